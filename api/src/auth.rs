@@ -1,0 +1,161 @@
+//! Who is calling, and whether they may. A handler states what it needs by the extractor that it
+//! takes, which runs before any of its input is read.
+
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use axum::extract::FromRequestParts;
+use axum::http::HeaderMap;
+use axum::http::header::AUTHORIZATION;
+use axum::http::request::Parts;
+use hookladder_shared::model::app::App;
+use hookladder_shared::model::token::{Scope, Token};
+use hookladder_shared::store::apps::Read;
+use hookladder_shared::{ids, time};
+
+use crate::Api;
+use crate::input::path_param;
+use crate::problem::{Code, Problem, Result};
+
+/// The holder of any valid token.
+pub enum Caller {
+    Admin,
+    App { app_id: String, token: Token },
+}
+
+/// What follows `scheme` in the `Authorization` header.
+pub fn credentials<'a>(headers: &'a HeaderMap, scheme: &str) -> Option<&'a str> {
+    let (given, credentials) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    given.eq_ignore_ascii_case(scheme).then_some(credentials.trim())
+}
+
+impl Caller {
+    pub async fn identify(api: &Api, text: &str) -> Result<Self> {
+        if api.node.settings.admin_token.as_ref().is_some_and(|admin| admin.is(text.as_bytes())) {
+            return Ok(Self::Admin);
+        }
+        if let Some((app_id, id)) = Token::locate(text)
+            && let Some(token) = api.node.store.token(app_id, id).await?
+            && token.accepts(text, time::now())
+        {
+            return Ok(Self::App { app_id: app_id.to_owned(), token });
+        }
+        Err(Code::Unauthorized.because("the token is wrong, expired or revoked"))
+    }
+
+    /// The one app that this caller is confined to, given that it has `scope` there.
+    pub fn confined_to(&self, scope: Scope) -> Result<Option<&str>> {
+        match self {
+            Self::Admin => Ok(None),
+            Self::App { app_id, token } if token.grants(scope) => Ok(Some(app_id)),
+            Self::App { .. } => {
+                Err(Code::Forbidden
+                    .because(format!("the token lacks the {} scope", serde_json::json!(scope))))
+            }
+        }
+    }
+
+    /// Whether `app_id` can exist as far as this caller knows: another app's things are not found.
+    pub fn sees(&self, app_id: &str) -> bool {
+        match self {
+            Self::Admin => true,
+            Self::App { app_id: own, .. } => own == app_id,
+        }
+    }
+
+    pub fn permit(&self, app_id: &str, scope: Scope) -> Result<()> {
+        if !ids::is_app_id(app_id) || !self.sees(app_id) {
+            return Err(Problem::not_found("app"));
+        }
+        self.confined_to(scope).map(drop)
+    }
+}
+
+impl FromRequestParts<Arc<Api>> for Caller {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Self> {
+        let missing = || Code::Unauthorized.because("send the header `Authorization: Bearer <token>`");
+        Self::identify(api, credentials(&parts.headers, "Bearer").ok_or_else(missing)?).await
+    }
+}
+
+pub struct Admin;
+
+impl FromRequestParts<Arc<Api>> for Admin {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Self> {
+        let caller = Caller::from_request_parts(parts, api).await?;
+        match (&caller, path_param(parts, "app").await) {
+            (Caller::Admin, _) => Ok(Self),
+            (_, Ok(app_id)) if !caller.sees(&app_id) => Err(Problem::not_found("app")),
+            _ => Err(Code::Forbidden.because("only the admin token may do this")),
+        }
+    }
+}
+
+pub trait Need: Send {
+    /// `None` is for the admin alone.
+    const SCOPE: Option<Scope>;
+}
+
+pub struct Reading;
+pub struct Writing;
+pub struct Managing;
+
+impl Need for Reading {
+    const SCOPE: Option<Scope> = Some(Scope::Read);
+}
+
+impl Need for Writing {
+    const SCOPE: Option<Scope> = Some(Scope::Write);
+}
+
+impl Need for Managing {
+    const SCOPE: Option<Scope> = None;
+}
+
+/// The app that the path names, for a caller who may do `N` with it.
+pub struct Access<N> {
+    pub app: App,
+    need: PhantomData<N>,
+}
+
+impl<N: Need> FromRequestParts<Arc<Api>> for Access<N> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Self> {
+        let app_id = match N::SCOPE {
+            Some(scope) => permitted_app(parts, api, scope).await?,
+            None => {
+                Admin::from_request_parts(parts, api).await?;
+                path_param(parts, "app").await?
+            }
+        };
+        Ok(Self { app: find_app(api, &app_id).await?.value, need: PhantomData })
+    }
+}
+
+/// The id of the app that the path names, if the caller has `scope` there.
+pub async fn permitted_app(parts: &mut Parts, api: &Arc<Api>, scope: Scope) -> Result<String> {
+    let caller = Caller::from_request_parts(parts, api).await?;
+    let app_id = path_param(parts, "app").await?;
+    caller.permit(&app_id, scope)?;
+    Ok(app_id)
+}
+
+pub async fn find_app(api: &Api, app_id: &str) -> Result<Read<App>> {
+    if ids::is_app_id(app_id) {
+        if let Some(app) = api.node.store.app(app_id).await? {
+            return Ok(app);
+        }
+        // This brings back an app of the config file that Redis has lost.
+        if api.node.registry.reload(app_id).await?.is_some()
+            && let Some(app) = api.node.store.app(app_id).await?
+        {
+            return Ok(app);
+        }
+    }
+    Err(Problem::not_found("app"))
+}

@@ -1,0 +1,160 @@
+//! Reads a request's path, query and body, within limits, and says what is wrong with them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::{BodyDataStream, HttpBody};
+use axum::extract::{FromRequest, FromRequestParts, Path, Query, Request};
+use axum::http::header::EXPECT;
+use axum::http::request::Parts;
+use futures_util::StreamExt;
+use hookladder_shared::text;
+use serde::de::DeserializeOwned;
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::timeout;
+
+use crate::Api;
+use crate::problem::{Code, Problem, Result};
+
+pub const BODY_BUDGET: usize = 256 << 20;
+
+/// Bodies up to this size are not counted against the budget.
+const SMALL_BODY: usize = 16 << 10;
+const MANAGEMENT_BODY: usize = 1 << 20;
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+const LONGEST_UPLOAD: Duration = Duration::from_secs(60);
+
+/// A request's body, and its share of the memory set aside for bodies.
+pub struct Bytes {
+    pub bytes: Vec<u8>,
+    share: Option<OwnedSemaphorePermit>,
+}
+
+impl Bytes {
+    pub async fn read(api: &Api, request: Request, limit: usize) -> Result<Self> {
+        let waits_to_send = request.headers().contains_key(EXPECT);
+        let declared = usize::try_from(request.body().size_hint().lower()).unwrap_or(usize::MAX);
+        let mut chunks = request.into_body().into_data_stream();
+        let too_large =
+            || Code::TooLarge.because(format!("the body is larger than the limit of {limit} bytes"));
+        if declared > limit {
+            if !waits_to_send {
+                discard(chunks);
+            }
+            return Err(too_large());
+        }
+        let mut body = Self { bytes: Vec::with_capacity(declared.min(SMALL_BODY)), share: None };
+        let too_slow = |_| Code::RequestTimeout.because("the body did not arrive in time");
+        let deadline = tokio::time::Instant::now() + LONGEST_UPLOAD;
+        loop {
+            let pause = deadline.min(tokio::time::Instant::now() + LONGEST_PAUSE);
+            let Some(chunk) = tokio::time::timeout_at(pause, chunks.next()).await.map_err(too_slow)? else {
+                return Ok(body);
+            };
+            let chunk = chunk.map_err(|_| Code::MalformedJson.because("the body was cut short"))?;
+            if body.bytes.len() + chunk.len() > limit {
+                discard(chunks);
+                return Err(too_large());
+            }
+            body.append(api, &chunk)?;
+        }
+    }
+
+    fn append(&mut self, api: &Api, chunk: &[u8]) -> Result<()> {
+        if self.bytes.len() + chunk.len() > SMALL_BODY {
+            let share = api
+                .body_budget
+                .clone()
+                .try_acquire_many_owned(u32::try_from(chunk.len()).unwrap_or(u32::MAX));
+            let share =
+                share.map_err(|_| Code::Unavailable.because("too many large requests at once; try again"))?;
+            match &mut self.share {
+                Some(held) => held.merge(share),
+                None => self.share = Some(share),
+            }
+        }
+        self.bytes.extend_from_slice(chunk);
+        Ok(())
+    }
+
+    /// The body as `T`, whatever its content type says. An empty body is `{}`.
+    pub fn json<T: DeserializeOwned>(&self) -> Result<T> {
+        let text = text::decode(&self.bytes).map_err(|error| Code::MalformedJson.because(error))?;
+        let text = Some(text.trim_start()).filter(|text| !text.is_empty()).unwrap_or("{}");
+        let malformed =
+            |cause: &dyn std::fmt::Display| Code::MalformedJson.because(format!("malformed JSON: {cause}"));
+        if !text.starts_with('{') {
+            return Err(malformed(&"the body must be an object"));
+        }
+        let mut input = serde_json::Deserializer::from_str(text);
+        let value =
+            serde_path_to_error::deserialize(&mut input).map_err(|error| match error.inner().is_data() {
+                true => Code::InvalidRequest
+                    .because(describe(&error.path().to_string(), &error.inner().to_string())),
+                false => malformed(error.inner()),
+            })?;
+        input.end().map_err(|error| malformed(&error))?;
+        Ok(value)
+    }
+}
+
+/// Names the field, and leaves out the value that serde quotes, which may be a secret.
+fn describe(path: &str, error: &str) -> String {
+    let error = error.rsplit_once(" at line ").map_or(error, |(message, _)| message);
+    let error = match error.rsplit_once(", expected ") {
+        Some((found, expected)) if found.starts_with("invalid ") => format!("expected {expected}"),
+        _ => text::clip(error, 500).to_owned(),
+    };
+    if path == "." { error } else { format!("`{}`: {error}", text::clip(path, 200)) }
+}
+
+/// Closing on a client that is still sending resets the connection, and it would never see the
+/// refusal. So the rest is read for a moment, and not kept.
+fn discard(chunks: BodyDataStream) {
+    let rest = chunks.take_while(|chunk| std::future::ready(chunk.is_ok())).for_each(|_| async {});
+    tokio::spawn(timeout(Duration::from_secs(5), rest));
+}
+
+pub struct Body<T>(pub T);
+
+impl<T: DeserializeOwned> FromRequest<Arc<Api>> for Body<T> {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, api: &Arc<Api>) -> Result<Self> {
+        Bytes::read(api, request, MANAGEMENT_BODY).await?.json().map(Self)
+    }
+}
+
+pub struct Params<T>(pub T);
+
+impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Params<T> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
+        let Query(params) = Query::try_from_uri(&parts.uri).map_err(|rejection| {
+            let cause = rejection.body_text();
+            Code::InvalidRequest
+                .because(format!("the query is invalid: {}", cause.split_once(": ").unwrap_or_default().1))
+        })?;
+        Ok(Self(params))
+    }
+}
+
+/// The path's parameter called `name`.
+pub async fn path_param(parts: &mut Parts, name: &str) -> Result<String> {
+    let params = Path::<Vec<(String, String)>>::from_request_parts(parts, &()).await.ok();
+    let found = params.and_then(|Path(params)| params.into_iter().find(|(key, _)| key == name));
+    found.map(|(_, value)| value).ok_or_else(|| Problem::not_found("thing"))
+}
+
+/// The path's `{id}`, which is safe to put in a key.
+pub struct Id(pub String);
+
+impl<S: Sync> FromRequestParts<S> for Id {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
+        let id = Some(path_param(parts, "id").await?).filter(|id| hookladder_shared::ids::is_name(id));
+        id.map(Self).ok_or_else(|| Problem::not_found("id"))
+    }
+}

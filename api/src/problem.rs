@@ -1,0 +1,185 @@
+//! Errors as RFC 9457 problems. The caller gets a stable code and a safe message; causes that are
+//! ours go to the log.
+
+use axum::http::header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
+use axum::http::{HeaderValue, StatusCode};
+use axum::response::{IntoResponse, Response};
+use hookladder_shared::broker::BrokerError;
+use hookladder_shared::event::InvalidEvent;
+use hookladder_shared::model::Invalid;
+use hookladder_shared::model::keyring::KeyError;
+use hookladder_shared::model::webhook_change::ChangeError;
+use hookladder_shared::outage::Throttle;
+use hookladder_shared::store::StoreError;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+pub type Result<T, E = Problem> = std::result::Result<T, E>;
+
+/// What went wrong, for programs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+#[schema(as = ProblemCode)]
+pub enum Code {
+    MalformedJson,
+    InvalidRequest,
+    InvalidEvent,
+    Unauthorized,
+    Forbidden,
+    NotFound,
+    MethodNotAllowed,
+    RequestTimeout,
+    AlreadyExists,
+    FixedByConfig,
+    LimitReached,
+    NotReplayable,
+    TooLarge,
+    TooManyRequests,
+    UnreadableRecord,
+    Unavailable,
+}
+
+impl Code {
+    pub fn status(self) -> StatusCode {
+        match self {
+            Self::MalformedJson => StatusCode::BAD_REQUEST,
+            Self::InvalidRequest | Self::InvalidEvent | Self::LimitReached => {
+                StatusCode::UNPROCESSABLE_ENTITY
+            }
+            Self::Unauthorized => StatusCode::UNAUTHORIZED,
+            Self::Forbidden => StatusCode::FORBIDDEN,
+            Self::NotFound => StatusCode::NOT_FOUND,
+            Self::MethodNotAllowed => StatusCode::METHOD_NOT_ALLOWED,
+            Self::RequestTimeout => StatusCode::REQUEST_TIMEOUT,
+            Self::AlreadyExists | Self::FixedByConfig | Self::NotReplayable => StatusCode::CONFLICT,
+            Self::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
+            Self::TooManyRequests => StatusCode::TOO_MANY_REQUESTS,
+            Self::UnreadableRecord => StatusCode::INTERNAL_SERVER_ERROR,
+            Self::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+        }
+    }
+
+    pub fn because(self, detail: impl ToString) -> Problem {
+        let status = self.status();
+        let title = status.canonical_reason().unwrap_or_default();
+        Problem {
+            kind: "about:blank",
+            title,
+            status: status.as_u16(),
+            code: self,
+            detail: detail.to_string(),
+            index: None,
+        }
+    }
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct Problem {
+    #[serde(rename = "type")]
+    kind: &'static str,
+    title: &'static str,
+    status: u16,
+    pub code: Code,
+    /// What went wrong, for people.
+    pub detail: String,
+    /// In a batch, the position of the event at fault, from 0.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    index: Option<usize>,
+}
+
+impl Problem {
+    pub fn not_found(what: &str) -> Self {
+        Code::NotFound.because(format!("there is no such {what}"))
+    }
+
+    pub fn fixed(what: &str) -> Self {
+        Code::FixedByConfig.because(format!("this {what} is defined in the config file; change it there"))
+    }
+
+    pub fn in_batch(self, index: usize) -> Self {
+        Self { detail: format!("events[{index}]: {}", self.detail), index: Some(index), ..self }
+    }
+
+    fn unreadable(cause: &dyn std::fmt::Display) -> Self {
+        static LOG: Throttle = Throttle::new(5);
+        if LOG.allows() {
+            tracing::error!(%cause, "a stored record cannot be read");
+        }
+        Code::UnreadableRecord
+            .because("a stored record cannot be read; the server's log and `hookladder doctor` say why")
+    }
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        let mut response = (self.code.status(), axum::Json(&self)).into_response();
+        let headers = response.headers_mut();
+        headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));
+        match self.code {
+            Code::Unavailable | Code::TooManyRequests => {
+                headers.insert(RETRY_AFTER, HeaderValue::from_static("2"))
+            }
+            Code::Unauthorized => headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer")),
+            _ => None,
+        };
+        response
+    }
+}
+
+impl From<StoreError> for Problem {
+    fn from(error: StoreError) -> Self {
+        match error {
+            StoreError::Unreadable(_) => Self::unreadable(&error),
+            _ => Code::Unavailable.because("Redis is unavailable; try again"),
+        }
+    }
+}
+
+const UNCONFIRMED: &str = "RabbitMQ is unavailable; try again, with the same ids if you are publishing";
+
+impl From<BrokerError> for Problem {
+    fn from(_: BrokerError) -> Self {
+        Code::Unavailable.because(UNCONFIRMED)
+    }
+}
+
+impl From<hookladder_producer::Error> for Problem {
+    fn from(error: hookladder_producer::Error) -> Self {
+        match error {
+            hookladder_producer::Error::InvalidEvent { source, .. } => source.into(),
+            _ => Code::Unavailable.because(UNCONFIRMED),
+        }
+    }
+}
+
+impl From<InvalidEvent> for Problem {
+    fn from(error: InvalidEvent) -> Self {
+        match error {
+            InvalidEvent::TooLarge(_) => Code::TooLarge,
+            InvalidEvent::Malformed(_) => Code::MalformedJson,
+            _ => Code::InvalidEvent,
+        }
+        .because(error)
+    }
+}
+
+impl From<Invalid> for Problem {
+    fn from(error: Invalid) -> Self {
+        Code::InvalidRequest.because(error)
+    }
+}
+
+impl From<KeyError> for Problem {
+    fn from(error: KeyError) -> Self {
+        Self::unreadable(&error)
+    }
+}
+
+impl From<ChangeError> for Problem {
+    fn from(error: ChangeError) -> Self {
+        match error {
+            ChangeError::Invalid(invalid) => invalid.into(),
+            ChangeError::Key(key) => key.into(),
+        }
+    }
+}

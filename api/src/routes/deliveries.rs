@@ -1,0 +1,159 @@
+//! The history of deliveries.
+
+use axum::{Extension, Json};
+use hookladder_shared::message::Reason;
+use hookladder_shared::model::delivery::{Attempt, DeliveryRecord, Status, WaitReason};
+use hookladder_shared::time;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::{Prism, webhooks};
+use crate::State;
+use crate::auth::{Access, Reading};
+use crate::input::{Id, Params};
+use crate::paging::Page;
+use crate::problem::{Problem, Result};
+
+/// One event on its way to one webhook.
+#[derive(Serialize, ToSchema)]
+#[schema(as = Delivery)]
+pub struct DeliveryView {
+    id: String,
+    webhook_id: String,
+    event_id: String,
+    event_type: String,
+    /// The event's place in the app's log.
+    sequence: u64,
+    status: Status,
+    success: bool,
+    /// The status of the last attempt.
+    response_status: Option<u16>,
+    /// Why the last attempt failed.
+    error: Option<String>,
+    attempt_count: u32,
+    /// The next or final attempt's place in the schedule, from 1. A replay starts again at 1.
+    step: u32,
+    /// Under `/v1`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    last_attempt_at: Option<Option<i64>>,
+    /// Under `/api`, the name of `last_attempt_at`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    delivered_at: Option<Option<i64>>,
+    next_attempt_at: Option<i64>,
+    /// Why it waits without spending an attempt.
+    waiting_for: Option<WaitReason>,
+    waiting_since: Option<i64>,
+    /// Why it failed.
+    reason: Option<Reason>,
+    dead_letter_id: Option<String>,
+    created_at: i64,
+    /// The latest 32, oldest first. Not in lists.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    attempts: Option<Vec<AttemptView>>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Attempt)]
+pub struct AttemptView {
+    attempted_at: i64,
+    duration_ms: u64,
+    /// `null` if there was no response.
+    status: Option<u16>,
+    error: Option<String>,
+    /// The start of the response's body.
+    response: String,
+}
+
+impl From<Attempt> for AttemptView {
+    fn from(Attempt { at, duration_ms, status, error, response }: Attempt) -> Self {
+        Self { attempted_at: time::seconds(at), duration_ms, status, error, response }
+    }
+}
+
+impl From<&DeliveryRecord> for DeliveryView {
+    fn from(record: &DeliveryRecord) -> Self {
+        let (standing, last) = (record.standing.clone(), record.attempts.last());
+        let (reason, dead_letter_id) = standing.dead_letter.unzip();
+        Self {
+            id: record.id.clone(),
+            webhook_id: standing.webhook_id,
+            event_id: standing.event_id,
+            event_type: standing.event_type,
+            sequence: standing.sequence,
+            status: record.status,
+            success: record.status == Status::Succeeded,
+            response_status: last.and_then(|attempt| attempt.status),
+            error: last.and_then(|attempt| attempt.error.clone()),
+            attempt_count: record.attempt_count,
+            step: standing.step,
+            last_attempt_at: Some(last.map(|attempt| time::seconds(attempt.at))),
+            delivered_at: None,
+            next_attempt_at: standing.next_attempt_at.map(time::seconds),
+            waiting_for: standing.waiting.map(|(reason, _)| reason),
+            waiting_since: standing.waiting.map(|(_, since)| time::seconds(since)),
+            reason,
+            dead_letter_id,
+            created_at: (record.position / 1_000_000) as i64,
+            attempts: None,
+        }
+    }
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct Filter {
+    #[param(inline)]
+    status: Option<Status>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct DeliveryPage {
+    deliveries: Vec<DeliveryView>,
+    next_cursor: Option<String>,
+}
+
+/// List a webhook's deliveries
+#[utoipa::path(
+    get, path = "/apps/{app}/webhooks/{id}/deliveries", tag = "Deliveries", params(Filter, Page),
+    responses((status = 200, body = DeliveryPage))
+)]
+pub async fn list_deliveries(
+    api: State,
+    Access { app, .. }: Access<Reading>,
+    Id(id): Id,
+    Params(filter): Params<Filter>,
+    Params(page): Params<Page>,
+    prism: Option<Extension<Prism>>,
+) -> Result<Json<DeliveryPage>> {
+    webhooks::find(&api, &app.id, &id).await?;
+    let statuses = filter.status.as_ref().map_or(&Status::ALL[..], std::slice::from_ref);
+    let mut records =
+        api.node.store.deliveries(&app.id, &id, statuses, page.position()?, page.limit() + 1).await?;
+    let next_cursor = page.cut(&mut records, |record| record.position);
+    let mut deliveries: Vec<DeliveryView> = records.iter().map(Into::into).collect();
+    for delivery in deliveries.iter_mut().filter(|_| prism.is_some()) {
+        delivery.delivered_at = delivery.last_attempt_at.take();
+    }
+    Ok(Json(DeliveryPage { deliveries, next_cursor }))
+}
+
+/// Get a delivery, with its attempts
+#[utoipa::path(get, path = "/apps/{app}/deliveries/{id}", tag = "Deliveries", responses((status = 200, body = DeliveryView)))]
+pub async fn get_delivery(
+    api: State,
+    Access { app, .. }: Access<Reading>,
+    Id(id): Id,
+) -> Result<Json<DeliveryView>> {
+    let store = &api.node.store;
+    let mut record = store.delivery(&app.id, &id).await?.ok_or_else(|| Problem::not_found("delivery"))?;
+    // The record itself changes only when the waiting message comes round.
+    if record.status == Status::Pending
+        && store.webhook(&app.id, &record.standing.webhook_id).await?.is_none()
+        && store.was_deleted(&app.id, app.created_at, &record.standing.webhook_id).await?
+    {
+        (record.status, record.standing.next_attempt_at, record.standing.waiting) =
+            (Status::Cancelled, None, None);
+    }
+    let view = DeliveryView::from(&record);
+    Ok(Json(DeliveryView { attempts: Some(record.attempts.into_iter().map(Into::into).collect()), ..view }))
+}

@@ -1,0 +1,80 @@
+//! One module for each kind of thing, and the table that mounts them.
+
+mod apps;
+mod deliveries;
+mod publish;
+mod webhooks;
+
+use std::sync::Arc;
+
+use axum::http::header::CONTENT_TYPE;
+use axum::routing::{MethodRouter, delete, get, patch, post};
+use axum::{Extension, Router};
+use hookladder_shared::node::registry::SETTLE;
+use utoipa::OpenApi;
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use crate::problem::{Code, Problem};
+use crate::{Api, openapi};
+
+/// Marks a request that came in under `/api`.
+#[derive(Clone)]
+pub struct Prism;
+
+fn v1() -> OpenApiRouter<Arc<Api>> {
+    OpenApiRouter::new()
+        .routes(routes!(apps::create_app, apps::list_apps))
+        .routes(routes!(apps::get_app, apps::change_app, apps::delete_app))
+        .routes(routes!(apps::rotate_client_secret))
+        .routes(routes!(publish::publish_event))
+        .routes(routes!(publish::publish_batch))
+        .routes(routes!(webhooks::create_webhook, webhooks::list_webhooks))
+        .routes(routes!(webhooks::get_webhook, webhooks::change_webhook, webhooks::delete_webhook))
+        .routes(routes!(webhooks::rotate_secret))
+        .routes(routes!(webhooks::test_webhook))
+        .routes(routes!(deliveries::list_deliveries))
+        .routes(routes!(deliveries::get_delivery))
+        .routes(routes!(openapi_document))
+}
+
+fn prism() -> Vec<(&'static str, &'static str, MethodRouter<Arc<Api>>)> {
+    vec![
+        ("get", "/apps/{app}/webhooks", get(webhooks::list_webhooks)),
+        ("post", "/apps/{app}/webhooks", post(webhooks::create_webhook)),
+        ("patch", "/apps/{app}/webhooks/{id}", patch(webhooks::change_webhook)),
+        ("delete", "/apps/{app}/webhooks/{id}", delete(webhooks::delete_webhook)),
+        ("post", "/apps/{app}/webhooks/{id}/test", post(webhooks::test_webhook)),
+        ("get", "/apps/{app}/webhooks/{id}/deliveries", get(deliveries::list_deliveries)),
+    ]
+}
+
+fn documented() -> OpenApiRouter<Arc<Api>> {
+    OpenApiRouter::with_openapi(openapi::Base::openapi()).nest("/v1", v1())
+}
+
+pub fn router(api: Arc<Api>) -> Router {
+    let (mut router, _) = documented().split_for_parts();
+    for (_, path, handler) in prism() {
+        router = router.route(&format!("/api{path}"), handler.layer(Extension(Prism)));
+    }
+    router
+        .fallback(async || Problem::not_found("route"))
+        .method_not_allowed_fallback(async || {
+            Code::MethodNotAllowed.because("the route does not take this method")
+        })
+        .with_state(api)
+}
+
+/// This document
+#[utoipa::path(get, path = "/openapi.json", tag = "Reference", security(()), responses((status = 200, body = Object)))]
+async fn openapi_document() -> impl axum::response::IntoResponse {
+    let aliases: Vec<_> = prism().into_iter().map(|(method, path, _)| (method, path)).collect();
+    let document = openapi::complete(&documented().into_openapi(), &aliases);
+    ([(CONTENT_TYPE, "application/json")], format!("{document:#}\n"))
+}
+
+/// Waits until no node can still act on what was there before a change.
+async fn settle() {
+    tokio::time::sleep(SETTLE).await;
+}

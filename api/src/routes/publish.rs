@@ -1,0 +1,142 @@
+//! Publishing over HTTP.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::Request;
+use axum::http::StatusCode;
+use hookladder_shared::model::token::Scope;
+use hookladder_shared::telemetry::metrics::METRICS;
+use hookladder_shared::{Event, ids};
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use utoipa::ToSchema;
+
+use crate::auth::permitted_app;
+use crate::input::Bytes;
+use crate::problem::{Code, Problem, Result};
+use crate::{Api, State};
+
+/// Describes an event for the OpenAPI document; [`Event::parse`] reads it.
+#[derive(Serialize, ToSchema)]
+#[schema(as = NewEvent)]
+pub struct EventSchema {
+    #[serde(rename = "type")]
+    #[schema(pattern = r"^[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*$", max_length = 255, example = "user.created")]
+    event_type: String,
+    /// Any JSON. Receivers get it as it is spelled.
+    data: serde_json::Value,
+    /// The idempotency key within the app.
+    #[schema(pattern = "^[A-Za-z0-9_:-]{1,128}$")]
+    id: Option<String>,
+    occurred_at: Option<TimeSchema>,
+    /// Strings that a profile may place in its envelope.
+    attributes: Option<BTreeMap<String, String>>,
+}
+
+/// A point in time: Unix seconds or RFC 3339.
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(untagged)]
+#[schema(as = Time)]
+pub enum TimeSchema {
+    Seconds(f64),
+    Text(String),
+}
+
+#[derive(Deserialize, ToSchema)]
+pub struct Batch {
+    #[schema(value_type = Vec<EventSchema>)]
+    events: Vec<Box<RawValue>>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Published {
+    id: String,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct PublishedBatch {
+    ids: Vec<String>,
+}
+
+/// Publish an event
+///
+/// The answer comes once RabbitMQ has the event on disk.
+#[utoipa::path(
+    post, path = "/apps/{app}/events", tag = "Events", request_body = EventSchema,
+    params(("Idempotency-Key" = Option<String>, Header, description = "Determines the id of an event that has none.")),
+    responses((status = 202, body = Published))
+)]
+pub async fn publish_event(api: State, request: Request) -> Result<(StatusCode, Json<Published>)> {
+    let id = publish(&api, request, false).await.inspect_err(count_refusal)?.pop().unwrap_or_default();
+    Ok((StatusCode::ACCEPTED, Json(Published { id })))
+}
+
+/// Publish several events
+///
+/// One invalid event refuses the whole batch.
+#[utoipa::path(
+    post, path = "/apps/{app}/events/batch", tag = "Events", request_body = Batch,
+    params(("Idempotency-Key" = Option<String>, Header, description = "With its position, determines the id of each event that has none.")),
+    responses((status = 202, body = PublishedBatch))
+)]
+pub async fn publish_batch(api: State, request: Request) -> Result<(StatusCode, Json<PublishedBatch>)> {
+    let ids = publish(&api, request, true).await.inspect_err(count_refusal)?;
+    Ok((StatusCode::ACCEPTED, Json(PublishedBatch { ids })))
+}
+
+async fn publish(api: &Arc<Api>, request: Request, batch: bool) -> Result<Vec<String>> {
+    let (node, settings) = (&api.node, &api.node.settings);
+    let (mut parts, body) = request.into_parts();
+    let app_id = permitted_app(&mut parts, api, Scope::Publish).await?;
+    let (app, catalogue) = tokio::try_join!(node.registry.current(&app_id), node.registry.catalogue())?;
+    app.ok_or_else(|| Problem::not_found("app"))?;
+    if app_id == ids::SYSTEM_APP {
+        return Err(Code::Forbidden.because("only Hookladder publishes to the system app"));
+    }
+    let key = parts.headers.remove("idempotency-key").filter(|key| !key.is_empty());
+    let traced = parts.headers.get("traceparent").and_then(|value| value.to_str().ok());
+    let traced = traced.map(|traceparent| api.producer.with_traceparent(traceparent));
+    let limit = if batch { settings.max_batch_bytes } else { settings.max_event_bytes };
+    let body = Bytes::read(api, Request::from_parts(parts, body), limit).await?;
+
+    let read = |bytes: &[u8], position: &[u8]| -> Result<Event> {
+        let mut event = Event::parse(bytes, settings.event_limits())?;
+        catalogue.check(&event)?;
+        catalogue.redact(&mut event)?;
+        Ok(match &key {
+            Some(key) if event.id().is_none() => {
+                event.with_id(ids::derive("evt", &[key.as_bytes(), position]))
+            }
+            _ => event,
+        })
+    };
+    let events = if batch {
+        let Batch { events } = body.json()?;
+        if events.len() > settings.max_batch_events {
+            return Err(
+                Code::TooLarge.because(format!("a batch may hold {} events", settings.max_batch_events))
+            );
+        }
+        let each = events.iter().enumerate().map(|(index, raw)| {
+            read(raw.get().as_bytes(), index.to_string().as_bytes())
+                .map_err(|problem| problem.in_batch(index))
+        });
+        each.collect::<Result<_>>()?
+    } else {
+        vec![read(&body.bytes, b"")?]
+    };
+    let ids = traced.as_ref().unwrap_or(&api.producer).publish_batch(&app_id, events).await?;
+    METRICS.events_accepted.inc_by(ids.len() as u64);
+    Ok(ids)
+}
+
+fn count_refusal(problem: &Problem) {
+    METRICS.refused(match problem.code {
+        Code::TooLarge => "too_large",
+        Code::Unauthorized | Code::Forbidden | Code::NotFound => "denied",
+        Code::Unavailable | Code::UnreadableRecord => "unavailable",
+        _ => "invalid",
+    });
+}

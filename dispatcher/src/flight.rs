@@ -1,0 +1,117 @@
+//! One leased delivery, from its claim to its record.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hookladder_shared::message::Delivery;
+use hookladder_shared::model::delivery::Standing;
+use hookladder_shared::node::registry::AppView;
+use hookladder_shared::store::claims::{LEASE, Lease, Record, Renew, Step};
+use hookladder_shared::time;
+use tokio::time::sleep;
+
+use crate::hold::Hold;
+use crate::{Dispatcher, attempt, settle};
+
+/// An attempt lets go of its message after a second, or after 300 ms if others are waiting.
+const PATIENCE: [Duration; 2] = [Duration::from_millis(300), Duration::from_millis(700)];
+
+/// How soon a guard copy looks whether its attempt has been recorded. It bounds the delay after
+/// a crash; shorter, and each hanging request would send its copy round the queues more often.
+pub const GUARD_WAIT: Duration = Duration::from_secs(15);
+
+pub struct Flight {
+    pub delivery: Delivery,
+    pub lease: Arc<Lease>,
+    /// The app as the claim found it, if this node had it.
+    pub view: Option<Arc<AppView>>,
+    /// Whether the delivery has been a message of its own.
+    pub queued: bool,
+}
+
+impl Flight {
+    pub async fn fly(mut self, dispatcher: Arc<Dispatcher>, hold: Hold) {
+        let lease = self.lease.clone();
+        let (mut hold, mut guarded) = (Some(hold), false);
+        let work = async {
+            let result = tokio::select! {
+                biased;
+                result = attempt::make(&dispatcher, &self) => result,
+                never = self.guard(&dispatcher, &mut hold, &mut guarded) => match never {},
+            };
+            self.queued |= guarded;
+            settle::settle(&dispatcher, &self, result).await;
+        };
+        tokio::select! {
+            biased;
+            () = work => {}
+            never = renew(&dispatcher, lease) => match never {},
+        }
+        if let Some(hold) = hold {
+            hold.release();
+        }
+    }
+
+    /// Frees the prefetch window from a slow attempt: a copy is parked, which does nothing if the
+    /// outcome has been recorded by the time it is due, and the message is acknowledged.
+    async fn guard(
+        &self,
+        dispatcher: &Dispatcher,
+        hold: &mut Option<Hold>,
+        guarded: &mut bool,
+    ) -> Infallible {
+        sleep(PATIENCE[0]).await;
+        if !hold.as_ref().is_some_and(Hold::is_in_the_way) {
+            sleep(PATIENCE[1]).await;
+        }
+        // Set first: the copy may exist even if the attempt ends before its confirm.
+        *guarded = true;
+        Box::pin(async {
+            park(dispatcher, self.delivery.clone(), GUARD_WAIT).await;
+            dispatcher.records.submit(self.record(Step::Guard)).await;
+        })
+        .await;
+        if let Some(hold) = hold.take() {
+            hold.release();
+        }
+        std::future::pending().await
+    }
+
+    /// A record of `step` with nothing else to tell.
+    pub fn record(&self, step: Step) -> Record {
+        let delivery = &self.delivery;
+        let standing = Standing {
+            webhook_id: delivery.webhook_id.clone(),
+            event_id: delivery.event.key().to_owned(),
+            event_type: delivery.event.event_type().to_owned(),
+            sequence: delivery.sequence,
+            step: delivery.attempt,
+            next_attempt_at: None,
+            waiting: None,
+            dead_letter: None,
+        };
+        let (lease, queued) = (self.lease.clone(), self.queued);
+        Record { lease, step, queued, delivery_id: delivery.id(), standing, attempt: None }
+    }
+}
+
+async fn renew(dispatcher: &Dispatcher, lease: Arc<Lease>) -> Infallible {
+    loop {
+        sleep(LEASE / 3).await;
+        dispatcher.renewals.submit(Renew(lease.clone())).await;
+    }
+}
+
+async fn park(dispatcher: &Dispatcher, mut delivery: Delivery, wait: Duration) {
+    let now = time::now();
+    (delivery.due_at, delivery.paced_at) = (now + time::millis(wait), None);
+    dispatcher.publisher.persist([delivery.route(&dispatcher.node.topology, now)]).await;
+}
+
+/// Someone else holds this delivery's lease. Dropping the message as a duplicate would lose the
+/// delivery if they crashed, so it is parked and looks again.
+pub async fn look_again(dispatcher: Arc<Dispatcher>, delivery: Delivery, wait: Duration, hold: Hold) {
+    park(&dispatcher, delivery, wait).await;
+    hold.release();
+}

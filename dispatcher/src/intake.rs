@@ -1,0 +1,239 @@
+//! Takes fresh events, finds their webhooks and claims their deliveries.
+//!
+//! Each app with events in hand has one task, which claims them in batches. That keeps the app's
+//! log in the queue's order, and an app that has to be loaded delays no other.
+
+use std::collections::hash_map::Entry;
+use std::collections::{HashMap, VecDeque};
+use std::future::ready;
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use hookladder_shared::broker::consumer::{Incoming, Receipt};
+use hookladder_shared::broker::publisher::Outgoing;
+use hookladder_shared::ids;
+use hookladder_shared::message::{DeadLetter, Delivery};
+use hookladder_shared::node::registry::AppView;
+use hookladder_shared::node::system;
+use hookladder_shared::outage::{lock, persist};
+use hookladder_shared::store::claims::{self, ClaimEvent, EventClaim, Lease};
+use hookladder_shared::telemetry::metrics::METRICS;
+use hookladder_shared::time::Millis;
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+
+use crate::flight::{self, Flight};
+use crate::hold::{Budget, Share};
+use crate::screen::{Arrival, Screened, screen};
+use crate::{Dispatcher, attempt, settle};
+
+const BATCH_DELIVERIES: usize = 128;
+const BATCH_BYTES: usize = 1 << 20;
+
+struct Intake {
+    dispatcher: Arc<Dispatcher>,
+    budget: Budget,
+    /// An app has an entry for as long as its task runs.
+    waiting: Mutex<HashMap<String, Vec<Incoming>>>,
+}
+
+pub async fn run(dispatcher: &Arc<Dispatcher>, shutdown: &CancellationToken) {
+    let node = &dispatcher.node;
+    let budget = Budget::new(node.settings.prefetch);
+    let intake = Arc::new(Intake { dispatcher: dispatcher.clone(), budget, waiting: Mutex::default() });
+    let (mut queues, mut consumers) = (node.topology.intake_queues(), JoinSet::new());
+    loop {
+        for shard in consumers.len()..*queues.borrow_and_update() {
+            let consumer = node.consumer(node.topology.namespace.intake(shard), node.settings.prefetch);
+            let (intake, shutdown) = (intake.clone(), shutdown.clone());
+            consumers.spawn(async move { consumer.run(&shutdown, |message| intake.enqueue(message)).await });
+        }
+        if shutdown.run_until_cancelled(queues.changed()).await.is_none() {
+            break;
+        }
+    }
+    consumers.join_all().await;
+}
+
+impl Intake {
+    fn enqueue(self: &Arc<Self>, message: Incoming) -> impl Future<Output = ()> + use<> {
+        match lock(&self.waiting).entry(message.routing_key.to_string()) {
+            Entry::Occupied(mut entry) => {
+                let queue = entry.get_mut();
+                // The broker has put back what came over a connection that is now gone.
+                if queue.first().is_some_and(|first| !first.receipt.is_open()) {
+                    queue.retain(|message| message.receipt.is_open());
+                }
+                queue.push(message);
+            }
+            Entry::Vacant(entry) => {
+                self.dispatcher.tasks.spawn(self.clone().serve(entry.key().clone()));
+                entry.insert(vec![message]);
+            }
+        }
+        ready(())
+    }
+
+    fn next_messages(&self, app_id: &str) -> Option<Vec<Incoming>> {
+        let mut waiting = lock(&self.waiting);
+        let messages = std::mem::take(waiting.get_mut(app_id)?);
+        if messages.is_empty() {
+            waiting.remove(app_id);
+            return None;
+        }
+        Some(messages)
+    }
+
+    async fn serve(self: Arc<Self>, app_id: String) {
+        let node = &self.dispatcher.node;
+        while let Some(messages) = self.next_messages(&app_id) {
+            let catalogue = persist(|| node.registry.catalogue()).await;
+            let mut arrivals = VecDeque::with_capacity(messages.len());
+            for message in messages {
+                match screen(message, &node.settings, &catalogue) {
+                    Screened::Deliver(arrival) => arrivals.push_back(*arrival),
+                    Screened::Replace(successor, receipt) => self.replace(*successor, receipt).await,
+                }
+            }
+            let mut known = node.registry.cached(&app_id);
+            while !arrivals.is_empty() {
+                let view = match known.take() {
+                    Some(view) => view,
+                    None => match attempt::load(|| node.registry.reload(&app_id)).await {
+                        Ok(view) => view,
+                        Err(cause) => {
+                            self.refuse(&app_id, &cause, arrivals).await;
+                            break;
+                        }
+                    },
+                };
+                known = self.claim(&view, &mut arrivals).await.then_some(view);
+            }
+        }
+    }
+
+    async fn replace(&self, successor: Outgoing, receipt: Receipt) {
+        let (dispatcher, share) = (self.dispatcher.clone(), self.budget.take(1).await);
+        self.dispatcher.tasks.spawn(async move {
+            dispatcher.publisher.persist([successor]).await;
+            receipt.ack();
+            drop(share);
+        });
+    }
+
+    /// Events of a missing app are dead letters, unless its owner deleted it after they came.
+    async fn refuse(&self, app_id: &str, cause: &str, arrivals: VecDeque<Arrival>) {
+        let node = &self.dispatcher.node;
+        let deleted_at = match ids::is_app_id(app_id) {
+            true => persist(|| node.store.app_deleted_at(app_id)).await,
+            false => None,
+        };
+        for arrival in arrivals {
+            if arrival.predates(deleted_at) {
+                arrival.receipt.ack();
+                continue;
+            }
+            let letter = DeadLetter::unknown_app(app_id, cause, arrival.event, arrival.original);
+            self.replace(settle::dead_letter(&node.settings, letter), arrival.receipt).await;
+        }
+    }
+
+    /// Claims and starts some of the first `arrivals`. Returns false if `view` is out of date.
+    async fn claim(&self, view: &Arc<AppView>, arrivals: &mut VecDeque<Arrival>) -> bool {
+        let (mut plans, mut deliveries, mut bytes) = (Vec::new(), 0, 0);
+        for arrival in arrivals.iter() {
+            let plan = arrival.plan(view);
+            deliveries += plan.as_ref().map_or(0, |plan| plan.webhook_ids.len()).max(1);
+            bytes += arrival.event.data().len();
+            plans.push(plan);
+            if deliveries >= BATCH_DELIVERIES || bytes >= BATCH_BYTES {
+                break;
+            }
+        }
+        let heard: Vec<bool> = plans.iter().map(Option::is_some).collect();
+        let claims: Vec<ClaimEvent<'_>> = plans.into_iter().flatten().collect();
+        let mut share = self.budget.take(deliveries).await;
+        let asked_at = Instant::now();
+        let store = &self.dispatcher.node.store;
+        let Some(replies) = persist(|| store.claim_events(&view.app.id, &view.version, &claims)).await else {
+            return false;
+        };
+        view.confirm(asked_at);
+
+        let claimed: Vec<Claimed> = claims.into_iter().zip(replies).map(Claimed::new).collect();
+        let mut claimed = claimed.into_iter();
+        for (heard, arrival) in heard.iter().zip(arrivals.drain(..heard.len())) {
+            if !heard {
+                arrival.receipt.ack();
+            } else if let Some(claimed) = claimed.next() {
+                self.start(view, arrival, claimed, &mut share);
+            }
+        }
+        true
+    }
+
+    fn start(&self, view: &Arc<AppView>, arrival: Arrival, claimed: Claimed, share: &mut Share) {
+        let Claimed { digest, owner, sequence, granted, busy } = claimed;
+        let Arrival { event, envelope, received_at, receipt, .. } = arrival;
+        let event = Arc::new(event);
+        let holds = share.holds(receipt, granted.len() + busy.len());
+        for (index, (webhook_id, hold)) in granted.iter().chain(&busy).zip(holds).enumerate() {
+            let delivery = Delivery {
+                sequence,
+                accepted_at: envelope.accepted_at.unwrap_or(received_at),
+                traceparent: envelope.traceparent.clone(),
+                ..Delivery::new(&view.app.id, view.app.created_at, webhook_id, event.clone())
+            };
+            let dispatcher = self.dispatcher.clone();
+            if index < granted.len() {
+                let lease = Arc::new(Lease::new(&delivery, digest.clone(), owner));
+                let flight = Flight { delivery, lease, view: Some(view.clone()), queued: false };
+                self.dispatcher.tasks.spawn(flight.fly(dispatcher, hold));
+            } else {
+                self.dispatcher.tasks.spawn(flight::look_again(dispatcher, delivery, claims::LEASE, hold));
+            }
+        }
+    }
+}
+
+struct Claimed {
+    digest: String,
+    owner: u64,
+    sequence: u64,
+    granted: Vec<String>,
+    busy: Vec<String>,
+}
+
+impl Claimed {
+    fn new((claim, (sequence, unsettled)): (ClaimEvent<'_>, EventClaim)) -> Self {
+        if unsettled.is_some() { &METRICS.duplicates } else { &METRICS.events_dispatched }.inc();
+        let all = || (claim.webhook_ids.iter().map(ToString::to_string).collect(), Vec::new());
+        let (granted, busy) = unsettled.unwrap_or_else(all);
+        Self { digest: claim.digest, owner: claim.owner, sequence, granted, busy }
+    }
+}
+
+impl Arrival {
+    fn predates(&self, deletion: Option<Millis>) -> bool {
+        self.envelope.accepted_at.zip(deletion).is_some_and(|(accepted, deleted)| accepted <= deleted)
+    }
+
+    /// What to claim; `None` if the app does not hear this event.
+    fn plan<'a>(&'a self, view: &'a AppView) -> Option<ClaimEvent<'a>> {
+        let (app, event) = (&view.app, &self.event);
+        if !app.subscription.hears(event) || self.predates(view.predecessor_deleted_at) {
+            return None;
+        }
+        let (mut webhook_ids, mut missed_by) = (Vec::new(), Vec::new());
+        for webhook in view.targets.iter().map(|target| &target.webhook) {
+            if system::hears(&app.id, &webhook.subscription, event) {
+                let list =
+                    if webhook.takes_events(self.received_at) { &mut webhook_ids } else { &mut missed_by };
+                list.push(webhook.id.as_str());
+            }
+        }
+        let (digest, generated_id) =
+            (claims::digest(app.created_at, event.key()), self.envelope.generated_id);
+        Some(ClaimEvent { digest, owner: rand::random(), generated_id, event, webhook_ids, missed_by })
+    }
+}

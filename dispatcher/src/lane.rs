@@ -1,0 +1,157 @@
+//! A webhook's window, and the short line of deliveries that wait for it in memory.
+
+use std::collections::VecDeque;
+use std::hash::{BuildHasher, RandomState};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use hookladder_shared::outage::lock;
+use hookladder_shared::time::{MINUTE, Millis};
+use tokio::sync::oneshot;
+
+use crate::window::{Signal, Window};
+
+/// How often a line is checked for deliveries that had better be parked. It bounds how long a
+/// receiver that begins to hang can fill the prefetch window.
+const REVIEW: Duration = Duration::from_millis(25);
+
+pub struct Lanes {
+    lanes: moka::sync::Cache<u64, Arc<Lane>>,
+    hasher: RandomState,
+    open: Arc<AtomicUsize>,
+    most_open: usize,
+}
+
+pub struct Lane {
+    state: Mutex<State>,
+    /// Requests open in all lanes.
+    all_open: Arc<AtomicUsize>,
+}
+
+struct State {
+    window: Window,
+    revision: Millis,
+    line: VecDeque<(Duration, oneshot::Sender<()>)>,
+    reviewed_at: Instant,
+}
+
+/// A place in a window.
+pub struct Slot(Arc<Lane>);
+
+impl Lanes {
+    pub fn new(most_open: usize) -> Self {
+        let lanes = moka::sync::Cache::builder().time_to_idle(10 * MINUTE).build();
+        Self { lanes, hasher: RandomState::new(), open: Arc::default(), most_open }
+    }
+
+    /// The lane of a webhook as it is at `revision`.
+    pub fn get(
+        &self,
+        app_id: &str,
+        webhook_id: &str,
+        revision: Millis,
+        ceiling: usize,
+        timeout: Duration,
+    ) -> Arc<Lane> {
+        let now = Instant::now();
+        let lane = self.lanes.get_with(self.hasher.hash_one((app_id, webhook_id)), || {
+            let state = State {
+                window: Window::new(ceiling, timeout, now),
+                revision,
+                line: VecDeque::new(),
+                reviewed_at: now,
+            };
+            Arc::new(Lane { state: Mutex::new(state), all_open: self.open.clone() })
+        });
+        let mut state = lock(&lane.state);
+        if state.revision < revision {
+            state.revision = revision;
+            state.window.revise(ceiling, timeout, now);
+        }
+        drop(state);
+        lane
+    }
+
+    /// Whether the dispatcher as a whole has room for `slot`. The second half of its sockets is
+    /// kept from webhooks that have requests open and are not answering them.
+    pub fn has_room_for(&self, slot: &Slot) -> bool {
+        let open = self.open.load(Ordering::Relaxed);
+        open <= self.most_open / 2
+            || (open <= self.most_open && slot.0.with(|window, now| window.is_proven(now)))
+    }
+}
+
+impl Lane {
+    pub fn with<T>(&self, act: impl FnOnce(&mut Window, Instant) -> T) -> T {
+        act(&mut lock(&self.state).window, Instant::now())
+    }
+
+    /// Takes a place, waiting in line for as long as a turn within `patience` looks likely.
+    pub async fn enter(self: &Arc<Self>, patience: Duration) -> Option<Slot> {
+        let mut turn = {
+            let (mut state, now) = (lock(&self.state), Instant::now());
+            if state.line.is_empty() && state.window.try_open(now) {
+                return Some(self.slot());
+            }
+            if !state.window.is_worth_waiting(state.line.len() + 1, patience, now) {
+                return None;
+            }
+            let (call, turn) = oneshot::channel();
+            state.line.push_back((patience, call));
+            turn
+        };
+        loop {
+            match tokio::time::timeout(REVIEW, &mut turn).await {
+                Ok(called) => return called.ok().map(|()| self.slot()),
+                Err(_) => lock(&self.state).review(Instant::now()),
+            }
+        }
+    }
+
+    fn slot(self: &Arc<Self>) -> Slot {
+        self.all_open.fetch_add(1, Ordering::Relaxed);
+        Slot(self.clone())
+    }
+}
+
+impl State {
+    fn call_next(&mut self, now: Instant) {
+        while !self.line.is_empty() && self.window.try_open(now) {
+            if self.line.pop_front().is_none_or(|(_, call)| call.send(()).is_err()) {
+                self.window.close();
+            }
+        }
+    }
+
+    fn review(&mut self, now: Instant) {
+        if now - self.reviewed_at < REVIEW / 2 {
+            return;
+        }
+        self.reviewed_at = now;
+        self.call_next(now);
+        let mut ahead = 0;
+        self.line.retain(|(patience, _)| {
+            let stays = self.window.is_worth_waiting(ahead + 1, *patience, now);
+            ahead += usize::from(stays);
+            stays
+        });
+    }
+}
+
+impl Slot {
+    pub fn report(&self, signal: Signal, started: Instant) {
+        let mut state = lock(&self.0.state);
+        let queued = !state.line.is_empty();
+        state.window.report(signal, started, queued, Instant::now());
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        self.0.all_open.fetch_sub(1, Ordering::Relaxed);
+        let mut state = lock(&self.0.state);
+        state.window.close();
+        state.call_next(Instant::now());
+    }
+}

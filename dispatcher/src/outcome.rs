@@ -1,0 +1,84 @@
+//! What an attempt's result means for its delivery.
+
+use std::time::Duration;
+
+use hookladder_shared::broker::rungs::jitter;
+use hookladder_shared::message::Reason;
+use hookladder_shared::model::delivery::WaitReason;
+use hookladder_shared::profile::policy::{Policy, Verdict};
+use hookladder_shared::sender::{Failure, Reply};
+use hookladder_shared::time::Period;
+
+#[derive(Debug, PartialEq)]
+pub enum Outcome {
+    Delivered,
+    Retry(Duration),
+    /// No attempt was made.
+    Postpone(Postponement),
+    GiveUp(Reason, String),
+    /// Rejected, and the receiver wants no more deliveries.
+    Gone(String),
+    /// The owner deleted the webhook or the app.
+    Cancelled,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Postponement {
+    pub reason: WaitReason,
+    pub wait: Duration,
+    /// The rate limit under which the end of `wait` is this delivery's reserved turn.
+    pub paced_at: Option<f64>,
+}
+
+/// Why `result` is not a success.
+pub fn describe(result: &Result<Reply, Failure>) -> String {
+    match result {
+        Ok(Reply { status: status @ 300..400, .. }) => {
+            format!("the receiver answered {status}; redirects are not followed")
+        }
+        Ok(reply) => format!("the receiver answered {}", reply.status),
+        Err(failure) => failure.to_string(),
+    }
+}
+
+/// `attempt` counts from 1, and `chance` is a random fraction for the jitter.
+pub fn decide(
+    result: &Result<Reply, Failure>,
+    policy: &Policy,
+    waits: &[Period],
+    attempt: u32,
+    chance: f64,
+) -> Outcome {
+    let (verdict, asked) = match result {
+        Ok(reply) => (policy.classify(reply.status), reply.retry_after),
+        Err(Failure::Blocked(_)) => return Outcome::GiveUp(Reason::BlockedAddress, describe(result)),
+        Err(Failure::Timeout(_) | Failure::Network(_)) => (Verdict::Retry, None),
+    };
+    match (verdict, waits.get((attempt as usize).saturating_sub(1))) {
+        (Verdict::Delivered, _) => Outcome::Delivered,
+        (Verdict::Gone, _) => Outcome::Gone(describe(result)),
+        (Verdict::Rejected, _) => Outcome::GiveUp(Reason::Rejected, describe(result)),
+        (Verdict::Retry, None) => Outcome::GiveUp(Reason::RetriesExhausted, describe(result)),
+        (Verdict::Retry, Some(wait)) => Outcome::Retry(jitter(wait.0.max(asked.unwrap_or_default()), chance)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use hookladder_shared::Profile;
+
+    use super::*;
+
+    fn decide_standard(status: u16, retry_after: Option<u64>, attempt: u32) -> Outcome {
+        let reply = Reply { status, retry_after: retry_after.map(Duration::from_secs), body: String::new() };
+        let waits = [10, 60].map(|seconds| Period(Duration::from_secs(seconds)));
+        decide(&Ok(reply), &Profile::builtin("standard").unwrap().policy, &waits, attempt, 0.0)
+    }
+
+    #[test]
+    fn retry_after_lengthens_a_wait_but_adds_no_attempt() {
+        assert_eq!(decide_standard(429, Some(30), 1), Outcome::Retry(Duration::from_secs(30)));
+        assert_eq!(decide_standard(429, Some(30), 2), Outcome::Retry(Duration::from_secs(60)));
+        assert!(matches!(decide_standard(429, Some(30), 3), Outcome::GiveUp(Reason::RetriesExhausted, _)));
+    }
+}

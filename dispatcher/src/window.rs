@@ -1,0 +1,225 @@
+//! How many requests one dispatcher may have open to one webhook.
+//!
+//! The window works like TCP's. It doubles each round trip while there is demand, halves when the
+//! receiver says that it is overloaded, and then grows by one each round trip. A receiver that
+//! only times out gets probes.
+
+use std::time::{Duration, Instant};
+
+const INITIAL: f64 = 8.0;
+
+/// A silent receiver has this many requests open at any time, and a few more spread over its
+/// timeout, so that its recovery shows within a quarter of that.
+const PROBES: usize = 2;
+const SPREAD_PROBES: u32 = 4;
+
+const SHORTEST_WAIT: Duration = Duration::from_secs(1);
+const LONGEST_WAIT: Duration = Duration::from_secs(300);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Signal {
+    Healthy,
+    /// A failure that says nothing about load, such as a 404 or a refused connection.
+    Neutral,
+    /// 429, 502, 503 or 504.
+    Overloaded,
+    TimedOut,
+}
+
+#[derive(Debug)]
+pub struct Window {
+    size: f64,
+    /// Doubling stops here: the size at which the receiver last coped.
+    threshold: f64,
+    ceiling: usize,
+    timeout: Duration,
+    open: usize,
+    probing: bool,
+    latency: Duration,
+    /// The last answer, or when requests began after a pause.
+    progress_at: Instant,
+    opened_at: Instant,
+    shrunk_at: Option<Instant>,
+    answered_at: Option<Instant>,
+    /// About how many deliveries this dispatcher has parked and not seen again.
+    backlog: usize,
+}
+
+impl Window {
+    pub fn new(ceiling: usize, timeout: Duration, now: Instant) -> Self {
+        Self {
+            size: INITIAL,
+            threshold: f64::MAX,
+            ceiling,
+            timeout,
+            open: 0,
+            probing: false,
+            latency: Duration::ZERO,
+            progress_at: now,
+            opened_at: now,
+            shrunk_at: None,
+            answered_at: None,
+            backlog: 0,
+        }
+    }
+
+    /// Forgets the receiver's past troubles, since the webhook has changed.
+    pub fn revise(&mut self, ceiling: usize, timeout: Duration, now: Instant) {
+        let (size, open, backlog, latency) = (self.size.max(INITIAL), self.open, self.backlog, self.latency);
+        *self = Self { size, open, backlog, latency, ..Self::new(ceiling, timeout, now) };
+    }
+
+    fn limit(&self) -> usize {
+        (self.size as usize).clamp(1, self.ceiling.max(1))
+    }
+
+    pub fn is_at_ceiling(&self) -> bool {
+        self.open >= self.ceiling
+    }
+
+    /// Whether this webhook deserves one of the last sockets: it has none, or it is answering.
+    pub fn is_proven(&self, now: Instant) -> bool {
+        self.open <= 1 || (!self.probing && self.answered_at.is_some() && self.stall(now) < SHORTEST_WAIT)
+    }
+
+    pub fn try_open(&mut self, now: Instant) -> bool {
+        let spread = self.open < PROBES + SPREAD_PROBES as usize
+            && now - self.opened_at >= self.timeout / SPREAD_PROBES;
+        let room = if self.probing {
+            !self.is_at_ceiling() && (self.open < PROBES || spread)
+        } else {
+            self.open < self.limit()
+        };
+        if room {
+            if self.open == 0 {
+                self.progress_at = now;
+            }
+            (self.open, self.opened_at) = (self.open + 1, now);
+        }
+        room
+    }
+
+    pub fn close(&mut self) {
+        self.open = self.open.saturating_sub(1);
+    }
+
+    /// Learns from a request, before it is closed. `queued` says whether others wait for its place.
+    pub fn report(&mut self, signal: Signal, started: Instant, queued: bool, now: Instant) {
+        if signal == Signal::TimedOut {
+            self.probing |= self.answered_at.is_none_or(|at| at < started);
+        } else {
+            let took = now - started;
+            self.latency = if self.answered_at.is_none() { took } else { (self.latency * 7 + took) / 8 };
+            (self.progress_at, self.answered_at) = (now, Some(now));
+            if std::mem::take(&mut self.probing) {
+                (self.size, self.threshold) = (INITIAL, f64::MAX);
+            }
+        }
+        match signal {
+            Signal::Healthy if queued || self.backlog > 0 => {
+                let growth = if self.size < self.threshold { 1.0 } else { 1.0 / self.size };
+                self.size = (self.size + growth).min(self.ceiling as f64).max(1.0);
+                // Once the receiver has taken more than it last could, it has recovered.
+                if self.size >= self.threshold * 2.0 + 2.0 {
+                    self.threshold = f64::MAX;
+                }
+            }
+            // Requests that were open at the last shrink tell of the same overload.
+            Signal::Overloaded | Signal::TimedOut if self.shrunk_at.is_none_or(|at| at <= started) => {
+                self.size = (self.limit() as f64 / 2.0).max(1.0);
+                (self.threshold, self.shrunk_at) = (self.size, Some(now));
+            }
+            _ => {}
+        }
+    }
+
+    fn stall(&self, now: Instant) -> Duration {
+        if self.open == 0 { Duration::ZERO } else { now - self.progress_at }
+    }
+
+    /// How long until `count` more requests have begun.
+    fn time_for(&self, count: usize, now: Instant) -> Duration {
+        self.latency.max(self.stall(now)).mul_f64(count as f64 / self.limit() as f64)
+    }
+
+    /// Whether a delivery at `position` in line (from 1) can expect its turn within `patience`.
+    pub fn is_worth_waiting(&self, position: usize, patience: Duration, now: Instant) -> bool {
+        !self.probing && self.stall(now) <= patience && self.time_for(position, now) <= patience
+    }
+
+    pub fn returned(&mut self) {
+        self.backlog = self.backlog.saturating_sub(1);
+    }
+
+    /// How long to park a delivery that has `waited` so far. `chance` is a random fraction.
+    pub fn park(&mut self, waited: Duration, chance: f64, now: Instant) -> Park {
+        self.backlog += 1;
+        if self.probing || self.stall(now) > self.latency.max(SHORTEST_WAIT) * 2 {
+            return Park::AtMost((waited * 8).clamp(SHORTEST_WAIT * 2, LONGEST_WAIT));
+        }
+        // The backlog comes back twice as fast as it can be served, which lets the window grow.
+        let spread = (self.time_for(self.backlog, now) / 2).min(LONGEST_WAIT);
+        Park::For(spread.mul_f64(chance).max(SHORTEST_WAIT))
+    }
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Park {
+    For(Duration),
+    /// The receiver is silent and the exact time does not matter: one rung will do.
+    AtMost(Duration),
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    /// Opens all that the window allows and answers each with `signal` a second later.
+    fn round(window: &mut Window, clock: &mut Instant, signal: Signal) -> usize {
+        let started = *clock;
+        let opened = std::iter::from_fn(|| window.try_open(started).then_some(())).count();
+        *clock += SECOND;
+        for _ in 0..opened {
+            window.report(signal, started, true, *clock);
+            window.close();
+        }
+        opened
+    }
+
+    fn rounds(signals: &[Signal]) -> Vec<usize> {
+        let mut clock = Instant::now();
+        let mut window = Window::new(100, SECOND * 30, clock);
+        signals.iter().map(|signal| round(&mut window, &mut clock, *signal)).collect()
+    }
+
+    #[test]
+    fn a_slow_but_healthy_receiver_reaches_the_ceiling() {
+        assert_eq!(rounds(&[Signal::Healthy; 6]), [8, 16, 32, 64, 100, 100]);
+    }
+
+    #[test]
+    fn overload_halves_the_window_once_a_round_and_growth_is_then_gentle() {
+        use Signal::{Healthy, Neutral, Overloaded};
+        let signals = [Healthy, Healthy, Overloaded, Overloaded, Neutral, Healthy, Healthy, Healthy];
+        assert_eq!(rounds(&signals), [8, 16, 32, 16, 8, 8, 8, 9]);
+    }
+
+    #[test]
+    fn a_silent_receiver_gets_probes_until_one_is_answered() {
+        use Signal::{Healthy, TimedOut};
+        assert_eq!(rounds(&[Healthy, TimedOut, TimedOut, TimedOut, Healthy, Healthy]), [8, 16, 2, 2, 2, 10]);
+    }
+
+    #[test]
+    fn nobody_waits_in_memory_or_spins_for_a_stalled_receiver() {
+        let start = Instant::now();
+        let mut window = Window::new(100, SECOND * 30, start);
+        while window.try_open(start) {}
+        assert!(window.is_worth_waiting(1, SECOND, start + SECOND / 2));
+        assert!(!window.is_worth_waiting(100, SECOND, start + SECOND / 2));
+        assert!(!window.is_worth_waiting(1, SECOND, start + SECOND * 2));
+        assert_eq!(window.park(SECOND * 60, 0.0, start + SECOND * 20), Park::AtMost(LONGEST_WAIT));
+    }
+}

@@ -1,0 +1,150 @@
+//! Edits valid JSON as text, so that key order, numbers and escapes stay as they were written.
+
+use serde::Serialize;
+
+/// Serializes a value that cannot fail to: one whose maps have text keys.
+pub fn to_vec(value: &impl Serialize, capacity: usize) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(capacity);
+    let written = serde_json::to_writer(&mut bytes, value);
+    debug_assert!(written.is_ok());
+    bytes
+}
+
+/// Splits JSON into strings, punctuation marks and other literals, without the white space.
+fn tokens(mut json: &str) -> impl Iterator<Item = &str> {
+    std::iter::from_fn(move || {
+        json = json.trim_ascii_start();
+        let bytes = json.as_bytes();
+        let length = match bytes.first()? {
+            b'{' | b'}' | b'[' | b']' | b':' | b',' => 1,
+            b'"' => {
+                let mut end = 1;
+                while let Some(byte) = bytes.get(end).filter(|byte| **byte != b'"') {
+                    end += if *byte == b'\\' { 2 } else { 1 };
+                }
+                bytes.len().min(end + 1)
+            }
+            _ => json.find([',', '}', ']', ' ', '\t', '\n', '\r']).unwrap_or(json.len()),
+        };
+        let (token, rest) = json.split_at_checked(length)?;
+        json = rest;
+        Some(token)
+    })
+}
+
+fn nesting(token: &str) -> isize {
+    match token {
+        "{" | "[" => 1,
+        "}" | "]" => -1,
+        _ => 0,
+    }
+}
+
+pub fn minify(json: &str) -> String {
+    tokens(json).collect()
+}
+
+pub fn is_deeper(json: &str, limit: usize) -> bool {
+    // Counting is far cheaper than tokenizing, and settles it for nearly every payload.
+    if json.bytes().filter(|byte| matches!(byte, b'{' | b'[')).count() <= limit {
+        return false;
+    }
+    let mut depth = 0_usize;
+    tokens(json).any(|token| {
+        depth = depth.saturating_add_signed(nesting(token));
+        depth > limit
+    })
+}
+
+/// `json` without the members named in `keys`, at any depth; `None` if it has none of them.
+pub fn redact(json: &str, keys: &[String]) -> Option<String> {
+    if keys.is_empty() {
+        return None;
+    }
+    let mut kept = String::with_capacity(json.len());
+    let mut changed = false;
+    let mut tokens = tokens(json).peekable();
+    while let Some(token) = tokens.next() {
+        if tokens.peek() != Some(&":") || !names_any(token, keys) {
+            kept.push_str(token);
+            continue;
+        }
+        changed = true;
+        let mut depth = 0;
+        tokens.by_ref().skip(1).find(|token| {
+            depth += nesting(token);
+            depth == 0
+        });
+        // One of the commas around the member goes with it.
+        if tokens.next_if_eq(&",").is_none() && kept.ends_with(',') {
+            kept.pop();
+        }
+    }
+    changed.then_some(kept)
+}
+
+/// Compares after unescaping: `"t\u006fken"` is `token`.
+fn names_any(literal: &str, keys: &[String]) -> bool {
+    if literal.contains('\\') {
+        return serde_json::from_str(literal).is_ok_and(|name: String| keys.contains(&name));
+    }
+    keys.iter().any(|key| key == literal.trim_matches('"'))
+}
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use proptest::prelude::*;
+    use serde_json::Value;
+
+    use super::*;
+
+    pub fn any_json() -> impl Strategy<Value = Value> {
+        let leaf = prop_oneof![
+            Just(Value::Null),
+            any::<i64>().prop_map(Value::from),
+            "[a\\\\\"{}\\[\\],: \n한]{0,6}".prop_map(Value::from),
+        ];
+        leaf.prop_recursive(4, 32, 4, |inner| {
+            prop_oneof![
+                prop::collection::vec(inner.clone(), 0..4).prop_map(Value::from),
+                prop::collection::btree_map("[abc\"]", inner, 0..4).prop_map(Value::from_iter),
+            ]
+        })
+    }
+
+    fn without(value: Value, keys: &[String]) -> Value {
+        match value {
+            Value::Array(items) => items.into_iter().map(|item| without(item, keys)).collect(),
+            Value::Object(members) => members
+                .into_iter()
+                .filter(|(key, _)| !keys.contains(key))
+                .map(|(key, value)| (key, without(value, keys)))
+                .collect(),
+            other => other,
+        }
+    }
+
+    #[test]
+    fn redaction_sees_through_escapes_and_respells_nothing() {
+        let json = r#"{"z":1.10,"t\u006fken":{"a":[1]},"a":["token",{"token":1}],"token":2}"#;
+        assert_eq!(redact(json, &["token".into()]).unwrap(), r#"{"z":1.10,"a":["token",{}]}"#);
+    }
+
+    #[test]
+    fn brackets_in_strings_are_not_nesting() {
+        assert!(!is_deeper(r#"["[[[", [1], [2]]"#, 2));
+        assert!(is_deeper("[[[1]]]", 2));
+    }
+
+    proptest! {
+        #[test]
+        fn redaction_removes_the_named_keys_and_nothing_else(
+            value in any_json(),
+            keys in prop::collection::vec("[abc\"]", 0..3),
+        ) {
+            let json = value.to_string();
+            let redacted = redact(&json, &keys).unwrap_or(json);
+            prop_assert_eq!(redacted, without(value, &keys).to_string());
+        }
+    }
+}

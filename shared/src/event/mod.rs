@@ -1,0 +1,215 @@
+//! Events: what a publisher hands to Hookladder.
+
+#[doc(hidden)]
+pub mod filter;
+#[doc(hidden)]
+pub mod json;
+mod parse;
+#[doc(hidden)]
+pub mod pattern;
+
+use std::collections::BTreeMap;
+use std::time::SystemTime;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use crate::text::EncodingError;
+use crate::{ids, time};
+
+/// Something that happened in an app, for that app's webhooks to hear about.
+///
+/// ```
+/// use hookladder_shared::Event;
+///
+/// let event = Event::new("user.created", &serde_json::json!({"id": 7}))?.with_id("signup-7");
+/// assert_eq!(event.data(), r#"{"id":7}"#);
+/// # Ok::<(), hookladder_shared::event::InvalidEvent>(())
+/// ```
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Event {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    id: Option<String>,
+    #[serde(rename = "type")]
+    event_type: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    occurred_at: Option<Timestamp>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    attributes: BTreeMap<String, String>,
+    data: Box<RawValue>,
+}
+
+/// How large an event may be.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Limits {
+    /// The size of the event's JSON. The default is 1 MiB.
+    pub max_bytes: usize,
+    /// How deep arrays and objects nest in `data`. The default is 100.
+    pub max_depth: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { max_bytes: 1 << 20, max_depth: 100 }
+    }
+}
+
+/// Why an event was refused.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum InvalidEvent {
+    /// The event is over [`Limits::max_bytes`].
+    #[error("the event is larger than the limit of {0} bytes")]
+    TooLarge(usize),
+    /// The bytes are not Unicode text, or the text is not JSON.
+    #[error("malformed JSON: {0}")]
+    Malformed(String),
+    /// A field is missing or breaks its rule.
+    #[error("`{field}` {problem}")]
+    Field {
+        /// The field's name.
+        field: &'static str,
+        /// What is wrong with it.
+        problem: String,
+    },
+}
+
+impl InvalidEvent {
+    #[doc(hidden)]
+    pub fn field(field: &'static str, problem: impl Into<String>) -> Self {
+        Self::Field { field, problem: problem.into() }
+    }
+}
+
+impl From<EncodingError> for InvalidEvent {
+    fn from(error: EncodingError) -> Self {
+        Self::Malformed(error.to_string())
+    }
+}
+
+impl From<serde_json::Error> for InvalidEvent {
+    fn from(error: serde_json::Error) -> Self {
+        Self::Malformed(error.to_string())
+    }
+}
+
+impl Event {
+    /// An event of type `event_type` (dot-separated words) carrying `data` as JSON.
+    pub fn new(
+        event_type: impl Into<String>,
+        data: &(impl Serialize + ?Sized),
+    ) -> Result<Self, InvalidEvent> {
+        Self::from_raw(event_type.into(), serde_json::value::to_raw_value(data)?)
+    }
+
+    /// An event whose `data` is the JSON text given, which receivers get as it is spelled.
+    pub fn from_json(event_type: impl Into<String>, data: &str) -> Result<Self, InvalidEvent> {
+        Self::from_raw(event_type.into(), serde_json::from_str(data)?)
+    }
+
+    fn from_raw(event_type: String, mut data: Box<RawValue>) -> Result<Self, InvalidEvent> {
+        if !pattern::is_event_type(&event_type) {
+            return Err(InvalidEvent::field("type", format!("must be {}", pattern::TYPE_RULE)));
+        }
+        // An event is one line wherever it goes: a stream frame, a log entry, a JSON Lines file.
+        if data.get().contains('\n') || data.get().contains('\r') {
+            data = RawValue::from_string(json::minify(data.get()))?;
+        }
+        Ok(Self { id: None, event_type, occurred_at: None, attributes: BTreeMap::new(), data })
+    }
+
+    /// Sets the idempotency key: 1 to 128 of `A-Za-z0-9_:-`. Publishing it again within 24 hours
+    /// starts no second delivery.
+    #[must_use]
+    pub fn with_id(mut self, id: impl Into<String>) -> Self {
+        self.id = Some(id.into());
+        self
+    }
+
+    /// Sets when the event happened. The default is when it is published.
+    #[must_use]
+    pub fn with_occurred_at(mut self, at: SystemTime) -> Self {
+        self.occurred_at = Timestamp::try_from(at).ok();
+        self
+    }
+
+    /// Adds a string that a profile may place in its envelope.
+    #[must_use]
+    pub fn with_attribute(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.attributes.insert(name.into(), value.into());
+        self
+    }
+
+    /// The idempotency key, if there is one yet.
+    pub fn id(&self) -> Option<&str> {
+        self.id.as_deref()
+    }
+
+    /// The event's type, such as `user.created`.
+    pub fn event_type(&self) -> &str {
+        &self.event_type
+    }
+
+    /// The payload as JSON text.
+    pub fn data(&self) -> &str {
+        self.data.get()
+    }
+
+    /// The attribute called `name`.
+    pub fn attribute(&self, name: &str) -> Option<&str> {
+        self.attributes.get(name).map(String::as_str)
+    }
+
+    /// Checks the id and the limits. Publishing does this.
+    pub fn validate(&self, limits: Limits) -> Result<(), InvalidEvent> {
+        if self.id().is_some_and(|id| !ids::is_event_id(id)) {
+            return Err(InvalidEvent::field("id", "must be 1 to 128 of A-Z, a-z, 0-9, _, : and -"));
+        }
+        let attributes: usize = self.attributes.iter().map(|(k, v)| k.len() + v.len()).sum();
+        if self.data().len() + attributes > limits.max_bytes {
+            return Err(InvalidEvent::TooLarge(limits.max_bytes));
+        }
+        if json::is_deeper(self.data(), limits.max_depth) {
+            let problem = format!("is nested more than {} deep", limits.max_depth);
+            return Err(InvalidEvent::field("data", problem));
+        }
+        Ok(())
+    }
+
+    /// Gives the event the id and time that it lacks. Returns whether the id was generated.
+    #[doc(hidden)]
+    pub fn complete(&mut self, now: time::Millis) -> bool {
+        self.occurred_at.get_or_insert_with(|| time::timestamp(now));
+        let generated = self.id.is_none();
+        self.id.get_or_insert_with(|| ids::generate("evt"));
+        generated
+    }
+
+    /// The id of a completed event.
+    #[doc(hidden)]
+    pub fn key(&self) -> &str {
+        self.id().unwrap_or_default()
+    }
+
+    #[doc(hidden)]
+    pub fn occurred_at(&self) -> Timestamp {
+        self.occurred_at.unwrap_or_default()
+    }
+
+    /// Removes the members named in `keys` from `data`, at any depth.
+    #[doc(hidden)]
+    pub fn redact(&mut self, keys: &[String]) -> Result<(), InvalidEvent> {
+        if let Some(redacted) = json::redact(self.data(), keys) {
+            self.data = RawValue::from_string(redacted)?;
+        }
+        Ok(())
+    }
+
+    /// The event as it is published.
+    #[doc(hidden)]
+    pub fn to_json(&self) -> Vec<u8> {
+        json::to_vec(self, self.data().len() + 256)
+    }
+}

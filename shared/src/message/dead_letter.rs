@@ -1,0 +1,200 @@
+//! What is published to the dead-letter exchange.
+
+use std::sync::Arc;
+
+use base64::prelude::*;
+use lapin::BasicProperties;
+use lapin::types::{AMQPValue, FieldTable, ShortString};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use utoipa::ToSchema;
+
+use super::Delivery;
+use crate::broker::envelope::text_header;
+use crate::broker::names::Namespace;
+use crate::broker::publisher::Outgoing;
+use crate::event::json;
+use crate::model::V1;
+use crate::telemetry::metrics::METRICS;
+use crate::time::{self, Millis};
+use crate::{Event, ids, text};
+
+/// Stands for a routing key that is no app id.
+pub const UNKNOWN_APP: &str = "_unknown";
+
+/// In base64, a larger original could pass the broker's limit on a message (16 MiB from 4.0) and
+/// could never be published. It travels as the body, with the JSON in this header.
+const LARGEST_INLINE_ORIGINAL: usize = 8 << 20;
+const JSON_HEADER: &str = "hookladder-dead-letter";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Reason {
+    RetriesExhausted,
+    Rejected,
+    WebhookDisabled,
+    BlockedAddress,
+    WaitedTooLong,
+    InvalidEvent,
+    UnknownApp,
+    UnknownWebhook,
+}
+
+impl Reason {
+    pub const ALL: [Self; 8] = [
+        Self::RetriesExhausted,
+        Self::Rejected,
+        Self::WebhookDisabled,
+        Self::BlockedAddress,
+        Self::WaitedTooLong,
+        Self::InvalidEvent,
+        Self::UnknownApp,
+        Self::UnknownWebhook,
+    ];
+
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::RetriesExhausted => "retries_exhausted",
+            Self::Rejected => "rejected",
+            Self::WebhookDisabled => "webhook_disabled",
+            Self::BlockedAddress => "blocked_address",
+            Self::WaitedTooLong => "waited_too_long",
+            Self::InvalidEvent => "invalid_event",
+            Self::UnknownApp => "unknown_app",
+            Self::UnknownWebhook => "unknown_webhook",
+        }
+    }
+}
+
+/// A dead letter without its payload.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[schema(as = DeadLetterSummary)]
+pub struct Summary {
+    pub id: String,
+    pub app_id: String,
+    pub webhook_id: Option<String>,
+    pub delivery_id: Option<String>,
+    pub event_id: Option<String>,
+    pub event_type: Option<String>,
+    pub reason: Reason,
+    pub error: String,
+    /// Unix seconds.
+    pub failed_at: i64,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct DeadLetter {
+    #[serde(flatten)]
+    pub summary: Summary,
+    #[serde(flatten)]
+    pub content: Content,
+}
+
+/// What a replay needs.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Content {
+    v: V1,
+    #[serde(default)]
+    pub app_epoch: Millis,
+    #[serde(default)]
+    pub sequence: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub message_id: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub event: Option<Arc<Event>>,
+    #[serde(default, rename = "original_base64", skip_serializing_if = "Option::is_none")]
+    pub original: Option<Original>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Original(pub Vec<u8>);
+
+impl Serialize for Original {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&BASE64_STANDARD.encode(&self.0))
+    }
+}
+
+impl<'de> Deserialize<'de> for Original {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(deserializer)?;
+        BASE64_STANDARD.decode(text).map(Self).map_err(de::Error::custom)
+    }
+}
+
+impl DeadLetter {
+    fn new(routing_key: &str, reason: Reason, error: &str, content: Content) -> Self {
+        let event = content.event.as_deref();
+        let summary = Summary {
+            id: ids::generate("dl"),
+            app_id: if ids::is_app_id(routing_key) { routing_key } else { UNKNOWN_APP }.to_owned(),
+            webhook_id: None,
+            delivery_id: None,
+            event_id: event.and_then(Event::id).map(str::to_owned),
+            event_type: event.map(|event| event.event_type().to_owned()),
+            reason,
+            error: text::readable(error.as_bytes(), 512),
+            failed_at: time::seconds(time::now()),
+        };
+        Self { summary, content }
+    }
+
+    pub fn invalid(routing_key: &str, error: String, original: Vec<u8>) -> Self {
+        let content = Content { original: Some(Original(original)), ..Content::default() };
+        Self::new(routing_key, Reason::InvalidEvent, &error, content)
+    }
+
+    /// `original` is left out where it holds something that was redacted from `event`.
+    pub fn unknown_app(routing_key: &str, error: &str, event: Event, original: Option<Vec<u8>>) -> Self {
+        let (event, original) = (Some(Arc::new(event)), original.map(Original));
+        Self::new(routing_key, Reason::UnknownApp, error, Content { event, original, ..Content::default() })
+    }
+
+    pub fn of(delivery: &Delivery, reason: Reason, error: &str) -> Self {
+        let content = Content {
+            app_epoch: delivery.app_epoch,
+            sequence: delivery.sequence,
+            event: Some(delivery.event.clone()),
+            ..Content::default()
+        };
+        let mut letter = Self::new(&delivery.app_id, reason, error, content);
+        let id = delivery.id();
+        // The same after a crash, so that a repeat collapses; different for a replay that fails
+        // again, and for another event that reuses the id.
+        let sequence = delivery.sequence.to_be_bytes();
+        let parts = [id.as_bytes(), delivery.generation.as_bytes(), &sequence, &delivery.event.to_json()];
+        letter.summary.id = ids::derive("dl", &parts);
+        letter.summary.delivery_id = Some(id);
+        letter.summary.webhook_id = Some(delivery.webhook_id.clone());
+        letter
+    }
+
+    pub fn into_message(mut self, namespace: &Namespace) -> Outgoing {
+        METRICS.dead_letter(self.summary.reason);
+        let key = format!("{}.{}", self.summary.app_id, self.summary.reason.as_str());
+        let large = self.content.original.take_if(|bytes| bytes.0.len() > LARGEST_INLINE_ORIGINAL);
+        let json = json::to_vec(&self, 1024);
+        let mut message = Outgoing::new(namespace.dead(), ShortString::truncated(key), json);
+        let mut content_type = "application/json";
+        if let Some(Original(original)) = large {
+            let json = std::mem::replace(&mut message.body, original);
+            let mut headers = FieldTable::default();
+            headers.insert(JSON_HEADER.into(), AMQPValue::LongString(json.into()));
+            message.properties = message.properties.with_headers(headers);
+            content_type = "application/octet-stream";
+        }
+        let id = ShortString::truncated(self.summary.id);
+        message.properties = message.properties.with_content_type(content_type.into()).with_message_id(id);
+        message
+    }
+
+    pub fn decode(properties: &BasicProperties, body: &[u8]) -> Option<Self> {
+        let header = text_header(properties, JSON_HEADER);
+        let json = header.map_or(body, str::as_bytes);
+        // Read twice: a flattened field would not keep the event's `data` as raw text.
+        let mut content: Content = serde_json::from_slice(json).ok()?;
+        if header.is_some() {
+            content.original = Some(Original(body.to_vec()));
+        }
+        Some(Self { summary: serde_json::from_slice(json).ok()?, content })
+    }
+}

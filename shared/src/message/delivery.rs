@@ -1,0 +1,126 @@
+//! A delivery that has become a message of its own, because it failed or has to wait.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{DeadLetter, UNKNOWN_APP};
+use crate::broker::publisher::Outgoing;
+use crate::broker::topology::Topology;
+use crate::event::json;
+use crate::model::V1;
+use crate::telemetry::metrics::METRICS;
+use crate::time::{self, MINUTE, Millis};
+use crate::{Event, ids};
+
+/// A delivery that waits for capacity comes round at least this often, to notice a raised limit.
+const LONGEST_LOOK_AWAY: Duration = MINUTE.saturating_mul(5);
+
+/// One event on its way to one webhook. It holds no URL or secret: those are read at each attempt.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Delivery {
+    pub v: V1,
+    pub app_id: String,
+    /// When the app was created, which tells it from a later app with the same id.
+    pub app_epoch: Millis,
+    pub webhook_id: String,
+    /// Empty at first. Each replay has its own, so that it is not taken for a duplicate.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub generation: String,
+    /// The next attempt of this generation, from 1.
+    pub attempt: u32,
+    pub due_at: Millis,
+    /// The event's place in the app's log.
+    pub sequence: u64,
+    pub accepted_at: Millis,
+    /// When this attempt first had to wait for capacity.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub waiting_since: Option<Millis>,
+    /// The rate limit under which `due_at` was reserved as this delivery's turn.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub paced_at: Option<f64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub traceparent: Option<String>,
+    pub event: Arc<Event>,
+}
+
+/// A message in one of our own queues that this version cannot read.
+#[derive(Debug)]
+pub enum Unreadable {
+    /// Written by a later version, during an upgrade or before a rollback.
+    Newer,
+    Garbled(String),
+}
+
+impl Delivery {
+    /// The first attempt, due now.
+    pub fn new(app_id: &str, app_epoch: Millis, webhook_id: &str, event: Arc<Event>) -> Self {
+        let now = time::now();
+        Self {
+            v: V1,
+            app_id: app_id.to_owned(),
+            app_epoch,
+            webhook_id: webhook_id.to_owned(),
+            generation: String::new(),
+            attempt: 1,
+            due_at: now,
+            sequence: 0,
+            accepted_at: now,
+            waiting_since: None,
+            paced_at: None,
+            traceparent: None,
+            event,
+        }
+    }
+
+    pub fn decode(body: &[u8]) -> Result<Self, Unreadable> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            v: u64,
+        }
+        match serde_json::from_slice::<Self>(body) {
+            Ok(delivery) if ids::is_app_id(&delivery.app_id) && ids::is_name(&delivery.webhook_id) => {
+                Ok(delivery)
+            }
+            Ok(_) => Err(Unreadable::Garbled("it names no valid app and webhook".into())),
+            Err(_) if serde_json::from_slice(body).is_ok_and(|m: Versioned| m.v > 1) => {
+                Err(Unreadable::Newer)
+            }
+            Err(error) => Err(Unreadable::Garbled(format!("{:?} error", error.classify()))),
+        }
+    }
+
+    pub fn id(&self) -> String {
+        ids::delivery(&self.app_id, self.event.key(), &self.webhook_id)
+    }
+
+    /// The message that moves this delivery on: to a rung, or to the dispatchers once it is due.
+    pub fn route(&self, topology: &Topology, now: Millis) -> Outgoing {
+        let mut remaining = time::between(now, self.due_at);
+        if self.waiting_since.is_some() {
+            remaining = remaining.min(LONGEST_LOOK_AWAY);
+        }
+        let queue = match remaining {
+            Duration::ZERO => topology.namespace.retries(),
+            _ => topology.namespace.rung(topology.rungs.next(remaining)),
+        };
+        Outgoing::to_queue(queue, json::to_vec(self, self.event.data().len() + 512))
+    }
+}
+
+impl Unreadable {
+    /// A newer message waits a minute for a node that can read it; anything else is dead.
+    pub fn set_aside(self, topology: &Topology, body: Vec<u8>) -> Outgoing {
+        match self {
+            Self::Newer => {
+                METRICS.set_aside("newer_format");
+                Outgoing::to_queue(topology.namespace.rung(topology.rungs.next(MINUTE)), body)
+            }
+            Self::Garbled(cause) => {
+                let error = format!("a queued delivery is unreadable: {cause}");
+                DeadLetter::invalid(UNKNOWN_APP, error, body).into_message(&topology.namespace)
+            }
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! An app: one customer's events and webhooks.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::keyring::Sealed;
+use super::{Invalid, Subscription, V1, check_text, nullable};
+use crate::event::filter::Filters;
+use crate::ids;
+use crate::profile::STANDARD;
+use crate::secret::Secret;
+use crate::settings::Settings;
+use crate::time::Millis;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct App {
+    pub v: V1,
+    pub id: String,
+    pub name: String,
+    pub profile: String,
+    pub client_id: String,
+    pub client_secret: Sealed<Secret>,
+    #[serde(flatten)]
+    pub subscription: Subscription,
+    /// Defined in the config file, and so not changed through the API.
+    pub fixed: bool,
+    pub created_at: Millis,
+    pub updated_at: Millis,
+}
+
+/// The fields of an app that can be set.
+#[derive(Clone, Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct AppChange {
+    /// Generated if absent. It cannot change.
+    #[schema(pattern = "^[A-Za-z0-9-][A-Za-z0-9_-]{0,63}$")]
+    pub id: Option<String>,
+    /// Defaults to the id.
+    #[schema(max_length = 255)]
+    pub name: Option<String>,
+    /// The format of the app's streams, and of new webhooks that name none.
+    #[schema(example = "standard")]
+    pub profile: Option<String>,
+    /// Generated if absent.
+    pub client_id: Option<String>,
+    /// Generated if absent.
+    pub client_secret: Option<String>,
+    /// Types or patterns that the app hears, on every channel.
+    #[schema(example = json!(["user.*"]))]
+    pub events: Option<Vec<String>>,
+    /// For each type or pattern, paths and their allowed values.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<Object>)]
+    pub filters: Option<Option<Filters>>,
+}
+
+pub fn generate_client_secret() -> Secret {
+    Secret::new(ids::random::<32>())
+}
+
+impl App {
+    /// An app with every default, for an id that has been checked.
+    pub fn new(id: &str, settings: &Settings, now: Millis) -> Self {
+        Self {
+            v: V1,
+            id: id.to_owned(),
+            name: id.to_owned(),
+            profile: STANDARD.into(),
+            client_id: ids::generate("client"),
+            client_secret: settings.encryption_key.seal(id, &generate_client_secret()),
+            subscription: Subscription::default(),
+            fixed: false,
+            created_at: now,
+            updated_at: now,
+        }
+    }
+
+    pub fn create(change: AppChange, settings: &Settings, now: Millis) -> Result<Self, Invalid> {
+        let id = change.id.clone().unwrap_or_else(|| ids::generate("app"));
+        let valid = ids::is_app_id(&id) && id != ids::SYSTEM_APP;
+        Invalid::unless(valid, "id", &format!("must be {}", ids::APP_ID_RULE))?;
+        let mut app = Self::new(&id, settings, now);
+        app.change(change, settings, now)?;
+        Ok(app)
+    }
+
+    pub fn change(&mut self, change: AppChange, settings: &Settings, now: Millis) -> Result<(), Invalid> {
+        Invalid::unless(change.id.is_none_or(|id| id == self.id), "id", "cannot change")?;
+        if let Some(name) = change.name {
+            check_text("name", &name, 255)?;
+            self.name = name;
+        }
+        if let Some(profile) = change.profile {
+            settings.profile(&profile)?;
+            self.profile = profile;
+        }
+        let printable =
+            |text: &str| (1..=255).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic());
+        if let Some(client_id) = change.client_id {
+            // HTTP Basic ends the user name at the first colon.
+            let valid = printable(&client_id) && !client_id.contains(':');
+            Invalid::unless(
+                valid,
+                "client_id",
+                "must be 1 to 255 printable ASCII characters, without a colon",
+            )?;
+            self.client_id = client_id;
+        }
+        if let Some(secret) = change.client_secret {
+            Invalid::unless(
+                printable(&secret),
+                "client_secret",
+                "must be 1 to 255 printable ASCII characters",
+            )?;
+            self.client_secret = settings.encryption_key.seal(&self.id, &Secret::new(secret));
+        }
+        self.updated_at = now;
+        self.subscription.change(change.events, change.filters)
+    }
+}

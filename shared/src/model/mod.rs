@@ -1,0 +1,105 @@
+//! What users create, as it is stored, and the rules for changing it.
+
+pub mod app;
+pub mod delivery;
+pub mod event_type;
+pub mod keyring;
+pub mod token;
+pub mod webhook;
+pub mod webhook_change;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+use crate::event::filter::{self, Filters};
+use crate::event::pattern;
+
+/// The format version of a record or message. Reading any other version fails.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct V1;
+
+impl Serialize for V1 {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_u8(1)
+    }
+}
+
+impl<'de> Deserialize<'de> for V1 {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match u64::deserialize(deserializer)? {
+            1 => Ok(Self),
+            other => Err(de::Error::custom(format!("format {other} needs a newer Hookladder"))),
+        }
+    }
+}
+
+/// A value that breaks a rule. The message never repeats a secret.
+#[derive(Debug, thiserror::Error)]
+#[error("`{field}` {problem}")]
+pub struct Invalid {
+    pub field: &'static str,
+    pub problem: String,
+}
+
+impl Invalid {
+    pub fn new(field: &'static str, problem: impl ToString) -> Self {
+        Self { field, problem: problem.to_string() }
+    }
+
+    pub fn unless(holds: bool, field: &'static str, problem: &str) -> Result<(), Self> {
+        if holds { Ok(()) } else { Err(Self::new(field, problem)) }
+    }
+}
+
+/// Tells a field set to `null` (`Some(None)`) from one that is absent (`None`).
+pub fn nullable<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<Option<T>>, D::Error> {
+    Option::deserialize(deserializer).map(Some)
+}
+
+/// Which events an app or a webhook hears.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Subscription {
+    pub events: Vec<String>,
+    pub filters: Filters,
+}
+
+impl Default for Subscription {
+    fn default() -> Self {
+        Self { events: vec!["*".into()], filters: Filters::new() }
+    }
+}
+
+impl Subscription {
+    pub fn hears(&self, event: &crate::Event) -> bool {
+        pattern::any_matches(&self.events, event.event_type()) && filter::allows(&self.filters, event)
+    }
+
+    pub fn names(&self, event_type: &str) -> bool {
+        self.events.iter().any(|pattern| pattern == event_type)
+    }
+
+    fn change(
+        &mut self,
+        events: Option<Vec<String>>,
+        filters: Option<Option<Filters>>,
+    ) -> Result<(), Invalid> {
+        if let Some(events) = events {
+            Invalid::unless((1..=1000).contains(&events.len()), "events", "must list 1 to 1000 types")?;
+            self.events = events.iter().map(|pattern| pattern.trim().to_owned()).collect();
+            if let Some(bad) = self.events.iter().find(|text| !pattern::is_pattern(text)) {
+                let bad = crate::text::clip(bad, 100);
+                return Err(Invalid::new("events", format!("has {bad:?}, not {}", pattern::PATTERN_RULE)));
+            }
+        }
+        if let Some(filters) = filters {
+            self.filters = filters.unwrap_or_default();
+            filter::validate(&self.filters).map_err(|problem| Invalid::new("filters", problem))?;
+        }
+        Ok(())
+    }
+}
+
+fn check_text(field: &'static str, text: &str, longest: usize) -> Result<(), Invalid> {
+    Invalid::unless(text.chars().count() <= longest, field, &format!("may have at most {longest} characters"))
+}

@@ -1,0 +1,41 @@
+//! Samples the depth of each queue, and declares again any that someone deleted.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Node;
+use crate::broker::probe::{depth, exchange_exists};
+use crate::broker::{BrokerError, timed};
+use crate::outage::persist;
+use crate::telemetry::metrics::METRICS;
+
+const EVERY: Duration = Duration::from_secs(5);
+
+pub async fn run(node: Arc<Node>) {
+    for queue in node.topology.queues() {
+        gauge(&node, queue.as_str()).set(0);
+    }
+    // The roles' own connections report an outage.
+    persist(|| watch(&node)).await;
+}
+
+fn gauge(node: &Node, queue: &str) -> prometheus::IntGauge {
+    METRICS.queue_depth.with_label_values(&[node.topology.short_name(queue)])
+}
+
+async fn watch(node: &Node) -> Result<Infallible, BrokerError> {
+    let connection = node.broker.connect("watcher").await?;
+    let names = &node.topology.namespace;
+    loop {
+        let channel = timed(connection.create_channel()).await?;
+        'whole: while timed(exchange_exists(&connection, names.events())).await? {
+            for queue in node.topology.queues() {
+                let Some(messages) = timed(depth(&channel, queue.clone())).await? else { break 'whole };
+                gauge(node, queue.as_str()).set(messages.into());
+            }
+            tokio::time::sleep(EVERY).await;
+        }
+        node.topology.declare(&connection).await?;
+    }
+}

@@ -1,0 +1,96 @@
+//! A webhook made ready to send to: decrypted, parsed and keyed once, not for each attempt.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use base64::prelude::*;
+use http::header::{AUTHORIZATION, CONTENT_TYPE};
+use http::{HeaderMap, HeaderName, HeaderValue};
+use percent_encoding::percent_decode_str;
+use reqwest::{Method, Request};
+use url::Url;
+
+use crate::Profile;
+use crate::model::app::App;
+use crate::model::webhook::Webhook;
+use crate::profile::key::Key;
+use crate::profile::render::Context;
+use crate::settings::Settings;
+use crate::time::{Millis, Period};
+
+pub struct Endpoint {
+    pub profile: Arc<Profile>,
+    pub timeout: Duration,
+    pub waits: Vec<Period>,
+    pub key: Key,
+    previous_key: Option<(Key, Millis)>,
+    also_sign: Vec<Arc<Profile>>,
+    url: Url,
+    headers: HeaderMap,
+}
+
+impl Endpoint {
+    /// Fails where this node lacks the webhook's encryption key or profile.
+    pub fn new(app: &App, webhook: &Webhook, settings: &Settings) -> Result<Self, String> {
+        let keyring = &settings.encryption_key;
+        let named = |name: &String| {
+            settings.profiles.get(name).cloned().ok_or(format!("its profile {name:?} is not defined"))
+        };
+        let profile = named(&webhook.profile)?;
+        let secrets = keyring.open(&app.id, &webhook.secrets).map_err(|error| error.to_string())?;
+        let secret = match secrets.secret {
+            Some(secret) => secret,
+            None => keyring.open(&app.id, &app.client_secret).map_err(|error| error.to_string())?,
+        };
+        let key =
+            |secret: &[u8]| profile.secret.key(secret).map_err(|problem| format!("its secret {problem}"));
+        let url = Url::parse(&secrets.url.reveal()).map_err(|_| "its URL is damaged")?;
+
+        let mut headers = HeaderMap::new();
+        headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        let basic = basic_auth(&url).map(|value| (AUTHORIZATION.as_str(), value.into_bytes()));
+        let custom = secrets.headers.iter().map(|(name, value)| (name.as_str(), value.bytes().to_vec()));
+        for (name, value) in basic.into_iter().chain(custom) {
+            let (Ok(name), Ok(mut value)) = (HeaderName::try_from(name), HeaderValue::try_from(value)) else {
+                return Err("one of its headers is damaged".into());
+            };
+            value.set_sensitive(true);
+            headers.insert(name, value);
+        }
+        let default_waits = profile.policy.schedule.waits(&settings.ladder);
+        Ok(Self {
+            timeout: webhook.timeout.map_or(profile.policy.timeout, |timeout| timeout.0),
+            waits: webhook.retry_schedule.as_deref().unwrap_or(default_waits).to_vec(),
+            key: key(secret.bytes())?,
+            previous_key: secrets
+                .previous
+                .and_then(|old| Some((key(old.secret.bytes()).ok()?, old.expires_at))),
+            also_sign: webhook.also_sign.iter().map(named).collect::<Result<_, _>>()?,
+            url: super::without_credentials(url),
+            headers,
+            profile,
+        })
+    }
+
+    /// Renders and signs one attempt.
+    pub fn request(&self, context: &Context<'_>) -> Request {
+        let body = self.profile.render_body(context);
+        let previous = self.previous_key.iter().filter(|(_, expires_at)| context.now < *expires_at);
+        let keys: Vec<&Key> = [&self.key].into_iter().chain(previous.map(|(key, _)| key)).collect();
+        let mut request = Request::new(Method::POST, self.url.clone());
+        request.headers_mut().clone_from(&self.headers);
+        for profile in self.also_sign.iter().chain([&self.profile]) {
+            profile.sign(context, body.as_bytes(), &keys, request.headers_mut());
+        }
+        *request.body_mut() = Some(body.into());
+        request
+    }
+}
+
+fn basic_auth(url: &Url) -> Option<String> {
+    if url.username().is_empty() && url.password().is_none() {
+        return None;
+    }
+    let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
+    Some(format!("Basic {}", BASE64_STANDARD.encode(percent_decode_str(&pair).collect::<Vec<u8>>())))
+}

@@ -1,0 +1,243 @@
+//! Apps and their webhooks.
+//!
+//! | Key | Holds |
+//! |---|---|
+//! | `APP:config` | Hash: `app` and `wh:<id>` as JSON, and a `version` that each change replaces |
+//! | `APP:gone`, `APP:gone:<webhook>` | Tombstones: the owner deleted it, Redis did not forget it |
+//! | `{_apps}:all` | Sorted set of `<created>:<id>`, for listing; without the system app |
+
+use std::collections::BTreeMap;
+
+use redis::cmd;
+
+use super::{Store, StoreError, decode, encode, script};
+use crate::ids;
+use crate::model::app::App;
+use crate::model::token::Token;
+use crate::model::webhook::Webhook;
+use crate::time::{self, DAY, Millis};
+
+/// Outlasts the longest wait, and the dead letters that could be replayed.
+const TOMBSTONE: std::time::Duration = DAY.saturating_mul(40);
+
+/// An app and its webhooks, as they were at one instant.
+#[derive(Clone, Debug)]
+pub struct Snapshot {
+    /// Random, not counted, so that it differs even after Redis has lost everything.
+    pub version: String,
+    pub app: App,
+    /// Oldest first.
+    pub webhooks: Vec<Webhook>,
+}
+
+/// A record with the bytes that it was read from, which a write must still find.
+pub struct Read<T> {
+    pub value: T,
+    stored: Vec<u8>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Written {
+    Ok,
+    /// The record is not as it was read; for a new one, its id is taken.
+    Changed,
+    NoApp,
+    Full,
+}
+
+/// Fields of one app to write together.
+#[derive(Default)]
+pub struct Writes(Vec<(String, Vec<u8>)>);
+
+impl Writes {
+    pub fn app(&mut self, app: &App) -> &mut Self {
+        self.0.push(("app".into(), encode(app)));
+        self
+    }
+
+    pub fn webhook(&mut self, webhook: &Webhook) -> &mut Self {
+        self.0.push((format!("wh:{}", webhook.id), encode(webhook)));
+        self
+    }
+
+    pub fn token(&mut self, token: &Token) -> &mut Self {
+        self.0.push((format!("token:{}", token.id), encode(token)));
+        self
+    }
+
+    /// Without a tombstone, so that its pending deliveries become dead letters.
+    pub fn forget_webhook(&mut self, id: &str) -> &mut Self {
+        self.0.push((format!("wh:{id}"), Vec::new()));
+        self
+    }
+
+    /// Starts the count towards auto-disabling afresh.
+    pub fn forget_failures(&mut self, webhook_id: &str) -> &mut Self {
+        self.0.push((format!("failing:{webhook_id}"), Vec::new()));
+        self
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+/// An app's place in the list of apps.
+pub fn position(app: &App) -> String {
+    format!("{:015}:{}", app.created_at, app.id)
+}
+
+impl Store {
+    fn apps_key(&self) -> String {
+        self.key("_apps", "all")
+    }
+
+    pub async fn version(&self, app_id: &str) -> Result<Option<String>, StoreError> {
+        self.query(cmd("HGET").arg(self.key(app_id, "config")).arg("version")).await
+    }
+
+    pub async fn snapshot(&self, app_id: &str) -> Result<Option<Snapshot>, StoreError> {
+        let fields: BTreeMap<String, Vec<u8>> =
+            self.query(cmd("HGETALL").arg(self.key(app_id, "config"))).await?;
+        let (Some(version), Some(app)) = (fields.get("version"), fields.get("app")) else { return Ok(None) };
+        let webhooks = fields.iter().filter(|(field, _)| field.starts_with("wh:"));
+        let mut webhooks: Vec<Webhook> =
+            webhooks.map(|(_, record)| decode(record)).collect::<Result<_, _>>()?;
+        webhooks.sort_by(|a, b| (a.created_at, &a.id).cmp(&(b.created_at, &b.id)));
+        Ok(Some(Snapshot { version: String::from_utf8_lossy(version).into(), app: decode(app)?, webhooks }))
+    }
+
+    async fn read<T: serde::de::DeserializeOwned>(
+        &self,
+        app_id: &str,
+        field: &str,
+    ) -> Result<Option<Read<T>>, StoreError> {
+        let stored: Option<Vec<u8>> =
+            self.query(cmd("HGET").arg(self.key(app_id, "config")).arg(field)).await?;
+        stored.map(|stored| Ok(Read { value: decode(&stored)?, stored })).transpose()
+    }
+
+    pub async fn app(&self, app_id: &str) -> Result<Option<Read<App>>, StoreError> {
+        self.read(app_id, "app").await
+    }
+
+    pub async fn webhook(&self, app_id: &str, id: &str) -> Result<Option<Read<Webhook>>, StoreError> {
+        self.read(app_id, &format!("wh:{id}")).await
+    }
+
+    async fn write(
+        &self,
+        app_id: &str,
+        guard: &str,
+        expected: &[u8],
+        writes: &Writes,
+    ) -> Result<Written, StoreError> {
+        let mut call = self.call(script!("write_app"), app_id);
+        call.arg(guard)
+            .arg(expected)
+            .arg(ids::random::<9>())
+            .arg(self.settings.max_webhooks_per_app)
+            .arg(&writes.0);
+        Ok(match self.run::<String>(&call).await?.as_str() {
+            "ok" => Written::Ok,
+            "no_app" => Written::NoApp,
+            "full" => Written::Full,
+            _ => Written::Changed,
+        })
+    }
+
+    /// Writes any part of `app` at once, if it is still at `version` (`None`: if it is absent).
+    pub async fn write_at(
+        &self,
+        app: &App,
+        version: Option<&str>,
+        writes: &Writes,
+    ) -> Result<Written, StoreError> {
+        // Listed first: a crash then leaves an entry that is skipped, not an app that no export finds.
+        if app.id != ids::SYSTEM_APP {
+            self.query::<()>(cmd("ZADD").arg(self.apps_key()).arg(0).arg(position(app))).await?;
+        }
+        self.write(&app.id, "version", version.unwrap_or_default().as_bytes(), writes).await
+    }
+
+    pub async fn create_app(&self, app: &App) -> Result<Written, StoreError> {
+        if self.version(&app.id).await?.is_some() {
+            return Ok(Written::Changed);
+        }
+        self.write_at(app, None, Writes::default().app(app)).await
+    }
+
+    pub async fn update_app(&self, app: &Read<App>) -> Result<Written, StoreError> {
+        self.write(&app.value.id, "app", &app.stored, Writes::default().app(&app.value)).await
+    }
+
+    pub async fn create_webhook(&self, app_id: &str, webhook: &Webhook) -> Result<Written, StoreError> {
+        self.write(app_id, &format!("wh:{}", webhook.id), b"", Writes::default().webhook(webhook)).await
+    }
+
+    pub async fn update_webhook(&self, app_id: &str, webhook: &Read<Webhook>) -> Result<Written, StoreError> {
+        let mut writes = Writes::default();
+        writes.webhook(&webhook.value);
+        if decode::<Webhook>(&webhook.stored)?.is_active != webhook.value.is_active {
+            writes.forget_failures(&webhook.value.id);
+        }
+        self.write(app_id, &format!("wh:{}", webhook.value.id), &webhook.stored, &writes).await
+    }
+
+    pub async fn delete_webhook(&self, app_id: &str, id: &str) -> Result<bool, StoreError> {
+        let mut call = self.call(script!("logs", "delete_webhook"), app_id);
+        self.run(call.arg(id).arg(ids::random::<9>()).arg(time::millis(TOMBSTONE))).await
+    }
+
+    pub async fn delete_app(&self, app: &App) -> Result<bool, StoreError> {
+        let mut call = self.call(script!("logs", "delete_app"), &app.id);
+        let deleted =
+            self.run(call.arg(time::now().max(app.created_at)).arg(time::millis(TOMBSTONE))).await?;
+        self.query::<()>(cmd("ZREM").arg(self.apps_key()).arg(position(app))).await?;
+        Ok(deleted)
+    }
+
+    /// When an app of this id was last deleted.
+    pub async fn app_deleted_at(&self, app_id: &str) -> Result<Option<Millis>, StoreError> {
+        self.query(cmd("GET").arg(self.key(app_id, "gone"))).await
+    }
+
+    /// Whether its owner deleted the webhook, or the app that was created at `app_epoch`.
+    pub async fn was_deleted(
+        &self,
+        app_id: &str,
+        app_epoch: Millis,
+        webhook_id: &str,
+    ) -> Result<bool, StoreError> {
+        let keys = [self.key(app_id, "gone"), self.key(app_id, format_args!("gone:{webhook_id}"))];
+        let (app, webhook): (Option<Millis>, Option<u8>) = self.query(cmd("MGET").arg(&keys)).await?;
+        Ok(webhook.is_some() || app.is_some_and(|deleted_at| deleted_at >= app_epoch))
+    }
+
+    /// Up to `limit` apps, newest first, from just after `after`, and where to go on from.
+    pub async fn apps(
+        &self,
+        after: Option<&str>,
+        limit: usize,
+    ) -> Result<(Vec<App>, Option<String>), StoreError> {
+        let mut apps = Vec::new();
+        let mut from = after.map_or("+".into(), |position| format!("({position}"));
+        // One more than asked for tells whether there is another page.
+        while apps.len() <= limit {
+            let mut page = cmd("ZREVRANGEBYLEX");
+            page.arg(self.apps_key()).arg(&from).arg("-").arg("LIMIT").arg(0).arg(limit + 1);
+            let entries: Vec<String> = self.query(&page).await?;
+            let Some(last) = entries.last() else { break };
+            from = format!("({last}");
+            let reads = entries.iter().map(|entry| self.app(entry.split_once(':').map_or("", |(_, id)| id)));
+            let found = futures_util::future::try_join_all(reads).await?.into_iter().zip(&entries);
+            apps.extend(
+                found.filter_map(|(app, entry)| Some(app?.value).filter(|app| position(app) == *entry)),
+            );
+        }
+        let more = apps.len() > limit;
+        apps.truncate(limit);
+        let next = apps.last().filter(|_| more).map(position);
+        Ok((apps, next))
+    }
+}

@@ -1,0 +1,54 @@
+//! What all apps share.
+//!
+//! | Key | Holds |
+//! |---|---|
+//! | `{_all}:shared` | Hash: `type:<name>` as JSON, the catalogue's `version`, and `log_share` |
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering;
+
+use redis::cmd;
+
+use super::{Call, Store, StoreError, decode, encode, script};
+use crate::ids;
+use crate::model::event_type::EventType;
+
+impl Store {
+    fn shared_key(&self) -> String {
+        self.key("_all", "shared")
+    }
+
+    /// The catalogue's version. Reading it also refreshes this node's copy of the log share.
+    pub async fn catalogue_version(&self) -> Result<String, StoreError> {
+        let (version, share): (Option<String>, Option<usize>) =
+            self.query(cmd("HMGET").arg(self.shared_key()).arg("version").arg("log_share")).await?;
+        self.log_share.store(share.unwrap_or(usize::MAX), Ordering::Relaxed);
+        Ok(version.unwrap_or_default())
+    }
+
+    pub async fn event_types(&self) -> Result<Vec<EventType>, StoreError> {
+        let fields: BTreeMap<String, Vec<u8>> = self.query(cmd("HGETALL").arg(self.shared_key())).await?;
+        fields
+            .iter()
+            .filter(|(field, _)| field.starts_with("type:"))
+            .map(|(_, record)| decode(record))
+            .collect()
+    }
+
+    /// Stores a type, or deletes it if `event_type` is `None`. Returns whether it was there before.
+    pub async fn write_event_type(
+        &self,
+        name: &str,
+        event_type: Option<&EventType>,
+    ) -> Result<bool, StoreError> {
+        let record = event_type.map(encode).unwrap_or_default();
+        let mut call = Call::new(script!("write_event_type"), self.shared_key());
+        self.run(call.arg(format!("type:{name}")).arg(record).arg(ids::random::<9>())).await
+    }
+
+    /// Tells every node how many bytes one log may hold.
+    pub async fn set_log_share(&self, bytes: usize) -> Result<(), StoreError> {
+        self.log_share.store(bytes, Ordering::Relaxed);
+        self.query(cmd("HSET").arg(self.shared_key()).arg("log_share").arg(bytes)).await
+    }
+}

@@ -1,0 +1,97 @@
+//! The history of deliveries, which `scripts/record.lua` writes.
+//!
+//! | Key | Holds |
+//! |---|---|
+//! | `APP:deliveries` | Hash of each delivery's record, by id |
+//! | `APP:h:<webhook>:<status>` | Sorted set of delivery ids by position; bounded unless `pending` |
+//! | `APP:state` | Hash: each list's `bytes:…`, each webhook's `failing:…`, the log's offsets |
+//! | `APP:stats:<webhook>` | Hash of attempts by outcome and hour, for 48 hours |
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering;
+
+use redis::cmd;
+
+use super::{Store, StoreError, decode, script};
+use crate::model::delivery::{Attempt, DeliveryRecord, Status};
+use crate::time::{self, Millis};
+
+/// How a webhook has been doing.
+#[derive(Debug, Default)]
+pub struct Activity {
+    pub failing_since: Option<Millis>,
+    pub pending: u64,
+    /// By hours since the epoch: the attempts that succeeded and that failed.
+    pub hours: BTreeMap<i64, (u64, u64)>,
+}
+
+fn parse(id: String, text: &str) -> Result<DeliveryRecord, StoreError> {
+    let unreadable = || StoreError::Unreadable("a delivery's record".into());
+    let mut lines = text.split('\n');
+    let head: Vec<&str> = lines.next().unwrap_or_default().split(' ').collect();
+    let ["1", status, position, count] = head[..] else { return Err(unreadable()) };
+    let standing = decode(lines.next().unwrap_or_default().as_bytes())?;
+    let mut attempts: Vec<Attempt> = lines.map(|line| decode(line.as_bytes())).collect::<Result<_, _>>()?;
+    attempts.sort_by_key(|attempt| attempt.at);
+    Ok(DeliveryRecord {
+        id,
+        status: Status::ALL.into_iter().find(|known| known.as_str() == status).ok_or_else(unreadable)?,
+        position: position.parse().map_err(|_| unreadable())?,
+        attempt_count: count.parse().map_err(|_| unreadable())?,
+        standing,
+        attempts,
+    })
+}
+
+impl Store {
+    pub(super) fn history_limits(&self) -> (usize, usize) {
+        (
+            self.settings.history_entries,
+            self.settings.history_bytes.min(self.log_share.load(Ordering::Relaxed)),
+        )
+    }
+
+    pub async fn delivery(&self, app_id: &str, id: &str) -> Result<Option<DeliveryRecord>, StoreError> {
+        let stored: Option<String> =
+            self.query(cmd("HGET").arg(self.key(app_id, "deliveries")).arg(id)).await?;
+        stored.map(|text| parse(id.to_owned(), &text)).transpose()
+    }
+
+    /// Up to `limit` deliveries with one of `statuses`, newest first, each with its last attempt.
+    pub async fn deliveries(
+        &self,
+        app_id: &str,
+        webhook_id: &str,
+        statuses: &[Status],
+        before: Option<u64>,
+        limit: usize,
+    ) -> Result<Vec<DeliveryRecord>, StoreError> {
+        let mut call = self.call(script!("history"), app_id);
+        call.arg(webhook_id).arg(before.map_or("+inf".into(), |position| format!("({position}"))).arg(limit);
+        call.arg(statuses.iter().map(|status| status.as_str()).collect::<Vec<_>>());
+        let page: Vec<(String, String)> = self.run(&call).await?;
+        page.into_iter().map(|(id, text)| parse(id, &text)).collect()
+    }
+
+    pub async fn activity(&self, app_id: &str, webhook_id: &str) -> Result<Activity, StoreError> {
+        let (failing_since, pending, totals): (_, _, BTreeMap<String, u64>) =
+            self.run(self.call(script!("activity"), app_id).arg(webhook_id)).await?;
+        let mut activity = Activity { failing_since, pending, hours: BTreeMap::new() };
+        for (field, total) in totals {
+            let Some((kind, Ok(hour))) = field.split_at_checked(1).map(|(kind, hour)| (kind, hour.parse()))
+            else {
+                continue;
+            };
+            let (succeeded, failed) = activity.hours.entry(hour).or_default();
+            *(if kind == "s" { succeeded } else { failed }) = total;
+        }
+        Ok(activity)
+    }
+
+    /// Trims the app's log and histories to their limits, and returns the bytes that each holds.
+    pub async fn sweep(&self, app_id: &str) -> Result<Vec<usize>, StoreError> {
+        let mut call = self.call(script!("logs", "sweep"), app_id);
+        call.arg(time::millis(self.settings.log_age)).arg(self.log_limits());
+        self.run(call.arg(time::millis(self.settings.history_age)).arg(self.history_limits())).await
+    }
+}

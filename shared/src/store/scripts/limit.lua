@@ -1,0 +1,51 @@
+-- A webhook's own limits, across all dispatchers. For each request, returns { granted, wait in µs }.
+
+local replies = {}
+
+-- `next` is the earliest time for another request. `tail` is the last turn given to a delivery
+-- that went away to wait; a newcomer queues behind those, and one that returns for its turn does not.
+local function pace(key, interval, returning, patience)
+  local stored = call('HMGET', key, 'interval', 'next', 'tail')
+  local start, tail = now_us, 0
+  if tonumber(stored[1]) == interval then
+    start, tail = math.max(now_us, tonumber(stored[2])), tonumber(stored[3])
+  end
+  local granted = start - now_us <= patience and (returning or tail <= now_us)
+  local turn = start
+  if granted then
+    start = start + interval
+  else
+    turn = math.max(tail + interval, start)
+    tail = turn
+  end
+  call('HSET', key, 'interval', int(interval), 'next', int(start), 'tail', int(tail))
+  call('PEXPIRE', key, int((math.max(start, tail) - now_us) / 1000 + 1000))
+  return { granted and 1 or 0, turn - now_us }
+end
+
+-- A slot expires by itself, in case its dispatcher dies.
+local function occupy(key, owner, most, hold_ms)
+  call('ZREMRANGEBYSCORE', key, '-inf', int(now))
+  if call('ZCARD', key) >= most and not call('ZSCORE', key, owner) then
+    return { 0, 0 }
+  end
+  call('ZADD', key, int(now + hold_ms), owner)
+  if call('PTTL', key) < hold_ms then
+    call('PEXPIRE', key, int(hold_ms))
+  end
+  return { 1, 0 }
+end
+
+while more() do
+  local request, webhook = take(), take()
+  local reply = { 1, 0 }
+  if request == 'pace' then
+    reply = pace(prefix .. 'pace:' .. webhook, tonumber(take()), take() == '1', tonumber(take()))
+  elseif request == 'occupy' then
+    reply = occupy(prefix .. 'slots:' .. webhook, take(), tonumber(take()), tonumber(take()))
+  else
+    call('ZREM', prefix .. 'slots:' .. webhook, take())
+  end
+  replies[#replies + 1] = reply
+end
+return replies

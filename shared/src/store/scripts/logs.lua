@@ -1,0 +1,75 @@
+-- Keeps an app's event log and its histories within their limits.
+
+local state = prefix .. 'state'
+local log = prefix .. 'log'
+local records = prefix .. 'deliveries'
+
+local function history_key(list)
+  return prefix .. 'h:' .. list
+end
+
+-- Each log entry's field `o` is the number of bytes logged before it, so the size of the log is
+-- known without reading it. Returns the oldest entry's sequence, offset and time.
+local function oldest_event(from)
+  local entry = call('XRANGE', log, from or '-', '+', 'COUNT', 1)[1]
+  if entry then
+    return tonumber(string.sub(entry[1], 3)), tonumber(entry[2][2]), tonumber(entry[2][4])
+  end
+end
+
+-- Trimming goes a sixteenth below the limit, so that it runs once for many entries.
+local function below(limit)
+  return limit - math.floor(limit / 16)
+end
+
+-- Returns the offset of the oldest entry left. At least `keep` entries stay.
+local function trim_log(length, first, last, max_entries, max_bytes, keep)
+  while length > keep and (length > max_entries or last - first > max_bytes) do
+    local fitting = math.floor(length * below(max_bytes) / math.max(last - first, 1))
+    length = math.max(keep, math.min(length - 1, below(max_entries), fitting))
+    call('XTRIM', log, 'MAXLEN', int(length))
+    local _, offset = oldest_event()
+    first = offset or last
+  end
+  return first
+end
+
+-- What Redis spends on a record besides its text.
+local RECORD_OVERHEAD = 200
+
+-- Removes the `count` oldest deliveries of a list, and returns the bytes freed.
+local function drop_deliveries(list, count)
+  local freed = 0
+  while count > 0 do
+    local popped = call('ZPOPMIN', history_key(list), int(math.min(count, 500)))
+    if #popped == 0 then
+      break
+    end
+    local ids = {}
+    for index = 1, #popped, 2 do
+      ids[#ids + 1] = popped[index]
+    end
+    for _, record in ipairs(call('HMGET', records, unpack(ids))) do
+      freed = freed + (record and #record or 0) + RECORD_OVERHEAD
+    end
+    call('HDEL', records, unpack(ids))
+    count = count - #ids
+  end
+  return freed
+end
+
+-- Returns the bytes left.
+local function trim_history(list, bytes, max_entries, max_bytes, keep)
+  local length = call('ZCARD', history_key(list))
+  local before = bytes
+  while length > keep and (length > max_entries or bytes > max_bytes) do
+    local fitting = math.floor(length * below(max_bytes) / math.max(bytes, 1))
+    local target = math.max(keep, math.min(length - 1, below(max_entries), fitting))
+    bytes = bytes - drop_deliveries(list, length - target)
+    length = target
+  end
+  if bytes ~= before then
+    call('HSET', state, 'bytes:' .. list, int(bytes))
+  end
+  return bytes
+end

@@ -1,0 +1,141 @@
+-- Moves chains on and writes their history. For each, returns since when its webhook has only
+-- failed, or 0.
+--
+-- A record is "1 <status> <position> <attempt count>", the standing, and the latest attempts, each
+-- on a line of its own. The leading 1 is the format's version.
+
+local keep_ms, max_entries, max_bytes = take(), tonumber(take()), tonumber(take())
+local KEPT_ATTEMPTS, KEPT_HOURS = 32, 48
+-- Longer than any wait between two records of a chain.
+local PENDING_MS = int(40 * 86400000)
+local exists, growth, counts, replies = {}, {}, {}, {}
+
+-- Returns whether this record is the latest word on its chain.
+local function advance(digest, field, owner, attempt, step, queued, succeeded)
+  local open, key = prefix .. 'o:' .. digest, prefix .. 'e:' .. digest
+  local holder
+  if not succeeded then
+    local held, current = call('HGET', open, field), nil
+    if held then
+      local _
+      current, _, holder = read_chain(held)
+    end
+    if (held and current > attempt) or (not held and call('EXISTS', ended_key(digest, field)) == 1) then
+      return false
+    end
+  end
+  if step == 'end' then
+    if call('HDEL', open, field, copy_mark(field)) == 2 or queued then
+      call('SET', ended_key(digest, field), 1, 'PX', keep_ms)
+    end
+    if queued and call('EXISTS', open) == 0 then
+      call('PEXPIRE', key, keep_ms)
+    end
+    return true
+  end
+  if step == 'retry' then
+    call('HSET', open, field, int(attempt + 1))
+  elseif step == 'postpone' and holder == owner then
+    call('HSET', open, field, int(attempt))
+  end
+  -- The event's id stays known for as long as any of its deliveries is pending.
+  call('PEXPIRE', key, PENDING_MS, 'GT')
+  return true
+end
+
+local function list(webhook, status, id, position, record)
+  local name = webhook .. ':' .. status
+  call('ZADD', history_key(name), position, id)
+  growth[name] = (growth[name] or 0) + #record + RECORD_OVERHEAD
+end
+
+local function rewrite(old, id, webhook, status, standing, attempt)
+  local was, position, count, old_standing, attempts = string.match(old, '^1 (%a+) (%d+) (%d+)\n([^\n]*)(.*)$')
+  if not was then
+    return
+  end
+  count = tonumber(count)
+  if attempt ~= '' and not string.find(attempts, attempt, 1, true) then
+    count, attempts = count + 1, attempts .. attempt
+    if count > KEPT_ATTEMPTS then
+      attempts = string.gsub(attempts, '^\n[^\n]*', '')
+    end
+  end
+  status = status or was
+  local record = '1 ' .. status .. ' ' .. position .. ' ' .. count .. '\n' .. (standing or old_standing) .. attempts
+  call('HSET', records, id, record)
+  local before = webhook .. ':' .. was
+  if call('ZREM', history_key(before), id) == 1 then
+    growth[before] = (growth[before] or 0) - #old - RECORD_OVERHEAD
+  end
+  list(webhook, status, id, position, record)
+end
+
+local function write(id, webhook, status, standing, attempt, latest)
+  if exists[webhook] == nil then
+    exists[webhook] = call('HEXISTS', KEYS[1], 'wh:' .. webhook) == 1
+  end
+  -- Nothing new is written for a webhook or an app that has been deleted.
+  if latest and exists[webhook] then
+    local position = int(now_us + #replies)
+    local record = '1 ' .. status .. ' ' .. position .. (attempt == '' and ' 0\n' or ' 1\n') .. standing .. attempt
+    if call('HSETNX', records, id, record) == 1 then
+      return list(webhook, status, id, position, record)
+    end
+  end
+  local old = call('HGET', records, id)
+  if old then
+    rewrite(old, id, webhook, latest and status or nil, latest and standing or nil, attempt)
+  end
+end
+
+-- Returns since when the webhook has only failed.
+local function count_attempt(webhook, succeeded)
+  local count = counts[webhook] or { s = 0, f = 0 }
+  counts[webhook] = count
+  local field = 'failing:' .. webhook
+  if succeeded then
+    count.s = count.s + 1
+    if not count.healthy then
+      count.healthy = true
+      call('HDEL', state, field)
+    end
+    return 0
+  end
+  count.f, count.healthy = count.f + 1, false
+  call('HSETNX', state, field, int(now))
+  return tonumber(call('HGET', state, field))
+end
+
+-- Hourly totals of attempts that succeeded (`s<hour>`) and failed (`f<hour>`).
+local function add_totals(webhook, kind, amount)
+  local key, hour = prefix .. 'stats:' .. webhook, math.floor(now / 3600000)
+  if amount > 0 and call('HINCRBY', key, kind .. int(hour), int(amount)) == amount then
+    call('EXPIRE', key, int((KEPT_HOURS + 1) * 3600))
+    for _, field in ipairs(call('HKEYS', key)) do
+      if tonumber(string.sub(field, 2)) <= hour - KEPT_HOURS then
+        call('HDEL', key, field)
+      end
+    end
+  end
+end
+
+while more() do
+  local digest, webhook, field, number, owner = take(), take(), take(), tonumber(take()), take()
+  local step, queued, id, status, standing, attempt = take(), take() == '1', take(), take(), take(), take()
+  local succeeded = status == 'succeeded'
+  write(id, webhook, status, standing, attempt, advance(digest, field, owner, number, step, queued, succeeded))
+  replies[#replies + 1] = attempt ~= '' and exists[webhook] and count_attempt(webhook, succeeded) or 0
+end
+
+for name, grown in pairs(growth) do
+  local bytes = call('HINCRBY', state, 'bytes:' .. name, int(grown))
+  if not string.find(name, ':pending$') then
+    trim_history(name, bytes, max_entries, max_bytes, 1)
+  end
+end
+for webhook, count in pairs(counts) do
+  add_totals(webhook, 's', count.s)
+  add_totals(webhook, 'f', count.f)
+end
+return replies

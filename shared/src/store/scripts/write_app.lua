@@ -1,0 +1,37 @@
+-- Writes fields of an app together, if the guard field still has the value that was read ('' for
+-- absent). An empty value deletes its field. Returns 'ok', 'changed', 'no_app' or 'full'.
+
+local guard, expected, version, max_webhooks = take(), take(), take(), tonumber(take())
+if call('HGET', KEYS[1], 'version') == version then
+  return 'ok'
+end
+if (call('HGET', KEYS[1], guard) or '') ~= expected then
+  return 'changed'
+end
+if string.find(guard, '^wh:') then
+  if call('HEXISTS', KEYS[1], 'app') == 0 then
+    return 'no_app'
+  end
+  -- `version` and `app` are the fields that are not webhooks.
+  if expected == '' and call('HLEN', KEYS[1]) - 2 >= max_webhooks then
+    return 'full'
+  end
+end
+
+call('HSET', KEYS[1], 'version', version)
+while more() do
+  local field, value = take(), take()
+  local kind, id = string.match(field, '^(%a+):(.*)$')
+  local key = KEYS[1]
+  if kind == 'token' then
+    key, field = prefix .. 'tokens', id
+  elseif kind == 'failing' then
+    key = prefix .. 'state'
+  end
+  if value == '' then
+    call('HDEL', key, field)
+  else
+    call('HSET', key, field, value)
+  end
+end
+return 'ok'

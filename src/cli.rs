@@ -1,0 +1,30 @@
+//! The commands.
+
+use clap::{Parser, Subcommand};
+
+use crate::commands::{dev, serve};
+
+/// Delivers webhooks, on RabbitMQ and Redis.
+#[derive(Parser)]
+#[command(name = "hookladder", version)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run everything on this machine, with a private RabbitMQ and Redis
+    Dev(dev::Arguments),
+    /// Run the API, the dispatcher and the retrier, or some of them
+    Serve(serve::Arguments),
+}
+
+impl Command {
+    pub async fn run(self) -> anyhow::Result<()> {
+        match self {
+            Self::Dev(arguments) => dev::run(arguments).await,
+            Self::Serve(arguments) => serve::run(arguments).await,
+        }
+    }
+}

@@ -1,0 +1,5 @@
+//! One module for each command.
+
+pub mod dev;
+pub mod listen;
+pub mod serve;
