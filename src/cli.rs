@@ -2,7 +2,7 @@
 
 use clap::{Parser, Subcommand};
 
-use crate::commands::{dev, serve};
+use crate::commands::{dev, listen, serve};
 
 /// Delivers webhooks, on RabbitMQ and Redis.
 #[derive(Parser)]
@@ -18,12 +18,15 @@ pub enum Command {
     Dev(dev::Arguments),
     /// Run the API, the dispatcher and the retrier, or some of them
     Serve(serve::Arguments),
+    /// Receive webhooks on this machine, and show whether each one verifies
+    Listen(listen::Arguments),
 }
 
 impl Command {
     pub async fn run(self) -> anyhow::Result<()> {
         match self {
             Self::Dev(arguments) => dev::run(arguments).await,
+            Self::Listen(arguments) => listen::run(arguments).await,
             Self::Serve(arguments) => serve::run(arguments).await,
         }
     }

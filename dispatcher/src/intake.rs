@@ -107,6 +107,14 @@ impl Intake {
                         }
                     },
                 };
+                if arrivals.iter().any(|arrival| arrival.needs_id) {
+                    let unnamed: VecDeque<_>;
+                    (unnamed, arrivals) = arrivals.into_iter().partition(|arrival| arrival.needs_id);
+                    for arrival in unnamed {
+                        let (successor, receipt) = arrival.republish(&node.settings.namespace, &app_id);
+                        self.replace(successor, receipt).await;
+                    }
+                }
                 known = self.claim(&view, &mut arrivals).await.then_some(view);
             }
         }

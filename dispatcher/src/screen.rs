@@ -2,6 +2,7 @@
 
 use hookladder_shared::broker::consumer::{Incoming, Receipt};
 use hookladder_shared::broker::envelope::Envelope;
+use hookladder_shared::broker::names::Namespace;
 use hookladder_shared::broker::publisher::Outgoing;
 use hookladder_shared::event::InvalidEvent;
 use hookladder_shared::message::DeadLetter;
@@ -17,7 +18,20 @@ pub struct Arrival {
     pub received_at: Millis,
     /// The bytes published, unless something was redacted from them.
     pub original: Option<Vec<u8>>,
+    /// The id was made up just now, and exists nowhere else.
+    pub needs_id: bool,
     pub receipt: Receipt,
+}
+
+impl Arrival {
+    /// An id that lived only in memory would differ after a crash, and the receiver could not tell
+    /// the repeat. So the event goes through the queue once more, now with its id.
+    pub fn republish(self, namespace: &Namespace, app_id: &str) -> (Outgoing, Receipt) {
+        let accepted_at = self.envelope.accepted_at.or(Some(self.received_at));
+        let envelope =
+            Envelope { accepted_at, generated_id: true, checked: true, salvaged: false, ..self.envelope };
+        (envelope.wrap(namespace, app_id, self.event.to_json()), self.receipt)
+    }
 }
 
 pub enum Screened {
@@ -42,19 +56,9 @@ pub fn screen(message: Incoming, settings: &Settings, catalogue: &Catalogue) -> 
         let fits = ids::is_event_id(&message_id);
         event = event.with_id(if fits { message_id } else { ids::derive("evt", &[message_id.as_bytes()]) });
     }
-    // An id that lived only in memory would differ after a crash, and the receiver could not tell
-    // the repeat. So the event goes through the queue once more, now with its id.
-    if event.complete(now) && ids::is_app_id(app_id) {
-        let accepted_at = envelope.accepted_at.or(Some(now));
-        let envelope =
-            Envelope { accepted_at, generated_id: true, checked: true, salvaged: false, ..envelope };
-        return Screened::Replace(
-            envelope.wrap(&settings.namespace, app_id, event.to_json()).into(),
-            receipt,
-        );
-    }
+    let needs_id = event.complete(now);
     let original = (!redacted).then_some(body);
-    Screened::Deliver(Box::new(Arrival { event, envelope, received_at: now, original, receipt }))
+    Screened::Deliver(Box::new(Arrival { event, envelope, received_at: now, original, needs_id, receipt }))
 }
 
 /// The event, and whether anything was redacted.

@@ -106,7 +106,7 @@ impl Window {
     /// Learns from a request, before it is closed. `queued` says whether others wait for its place.
     pub fn report(&mut self, signal: Signal, started: Instant, queued: bool, now: Instant) {
         if signal == Signal::TimedOut {
-            self.probing |= self.answered_at.is_none_or(|at| at < started);
+            self.probing |= self.answered_at.is_none_or(|at| at <= started);
         } else {
             let took = now - started;
             self.latency = if self.answered_at.is_none() { took } else { (self.latency * 7 + took) / 8 };

@@ -52,6 +52,14 @@ pub fn is_free(port: u16) -> bool {
     TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok()
 }
 
+/// The program that `variable` names, if it is set, or else the one that is installed.
+fn chosen_or(variable: &str, names: &[&str], first: &[&str]) -> Option<PathBuf> {
+    match std::env::var_os(variable) {
+        Some(chosen) => Some(PathBuf::from(chosen)).filter(|program| program.is_file()),
+        None => find_program(names, first),
+    }
+}
+
 /// The first of `names` in `first`, the `PATH`, or where Homebrew keeps programs off the `PATH`.
 fn find_program(names: &[&str], first: &[&str]) -> Option<PathBuf> {
     let path = std::env::var_os("PATH").unwrap_or_default();

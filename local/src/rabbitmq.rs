@@ -5,7 +5,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 
-use crate::{Error, Process, find_program, free_port, not_installed};
+use crate::{Error, Process, chosen_or, find_program, free_port, not_installed};
 
 /// Loopback only, and no spinning while idle, which would take the processor from everything else.
 const ERLANG_FLAGS: &str =
@@ -43,8 +43,8 @@ fn missing() -> Error {
 impl RabbitMq {
     pub fn program() -> Result<PathBuf, Error> {
         // On Debian, the one on the `PATH` is a wrapper that becomes the system's `rabbitmq` user.
-        let chosen = std::env::var_os("HOOKLADDER_DEV_RABBITMQ_SERVER").map(PathBuf::from);
-        chosen.or_else(|| find_program(&["rabbitmq-server"], &["/usr/lib/rabbitmq/bin"])).ok_or_else(missing)
+        chosen_or("HOOKLADDER_DEV_RABBITMQ_SERVER", &["rabbitmq-server"], &["/usr/lib/rabbitmq/bin"])
+            .ok_or_else(missing)
     }
 
     pub fn start(folder: &Path, options: &RabbitMqOptions) -> Result<Self, Error> {

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::{Error, Process, find_program, free_port, not_installed};
+use crate::{Error, Process, chosen_or, free_port, not_installed};
 
 #[derive(Clone, Default)]
 pub struct RedisOptions {
@@ -27,8 +27,7 @@ pub struct Redis {
 
 impl Redis {
     pub fn program() -> Result<PathBuf, Error> {
-        let chosen = std::env::var_os("HOOKLADDER_DEV_REDIS_SERVER").map(PathBuf::from);
-        let found = chosen.or_else(|| find_program(&["redis-server", "valkey-server"], &[]));
+        let found = chosen_or("HOOKLADDER_DEV_REDIS_SERVER", &["redis-server", "valkey-server"], &[]);
         found.ok_or_else(|| not_installed("redis-server", "redis-server", "redis"))
     }
 

@@ -61,3 +61,10 @@ pub fn decode_base64(text: &[u8]) -> Option<Vec<u8>> {
     let lenient = base64::engine::general_purpose::NO_PAD.with_decode_allow_trailing_bits(true);
     base64::engine::GeneralPurpose::new(&base64::alphabet::STANDARD, lenient).decode(unpadded).ok()
 }
+
+/// The secret that a file holds. An editor's byte-order mark and final line break are no part of
+/// it. Bytes that are not plain text are a binary key, and a final 0x0A is then the key's own.
+pub fn from_file(bytes: Vec<u8>) -> Vec<u8> {
+    let text = crate::text::decode(&bytes).ok().map(|text| text.trim_end_matches(['\r', '\n']).to_owned());
+    text.filter(|text| !text.contains(char::is_control)).map_or(bytes, String::into_bytes)
+}

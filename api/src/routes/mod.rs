@@ -2,6 +2,7 @@
 
 mod apps;
 mod deliveries;
+mod profiles;
 mod publish;
 mod webhooks;
 
@@ -35,6 +36,7 @@ fn v1() -> OpenApiRouter<Arc<Api>> {
         .routes(routes!(webhooks::test_webhook))
         .routes(routes!(deliveries::list_deliveries))
         .routes(routes!(deliveries::get_delivery))
+        .routes(routes!(profiles::list_profiles))
         .routes(routes!(openapi_document))
 }
 

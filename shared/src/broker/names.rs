@@ -57,9 +57,11 @@ impl Namespace {
 
     /// Deliveries that wait. The TTL is in the name because a queue's arguments cannot change.
     pub fn rung(&self, ttl: Duration) -> ShortString {
-        self.name(
-            format_args!("delay.{}", humantime::format_duration(ttl)).to_string().replace([' ', 'µ'], ""),
-        )
+        let millis = ttl.as_millis();
+        let units = [(3_600_000, "h"), (60_000, "m"), (1000, "s")];
+        let (size, unit) =
+            units.into_iter().find(|(size, _)| millis.is_multiple_of(*size)).unwrap_or((1, "ms"));
+        self.name(format_args!("delay.{}{unit}", millis / size))
     }
 
     /// Deliveries whose rung has expired, for the retrier.

@@ -23,7 +23,16 @@ pub use verify::{TOLERANCE, Verified, VerifyError, verify, verify_at};
 /// The name of the default profile, Standard Webhooks.
 pub const STANDARD: &str = "standard";
 
-const BUILTIN_FILES: [&str; 1] = [include_str!("builtin/standard.toml")];
+const BUILTIN_FILES: [&str; 8] = [
+    include_str!("builtin/standard.toml"),
+    include_str!("builtin/authn.toml"),
+    include_str!("builtin/whisp3r.toml"),
+    include_str!("builtin/fabi-sc.toml"),
+    include_str!("builtin/prism.toml"),
+    include_str!("builtin/identsphere.toml"),
+    include_str!("builtin/stripe.toml"),
+    include_str!("builtin/github.toml"),
+];
 
 /// Profiles by name.
 #[doc(hidden)]

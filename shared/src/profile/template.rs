@@ -84,8 +84,11 @@ pub struct Template(pub Vec<Part>);
 impl Template {
     pub fn parse(mut source: &str) -> Result<Self, String> {
         let mut parts = Vec::new();
-        while let Some((text, rest)) = source.split_once("{{") {
-            let (name, rest) = rest.split_once("}}").ok_or("a `{{` is never closed")?;
+        while let Some(start) = source.find("{{") {
+            // Of three braces, the first is text.
+            let name_and_rest = source[start..].trim_start_matches('{');
+            let text = &source[..source.len() - name_and_rest.len() - 2];
+            let (name, rest) = name_and_rest.split_once("}}").ok_or("a `{{` is never closed")?;
             parts.extend((!text.is_empty()).then(|| Part::Text(text.to_owned())));
             parts.push(Part::Variable(Variable::named(name.trim())?));
             source = rest;

@@ -201,3 +201,63 @@ fn walk(template: &Template, shape: &Value, body: &RawValue, values: &mut Values
         _ => Some(()),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use http::HeaderMap;
+
+    use super::*;
+    use crate::Event;
+    use crate::profile::render::Context;
+
+    const SENT: Duration = Duration::from_secs(1_800_000_000);
+
+    fn signed(profile: &Profile, secrets: &[&[u8]]) -> (HeaderMap, Vec<u8>) {
+        let event = Event::from_json("a.b", "{\"n\":1}").unwrap().with_id("e1");
+        let context =
+            Context { event: &event, app_id: "a", client_id: "c", delivery_id: "d", now: time::millis(SENT) };
+        let keys: Vec<_> = secrets.iter().map(|secret| profile.secret.key(secret).unwrap()).collect();
+        let (mut headers, body) = (HeaderMap::new(), profile.render_body(&context).into_bytes());
+        profile.sign(&context, &body, &keys.iter().collect::<Vec<_>>(), &mut headers);
+        (headers, body)
+    }
+
+    #[test]
+    fn every_profile_refuses_what_is_tampered_with_or_stale() {
+        for (name, profile) in Profile::all_builtin() {
+            let [new, old, other] = [(); 3].map(|()| profile.secret.generate());
+            let (headers, body) = signed(&profile, &[new.bytes(), old.bytes()]);
+            let check = |secrets: &[&[u8]], headers: &HeaderMap, body: &[u8], at| {
+                verify_at(&profile, secrets, headers, body, SystemTime::UNIX_EPOCH + at)
+            };
+
+            let verified = check(&[other.bytes(), new.bytes()], &headers, &body, SENT + TOLERANCE).unwrap();
+            let timestamp_signed = !["whisp3r", "prism", "github"].contains(&name.as_str());
+            assert_eq!(verified, Verified { secret_index: 1, timestamp_signed }, "{name}");
+            assert_eq!(check(&[old.bytes()], &headers, &body, SENT).is_ok(), profile.signs_twice(), "{name}");
+            assert_eq!(check(&[other.bytes()], &headers, &body, SENT), Err(VerifyError::Mismatch));
+
+            let tampered = String::from_utf8_lossy(&body).replace("\"n\":1", "\"n\":2");
+            assert_eq!(
+                check(&[new.bytes()], &headers, tampered.as_bytes(), SENT),
+                Err(VerifyError::Mismatch)
+            );
+            assert!(matches!(
+                check(&[new.bytes()], &HeaderMap::new(), &body, SENT),
+                Err(VerifyError::MissingHeader(_))
+            ));
+            let mut blank = headers.clone();
+            blank.insert(&profile.signature.header, "".parse().unwrap());
+            assert!(check(&[new.bytes()], &blank, &body, SENT).is_err(), "{name}");
+
+            let sends_time = !["prism", "github"].contains(&name.as_str());
+            for at in [SENT + TOLERANCE + Duration::from_secs(1), SENT - TOLERANCE - Duration::from_secs(1)] {
+                assert_eq!(
+                    check(&[new.bytes()], &headers, &body, at) == Err(VerifyError::Stale),
+                    sends_time,
+                    "{name}"
+                );
+            }
+        }
+    }
+}

@@ -13,7 +13,7 @@ use crate::model::event_type::{Entry, EventType};
 use crate::model::webhook::Webhook;
 use crate::model::webhook_change::WebhookChange;
 use crate::model::{Invalid, V1};
-use crate::secret::Secret;
+use crate::secret::{self, Secret};
 use crate::{ids, time};
 
 #[derive(Default)]
@@ -165,17 +165,13 @@ impl Reader<'_> {
 }
 
 fn decode(bytes: Vec<u8>, encoding: Option<&str>) -> Result<Vec<u8>, String> {
-    // An editor's byte-order mark and final line break are no part of a secret. Bytes that are
-    // not plain text are a binary key, and a final 0x0A is then the key's own.
-    let text = crate::text::decode(&bytes).ok();
-    let text = text.as_deref().map(|text| text.trim_end_matches(['\r', '\n']));
-    let text = text.filter(|text| !text.contains(char::is_control));
-    let spelled = text.unwrap_or_default().trim();
     match encoding {
-        None => Ok(text.map_or_else(|| bytes.clone(), Vec::from)),
-        Some("raw") => Ok(bytes.clone()),
-        Some("base64") => crate::secret::decode_base64(spelled.as_bytes()).ok_or("is not base64".into()),
-        Some("hex") => hex::decode(spelled).map_err(|_| "is not hex".into()),
+        None => Ok(secret::from_file(bytes)),
+        Some("raw") => Ok(bytes),
+        Some("base64") => {
+            secret::decode_base64(secret::from_file(bytes).trim_ascii()).ok_or("is not base64".into())
+        }
+        Some("hex") => hex::decode(secret::from_file(bytes).trim_ascii()).map_err(|_| "is not hex".into()),
         Some(_) => Err("`encoding` must be base64, hex or raw".into()),
     }
 }

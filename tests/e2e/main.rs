@@ -1,0 +1,60 @@
+//! End-to-end tests: the real binary, on private instances of the real RabbitMQ and Redis.
+//! They are one program so that they can share those services.
+
+mod changes;
+mod config_file;
+mod crashes;
+mod dev;
+mod duplicates;
+mod guard;
+mod profiles;
+mod publishing;
+mod responses;
+mod retries;
+mod settings;
+mod webhooks;
+
+use hookladder_testkit::{Request, World, tools};
+use serde_json::{Map, Value, json};
+
+const BINARY: &str = env!("CARGO_BIN_EXE_hookladder");
+
+/// Everything that a careless sender would respell.
+const AWKWARD_DATA: &str =
+    r#"{"z":1,"a":2, "big":9007199254740993,"price":1.10,"nul":"a\u0000b","text":"한글 🎉 \/\u00e9"}"#;
+
+fn world() -> World {
+    World::new(BINARY)
+}
+
+fn awkward_event(id: &str) -> String {
+    format!(r#"{{"type":"user.created","id":"{id}","data":{AWKWARD_DATA}}}"#)
+}
+
+#[track_caller]
+fn assert_carries_awkward_data(body: &str) {
+    assert!(body.ends_with(&format!(r#""data":{AWKWARD_DATA}}}"#)), "{body}");
+}
+
+#[track_caller]
+fn text(value: &Value) -> &str {
+    value.as_str().unwrap_or_else(|| panic!("not text: {value}"))
+}
+
+/// Whether a verifier that is not ours accepts `request`.
+async fn accepts(verifier: std::process::Command, request: &Request) -> bool {
+    let headers: Map<_, _> = request
+        .headers
+        .iter()
+        .map(|(name, value)| (name.to_string(), value.to_str().unwrap().into()))
+        .collect();
+    let verdict = tools::run(verifier, json!({"headers": headers, "body": request.text()}).to_string()).await;
+    assert!(["accepted", "refused"].contains(&verdict.trim()), "{verdict}");
+    verdict.trim() == "accepted"
+}
+
+async fn standardwebhooks_accepts(request: &Request, secret: &str) -> bool {
+    let mut verifier = tools::python("tests/tools/official_verifier.py");
+    verifier.args(["standard", secret]);
+    accepts(verifier, request).await
+}
