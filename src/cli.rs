@@ -2,7 +2,7 @@
 
 use clap::{Parser, Subcommand};
 
-use crate::commands::{dev, listen, serve};
+use crate::commands::{dev, listen, serve, transfer};
 
 /// Delivers webhooks, on RabbitMQ and Redis.
 #[derive(Parser)]
@@ -20,6 +20,12 @@ pub enum Command {
     Serve(serve::Arguments),
     /// Receive webhooks on this machine, and show whether each one verifies
     Listen(listen::Arguments),
+    /// Write all apps, webhooks, tokens and event types to a file, with secrets still encrypted
+    Export(transfer::Export),
+    /// Restore what `export` wrote
+    Import(transfer::Import),
+    /// Encrypt all secrets under the newest key, so that older keys can be retired
+    Reseal(transfer::Reseal),
 }
 
 impl Command {
@@ -27,6 +33,9 @@ impl Command {
         match self {
             Self::Dev(arguments) => dev::run(arguments).await,
             Self::Listen(arguments) => listen::run(arguments).await,
+            Self::Export(arguments) => transfer::export(arguments).await,
+            Self::Import(arguments) => transfer::import(arguments).await,
+            Self::Reseal(arguments) => transfer::reseal(arguments).await,
             Self::Serve(arguments) => serve::run(arguments).await,
         }
     }

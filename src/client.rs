@@ -5,6 +5,34 @@ use hookladder_shared::sender::describe;
 use reqwest::{Method, RequestBuilder, Response};
 use serde_json::Value;
 
+use crate::commands::dev::state;
+
+/// Which installation to call. Beside a running `dev`, nothing needs to be given.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Connection")]
+pub struct Connection {
+    /// The API's address [default: the running `dev`, or http://127.0.0.1:8470]
+    #[arg(long = "api-url", env = "HOOKLADDER_URL", global = true, value_name = "URL")]
+    api_url: Option<String>,
+    /// The admin token or an app token [default: the running `dev`'s]
+    #[arg(long, env = "HOOKLADDER_TOKEN", hide_env_values = true, global = true)]
+    token: Option<String>,
+}
+
+impl Connection {
+    pub fn client(&self) -> anyhow::Result<Client> {
+        let given = |value: &Option<String>| value.clone().filter(|value| !value.trim().is_empty());
+        let url = given(&self.api_url);
+        // The token of `dev` goes to `dev` alone.
+        let dev = state::announced()
+            .filter(|dev| url.as_deref().is_none_or(|url| url.trim_end_matches('/') == dev.url));
+        let (dev_url, dev_token) = dev.map(|dev| (dev.url, dev.token)).unzip();
+        let token =
+            given(&self.token).or(dev_token).context("set HOOKLADDER_TOKEN, or start `hookladder dev`")?;
+        Client::new(url.or(dev_url).as_deref().unwrap_or("http://127.0.0.1:8470"), &token)
+    }
+}
+
 pub struct Client {
     http: reqwest::Client,
     url: String,
@@ -50,6 +78,10 @@ impl Client {
         let detail =
             problem["detail"].as_str().map_or_else(|| format!("the server answered {status}"), str::to_owned);
         Err(Refusal { status: status.as_u16(), detail }.into())
+    }
+
+    pub async fn get(&self, path: &str, query: &[(&str, &str)]) -> anyhow::Result<Value> {
+        Ok(self.send(self.request(Method::GET, path).query(query)).await?.json().await?)
     }
 
     pub async fn post(&self, path: &str, body: &Value) -> anyhow::Result<Value> {

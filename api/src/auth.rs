@@ -63,11 +63,19 @@ impl Caller {
         }
     }
 
-    pub fn permit(&self, app_id: &str, scope: Scope) -> Result<()> {
+    pub fn permit(&self, app_id: &str, scopes: &[Scope]) -> Result<()> {
         if !ids::is_app_id(app_id) || !self.sees(app_id) {
             return Err(Problem::not_found("app"));
         }
-        self.confined_to(scope).map(drop)
+        let best = scopes.iter().find(|scope| self.confined_to(**scope).is_ok()).or(scopes.first());
+        best.map_or_else(|| self.require_admin(), |scope| self.confined_to(*scope).map(drop))
+    }
+
+    fn require_admin(&self) -> Result<()> {
+        match self {
+            Self::Admin => Ok(()),
+            Self::App { .. } => Err(Code::Forbidden.because("only the admin token may do this")),
+        }
     }
 }
 
@@ -86,34 +94,34 @@ impl FromRequestParts<Arc<Api>> for Admin {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Self> {
-        let caller = Caller::from_request_parts(parts, api).await?;
-        match (&caller, path_param(parts, "app").await) {
-            (Caller::Admin, _) => Ok(Self),
-            (_, Ok(app_id)) if !caller.sees(&app_id) => Err(Problem::not_found("app")),
-            _ => Err(Code::Forbidden.because("only the admin token may do this")),
-        }
+        Caller::from_request_parts(parts, api).await?.require_admin().map(|()| Self)
     }
 }
 
 pub trait Need: Send {
-    /// `None` is for the admin alone.
-    const SCOPE: Option<Scope>;
+    /// Any one of these will do. With none, only the admin may.
+    const SCOPES: &[Scope];
 }
 
 pub struct Reading;
+pub struct Listening;
 pub struct Writing;
 pub struct Managing;
 
 impl Need for Reading {
-    const SCOPE: Option<Scope> = Some(Scope::Read);
+    const SCOPES: &[Scope] = &[Scope::Read];
+}
+
+impl Need for Listening {
+    const SCOPES: &[Scope] = &[Scope::Read, Scope::Stream];
 }
 
 impl Need for Writing {
-    const SCOPE: Option<Scope> = Some(Scope::Write);
+    const SCOPES: &[Scope] = &[Scope::Write];
 }
 
 impl Need for Managing {
-    const SCOPE: Option<Scope> = None;
+    const SCOPES: &[Scope] = &[];
 }
 
 /// The app that the path names, for a caller who may do `N` with it.
@@ -126,22 +134,16 @@ impl<N: Need> FromRequestParts<Arc<Api>> for Access<N> {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Self> {
-        let app_id = match N::SCOPE {
-            Some(scope) => permitted_app(parts, api, scope).await?,
-            None => {
-                Admin::from_request_parts(parts, api).await?;
-                path_param(parts, "app").await?
-            }
-        };
+        let app_id = permitted_app(parts, api, N::SCOPES).await?;
         Ok(Self { app: find_app(api, &app_id).await?.value, need: PhantomData })
     }
 }
 
-/// The id of the app that the path names, if the caller has `scope` there.
-pub async fn permitted_app(parts: &mut Parts, api: &Arc<Api>, scope: Scope) -> Result<String> {
+/// The id of the app that the path names, if the caller has one of `scopes` there.
+pub async fn permitted_app(parts: &mut Parts, api: &Arc<Api>, scopes: &[Scope]) -> Result<String> {
     let caller = Caller::from_request_parts(parts, api).await?;
     let app_id = path_param(parts, "app").await?;
-    caller.permit(&app_id, scope)?;
+    caller.permit(&app_id, scopes)?;
     Ok(app_id)
 }
 

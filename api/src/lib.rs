@@ -12,7 +12,7 @@ pub mod server;
 use std::sync::Arc;
 
 use hookladder_producer::Producer;
-use hookladder_shared::broker::publisher::Publisher;
+use hookladder_shared::archive::Archive;
 use hookladder_shared::node::Node;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
@@ -20,7 +20,7 @@ use tokio_util::sync::CancellationToken;
 
 struct Api {
     node: Arc<Node>,
-    publisher: Publisher,
+    archive: Archive,
     producer: Producer,
     /// The base of the links that we hand out, without a final slash.
     public_url: String,
@@ -44,7 +44,7 @@ pub fn run(node: Arc<Node>, listener: TcpListener, shutdown: CancellationToken) 
         body_budget: Arc::new(Semaphore::new(input::BODY_BUDGET)),
         test_sends: Semaphore::new(256),
         public_url,
-        publisher,
+        archive: Archive::new(node.clone(), publisher),
         node,
     };
     server::serve(listener, routes::router(Arc::new(api)), settings.max_connections, shutdown)

@@ -29,6 +29,10 @@ impl Page {
         self.limit.map_or(50, |limit| limit.get().min(250) as usize)
     }
 
+    pub fn is_first(&self) -> bool {
+        self.cursor.as_deref().is_none_or(str::is_empty)
+    }
+
     pub fn position<T: FromStr>(&self) -> Result<Option<T>> {
         let Some(cursor) = self.cursor.as_deref().filter(|cursor| !cursor.is_empty()) else {
             return Ok(None);

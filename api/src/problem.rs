@@ -4,6 +4,7 @@
 use axum::http::header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
+use hookladder_shared::archive::ArchiveError;
 use hookladder_shared::broker::BrokerError;
 use hookladder_shared::event::InvalidEvent;
 use hookladder_shared::model::Invalid;
@@ -180,6 +181,15 @@ impl From<ChangeError> for Problem {
         match error {
             ChangeError::Invalid(invalid) => invalid.into(),
             ChangeError::Key(key) => key.into(),
+        }
+    }
+}
+
+impl From<ArchiveError> for Problem {
+    fn from(error: ArchiveError) -> Self {
+        match error {
+            ArchiveError::Broker(error) => error.into(),
+            ArchiveError::Store(error) => error.into(),
         }
     }
 }

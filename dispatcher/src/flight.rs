@@ -8,8 +8,9 @@ use hookladder_shared::message::Delivery;
 use hookladder_shared::model::delivery::Standing;
 use hookladder_shared::node::registry::AppView;
 use hookladder_shared::store::claims::{LEASE, Lease, Record, Renew, Step};
-use hookladder_shared::time;
+use hookladder_shared::time::{self, Millis};
 use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
 
 use crate::hold::Hold;
 use crate::{Dispatcher, attempt, settle};
@@ -33,15 +34,15 @@ pub struct Flight {
 impl Flight {
     pub async fn fly(mut self, dispatcher: Arc<Dispatcher>, hold: Hold) {
         let lease = self.lease.clone();
-        let (mut hold, mut guarded) = (Some(hold), false);
+        let (mut hold, mut copy) = (Some(hold), None);
         let work = async {
             let result = tokio::select! {
                 biased;
                 result = attempt::make(&dispatcher, &self) => result,
-                never = self.guard(&dispatcher, &mut hold, &mut guarded) => match never {},
+                never = self.guard(&dispatcher, &mut hold, &mut copy) => match never {},
             };
-            self.queued |= guarded;
-            settle::settle(&dispatcher, &self, result).await;
+            self.queued |= copy.is_some();
+            settle::settle(&dispatcher, &self, result, copy).await;
         };
         tokio::select! {
             biased;
@@ -57,18 +58,16 @@ impl Flight {
     /// outcome has been recorded by the time it is due, and the message is acknowledged.
     async fn guard(
         &self,
-        dispatcher: &Dispatcher,
+        dispatcher: &Arc<Dispatcher>,
         hold: &mut Option<Hold>,
-        guarded: &mut bool,
+        copy: &mut Option<GuardCopy>,
     ) -> Infallible {
         sleep(PATIENCE[0]).await;
         if !hold.as_ref().is_some_and(Hold::is_in_the_way) {
             sleep(PATIENCE[1]).await;
         }
-        // Set first: the copy may exist even if the attempt ends before its confirm.
-        *guarded = true;
         Box::pin(async {
-            park(dispatcher, self.delivery.clone(), GUARD_WAIT).await;
+            copy.insert(GuardCopy::park(dispatcher, &self.delivery)).confirmed().await;
             dispatcher.records.submit(self.record(Step::Guard)).await;
         })
         .await;
@@ -93,6 +92,30 @@ impl Flight {
         };
         let (lease, queued) = (self.lease.clone(), self.queued);
         Record { lease, step, queued, delivery_id: delivery.id(), standing, attempt: None }
+    }
+}
+
+/// A parked copy of a delivery in flight. Its publish goes on even if the attempt ends first.
+pub struct GuardCopy {
+    pub due_at: Millis,
+    confirmed: CancellationToken,
+}
+
+impl GuardCopy {
+    fn park(dispatcher: &Arc<Dispatcher>, delivery: &Delivery) -> Self {
+        let (owner, confirmed, now) = (dispatcher.clone(), CancellationToken::new(), time::now());
+        // If the attempt never gets to start, this copy is what waits on, within `max_wait`.
+        let delivery = Delivery { waiting_since: delivery.waiting_since.or(Some(now)), ..delivery.clone() };
+        let signal = confirmed.clone();
+        dispatcher.tasks.spawn(async move {
+            park(&owner, delivery, GUARD_WAIT).await;
+            signal.cancel();
+        });
+        Self { due_at: now + time::millis(GUARD_WAIT), confirmed }
+    }
+
+    pub async fn confirmed(&self) {
+        self.confirmed.cancelled().await;
     }
 }
 

@@ -12,20 +12,19 @@ use std::time::Instant;
 use hookladder_shared::broker::consumer::{Incoming, Receipt};
 use hookladder_shared::broker::publisher::Outgoing;
 use hookladder_shared::ids;
-use hookladder_shared::message::{DeadLetter, Delivery};
+use hookladder_shared::message::Delivery;
 use hookladder_shared::node::registry::AppView;
 use hookladder_shared::node::system;
 use hookladder_shared::outage::{lock, persist};
 use hookladder_shared::store::claims::{self, ClaimEvent, EventClaim, Lease};
 use hookladder_shared::telemetry::metrics::METRICS;
-use hookladder_shared::time::Millis;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use crate::flight::{self, Flight};
 use crate::hold::{Budget, Share};
-use crate::screen::{Arrival, Screened, screen};
-use crate::{Dispatcher, attempt, settle};
+use crate::screen::{Arrival, Detour, Screened, screen};
+use crate::{Dispatcher, attempt};
 
 const BATCH_DELIVERIES: usize = 128;
 const BATCH_BYTES: usize = 1 << 20;
@@ -92,7 +91,7 @@ impl Intake {
             for message in messages {
                 match screen(message, &node.settings, &catalogue) {
                     Screened::Deliver(arrival) => arrivals.push_back(*arrival),
-                    Screened::Replace(successor, receipt) => self.replace(*successor, receipt).await,
+                    Screened::Replace(successors, receipt) => self.replace(successors, receipt).await,
                 }
             }
             let mut known = node.registry.cached(&app_id);
@@ -107,42 +106,36 @@ impl Intake {
                         }
                     },
                 };
-                if arrivals.iter().any(|arrival| arrival.needs_id) {
-                    let unnamed: VecDeque<_>;
-                    (unnamed, arrivals) = arrivals.into_iter().partition(|arrival| arrival.needs_id);
-                    for arrival in unnamed {
-                        let (successor, receipt) = arrival.republish(&node.settings.namespace, &app_id);
-                        self.replace(successor, receipt).await;
-                    }
-                }
                 known = self.claim(&view, &mut arrivals).await.then_some(view);
             }
         }
     }
 
-    async fn replace(&self, successor: Outgoing, receipt: Receipt) {
+    async fn replace(&self, successors: Vec<Outgoing>, receipt: Receipt) {
+        if successors.is_empty() {
+            return receipt.ack();
+        }
         let (dispatcher, share) = (self.dispatcher.clone(), self.budget.take(1).await);
         self.dispatcher.tasks.spawn(async move {
-            dispatcher.publisher.persist([successor]).await;
+            dispatcher.publisher.persist(successors).await;
             receipt.ack();
             drop(share);
         });
     }
 
-    /// Events of a missing app are dead letters, unless its owner deleted it after they came.
+    async fn divert(&self, app_id: &str, arrival: Arrival, detour: Detour<'_>) {
+        let (successors, receipt) = arrival.divert(detour, &self.dispatcher.node.settings, app_id);
+        self.replace(successors, receipt).await;
+    }
+
     async fn refuse(&self, app_id: &str, cause: &str, arrivals: VecDeque<Arrival>) {
-        let node = &self.dispatcher.node;
         let deleted_at = match ids::is_app_id(app_id) {
-            true => persist(|| node.store.app_deleted_at(app_id)).await,
+            true => persist(|| self.dispatcher.node.store.app_deleted_at(app_id)).await,
             false => None,
         };
         for arrival in arrivals {
-            if arrival.predates(deleted_at) {
-                arrival.receipt.ack();
-                continue;
-            }
-            let letter = DeadLetter::unknown_app(app_id, cause, arrival.event, arrival.original);
-            self.replace(settle::dead_letter(&node.settings, letter), arrival.receipt).await;
+            let detour = arrival.detour_without_app(cause, deleted_at);
+            self.divert(app_id, arrival, detour).await;
         }
     }
 
@@ -170,12 +163,20 @@ impl Intake {
 
         let claimed: Vec<Claimed> = claims.into_iter().zip(replies).map(Claimed::new).collect();
         let mut claimed = claimed.into_iter();
+        let mut detours = Vec::new();
         for (heard, arrival) in heard.iter().zip(arrivals.drain(..heard.len())) {
             if !heard {
-                arrival.receipt.ack();
+                match arrival.detour(view) {
+                    Some(detour) => detours.push((arrival, detour)),
+                    None => arrival.receipt.ack(),
+                }
             } else if let Some(claimed) = claimed.next() {
                 self.start(view, arrival, claimed, &mut share);
             }
+        }
+        drop(share);
+        for (arrival, detour) in detours {
+            self.divert(&view.app.id, arrival, detour).await;
         }
         true
     }
@@ -222,14 +223,10 @@ impl Claimed {
 }
 
 impl Arrival {
-    fn predates(&self, deletion: Option<Millis>) -> bool {
-        self.envelope.accepted_at.zip(deletion).is_some_and(|(accepted, deleted)| accepted <= deleted)
-    }
-
-    /// What to claim; `None` if the app does not hear this event.
+    /// What to claim; `None` if the event takes a detour or the app does not hear it.
     fn plan<'a>(&'a self, view: &'a AppView) -> Option<ClaimEvent<'a>> {
         let (app, event) = (&view.app, &self.event);
-        if !app.subscription.hears(event) || self.predates(view.predecessor_deleted_at) {
+        if !app.subscription.hears(event) || self.detour(view).is_some() {
             return None;
         }
         let (mut webhook_ids, mut missed_by) = (Vec::new(), Vec::new());

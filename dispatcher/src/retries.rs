@@ -30,7 +30,7 @@ async fn claim(dispatcher: Arc<Dispatcher>, body: Vec<u8>, hold: Hold) {
     let delivery = match Delivery::decode(&body) {
         Ok(delivery) => delivery,
         Err(unreadable) => {
-            dispatcher.publisher.persist([unreadable.set_aside(&node.topology, body)]).await;
+            dispatcher.publisher.persist(unreadable.set_aside(&node.topology, body)).await;
             return hold.release();
         }
     };

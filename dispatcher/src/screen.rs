@@ -2,11 +2,11 @@
 
 use hookladder_shared::broker::consumer::{Incoming, Receipt};
 use hookladder_shared::broker::envelope::Envelope;
-use hookladder_shared::broker::names::Namespace;
 use hookladder_shared::broker::publisher::Outgoing;
 use hookladder_shared::event::InvalidEvent;
 use hookladder_shared::message::DeadLetter;
 use hookladder_shared::model::event_type::Catalogue;
+use hookladder_shared::node::registry::AppView;
 use hookladder_shared::settings::Settings;
 use hookladder_shared::time::{self, Millis};
 use hookladder_shared::{Event, ids};
@@ -23,21 +23,76 @@ pub struct Arrival {
     pub receipt: Receipt,
 }
 
-impl Arrival {
+/// Why an event does not go to its app's webhooks as it is.
+#[derive(Clone, Copy)]
+pub enum Detour<'a> {
     /// An id that lived only in memory would differ after a crash, and the receiver could not tell
     /// the repeat. So the event goes through the queue once more, now with its id.
-    pub fn republish(self, namespace: &Namespace, app_id: &str) -> (Outgoing, Receipt) {
-        let accepted_at = self.envelope.accepted_at.or(Some(self.received_at));
-        let envelope =
-            Envelope { accepted_at, generated_id: true, checked: true, salvaged: false, ..self.envelope };
-        (envelope.wrap(namespace, app_id, self.event.to_json()), self.receipt)
+    Republish,
+    /// Its owner deleted the app after the event was accepted.
+    Cancel,
+    UnknownApp(&'a str),
+}
+
+/// How far apart the clocks of two nodes are taken to be at most.
+const CLOCK_SKEW: Millis = 2000;
+
+impl Arrival {
+    /// Only our own clocks may cancel an event; a publisher's could be anywhere.
+    fn was_accepted_before(&self, deletion: Option<Millis>) -> bool {
+        self.envelope.checked
+            && self.envelope.accepted_at.zip(deletion).is_some_and(|(accepted, at)| accepted <= at)
+    }
+
+    pub fn detour_without_app<'a>(&self, cause: &'a str, deleted_at: Option<Millis>) -> Detour<'a> {
+        if self.was_accepted_before(deleted_at) { Detour::Cancel } else { Detour::UnknownApp(cause) }
+    }
+
+    /// An event that is older than its app was meant for an earlier app with the same id. If Redis
+    /// lost that one, its webhooks may not be back yet, and matching none would lose the event.
+    pub fn detour(&self, view: &AppView) -> Option<Detour<'static>> {
+        let deleted_at = view.predecessor_deleted_at;
+        let accepted_at = self.envelope.accepted_at.unwrap_or(Millis::MAX);
+        let defined_here = view.app.fixed || view.app.id == ids::SYSTEM_APP;
+        if self.was_accepted_before(deleted_at.map(|at| at - CLOCK_SKEW)) {
+            Some(Detour::Cancel)
+        } else if deleted_at.is_some_and(|at| accepted_at <= at)
+            || (self.envelope.checked && !defined_here && accepted_at < view.app.created_at - CLOCK_SKEW)
+        {
+            Some(Detour::UnknownApp("it was published to an earlier app with this id"))
+        } else {
+            self.needs_id.then_some(Detour::Republish)
+        }
+    }
+
+    /// What to publish before the message is acknowledged.
+    pub fn divert(self, detour: Detour<'_>, settings: &Settings, app_id: &str) -> (Vec<Outgoing>, Receipt) {
+        let successors = match detour {
+            Detour::Cancel => Vec::new(),
+            Detour::UnknownApp(cause) => crate::settle::dead_letter(
+                settings,
+                DeadLetter::unknown_app(app_id, cause, self.event, self.original),
+            ),
+            Detour::Republish => {
+                let accepted_at = Some(self.received_at);
+                let envelope = Envelope {
+                    accepted_at,
+                    generated_id: true,
+                    checked: true,
+                    salvaged: false,
+                    ..self.envelope
+                };
+                vec![envelope.wrap(&settings.namespace, app_id, self.event.to_json())]
+            }
+        };
+        (successors, self.receipt)
     }
 }
 
 pub enum Screened {
     Deliver(Box<Arrival>),
-    /// Publish this, then acknowledge the message.
-    Replace(Box<Outgoing>, Receipt),
+    /// Publish these, then acknowledge the message.
+    Replace(Vec<Outgoing>, Receipt),
 }
 
 pub fn screen(message: Incoming, settings: &Settings, catalogue: &Catalogue) -> Screened {
@@ -49,7 +104,7 @@ pub fn screen(message: Incoming, settings: &Settings, catalogue: &Catalogue) -> 
         Err(error) => {
             let mut letter = DeadLetter::invalid(app_id, error.to_string(), body);
             letter.content.message_id = envelope.message_id;
-            return Screened::Replace(crate::settle::dead_letter(settings, letter).into(), receipt);
+            return Screened::Replace(crate::settle::dead_letter(settings, letter), receipt);
         }
     };
     if let (None, Some(message_id)) = (event.id(), envelope.message_id.take()) {

@@ -18,14 +18,14 @@ use serde_json::json;
 
 use crate::Dispatcher;
 use crate::attempt::Attempted;
-use crate::flight::Flight;
+use crate::flight::{Flight, GuardCopy};
 use crate::outcome::{Outcome, Postponement};
 
 /// A receiver that is down fails every attempt. History and metrics miss none; the log may.
 static FAILURES: Throttle = Throttle::new(100);
 static DEAD_LETTERS: Throttle = Throttle::new(50);
 
-pub async fn settle(dispatcher: &Dispatcher, flight: &Flight, attempted: Attempted) {
+pub async fn settle(dispatcher: &Dispatcher, flight: &Flight, attempted: Attempted, copy: Option<GuardCopy>) {
     let (delivery, now) = (&flight.delivery, time::now());
     let (attempt, revision) = attempted.request.unzip();
     let mut record = Record { attempt, ..flight.record(Step::End(Status::Succeeded)) };
@@ -46,7 +46,7 @@ pub async fn settle(dispatcher: &Dispatcher, flight: &Flight, attempted: Attempt
             vec![next.route(&dispatcher.node.topology, now)]
         }
         Outcome::Postpone(postponement) => {
-            Box::pin(postpone(dispatcher, delivery, postponement, &mut record)).await
+            Box::pin(postpone(dispatcher, delivery, postponement, copy, &mut record)).await
         }
         Outcome::GiveUp(reason, error) => {
             Box::pin(give_up(dispatcher, delivery, reason, error, &mut record)).await
@@ -100,6 +100,7 @@ async fn postpone(
     dispatcher: &Dispatcher,
     delivery: &Delivery,
     postponement: Postponement,
+    copy: Option<GuardCopy>,
     record: &mut Record,
 ) -> Vec<Outgoing> {
     let Postponement { reason, wait, paced_at } = postponement;
@@ -116,6 +117,12 @@ async fn postpone(
     let paced_at = paced_at.filter(|_| due_at < deadline);
     record.step = Step::Postpone;
     (record.standing.waiting, record.standing.next_attempt_at) = (Some((reason, since)), Some(due_at));
+    // A second message would wait beside the copy, and each could split again.
+    if let Some(copy) = copy {
+        record.standing.next_attempt_at = Some(copy.due_at);
+        copy.confirmed().await;
+        return Vec::new();
+    }
     let next = Delivery { due_at, waiting_since: Some(since), paced_at, ..delivery.clone() };
     vec![next.route(&dispatcher.node.topology, now)]
 }
@@ -138,10 +145,10 @@ async fn give_up(
         (reason.as_str().into(), error.into(), id.clone().into());
     let report = system::report(&settings.namespace, &delivery.app_id, system::DELIVERY_FAILED, &id, &data);
     (record.step, record.standing.dead_letter) = (Step::End(Status::Failed), Some((reason, id)));
-    [dead_letter(settings, letter)].into_iter().chain(report).collect()
+    dead_letter(settings, letter).into_iter().chain(report).collect()
 }
 
-pub fn dead_letter(settings: &Settings, letter: DeadLetter) -> Outgoing {
+pub fn dead_letter(settings: &Settings, letter: DeadLetter) -> Vec<Outgoing> {
     if DEAD_LETTERS.allows() {
         let it = &letter.summary;
         tracing::warn!(
@@ -155,7 +162,7 @@ pub fn dead_letter(settings: &Settings, letter: DeadLetter) -> Outgoing {
             "dead letter"
         );
     }
-    letter.into_message(&settings.namespace)
+    letter.into_messages(&settings.namespace)
 }
 
 fn about(delivery: &Delivery, record: &Record) -> serde_json::Value {

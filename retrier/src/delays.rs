@@ -26,11 +26,11 @@ pub async fn run(node: &Arc<Node>, publisher: &Publisher, shutdown: &Cancellatio
                     if has_lost_its_turn(&node, &delivery).await {
                         delivery.due_at = time::now();
                     }
-                    delivery.route(&node.topology, time::now())
+                    vec![delivery.route(&node.topology, time::now())]
                 }
                 Err(unreadable) => unreadable.set_aside(&node.topology, message.body),
             };
-            publisher.persist([successor]).await;
+            publisher.persist(successor).await;
             message.receipt.ack();
             drop(permit);
         });

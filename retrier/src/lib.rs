@@ -3,16 +3,30 @@
 #![doc(hidden)]
 
 mod delays;
+mod indexer;
+mod janitor;
+mod replays;
 
 use std::sync::Arc;
 
+use hookladder_shared::archive::Archive;
 use hookladder_shared::node::Node;
+use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 /// Runs until `shutdown`, then finishes the messages in hand.
 pub fn run(node: Arc<Node>, shutdown: CancellationToken) -> impl Future<Output = ()> {
     let publisher = node.publisher("retrier");
+    let archive = Arc::new(Archive::new(node.clone(), publisher.clone()));
+    // These keep their progress in Redis and can be dropped at any moment.
+    let mut chores = JoinSet::new();
+    chores.spawn(indexer::run(archive.clone()));
+    chores.spawn(replays::run(archive));
+    chores.spawn(janitor::run(node.clone()));
     async move {
-        delays::run(&node, &publisher, &shutdown).await;
+        tokio::select! {
+            () = delays::run(&node, &publisher, &shutdown) => {}
+            ended = chores.join_next() => tracing::error!(?ended, "a task of the retrier ended"),
+        }
     }
 }

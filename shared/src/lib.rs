@@ -25,6 +25,9 @@ pub mod outage;
 
 #[cfg(feature = "server")]
 #[doc(hidden)]
+pub mod archive;
+#[cfg(feature = "server")]
+#[doc(hidden)]
 pub mod message;
 #[cfg(feature = "server")]
 #[doc(hidden)]

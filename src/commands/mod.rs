@@ -3,3 +3,4 @@
 pub mod dev;
 pub mod listen;
 pub mod serve;
+pub mod transfer;

@@ -84,7 +84,13 @@ async fn a_node_waits_for_its_services_and_outlives_them() {
 
     node.emit("acme", "after").await;
     node.deliveries(&webhook, "succeeded", 2).await;
-    let amqp = world.amqp().await;
-    until("the dead letter to be on disk still", async || amqp.depth("dead.archive").await >= 1).await;
+    let letter = format!(
+        "/v1/dead-letters/{}",
+        text(&node.rows("/v1/dead-letters", "dead_letters", 1).await[0]["id"])
+    );
+    until("the dead letter to be read from disk", async || {
+        node.get(&letter).await.json["event"]["id"] == "dead"
+    })
+    .await;
     assert!(node.log().lines().count() < 60, "{}", node.log());
 }

@@ -1,17 +1,24 @@
 //! End-to-end tests: the real binary, on private instances of the real RabbitMQ and Redis.
 //! They are one program so that they can share those services.
 
+mod access;
+mod catalogue;
 mod changes;
 mod config_file;
 mod crashes;
+mod dead_letters;
 mod dev;
 mod duplicates;
 mod guard;
+mod history;
+mod openapi;
 mod profiles;
 mod publishing;
 mod responses;
 mod retries;
 mod settings;
+mod system_events;
+mod transfer;
 mod webhooks;
 
 use hookladder_testkit::{Request, World, tools};
@@ -57,4 +64,11 @@ async fn standardwebhooks_accepts(request: &Request, secret: &str) -> bool {
     let mut verifier = tools::python("tests/tools/official_verifier.py");
     verifier.args(["standard", secret]);
     accepts(verifier, request).await
+}
+
+/// A client command that calls `api`.
+fn client(world: &World, api: &hookladder_testkit::Api, arguments: &[&str]) -> std::process::Command {
+    let mut command = world.command(arguments);
+    command.env("HOOKLADDER_URL", &api.url).env("HOOKLADDER_TOKEN", api.token());
+    command
 }

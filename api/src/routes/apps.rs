@@ -135,7 +135,7 @@ pub async fn rotate_client_secret(api: State, access: Access<Managing>) -> Resul
 
 /// Delete an app
 ///
-/// Its webhooks, tokens, history and log go with it, and its pending deliveries are cancelled.
+/// Its webhooks, tokens, history, log and dead letters go with it, and its pending deliveries are cancelled.
 #[utoipa::path(delete, path = "/apps/{app}", tag = "Apps", responses((status = 204, description = "Deleted")))]
 pub async fn delete_app(api: State, Access { app, .. }: Access<Managing>) -> Result<StatusCode> {
     if app.id == ids::SYSTEM_APP {
@@ -144,6 +144,7 @@ pub async fn delete_app(api: State, Access { app, .. }: Access<Managing>) -> Res
     if api.node.settings.fixed.apps.contains_key(&app.id) {
         return Err(Problem::fixed("app"));
     }
+    api.archive.purge(&app.id).await?;
     api.node.store.delete_app(&app).await?;
     settle().await;
     Ok(StatusCode::NO_CONTENT)

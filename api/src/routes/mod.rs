@@ -1,9 +1,15 @@
 //! One module for each kind of thing, and the table that mounts them.
 
 mod apps;
+mod dead_letters;
 mod deliveries;
+mod event_types;
+mod log;
 mod profiles;
 mod publish;
+mod replays;
+mod tokens;
+mod transfer;
 mod webhooks;
 
 use std::sync::Arc;
@@ -28,7 +34,9 @@ fn v1() -> OpenApiRouter<Arc<Api>> {
         .routes(routes!(apps::create_app, apps::list_apps))
         .routes(routes!(apps::get_app, apps::change_app, apps::delete_app))
         .routes(routes!(apps::rotate_client_secret))
-        .routes(routes!(publish::publish_event))
+        .routes(routes!(tokens::create_token, tokens::list_tokens))
+        .routes(routes!(tokens::delete_token))
+        .routes(routes!(publish::publish_event, log::list_events))
         .routes(routes!(publish::publish_batch))
         .routes(routes!(webhooks::create_webhook, webhooks::list_webhooks))
         .routes(routes!(webhooks::get_webhook, webhooks::change_webhook, webhooks::delete_webhook))
@@ -36,6 +44,18 @@ fn v1() -> OpenApiRouter<Arc<Api>> {
         .routes(routes!(webhooks::test_webhook))
         .routes(routes!(deliveries::list_deliveries))
         .routes(routes!(deliveries::get_delivery))
+        .routes(routes!(replays::retry_delivery))
+        .routes(routes!(replays::replay_webhook))
+        .routes(routes!(replays::replay_dead_letters))
+        .routes(routes!(replays::get_replay))
+        .routes(routes!(dead_letters::list_dead_letters))
+        .routes(routes!(dead_letters::get_dead_letter, dead_letters::delete_dead_letter))
+        .routes(routes!(dead_letters::replay_dead_letter))
+        .routes(routes!(event_types::list_event_types))
+        .routes(routes!(event_types::put_event_type, event_types::delete_event_type))
+        .routes(routes!(transfer::export))
+        .routes(routes!(transfer::import))
+        .routes(routes!(transfer::reseal))
         .routes(routes!(profiles::list_profiles))
         .routes(routes!(openapi_document))
 }

@@ -89,7 +89,7 @@ pub async fn publish_batch(api: State, request: Request) -> Result<(StatusCode, 
 async fn publish(api: &Arc<Api>, request: Request, batch: bool) -> Result<Vec<String>> {
     let (node, settings) = (&api.node, &api.node.settings);
     let (mut parts, body) = request.into_parts();
-    let app_id = permitted_app(&mut parts, api, Scope::Publish).await?;
+    let app_id = permitted_app(&mut parts, api, &[Scope::Publish]).await?;
     let (app, catalogue) = tokio::try_join!(node.registry.current(&app_id), node.registry.catalogue())?;
     app.ok_or_else(|| Problem::not_found("app"))?;
     if app_id == ids::SYSTEM_APP {

@@ -1,7 +1,7 @@
 //! RabbitMQ: connections, confirmed publishing, consuming, and the queues themselves.
 
 #[cfg(feature = "server")]
-mod acks;
+pub(crate) mod acks;
 #[cfg(feature = "server")]
 pub mod consumer;
 pub mod envelope;

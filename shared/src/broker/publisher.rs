@@ -23,17 +23,20 @@ const RECONNECT_PAUSE: Duration = Duration::from_millis(500);
 
 /// A persistent message. Its properties are always built afresh: a copied `expiration`,
 /// `user_id` or `x-death` would change its fate.
+#[derive(Clone)]
 pub struct Outgoing {
     pub exchange: ShortString,
     pub routing_key: ShortString,
     pub body: Vec<u8>,
     pub properties: BasicProperties,
+    /// Whether it is enough that the broker has seen it, even if no queue takes it.
+    pub optional: bool,
 }
 
 impl Outgoing {
     pub fn new(exchange: ShortString, routing_key: ShortString, body: Vec<u8>) -> Self {
         let properties = BasicProperties::default().with_delivery_mode(2);
-        Self { exchange, routing_key, body, properties }
+        Self { exchange, routing_key, body, properties, optional: false }
     }
 
     pub fn to_queue(queue: ShortString, body: Vec<u8>) -> Self {
@@ -190,12 +193,13 @@ async fn open_channel(connection: &Connection) -> Result<Channel, BrokerError> {
 async fn send(channel: Channel, batch: Vec<Request>) -> Result<Channel, BrokerError> {
     let publish = async |message: &Outgoing| {
         // Without `mandatory`, a message that no queue takes is confirmed like any other.
-        let options = BasicPublishOptions { mandatory: true, ..Default::default() };
-        let Outgoing { exchange, routing_key, body, properties } = message;
+        let options = BasicPublishOptions { mandatory: !message.optional, ..Default::default() };
+        let Outgoing { exchange, routing_key, body, properties, optional } = message;
         let (exchange, routing_key) = (exchange.clone(), routing_key.clone());
         let confirm = channel.basic_publish(exchange, routing_key, options, body, properties.clone());
         match confirm.await?.await? {
             Confirmation::Ack(None) => Ok(()),
+            Confirmation::Nack(None) if *optional => Ok(()),
             Confirmation::Ack(Some(_)) => Err(BrokerError::Unroutable),
             Confirmation::Nack(_) | Confirmation::NotRequested => Err(BrokerError::Refused),
         }

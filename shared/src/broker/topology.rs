@@ -137,7 +137,6 @@ impl Topology {
         ];
         queue(channel, names.archive(), stream).await?;
         exchange(channel, names.dead(), ExchangeKind::Topic).await?;
-        bind(channel, names.archive(), names.dead(), "#").await?;
 
         for ttl in self.rungs.all() {
             let expiry = vec![

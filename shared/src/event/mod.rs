@@ -194,6 +194,11 @@ impl Event {
     }
 
     #[doc(hidden)]
+    pub fn parts(&self) -> (&RawValue, &BTreeMap<String, String>) {
+        (&self.data, &self.attributes)
+    }
+
+    #[doc(hidden)]
     pub fn occurred_at(&self) -> Timestamp {
         self.occurred_at.unwrap_or_default()
     }

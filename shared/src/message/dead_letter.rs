@@ -12,6 +12,7 @@ use super::Delivery;
 use crate::broker::envelope::text_header;
 use crate::broker::names::Namespace;
 use crate::broker::publisher::Outgoing;
+use crate::broker::topology::ARCHIVE_DAYS;
 use crate::event::json;
 use crate::model::V1;
 use crate::telemetry::metrics::METRICS;
@@ -79,6 +80,13 @@ pub struct Summary {
     pub error: String,
     /// Unix seconds.
     pub failed_at: i64,
+}
+
+impl Summary {
+    /// The stream drops a segment only once all of it is old, so it may hold older ones still.
+    pub fn has_expired(&self, now: Millis) -> bool {
+        time::between(self.failed_at.saturating_mul(1000), now) > time::DAY * ARCHIVE_DAYS
+    }
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -168,12 +176,15 @@ impl DeadLetter {
         letter
     }
 
-    pub fn into_message(mut self, namespace: &Namespace) -> Outgoing {
+    /// One message for the archive and one for the exchange. The archive is not bound to the
+    /// exchange: an operator's queue that is full would then refuse every dead letter, and one that
+    /// is not would hide that the archive is missing.
+    pub fn into_messages(mut self, namespace: &Namespace) -> Vec<Outgoing> {
         METRICS.dead_letter(self.summary.reason);
         let key = format!("{}.{}", self.summary.app_id, self.summary.reason.as_str());
         let large = self.content.original.take_if(|bytes| bytes.0.len() > LARGEST_INLINE_ORIGINAL);
         let json = json::to_vec(&self, 1024);
-        let mut message = Outgoing::new(namespace.dead(), ShortString::truncated(key), json);
+        let mut message = Outgoing::to_queue(namespace.archive(), json);
         let mut content_type = "application/json";
         if let Some(Original(original)) = large {
             let json = std::mem::replace(&mut message.body, original);
@@ -184,7 +195,8 @@ impl DeadLetter {
         }
         let id = ShortString::truncated(self.summary.id);
         message.properties = message.properties.with_content_type(content_type.into()).with_message_id(id);
-        message
+        let (exchange, routing_key) = (namespace.dead(), ShortString::truncated(key));
+        vec![message.clone(), Outgoing { exchange, routing_key, optional: true, ..message }]
     }
 
     pub fn decode(properties: &BasicProperties, body: &[u8]) -> Option<Self> {

@@ -111,15 +111,15 @@ impl Delivery {
 
 impl Unreadable {
     /// A newer message waits a minute for a node that can read it; anything else is dead.
-    pub fn set_aside(self, topology: &Topology, body: Vec<u8>) -> Outgoing {
+    pub fn set_aside(self, topology: &Topology, body: Vec<u8>) -> Vec<Outgoing> {
         match self {
             Self::Newer => {
                 METRICS.set_aside("newer_format");
-                Outgoing::to_queue(topology.namespace.rung(topology.rungs.next(MINUTE)), body)
+                vec![Outgoing::to_queue(topology.namespace.rung(topology.rungs.next(MINUTE)), body)]
             }
             Self::Garbled(cause) => {
                 let error = format!("a queued delivery is unreadable: {cause}");
-                DeadLetter::invalid(UNKNOWN_APP, error, body).into_message(&topology.namespace)
+                DeadLetter::invalid(UNKNOWN_APP, error, body).into_messages(&topology.namespace)
             }
         }
     }

@@ -33,7 +33,7 @@ pub struct EventType {
     #[serde(rename = "type")]
     pub name: String,
     pub definition: Definition,
-    pub updated_at: Millis,
+    pub created_at: Millis,
 }
 
 /// An event type with its schema compiled.
@@ -72,11 +72,20 @@ impl EventType {
 #[derive(Debug, Default)]
 pub struct Catalogue {
     pub entries: BTreeMap<String, Arc<Entry>>,
+    /// Types whose entry this version cannot read. What they would redact is unknown, so their
+    /// events are refused.
+    pub unreadable: Vec<String>,
 }
 
 impl Catalogue {
     /// Checks `event` against its type's schema. The error does not repeat the event's values.
     pub fn check(&self, event: &Event) -> Result<(), InvalidEvent> {
+        if self.unreadable.iter().any(|name| name == event.event_type()) {
+            return Err(InvalidEvent::field(
+                "type",
+                "has an entry in the catalogue that this version cannot read",
+            ));
+        }
         let entry = self.entries.get(event.event_type());
         let Some(validator) = entry.and_then(|entry| entry.validator.as_ref()) else { return Ok(()) };
         let data: Value = serde_json::from_str(event.data()).map_err(|error| {

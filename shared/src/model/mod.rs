@@ -3,6 +3,7 @@
 pub mod app;
 pub mod delivery;
 pub mod event_type;
+pub mod job;
 pub mod keyring;
 pub mod token;
 pub mod webhook;

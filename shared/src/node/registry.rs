@@ -193,14 +193,22 @@ impl Registry {
     }
 
     async fn load_catalogue(&self) -> Result<Catalogue, StoreError> {
-        let mut entries = self.settings.fixed.event_types.clone();
-        for event_type in self.store.event_types().await? {
-            let name = event_type.name.clone();
-            let entry =
-                event_type.compile(false).map_err(|invalid| StoreError::Unreadable(invalid.to_string()))?;
-            entries.entry(name).or_insert(Arc::new(entry));
+        let mut catalogue =
+            Catalogue { entries: self.settings.fixed.event_types.clone(), unreadable: Vec::new() };
+        for (name, event_type) in self.store.event_types().await? {
+            match event_type.and_then(|event_type| event_type.compile(false).ok()) {
+                _ if catalogue.entries.contains_key(&name) => {}
+                Some(entry) => drop(catalogue.entries.insert(name, Arc::new(entry))),
+                None => {
+                    tracing::error!(
+                        event_type = name,
+                        "an entry of the catalogue is unreadable; its events are refused"
+                    );
+                    catalogue.unreadable.push(name);
+                }
+            }
         }
-        Ok(Catalogue { entries })
+        Ok(catalogue)
     }
 
     /// Brings Redis in line with the config file, and creates the system app.

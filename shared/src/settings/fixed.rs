@@ -40,8 +40,7 @@ fn table(value: Value) -> Result<Table, String> {
 }
 
 pub(super) fn event_type(name: &str, entry: Value) -> Result<Entry, String> {
-    let event_type =
-        EventType { v: V1, name: name.to_owned(), definition: typed(entry)?, updated_at: time::now() };
+    let event_type = EventType { v: V1, name: name.to_owned(), definition: typed(entry)?, created_at: 0 };
     event_type.compile(true).map_err(|invalid| invalid.to_string())
 }
 

@@ -214,6 +214,21 @@ impl Store {
         Ok(webhook.is_some() || app.is_some_and(|deleted_at| deleted_at >= app_epoch))
     }
 
+    /// The id of every app, the system app included, and perhaps of some that are gone.
+    pub async fn app_ids(&self) -> Result<std::collections::BTreeSet<String>, StoreError> {
+        let mut ids = std::collections::BTreeSet::from([ids::SYSTEM_APP.to_owned()]);
+        let mut from = "-".to_owned();
+        loop {
+            let mut page = cmd("ZRANGEBYLEX");
+            let entries: Vec<String> = self
+                .query(page.arg(self.apps_key()).arg(&from).arg("+").arg("LIMIT").arg(0).arg(1000))
+                .await?;
+            let Some(last) = entries.last() else { return Ok(ids) };
+            from = format!("({last}");
+            ids.extend(entries.iter().filter_map(|entry| Some(entry.split_once(':')?.1.to_owned())));
+        }
+    }
+
     /// Up to `limit` apps, newest first, from just after `after`, and where to go on from.
     pub async fn apps(
         &self,

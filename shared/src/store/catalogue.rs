@@ -26,13 +26,11 @@ impl Store {
         Ok(version.unwrap_or_default())
     }
 
-    pub async fn event_types(&self) -> Result<Vec<EventType>, StoreError> {
+    /// Each type's name, and its record if this version can read it.
+    pub async fn event_types(&self) -> Result<Vec<(String, Option<EventType>)>, StoreError> {
         let fields: BTreeMap<String, Vec<u8>> = self.query(cmd("HGETALL").arg(self.shared_key())).await?;
-        fields
-            .iter()
-            .filter(|(field, _)| field.starts_with("type:"))
-            .map(|(_, record)| decode(record))
-            .collect()
+        let types = fields.iter().filter_map(|(field, record)| Some((field.strip_prefix("type:")?, record)));
+        Ok(types.map(|(name, record)| (name.to_owned(), decode(record).ok())).collect())
     }
 
     /// Stores a type, or deletes it if `event_type` is `None`. Returns whether it was there before.

@@ -96,7 +96,7 @@ impl Store {
 
     /// How long an ended chain is remembered: never less than a parked copy takes to come round.
     fn ended_window(&self) -> Millis {
-        time::millis(self.settings.idempotency_window.max(GENERATED_ID_WINDOW))
+        time::millis(self.settings.idempotency_window.max(self.settings.max_wait + GENERATED_ID_WINDOW))
     }
 }
 

@@ -69,6 +69,22 @@ impl Store {
         Ok(LogPage { oldest, newest, entries: entries.collect::<Result<_, StoreError>>()? })
     }
 
+    /// The entries after `after`, and whether there is a gap: that position has left the log or
+    /// was never in it, and the entries begin with the oldest held instead.
+    pub async fn resume_log(
+        &self,
+        app_id: &str,
+        after: u64,
+        limit: usize,
+    ) -> Result<(LogPage, bool), StoreError> {
+        let page = self.read_log(app_id, Direction::After(after), limit).await?;
+        if after > page.newest {
+            return Ok((self.read_log(app_id, Direction::After(0), limit).await?, true));
+        }
+        let gap = after + 1 < page.oldest;
+        Ok((page, gap))
+    }
+
     /// The event `event_id`, if the log still holds it at `sequence`.
     pub async fn logged_event(
         &self,

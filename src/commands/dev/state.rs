@@ -1,8 +1,7 @@
 //! What `dev` remembers between runs, and how client commands find it.
 
 use std::fs::{self, DirBuilder, File};
-use std::io::Write;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow};
@@ -40,13 +39,8 @@ fn create_private(folder: &Path) -> std::io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(folder)
 }
 
-/// Replaces the file in one step, readable by this user alone.
 fn write_private(path: &Path, content: &impl Serialize) -> anyhow::Result<()> {
-    let draft = path.with_extension(format!("{}.tmp", std::process::id()));
-    let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-    file.write_all(&serde_json::to_vec_pretty(content)?)?;
-    file.sync_all()?;
-    Ok(fs::rename(draft, path)?)
+    Ok(crate::commands::transfer::replace_file(path, &serde_json::to_vec_pretty(content)?)?)
 }
 
 fn word() -> String {

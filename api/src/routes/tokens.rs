@@ -1,0 +1,105 @@
+//! App tokens.
+
+use axum::Json;
+use axum::http::StatusCode;
+use hookladder_shared::model::Invalid;
+use hookladder_shared::model::token::{Scope, Token};
+use hookladder_shared::model::webhook_change::PeriodSchema;
+use hookladder_shared::time::{self, Period};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::State;
+use crate::auth::{Access, Managing};
+use crate::input::{Body, Id, Params};
+use crate::paging::Page;
+use crate::problem::{Code, Problem, Result};
+
+const MAX_TOKENS: usize = 1000;
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewToken {
+    #[schema(min_items = 1)]
+    scopes: Vec<Scope>,
+    /// Without it, the token lasts until it is deleted.
+    #[schema(value_type = Option<PeriodSchema>)]
+    expires_in: Option<Period>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Token)]
+pub struct TokenView {
+    id: String,
+    scopes: Vec<Scope>,
+    /// Only on creation.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    token: Option<String>,
+    /// Only on creation: a link that opens the app's portal with this token.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    portal_url: Option<String>,
+    created_at: i64,
+    expires_at: Option<i64>,
+}
+
+impl From<Token> for TokenView {
+    fn from(token: Token) -> Self {
+        let (created_at, expires_at) = (time::seconds(token.created_at), token.expires_at.map(time::seconds));
+        Self { id: token.id, scopes: token.scopes, token: None, portal_url: None, created_at, expires_at }
+    }
+}
+
+/// Create a token for one app
+#[utoipa::path(post, path = "/apps/{app}/tokens", tag = "Tokens", request_body = NewToken, responses((status = 201, body = TokenView)))]
+pub async fn create_token(
+    api: State,
+    Access { app, .. }: Access<Managing>,
+    Body(new): Body<NewToken>,
+) -> Result<(StatusCode, Json<TokenView>)> {
+    let all = [Scope::Read, Scope::Write, Scope::Publish, Scope::Stream];
+    let scopes: Vec<Scope> = all.into_iter().filter(|scope| new.scopes.contains(scope)).collect();
+    Invalid::unless(!scopes.is_empty(), "scopes", "must list some of read, write, publish and stream")?;
+    Invalid::unless(
+        new.expires_in.is_none_or(|period| !period.0.is_zero()),
+        "expires_in",
+        "must be more than 0",
+    )?;
+    let (store, now) = (&api.node.store, time::now());
+    if store.tokens(&app.id).await?.len() >= MAX_TOKENS {
+        return Err(Code::LimitReached
+            .because(format!("an app may have {MAX_TOKENS} tokens; delete some, or let them expire")));
+    }
+    let (token, text) =
+        Token::issue(&app.id, scopes, now, new.expires_in.map(|period| now + time::millis(period.0)));
+    if !store.create_token(&app.id, &token).await? {
+        return Err(Problem::not_found("app"));
+    }
+    // A fragment reaches no server, log or `Referer`.
+    let portal_url = Some(format!("{}/ui/#token={text}", api.public_url));
+    Ok((StatusCode::CREATED, Json(TokenView { token: Some(text), portal_url, ..token.into() })))
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct TokenPage {
+    tokens: Vec<TokenView>,
+    next_cursor: Option<String>,
+}
+
+/// List an app's tokens that have not expired
+#[utoipa::path(get, path = "/apps/{app}/tokens", tag = "Tokens", params(Page), responses((status = 200, body = TokenPage)))]
+pub async fn list_tokens(
+    api: State,
+    access: Access<Managing>,
+    Params(page): Params<Page>,
+) -> Result<Json<TokenPage>> {
+    let mut tokens = api.node.store.tokens(&access.app.id).await?;
+    let next_cursor = page.select(&mut tokens, |token| (token.created_at, &token.id))?;
+    Ok(Json(TokenPage { tokens: tokens.into_iter().map(Into::into).collect(), next_cursor }))
+}
+
+/// Revoke a token
+#[utoipa::path(delete, path = "/apps/{app}/tokens/{id}", tag = "Tokens", responses((status = 204, description = "Revoked")))]
+pub async fn delete_token(api: State, access: Access<Managing>, Id(id): Id) -> Result<StatusCode> {
+    let deleted = api.node.store.delete_token(&access.app.id, &id).await?;
+    if deleted { Ok(StatusCode::NO_CONTENT) } else { Err(Problem::not_found("token")) }
+}

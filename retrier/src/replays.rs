@@ -1,0 +1,202 @@
+//! Runs bulk replays. Each step is safe to repeat, and progress is saved after each batch, so any
+//! retrier can take up a job whose lease has run out.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hookladder_shared::archive::stream::Item;
+use hookladder_shared::archive::{Archive, ArchiveError};
+use hookladder_shared::broker::probe::depth;
+use hookladder_shared::broker::publisher::Outgoing;
+use hookladder_shared::broker::timed;
+use hookladder_shared::message::Delivery;
+use hookladder_shared::model::job::{Job, Span};
+use hookladder_shared::node::registry::AppView;
+use hookladder_shared::node::system;
+use hookladder_shared::outage::persist;
+use hookladder_shared::store::claims::LEASE;
+use hookladder_shared::store::log::{Direction, Logged};
+use hookladder_shared::time;
+use tokio::sync::Semaphore;
+use tokio::time::sleep;
+
+const JOBS_AT_ONCE: usize = 4;
+const POLL: Duration = Duration::from_millis(250);
+const BATCH: usize = 200;
+const BATCH_BYTES: usize = 4 << 20;
+
+/// A job waits while this many messages are ready in the queue that it feeds, so that it never
+/// builds a backlog in front of fresh events or of retries that fall due.
+const QUEUE_ROOM: u32 = 200;
+
+pub async fn run(archive: Arc<Archive>) {
+    let (turns, mut running) = (Arc::new(Semaphore::new(JOBS_AT_ONCE)), tokio::task::JoinSet::new());
+    loop {
+        let turn = turns.clone().acquire_owned().await;
+        while running.try_join_next().is_some() {}
+        let Ok(Some(job)) = archive.node.store.take_job().await else {
+            sleep(POLL).await;
+            continue;
+        };
+        let archive = archive.clone();
+        running.spawn(async move {
+            let id = job.id.clone();
+            let renew = async {
+                while persist(|| archive.node.store.renew_job(&id)).await {
+                    sleep(LEASE / 3).await;
+                }
+            };
+            // After an error the lease runs out, and the job is taken up again.
+            tokio::select! {
+                _ = Replay { archive: &archive, job }.run() => {}
+                () = renew => {}
+            }
+            drop(turn);
+        });
+    }
+}
+
+struct Replay<'a> {
+    archive: &'a Archive,
+    job: Job,
+}
+
+impl Replay<'_> {
+    async fn run(mut self) -> Result<(), ArchiveError> {
+        self.resolve().await?;
+        self.replay_dead_letters().await?;
+        if self.job.missed_too {
+            self.replay_missed_events().await?;
+        }
+        self.job.finished_at = Some(time::now());
+        tracing::info!(replay_id = self.job.id, replayed = self.job.replayed, "replay finished");
+        Ok(self.archive.node.store.save_job(&self.job).await?)
+    }
+
+    async fn resolve(&mut self) -> Result<(), ArchiveError> {
+        match std::mem::take(&mut self.job.unresolved) {
+            offsets if offsets.is_empty() => Ok(()),
+            offsets => self.archive.resolve(offsets).await,
+        }
+    }
+
+    /// Publishes `messages` once there is room, and saves the job's progress.
+    async fn send(&mut self, messages: Vec<Outgoing>) -> Result<(), ArchiveError> {
+        let node = &self.archive.node;
+        let names = &node.topology.namespace;
+        let mut queues = vec![names.retries()];
+        if messages.iter().any(|message| message.exchange == names.events()) {
+            queues.extend((0..node.settings.shards).map(|shard| names.intake(shard)));
+        }
+        if !messages.is_empty() {
+            let channel = timed(self.archive.connection().await?.create_channel()).await?;
+            for queue in queues {
+                while timed(depth(&channel, queue.clone())).await?.is_some_and(|ready| ready > QUEUE_ROOM) {
+                    sleep(Duration::from_millis(50)).await;
+                }
+            }
+            self.job.replayed += messages.len() as u64;
+            self.archive.publisher.publish(messages).await?;
+        }
+        Ok(node.store.save_job(&self.job).await?)
+    }
+
+    async fn replay_dead_letters(&mut self) -> Result<(), ArchiveError> {
+        let store = &self.archive.node.store;
+        let end = self.archive.end().await?;
+        // The index knows what is resolved only as far as it has read.
+        let caught_up = async || {
+            while store.index_state().await?.cursor.is_none_or(|(offset, _)| offset < end) {
+                sleep(Duration::from_millis(20)).await;
+            }
+            Ok::<_, ArchiveError>(())
+        };
+        caught_up().await?;
+        // The end is fixed once, so that what fails again is not replayed again.
+        let mut span = match self.job.archive {
+            Some(span) => Span { end: span.end.min(end), ..span },
+            None => Span::new(store.first_open_offset().await?.unwrap_or(end), end),
+        };
+        let mut reader = self.archive.reader(Some(span.next.min(end))).await?;
+        self.job.archive = Some(span);
+        while !span.is_done() {
+            let (mut letters, mut bytes, batch_end) = (Vec::new(), 0, span.next + 10 * BATCH as u64);
+            while !span.is_done() && span.next < batch_end && letters.len() < BATCH && bytes < BATCH_BYTES {
+                let entry = timed(reader.next()).await?;
+                span.next = entry.offset + 1;
+                if let Item::Letter(letter) = entry.item
+                    && entry.offset < span.end
+                    && self.job.selector.selects(&letter.summary)
+                {
+                    let successor = self.archive.successor(&letter);
+                    bytes += successor.as_ref().map_or(0, |message| message.body.len());
+                    letters.push((entry.offset, (letter.summary.app_id, successor)));
+                }
+            }
+            caught_up().await?;
+            let mut messages = Vec::new();
+            for (offset, (_, successor)) in store.keep_open(letters, |(app_id, _)| app_id).await? {
+                self.job.skipped += u64::from(successor.is_none());
+                self.job.unresolved.extend(successor.as_ref().map(|_| offset));
+                messages.extend(successor);
+            }
+            self.job.archive = Some(span);
+            self.send(messages).await?;
+            self.resolve().await?;
+        }
+        Ok(())
+    }
+
+    async fn replay_missed_events(&mut self) -> Result<(), ArchiveError> {
+        let node = &self.archive.node;
+        let (Some(app_id), Some(webhook_id)) =
+            (self.job.selector.app.clone(), self.job.selector.webhook.clone())
+        else {
+            return Ok(());
+        };
+        while !self.job.log.is_some_and(|span| span.is_done()) {
+            let Some(view) = node.registry.current(&app_id).await? else { break };
+            let next = self.job.log.map_or(1, |span| span.next);
+            let page = node.store.read_log(&app_id, Direction::After(next - 1), BATCH).await?;
+            let mut span = self.job.log.unwrap_or(Span::new(page.oldest, page.newest + 1));
+            if page.oldest > next {
+                let held_from = page.entries.first().map_or(self.job.created_at, |entry| entry.logged_at);
+                if self.job.selector.since.is_none_or(|since| since <= held_from) {
+                    self.job.missing_until =
+                        Some(self.job.selector.until.map_or(held_from, |until| until.min(held_from)));
+                }
+            }
+            span.next = page.entries.last().map_or(span.end, |entry| entry.sequence + 1);
+            let mut messages = Vec::new();
+            for entry in page.entries.into_iter().filter(|entry| entry.sequence < span.end) {
+                if !self.missed(&view, &webhook_id, &entry) {
+                    continue;
+                }
+                // One generation for all such replays: asking twice sends an event once.
+                let delivery = Delivery {
+                    generation: format!("missed{}", entry.sequence),
+                    sequence: entry.sequence,
+                    ..Delivery::new(&app_id, view.app.created_at, &webhook_id, Arc::new(entry.event))
+                };
+                if node.store.delivery(&app_id, &delivery.id()).await?.is_none() {
+                    messages.push(delivery.route(&node.topology, delivery.due_at));
+                }
+            }
+            self.job.log = Some(span);
+            self.send(messages).await?;
+        }
+        Ok(())
+    }
+
+    /// Whether the event is in the job's range and came while the webhook was inactive or not yet
+    /// created.
+    fn missed(&self, view: &AppView, webhook_id: &str, entry: &Logged) -> bool {
+        let selector = &self.job.selector;
+        view.target(webhook_id).map(|target| &target.webhook).is_some_and(|webhook| {
+            (entry.missed_by.contains(&webhook.id) || entry.logged_at < webhook.created_at)
+                && selector.since.is_none_or(|since| entry.logged_at >= since)
+                && selector.until.is_none_or(|until| time::seconds(entry.logged_at) <= time::seconds(until))
+                && system::hears(&view.app.id, &webhook.subscription, &entry.event)
+        })
+    }
+}

@@ -1,0 +1,108 @@
+//! Dead letters. A RabbitMQ stream keeps them all; Redis indexes the newest, within a budget, and
+//! knows with one bit each which are resolved. All of Redis's part can be rebuilt from the stream.
+
+mod search;
+pub mod stream;
+
+use std::sync::Arc;
+
+use lapin::Connection;
+use tokio::sync::{Mutex, Semaphore};
+
+pub use search::{Found, Selector};
+use stream::{Marker, Reader};
+
+use crate::broker::envelope::Envelope;
+use crate::broker::publisher::{Outgoing, Publisher};
+use crate::broker::{BrokerError, timed};
+use crate::message::{DeadLetter, Delivery, UNKNOWN_APP};
+use crate::node::Node;
+use crate::store::StoreError;
+use crate::{ids, time};
+
+#[derive(Debug, thiserror::Error)]
+pub enum ArchiveError {
+    #[error(transparent)]
+    Broker(#[from] BrokerError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+pub struct Archive {
+    pub node: Arc<Node>,
+    pub publisher: Publisher,
+    connection: Mutex<Option<Arc<Connection>>>,
+    /// Looking past the index reads the broker's disk, so few do it at once.
+    scans: Semaphore,
+}
+
+impl Archive {
+    pub fn new(node: Arc<Node>, publisher: Publisher) -> Self {
+        Self { node, publisher, connection: Mutex::new(None), scans: Semaphore::new(4) }
+    }
+
+    /// A connection that never publishes, opened when first needed.
+    pub async fn connection(&self) -> Result<Arc<Connection>, BrokerError> {
+        let mut current = self.connection.lock().await;
+        if let Some(connection) = current.as_ref().filter(|connection| connection.status().connected()) {
+            return Ok(connection.clone());
+        }
+        Ok(current.insert(Arc::new(self.node.broker.connect("archive reader").await?)).clone())
+    }
+
+    pub async fn reader(&self, from: Option<u64>) -> Result<Reader, BrokerError> {
+        Reader::open(&*self.connection().await?, &self.node.topology.namespace, from).await
+    }
+
+    async fn mark(&self, marker: &Marker) -> Result<(), BrokerError> {
+        self.publisher.publish([marker.message(&self.node.topology.namespace)]).await
+    }
+
+    /// An offset that exists, and that every dead letter confirmed so far comes before.
+    pub async fn end(&self) -> Result<u64, BrokerError> {
+        let mut reader = self.reader(None).await?;
+        self.mark(&Marker::End).await?;
+        Ok(timed(reader.next()).await?.offset)
+    }
+
+    /// Marks dead letters as dealt with. For a replay, its successor must be confirmed first.
+    pub async fn resolve(&self, offsets: Vec<u64>) -> Result<(), ArchiveError> {
+        self.note(Marker::Resolved(offsets)).await
+    }
+
+    pub async fn purge(&self, app_id: &str) -> Result<(), ArchiveError> {
+        self.note(Marker::Purged(app_id.to_owned())).await
+    }
+
+    /// The index would learn of the marker from the stream, but not before the caller's next look.
+    async fn note(&self, marker: Marker) -> Result<(), ArchiveError> {
+        self.mark(&marker).await?;
+        Ok(self.node.store.apply_marker(&marker).await?)
+    }
+
+    /// The message that replays `letter`; `None` if it has no app to go to. Replaying one letter
+    /// twice gives the same generation, and so one delivery.
+    pub fn successor(&self, letter: &DeadLetter) -> Option<Outgoing> {
+        let (DeadLetter { summary, content }, topology, now) = (letter, &self.node.topology, time::now());
+        if let (Some(webhook_id), Some(event)) = (&summary.webhook_id, &content.event) {
+            let delivery = Delivery {
+                generation: ids::derive("r", &[summary.id.as_bytes()]),
+                sequence: content.sequence,
+                ..Delivery::new(&summary.app_id, content.app_epoch, webhook_id, event.clone())
+            };
+            return Some(delivery.route(topology, delivery.due_at));
+        }
+        let body = match (&content.event, &content.original) {
+            _ if summary.app_id == UNKNOWN_APP => return None,
+            (Some(event), _) => event.to_json(),
+            (None, original) => original.as_ref()?.0.clone(),
+        };
+        // An invalid event without an id of its own gets the same one however often it is replayed.
+        let message_id =
+            content.message_id.clone().unwrap_or_else(|| ids::derive("evt", &[summary.id.as_bytes()]));
+        let checked = content.event.is_some();
+        let envelope =
+            Envelope { accepted_at: Some(now), checked, message_id: Some(message_id), ..Envelope::default() };
+        Some(envelope.wrap(&topology.namespace, &summary.app_id, body))
+    }
+}

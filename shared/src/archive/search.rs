@@ -1,0 +1,121 @@
+//! Finds open dead letters: in the index, and in the stream for those that the index omits.
+
+use std::ops::RangeInclusive;
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use super::stream::Item;
+use super::{Archive, ArchiveError};
+use crate::broker::timed;
+use crate::message::{DeadLetter, Reason, Summary};
+use crate::time::{self, Millis};
+
+/// Entries read from the stream at a time, going backwards.
+const WINDOW: u64 = 1000;
+
+/// After this long, a list answers with what it has and a cursor.
+const LIST_TIME: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Selector {
+    pub app: Option<String>,
+    pub webhook: Option<String>,
+    pub reason: Option<Reason>,
+    pub since: Option<Millis>,
+    pub until: Option<Millis>,
+    /// Invalid events were never redacted, so only the admin sees them.
+    pub hide_invalid: bool,
+}
+
+impl Selector {
+    pub fn selects(&self, letter: &Summary) -> bool {
+        self.app.as_ref().is_none_or(|app| *app == letter.app_id)
+            && (self.webhook.is_none() || self.webhook == letter.webhook_id)
+            && self.reason.is_none_or(|reason| reason == letter.reason)
+            && self.since.is_none_or(|since| letter.failed_at >= time::seconds(since))
+            && self.until.is_none_or(|until| letter.failed_at <= time::seconds(until))
+            && !(self.hide_invalid && letter.reason == Reason::InvalidEvent)
+            && !letter.has_expired(time::now())
+    }
+}
+
+/// Something at an offset in the stream.
+pub type Found<T> = (u64, T);
+
+impl Archive {
+    /// The open dead letters in `range` that `pick` wants, and whether the stream has lost the
+    /// range's start. Its end must exist.
+    async fn scan<T>(
+        &self,
+        range: RangeInclusive<u64>,
+        pick: impl Fn(DeadLetter) -> Option<T>,
+    ) -> Result<(Vec<Found<T>>, bool), ArchiveError> {
+        let mut reader = self.reader(Some(*range.start())).await?;
+        let (mut picked, mut expired) = (Vec::new(), None);
+        loop {
+            let entry = timed(reader.next()).await?;
+            expired.get_or_insert(entry.offset > *range.start());
+            if let (true, Item::Letter(letter)) = (range.contains(&entry.offset), entry.item) {
+                let app_id = letter.summary.app_id.clone();
+                picked.extend(pick(*letter).map(|value| (entry.offset, (app_id, value))));
+            }
+            if entry.offset >= *range.end() {
+                break;
+            }
+        }
+        let open = self.node.store.keep_open(picked, |(app_id, _)| app_id).await?;
+        Ok((open.into_iter().map(|(offset, (_, value))| (offset, value)).collect(), expired == Some(true)))
+    }
+
+    /// The open dead letter `id`, with its payload.
+    pub async fn find(&self, id: &str) -> Result<Option<Found<DeadLetter>>, ArchiveError> {
+        let store = &self.node.store;
+        let (range, _turn) =
+            match (store.dead_letter_offset(id).await?, store.index_state().await?.omitted_through) {
+                (Some(offset), _) => (offset..=offset, None),
+                (None, Some(omitted)) => (0..=omitted, Some(self.scans.acquire().await)),
+                (None, None) => return Ok(None),
+            };
+        let wanted = |letter: DeadLetter| {
+            (letter.summary.id == id && !letter.summary.has_expired(time::now())).then_some(letter)
+        };
+        Ok(self.scan(range, wanted).await?.0.pop())
+    }
+
+    /// Up to `limit` open dead letters from before the offset `before`, newest first, and where to
+    /// go on from.
+    pub async fn list(
+        &self,
+        selector: &Selector,
+        before: Option<u64>,
+        limit: usize,
+    ) -> Result<(Vec<Summary>, Option<u64>), ArchiveError> {
+        let (store, started) = (&self.node.store, Instant::now());
+        let (mut found, mut next) = (Vec::new(), Some(before.unwrap_or(u64::MAX)));
+        let mut chunk = limit + 1;
+        while let Some(before) = next.filter(|_| found.len() <= limit && started.elapsed() < LIST_TIME) {
+            let (indexed, omitted_through) =
+                store.dead_letters(selector.app.as_deref(), before, chunk).await?;
+            if let Some((oldest, _)) = indexed.last() {
+                (next, chunk) = (Some(*oldest), 500);
+                found.extend(indexed.into_iter().filter(|(_, letter)| selector.selects(letter)));
+            } else if let Some((omitted, last)) = omitted_through.zip(before.checked_sub(1)) {
+                let (_turn, last) = (self.scans.acquire().await, last.min(omitted));
+                let first = last.saturating_sub(WINDOW - 1);
+                let wanted =
+                    |letter: DeadLetter| Some(letter.summary).filter(|letter| selector.selects(letter));
+                let (older, expired) = self.scan(first..=last, wanted).await?;
+                found.extend(older.into_iter().rev());
+                next = Some(first).filter(|first| *first > 0 && !expired);
+            } else {
+                next = None;
+            }
+        }
+        if found.len() > limit {
+            found.truncate(limit);
+            next = found.last().map(|(offset, _)| *offset);
+        }
+        Ok((found.into_iter().map(|(_, letter)| letter).collect(), next))
+    }
+}

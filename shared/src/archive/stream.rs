@@ -1,0 +1,101 @@
+//! Reads the archive stream at any offset, without consuming it.
+
+use futures_util::StreamExt;
+use lapin::Connection;
+use lapin::types::{AMQPValue, FieldTable, ShortString};
+use serde::{Deserialize, Serialize};
+use tokio::sync::mpsc;
+
+use crate::broker::acks::{self, Settle};
+use crate::broker::envelope::header;
+use crate::broker::names::Namespace;
+use crate::broker::publisher::Outgoing;
+use crate::broker::{BrokerError, timed};
+use crate::event::json;
+use crate::ids;
+use crate::message::DeadLetter;
+
+const PREFETCH: u16 = 256;
+const MARKER: &str = "marker";
+
+/// Nothing leaves a stream but by age, so what became of its dead letters is written after them.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Marker {
+    /// The dead letters at these offsets were replayed or deleted.
+    Resolved(Vec<u64>),
+    /// This app was deleted, and its dead letters up to here with it.
+    Purged(String),
+    /// Shows whoever wrote it where the stream ends.
+    End,
+}
+
+impl Marker {
+    pub fn message(&self, namespace: &Namespace) -> Outgoing {
+        let mut message = Outgoing::to_queue(namespace.archive(), json::to_vec(self, 64));
+        let id = ShortString::truncated(ids::generate(MARKER));
+        message.properties = message.properties.with_type(MARKER.into()).with_message_id(id);
+        message
+    }
+}
+
+pub enum Item {
+    Letter(Box<DeadLetter>),
+    Marker(Marker),
+    /// Written by a newer version. It stays in the stream.
+    Unreadable,
+}
+
+pub struct Entry {
+    pub offset: u64,
+    pub message_id: String,
+    pub item: Item,
+}
+
+pub struct Reader {
+    acks: mpsc::UnboundedSender<Settle>,
+    messages: lapin::Consumer,
+}
+
+impl Reader {
+    /// Starts at `from`, or at the oldest entry if that has expired; `None` starts at the end.
+    pub async fn open(
+        connection: &Connection,
+        namespace: &Namespace,
+        from: Option<u64>,
+    ) -> Result<Self, BrokerError> {
+        let channel = timed(connection.create_channel()).await?;
+        timed(channel.basic_qos(PREFETCH, Default::default())).await?;
+        let mut arguments = FieldTable::default();
+        let start =
+            from.map_or(AMQPValue::LongString("next".into()), |from| AMQPValue::LongLongInt(from as i64));
+        arguments.insert("x-stream-offset".into(), start);
+        let consume =
+            channel.basic_consume(namespace.archive(), ShortString::default(), Default::default(), arguments);
+        let messages = timed(consume).await?;
+        let (acks, inbox) = mpsc::unbounded_channel();
+        tokio::spawn(async move {
+            acks::run(channel.clone(), inbox).await;
+            timed(channel.close(200, "done".into())).await
+        });
+        Ok(Self { acks, messages })
+    }
+
+    /// Waits for the next entry, however long that takes. It is safe to cancel.
+    pub async fn next(&mut self) -> Result<Entry, BrokerError> {
+        let message = self.messages.next().await.ok_or(BrokerError::Closed)??;
+        // On a stream, an acknowledgement only asks for more.
+        let _ = self.acks.send(Settle::Ack(message.delivery_tag));
+        let properties = &message.properties;
+        let offset = header(properties, "x-stream-offset").and_then(AMQPValue::as_long_long_int);
+        let item = match properties.kind().as_ref().map(ShortString::as_str) {
+            Some(MARKER) => serde_json::from_slice(&message.data).map(Item::Marker).ok(),
+            _ => DeadLetter::decode(properties, &message.data).map(Box::new).map(Item::Letter),
+        };
+        Ok(Entry {
+            offset: offset.ok_or(BrokerError::Closed)? as u64,
+            message_id: properties.message_id().as_ref().map(ToString::to_string).unwrap_or_default(),
+            item: item.unwrap_or(Item::Unreadable),
+        })
+    }
+}

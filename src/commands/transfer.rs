@@ -1,0 +1,121 @@
+//! `hookladder export`, `import` and `reseal`
+
+use std::io::{Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, ensure};
+use hookladder_shared::text;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::client::Connection;
+
+const IMPORT_BATCH_BYTES: usize = 1 << 20;
+
+#[derive(Serialize, Deserialize)]
+struct Document {
+    v: u64,
+    event_types: Vec<Value>,
+    apps: Vec<Value>,
+    #[serde(skip_serializing)]
+    next_cursor: Option<String>,
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  hookladder export backup.json")]
+pub struct Export {
+    /// Where to write [default: standard output]
+    file: Option<PathBuf>,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+pub async fn export(arguments: Export) -> anyhow::Result<()> {
+    let client = arguments.connection.client()?;
+    let mut document: Document = serde_json::from_value(client.get("/export", &[]).await?)?;
+    while let Some(cursor) = document.next_cursor.take() {
+        let page: Document = serde_json::from_value(client.get("/export", &[("cursor", &cursor)]).await?)?;
+        document.apps.extend(page.apps);
+        document.next_cursor = page.next_cursor;
+    }
+    let json = format!("{}\n", serde_json::to_string_pretty(&document)?);
+    match arguments.file.filter(|path| path != Path::new("-")) {
+        Some(path) => replace_file(&path, json.as_bytes())
+            .with_context(|| format!("cannot write {}", path.display()))?,
+        None => std::io::stdout().write_all(json.as_bytes())?,
+    }
+    eprintln!("Exported {} apps and {} event types.", document.apps.len(), document.event_types.len());
+    Ok(())
+}
+
+/// Replaces the file in one step, readable by this user alone.
+pub fn replace_file(path: &Path, content: &[u8]) -> std::io::Result<()> {
+    let draft = path.with_added_extension(format!("{}.tmp", std::process::id()));
+    let mut file =
+        std::fs::File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+    file.write_all(content)?;
+    file.sync_all()?;
+    std::fs::rename(draft, path)
+}
+
+/// The bytes of a file, or of standard input for `-` or no path.
+pub fn read_input(path: Option<&Path>) -> anyhow::Result<Vec<u8>> {
+    if let Some(path) = path.filter(|path| *path != Path::new("-")) {
+        return std::fs::read(path).with_context(|| format!("cannot read {}", path.display()));
+    }
+    let mut bytes = Vec::new();
+    std::io::stdin().read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "The server needs the encryption key that the export was made under.
+
+Example:
+  hookladder import backup.json")]
+pub struct Import {
+    /// What `export` wrote [default: standard input]
+    file: Option<PathBuf>,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+pub async fn import(arguments: Import) -> anyhow::Result<()> {
+    let client = arguments.connection.client()?;
+    let bytes = read_input(arguments.file.as_deref())?;
+    let document: Document =
+        serde_json::from_str(&text::decode(&bytes)?).context("this is not a whole export")?;
+    ensure!(document.v == 1, "the export has format {}, which needs a newer Hookladder", document.v);
+    client.post("/import", &json!({"v": 1, "event_types": document.event_types})).await?;
+    let (total, mut done, mut size) = (document.apps.len(), 0, 0);
+    for (index, app) in document.apps.iter().enumerate() {
+        size += app.to_string().len();
+        if size >= IMPORT_BATCH_BYTES || index + 1 == total {
+            let imported =
+                client.post("/import", &json!({"v": 1, "apps": document.apps[done..=index]})).await;
+            imported.with_context(|| {
+                format!("stopped after {done} of {total} apps; it is safe to import again")
+            })?;
+            (done, size) = (index + 1, 0);
+        }
+    }
+    println!("Imported {total} apps and {} event types.", document.event_types.len());
+    Ok(())
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Run it once every node has the new key first in HOOKLADDER_ENCRYPTION_KEY.")]
+pub struct Reseal {
+    #[command(flatten)]
+    connection: Connection,
+}
+
+pub async fn reseal(arguments: Reseal) -> anyhow::Result<()> {
+    let counts = arguments.connection.client()?.post("/reseal", &json!({})).await?;
+    println!(
+        "Encrypted {} apps and {} webhooks again. Nothing in Redis needs an older key now.",
+        counts["apps"], counts["webhooks"]
+    );
+    Ok(())
+}

@@ -1,0 +1,187 @@
+//! Who may call what.
+
+use std::collections::BTreeSet;
+
+use hookladder_testkit::{Api, Receiver, Reply, until};
+use serde_json::json;
+
+use crate::*;
+
+const SCOPES: [&str; 4] = ["read", "write", "publish", "stream"];
+const ADMIN: &[&str] = &[];
+const READ: &[&str] = &["read", "write"];
+const WRITE: &[&str] = &["write"];
+
+/// Every route that needs a token: the scopes that may call it, and what another app's token with
+/// all scopes gets. Those that destroy something come last.
+const ROUTES: &[(&str, &[&str], u16)] = &[
+    ("GET /v1/apps", ADMIN, 403),
+    ("POST /v1/apps", ADMIN, 403),
+    ("GET /v1/apps/{app}", READ, 404),
+    ("PATCH /v1/apps/{app}", ADMIN, 404),
+    ("POST /v1/apps/{app}/client-secret/rotate", ADMIN, 404),
+    ("GET /v1/apps/{app}/tokens", ADMIN, 404),
+    ("POST /v1/apps/{app}/tokens", ADMIN, 404),
+    ("GET /v1/apps/{app}/events", &["read", "write", "stream"], 404),
+    ("POST /v1/apps/{app}/events", &["publish"], 404),
+    ("POST /v1/apps/{app}/events/batch", &["publish"], 404),
+    ("GET /v1/apps/{app}/webhooks", READ, 404),
+    ("GET /api/apps/{app}/webhooks", READ, 404),
+    ("POST /v1/apps/{app}/webhooks", WRITE, 404),
+    ("POST /api/apps/{app}/webhooks", WRITE, 404),
+    ("GET /v1/apps/{app}/webhooks/{id}", READ, 404),
+    ("PATCH /v1/apps/{app}/webhooks/{id}", WRITE, 404),
+    ("PATCH /api/apps/{app}/webhooks/{id}", WRITE, 404),
+    ("POST /v1/apps/{app}/webhooks/{id}/test", WRITE, 404),
+    ("POST /api/apps/{app}/webhooks/{id}/test", WRITE, 404),
+    ("POST /v1/apps/{app}/webhooks/{id}/secret/rotate", WRITE, 404),
+    ("GET /v1/apps/{app}/webhooks/{id}/deliveries", READ, 404),
+    ("GET /api/apps/{app}/webhooks/{id}/deliveries", READ, 404),
+    ("GET /v1/apps/{app}/deliveries/{id}", READ, 404),
+    ("GET /v1/replays/{id}", READ, 404),
+    ("GET /v1/dead-letters", READ, 404),
+    ("GET /v1/dead-letters/{id}", READ, 404),
+    ("GET /v1/event-types", &SCOPES, 200),
+    ("PUT /v1/event-types/{type}", ADMIN, 403),
+    ("GET /v1/profiles", &SCOPES, 200),
+    ("GET /v1/export", ADMIN, 403),
+    ("POST /v1/import", ADMIN, 403),
+    ("POST /v1/reseal", ADMIN, 403),
+    ("POST /v1/dead-letters/{id}/replay", WRITE, 404),
+    ("DELETE /v1/dead-letters/{id}", WRITE, 404),
+    ("POST /v1/dead-letters/replay", WRITE, 404),
+    ("POST /v1/apps/{app}/deliveries/{id}/retry", WRITE, 404),
+    ("POST /v1/apps/{app}/webhooks/{id}/replay", WRITE, 404),
+    ("DELETE /v1/event-types/{type}", ADMIN, 403),
+    ("DELETE /v1/apps/{app}/tokens/{id}", ADMIN, 404),
+    ("DELETE /api/apps/{app}/webhooks/{id}", WRITE, 404),
+    ("DELETE /v1/apps/{app}/webhooks/{id}", WRITE, 404),
+    ("DELETE /v1/apps/{app}", ADMIN, 404),
+];
+
+/// A path for `route` whose ids all exist in the app `acme`.
+async fn real_path(admin: &Api, route: &str) -> String {
+    let newest = async |path: &str, key| {
+        let row =
+            hookladder_testkit::eventually(key, async || admin.list(path, key).await.first().cloned()).await;
+        text(&row["id"]).to_owned()
+    };
+    let webhook = newest("/v1/apps/acme/webhooks", "webhooks").await;
+    let id = match route.split("/{id}").next().unwrap().rsplit('/').next().unwrap() {
+        _ if !route.contains("{id}") => String::new(),
+        "webhooks" => webhook,
+        "deliveries" => newest(&format!("/v1/apps/acme/webhooks/{webhook}/deliveries"), "deliveries").await,
+        "dead-letters" => newest("/v1/dead-letters", "dead_letters").await,
+        "replays" => text(
+            &admin.post("/v1/dead-letters/replay?app=acme&reason=rejected", json!({})).await.is(202)["id"],
+        )
+        .into(),
+        _ => {
+            text(&admin.post("/v1/apps/acme/tokens", json!({"scopes": ["read"]})).await.is(201)["id"]).into()
+        }
+    };
+    format!("{}?app=acme", route.replace("{app}", "acme").replace("{type}", "a.b").replace("{id}", &id))
+}
+
+#[tokio::test]
+async fn every_route_refuses_every_token_that_is_not_enough() {
+    let (world, receiver) = (world(), Receiver::answering(500));
+    let node = world.start().await;
+    let document = node.with_token("").get("/v1/openapi.json").await.is(200);
+    let operations = document["paths"].as_object().unwrap().iter().flat_map(|(path, item)| {
+        item.as_object().unwrap().keys().map(move |method| format!("{} {path}", method.to_uppercase()))
+    });
+    let listed = ROUTES.iter().map(|(route, ..)| *route).chain(["GET /v1/openapi.json"]);
+    assert_eq!(operations.collect::<BTreeSet<_>>(), listed.map(String::from).collect());
+
+    for _ in 0..3 {
+        node.webhook("acme", json!({"url": receiver.url, "retry_schedule": []})).await;
+    }
+    node.emit("acme", "one").await;
+    node.app("other").await;
+    let foreign = node.scoped("other", &SCOPES).await;
+    let brief =
+        node.post("/v1/apps/acme/tokens", json!({"scopes": SCOPES, "expires_in": "1s"})).await.is(201);
+    let expired = node.with_token(text(&brief["token"]));
+    until("the token to expire", async || expired.get("/v1/profiles").await.status == 401).await;
+    let mut single = Vec::new();
+    for scope in SCOPES {
+        single.push((scope, node.scoped("acme", &[scope]).await));
+    }
+    let (all, forged) =
+        (node.scoped("acme", &SCOPES).await, node.with_token(&format!("{}x", single[1].1.token())));
+
+    for (route, allowed, for_another_app) in ROUTES {
+        let (method, path) = route.split_once(' ').unwrap();
+        let path = real_path(&node, path).await;
+        let call = async |api: &Api| {
+            api.request(method, &path).json(&json!({})).send().await.unwrap().status().as_u16()
+        };
+        for api in [&node.with_token(""), &expired, &forged] {
+            assert_eq!(call(api).await, 401, "{route}");
+        }
+        assert_eq!(call(&foreign).await, *for_another_app, "{route}");
+        let (enough, too_weak): (Vec<_>, Vec<_>) =
+            single.iter().partition(|(scope, _)| allowed.contains(scope));
+        for api in too_weak.into_iter().map(|(_, api)| api).chain(allowed.is_empty().then_some(&all)) {
+            assert_eq!(call(api).await, 403, "{route}");
+        }
+        for api in enough.into_iter().map(|(_, api)| api).chain(allowed.is_empty().then_some(&*node)) {
+            let status = call(api).await;
+            assert!(![401, 403, 404].contains(&status) && status < 500, "{route}: {status}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_token_is_stored_hashed_and_ends_when_revoked_or_with_its_app() {
+    let world = world().with("PUBLIC_URL", "https://hooks.example.com/");
+    let node = world.start_roles(&["api"]).await;
+    node.app("acme").await;
+    let created = node.post("/v1/apps/acme/tokens", json!({"scopes": ["read"]})).await.is(201);
+    let token = text(&created["token"]);
+    assert_eq!(created["portal_url"], format!("https://hooks.example.com/ui/#token={token}"));
+    assert!(!world.redis_contents().await.contains(token.rsplit('.').next().unwrap()));
+    assert_eq!(node.list("/v1/apps/acme/tokens", "tokens").await[0].get("token"), None);
+
+    node.with_token(token).get("/v1/apps/acme").await.is(200);
+    node.delete(&format!("/v1/apps/acme/tokens/{}", text(&created["id"]))).await.is(204);
+    node.with_token(token).get("/v1/apps/acme").await.refuses(401, "revoked");
+    let inherited = node.scoped("acme", &["read"]).await;
+    node.delete("/v1/apps/acme").await.is(204);
+    node.app("acme").await;
+    inherited.get("/v1/apps/acme").await.is(401);
+}
+
+#[tokio::test]
+async fn a_client_written_for_prism_works_unchanged() {
+    let (world, receiver) = (world(), Receiver::answering(200));
+    let node = world.start().await;
+    node.post("/v1/apps", json!({"id": "app_1", "profile": "prism"})).await.is(201);
+    let (client, base) = (node.scoped("app_1", &["write"]).await, "/api/apps/app_1/webhooks");
+
+    let created = client
+        .post(base, json!({"url": receiver.url, "events": ["user.created"], "secret": "mine"}))
+        .await
+        .is(201);
+    assert_eq!(
+        json!([created["app_id"], created["secret"], created["is_active"]]),
+        json!(["app_1", "mine", true])
+    );
+    let path = format!("{base}/{}", text(&created["id"]));
+    assert_eq!(client.get(base).await.is(200)["webhooks"][0]["url"], receiver.url);
+    assert_eq!(Reply::of(client.request("POST", &format!("{path}/test"))).await.is(200)["status"], 200);
+    node.emit("app_1", "one").await;
+    let delivery = client.rows(&format!("{path}/deliveries"), "deliveries", 1).await.remove(0);
+    assert_eq!(
+        json!([delivery["event_type"], delivery["response_status"], delivery["success"]]),
+        json!(["user.created", 200, true])
+    );
+    assert!(
+        delivery["delivered_at"].as_i64() >= created["created_at"].as_i64()
+            && delivery.get("last_attempt_at").is_none()
+    );
+    assert!(receiver.nth(2).await.header("x-prism-signature").starts_with("sha256="));
+    assert_eq!(client.patch(&path, json!({"is_active": false})).await.is(200)["is_active"], false);
+    client.delete(&path).await.is(204);
+}
