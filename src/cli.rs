@@ -2,7 +2,7 @@
 
 use clap::{Parser, Subcommand};
 
-use crate::commands::{dev, listen, serve, transfer};
+use crate::commands::{dev, listen, serve, tail, transfer};
 
 /// Delivers webhooks, on RabbitMQ and Redis.
 #[derive(Parser)]
@@ -20,6 +20,8 @@ pub enum Command {
     Serve(serve::Arguments),
     /// Receive webhooks on this machine, and show whether each one verifies
     Listen(listen::Arguments),
+    /// Follow an app's events as they are published
+    Tail(tail::Arguments),
     /// Write all apps, webhooks, tokens and event types to a file, with secrets still encrypted
     Export(transfer::Export),
     /// Restore what `export` wrote
@@ -33,6 +35,7 @@ impl Command {
         match self {
             Self::Dev(arguments) => dev::run(arguments).await,
             Self::Listen(arguments) => listen::run(arguments).await,
+            Self::Tail(arguments) => tail::run(arguments).await,
             Self::Export(arguments) => transfer::export(arguments).await,
             Self::Import(arguments) => transfer::import(arguments).await,
             Self::Reseal(arguments) => transfer::reseal(arguments).await,

@@ -88,3 +88,9 @@ impl Client {
         Ok(self.send(self.request(Method::POST, path).json(body)).await?.json().await?)
     }
 }
+
+/// `id`, if it can stand in a path without changing the route.
+pub fn segment(id: &str) -> anyhow::Result<&str> {
+    anyhow::ensure!(hookladder_shared::ids::is_name(id), "{id:?} is not an id");
+    Ok(id)
+}

@@ -104,16 +104,11 @@ pub trait Need: Send {
 }
 
 pub struct Reading;
-pub struct Listening;
 pub struct Writing;
 pub struct Managing;
 
 impl Need for Reading {
     const SCOPES: &[Scope] = &[Scope::Read];
-}
-
-impl Need for Listening {
-    const SCOPES: &[Scope] = &[Scope::Read, Scope::Stream];
 }
 
 impl Need for Writing {

@@ -8,6 +8,7 @@ mod paging;
 mod problem;
 mod routes;
 pub mod server;
+mod streams;
 
 use std::sync::Arc;
 
@@ -27,6 +28,8 @@ struct Api {
     /// Bytes of large request bodies that may be in memory at once.
     body_budget: Arc<Semaphore>,
     test_sends: Semaphore,
+    feeds: streams::feed::Feeds,
+    shutdown: CancellationToken,
 }
 
 type State = axum::extract::State<Arc<Api>>;
@@ -44,6 +47,8 @@ pub fn run(node: Arc<Node>, listener: TcpListener, shutdown: CancellationToken) 
         body_budget: Arc::new(Semaphore::new(input::BODY_BUDGET)),
         test_sends: Semaphore::new(256),
         public_url,
+        feeds: streams::feed::Feeds::new(node.clone()),
+        shutdown: shutdown.clone(),
         archive: Archive::new(node.clone(), publisher),
         node,
     };

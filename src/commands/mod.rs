@@ -3,4 +3,5 @@
 pub mod dev;
 pub mod listen;
 pub mod serve;
+pub mod tail;
 pub mod transfer;

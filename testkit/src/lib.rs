@@ -7,6 +7,7 @@ mod api;
 mod node;
 mod receiver;
 pub mod services;
+mod sse;
 pub mod tls;
 pub mod tools;
 mod world;
@@ -18,6 +19,7 @@ pub use amqp::{Amqp, Tap};
 pub use api::{Api, Reply, Webhook};
 pub use node::Node;
 pub use receiver::{Answer, Receiver, Request};
+pub use sse::Sse;
 pub use world::{ADMIN_TOKEN, World};
 
 /// Long enough for a busy machine; a test that passes never waits it out.

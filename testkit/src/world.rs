@@ -59,6 +59,13 @@ impl World {
         self.with("LADDER", "200ms,1s").with("SHORT_RUNGS", "200ms,5s")
     }
 
+    /// On a Redis of the test's own.
+    #[must_use]
+    pub fn with_redis(mut self, url: &str) -> Self {
+        self.redis_url = url.into();
+        self.with("REDIS_URL", url)
+    }
+
     /// Sets `HOOKLADDER_<name>`; an empty value means the default.
     pub fn set(&mut self, name: &str, value: impl ToString) {
         self.environment.insert(format!("HOOKLADDER_{name}"), value.to_string());

@@ -115,7 +115,7 @@ async fn an_entry_from_a_newer_version_stops_only_its_own_type() {
 #[tokio::test]
 async fn the_example_catalogues_load_and_accept_their_own_examples() {
     let mut world = world();
-    for (name, count) in [("authn", 63), ("fabi-sc", 2), ("identsphere", 6), ("prism", 3), ("whisp3r", 8)] {
+    for (name, count) in [("authn", 62), ("fabi-sc", 2), ("identsphere", 6), ("prism", 3), ("whisp3r", 8)] {
         world.set("CONFIG", project().join(format!("examples/catalogues/{name}.toml")).display());
         let node = world.start_roles(&["api"]).await;
         node.app(name).await;

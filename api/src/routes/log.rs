@@ -11,10 +11,10 @@ use serde_json::value::RawValue;
 use utoipa::{IntoParams, ToSchema};
 
 use crate::State;
-use crate::auth::{Access, Listening};
 use crate::input::Params;
 use crate::paging::{self, Page};
 use crate::problem::Result;
+use crate::streams::listener::{Poller, QueryCredentials};
 
 #[derive(Serialize, ToSchema)]
 #[schema(as = Event)]
@@ -70,19 +70,19 @@ pub struct EventPage {
 
 /// List or poll an app's events
 ///
-/// Needs the `read` or the `stream` scope.
-#[utoipa::path(get, path = "/apps/{app}/events", tag = "Events", params(Poll, Page), responses((status = 200, body = EventPage)))]
+/// Needs the `read` or the `stream` scope, or the app's client credentials.
+#[utoipa::path(get, path = "/apps/{app}/events", tag = "Events", params(Poll, Page, QueryCredentials), responses((status = 200, body = EventPage)))]
 pub async fn list_events(
     api: State,
-    Access { app, .. }: Access<Listening>,
+    Poller(app_id): Poller,
     Params(poll): Params<Poll>,
     Params(page): Params<Page>,
 ) -> Result<Json<EventPage>> {
     let (store, cursor) = (&api.node.store, page.position()?);
     let (found, gap) = match poll.after {
-        Some(after) => store.resume_log(&app.id, cursor.unwrap_or(after), page.limit()).await?,
+        Some(after) => store.resume_log(&app_id, cursor.unwrap_or(after), page.limit()).await?,
         None => (
-            store.read_log(&app.id, Direction::Before(cursor.unwrap_or(u64::MAX)), page.limit()).await?,
+            store.read_log(&app_id, Direction::Before(cursor.unwrap_or(u64::MAX)), page.limit()).await?,
             false,
         ),
     };

@@ -14,22 +14,36 @@ mod webhooks;
 
 use std::sync::Arc;
 
-use axum::http::header::CONTENT_TYPE;
+use axum::http::HeaderName;
+use axum::http::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE};
 use axum::routing::{MethodRouter, delete, get, patch, post};
 use axum::{Extension, Router};
 use hookladder_shared::node::registry::SETTLE;
+use tower_http::cors::{Any, CorsLayer};
 use utoipa::OpenApi;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use crate::problem::{Code, Problem};
+use crate::streams::{sse, websocket};
 use crate::{Api, openapi};
 
 /// Marks a request that came in under `/api`.
 #[derive(Clone)]
 pub struct Prism;
 
+/// Any site may open a stream: credentials are explicit, and never a cookie.
+fn cors() -> CorsLayer {
+    CorsLayer::new().allow_origin(Any).allow_headers([
+        AUTHORIZATION,
+        CACHE_CONTROL,
+        HeaderName::from_static("last-event-id"),
+    ])
+}
+
 fn v1() -> OpenApiRouter<Arc<Api>> {
+    let streams =
+        OpenApiRouter::new().routes(routes!(sse::stream_sse)).routes(routes!(websocket::stream_websocket));
     OpenApiRouter::new()
         .routes(routes!(apps::create_app, apps::list_apps))
         .routes(routes!(apps::get_app, apps::change_app, apps::delete_app))
@@ -58,6 +72,7 @@ fn v1() -> OpenApiRouter<Arc<Api>> {
         .routes(routes!(transfer::reseal))
         .routes(routes!(profiles::list_profiles))
         .routes(routes!(openapi_document))
+        .merge(streams.layer(cors()))
 }
 
 fn prism() -> Vec<(&'static str, &'static str, MethodRouter<Arc<Api>>)> {
@@ -68,6 +83,8 @@ fn prism() -> Vec<(&'static str, &'static str, MethodRouter<Arc<Api>>)> {
         ("delete", "/apps/{app}/webhooks/{id}", delete(webhooks::delete_webhook)),
         ("post", "/apps/{app}/webhooks/{id}/test", post(webhooks::test_webhook)),
         ("get", "/apps/{app}/webhooks/{id}/deliveries", get(deliveries::list_deliveries)),
+        ("get", "/apps/{app}/events/sse", get(sse::stream_sse).layer(cors())),
+        ("get", "/apps/{app}/events/ws", get(websocket::stream_websocket)),
     ]
 }
 

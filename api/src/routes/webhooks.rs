@@ -120,12 +120,12 @@ async fn update(
     api: &Api,
     app_id: &str,
     id: &str,
-    allowed_if_fixed: bool,
+    only_revives: bool,
     change: impl Fn(&mut Webhook) -> Result<(), ChangeError>,
 ) -> Result<Webhook> {
     loop {
         let mut webhook = find(api, app_id, id).await?;
-        if webhook.value.fixed && !allowed_if_fixed {
+        if webhook.value.fixed && !(only_revives && webhook.value.disabled.is_some()) {
             return Err(Problem::fixed("webhook"));
         }
         change(&mut webhook.value)?;

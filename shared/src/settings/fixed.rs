@@ -70,9 +70,11 @@ impl Reader<'_> {
             self.app_itself(entry, settings).map_err(|p| vec![format!(": {p}")])?;
         let mut problems = Vec::new();
         for (index, entry) in webhooks.into_iter().enumerate() {
-            let added = self.webhook(entry, &app, settings).and_then(|(id, webhook)| {
-                fixed.webhooks.insert(id, webhook).map_or(Ok(()), |_| Err("`id` is taken".into()))
-            });
+            let added = self.webhook(entry, &app, fixed.change.client_secret.is_some(), settings).and_then(
+                |(id, webhook)| {
+                    fixed.webhooks.insert(id, webhook).map_or(Ok(()), |_| Err("`id` is taken".into()))
+                },
+            );
             problems.extend(added.err().map(|problem| format!(".webhooks[{index}]: {problem}")));
         }
         if problems.is_empty() { Ok((app.id, fixed)) } else { Err(problems) }
@@ -97,6 +99,7 @@ impl Reader<'_> {
         &self,
         entry: Value,
         app: &App,
+        has_client_secret: bool,
         settings: &Settings,
     ) -> Result<(String, WebhookChange), String> {
         let mut entry = table(entry)?;
@@ -114,7 +117,7 @@ impl Reader<'_> {
         let change = WebhookChange { secret_bytes, ..typed(entry)? };
         let profile = settings.profile(change.profile.as_ref().unwrap_or(&app.profile));
         let borrows = profile.map_err(|invalid| invalid.to_string())?.secret.default_to_client_secret;
-        if change.secret_bytes.is_none() && !borrows {
+        if change.secret_bytes.is_none() && !(borrows && has_client_secret) {
             return Err("`secret` is required, as nobody could learn a generated one".into());
         }
         // Without a usable key, which is reported already, nothing can be sealed and checked.

@@ -138,6 +138,10 @@ settings! {
     dead_index_budget: usize = "64MiB", size(1..=usize::MAX);
     /// Most connections to one API node
     max_connections: usize = "25000", count(1..=10_000_000);
+    /// Most SSE and WebSocket streams on one API node
+    max_streams: usize = "20000", count(1..=10_000_000);
+    /// Most streams of one app on one API node
+    max_streams_per_app: usize = "10000", count(1..=10_000_000);
 }
 
 impl Settings {

@@ -2,7 +2,7 @@
 //!
 //! | Key | Holds |
 //! |---|---|
-//! | `APP:log` | Stream of events; an entry's id is `0-<sequence>`. Also the channel that tells of new ones |
+//! | `APP:log` | Stream of events; an entry's id is `0-<sequence>`. Also the channel of the app's notices |
 
 use std::sync::atomic::Ordering;
 

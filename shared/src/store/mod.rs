@@ -15,6 +15,7 @@ pub mod history;
 pub mod jobs;
 pub mod limits;
 pub mod log;
+pub mod notices;
 mod tokens;
 
 use std::sync::Arc;

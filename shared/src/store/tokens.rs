@@ -36,6 +36,6 @@ impl Store {
     }
 
     pub async fn delete_token(&self, app_id: &str, id: &str) -> Result<bool, StoreError> {
-        self.query(cmd("HDEL").arg(self.key(app_id, "tokens")).arg(id)).await
+        self.run(self.call(script!("delete_token"), app_id).arg(id)).await
     }
 }

@@ -14,4 +14,5 @@ for _, field in ipairs(call('HKEYS', state)) do
 end
 call('UNLINK', state)
 call('SET', prefix .. 'gone', deleted_at, 'PX', tombstone_ms)
+call('PUBLISH', log, 'changed')
 return 1

@@ -10,7 +10,8 @@ local KEPT_ATTEMPTS, KEPT_HOURS = 32, 48
 local PENDING_MS = int(40 * 86400000)
 local exists, growth, counts, replies = {}, {}, {}, {}
 
--- Returns whether this record is the latest word on its chain.
+-- Returns whether this record is the latest word on its chain, and if not, whether the chain is
+-- still open.
 local function advance(digest, field, owner, attempt, step, queued, succeeded)
   local open, key = prefix .. 'o:' .. digest, prefix .. 'e:' .. digest
   local holder
@@ -21,7 +22,7 @@ local function advance(digest, field, owner, attempt, step, queued, succeeded)
       current, _, holder = read_chain(held)
     end
     if (held and current > attempt) or (not held and call('EXISTS', ended_key(digest, field)) == 1) then
-      return false
+      return false, held
     end
   end
   if step == 'end' then
@@ -71,12 +72,13 @@ local function rewrite(old, id, webhook, status, standing, attempt)
   list(webhook, status, id, position, record)
 end
 
-local function write(id, webhook, status, standing, attempt, latest)
+local function write(id, webhook, status, standing, attempt, latest, open)
   if exists[webhook] == nil then
     exists[webhook] = call('HEXISTS', KEYS[1], 'wh:' .. webhook) == 1
   end
   -- Nothing new is written for a webhook or an app that has been deleted.
-  if latest and exists[webhook] then
+  -- After a very short wait, the next attempt may be claimed before this one is recorded.
+  if (latest or open) and exists[webhook] then
     local position = int(now_us + #replies)
     local record = '1 ' .. status .. ' ' .. position .. (attempt == '' and ' 0\n' or ' 1\n') .. standing .. attempt
     if call('HSETNX', records, id, record) == 1 then

@@ -34,4 +34,5 @@ while more() do
     call('HSET', key, field, value)
   end
 end
+call('PUBLISH', prefix .. 'log', 'changed')
 return 'ok'

@@ -1,0 +1,201 @@
+//! One client's place in an app's log, whatever carries the frames.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::FromRequestParts;
+use axum::http::request::Parts;
+use hookladder_shared::event::pattern;
+use hookladder_shared::model::Invalid;
+use hookladder_shared::model::token::Scope;
+use hookladder_shared::node::registry::AppView;
+use hookladder_shared::store::log::Direction;
+use hookladder_shared::time::{self, Millis};
+use serde::Deserialize;
+use serde_json::json;
+use tokio::time::{Instant, sleep, sleep_until};
+use utoipa::IntoParams;
+
+use super::feed::{self, Frame, Subscription, Update};
+use super::listener::Listener;
+use crate::Api;
+use crate::input::Params;
+use crate::problem::{Code, Problem, Result};
+use crate::server::InUse;
+
+pub const GAP: &str = "hookladder.gap";
+
+/// Well within the minute after which most proxies close a silent connection.
+const HEARTBEAT: Duration = Duration::from_secs(15);
+
+/// A client that takes nothing for this long is disconnected.
+pub const SEND_TIMEOUT: Duration = Duration::from_secs(60);
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct StreamParams {
+    /// Types or patterns, separated by commas.
+    events: Option<String>,
+    /// The sequence to resume after. The `Last-Event-ID` header overrides it.
+    #[serde(rename = "lastEventId")]
+    last_event_id: Option<String>,
+}
+
+pub enum Output {
+    /// The gap event, if there was a gap, and then frames.
+    Events(Option<String>, Vec<Arc<Frame>>),
+    Heartbeat,
+}
+
+pub enum End {
+    Revoked,
+    Shutdown,
+}
+
+pub struct Session {
+    api: Arc<Api>,
+    listener: Listener,
+    view: Arc<AppView>,
+    subscription: Subscription,
+    patterns: Vec<String>,
+    /// The last sequence sent or filtered out.
+    pub position: u64,
+    /// Whether the log may hold more than the feed will bring.
+    behind: bool,
+    /// Whether the credentials need checking again.
+    doubted: bool,
+    expires_at: Option<Millis>,
+    heartbeat_at: Instant,
+    _connection: Option<Arc<InUse>>,
+}
+
+impl FromRequestParts<Arc<Api>> for Session {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Self> {
+        let listener = Listener::of(parts, &[Scope::Stream]).await?;
+        let view = api.node.registry.current(&listener.app_id).await?;
+        let expires_at = listener.check(api, view.as_deref()).await?;
+        let view = view.ok_or_else(|| Problem::not_found("app"))?;
+
+        let Params(params) = Params::<StreamParams>::from_request_parts(parts, &()).await?;
+        let patterns = params.events.as_deref().filter(|list| !list.trim().is_empty()).unwrap_or("*");
+        let patterns: Vec<String> = patterns.split(',').map(|pattern| pattern.trim().to_owned()).collect();
+        let valid = patterns.len() <= 100 && patterns.iter().all(|text| pattern::is_pattern(text));
+        Invalid::unless(valid, "events", &format!("may list up to 100 of {}", pattern::PATTERN_RULE))?;
+        let header = parts
+            .headers
+            .get("last-event-id")
+            .map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned());
+        let resume = [header, params.last_event_id].into_iter().flatten().find(|id| !id.trim().is_empty());
+
+        // Subscribed first, so that nothing falls between the position and the feed.
+        let subscription = api.feeds.subscribe(&listener.app_id)?;
+        let position = match &resume {
+            Some(id) => id.trim().parse().unwrap_or(u64::MAX),
+            None => api.node.store.read_log(&listener.app_id, Direction::After(u64::MAX), 0).await?.newest,
+        };
+        Ok(Self {
+            api: api.clone(),
+            listener,
+            view,
+            subscription,
+            patterns,
+            position,
+            behind: resume.is_some(),
+            // A revocation between the check above and the subscription sent this session no notice.
+            doubted: true,
+            expires_at,
+            heartbeat_at: Instant::now() + HEARTBEAT,
+            _connection: parts.extensions.get().cloned(),
+        })
+    }
+}
+
+impl Session {
+    /// The next thing to send. It is safe to cancel.
+    pub async fn next(&mut self) -> Result<Output, End> {
+        let shutdown = self.api.shutdown.clone();
+        let heartbeat_at = self.heartbeat_at;
+        let output = tokio::select! {
+            biased;
+            () = shutdown.cancelled() => return Err(End::Shutdown),
+            output = self.events() => output?,
+            () = sleep_until(heartbeat_at) => Output::Heartbeat,
+        };
+        self.heartbeat_at = Instant::now() + HEARTBEAT;
+        Ok(output)
+    }
+
+    async fn events(&mut self) -> Result<Output, End> {
+        loop {
+            match self.step().await {
+                Ok(Some(output)) => return Ok(output),
+                Ok(None) => {}
+                Err(problem) if problem.code == Code::Unavailable => sleep(Duration::from_secs(1)).await,
+                Err(_) => return Err(End::Revoked),
+            }
+        }
+    }
+
+    async fn step(&mut self) -> Result<Option<Output>> {
+        let remaining = self.expires_at.map(|at| time::between(time::now(), at));
+        if self.doubted || remaining == Some(Duration::ZERO) {
+            Box::pin(self.check()).await?;
+        }
+        if self.behind {
+            return Box::pin(self.catch_up()).await;
+        }
+        let update = tokio::time::timeout(
+            remaining.unwrap_or(Duration::MAX).min(time::DAY),
+            self.subscription.updates.recv(),
+        );
+        match update.await {
+            Ok(Ok(Update::Frames(frames)))
+                if frames.first().is_some_and(|first| first.sequence - 1 <= self.position) =>
+            {
+                return Ok(self.select(None, &frames));
+            }
+            Ok(Ok(Update::Frames(_))) => self.behind = true,
+            // What a client that lagged has missed may include a change.
+            Ok(Ok(Update::Changed) | Err(_)) => (self.behind, self.doubted) = (true, true),
+            Err(_) => {}
+        }
+        Ok(None)
+    }
+
+    async fn check(&mut self) -> Result<()> {
+        let view = self.api.node.registry.reload(&self.listener.app_id).await?;
+        let view = view.filter(|view| view.app.created_at == self.view.app.created_at);
+        self.expires_at = self.listener.check(&self.api, view.as_deref()).await?;
+        (self.view, self.doubted) = (view.ok_or_else(|| Problem::not_found("app"))?, false);
+        Ok(())
+    }
+
+    async fn catch_up(&mut self) -> Result<Option<Output>> {
+        let node = &self.api.node;
+        let (page, gap) = node.store.resume_log(&self.listener.app_id, self.position, feed::PAGE).await?;
+        let frames = feed::render(node, &self.view, &page.entries).await?;
+        if gap {
+            self.position = page.oldest - 1;
+        }
+        let gap = gap.then(|| json!({"type": GAP, "next_sequence": page.oldest}).to_string());
+        let output = self.select(gap, &frames);
+        self.behind = self.position < page.newest;
+        // A client that never catches up must still hear of a revocation.
+        while self.behind && !self.subscription.updates.is_empty() {
+            self.doubted |= !matches!(self.subscription.updates.try_recv(), Ok(Update::Frames(_)));
+        }
+        Ok(output)
+    }
+
+    /// Moves past `frames`, and returns those that are new and wanted.
+    fn select(&mut self, gap: Option<String>, frames: &[Arc<Frame>]) -> Option<Output> {
+        let wanted = |frame: &&Arc<Frame>| {
+            frame.sequence > self.position && pattern::any_matches(&self.patterns, &frame.event_type)
+        };
+        let selected: Vec<_> = frames.iter().filter(wanted).cloned().collect();
+        self.position = self.position.max(frames.last().map_or(0, |last| last.sequence));
+        (gap.is_some() || !selected.is_empty()).then_some(Output::Events(gap, selected))
+    }
+}

@@ -1,0 +1,148 @@
+//! The delay that others' trouble causes to a healthy webhook that gets 100 events a second.
+//! After each scenario the trouble ends, and every delivery must then arrive or be a dead letter.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use hookladder_testkit::{Amqp, Node};
+use serde_json::json;
+use tokio::time::sleep;
+
+use crate::support::sink::{HANG, Sink};
+use crate::support::{SECRET, Stage, add_webhook, load, summary, usage, wait};
+use crate::wanted;
+
+const MEASURED: Duration = Duration::from_secs(15);
+
+struct Scene {
+    node: Node,
+    amqp: Amqp,
+    healthy: Sink,
+    troubled: Sink,
+    stage: Stage,
+}
+
+impl Scene {
+    async fn new(troubled_status: u16) -> Self {
+        let (stage, healthy) = (Stage::new(), Sink::new(200));
+        let node = stage.world.start().await;
+        add_webhook(&node, "healthy", &healthy.url).await;
+        Self { node, amqp: stage.world.amqp().await, healthy, troubled: Sink::new(troubled_status), stage }
+    }
+
+    /// Publishes to the app `troubled`, and waits until the events are off the intake queue.
+    async fn burden(&self, events: usize) {
+        load::over_amqp(&self.amqp, &["troubled".into()], events).await;
+        wait("the intake", async || self.node.metric("events_dispatched").await >= events as f64).await;
+    }
+
+    /// Returns how many events were published.
+    async fn measure(&self, name: &str, during: impl Future<Output = ()>) -> usize {
+        let published = load::beside(&self.node, &["healthy".into()], 100, during).await;
+        wait("the healthy webhook", async || self.healthy.count() >= published).await;
+        println!("{name}: {}", summary(&self.healthy.latencies()));
+        published
+    }
+
+    async fn recover(&self, name: &str, deliveries: usize) {
+        let (started, _) = (Instant::now(), self.troubled.status.store(200, Relaxed));
+        let dead = async || self.node.metric("dead_letters_total").await as usize;
+        wait("every delivery to end", async || self.troubled.count() + dead().await >= deliveries).await;
+        let (delivered, seconds) = (self.troubled.count(), started.elapsed().as_secs());
+        println!(
+            "{name}: {seconds} s after recovery, of {deliveries}: {delivered} delivered, {} dead",
+            dead().await
+        );
+    }
+}
+
+async fn backlog(name: &str) {
+    let scene = Scene::new(HANG).await;
+    add_webhook(&scene.node, "troubled", &scene.troubled.url).await;
+    load::over_amqp(&scene.amqp, &["troubled".into()], 2000).await;
+    scene.measure(name, sleep(MEASURED)).await;
+    scene.recover(name, 2000).await;
+}
+
+async fn sibling(name: &str) {
+    let scene = Scene::new(HANG).await;
+    add_webhook(&scene.node, "healthy", &scene.troubled.url).await;
+    let published = scene.measure(name, sleep(MEASURED)).await;
+    scene.recover(name, published).await;
+}
+
+async fn thousand(name: &str) {
+    let scene = Scene::new(HANG).await;
+    for _ in 0..1000 {
+        add_webhook(&scene.node, "troubled", &scene.troubled.url).await;
+    }
+    scene.burden(20).await;
+    // It spans the moment when their first attempts all time out.
+    scene.measure(name, sleep(Duration::from_secs(35))).await;
+    scene.recover(name, 20_000).await;
+}
+
+async fn storm(name: &str) {
+    let mut scene = Scene::new(500).await;
+    scene
+        .node
+        .webhook("troubled", json!({"url": scene.troubled.url, "secret": SECRET, "retry_schedule": ["1s"]}))
+        .await;
+    // With no retrier, they gather until all are due.
+    scene.node.stop().await;
+    scene.node = scene.stage.world.start_roles(&["api", "dispatcher"]).await;
+    scene.burden(100_000).await;
+    wait("the storm to gather", async || scene.amqp.depth("due").await >= 100_000).await;
+    scene.troubled.status.store(200, Relaxed);
+    let (_retrier, started) = (scene.stage.world.start_roles(&["retrier"]).await, Instant::now());
+    scene.measure(name, wait("the storm to pass", async || scene.troubled.count() >= 100_000)).await;
+    println!("{name}: {} retries delivered in {} s", scene.troubled.count(), started.elapsed().as_secs());
+}
+
+async fn throttled(name: &str) {
+    let scene = Scene::new(200).await;
+    let second = scene.stage.world.start_roles(&["dispatcher"]).await;
+    let webhook = scene
+        .node
+        .webhook("troubled", json!({"url": scene.troubled.url, "secret": SECRET, "rate_limit": 10}))
+        .await;
+    load::over_amqp(&scene.amqp, &["troubled".into()], 50_000).await;
+    let taken =
+        async || scene.node.metric("events_dispatched").await + second.metric("events_dispatched").await;
+    wait("the backlog to be parked", async || taken().await >= 50_000.0).await;
+    sleep(Duration::from_secs(10)).await;
+
+    // One whole turn of the longest rung that the backlog uses.
+    let (span, ours) = (300, [scene.node.pid(), second.pid()]);
+    let all = [&ours[..], &[scene.stage.rabbitmq.process.group_id(), scene.stage.redis.process.group_id()]]
+        .concat();
+    let cpu = || all.iter().map(|id| usage::cpu_seconds(*id)).sum::<f64>();
+    let (before, started) = (cpu(), Instant::now());
+    sleep(Duration::from_secs(span)).await;
+    let share = (cpu() - before) / span as f64 * 100.0;
+    let mut seconds = vec![0; span as usize];
+    for (at, _) in scene.troubled.accepted.lock().unwrap().iter().filter(|(at, _)| *at >= started) {
+        seconds.get_mut((*at - started).as_secs() as usize).into_iter().for_each(|count| *count += 1);
+    }
+    let memory: f64 = ours.iter().map(|pid| usage::megabytes(*pid, "VmHWM")).sum();
+    let (least, most) = (seconds.iter().min().unwrap(), seconds.iter().max().unwrap());
+    let outside = seconds.iter().filter(|count| !(9..=12).contains(*count)).count();
+    println!(
+        "{name}: {share:.1}% of a core, peak {memory:.0} MB, {least} to {most} requests a second ({outside} of {span} outside 9 to 12)"
+    );
+
+    scene.node.patch(&webhook.path, json!({"rate_limit": null})).await.is(200);
+    scene.recover(name, 50_000).await;
+}
+
+pub async fn run() {
+    macro_rules! scenarios {
+        ($($scenario:ident),*) => {$(
+            let name = concat!("isolation/", stringify!($scenario));
+            if wanted(name) {
+                $scenario(name).await;
+            }
+        )*};
+    }
+    scenarios!(backlog, sibling, thousand, storm, throttled);
+}

@@ -1,0 +1,74 @@
+//! Publishers of 1 KB events.
+
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+use futures_util::{StreamExt, stream};
+use hookladder_testkit::{Amqp, Api};
+use lapin::BasicProperties;
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+
+static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+
+/// An event with a new id, which says when it was made.
+pub fn event() -> Vec<u8> {
+    static COUNT: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(0);
+    let (number, sent) =
+        (COUNT.fetch_add(1, std::sync::atomic::Ordering::Relaxed), START.elapsed().as_micros());
+    format!(
+        r#"{{"type":"user.created","id":"e{number}","data":{{"sent":{sent},"text":"{}"}}}}"#,
+        "x".repeat(940)
+    )
+    .into_bytes()
+}
+
+/// How long ago the event in `body` was made.
+pub fn age(body: &str) -> Duration {
+    let sent = body.split_once(r#""sent":"#).and_then(|(_, rest)| rest.split_once(',')).unwrap().0;
+    START.elapsed() - Duration::from_micros(sent.parse().unwrap())
+}
+
+/// Publishes as fast as the broker confirms, over `apps` in turn.
+pub async fn over_amqp(amqp: &Amqp, apps: &[String], count: usize) {
+    let publish = async |index: usize| {
+        let (exchange, key) = (amqp.name("events"), apps[index % apps.len()].as_str().into());
+        let properties = BasicProperties::default().with_delivery_mode(2);
+        let confirm =
+            amqp.channel.basic_publish(exchange, key, Default::default(), &event(), properties).await;
+        assert!(confirm.unwrap().await.unwrap().is_ack());
+    };
+    stream::iter(0..count).for_each_concurrent(1000, publish).await;
+}
+
+pub async fn post(api: &Api, app: &str) {
+    let response = api.request("POST", &format!("/v1/apps/{app}/events")).body(event()).send().await.unwrap();
+    assert_eq!(response.status(), 202);
+    response.bytes().await.unwrap();
+}
+
+/// Starts `publish` at a steady rate, without waiting for answers, until `stop`. Returns how often.
+pub async fn steadily<F>(per_second: u32, stop: &CancellationToken, publish: impl Fn(usize) -> F) -> usize
+where
+    F: Future<Output = ()> + Send + 'static,
+{
+    let (mut ticks, mut tasks) = (tokio::time::interval(Duration::from_secs(1) / per_second), JoinSet::new());
+    while stop.run_until_cancelled(ticks.tick()).await.is_some() {
+        tasks.spawn(publish(tasks.len()));
+    }
+    tasks.join_all().await.len()
+}
+
+/// Publishes over HTTP at a steady rate, over `apps` in turn, while `during` runs.
+pub async fn beside(api: &Api, apps: &[String], per_second: u32, during: impl Future<Output = ()>) -> usize {
+    let stop = CancellationToken::new();
+    let publish = |index: usize| {
+        let (api, app) = (api.clone(), apps[index % apps.len()].clone());
+        async move { post(&api, &app).await }
+    };
+    let during = async {
+        during.await;
+        stop.cancel();
+    };
+    tokio::join!(steadily(per_second, &stop, publish), during).0
+}

@@ -1,0 +1,65 @@
+//! What the benchmarks have in common. Each starts private services and the release binary, and
+//! talks only to listeners of its own on loopback.
+
+pub mod load;
+pub mod sink;
+pub mod usage;
+
+use std::time::Duration;
+
+use hookladder_testkit::services::{self, RabbitMq, Redis};
+use hookladder_testkit::{Api, World};
+use serde_json::json;
+
+pub const SECRET: &str = "whsec_MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw";
+
+/// New services, so that no run inherits another's queues or keys.
+pub struct Stage {
+    pub world: World,
+    pub rabbitmq: RabbitMq,
+    pub redis: Redis,
+}
+
+impl Stage {
+    pub fn new() -> Self {
+        let (rabbitmq, redis) = (services::rabbitmq(), services::redis());
+        Self {
+            world: World::on(env!("CARGO_BIN_EXE_hookladder"), &rabbitmq.url, &redis.url),
+            rabbitmq,
+            redis,
+        }
+    }
+}
+
+impl Drop for Stage {
+    fn drop(&mut self) {
+        self.rabbitmq.process.kill();
+        self.redis.process.kill();
+    }
+}
+
+pub async fn add_webhook(api: &Api, app: &str, url: &str) -> hookladder_testkit::Webhook {
+    api.webhook(app, json!({"url": url, "secret": SECRET})).await
+}
+
+pub fn percentile<T: Copy + PartialOrd>(values: &[T], fraction: f64) -> T {
+    let mut sorted = values.to_vec();
+    sorted.sort_by(|a, b| a.partial_cmp(b).unwrap());
+    sorted[((sorted.len() - 1) as f64 * fraction).round() as usize]
+}
+
+pub fn summary(latencies: &[Duration]) -> String {
+    let [p50, p99, max] =
+        [0.5, 0.99, 1.0].map(|fraction| percentile(latencies, fraction).as_secs_f64() * 1000.0);
+    format!("p50 {p50:.1} ms, p99 {p99:.1} ms, max {max:.1} ms, of {}", latencies.len())
+}
+
+/// Polls until `check` holds, for longer than a test would.
+pub async fn wait(what: &str, mut check: impl AsyncFnMut() -> bool) {
+    let polling = async {
+        while !check().await {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(900), polling).await.expect(what);
+}

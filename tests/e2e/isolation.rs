@@ -1,0 +1,188 @@
+//! One webhook's trouble is its own. These check behaviour; the benchmark measures the delays.
+
+use std::time::Duration;
+
+use hookladder_testkit::{Answer, Receiver, until};
+use serde_json::json;
+
+use crate::*;
+
+fn slow(millis: u64) -> Receiver {
+    Receiver::with(move |_, _| Answer::from(200).after(Duration::from_millis(millis)))
+}
+
+#[tokio::test]
+async fn a_hanging_receiver_holds_up_nobody_and_loses_nothing() {
+    let (world, hanging) = (world().with("PREFETCH", 16), Receiver::with(|_, _| Answer::held()));
+    let (node, sibling, stranger) = (world.start().await, Receiver::answering(200), Receiver::answering(200));
+    let stuck = node.webhook("acme", json!({"url": hanging.url, "timeout": "2m"})).await;
+    node.webhook("acme", json!({"url": sibling.url})).await;
+    node.webhook("other", json!({"url": stranger.url})).await;
+    node.emit_many("acme", 0..200).await;
+    node.emit_many("other", 0..20).await;
+    sibling.gets(200).await;
+    stranger.gets(20).await;
+
+    let waiting = node.deliveries(&stuck, "pending", 200).await;
+    assert!(waiting.iter().all(|delivery| delivery["attempt_count"] == 0));
+    assert!(
+        waiting
+            .iter()
+            .any(|delivery| delivery["waiting_for"] == "concurrency" && delivery["waiting_since"].is_i64())
+    );
+    assert_eq!(hanging.count(), 8);
+    hanging.release();
+    assert!(
+        node.deliveries(&stuck, "succeeded", 200).await.iter().all(|delivery| delivery["attempt_count"] == 1)
+    );
+    assert_eq!(hanging.count(), 200);
+}
+
+#[tokio::test]
+async fn hanging_lookups_and_connects_hold_up_nobody() {
+    // A DNS server that never answers, and a listener that never completes a TLS handshake.
+    let (dns, mute) = (std::net::UdpSocket::bind("127.0.0.1:0").unwrap(), hookladder_testkit::listen());
+    let world = world().with("PREFETCH", 16).with("DNS_SERVERS", dns.local_addr().unwrap());
+    let (node, healthy) = (world.start().await, Receiver::answering(200));
+    let mut stuck = Vec::new();
+    for url in (0..10)
+        .map(|n| format!("https://r{n}.example.test/"))
+        .chain([format!("https://{}/", mute.local_addr().unwrap())])
+    {
+        stuck
+            .push(node.webhook("acme", json!({"url": url, "timeout": "2m", "retry_schedule": ["1h"]})).await);
+    }
+    node.webhook("other", json!({"url": format!("http://localhost:{}/", healthy.port)})).await;
+    node.emit_many("acme", 0..20).await;
+    node.emit_many("other", 0..20).await;
+    healthy.gets(20).await;
+    node.deliveries(&stuck[0], "pending", 20).await;
+    assert!(
+        node.deliveries(&stuck[10], "pending", 20)
+            .await
+            .iter()
+            .all(|delivery| delivery["attempt_count"] == 0)
+    );
+}
+
+#[tokio::test]
+async fn the_window_grows_for_a_slow_receiver_and_shrinks_when_it_is_overloaded() {
+    let (world, receiver) = (world(), slow(1000));
+    let node = world.start().await;
+    let webhook = node.webhook("acme", json!({"url": receiver.url, "retry_schedule": []})).await;
+    node.emit_many("acme", 0..300).await;
+    node.deliveries(&webhook, "succeeded", 300).await;
+    assert!(receiver.most_open() > 16, "{}", receiver.most_open());
+
+    let overloaded = Receiver::with(|_, _| Answer::from(503).after(Duration::from_millis(50)));
+    let webhook = node.webhook("other", json!({"url": overloaded.url, "retry_schedule": []})).await;
+    node.emit_many("other", 0..60).await;
+    node.deliveries(&webhook, "failed", 60).await;
+    assert!(
+        overloaded.requests()[40..]
+            .windows(2)
+            .all(|pair| pair[1].at - pair[0].at >= Duration::from_millis(50))
+    );
+}
+
+#[tokio::test]
+async fn a_receiver_that_only_times_out_gets_probes_until_it_recovers() {
+    let (world, receiver) = (world(), Receiver::with(|_, _| Answer::held()));
+    let node = world.start().await;
+    let webhook = node
+        .webhook("acme", json!({"url": receiver.url, "timeout": "1s", "retry_schedule": vec![1; 30]}))
+        .await;
+    node.emit_many("acme", 0..100).await;
+    // After the first eight, no second sees more than the two probes and the four spread ones.
+    let probes = &receiver.gets(22).await[8..];
+    assert!(probes.windows(9).all(|run| run[8].at - run[0].at >= Duration::from_millis(500)));
+    receiver.release();
+    node.deliveries(&webhook, "succeeded", 100).await;
+}
+
+#[tokio::test]
+async fn limits_hold_across_dispatchers() {
+    let world = world();
+    let nodes = [world.start().await, world.start_roles(&["dispatcher"]).await];
+    let (paced, narrow, rare) = (Receiver::answering(200), slow(100), Receiver::answering(200));
+    let by_rate = nodes[0].webhook("acme", json!({"url": paced.url, "rate_limit": 20})).await;
+    let by_slots = nodes[0].webhook("acme", json!({"url": narrow.url, "max_in_flight": 3})).await;
+    nodes[0].webhook("other", json!({"url": rare.url, "rate_limit": 0.5})).await;
+    let started = std::time::Instant::now();
+    nodes[0].emit_many("acme", 0..100).await;
+    nodes[0].emit_many("other", 0..3).await;
+
+    for webhook in [&by_rate, &by_slots] {
+        assert!(
+            nodes[0]
+                .deliveries(webhook, "succeeded", 100)
+                .await
+                .iter()
+                .all(|delivery| delivery["attempt_count"] == 1)
+        );
+    }
+    for (earlier, request) in (0..).zip(paced.requests()) {
+        assert!(request.at - started >= Duration::from_millis(50) * earlier);
+    }
+    assert!(rare.nth(3).await.at - started >= Duration::from_secs(4));
+    assert_eq!((narrow.most_open(), narrow.count(), paced.count()), (3, 100, 100));
+}
+
+#[tokio::test]
+async fn raising_a_limit_frees_new_events_and_the_backlog() {
+    let (world, receiver) = (world(), Receiver::answering(200));
+    let node = world.start().await;
+    let webhook = node.webhook("acme", json!({"url": receiver.url, "rate_limit": 0.001})).await;
+    node.emit_many("acme", 0..50).await;
+    assert!(
+        node.deliveries(&webhook, "pending", 49)
+            .await
+            .iter()
+            .all(|delivery| delivery["waiting_for"] == "rate_limit")
+    );
+    node.patch(&webhook.path, json!({"rate_limit": 1000})).await.is(200);
+    node.emit("acme", "new").await;
+    node.deliveries(&webhook, "succeeded", 51).await;
+    assert_eq!(receiver.count(), 51);
+}
+
+#[tokio::test]
+async fn a_delivery_that_waits_too_long_is_a_dead_letter_with_no_attempt_spent() {
+    let (world, paced, hanging) =
+        (world().with("MAX_WAIT", "2s"), Receiver::answering(200), Receiver::with(|_, _| Answer::held()));
+    let node = world.start().await;
+    let by_rate = node.webhook("acme", json!({"url": paced.url, "rate_limit": 0.001})).await;
+    let by_slots =
+        node.webhook("acme", json!({"url": hanging.url, "max_in_flight": 1, "timeout": "2m"})).await;
+    node.emit_many("acme", 0..10).await;
+    for webhook in [&by_rate, &by_slots] {
+        let failed = node.deliveries(webhook, "failed", 9).await;
+        assert!(
+            failed
+                .iter()
+                .all(|delivery| delivery["reason"] == "waited_too_long" && delivery["attempt_count"] == 0)
+        );
+    }
+    node.rows("/v1/dead-letters?reason=waited_too_long", "dead_letters", 18).await;
+}
+
+#[tokio::test]
+async fn a_storm_of_retries_and_a_flood_of_fresh_events_both_make_progress() {
+    let (world, receiver) = (world(), Receiver::answering(500));
+    let (api, mut dispatcher) = (world.start_roles(&["api"]).await, world.start_roles(&["dispatcher"]).await);
+    api.webhook("stormy", json!({"url": receiver.url, "retry_schedule": [0.2]})).await;
+    api.webhook("fresh", json!({"url": receiver.url})).await;
+    api.emit_many("stormy", 0..2000).await;
+    receiver.gets(2000).await;
+    dispatcher.stop().await;
+    receiver.answer(200);
+    api.emit_many("fresh", 2000..4000).await;
+    let (_retrier, amqp) = (world.start_roles(&["retrier"]).await, world.amqp().await);
+    until("the storm to gather", async || amqp.depth("retries").await >= 2000).await;
+
+    dispatcher.restart().await;
+    let first_half = &receiver.gets(6000).await[2000..4000];
+    let fresh =
+        first_half.iter().filter(|request| request.json()["data"]["n"].as_u64() >= Some(2000)).count();
+    assert!((1..2000).contains(&fresh), "{fresh}");
+}
