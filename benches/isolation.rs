@@ -86,12 +86,14 @@ async fn storm(name: &str) {
     let mut scene = Scene::new(500).await;
     scene
         .node
-        .webhook("troubled", json!({"url": scene.troubled.url, "secret": SECRET, "retry_schedule": ["1s"]}))
+        .webhook("troubled", json!({"url": scene.troubled.url, "secret": SECRET, "retry_schedule": ["1m"]}))
         .await;
+    scene.burden(100_000).await;
+    wait("the first attempts", async || scene.troubled.requests.load(Relaxed) >= 100_000).await;
     // With no retrier, they gather until all are due.
     scene.node.stop().await;
     scene.node = scene.stage.world.start_roles(&["api", "dispatcher"]).await;
-    scene.burden(100_000).await;
+    assert_eq!(scene.troubled.requests.load(Relaxed), 100_000, "some retries fell due too soon");
     wait("the storm to gather", async || scene.amqp.depth("due").await >= 100_000).await;
     scene.troubled.status.store(200, Relaxed);
     let (_retrier, started) = (scene.stage.world.start_roles(&["retrier"]).await, Instant::now());

@@ -1,5 +1,6 @@
 //! `cargo bench -- NAME…` runs the scenarios whose names begin with one of those given, or all.
 
+mod faults;
 mod isolation;
 mod streams;
 mod support;
@@ -25,4 +26,5 @@ async fn main() {
     let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
     streams::run().await;
     isolation::run().await;
+    faults::run().await;
 }

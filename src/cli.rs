@@ -2,7 +2,7 @@
 
 use clap::{Parser, Subcommand};
 
-use crate::commands::{dev, listen, serve, tail, transfer};
+use crate::commands::{dev, doctor, listen, serve, tail, transfer};
 
 /// Delivers webhooks, on RabbitMQ and Redis.
 #[derive(Parser)]
@@ -28,12 +28,15 @@ pub enum Command {
     Import(transfer::Import),
     /// Encrypt all secrets under the newest key, so that older keys can be retired
     Reseal(transfer::Reseal),
+    /// Check an installation for what would lose data
+    Doctor(doctor::Arguments),
 }
 
 impl Command {
     pub async fn run(self) -> anyhow::Result<()> {
         match self {
             Self::Dev(arguments) => dev::run(arguments).await,
+            Self::Doctor(arguments) => doctor::run(arguments).await,
             Self::Listen(arguments) => listen::run(arguments).await,
             Self::Tail(arguments) => tail::run(arguments).await,
             Self::Export(arguments) => transfer::export(arguments).await,

@@ -3,15 +3,16 @@
 
 pub mod load;
 pub mod sink;
-pub mod usage;
 
 use std::time::Duration;
 
 use hookladder_testkit::services::{self, RabbitMq, Redis};
+pub use hookladder_testkit::usage;
 use hookladder_testkit::{Api, World};
 use serde_json::json;
 
-pub const SECRET: &str = "whsec_MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw";
+pub const BINARY: &str = env!("CARGO_BIN_EXE_hookladder");
+pub const SECRET: &str = "whsec_YSBiZW5jaG1hcmsncyBzaWduaW5nIGtleSEh";
 
 /// New services, so that no run inherits another's queues or keys.
 pub struct Stage {
@@ -23,11 +24,7 @@ pub struct Stage {
 impl Stage {
     pub fn new() -> Self {
         let (rabbitmq, redis) = (services::rabbitmq(), services::redis());
-        Self {
-            world: World::on(env!("CARGO_BIN_EXE_hookladder"), &rabbitmq.url, &redis.url),
-            rabbitmq,
-            redis,
-        }
+        Self { world: World::on(BINARY, &rabbitmq.url, &redis.url), rabbitmq, redis }
     }
 }
 

@@ -24,6 +24,7 @@ pub const HANG: u16 = 0;
 
 pub struct State {
     pub status: AtomicU16,
+    pub connections: AtomicUsize,
     pub requests: AtomicUsize,
     /// Those with a valid signature.
     pub verified: AtomicUsize,
@@ -51,6 +52,7 @@ impl Sink {
         let key = Hmac::new_from_slice(&BASE64_STANDARD.decode(&SECRET[6..]).unwrap()).unwrap();
         let state = State {
             status: status.into(),
+            connections: 0.into(),
             requests: 0.into(),
             verified: 0.into(),
             accepted: Mutex::default(),
@@ -62,6 +64,7 @@ impl Sink {
         let server = tokio::spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((stream, _)) = listener.accept().await {
+                shared.connections.fetch_add(1, Relaxed);
                 let (state, tls, _) = (shared.clone(), tls.clone(), stream.set_nodelay(true));
                 connections.spawn(async move {
                     match tls {

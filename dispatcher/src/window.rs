@@ -158,7 +158,10 @@ impl Window {
             return Park::AtMost((waited * 8).clamp(SHORTEST_WAIT * 2, LONGEST_WAIT));
         }
         // The backlog comes back twice as fast as it can be served, which lets the window grow.
-        let spread = (self.time_for(self.backlog, now) / 2).min(LONGEST_WAIT);
+        // One hiccup can make that estimate minutes too long, so it is trusted only as far as the
+        // delivery's own wait bears it out.
+        let borne_out = (waited * 3).clamp(SHORTEST_WAIT * 4, LONGEST_WAIT);
+        let spread = (self.time_for(self.backlog, now) / 2).min(borne_out);
         Park::For(spread.mul_f64(chance).max(SHORTEST_WAIT))
     }
 }
@@ -210,6 +213,17 @@ mod tests {
     fn a_silent_receiver_gets_probes_until_one_is_answered() {
         use Signal::{Healthy, TimedOut};
         assert_eq!(rounds(&[Healthy, TimedOut, TimedOut, TimedOut, Healthy, Healthy]), [8, 16, 2, 2, 2, 10]);
+    }
+
+    #[test]
+    fn one_slow_answer_does_not_send_a_burst_away_for_minutes() {
+        let mut clock = Instant::now();
+        let mut window = Window::new(100, SECOND * 30, clock);
+        round(&mut window, &mut clock, Signal::Neutral);
+        for _ in 0..10_000 {
+            assert!(matches!(window.park(Duration::ZERO, 1.0, clock), Park::For(wait) if wait <= SECOND * 4));
+        }
+        assert_eq!(window.park(SECOND * 200, 1.0, clock), Park::For(LONGEST_WAIT));
     }
 
     #[test]

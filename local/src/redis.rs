@@ -21,8 +21,8 @@ pub struct Redis {
     pub process: Process,
     pub port: u16,
     pub url: String,
+    pub folder: PathBuf,
     command: Command,
-    folder: PathBuf,
 }
 
 impl Redis {

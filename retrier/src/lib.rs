@@ -5,6 +5,7 @@
 mod delays;
 mod indexer;
 mod janitor;
+mod quarantine;
 mod replays;
 
 use std::sync::Arc;
@@ -18,10 +19,11 @@ use tokio_util::sync::CancellationToken;
 pub fn run(node: Arc<Node>, shutdown: CancellationToken) -> impl Future<Output = ()> {
     let publisher = node.publisher("retrier");
     let archive = Arc::new(Archive::new(node.clone(), publisher.clone()));
-    // These keep their progress in Redis and can be dropped at any moment.
+    // These keep their progress in the services and can be dropped at any moment.
     let mut chores = JoinSet::new();
     chores.spawn(indexer::run(archive.clone()));
     chores.spawn(replays::run(archive));
+    chores.spawn(quarantine::run(node.clone(), publisher.clone()));
     chores.spawn(janitor::run(node.clone()));
     async move {
         tokio::select! {

@@ -32,7 +32,13 @@ impl Amqp {
         format!("{}.{suffix}", self.namespace).into()
     }
 
-    async fn send(&self, exchange: ShortString, key: ShortString, body: &[u8], properties: BasicProperties) {
+    pub async fn send(
+        &self,
+        exchange: ShortString,
+        key: ShortString,
+        body: &[u8],
+        properties: BasicProperties,
+    ) {
         let options = BasicPublishOptions { mandatory: true, ..Default::default() };
         let confirm =
             self.channel.basic_publish(exchange, key, options, body, properties.with_delivery_mode(2));

@@ -4,12 +4,15 @@
 
 mod amqp;
 mod api;
+pub mod faults;
 mod node;
+pub mod proxy;
 mod receiver;
 pub mod services;
 mod sse;
 pub mod tls;
 pub mod tools;
+pub mod usage;
 mod world;
 
 use std::path::{Path, PathBuf};

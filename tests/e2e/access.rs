@@ -48,6 +48,7 @@ const ROUTES: &[(&str, &[&str], u16)] = &[
     ("GET /v1/event-types", &SCOPES, 200),
     ("PUT /v1/event-types/{type}", ADMIN, 403),
     ("GET /v1/profiles", &SCOPES, 200),
+    ("GET /v1/doctor", ADMIN, 403),
     ("GET /v1/export", ADMIN, 403),
     ("POST /v1/import", ADMIN, 403),
     ("POST /v1/reseal", ADMIN, 403),

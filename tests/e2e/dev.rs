@@ -32,6 +32,7 @@ async fn dev_delivers_a_first_event_and_keeps_its_data_after_being_killed() {
     if rustix::process::geteuid().is_root() {
         std::os::unix::fs::chown(home.path(), Some(65_534), Some(65_534)).unwrap();
         command.uid(65_534).gid(65_534);
+        command.env_remove("HOOKLADDER_DEV_RABBITMQ_SERVER").env_remove("HOOKLADDER_DEV_REDIS_SERVER");
     }
     let mut dev = Node::spawn(command);
     dev.ready().await;

@@ -173,15 +173,18 @@ async fn a_storm_of_retries_and_a_flood_of_fresh_events_both_make_progress() {
     api.webhook("stormy", json!({"url": receiver.url, "retry_schedule": [0.2]})).await;
     api.webhook("fresh", json!({"url": receiver.url})).await;
     api.emit_many("stormy", 0..2000).await;
-    receiver.gets(2000).await;
+    // With no retrier they gather here, whether they have failed or had to wait for the window.
+    let amqp = world.amqp().await;
+    until("all to be due", async || amqp.depth("due").await >= 2000).await;
     dispatcher.stop().await;
+    let failed = receiver.count();
     receiver.answer(200);
     api.emit_many("fresh", 2000..4000).await;
-    let (_retrier, amqp) = (world.start_roles(&["retrier"]).await, world.amqp().await);
+    let _retrier = world.start_roles(&["retrier"]).await;
     until("the storm to gather", async || amqp.depth("retries").await >= 2000).await;
 
     dispatcher.restart().await;
-    let first_half = &receiver.gets(6000).await[2000..4000];
+    let first_half = &receiver.gets(failed + 4000).await[failed..][..2000];
     let fresh =
         first_half.iter().filter(|request| request.json()["data"]["n"].as_u64() >= Some(2000)).count();
     assert!((1..2000).contains(&fresh), "{fresh}");

@@ -3,6 +3,7 @@
 mod apps;
 mod dead_letters;
 mod deliveries;
+mod doctor;
 mod event_types;
 mod log;
 mod profiles;
@@ -70,6 +71,7 @@ fn v1() -> OpenApiRouter<Arc<Api>> {
         .routes(routes!(transfer::export))
         .routes(routes!(transfer::import))
         .routes(routes!(transfer::reseal))
+        .routes(routes!(doctor::examine))
         .routes(routes!(profiles::list_profiles))
         .routes(routes!(openapi_document))
         .merge(streams.layer(cors()))

@@ -11,9 +11,12 @@ use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
 use super::acks::{self, Settle};
+use super::publisher::{Outgoing, Publisher};
+use super::raw::RawConnection;
 use super::topology::{INTAKE_DELIVERY_LIMIT, Topology};
 use super::{Broker, BrokerError, timed};
 use crate::outage::{Link, persist};
+use crate::telemetry::metrics::METRICS;
 
 /// How long to take one message at a time after one could not be parsed.
 const CAUTION: Duration = Duration::from_secs(3);
@@ -101,7 +104,12 @@ impl Consumer {
                 }
                 End::Unparsable => {
                     session.acker.abort();
-                    strikes = (strikes + 1) % (INTAKE_DELIVERY_LIMIT + 1);
+                    let names = &self.topology.namespace;
+                    if ![names.retries(), names.due()].contains(&self.queue) {
+                        strikes = (strikes + 1) % (INTAKE_DELIVERY_LIMIT + 1);
+                    } else if let Err(error) = self.rewrap().await {
+                        self.link.down(&error);
+                    }
                 }
                 End::Failed(error) => {
                     session.acker.abort();
@@ -110,6 +118,22 @@ impl Consumer {
                 }
             }
         }
+    }
+
+    /// Our own queues have no delivery limit, so a stranger's message would stay at their head.
+    /// It goes to the back without its properties, and is then judged by its body.
+    async fn rewrap(&self) -> Result<(), BrokerError> {
+        let mut raw = RawConnection::open(&self.broker).await?;
+        for _ in 0..=self.prefetch {
+            let Some(message) = raw.get(self.queue.clone()).await? else { break };
+            if !message.parsable {
+                let publisher = Publisher::start(self.broker.clone(), self.link.clone(), None);
+                publisher.publish([Outgoing::to_queue(self.queue.clone(), message.body)]).await?;
+                METRICS.set_aside("quarantined");
+                raw.ack(message.tag).await?;
+            }
+        }
+        Ok(())
     }
 
     async fn open(&self, prefetch: u16, declared: bool) -> Result<Session, BrokerError> {

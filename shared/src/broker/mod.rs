@@ -9,6 +9,8 @@ pub mod names;
 pub mod probe;
 pub mod publisher;
 #[cfg(feature = "server")]
+pub mod raw;
+#[cfg(feature = "server")]
 pub mod rungs;
 #[cfg(feature = "server")]
 pub mod topology;

@@ -191,24 +191,25 @@ async fn open_channel(connection: &Connection) -> Result<Channel, BrokerError> {
 
 /// Answers every request in `batch`, and gives the channel back if it can still be trusted.
 async fn send(channel: Channel, batch: Vec<Request>) -> Result<Channel, BrokerError> {
-    let publish = async |message: &Outgoing| {
-        // Without `mandatory`, a message that no queue takes is confirmed like any other.
-        let options = BasicPublishOptions { mandatory: !message.optional, ..Default::default() };
-        let Outgoing { exchange, routing_key, body, properties, optional } = message;
-        let (exchange, routing_key) = (exchange.clone(), routing_key.clone());
-        let confirm = channel.basic_publish(exchange, routing_key, options, body, properties.clone());
-        match confirm.await?.await? {
-            Confirmation::Ack(None) => Ok(()),
-            Confirmation::Nack(None) if *optional => Ok(()),
-            Confirmation::Ack(Some(_)) => Err(BrokerError::Unroutable),
-            Confirmation::Nack(_) | Confirmation::NotRequested => Err(BrokerError::Refused),
-        }
-    };
     let messages = batch.iter().flat_map(|request| request.messages.iter());
-    let confirms: Vec<_> = messages.map(|message| publish(message)).collect();
+    let confirms: Vec<_> = messages.map(|message| publish(&channel, message)).collect();
     let result = timed(try_join_all(confirms)).await.map(drop);
     for request in batch {
         let _ = request.reply.send(result.clone());
     }
     result.map(|()| channel)
+}
+
+async fn publish(channel: &Channel, message: &Outgoing) -> Result<(), BrokerError> {
+    // Without `mandatory`, a message that no queue takes is confirmed like any other.
+    let options = BasicPublishOptions { mandatory: !message.optional, ..Default::default() };
+    let Outgoing { exchange, routing_key, body, properties, optional } = message;
+    let (exchange, routing_key) = (exchange.clone(), routing_key.clone());
+    let confirm = channel.basic_publish(exchange, routing_key, options, body, properties.clone());
+    match confirm.await?.await? {
+        Confirmation::Ack(None) => Ok(()),
+        Confirmation::Nack(None) if *optional => Ok(()),
+        Confirmation::Ack(Some(_)) => Err(BrokerError::Unroutable),
+        Confirmation::Nack(_) | Confirmation::NotRequested => Err(BrokerError::Refused),
+    }
 }

@@ -1,5 +1,6 @@
 //! What the roles in one process share.
 
+pub mod doctor;
 mod fixed;
 pub mod registry;
 pub mod system;
@@ -59,13 +60,14 @@ impl Node {
         }))
     }
 
-    /// Starts what every node does whatever its roles: applying the config file, and watching the
-    /// queues. The node is not ready until the file is applied.
+    /// Starts what every node does whatever its roles: applying the config file, warning of
+    /// risks, and watching the queues. The node is not ready until the file is applied.
     pub fn start(self: &Arc<Self>) {
         let (node, link) = (self.clone(), self.health.link("redis", "config file"));
         tokio::spawn(async move {
             node.registry.apply_fixed(&link).await;
             link.up();
+            doctor::warn_at_start(&node).await;
         });
         tokio::spawn(watch::run(self.clone()));
     }

@@ -34,6 +34,9 @@ async fn watch(node: &Node) -> Result<Infallible, BrokerError> {
                 let Some(messages) = timed(depth(&channel, queue.clone())).await? else { break 'whole };
                 gauge(node, queue.as_str()).set(messages.into());
             }
+            if timed(depth(&channel, names.archive())).await?.is_none() {
+                break;
+            }
             tokio::time::sleep(EVERY).await;
         }
         node.topology.declare(&connection).await?;

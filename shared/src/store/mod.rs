@@ -16,6 +16,7 @@ pub mod jobs;
 pub mod limits;
 pub mod log;
 pub mod notices;
+pub mod server;
 mod tokens;
 
 use std::sync::Arc;

@@ -18,6 +18,13 @@ impl Health {
         link
     }
 
+    /// Waits until every connection is up.
+    pub async fn ready(&self) {
+        while self.services().values().any(|up| !up) {
+            tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+        }
+    }
+
     /// For each service, whether all connections to it are up.
     pub fn services(&self) -> BTreeMap<&'static str, bool> {
         let mut services = BTreeMap::new();

@@ -4,7 +4,6 @@ mod demo;
 pub mod state;
 
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use anyhow::Context;
 use hookladder_api::server;
@@ -96,9 +95,7 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     let running = roles::start(settings, &roles::ALL, listeners)?;
     let (node, client) = (running.node.clone(), Client::new(&url, &token)?);
     let welcome = async {
-        while node.health.services().values().any(|up| !up) {
-            tokio::time::sleep(Duration::from_millis(50)).await;
-        }
+        node.health.ready().await;
         let demo = demo::run(&client, &mut state).await;
         if let Err(error) = &demo {
             eprintln!("warning: the demo did not work: {error:#}");

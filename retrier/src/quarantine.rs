@@ -1,0 +1,58 @@
+//! Recovers the events that an intake queue gave up on.
+//!
+//! Most carry a property that broke the dispatchers' connections, or were only in hand during a
+//! run of crashes. Each is published once more with fresh properties. One that comes back a second
+//! time is itself the trouble, and becomes a dead letter.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hookladder_shared::broker::envelope::Envelope;
+use hookladder_shared::broker::probe::depth;
+use hookladder_shared::broker::publisher::{Outgoing, Publisher};
+use hookladder_shared::broker::raw::{RawConnection, RawMessage};
+use hookladder_shared::broker::{BrokerError, timed};
+use hookladder_shared::message::DeadLetter;
+use hookladder_shared::node::Node;
+use hookladder_shared::outage::{Throttle, persist};
+use hookladder_shared::telemetry::metrics::METRICS;
+
+const LOOK_EVERY: Duration = Duration::from_secs(2);
+
+pub async fn run(node: Arc<Node>, publisher: Publisher) {
+    persist(|| watch(&node, &publisher)).await;
+}
+
+async fn watch(node: &Node, publisher: &Publisher) -> Result<Infallible, BrokerError> {
+    let (connection, queue) =
+        (node.broker.connect("quarantine").await?, node.topology.namespace.quarantine());
+    let channel = timed(connection.create_channel()).await?;
+    loop {
+        tokio::time::sleep(LOOK_EVERY).await;
+        if timed(depth(&channel, queue.clone())).await? > Some(0) {
+            let mut raw = RawConnection::open(&node.broker).await?;
+            while let Some(message) = raw.get(queue.clone()).await? {
+                let tag = message.tag;
+                publisher.publish(successors(node, message)).await?;
+                METRICS.set_aside("quarantined");
+                raw.ack(tag).await?;
+            }
+        }
+    }
+}
+
+fn successors(node: &Node, message: RawMessage) -> Vec<Outgoing> {
+    static LOG: Throttle = Throttle::new(10);
+    let RawMessage { routing_key, properties, parsable, body, .. } = message;
+    let (envelope, names) = (Envelope::read(&properties), &node.topology.namespace);
+    if LOG.allows() {
+        tracing::warn!(routing_key, parsable, again = envelope.salvaged, "an event was quarantined");
+    }
+    if !envelope.salvaged {
+        return vec![Envelope { salvaged: true, ..envelope }.wrap(names, &routing_key, body)];
+    }
+    let mut letter = DeadLetter::invalid(&routing_key, "dispatchers kept failing to take it".into(), body);
+    letter.content.message_id = envelope.message_id;
+    letter.into_messages(names)
+}

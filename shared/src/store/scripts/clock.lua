@@ -1,0 +1,3 @@
+-- The server's time, in milliseconds.
+
+return now

@@ -1,0 +1,113 @@
+//! What can go wrong, and how to make it happen.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use rustix::process::Signal;
+use tokio::task::block_in_place;
+use tokio::time::sleep;
+
+use super::Rig;
+use crate::proxy::Mode;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Api,
+    Dispatcher,
+    Retrier,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    Kill(Role),
+    Freeze(Role),
+    KillBroker,
+    KillRedis,
+    BrokerConnections(Mode),
+    RedisConnections(Mode),
+    MemoryAlarm,
+    RedisFull,
+    RedisReadOnly,
+    RedisEmptied,
+}
+
+pub const ALL: [Fault; 16] = [
+    Fault::Kill(Role::Api),
+    Fault::Kill(Role::Dispatcher),
+    Fault::Kill(Role::Retrier),
+    Fault::Freeze(Role::Api),
+    Fault::Freeze(Role::Dispatcher),
+    Fault::Freeze(Role::Retrier),
+    Fault::KillBroker,
+    Fault::KillRedis,
+    Fault::BrokerConnections(Mode::Cut),
+    Fault::BrokerConnections(Mode::Stall),
+    Fault::RedisConnections(Mode::Cut),
+    Fault::RedisConnections(Mode::Stall),
+    Fault::MemoryAlarm,
+    Fault::RedisFull,
+    Fault::RedisReadOnly,
+    Fault::RedisEmptied,
+];
+
+impl Rig {
+    /// Returns once the fault is over: the service or the process is back.
+    pub(super) async fn suffer(&mut self, fault: Fault, length: Duration) {
+        match fault {
+            Fault::Kill(role) => {
+                self.nodes[role as usize].kill();
+                sleep(length).await;
+                self.nodes[role as usize].respawn();
+            }
+            Fault::Freeze(role) => {
+                let mark = || self.ledger.api_stops.fetch_add((role == Role::Api).into(), Relaxed);
+                mark();
+                self.nodes[role as usize].signal(Signal::STOP);
+                sleep(length).await;
+                self.nodes[role as usize].signal(Signal::CONT);
+                mark();
+            }
+            Fault::KillBroker => {
+                self.rabbitmq.process.kill();
+                sleep(length).await;
+                block_in_place(|| self.rabbitmq.restart()).unwrap();
+            }
+            Fault::KillRedis | Fault::RedisEmptied => {
+                self.redis.process.kill();
+                if fault == Fault::RedisEmptied {
+                    std::fs::remove_dir_all(self.redis.folder.join("appendonlydir")).unwrap();
+                }
+                sleep(length).await;
+                block_in_place(|| self.redis.restart()).unwrap();
+            }
+            Fault::BrokerConnections(mode) | Fault::RedisConnections(mode) => {
+                let proxy = &self.proxies[usize::from(fault == Fault::RedisConnections(mode))];
+                proxy.set(mode);
+                sleep(length).await;
+                proxy.set(Mode::Pass);
+            }
+            Fault::MemoryAlarm => {
+                self.set_watermark("0.0000001");
+                sleep(length).await;
+                self.set_watermark("0.4");
+            }
+            Fault::RedisFull => {
+                self.world.redis::<()>(&["CONFIG", "SET", "maxmemory", "1"]).await;
+                sleep(length).await;
+                self.world.redis::<()>(&["CONFIG", "SET", "maxmemory", "0"]).await;
+            }
+            Fault::RedisReadOnly => {
+                let mute_primary = crate::listen();
+                let port = mute_primary.local_addr().unwrap().port().to_string();
+                self.world.redis::<()>(&["REPLICAOF", "127.0.0.1", &port]).await;
+                sleep(length).await;
+                self.world.redis::<()>(&["REPLICAOF", "NO", "ONE"]).await;
+            }
+        }
+    }
+
+    fn set_watermark(&self, fraction: &str) {
+        let output = block_in_place(|| self.rabbitmq.control(&["set_vm_memory_high_watermark", fraction]));
+        assert!(output.as_ref().unwrap().status.success(), "{output:?}");
+    }
+}

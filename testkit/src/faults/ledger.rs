@@ -1,0 +1,181 @@
+//! Publishers that note what was accepted, receivers that note what arrived, and the reckoning.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use hookladder_producer::{Event, Producer};
+use serde_json::{Value, json};
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+
+use crate::{Api, Receiver};
+
+/// Defined in the config file, so it outlives Redis's data.
+pub const FIXED: &str = "fixed";
+/// Made through the API, so Redis is its only home.
+pub const MANAGED: &str = "managed";
+
+/// Each webhook's app and name. Only `flaky` ever fails.
+pub const WEBHOOKS: [(&str, &str); 3] = [(FIXED, "steady"), (FIXED, "flaky"), (MANAGED, "managed")];
+
+#[derive(Default)]
+pub struct Ledger {
+    serial: AtomicU64,
+    /// By id: the app.
+    accepted: Mutex<BTreeMap<String, &'static str>>,
+    /// By webhook and serial number: the id of each request that was answered with 200.
+    arrived: Mutex<BTreeMap<(String, u64), Vec<String>>>,
+    /// Of those answers that were no success.
+    pub slowest_refusal: Mutex<Duration>,
+    /// Counts the faults that stop the API itself, whose delays say nothing about its answers.
+    pub api_stops: AtomicU64,
+}
+
+#[derive(Debug, Default)]
+pub struct Reckoning {
+    pub accepted: usize,
+    pub delivered: usize,
+    pub dead: usize,
+    pub repeats: usize,
+    pub lost: Vec<(String, &'static str)>,
+}
+
+impl Ledger {
+    /// It fails the first attempt of one event in ten at `flaky`, and every attempt of one in 200.
+    pub fn receiver(self: &Arc<Self>) -> Receiver {
+        let (ledger, failed) = (self.clone(), Mutex::new(BTreeSet::new()));
+        Receiver::with(move |request, _| {
+            let (webhook, serial) =
+                (request.uri.rsplit('/').next().unwrap(), request.json()["data"].as_u64());
+            let serial = serial.unwrap();
+            let fails = serial % 200 == 0
+                || (serial % 10 == 0 && failed.lock().unwrap().insert((webhook.to_owned(), serial)));
+            if webhook == "flaky" && fails {
+                return 500.into();
+            }
+            ledger
+                .arrived
+                .lock()
+                .unwrap()
+                .entry((webhook.into(), serial))
+                .or_default()
+                .push(request.id().into());
+            200.into()
+        })
+    }
+
+    fn next(&self) -> (u64, &'static str) {
+        let serial = self.serial.fetch_add(1, Relaxed);
+        (serial, if serial % 7 < 5 { FIXED } else { MANAGED })
+    }
+
+    /// Every third event leaves its id to Hookladder. Returns the serial number, if it is accepted.
+    async fn over_http(&self, api: &Api, (serial, app): (u64, &'static str)) -> Option<u64> {
+        let id = (serial % 3 != 0).then(|| format!("e{serial}"));
+        let event = json!({"type": "load", "id": id, "data": serial});
+        let (started, stops) = (Instant::now(), self.api_stops.load(Relaxed));
+        let response =
+            api.request("POST", &format!("/v1/apps/{app}/events")).json(&event).send().await.ok()?;
+        let status = response.status().as_u16();
+        assert!([202, 503].contains(&status) || (status, app) == (404, MANAGED), "{status} for {app}");
+        if status != 202 {
+            if stops % 2 == 0 && stops == self.api_stops.load(Relaxed) {
+                let mut slowest = self.slowest_refusal.lock().unwrap();
+                *slowest = started.elapsed().max(*slowest);
+            }
+            return None;
+        }
+        let id = response.json::<Value>().await.ok()?["id"].as_str()?.to_owned();
+        self.accepted.lock().unwrap().insert(id, app);
+        Some(serial)
+    }
+
+    async fn over_amqp(&self, producer: &Producer, (serial, app): (u64, &'static str)) {
+        let event = Event::new("load", &serial).unwrap().with_id(format!("e{serial}"));
+        if let Ok(id) = producer.publish(app, event).await {
+            self.accepted.lock().unwrap().insert(id, app);
+        }
+    }
+
+    /// Publishes at a steady rate until `stop`, half over HTTP and half over AMQP.
+    pub async fn load(
+        self: Arc<Self>,
+        api: Api,
+        producer: Producer,
+        per_second: u32,
+        stop: CancellationToken,
+    ) {
+        let (mut ticks, mut tasks) =
+            (tokio::time::interval(Duration::from_secs(1) / per_second), JoinSet::new());
+        ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Skip);
+        while stop.run_until_cancelled(ticks.tick()).await.is_some() {
+            while let Some(ended) = tasks.try_join_next() {
+                ended.unwrap();
+            }
+            if tasks.len() < 2000 {
+                let (ledger, api, producer, next) =
+                    (self.clone(), api.clone(), producer.clone(), self.next());
+                tasks.spawn(async move {
+                    match rand::random() {
+                        true => drop(ledger.over_http(&api, next).await),
+                        false => ledger.over_amqp(&producer, next).await,
+                    }
+                });
+            }
+        }
+        tasks.join_all().await;
+    }
+
+    /// Waits until an event published now is accepted and arrives.
+    pub async fn flows(&self, api: &Api) {
+        let mut probes = Vec::new();
+        crate::until("events to flow again", async || {
+            probes.extend(self.over_http(api, (self.next().0, FIXED)).await);
+            let arrived = self.arrived.lock().unwrap();
+            probes.iter().any(|serial| arrived.contains_key(&("steady".into(), *serial)))
+        })
+        .await;
+    }
+
+    pub fn accepted(&self) -> usize {
+        self.accepted.lock().unwrap().len()
+    }
+
+    /// `webhook_ids` are those of [`WEBHOOKS`].
+    pub fn reckon(&self, dead_letters: &[Value], webhook_ids: [&str; 3]) -> Reckoning {
+        let (accepted, arrived) = (self.accepted.lock().unwrap(), self.arrived.lock().unwrap());
+        let mut reckoning = Reckoning { accepted: accepted.len(), ..Reckoning::default() };
+        let mut reached = BTreeSet::new();
+        for ((webhook, serial), ids) in arrived.iter() {
+            assert!(ids.iter().all(|id| *id == ids[0]), "the repeats of event {serial} differ: {ids:?}");
+            reckoning.repeats += ids.len() - 1;
+            reached.insert((ids[0].as_str(), webhook.as_str()));
+        }
+        let mut dead = BTreeSet::new();
+        for letter in dead_letters {
+            // A healthy webhook has no retries, so an attempt spent on an outage would show here.
+            let expected = match letter["reason"].as_str().unwrap() {
+                "retries_exhausted" => letter["webhook_id"] == webhook_ids[1],
+                "unknown_app" | "unknown_webhook" => letter["app_id"] == MANAGED,
+                _ => false,
+            };
+            assert!(expected, "{letter}");
+            dead.insert((letter["event_id"].as_str().unwrap(), letter["webhook_id"].as_str()));
+        }
+        for (id, app) in accepted.iter() {
+            for ((_, name), webhook_id) in WEBHOOKS.iter().zip(webhook_ids).filter(|((own, _), _)| own == app)
+            {
+                if reached.contains(&(id.as_str(), *name)) {
+                    reckoning.delivered += 1;
+                } else if [Some(webhook_id), None].iter().any(|of| dead.contains(&(id.as_str(), *of))) {
+                    reckoning.dead += 1;
+                } else {
+                    reckoning.lost.push((id.clone(), name));
+                }
+            }
+        }
+        reckoning
+    }
+}

@@ -1,0 +1,179 @@
+//! The fault suite: a deployment under load suffers one fault after another, in an order that a
+//! seed decides. Afterwards each accepted event must have reached every webhook or be a dead letter.
+//! It needs a runtime with several threads.
+
+mod fault;
+mod ledger;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use hookladder_producer::{Options, Producer};
+use rand::prelude::*;
+use serde_json::{Value, json};
+use tokio_util::sync::CancellationToken;
+
+use crate::proxy::Proxy;
+use crate::services::{self, RabbitMq, Redis};
+use crate::{Node, Receiver, World, until};
+pub use fault::{ALL, Fault};
+use ledger::{FIXED, Ledger, MANAGED, Reckoning};
+
+pub struct Plan {
+    pub events_per_second: u32,
+    /// How often to go through [`ALL`].
+    pub rounds: usize,
+    /// Each fault lasts from a second up to this.
+    pub longest: Duration,
+    /// Faults to add at the end, with their lengths.
+    pub finally: Vec<(Fault, Duration)>,
+    /// The load goes on until this many have been accepted.
+    pub events: usize,
+}
+
+#[derive(Debug)]
+pub struct Report {
+    pub faults: usize,
+    pub reckoning: Reckoning,
+    /// From the end of a fault until a new event has arrived.
+    pub slowest_recovery: (Duration, Fault),
+    pub slowest_refusal: Duration,
+    /// Of any one node.
+    pub most_megabytes: f64,
+    pub most_log_lines: usize,
+    pub took: Duration,
+}
+
+struct Rig {
+    /// The API, a dispatcher, the retrier and another dispatcher.
+    nodes: Vec<Node>,
+    world: World,
+    ledger: Arc<Ledger>,
+    /// In front of RabbitMQ, and of Redis.
+    proxies: [Proxy; 2],
+    _receiver: Receiver,
+    rabbitmq: RabbitMq,
+    redis: Redis,
+    managed_webhook: String,
+    export: Value,
+}
+
+impl Rig {
+    async fn new(binary: &str) -> Self {
+        let (rabbitmq, redis, ledger) = (services::rabbitmq(), services::redis(), Arc::<Ledger>::default());
+        let (proxies, receiver) = ([Proxy::to(rabbitmq.port), Proxy::to(redis.port)], ledger.receiver());
+        let webhook = |id: &str, schedule: &str| {
+            format!(
+                "[[apps.webhooks]]\nid = '{id}'\nurl = '{}/{id}'\nsecret = {{ env = 'SIGNING_SECRET' }}\n\
+                 timeout = '2m'\nretry_schedule = {schedule}\n",
+                receiver.url
+            )
+        };
+        let config =
+            format!("[[apps]]\nid = '{FIXED}'\n{}{}", webhook("steady", "[]"), webhook("flaky", "[3, 6]"));
+        let mut world = World::on(binary, &rabbitmq.url, &redis.url)
+            .with("AMQP_URL", proxies[0].url(&rabbitmq.url))
+            .with("REDIS_URL", proxies[1].url(&redis.url))
+            .with("LADDER", "5s,15s")
+            .with_config(&config);
+        world.environment.insert("SIGNING_SECRET".into(), format!("whsec_{}", "A".repeat(32)));
+        let mut nodes = Vec::new();
+        for role in ["api", "dispatcher", "retrier", "dispatcher"] {
+            nodes.push(world.start_roles(&[role]).await);
+        }
+        let managed =
+            json!({"url": format!("{}/managed", receiver.url), "timeout": "2m", "retry_schedule": []});
+        let managed_webhook = nodes[0].webhook(MANAGED, managed).await.id;
+        let mut export = nodes[0].get("/v1/export").await.is(200);
+        export.as_object_mut().unwrap().remove("next_cursor");
+        Self { nodes, world, ledger, proxies, _receiver: receiver, rabbitmq, redis, managed_webhook, export }
+    }
+
+    /// Returns how long events took to flow again.
+    async fn recover(&mut self, fault: Fault) -> Duration {
+        let ended = Instant::now();
+        self.ledger.flows(&self.nodes[0]).await;
+        for node in &mut self.nodes {
+            node.ready().await;
+        }
+        let took = ended.elapsed();
+        if fault == Fault::RedisEmptied {
+            until("the import", async || {
+                self.nodes[0].post("/v1/import", self.export.clone()).await.status == 200
+            })
+            .await;
+        }
+        took
+    }
+
+    /// Waits for what is still on its way, as long as that gets less.
+    async fn reckon(&self) -> Reckoning {
+        let (mut fewest, mut progress_at) = (usize::MAX, Instant::now());
+        loop {
+            let letters = self.nodes[0].list("/v1/dead-letters", "dead_letters").await;
+            let reckoning = self.ledger.reckon(&letters, ["steady", "flaky", &self.managed_webhook]);
+            if reckoning.lost.len() < fewest {
+                (fewest, progress_at) = (reckoning.lost.len(), Instant::now());
+            }
+            // RabbitMQ tries a rung's failed handover again after three minutes.
+            if reckoning.lost.is_empty() || progress_at.elapsed() > Duration::from_secs(200) {
+                return reckoning;
+            }
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
+    }
+}
+
+/// Panics if anything is lost. `FAULT_SEED` repeats an earlier run's faults.
+pub async fn run(binary: &str, plan: Plan) -> Report {
+    let seed = std::env::var("FAULT_SEED").map_or(1, |seed| seed.parse().expect("FAULT_SEED is a number"));
+    println!("FAULT_SEED={seed}");
+    let mut random = StdRng::seed_from_u64(seed);
+    let mut faults = ALL.repeat(plan.rounds);
+    faults.shuffle(&mut random);
+    let lengths = Duration::from_secs(1)..plan.longest;
+    let mut faults: Vec<_> =
+        faults.into_iter().map(|it| (it, random.random_range(lengths.clone()))).collect();
+    faults.extend(plan.finally);
+
+    let (mut rig, stop, started) = (Rig::new(binary).await, CancellationToken::new(), Instant::now());
+    let options = Options::default().namespace(&rig.world.namespace);
+    let producer = Producer::connect_with(&rig.rabbitmq.url, options).await.unwrap();
+    let load =
+        rig.ledger.clone().load((*rig.nodes[0]).clone(), producer, plan.events_per_second, stop.clone());
+    let load = tokio::spawn(load);
+    let (mut slowest_recovery, mut most_megabytes) = ((Duration::ZERO, faults[0].0), 0.0_f64);
+    for (fault, length) in &faults {
+        // Three seconds of load leave retries waiting.
+        let enough = rig.ledger.accepted() + plan.events_per_second as usize * 3;
+        until("load between faults", async || rig.ledger.accepted() >= enough).await;
+        rig.suffer(*fault, *length).await;
+        let recovery = rig.recover(*fault).await;
+        println!("{fault:?} for {length:.1?}: flowing again after {recovery:.1?}");
+        slowest_recovery = std::cmp::max_by_key(slowest_recovery, (recovery, *fault), |(took, _)| *took);
+        if cfg!(target_os = "linux") {
+            let peaks = rig.nodes.iter().map(|node| crate::usage::megabytes(node.pid(), "VmHWM"));
+            most_megabytes = peaks.fold(most_megabytes, f64::max);
+        }
+    }
+    while rig.ledger.accepted() < plan.events {
+        rig.ledger.flows(&rig.nodes[0]).await;
+    }
+    stop.cancel();
+    load.await.unwrap();
+
+    let reckoning = rig.reckon().await;
+    let lost = &reckoning.lost;
+    assert!(
+        lost.is_empty(),
+        "{} deliveries were lost, such as {:?}",
+        lost.len(),
+        &lost[..lost.len().min(10)]
+    );
+    let most_log_lines = rig.nodes.iter().map(|node| node.log().lines().count()).max().unwrap();
+    let (took, slowest_refusal) = (started.elapsed(), *rig.ledger.slowest_refusal.lock().unwrap());
+    assert!(most_megabytes < 200.0, "a node grew to {most_megabytes} MB");
+    assert!(most_log_lines < 300 + 10 * took.as_secs() as usize, "a node logged {most_log_lines} lines");
+    let faults = faults.len();
+    Report { faults, reckoning, slowest_recovery, slowest_refusal, most_megabytes, most_log_lines, took }
+}

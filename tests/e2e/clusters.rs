@@ -1,0 +1,203 @@
+//! Beyond one machine: clusters, failovers, TLS and shards.
+
+use std::os::unix::fs::PermissionsExt;
+
+use hookladder_testkit::services::{
+    self, PASSWORD, RabbitMq, RabbitMqOptions, Redis, RedisOptions, free_port,
+};
+use hookladder_testkit::tls::Authority;
+use hookladder_testkit::{Node, Receiver, Sse, eventually, until};
+use serde_json::json;
+
+use crate::*;
+
+/// Publishes the events `e<number>` one by one, each until it is accepted.
+async fn insist(node: &Node, app: &str, numbers: std::ops::Range<usize>) {
+    for number in numbers {
+        until("an event to be accepted", async || {
+            let reply =
+                node.post_raw(&format!("/v1/apps/{app}/events"), awkward_event(&format!("e{number}"))).await;
+            assert!([202, 503].contains(&reply.status), "{}", reply.text);
+            reply.status == 202
+        })
+        .await;
+    }
+}
+
+/// Fails each event's first attempt, and keeps the ids that it has accepted.
+fn reluctant() -> (Receiver, impl Fn() -> usize) {
+    let seen = std::sync::Arc::new(std::sync::Mutex::new(std::collections::BTreeMap::<String, usize>::new()));
+    let counts = seen.clone();
+    let receiver = Receiver::with(move |request, _| {
+        let mut counts = counts.lock().unwrap();
+        let count = counts.entry(request.id().into()).or_default();
+        *count += 1;
+        if *count == 1 { 500 } else { 200 }.into()
+    });
+    (receiver, move || seen.lock().unwrap().values().filter(|count| **count > 1).count())
+}
+
+/// Uses everything that touches a service: deliveries, retries, streams, dead letters and replays.
+async fn exercise(node: &Node, app: &str) {
+    let receiver = Receiver::with(|_, earlier| if earlier < 2 { 500 } else { 200 }.into());
+    let webhook =
+        node.webhook(app, json!({"url": receiver.url, "retry_schedule": [0.2], "rate_limit": 50})).await;
+    let mut stream = Sse::open(node.request("GET", &format!("/v1/apps/{app}/events/sse"))).await;
+    node.emit(app, "one").await;
+    assert!(stream.next().await.data.contains("one"));
+    node.rows(&format!("/v1/dead-letters?app={app}"), "dead_letters", 1).await;
+    node.post("/v1/dead-letters/replay", json!({"app": app})).await.is(202);
+    assert_eq!(node.delivery(&webhook, "succeeded").await["attempt_count"], 3);
+    assert_eq!(node.get("/v1/doctor").await.is(200)["ok"], true);
+    node.delete(&format!("/v1/apps/{app}")).await.is(204);
+}
+
+async fn ask<T: redis::FromRedisValue>(server: &Redis, words: &[&str]) -> T {
+    World::on(BINARY, "", &server.url).redis(words).await
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_rabbitmq_cluster_loses_its_leader_and_no_event() {
+    let (mut brokers, mut config) = (Vec::<RabbitMq>::new(), String::new());
+    for number in 1..=3 {
+        let folder = services::scratch("rabbitmq");
+        std::fs::write(folder.join(".erlang.cookie"), PASSWORD).unwrap();
+        std::fs::set_permissions(folder.join(".erlang.cookie"), PermissionsExt::from_mode(0o400)).unwrap();
+        config += &format!("cluster_formation.classic_config.nodes.{number} = r{number}@localhost\n");
+        let options = RabbitMqOptions {
+            name: Some(format!("r{number}")),
+            epmd_port: brokers.first().map(|first| first.epmd_port),
+            config: format!("cluster_formation.peer_discovery_backend = classic_config\n{config}"),
+            ..services::rabbitmq_options()
+        };
+        brokers.push(RabbitMq::start(&folder, &options).unwrap());
+    }
+    let urls = brokers.iter().map(|broker| broker.url.as_str()).collect::<Vec<_>>().join(",");
+    let world = World::on(BINARY, &urls, &services::SHARED_REDIS.url).short_ladder();
+    // A queue's leader is the node that it was declared through: the first.
+    let (node, (receiver, delivered)) = (world.start().await, reluctant());
+    node.webhook("acme", json!({"url": receiver.url, "retry_schedule": ["5s", "5s"]})).await;
+    insist(&node, "acme", 0..50).await;
+    tokio::join!(insist(&node, "acme", 50..150), async {
+        receiver.gets(60).await;
+        brokers[0].process.kill();
+    });
+    until("every event to be delivered", async || delivered() == 150).await;
+    exercise(&node, "after").await;
+    brokers.iter_mut().for_each(|broker| broker.process.kill());
+}
+
+#[tokio::test]
+async fn sentinel_promotes_a_replica_and_everything_goes_on() {
+    let mut primary = services::redis_with(&services::redis_options("repl-diskless-sync-delay 0"));
+    let replica = format!("replicaof 127.0.0.1 {}\nmasterauth {PASSWORD}", primary.port);
+    let replica = services::redis_with(&services::redis_options(&replica));
+    until("the replica", async || ask::<String>(&replica, &["INFO"]).await.contains("master_link_status:up"))
+        .await;
+    let config = format!(
+        "sentinel monitor main 127.0.0.1 {} 1\nsentinel auth-pass main {PASSWORD}\n\
+         sentinel down-after-milliseconds main 3000\nsentinel failover-timeout main 10000",
+        primary.port
+    );
+    let sentinel = services::redis_with(&RedisOptions { sentinel: true, ..services::redis_options(&config) });
+    until("Sentinel to know it", async || ask::<String>(&sentinel, &["INFO"]).await.contains("slaves=1"))
+        .await;
+
+    let url =
+        format!("redis+sentinel://:{PASSWORD}@127.0.0.1:{}/main?sentinel_password={PASSWORD}", sentinel.port);
+    let world = world().with("REDIS_URL", url);
+    let (node, (receiver, delivered)) = (world.start().await, reluctant());
+    node.webhook("acme", json!({"url": receiver.url, "retry_schedule": ["1s", "1s"]})).await;
+    let key = format!("{}:{{acme}}:config", world.namespace);
+    until("the webhook to be replicated", async || ask::<u8>(&replica, &["HLEN", &key]).await == 3).await;
+    insist(&node, "acme", 0..50).await;
+    primary.process.kill();
+    insist(&node, "acme", 50..100).await;
+    until("every event to be delivered", async || delivered() == 100).await;
+    exercise(&node, "after").await;
+}
+
+#[tokio::test]
+async fn a_redis_cluster_serves_apps_on_all_its_nodes() {
+    let mut servers: Vec<(Redis, String)> = Vec::new();
+    for slots in [["0", "5000"], ["5001", "11000"], ["11001", "16383"]] {
+        let bus = free_port().unwrap().to_string();
+        let server = services::redis_with(&services::redis_options(&format!(
+            "cluster-enabled yes\ncluster-port {bus}"
+        )));
+        ask::<()>(&server, &["CLUSTER", "ADDSLOTSRANGE", slots[0], slots[1]]).await;
+        for (other, other_bus) in &servers {
+            ask::<()>(&server, &["CLUSTER", "MEET", "127.0.0.1", &other.port.to_string(), other_bus]).await;
+        }
+        servers.push((server, bus));
+    }
+    for (server, _) in &servers {
+        until("the cluster", async || ask::<String>(server, &["CLUSTER", "INFO"]).await.contains("state:ok"))
+            .await;
+    }
+    let hosts: Vec<_> = servers.iter().map(|(server, _)| format!("127.0.0.1:{}", server.port)).collect();
+    let world = world().with("REDIS_URL", format!("redis+cluster://:{PASSWORD}@{}", hosts.join(",")));
+    let node = world.start().await;
+    // Their slots are 3300, 7365 and 15495.
+    for (app, (server, _)) in ["b", "c", "a"].into_iter().zip(&servers) {
+        exercise(&node, app).await;
+        assert!(ask::<bool>(server, &["EXISTS", &format!("{}:{{{app}}}:gone", world.namespace)]).await);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn both_services_are_reached_over_tls_with_passwords() {
+    let (authority, [amqps, rediss]) = (Authority::create(), [(); 2].map(|()| free_port().unwrap()));
+    let [ca, cert, key] = ["ca", "cert", "key"].map(|name| authority.file(name));
+    let config = format!(
+        "listeners.ssl.1 = 127.0.0.1:{amqps}\nssl_options.cacertfile = {ca}\nssl_options.certfile = {cert}\n\
+         ssl_options.keyfile = {key}\nssl_options.verify = verify_none"
+    );
+    let mut rabbitmq = services::rabbitmq_with(&RabbitMqOptions { config, ..services::rabbitmq_options() });
+    let config = format!("tls-port {rediss}\ntls-cert-file {cert}\ntls-key-file {key}\ntls-auth-clients no");
+    let redis = services::redis_with(&services::redis_options(&config));
+    let world = World::on(BINARY, &rabbitmq.url, &redis.url)
+        .short_ladder()
+        .with("AMQP_URL", format!("amqps://hookladder:{PASSWORD}@localhost:{amqps}"))
+        .with("REDIS_URL", format!("rediss://:{PASSWORD}@localhost:{rediss}"));
+
+    let untrusting = Node::spawn(world.command(&["serve", "dispatcher"]));
+    let log = eventually("both to be refused", async || {
+        Some(untrusting.log()).filter(|log| log.contains(r#""service":"redis""#) && log.contains("RabbitMQ"))
+    });
+    assert!(!log.await.contains(PASSWORD) && !untrusting.is_ready().await);
+    drop(untrusting);
+
+    let world = world.with("SERVICE_CA_FILE", ca);
+    let (node, amqp) = (world.start().await, world.amqp().await);
+    exercise(&node, "acme").await;
+    // The quarantine is read over a connection of another kind.
+    amqp.send(amqp.name("quarantine"), "nobody".into(), awkward_event("q").as_bytes(), Default::default())
+        .await;
+    node.rows("/v1/dead-letters?app=nobody", "dead_letters", 1).await;
+    rabbitmq.process.kill();
+}
+
+#[tokio::test]
+async fn changing_the_number_of_shards_loses_nothing_and_publishers_do_not_notice() {
+    let (mut world, receiver) = (world(), Receiver::answering(200));
+    let (api, amqp) = (world.start_roles(&["api"]).await, world.amqp().await);
+    let apps: Vec<String> = (0..20).map(|number| format!("app{number}")).collect();
+    for app in &apps {
+        api.webhook(app, json!({"url": receiver.url})).await;
+    }
+    let publish = async |round: &str| {
+        for app in apps.iter().cycle().take(40) {
+            amqp.publish(app, awkward_event(&format!("{app}-{round}"))).await;
+        }
+    };
+    for (shards, round) in [(3, "up"), (1, "down")] {
+        world.set("SHARDS", shards);
+        let (_retrier, ()) = tokio::join!(world.start_roles(&["retrier"]), publish(round));
+        publish(&format!("{round}-after")).await;
+        assert!(amqp.depth("intake.1").await + amqp.depth("intake.2").await > 0);
+    }
+    let _dispatcher = world.start_roles(&["dispatcher"]).await;
+    receiver.gets(80).await;
+    assert_eq!(receiver.ids().len(), 80);
+}

@@ -1,0 +1,96 @@
+//! What is stored keeps opening. `tests/fixtures/v1` holds format 1 as Hookladder wrote it; those
+//! files never change, and a new format gets a folder of its own.
+
+use hookladder_testkit::{Receiver, until};
+use lapin::options::QueueDeclareOptions;
+use lapin::types::{AMQPValue, FieldTable};
+use serde_json::json;
+
+use crate::*;
+
+const KEY: &str = "Zml4dHVyZXMgb2YgZm9ybWF0IDEgdXNlIHRoaXMgay4=";
+const SECRET: &str = "whsec_dGhlIGZpeHR1cmUncyBzaWduaW5nIGtleQ==";
+
+fn fixture(name: &str) -> String {
+    std::fs::read_to_string(hookladder_testkit::project().join("tests/fixtures/v1").join(name)).unwrap()
+}
+
+fn parsed(name: &str) -> Value {
+    serde_json::from_str(&fixture(name)).unwrap()
+}
+
+/// The fixtures' URL is a closed port, so its webhook is pointed at `receiver`.
+async fn assert_whole(api: &hookladder_testkit::Api, receiver: &Receiver) -> String {
+    let tenant = api.with_token(fixture("token.txt").trim());
+    let webhook = tenant.rows("/v1/apps/acme/webhooks", "webhooks", 1).await.remove(0);
+    assert_eq!(json!([webhook["description"], webhook["events"]]), json!(["Billing", ["user.*"]]));
+    assert_eq!(api.list("/v1/event-types", "event_types").await[0]["redact"], json!(["password"]));
+    let path = format!("/v1/apps/acme/webhooks/{}", text(&webhook["id"]));
+    tenant.patch(&path, json!({"url": receiver.url})).await.is(200);
+    path
+}
+
+#[tokio::test]
+async fn queues_records_and_messages_of_format_1_open() {
+    let world = world().with("ENCRYPTION_KEY", KEY).with("LOG_AGE", "3650d").with("HISTORY_AGE", "3650d");
+    let (amqp, receiver) = (world.amqp().await, Receiver::answering(200));
+    for (queue, arguments) in parsed("queues.json").as_object().unwrap() {
+        let mut table = FieldTable::default();
+        for (name, value) in arguments.as_object().unwrap() {
+            let text = || AMQPValue::LongString(text(value).replace("hookladder", &world.namespace).into());
+            table.insert(name.as_str().into(), value.as_i64().map_or_else(text, AMQPValue::LongLongInt));
+        }
+        amqp.channel.queue_declare(amqp.name(queue), QueueDeclareOptions::durable(), table).await.unwrap();
+    }
+    for command in serde_json::from_value::<Vec<Vec<String>>>(parsed("redis.json")).unwrap() {
+        let key = command[1].replacen("hookladder", &world.namespace, 1);
+        let words = [&command[0], &key].into_iter().chain(&command[2..]);
+        world.redis::<()>(&words.map(String::as_str).collect::<Vec<_>>()).await;
+    }
+    let node = world.start().await;
+    let webhook = assert_whole(&node, &receiver).await;
+    assert_eq!(node.list("/v1/apps/acme/events", "events").await.len(), 2);
+    let history = node.list(&format!("{webhook}/deliveries"), "deliveries").await;
+    assert_eq!(json!([history[0]["status"], history[1]["status"]]), json!(["pending", "failed"]));
+
+    // A known id is still a duplicate, a waiting retry goes out, and a dead letter is replayed.
+    node.emit("acme", "dead").await;
+    let mut retry = fixture("delivery.json");
+    retry = retry.replace(&format!(r#""due_at":{}"#, parsed("delivery.json")["due_at"]), r#""due_at":0"#);
+    amqp.put("due", retry).await;
+    let request = receiver.nth(1).await;
+    assert!(
+        request.id() == "waiting" && request.is_signed_with(SECRET) && request.header("x-team") == "billing"
+    );
+    assert_carries_awkward_data(request.text());
+    let (letter, now) = (parsed("dead_letter.json"), jiff::Timestamp::now().as_second());
+    let unexpired = fixture("dead_letter.json")
+        .replace(&format!(r#""failed_at":{}"#, letter["failed_at"]), &format!(r#""failed_at":{now}"#));
+    amqp.put("dead.archive", unexpired).await;
+    node.rows("/v1/dead-letters", "dead_letters", 1).await;
+    node.post(&format!("/v1/dead-letters/{}/replay", text(&letter["id"])), json!({})).await.is(202);
+    let done = node.rows(&format!("{webhook}/deliveries?status=succeeded"), "deliveries", 2).await;
+    assert!(done.iter().all(|delivery| delivery["attempt_count"] == 2) && receiver.count() == 2);
+}
+
+#[tokio::test]
+async fn an_export_of_format_1_opens() {
+    let (world, receiver) = (world().with("ENCRYPTION_KEY", KEY), Receiver::answering(200));
+    let node = world.start().await;
+    tools::run(client(&world, &node, &["import"]), fixture("export.json")).await;
+    assert_whole(&node, &receiver).await;
+    node.emit("acme", "one").await;
+    assert!(receiver.nth(1).await.is_signed_with(SECRET));
+}
+
+#[tokio::test]
+async fn a_message_of_a_newer_format_waits_unchanged_for_a_node_that_can_read_it() {
+    let world = world().with("LADDER", "1m");
+    let (node, amqp) = (world.start().await, world.amqp().await);
+    let newer = r#"{"v":2,"something":"else"}"#;
+    amqp.put("retries", newer).await;
+    amqp.put("due", newer).await;
+    until("both to be parked", async || amqp.depth("delay.1m").await == 2).await;
+    assert_eq!(amqp.take("delay.1m").await, newer.as_bytes());
+    assert_eq!(node.metric(r#"set_aside_total{reason="newer_format"}"#).await, 2.0);
+}
