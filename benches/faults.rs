@@ -8,7 +8,6 @@ use hookladder_testkit::tls::Authority;
 
 use crate::support::sink::Sink;
 use crate::support::{BINARY, Stage, add_webhook, load, usage, wait};
-use crate::wanted;
 
 async fn soak() {
     let finally =
@@ -40,10 +39,5 @@ async fn leaks() {
 }
 
 pub async fn run() {
-    if wanted("faults/leaks") {
-        leaks().await;
-    }
-    if wanted("faults/soak") {
-        soak().await;
-    }
+    scenarios!("faults": leaks, soak);
 }

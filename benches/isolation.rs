@@ -10,7 +10,6 @@ use tokio::time::sleep;
 
 use crate::support::sink::{HANG, Sink};
 use crate::support::{SECRET, Stage, add_webhook, load, summary, usage, wait};
-use crate::wanted;
 
 const MEASURED: Duration = Duration::from_secs(15);
 
@@ -56,7 +55,8 @@ impl Scene {
     }
 }
 
-async fn backlog(name: &str) {
+async fn backlog() {
+    let name = "isolation/backlog";
     let scene = Scene::new(HANG).await;
     add_webhook(&scene.node, "troubled", &scene.troubled.url).await;
     load::over_amqp(&scene.amqp, &["troubled".into()], 2000).await;
@@ -64,14 +64,16 @@ async fn backlog(name: &str) {
     scene.recover(name, 2000).await;
 }
 
-async fn sibling(name: &str) {
+async fn sibling() {
+    let name = "isolation/sibling";
     let scene = Scene::new(HANG).await;
     add_webhook(&scene.node, "healthy", &scene.troubled.url).await;
     let published = scene.measure(name, sleep(MEASURED)).await;
     scene.recover(name, published).await;
 }
 
-async fn thousand(name: &str) {
+async fn thousand() {
+    let name = "isolation/thousand";
     let scene = Scene::new(HANG).await;
     for _ in 0..1000 {
         add_webhook(&scene.node, "troubled", &scene.troubled.url).await;
@@ -82,7 +84,8 @@ async fn thousand(name: &str) {
     scene.recover(name, 20_000).await;
 }
 
-async fn storm(name: &str) {
+async fn storm() {
+    let name = "isolation/storm";
     let mut scene = Scene::new(500).await;
     scene
         .node
@@ -101,7 +104,8 @@ async fn storm(name: &str) {
     println!("{name}: {} retries delivered in {} s", scene.troubled.count(), started.elapsed().as_secs());
 }
 
-async fn throttled(name: &str) {
+async fn throttled() {
+    let name = "isolation/throttled";
     let scene = Scene::new(200).await;
     let second = scene.stage.world.start_roles(&["dispatcher"]).await;
     let webhook = scene
@@ -138,13 +142,5 @@ async fn throttled(name: &str) {
 }
 
 pub async fn run() {
-    macro_rules! scenarios {
-        ($($scenario:ident),*) => {$(
-            let name = concat!("isolation/", stringify!($scenario));
-            if wanted(name) {
-                $scenario(name).await;
-            }
-        )*};
-    }
-    scenarios!(backlog, sibling, thousand, storm, throttled);
+    scenarios!("isolation": backlog, sibling, thousand, storm, throttled);
 }

@@ -1,7 +1,18 @@
 //! `cargo bench -- NAME…` runs the scenarios whose names begin with one of those given, or all.
 
+/// Runs those of the async functions that are wanted.
+macro_rules! scenarios {
+    ($group:literal: $($scenario:ident),*) => {$(
+        if crate::wanted(concat!($group, "/", stringify!($scenario))) {
+            $scenario().await;
+        }
+    )*};
+}
+
 mod faults;
 mod isolation;
+mod size;
+mod speed;
 mod streams;
 mod support;
 
@@ -18,12 +29,18 @@ pub fn wanted(name: &str) -> bool {
 
 #[tokio::main]
 async fn main() {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    if arguments.first().is_some_and(|first| first == support::relay::ARGUMENT) {
+        return support::relay::run(&arguments[1..]).await;
+    }
     // `cargo test --all-targets` runs this too, without the flag.
-    if !std::env::args().any(|argument| argument == "--bench") {
+    if !arguments.contains(&"--bench".into()) {
         return;
     }
     let files = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+    speed::run().await;
+    size::run().await;
     streams::run().await;
     isolation::run().await;
     faults::run().await;

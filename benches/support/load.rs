@@ -47,6 +47,20 @@ pub async fn post(api: &Api, app: &str) {
     response.bytes().await.unwrap();
 }
 
+/// Publishes one event in each request, over 128 connections.
+pub async fn over_http(api: &Api, app: &str, count: usize) {
+    const CLIENTS: usize = 128;
+    let client = |first: usize| {
+        let (api, app) = (api.clone(), app.to_owned());
+        async move {
+            for _ in (first..count).step_by(CLIENTS) {
+                post(&api, &app).await;
+            }
+        }
+    };
+    (0..CLIENTS).map(client).collect::<JoinSet<()>>().join_all().await;
+}
+
 /// Starts `publish` at a steady rate, without waiting for answers, until `stop`. Returns how often.
 pub async fn steadily<F>(per_second: u32, stop: &CancellationToken, publish: impl Fn(usize) -> F) -> usize
 where

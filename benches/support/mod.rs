@@ -2,6 +2,7 @@
 //! talks only to listeners of its own on loopback.
 
 pub mod load;
+pub mod relay;
 pub mod sink;
 
 use std::time::Duration;
@@ -22,6 +23,12 @@ pub struct Stage {
 }
 
 impl Stage {
+    /// Another namespace on the same broker, with Redis emptied.
+    pub async fn fresh_world(&self) -> World {
+        self.world.redis::<()>(&["FLUSHALL"]).await;
+        World::on(BINARY, &self.rabbitmq.url, &self.redis.url)
+    }
+
     pub fn new() -> Self {
         let (rabbitmq, redis) = (services::rabbitmq(), services::redis());
         Self { world: World::on(BINARY, &rabbitmq.url, &redis.url), rabbitmq, redis }

@@ -201,3 +201,18 @@ async fn changing_the_number_of_shards_loses_nothing_and_publishers_do_not_notic
     receiver.gets(80).await;
     assert_eq!(receiver.ids().len(), 80);
 }
+
+#[tokio::test]
+async fn running_dispatchers_take_over_the_shards_of_a_node_that_came_and_went() {
+    let (mut world, receiver) = (world(), Receiver::answering(200));
+    let node = world.start().await;
+    world.set("SHARDS", 4);
+    world.start_roles(&["api"]).await.stop().await;
+    for number in 0..20 {
+        let app = format!("app{number}");
+        node.webhook(&app, json!({"url": receiver.url})).await;
+        node.emit(&app, "one").await;
+    }
+    receiver.gets(20).await;
+    until("their depth to show", async || node.metrics().await.contains(r#"queue="intake.3""#)).await;
+}

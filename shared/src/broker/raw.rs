@@ -14,6 +14,9 @@ use super::{Broker, BrokerError, timed};
 use crate::ids;
 
 const FRAME_MAX: u32 = 128 << 10;
+/// It sends none: it is never idle for long, and what a frozen process holds must go back.
+const HEARTBEAT_SECONDS: u16 = 10;
+const HEARTBEAT: [u8; HEAD] = [8, 0, 0, 0, 0, 0, 0];
 /// A frame's kind, channel and length.
 const HEAD: usize = 7;
 
@@ -55,7 +58,7 @@ impl RawConnection {
             response: format!("\0{}\0{}", user.username, user.password).into(),
             locale: "en_US".into(),
         });
-        let tune = connection::TuneOk { channel_max: 1, frame_max: FRAME_MAX, heartbeat: 0 };
+        let tune = connection::TuneOk { channel_max: 1, frame_max: FRAME_MAX, heartbeat: HEARTBEAT_SECONDS };
         let open = connection::Open { virtual_host: ShortString::truncated(&uri.vhost) };
         timed(async {
             let stream = uri.connect_with_config_async(tls.as_ref(), &runtime).await.map_err(lost)?;
@@ -129,6 +132,10 @@ impl RawConnection {
     async fn frame(&mut self) -> io::Result<Vec<u8>> {
         let mut head = [0; HEAD];
         self.0.read_exact(&mut head).await?;
+        while head == HEARTBEAT {
+            self.0.read_exact(&mut [0]).await?;
+            self.0.read_exact(&mut head).await?;
+        }
         let [_, _, _, length @ ..] = head;
         let length = u32::from_be_bytes(length);
         if length > FRAME_MAX * 16 {

@@ -35,8 +35,9 @@ pub struct Topology {
     shards: usize,
     /// How many intake queues exist: more than `shards` once that has been lowered.
     intake_queues: watch::Sender<usize>,
-    /// RabbitMQ copes badly with two declarations of one new queue at the same time.
-    declaring: Mutex<()>,
+    /// RabbitMQ copes badly with two declarations of one new queue at the same time. It holds
+    /// whether this node has declared before.
+    declaring: Mutex<bool>,
 }
 
 fn text(value: &str) -> AMQPValue {
@@ -85,11 +86,16 @@ async fn bind(channel: &Channel, queue: ShortString, to: ShortString, key: &str)
 impl Topology {
     pub fn new(namespace: Namespace, rungs: Rungs, shards: usize) -> Arc<Self> {
         let intake_queues = watch::Sender::new(shards);
-        Arc::new(Self { namespace, rungs, shards, intake_queues, declaring: Mutex::new(()) })
+        Arc::new(Self { namespace, rungs, shards, intake_queues, declaring: Mutex::new(false) })
     }
 
     pub fn intake_queues(&self) -> watch::Receiver<usize> {
         self.intake_queues.subscribe()
+    }
+
+    /// Another node has used this many intake queues, so any of them may hold events.
+    pub fn learn_of_intake_queues(&self, count: usize) {
+        self.intake_queues.send_if_modified(|known| count > std::mem::replace(known, count.max(*known)));
     }
 
     /// Every queue but the archive.
@@ -114,14 +120,16 @@ impl Topology {
     }
 
     pub async fn declare(&self, connection: &Connection) -> Result<(), BrokerError> {
-        let _alone = self.declaring.lock().await;
-        let declared = tokio::time::timeout(DECLARE_TIMEOUT, self.declare_all(connection)).await;
-        Ok(declared.map_err(|_| BrokerError::Timeout)??)
+        let mut again = self.declaring.lock().await;
+        let declared = tokio::time::timeout(DECLARE_TIMEOUT, self.declare_all(connection, *again)).await;
+        declared.map_err(|_| BrokerError::Timeout)??;
+        *again = true;
+        Ok(())
     }
 
     /// Targets come before what forwards to them: RabbitMQ looks for a missing target again only
     /// after three minutes.
-    async fn declare_all(&self, connection: &Connection) -> lapin::Result<()> {
+    async fn declare_all(&self, connection: &Connection, again: bool) -> lapin::Result<()> {
         let (names, channel) = (&self.namespace, &connection.create_channel().await?);
         for name in [names.retries(), names.due(), names.quarantine()] {
             queue(channel, name, quorum(NO_DELIVERY_LIMIT)).await?;
@@ -146,15 +154,20 @@ impl Topology {
             let arguments = [quorum(NO_DELIVERY_LIMIT), forwarding_to(""), expiry].concat();
             queue(channel, names.rung(*ttl), arguments).await?;
         }
-        self.declare_intake(connection, channel).await
+        self.declare_intake(connection, channel, again).await
     }
 
     /// Nodes with different `shards` may run this in any interleaving, and the events exchange
     /// never lacks a route: the direct binding goes only after the hash exchange is bound, which
     /// is then never unbound, and the first queue stays bound to it.
-    async fn declare_intake(&self, connection: &Connection, channel: &Channel) -> lapin::Result<()> {
-        let names = &self.namespace;
-        for shard in 0..self.shards {
+    async fn declare_intake(
+        &self,
+        connection: &Connection,
+        channel: &Channel,
+        again: bool,
+    ) -> lapin::Result<()> {
+        let (names, known) = (&self.namespace, *self.intake_queues.borrow());
+        for shard in 0..known {
             let quarantine = forwarding_to(names.quarantine().as_str());
             let arguments = [quorum(INTAKE_DELIVERY_LIMIT.into()), quarantine].concat();
             queue(channel, names.intake(shard), arguments).await?;
@@ -172,12 +185,16 @@ impl Topology {
         channel.exchange_bind(names.shards(), names.events(), "#".into(), Default::default(), none()).await?;
         channel.queue_unbind(names.intake(0), names.events(), "#".into(), none()).await?;
 
+        // Only a node that is starting narrows the spread, so the newest setting wins a rollout.
+        if again {
+            return Ok(());
+        }
         let (probe, mut existing) = (connection.create_channel().await?, self.shards);
         while depth(&probe, names.intake(existing)).await?.is_some() {
             channel.queue_unbind(names.intake(existing), names.shards(), "1".into(), none()).await?;
             existing += 1;
         }
-        self.intake_queues.send_if_modified(|known| std::mem::replace(known, existing) != existing);
+        self.learn_of_intake_queues(existing);
         Ok(())
     }
 }

@@ -17,7 +17,17 @@ pub async fn run(node: Arc<Node>) {
         gauge(&node, queue.as_str()).set(0);
     }
     // The roles' own connections report an outage.
-    persist(|| watch(&node)).await;
+    tokio::join!(persist(|| watch(&node)), share_shards(&node));
+}
+
+/// A node with more `shards` may have come and gone, and left events in queues that this one has
+/// never heard of.
+async fn share_shards(node: &Node) {
+    loop {
+        let known = *node.topology.intake_queues().borrow();
+        node.topology.learn_of_intake_queues(persist(|| node.store.most_intake_queues(known)).await);
+        tokio::time::sleep(EVERY).await;
+    }
 }
 
 fn gauge(node: &Node, queue: &str) -> prometheus::IntGauge {

@@ -2,7 +2,7 @@
 //!
 //! | Key | Holds |
 //! |---|---|
-//! | `{_all}:shared` | Hash: `type:<name>` as JSON, the catalogue's `version`, and `log_share` |
+//! | `{_all}:shared` | Hash: `type:<name>` as JSON, the catalogue's `version`, `log_share` and `intake_queues` |
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
@@ -42,6 +42,11 @@ impl Store {
         let record = event_type.map(encode).unwrap_or_default();
         let mut call = Call::new(script!("write_event_type"), self.shared_key());
         self.run(call.arg(format!("type:{name}")).arg(record).arg(ids::random::<9>())).await
+    }
+
+    /// The most intake queues that any node has known of, given that this one knows of `known`.
+    pub async fn most_intake_queues(&self, known: usize) -> Result<usize, StoreError> {
+        self.run(Call::new(script!("raise"), self.shared_key()).arg("intake_queues").arg(known)).await
     }
 
     /// Tells every node how many bytes one log may hold.

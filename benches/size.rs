@@ -1,0 +1,48 @@
+//! Memory when idle and under a backlog, and what stays in Redis.
+
+use std::time::{Duration, Instant};
+
+use crate::support::sink::Sink;
+use crate::support::{Stage, add_webhook, load, usage, wait};
+
+async fn idle() {
+    let stage = Stage::new();
+    let node = stage.world.start().await;
+    tokio::time::sleep(Duration::from_secs(15)).await;
+    println!("size/idle: {:.1} MB with all roles", usage::megabytes(node.pid(), "VmRSS"));
+}
+
+async fn redis() {
+    let (stage, sink) = (Stage::new(), Sink::new(200));
+    let (world, mut used) = (&stage.world, Vec::new());
+    let (node, amqp) = (world.start().await, world.amqp().await);
+    add_webhook(&node, "acme", &sink.url).await;
+    for total in [50_000, 250_000] {
+        load::over_amqp(&amqp, &["acme".into()], total - sink.count()).await;
+        wait("the deliveries", async || sink.count() >= total).await;
+        world.quiet().await;
+        let info: redis::InfoDict = world.redis(&["INFO", "memory"]).await;
+        used.push(info.get::<f64>("used_memory").unwrap());
+    }
+    println!("size/redis: {:.0} bytes for each delivered event", (used[1] - used[0]) / 200_000.0);
+}
+
+async fn backlog() {
+    let mut rates = Vec::new();
+    for events in [100_000, 1_000_000] {
+        let (stage, sink) = (Stage::new(), Sink::new(200));
+        add_webhook(&*stage.world.start_roles(&["api"]).await, "acme", &sink.url).await;
+        load::over_amqp(&stage.world.amqp().await, &["acme".into()], events).await;
+        let (started, node) = (Instant::now(), stage.world.start().await);
+        wait("the backlog to drain", async || sink.count() >= events).await;
+        let (rate, peak) =
+            (events as f64 / started.elapsed().as_secs_f64(), usage::megabytes(node.pid(), "VmHWM"));
+        println!("size/backlog: {events} events drain at {rate:.0} deliveries/s, peak {peak:.0} MB");
+        rates.push(rate);
+    }
+    println!("size/backlog: ratio {:.2}", rates[1] / rates[0]);
+}
+
+pub async fn run() {
+    scenarios!("size": idle, redis, backlog);
+}
