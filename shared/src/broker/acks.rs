@@ -1,6 +1,6 @@
 //! Turns many acknowledgements into few frames.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
@@ -10,6 +10,10 @@ use tokio::sync::mpsc;
 
 /// Nothing waits for an acknowledgement, so gathering them adds no latency.
 const LINGER: Duration = Duration::from_millis(4);
+
+/// Rounds that a finished tag waits for the gap below it to close. Receivers answer out of order,
+/// and each frame of its own costs the broker a write to the queue's log.
+const PATIENCE: u64 = 6;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Settle {
@@ -26,27 +30,30 @@ struct Ledger {
     floor: u64,
     /// Tags above the floor that the broker has heard of.
     told: BTreeSet<u64>,
-    /// Finished tags that wait one round for the gap below them to close.
-    held: BTreeSet<u64>,
+    /// Finished tags above a gap, each with the round in which it is sent all the same.
+    held: BTreeMap<u64, u64>,
+    round: u64,
 }
 
 impl Ledger {
     fn round(&mut self, settled: &[Settle]) -> Vec<Settle> {
         let mut frames = Vec::new();
-        let mut overdue = self.held.clone();
+        self.round += 1;
         for settle in settled {
             match *settle {
                 Settle::Requeue(tag) => {
                     self.told.insert(tag);
                     frames.push(*settle);
                 }
-                Settle::Ack(tag) | Settle::AckThrough(tag) => drop(self.held.insert(tag)),
+                Settle::Ack(tag) | Settle::AckThrough(tag) => {
+                    drop(self.held.insert(tag, self.round + PATIENCE))
+                }
             }
         }
         let mut through = None;
         loop {
             let next = self.floor + 1;
-            if self.held.remove(&next) {
+            if self.held.remove(&next).is_some() {
                 through = Some(next);
             } else if !self.told.remove(&next) {
                 break;
@@ -54,8 +61,7 @@ impl Ledger {
             self.floor = next;
         }
         frames.extend(through.map(Settle::AckThrough));
-        for tag in overdue.split_off(&(self.floor + 1)) {
-            self.held.remove(&tag);
+        for (tag, _) in self.held.extract_if(.., |_, due| *due <= self.round) {
             self.told.insert(tag);
             frames.push(Settle::Ack(tag));
         }
@@ -112,7 +118,7 @@ mod tests {
             let mut ledger = Ledger::default();
             let mut open: BTreeSet<u64> = (1..=40).collect();
             let mut done = Vec::new();
-            for round in order[..finished].chunks(per_round).chain([&[][..]]) {
+            for round in order[..finished].chunks(per_round).chain([&[][..]; PATIENCE as usize]) {
                 done.extend_from_slice(round);
                 for frame in ledger.round(&round.iter().map(settle).collect::<Vec<_>>()) {
                     let (Settle::Ack(tag) | Settle::AckThrough(tag) | Settle::Requeue(tag)) = frame;

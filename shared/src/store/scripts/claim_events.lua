@@ -25,6 +25,16 @@ local function reclaim(open, owner)
   return { granted, busy }
 end
 
+-- One lookup for the whole batch. The sixth argument of each event counts those that follow it.
+local keys, known, at = {}, {}, cursor
+while at < #ARGV do
+  keys[#keys + 1] = prefix .. 'e:' .. ARGV[at + 1]
+  at = at + 6 + ARGV[at + 6]
+end
+for index, sequence in ipairs(#keys > 0 and call('MGET', unpack(keys)) or {}) do
+  known[keys[index]] = sequence
+end
+
 while more() do
   local digest, owner, keep_ms, event, missed = take(), take(), take(), take(), take()
   local chains, held = {}, '1' .. expires .. owner
@@ -32,7 +42,7 @@ while more() do
     chains[2 * index - 1], chains[2 * index] = take(), held
   end
   local key, open = prefix .. 'e:' .. digest, prefix .. 'o:' .. digest
-  local seen = call('GET', key)
+  local seen = known[key]
   if seen then
     replies[#replies + 1] = { seen, reclaim(open, owner) }
   else
@@ -47,6 +57,7 @@ while more() do
       call('HSET', open, unpack(chains, index, math.min(index + 999, #chains)))
     end
     call('SET', key, newest, 'PX', keep_ms)
+    known[key] = newest
     replies[#replies + 1] = { newest, false }
   end
 end

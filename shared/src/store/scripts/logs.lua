@@ -41,14 +41,13 @@ local RECORD_OVERHEAD = 200
 local function drop_deliveries(list, count)
   local freed = 0
   while count > 0 do
-    local popped = call('ZPOPMIN', history_key(list), int(math.min(count, 500)))
-    if #popped == 0 then
+    -- ZPOPMIN would also print each score, which costs more than all the rest.
+    local last = int(math.min(count, 500) - 1)
+    local ids = call('ZRANGE', history_key(list), '0', last)
+    if #ids == 0 then
       break
     end
-    local ids = {}
-    for index = 1, #popped, 2 do
-      ids[#ids + 1] = popped[index]
-    end
+    call('ZREMRANGEBYRANK', history_key(list), '0', last)
     for _, record in ipairs(call('HMGET', records, unpack(ids))) do
       freed = freed + (record and #record or 0) + RECORD_OVERHEAD
     end

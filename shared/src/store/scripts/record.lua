@@ -72,15 +72,16 @@ local function rewrite(old, id, webhook, status, standing, attempt)
   list(webhook, status, id, position, record)
 end
 
+local function new_record(status, standing, attempt)
+  local position = int(now_us + #replies)
+  return position, '1 ' .. status .. ' ' .. position .. (attempt == '' and ' 0\n' or ' 1\n') .. standing .. attempt
+end
+
 local function write(id, webhook, status, standing, attempt, latest, open)
-  if exists[webhook] == nil then
-    exists[webhook] = call('HEXISTS', KEYS[1], 'wh:' .. webhook) == 1
-  end
   -- Nothing new is written for a webhook or an app that has been deleted.
   -- After a very short wait, the next attempt may be claimed before this one is recorded.
   if (latest or open) and exists[webhook] then
-    local position = int(now_us + #replies)
-    local record = '1 ' .. status .. ' ' .. position .. (attempt == '' and ' 0\n' or ' 1\n') .. standing .. attempt
+    local position, record = new_record(status, standing, attempt)
     if call('HSETNX', records, id, record) == 1 then
       return list(webhook, status, id, position, record)
     end
@@ -122,13 +123,68 @@ local function add_totals(webhook, kind, amount)
   end
 end
 
-while more() do
-  local digest, webhook, field, number, owner = take(), take(), take(), tonumber(take()), take()
-  local step, queued, id, status, standing, attempt = take(), take() == '1', take(), take(), take(), take()
+-- Most deliveries succeed at once and have no record yet. They are gathered and written together,
+-- as a call from a script costs Redis more than the work that it asks for.
+local chains, lists, fresh = {}, {}, {}
+
+local function push(groups, name, first, second)
+  local group = groups[name] or {}
+  groups[name], group[#group + 1], group[#group + 2] = group, first, second
+end
+
+local function gather(digest, field, id, webhook, standing, attempt)
+  local position, record = new_record('succeeded', standing, attempt)
+  local name = webhook .. ':succeeded'
+  push(chains, digest, field, copy_mark(field))
+  push(lists, name, position, id)
+  fresh[#fresh + 1], fresh[#fresh + 2] = id, record
+  growth[name] = (growth[name] or 0) + #record + RECORD_OVERHEAD
+end
+
+local function write_gathered()
+  if #fresh == 0 then
+    return
+  end
+  for digest, fields in pairs(chains) do
+    -- Unless just the chains went, some may have had a mark, and so a copy.
+    if call('HDEL', prefix .. 'o:' .. digest, unpack(fields)) * 2 ~= #fields then
+      for index = 1, #fields, 2 do
+        call('SET', ended_key(digest, fields[index]), 1, 'PX', keep_ms)
+      end
+    end
+  end
+  call('HSET', records, unpack(fresh))
+  for name, members in pairs(lists) do
+    call('ZADD', history_key(name), unpack(members))
+  end
+  chains, lists, fresh = {}, {}, {}
+end
+
+-- Each request has 11 arguments, of which the eighth is the delivery's id.
+local ids, recorded = {}, {}
+for at = cursor + 8, #ARGV, 11 do
+  ids[#ids + 1] = ARGV[at]
+end
+for index, record in ipairs(call('HMGET', records, unpack(ids))) do
+  recorded[ids[index]] = record
+end
+
+for at = cursor + 1, #ARGV, 11 do
+  local digest, webhook, field, number, owner, step, queued, id, status, standing, attempt = unpack(ARGV, at, at + 10)
   local succeeded = status == 'succeeded'
-  write(id, webhook, status, standing, attempt, advance(digest, field, owner, number, step, queued, succeeded))
+  if exists[webhook] == nil then
+    exists[webhook] = call('HEXISTS', KEYS[1], 'wh:' .. webhook) == 1
+  end
+  if succeeded and queued == '0' and exists[webhook] and not recorded[id] then
+    gather(digest, field, id, webhook, standing, attempt)
+  else
+    write_gathered()
+    write(id, webhook, status, standing, attempt, advance(digest, field, owner, tonumber(number), step, queued == '1', succeeded))
+  end
+  recorded[id] = true
   replies[#replies + 1] = attempt ~= '' and exists[webhook] and count_attempt(webhook, succeeded) or 0
 end
+write_gathered()
 
 for name, grown in pairs(growth) do
   local bytes = call('HINCRBY', state, 'bytes:' .. name, int(grown))
