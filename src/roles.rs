@@ -11,6 +11,7 @@ use hookladder_api::server;
 use hookladder_shared::node::Node;
 use hookladder_shared::settings::Settings;
 use hookladder_shared::telemetry::metrics::METRICS;
+use hookladder_shared::telemetry::traces;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
@@ -94,7 +95,7 @@ impl Running {
                 tracing::warn!("the drain timed out; unfinished deliveries will be attempted again");
             }
         }
-        Ok(())
+        Ok(tokio::task::spawn_blocking(traces::flush).await?)
     }
 }
 

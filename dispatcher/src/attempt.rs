@@ -14,6 +14,7 @@ use hookladder_shared::sender::endpoint::Endpoint;
 use hookladder_shared::sender::{Failure, Reply};
 use hookladder_shared::store::StoreError;
 use hookladder_shared::telemetry::metrics::METRICS;
+use hookladder_shared::telemetry::traces;
 use hookladder_shared::time::{self, MINUTE, Millis};
 
 use crate::flight::Flight;
@@ -70,7 +71,9 @@ async fn try_make(dispatcher: &Dispatcher, flight: &Flight) -> Result<Attempted,
             now,
         };
         let mut request = endpoint.request(&context);
-        if let Some(Ok(traceparent)) = delivery.traceparent.as_deref().map(str::parse) {
+        let mut traceparent = delivery.traceparent.clone();
+        let span = traces::follow(&mut traceparent, || span(&context, delivery));
+        if let Some(Ok(traceparent)) = traceparent.as_deref().map(str::parse) {
             request.headers_mut().insert("traceparent", traceparent);
         }
 
@@ -98,11 +101,27 @@ async fn try_make(dispatcher: &Dispatcher, flight: &Flight) -> Result<Attempted,
             error: (!delivered).then(|| outcome::describe(&result)),
             response: result.map(|reply| reply.body).unwrap_or_default(),
         };
+        span.record("http.response.status_code", attempt.status.map(i64::from));
+        attempt.error.iter().for_each(|error| traces::fail(&span, error));
         Ok(Attempted { outcome, request: Some((attempt, webhook.updated_at)) })
     };
     let attempted = ready.await;
     pass.leave(dispatcher, flight).await;
     attempted
+}
+
+/// It leaves out the URL, which may hold a secret.
+fn span(context: &Context<'_>, delivery: &Delivery) -> tracing::Span {
+    tracing::trace_span!(
+        "attempt",
+        otel.kind = "client",
+        app_id = context.app_id,
+        event_id = context.event.key(),
+        webhook_id = delivery.webhook_id,
+        delivery_id = context.delivery_id,
+        attempt = i64::from(delivery.attempt),
+        http.response.status_code = tracing::field::Empty,
+    )
 }
 
 fn label(result: &Result<Reply, Failure>, delivered: bool) -> &'static str {

@@ -18,6 +18,7 @@ use hookladder_shared::node::system;
 use hookladder_shared::outage::{lock, persist};
 use hookladder_shared::store::claims::{self, ClaimEvent, EventClaim, Lease};
 use hookladder_shared::telemetry::metrics::METRICS;
+use hookladder_shared::telemetry::traces;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
@@ -183,7 +184,11 @@ impl Intake {
 
     fn start(&self, view: &Arc<AppView>, arrival: Arrival, claimed: Claimed, share: &mut Share) {
         let Claimed { digest, owner, sequence, granted, busy } = claimed;
-        let Arrival { event, envelope, received_at, receipt, .. } = arrival;
+        let Arrival { event, mut envelope, received_at, receipt, .. } = arrival;
+        let _span = traces::follow(&mut envelope.traceparent, || {
+            let (app_id, event_id, event_type) = (&view.app.id, event.key(), event.event_type());
+            tracing::trace_span!("dispatch", otel.kind = "consumer", app_id, event_id, event_type)
+        });
         let event = Arc::new(event);
         let holds = share.holds(receipt, granted.len() + busy.len());
         for (index, (webhook_id, hold)) in granted.iter().chain(&busy).zip(holds).enumerate() {

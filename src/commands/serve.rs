@@ -25,6 +25,6 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     let settings = Settings::load(&arguments.settings.into_sources(), &required)?;
     let listeners = Listeners::bind(&settings, &roles)?;
     let mut signals = Signals::catch()?;
-    telemetry::init("info");
+    telemetry::init("info").map_err(anyhow::Error::msg)?;
     roles::start(settings, &roles, listeners)?.until_signal(&mut signals).await
 }

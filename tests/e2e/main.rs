@@ -8,6 +8,7 @@ mod clusters;
 mod config_file;
 mod crashes;
 mod dead_letters;
+mod deploy;
 mod dev;
 mod doctor;
 mod duplicates;
@@ -26,6 +27,7 @@ mod retries;
 mod settings;
 mod streams;
 mod system_events;
+mod telemetry;
 mod transfer;
 mod webhooks;
 

@@ -8,6 +8,7 @@ use axum::extract::Request;
 use axum::http::StatusCode;
 use hookladder_shared::model::token::Scope;
 use hookladder_shared::telemetry::metrics::METRICS;
+use hookladder_shared::telemetry::traces;
 use hookladder_shared::{Event, ids};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -96,8 +97,10 @@ async fn publish(api: &Arc<Api>, request: Request, batch: bool) -> Result<Vec<St
         return Err(Code::Forbidden.because("only Hookladder publishes to the system app"));
     }
     let key = parts.headers.remove("idempotency-key").filter(|key| !key.is_empty());
-    let traced = parts.headers.get("traceparent").and_then(|value| value.to_str().ok());
-    let traced = traced.map(|traceparent| api.producer.with_traceparent(traceparent));
+    let mut traceparent = parts.headers.get("traceparent").and_then(|it| Some(it.to_str().ok()?.to_owned()));
+    let _span =
+        traces::follow(&mut traceparent, || tracing::trace_span!("publish", otel.kind = "producer", app_id));
+    let traced = traceparent.map(|traceparent| api.producer.with_traceparent(&traceparent));
     let limit = if batch { settings.max_batch_bytes } else { settings.max_event_bytes };
     let body = Bytes::read(api, Request::from_parts(parts, body), limit).await?;
 

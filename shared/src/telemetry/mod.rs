@@ -1,11 +1,13 @@
-//! Logs, metrics and health.
+//! Logs, traces, metrics and health.
 
 pub mod health;
 pub mod metrics;
+pub mod traces;
 
 use std::io::IsTerminal;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use tracing_subscriber::filter::filter_fn;
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{EnvFilter, fmt};
 
@@ -22,7 +24,7 @@ pub fn silence() {
 }
 
 /// Logs to standard error: readable on a terminal, JSON otherwise. `RUST_LOG` overrides `level`.
-pub fn init(level: &str) {
+pub fn init(level: &str) -> Result<(), String> {
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(level));
     let stderr = std::io::stderr.with_filter(|_| !SILENCED.load(Ordering::Relaxed));
     let layer = fmt::layer().with_writer(stderr).with_target(false);
@@ -30,6 +32,12 @@ pub fn init(level: &str) {
         true => layer.boxed(),
         false => layer.json().flatten_event(true).with_current_span(false).with_span_list(false).boxed(),
     };
-    let ours = tracing_subscriber::filter::filter_fn(|metadata| is_ours(metadata.target()));
-    let _ = tracing_subscriber::registry().with(ours).with(layer.with_filter(filter)).try_init();
+    let spans = traces::tracer()?.map(|tracer| {
+        let layer =
+            tracing_opentelemetry::layer().with_tracer(tracer).with_location(false).with_threads(false);
+        layer.with_tracked_inactivity(false).with_filter(filter_fn(|metadata| metadata.is_span()))
+    });
+    let ours = filter_fn(|metadata| is_ours(metadata.target()));
+    let _ = tracing_subscriber::registry().with(ours).with(layer.with_filter(filter)).with(spans).try_init();
+    Ok(())
 }

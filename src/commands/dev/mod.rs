@@ -91,7 +91,7 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     }
     let token = settings.admin_token.as_ref().map(|token| token.reveal()).unwrap_or_default();
 
-    telemetry::init("warn");
+    telemetry::init("warn").map_err(anyhow::Error::msg)?;
     let running = roles::start(settings, &roles::ALL, listeners)?;
     let (node, client) = (running.node.clone(), Client::new(&url, &token)?);
     let welcome = async {

@@ -1,0 +1,108 @@
+{{- $settings := deepCopy .Values.settings }}
+{{- if and .Values.ingress.enabled (not $settings.public_url) }}
+{{- $_ := set $settings "public_url" (printf "%s://%s" (ternary "https" "http" (ne .Values.ingress.tlsSecret "")) .Values.ingress.host) }}
+{{- end }}
+{{- range $role, $values := .Values.roles }}
+{{- if $values.enabled }}
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  {{- include "hookladder.metadata" (dict "root" $ "suffix" $role) | nindent 2 }}
+spec:
+  {{- if not (or $values.hpa.enabled (and $.Values.keda.enabled (eq $role "dispatcher"))) }}
+  replicas: {{ $values.replicas }}
+  {{- end }}
+  strategy:
+    rollingUpdate: {maxUnavailable: 0, maxSurge: 25%}
+  selector:
+    matchLabels:
+      {{- include "hookladder.selector" $ | nindent 6 }}
+      app.kubernetes.io/component: {{ $role }}
+  template:
+    metadata:
+      labels:
+        {{- include "hookladder.selector" $ | nindent 8 }}
+        app.kubernetes.io/component: {{ $role }}
+      annotations:
+        checksum/config: {{ sha256sum $.Values.config | quote }}
+        {{- with $.Values.podAnnotations }}{{ toYaml . | nindent 8 }}{{ end }}
+    spec:
+      terminationGracePeriodSeconds: {{ add $.Values.drainSeconds 15 }}
+      automountServiceAccountToken: false
+      # A Service called hookladder would otherwise put HOOKLADDER_* variables in every pod.
+      enableServiceLinks: false
+      imagePullSecrets: {{ toJson $.Values.image.pullSecrets }}
+      nodeSelector: {{ toJson $.Values.nodeSelector }}
+      tolerations: {{ toJson $.Values.tolerations }}
+      affinity: {{ toJson $.Values.affinity }}
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              {{- include "hookladder.selector" $ | nindent 14 }}
+              app.kubernetes.io/component: {{ $role }}
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 65532
+        runAsGroup: 65532
+        fsGroup: 65532
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: {{ $role }}
+          image: "{{ $.Values.image.repository }}:{{ $.Values.image.tag | default $.Chart.AppVersion }}"
+          imagePullPolicy: {{ $.Values.image.pullPolicy }}
+          args: [serve, {{ $role }}]
+          env:
+            {{- with $.Values.env }}{{ toYaml . | nindent 12 }}{{ end }}
+            - {name: HOOKLADDER_LISTEN, value: "0.0.0.0:8470"}
+            - {name: HOOKLADDER_METRICS_LISTEN, value: "0.0.0.0:9470"}
+            - {name: HOOKLADDER_DRAIN_TIMEOUT, value: {{ include "hookladder.value" $.Values.drainSeconds }}}
+            {{- if $.Values.config }}
+            - {name: HOOKLADDER_CONFIG, value: /etc/hookladder/hookladder.toml}
+            {{- end }}
+            {{- range $name, $value := $settings }}
+            - {name: HOOKLADDER_{{ upper $name }}, value: {{ include "hookladder.value" $value }}}
+            {{- end }}
+            {{- range $name, $secret := $.Values.secrets }}
+            {{- if and $secret (or (ne $name "admin_token") (eq $role "api")) }}
+            - name: HOOKLADDER_{{ upper $name }}
+              valueFrom:
+                secretKeyRef: {name: {{ $secret.name | default $.Values.existingSecret | quote }}, key: {{ quote $secret.key }}}
+            {{- end }}
+            {{- end }}
+          ports:
+            - {name: metrics, containerPort: 9470}
+            {{- if eq $role "api" }}
+            - {name: http, containerPort: 8470}
+            {{- end }}
+          livenessProbe:
+            httpGet: {path: /healthz, port: metrics}
+            timeoutSeconds: 5
+            failureThreshold: 6
+          readinessProbe:
+            httpGet: {path: /readyz, port: metrics}
+            periodSeconds: 5
+            timeoutSeconds: 3
+          {{- if eq $role "api" }}
+          # Requests keep coming until every proxy has heard that the pod is going.
+          lifecycle:
+            preStop:
+              sleep: {seconds: 5}
+          {{- end }}
+          resources: {{ toJson $values.resources }}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: config, mountPath: /etc/hookladder, readOnly: true}
+            {{- with $.Values.volumeMounts }}{{ toYaml . | nindent 12 }}{{ end }}
+      volumes:
+        - name: config
+          configMap: {name: {{ include "hookladder.name" $ }}}
+        {{- with $.Values.volumes }}{{ toYaml . | nindent 8 }}{{ end }}
+{{- end }}
+{{- end }}

@@ -1,0 +1,33 @@
+{{- if and .Values.keda.enabled .Values.roles.dispatcher.enabled }}
+{{- $secret := .Values.keda.amqpUrl | default .Values.secrets.amqp_url | required "keda.amqpUrl must name a key that holds RabbitMQ's URL" }}
+{{- $queues := list "retries" }}
+{{- range until (.Values.settings.shards | default 1 | int) }}{{ $queues = append $queues (printf "intake.%d" .) }}{{ end }}
+apiVersion: keda.sh/v1alpha1
+kind: TriggerAuthentication
+metadata:
+  {{- include "hookladder.metadata" (dict "root" $) | nindent 2 }}
+spec:
+  secretTargetRef:
+    - {parameter: host, name: {{ $secret.name | default .Values.existingSecret | quote }}, key: {{ quote $secret.key }}}
+---
+apiVersion: keda.sh/v1alpha1
+kind: ScaledObject
+metadata:
+  {{- include "hookladder.metadata" (dict "root" $ "suffix" "dispatcher") | nindent 2 }}
+spec:
+  scaleTargetRef: {name: {{ include "hookladder.name" . }}-dispatcher}
+  # KEDA sees only messages that no dispatcher holds, so the count never drops to nothing.
+  minReplicaCount: {{ .Values.roles.dispatcher.replicas }}
+  maxReplicaCount: {{ .Values.keda.maxReplicas }}
+  # Not the delay queues: more dispatchers would not shorten those.
+  triggers:
+    {{- range $queues }}
+    - type: rabbitmq
+      authenticationRef: {name: {{ include "hookladder.name" $ }}}
+      metadata:
+        protocol: amqp
+        mode: QueueLength
+        queueName: {{ printf "%v.%s" ($.Values.settings.namespace | default "hookladder") . | quote }}
+        value: {{ include "hookladder.value" $.Values.keda.messagesPerReplica }}
+    {{- end }}
+{{- end }}

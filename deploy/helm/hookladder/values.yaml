@@ -1,0 +1,94 @@
+image:
+  # Build deploy/Dockerfile and push it where your cluster can pull it.
+  repository: hookladder
+  # The chart's appVersion by default.
+  tag: ""
+  pullPolicy: IfNotPresent
+  pullSecrets: []
+
+# The chart creates no Secret. This one is read for each entry below that names no other.
+existingSecret: hookladder
+secrets:
+  amqp_url: {key: amqp-url}
+  redis_url: {key: redis-url}
+  encryption_key: {key: encryption-key}
+  admin_token: {key: admin-token}
+
+# Any setting that is no secret, by its name in docs/settings.md, such as `max_wait: 12h`.
+settings: {}
+# The text of a config file: profiles, fixed apps and event types.
+config: ""
+# More variables, such as OTEL_EXPORTER_OTLP_ENDPOINT. They come first, so others can use $(NAME).
+env: []
+volumes: []
+volumeMounts: []
+
+# Longer than the longest webhook timeout. A pod's grace period is 15 seconds more.
+drainSeconds: 130
+
+roles:
+  api:
+    enabled: true
+    replicas: 2
+    resources:
+      requests: {cpu: 250m, memory: 128Mi}
+      limits: {memory: 1Gi}
+    # By processor use. Leave it off for the dispatcher where KEDA scales that.
+    hpa: {enabled: false, maxReplicas: 10, cpuPercent: 70}
+  dispatcher:
+    enabled: true
+    replicas: 2
+    resources:
+      requests: {cpu: 500m, memory: 256Mi}
+      limits: {memory: 2Gi}
+    hpa: {enabled: false, maxReplicas: 20, cpuPercent: 70}
+  retrier:
+    enabled: true
+    replicas: 2
+    resources:
+      requests: {cpu: 100m, memory: 64Mi}
+      limits: {memory: 1Gi}
+    hpa: {enabled: false, maxReplicas: 4, cpuPercent: 70}
+
+podAnnotations: {}
+nodeSelector: {}
+tolerations: []
+affinity: {}
+
+disruptionBudget:
+  enabled: true
+
+# Scales dispatchers on the messages that wait for one. It takes the place of their HPA.
+keda:
+  enabled: false
+  maxReplicas: 20
+  messagesPerReplica: 1000
+  # KEDA takes one URL. Name another key here if `amqp_url` lists several.
+  amqpUrl: {}
+
+ingress:
+  enabled: false
+  className: ""
+  host: ""
+  tlsSecret: ""
+  # Added to those that let ingress-nginx carry streams and batches.
+  annotations: {}
+
+networkPolicy:
+  enabled: false
+  # Who may reach the API, and the metrics. Empty means anyone.
+  apiFrom: []
+  metricsFrom: []
+  # DNS and public addresses are allowed. Add rules for RabbitMQ, Redis and whatever else is private.
+  egress: []
+
+serviceMonitor:
+  enabled: false
+  labels: {}
+prometheusRule:
+  enabled: false
+  labels: {}
+# A ConfigMap that Grafana's dashboard sidecar picks up.
+grafanaDashboard:
+  enabled: false
+  labels: {grafana_dashboard: "1"}

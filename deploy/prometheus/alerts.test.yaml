@@ -1,0 +1,118 @@
+# promtool test rules alerts.test.yaml
+rule_files: [alerts.yaml]
+evaluation_interval: 1m
+
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'hookladder_service_up{service="redis"}', values: 1x10 stale}
+    alert_rule_test:
+      - {alertname: HookladderDown, eval_time: 5m, exp_alerts: []}
+      - alertname: HookladderDown
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: "No Hookladder node is being scraped."
+              runbook: "docs/monitoring.md#hookladderdown"
+  - interval: 1m
+    input_series:
+      - {series: 'hookladder_service_up{service="redis"}', values: 1x10 0x20}
+    alert_rule_test:
+      - {alertname: HookladderServiceUnreachable, eval_time: 11m, exp_alerts: []}
+      - alertname: HookladderServiceUnreachable
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: critical, service: redis}
+            exp_annotations:
+              summary: "A node cannot use redis."
+              runbook: "docs/monitoring.md#hookladderserviceunreachable"
+  - interval: 1m
+    input_series:
+      - {series: 'hookladder_queue_messages{queue="intake.0"}', values: 0x10 20000x20}
+      - {series: 'hookladder_queue_messages{queue="delay.1h"}', values: 90000x30}
+    alert_rule_test:
+      - {alertname: HookladderIntakeBacklog, eval_time: 15m, exp_alerts: []}
+      - alertname: HookladderIntakeBacklog
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, queue: intake.0}
+            exp_annotations:
+              summary: "Events are piling up in intake.0."
+              runbook: "docs/monitoring.md#hookladderintakebacklog"
+  - interval: 1m
+    input_series:
+      - {series: 'hookladder_queue_messages{queue="intake.0"}', values: 5x30}
+      - {series: 'hookladder_events_dispatched_total', values: 0+10x10 100x20}
+    alert_rule_test:
+      - {alertname: HookladderNotDispatching, eval_time: 12m, exp_alerts: []}
+      - alertname: HookladderNotDispatching
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: "Events wait and no dispatcher takes them."
+              runbook: "docs/monitoring.md#hookladdernotdispatching"
+  - interval: 1m
+    input_series:
+      - {series: 'hookladder_queue_messages{queue="due"}', values: 9x5 0 9x30}
+    alert_rule_test:
+      - {alertname: HookladderRetriesLate, eval_time: 18m, exp_alerts: []}
+      - alertname: HookladderRetriesLate
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, queue: due}
+            exp_annotations:
+              summary: "The due queue has not been empty for 15 minutes."
+              runbook: "docs/monitoring.md#hookladderretrieslate"
+  - interval: 1m
+    input_series:
+      - {series: 'hookladder_events_refused_total{reason="unavailable"}', values: 0x10 0+5x20}
+      - {series: 'hookladder_events_refused_total{reason="invalid"}', values: 0+5x30}
+    alert_rule_test:
+      - {alertname: HookladderPublishRefused, eval_time: 15m, exp_alerts: []}
+      - alertname: HookladderPublishRefused
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: "The API is answering publishers with 503."
+              runbook: "docs/monitoring.md#hookladderpublishrefused"
+  - interval: 1m
+    input_series:
+      - {series: 'hookladder_attempts_total{outcome="success"}', values: 0+600x10 6000x30}
+      - {series: 'hookladder_attempts_total{outcome="timeout"}', values: 0+120x40}
+    alert_rule_test:
+      - {alertname: HookladderMostAttemptsFail, eval_time: 20m, exp_alerts: []}
+      - alertname: HookladderMostAttemptsFail
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "More than half of all attempts fail."
+              runbook: "docs/monitoring.md#hookladdermostattemptsfail"
+  - interval: 1m
+    input_series:
+      - {series: 'hookladder_dead_letters_total{reason="unknown_app"}', values: 0x10 3x10}
+      - {series: 'hookladder_dead_letters_total{reason="retries_exhausted"}', values: 0+1x20}
+    alert_rule_test:
+      - {alertname: HookladderDeadLetters, eval_time: 9m, exp_alerts: []}
+      - alertname: HookladderDeadLetters
+        eval_time: 13m
+        exp_alerts:
+          - exp_labels: {severity: warning, reason: unknown_app}
+            exp_annotations:
+              summary: "There are new dead letters with the reason unknown_app."
+              runbook: "docs/monitoring.md#hookladderdeadletters"
+  - interval: 1m
+    input_series:
+      - {series: 'hookladder_set_aside_total{reason="quarantined"}', values: 0x10 1x10}
+    alert_rule_test:
+      - {alertname: HookladderMessagesSetAside, eval_time: 9m, exp_alerts: []}
+      - alertname: HookladderMessagesSetAside
+        eval_time: 13m
+        exp_alerts:
+          - exp_labels: {severity: warning, reason: quarantined}
+            exp_annotations:
+              summary: "Messages could not be read (quarantined)."
+              runbook: "docs/monitoring.md#hookladdermessagessetaside"

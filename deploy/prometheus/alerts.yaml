@@ -1,0 +1,70 @@
+# Each alert has an entry in docs/monitoring.md, and a test in alerts.test.yaml.
+groups:
+  - name: hookladder
+    rules:
+      - alert: HookladderDown
+        expr: absent(hookladder_service_up)
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "No Hookladder node is being scraped."
+          runbook: "docs/monitoring.md#hookladderdown"
+      - alert: HookladderServiceUnreachable
+        expr: min by (namespace, service) (hookladder_service_up) == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "A node cannot use {{ $labels.service }}."
+          runbook: "docs/monitoring.md#hookladderserviceunreachable"
+      - alert: HookladderIntakeBacklog
+        expr: max by (namespace, queue) (hookladder_queue_messages{queue=~"intake.*"}) > 10000
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Events are piling up in {{ $labels.queue }}."
+          runbook: "docs/monitoring.md#hookladderintakebacklog"
+      - alert: HookladderNotDispatching
+        expr: |
+          max by (namespace) (hookladder_queue_messages{queue=~"intake.*"}) > 0
+          unless sum by (namespace) (rate(hookladder_events_dispatched_total[5m])) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Events wait and no dispatcher takes them."
+          runbook: "docs/monitoring.md#hookladdernotdispatching"
+      - alert: HookladderRetriesLate
+        expr: max by (namespace, queue) (hookladder_queue_messages{queue=~"due|retries|quarantine"}) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The {{ $labels.queue }} queue has not been empty for 15 minutes."
+          runbook: "docs/monitoring.md#hookladderretrieslate"
+      - alert: HookladderPublishRefused
+        expr: sum by (namespace) (rate(hookladder_events_refused_total{reason="unavailable"}[5m])) > 0
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: "The API is answering publishers with 503."
+          runbook: "docs/monitoring.md#hookladderpublishrefused"
+      - alert: HookladderMostAttemptsFail
+        expr: |
+          sum by (namespace) (rate(hookladder_attempts_total{outcome!="success"}[5m]))
+            / sum by (namespace) (rate(hookladder_attempts_total[5m])) > 0.5
+          and sum by (namespace) (rate(hookladder_attempts_total[5m])) > 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "More than half of all attempts fail."
+          runbook: "docs/monitoring.md#hookladdermostattemptsfail"
+      - alert: HookladderDeadLetters
+        expr: sum by (namespace, reason) (increase(hookladder_dead_letters_total{reason=~"invalid_event|unknown_.*|waited_too_long"}[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "There are new dead letters with the reason {{ $labels.reason }}."
+          runbook: "docs/monitoring.md#hookladderdeadletters"
+      - alert: HookladderMessagesSetAside
+        expr: sum by (namespace, reason) (increase(hookladder_set_aside_total[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Messages could not be read ({{ $labels.reason }})."
+          runbook: "docs/monitoring.md#hookladdermessagessetaside"
