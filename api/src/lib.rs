@@ -1,4 +1,4 @@
-//! The HTTP API. Internal to Hookladder: programs depend on the routes, not on this crate.
+//! The HTTP API and the dashboard. Internal to Hookladder: programs depend on the routes, not on this crate.
 #![doc(hidden)]
 
 mod auth;
@@ -9,6 +9,7 @@ mod problem;
 mod routes;
 pub mod server;
 mod streams;
+mod ui;
 
 use std::sync::Arc;
 

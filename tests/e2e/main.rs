@@ -20,6 +20,7 @@ mod isolation;
 mod limits;
 mod openapi;
 mod poison;
+mod portal;
 mod profiles;
 mod publishing;
 mod responses;

@@ -1,18 +1,22 @@
 //! The history of deliveries.
 
+use std::sync::Arc;
+
 use axum::{Extension, Json};
 use hookladder_shared::message::Reason;
+use hookladder_shared::model::app::App;
 use hookladder_shared::model::delivery::{Attempt, DeliveryRecord, Status, WaitReason};
+use hookladder_shared::profile::render::Context;
 use hookladder_shared::time;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::{Prism, webhooks};
-use crate::State;
 use crate::auth::{Access, Reading};
 use crate::input::{Id, Params};
 use crate::paging::Page;
 use crate::problem::{Problem, Result};
+use crate::{Api, State};
 
 /// One event on its way to one webhook.
 #[derive(Serialize, ToSchema)]
@@ -50,6 +54,10 @@ pub struct DeliveryView {
     /// The latest 32, oldest first. Not in lists.
     #[serde(skip_serializing_if = "Option::is_none")]
     attempts: Option<Vec<AttemptView>>,
+    /// The request's body in the webhook's present profile, while the event log or a dead letter
+    /// holds the event. Not in lists.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    payload: Option<String>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -95,6 +103,7 @@ impl From<&DeliveryRecord> for DeliveryView {
             dead_letter_id,
             created_at: (record.position / 1_000_000) as i64,
             attempts: None,
+            payload: None,
         }
     }
 }
@@ -154,6 +163,23 @@ pub async fn get_delivery(
         (record.status, record.standing.next_attempt_at, record.standing.waiting) =
             (Status::Cancelled, None, None);
     }
-    let view = DeliveryView::from(&record);
+    let view = DeliveryView { payload: payload(&api, &app, &record).await?, ..DeliveryView::from(&record) };
     Ok(Json(DeliveryView { attempts: Some(record.attempts.into_iter().map(Into::into).collect()), ..view }))
+}
+
+async fn payload(api: &Api, app: &App, record: &DeliveryRecord) -> Result<Option<String>> {
+    let (node, standing) = (&api.node, &record.standing);
+    let mut event =
+        node.store.logged_event(&app.id, standing.sequence, &standing.event_id).await?.map(Arc::new);
+    if let (None, Some((_, id))) = (&event, &standing.dead_letter) {
+        // The history stays readable while the broker is away.
+        event = api.archive.find(id).await.ok().flatten().and_then(|(_, letter)| letter.content.event);
+    }
+    let webhook = node.store.webhook(&app.id, &standing.webhook_id).await?;
+    let profile = webhook.and_then(|webhook| node.settings.profiles.get(&webhook.value.profile));
+    let (Some(mut event), Some(profile)) = (event, profile) else { return Ok(None) };
+    node.registry.catalogue().await?.redact_shared(&mut event);
+    let now = record.attempts.last().map_or_else(time::now, |attempt| attempt.at);
+    let (app_id, client_id, delivery_id) = (&app.id, &app.client_id, &record.id);
+    Ok(Some(profile.render_body(&Context { event: &event, app_id, client_id, delivery_id, now })))
 }

@@ -1,5 +1,6 @@
 //! One module for each kind of thing, and the table that mounts them.
 
+mod activity;
 mod apps;
 mod dead_letters;
 mod deliveries;
@@ -72,6 +73,10 @@ fn v1() -> OpenApiRouter<Arc<Api>> {
         .routes(routes!(transfer::import))
         .routes(routes!(transfer::reseal))
         .routes(routes!(doctor::examine))
+        .routes(routes!(activity::list_queues))
+        .routes(routes!(activity::list_failing_webhooks))
+        .routes(routes!(activity::get_activity))
+        .routes(routes!(tokens::identify))
         .routes(routes!(profiles::list_profiles))
         .routes(routes!(openapi_document))
         .merge(streams.layer(cors()))
@@ -100,6 +105,7 @@ pub fn router(api: Arc<Api>) -> Router {
         router = router.route(&format!("/api{path}"), handler.layer(Extension(Prism)));
     }
     router
+        .merge(crate::ui::router(&api.node.settings.embed_origins))
         .fallback(async || Problem::not_found("route"))
         .method_not_allowed_fallback(async || {
             Code::MethodNotAllowed.because("the route does not take this method")

@@ -10,12 +10,13 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::State;
-use crate::auth::{Access, Managing};
+use crate::auth::{Access, Caller, Managing};
 use crate::input::{Body, Id, Params};
 use crate::paging::Page;
 use crate::problem::{Code, Problem, Result};
 
 const MAX_TOKENS: usize = 1000;
+const SCOPES: [Scope; 4] = [Scope::Read, Scope::Write, Scope::Publish, Scope::Stream];
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -56,8 +57,7 @@ pub async fn create_token(
     Access { app, .. }: Access<Managing>,
     Body(new): Body<NewToken>,
 ) -> Result<(StatusCode, Json<TokenView>)> {
-    let all = [Scope::Read, Scope::Write, Scope::Publish, Scope::Stream];
-    let scopes: Vec<Scope> = all.into_iter().filter(|scope| new.scopes.contains(scope)).collect();
+    let scopes: Vec<Scope> = SCOPES.into_iter().filter(|scope| new.scopes.contains(scope)).collect();
     Invalid::unless(!scopes.is_empty(), "scopes", "must list some of read, write, publish and stream")?;
     Invalid::unless(
         new.expires_in.is_none_or(|period| !period.0.is_zero()),
@@ -102,4 +102,21 @@ pub async fn list_tokens(
 pub async fn delete_token(api: State, access: Access<Managing>, Id(id): Id) -> Result<StatusCode> {
     let deleted = api.node.store.delete_token(&access.app.id, &id).await?;
     if deleted { Ok(StatusCode::NO_CONTENT) } else { Err(Problem::not_found("token")) }
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Identity {
+    admin: bool,
+    /// `null` for the admin token.
+    app_id: Option<String>,
+    /// With those that they include.
+    scopes: Vec<Scope>,
+}
+
+/// Describe the caller's own token
+#[utoipa::path(get, path = "/me", tag = "Tokens", responses((status = 200, body = Identity)))]
+pub async fn identify(caller: Caller) -> Json<Identity> {
+    let scopes = SCOPES.into_iter().filter(|scope| caller.confined_to(*scope).is_ok()).collect();
+    let app_id = if let Caller::App { app_id, .. } = caller { Some(app_id) } else { None };
+    Json(Identity { admin: app_id.is_none(), app_id, scopes })
 }

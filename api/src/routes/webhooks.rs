@@ -70,7 +70,7 @@ pub struct ShownSecrets {
     standard_secret: Option<String>,
 }
 
-fn view(api: &Api, app_id: &str, webhook: Webhook) -> Result<WebhookView> {
+pub fn view(api: &Api, app_id: &str, webhook: Webhook) -> Result<WebhookView> {
     let secrets = api.node.settings.encryption_key.open(app_id, &webhook.secrets)?;
     Ok(WebhookView {
         id: webhook.id,

@@ -46,7 +46,7 @@ impl Ledger {
                     frames.push(*settle);
                 }
                 Settle::Ack(tag) | Settle::AckThrough(tag) => {
-                    drop(self.held.insert(tag, self.round + PATIENCE))
+                    self.held.insert(tag, self.round + PATIENCE);
                 }
             }
         }

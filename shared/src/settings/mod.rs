@@ -74,6 +74,8 @@ settings! {
     listen: SocketAddr = "127.0.0.1:8470", address;
     /// Base of the links that the API hands out; by default made from `listen`
     public_url: Option<Url> = "", optional(http_url);
+    /// Origins whose pages may show the portal in a frame
+    embed_origins: Vec<String> = "", list(origin);
     /// Address of /metrics, /healthz and /readyz
     metrics_listen: SocketAddr = "127.0.0.1:9470", address;
     /// Bearer token with all rights; the api role needs it

@@ -93,6 +93,15 @@ pub fn http_url(text: &str) -> Parsed<Url> {
     url.ok_or("expected an http:// or https:// URL".into())
 }
 
+pub fn origin(text: &str) -> Parsed<String> {
+    let origin = http_url(text)?.origin().ascii_serialization();
+    let plain = origin.bytes().all(|byte| byte.is_ascii_alphanumeric() || b":/.-*".contains(&byte));
+    let whole = origin.eq_ignore_ascii_case(text.trim_end_matches('/'));
+    (plain && whole)
+        .then_some(origin)
+        .ok_or("expected origins without a path, such as https://app.example.com".into())
+}
+
 pub fn token(text: &str) -> Parsed<Secret> {
     if text.bytes().all(|byte| byte.is_ascii_graphic()) {
         Ok(Secret::new(text))

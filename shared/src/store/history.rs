@@ -88,6 +88,11 @@ impl Store {
         Ok(activity)
     }
 
+    /// The app's webhooks with failures since `hour`: each id, with its failed and successful attempts.
+    pub async fn failures(&self, app_id: &str, hour: i64) -> Result<Vec<(String, u64, u64)>, StoreError> {
+        self.run(self.call(script!("failures"), app_id).arg(hour)).await
+    }
+
     /// Trims the app's log and histories to their limits, and returns the bytes that each holds.
     pub async fn sweep(&self, app_id: &str) -> Result<Vec<usize>, StoreError> {
         let mut call = self.call(script!("logs", "sweep"), app_id);

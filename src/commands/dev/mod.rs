@@ -103,6 +103,7 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
         state.save(&folder)?;
         let _announcement = state::announce(&url, &token);
         println!("\nHookladder is running. Ctrl-C stops it.\n");
+        println!("  Dashboard    {url}/ui/#token={token}");
         println!("  API          {url}/v1");
         println!("  Metrics      {metrics_url}/metrics");
         services.rabbitmq.iter().for_each(|rabbitmq| println!("  RabbitMQ     {}", rabbitmq.url));

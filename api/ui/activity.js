@@ -1,0 +1,31 @@
+// How a webhook has been doing: a badge, and a chart of the last 24 hours.
+import { h } from "./dom.js";
+import { count } from "./format.js";
+import { badge } from "./widgets.js";
+
+const total = (hours, kind) => hours.reduce((sum, hour) => sum + hour[kind], 0);
+
+export function totals({ hours }) {
+  return `${count(total(hours, "succeeded"))} succeeded, ${count(total(hours, "failed"))} failed`;
+}
+
+export function health(webhook, activity) {
+  if (!webhook.is_active) return badge("Disabled", webhook.disabled_reason ? "bad" : "");
+  if (activity.failing_since) return badge("Failing", "bad");
+  return total(activity.hours, "succeeded") ? badge("Healthy", "good") : badge("Idle");
+}
+
+export function chart(activity) {
+  const most = Math.max(1, ...activity.hours.map((hour) => hour.succeeded + hour.failed));
+  const bar = (tone, value) => {
+    const element = h(`span.${tone}`);
+    element.style.height = value ? `max(2px, ${(value / most) * 100}%)` : "0";
+    return element;
+  };
+  const columns = activity.hours.map((hour) => {
+    const clock = new Date(hour.start * 1000).toLocaleTimeString([], { timeStyle: "short" });
+    return h("div", { title: `${clock}: ${totals({ hours: [hour] })}` }, bar("good", hour.succeeded), bar("bad", hour.failed));
+  });
+  const plot = h(".chart", { role: "img", "aria-label": `Attempts in the last 24 hours: ${totals(activity)}` }, columns);
+  return h(".stack.tight", plot, h(".row.spread.muted", h("span", "24 hours ago"), h("span", totals(activity)), h("span", "Now")));
+}

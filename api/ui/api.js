@@ -1,0 +1,54 @@
+// The token, and calls to the API. No cookie is involved, so no other site can make a request in
+// the user's name.
+
+let token = "";
+
+/** Storage may be denied inside a frame; the token then lasts until the page is reloaded. */
+function stored(use) {
+  try {
+    return use(sessionStorage);
+  } catch {
+    return null;
+  }
+}
+
+export function setToken(value) {
+  token = value;
+  stored((storage) => storage.setItem("token", value));
+}
+
+/** Moves a link's token out of the address bar and the history. Returns the token in use. */
+export function takeToken() {
+  if (location.hash.startsWith("#token=")) {
+    setToken(location.hash.slice("#token=".length));
+    history.replaceState(null, "", "#/");
+  }
+  token ||= stored((storage) => storage.getItem("token")) ?? "";
+  return token;
+}
+
+/** A tag for templates, which escapes each value as part of a path. */
+export function path(parts, ...values) {
+  return String.raw({ raw: parts }, ...values.map(encodeURIComponent));
+}
+
+export async function call(method, route, body) {
+  const request = { method, headers: { authorization: `Bearer ${token}` }, body: body && JSON.stringify(body) };
+  const response = await fetch(`../v1${route}`, request).catch(() => {
+    throw new Error("The server cannot be reached. Check your connection.");
+  });
+  const answer = await response.json().catch(() => ({}));
+  if (response.ok) return answer;
+  if (response.status === 401) dispatchEvent(new Event("refused"));
+  throw new Error(answer.detail ?? `The server answered ${response.status}.`);
+}
+
+export function get(route, query = {}) {
+  return call("GET", `${route}?${new URLSearchParams(Object.entries(query).filter(([, value]) => value))}`);
+}
+
+/** Every row of a list. */
+export async function getAll(route, key, cursor) {
+  const page = await get(route, { limit: 250, cursor });
+  return page.next_cursor ? page[key].concat(await getAll(route, key, page.next_cursor)) : page[key];
+}

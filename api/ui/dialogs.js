@@ -1,0 +1,47 @@
+// Forms and confirmations.
+import { h } from "./dom.js";
+import { attempt, button, code, toast } from "./widgets.js";
+
+export function field(label, attributes, hint) {
+  return h("label.stack.tight", h("span", label), h("input", { autocomplete: "off", ...attributes }), hint && h("span.muted", hint));
+}
+
+export function select(label, name, options) {
+  const choices = Object.entries(options).map(([text, value]) => h("option", { value }, text));
+  return h("label.stack.tight", h("span", label), h("select", { name }, choices));
+}
+
+/** Asks in a modal dialog. `submit` gets the form's data; if it throws, the dialog stays open. */
+export function ask({ title, text, fields, confirm, style = "primary", cancel = "Cancel", submit = () => {} }) {
+  const problem = h("p.problem", { role: "alert" });
+  const accept = h(`button.${style}`, confirm);
+  const onsubmit = (event) => {
+    event.preventDefault();
+    const send = async () => {
+      await submit(new FormData(event.target));
+      dialog.close();
+    };
+    attempt(accept, send, (message) => problem.replaceChildren(message));
+  };
+  const buttons = h(".row.end", cancel && button(cancel, () => dialog.close()), accept);
+  const form = h("form.stack", { onsubmit }, h("h2", title), text && h("p", text), fields, problem, buttons);
+  const dialog = h("dialog", { "aria-label": title, onclose: () => dialog.remove() }, form);
+  document.body.append(dialog);
+  dialog.showModal();
+}
+
+/** Shows values that cannot be read again. `values` maps labels to them. */
+export function showOnce(title, text, values) {
+  const fields = Object.entries(values).map(([label, value]) => {
+    const shown = code(value);
+    const copy = button("Copy", async () => {
+      // The clipboard is out of reach over plain HTTP and in some frames.
+      getSelection().selectAllChildren(shown);
+      const copied = await navigator.clipboard?.writeText(value).then(() => true, () => false);
+      if (copied || document.execCommand("copy")) copy.textContent = "Copied";
+      else toast("It is selected; copy it with your keyboard.");
+    });
+    return value && h(".stack", h(".row.spread", h("strong", label), copy), shown);
+  });
+  ask({ title, text, fields, confirm: "Done", cancel: null });
+}

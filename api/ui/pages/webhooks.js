@@ -1,0 +1,37 @@
+// An app's webhooks.
+import { health, totals } from "../activity.js";
+import { call, get, path } from "../api.js";
+import { ask, select, showOnce } from "../dialogs.js";
+import { askWebhook } from "../webhook_form.js";
+import { button, card, empty, heading, link, liveList, table, twoLines } from "../widgets.js";
+
+function askPortalLink(app) {
+  const fields = [
+    select("May", "scope", { "Manage webhooks": "write", "Only look": "read" }),
+    select("Expires in", "expires_in", { "1 hour": "1h", "1 day": "1d", "30 days": "30d" }),
+  ];
+  const submit = async (form) => {
+    const token = { scopes: [form.get("scope")], expires_in: form.get("expires_in") };
+    const { portal_url } = await call("POST", path`/apps/${app}/tokens`, token);
+    showOnce("Portal link", "Anyone who has this link can use it until it expires.", { Link: portal_url });
+  };
+  ask({ title: "Share this app's portal", fields, confirm: "Create link", submit });
+}
+
+export default async function (page, app) {
+  const route = (webhook) => path`/apps/${app}/webhooks/${webhook.id}`;
+  const render = async (webhooks) => {
+    if (webhooks.length === 0) return empty("No webhooks yet", "A webhook is a URL of yours that gets a signed request for each event.");
+    const rows = await Promise.all(webhooks.map(async (it) => ({ ...it, activity: await get(`${route(it)}/activity`) })));
+    return table(rows, {
+      Webhook: (row) => twoLines(link(route(row), row.url), row.description),
+      Events: ({ events }) => (events.includes("*") ? "All events" : events.length > 2 ? `${events.length} types` : events.join(", ")),
+      "Last 24 hours": (row) => totals(row.activity),
+      Health: (row) => health(row, row.activity),
+    });
+  };
+  const [{ name }, list] = await Promise.all([get(path`/apps/${app}`), liveList(page, path`/apps/${app}/webhooks`, "webhooks", render, 10_000)]);
+  const share = page.admin && button("Portal link", () => askPortalLink(app));
+  const add = page.mayWrite && button("Add webhook", () => askWebhook(page, app), "primary");
+  return [heading(page.admin && ["/apps", "Apps"], "Webhooks", name, share, add), card(null, null, list.element)];
+}

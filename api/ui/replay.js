@@ -1,0 +1,26 @@
+// Starts a bulk replay, and shows its progress.
+import { call, get, path } from "./api.js";
+import { ask, field } from "./dialogs.js";
+import { fill, h } from "./dom.js";
+import { count } from "./format.js";
+
+function report(job) {
+  const done = job.status === "completed";
+  const text = done ? `Replay finished: ${count(job.replayed)} sent again.` : `Replaying: ${count(job.replayed)} so far.`;
+  const skipped = job.skipped > 0 && ` ${count(job.skipped)} named no app and were left.`;
+  return h(`.notice.stack.${done ? "good" : "warn"}`, { role: "status" }, h("p", text, skipped), !done && h("progress", { value: job.progress }));
+}
+
+export function askReplay(page, { title, text, route, filter, into }) {
+  const dayAgo = new Date(Date.now() - 86_400_000 - new Date().getTimezoneOffset() * 60_000);
+  const since = { name: "since", type: "datetime-local", value: dayAgo.toISOString().slice(0, 16) };
+  const submit = async (form) => {
+    let job = await call("POST", route, { ...filter, since: form.get("since") ? new Date(form.get("since")) : null });
+    await page.keep(async () => {
+      if (job.status === "completed") return;
+      job = await get(path`/replays/${job.id}`);
+      fill(into, report(job));
+    }, 700);
+  };
+  ask({ title, text, fields: field("Failed since", since, "Leave it empty for all of the last 30 days."), confirm: "Replay", submit });
+}

@@ -1,0 +1,48 @@
+// Adds and edits webhooks.
+import { call, getAll, path } from "./api.js";
+import { ask, field, showOnce } from "./dialogs.js";
+import { h } from "./dom.js";
+
+export function showSecret({ secret, standard_secret }, note = "") {
+  const text = secret ? `Copy it now: it is not shown again. ${note}` : "This webhook is signed with the app's client secret.";
+  showOnce("Your signing secret", text, { Secret: secret, "For Standard Webhooks libraries": standard_secret });
+}
+
+function checkbox(attributes, ...label) {
+  return h("label", h("input", { type: "checkbox", ...attributes }), " ", label);
+}
+
+function eventPicker(catalogue, events) {
+  const choices = catalogue.map(({ type, description }) =>
+    checkbox({ name: "events", value: type, checked: events.includes(type) }, h("code", type), " ", h("span.muted", description)),
+  );
+  const unlisted = events.filter((event) => event !== "*" && !catalogue.some(({ type }) => type === event));
+  const others = field("Other types or patterns", { name: "others", value: unlisted.join(", "), placeholder: "order.*, user.created" });
+  const some = h(".stack", { hidden: events.includes("*") }, choices.length > 0 && h(".stack.choices", choices), others);
+  const onchange = (event) => some.toggleAttribute("hidden", event.target.checked);
+  return h("fieldset.stack", h("legend", "Events"), checkbox({ name: "all", checked: events.includes("*"), onchange }, "All events"), some);
+}
+
+/** Without `webhook`, it adds one. */
+export async function askWebhook(page, app, webhook) {
+  const fields = [
+    field("URL", { name: "url", type: "url", required: true, value: webhook?.url, placeholder: "https://example.com/webhooks" }),
+    field("Description", { name: "description", maxlength: 1000, value: webhook?.description }),
+    eventPicker(await getAll("/event-types", "event_types"), webhook?.events ?? ["*"]),
+  ];
+  const submit = async (form) => {
+    const events = form.has("all") ? ["*"] : [...form.getAll("events"), ...form.get("others").split(/[\s,]+/).filter(Boolean)];
+    if (events.length === 0) throw new Error("Choose at least one event type.");
+    // The URL is shown with its password masked, and must not be saved that way.
+    const url = form.get("url") === webhook?.url ? undefined : form.get("url");
+    const change = { url, description: form.get("description"), events };
+    if (webhook) {
+      await call("PATCH", path`/apps/${app}/webhooks/${webhook.id}`, change);
+      return page.reload();
+    }
+    const created = await call("POST", path`/apps/${app}/webhooks`, change);
+    await page.go(path`/apps/${app}/webhooks/${created.id}`);
+    showSecret(created);
+  };
+  ask({ title: webhook ? "Edit webhook" : "Add webhook", fields, confirm: webhook ? "Save" : "Create", submit });
+}
