@@ -1,12 +1,23 @@
 //! The commands.
 
-use clap::{Parser, Subcommand};
+use std::io::Write;
 
-use crate::commands::{dev, doctor, listen, serve, tail, transfer};
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::commands::{
+    apps, dead_letters, deliveries, dev, doctor, listen, publish, serve, tail, transfer, webhooks,
+};
 
 /// Delivers webhooks, on RabbitMQ and Redis.
 #[derive(Parser)]
-#[command(name = "hookladder", version)]
+#[command(
+    name = "hookladder",
+    version,
+    after_help = "Start with `hookladder dev`. Beside it the other commands need no settings; elsewhere they \
+read HOOKLADDER_URL and HOOKLADDER_TOKEN.
+
+Exit codes: 1 it failed, 2 wrong arguments or settings, 3 the server is unavailable, 4 the token is not enough."
+)]
 pub struct Cli {
     #[command(subcommand)]
     pub command: Command,
@@ -18,10 +29,20 @@ pub enum Command {
     Dev(dev::Arguments),
     /// Run the API, the dispatcher and the retrier, or some of them
     Serve(serve::Arguments),
-    /// Receive webhooks on this machine, and show whether each one verifies
+    /// Publish an event, or a file of them
+    Publish(publish::Arguments),
+    /// Receive webhooks on this machine, or relay an app's events to a local handler
     Listen(listen::Arguments),
     /// Follow an app's events as they are published
     Tail(tail::Arguments),
+    /// Manage apps and their tokens
+    Apps(apps::Arguments),
+    /// Manage and test webhooks
+    Webhooks(webhooks::Arguments),
+    /// Look at deliveries and their attempts, and retry them
+    Deliveries(deliveries::Arguments),
+    /// Look at dead letters, and replay them
+    DeadLetters(dead_letters::Arguments),
     /// Write all apps, webhooks, tokens and event types to a file, with secrets still encrypted
     Export(transfer::Export),
     /// Restore what `export` wrote
@@ -30,19 +51,45 @@ pub enum Command {
     Reseal(transfer::Reseal),
     /// Check an installation for what would lose data
     Doctor(doctor::Arguments),
+    /// Print a script that completes commands in a shell
+    #[command(after_help = "Example:\n  source <(hookladder completions bash)")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
 }
 
 impl Command {
     pub async fn run(self) -> anyhow::Result<()> {
         match self {
             Self::Dev(arguments) => dev::run(arguments).await,
-            Self::Doctor(arguments) => doctor::run(arguments).await,
+            Self::Serve(arguments) => serve::run(arguments).await,
+            Self::Publish(arguments) => publish::run(arguments).await,
             Self::Listen(arguments) => listen::run(arguments).await,
             Self::Tail(arguments) => tail::run(arguments).await,
+            Self::Apps(arguments) => apps::run(arguments).await,
+            Self::Webhooks(arguments) => webhooks::run(arguments).await,
+            Self::Deliveries(arguments) => deliveries::run(arguments).await,
+            Self::DeadLetters(arguments) => dead_letters::run(arguments).await,
             Self::Export(arguments) => transfer::export(arguments).await,
             Self::Import(arguments) => transfer::import(arguments).await,
             Self::Reseal(arguments) => transfer::reseal(arguments).await,
-            Self::Serve(arguments) => serve::run(arguments).await,
+            Self::Doctor(arguments) => doctor::run(arguments).await,
+            Self::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "hookladder", &mut script);
+                Ok(std::io::stdout().write_all(&script)?)
+            }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_command_is_well_formed() {
+        Cli::command().debug_assert();
     }
 }

@@ -1,6 +1,6 @@
 //! Calls the HTTP API for the client commands.
 
-use anyhow::{Context, anyhow};
+use anyhow::Context;
 use hookladder_shared::sender::describe;
 use reqwest::{Method, RequestBuilder, Response};
 use serde_json::Value;
@@ -27,8 +27,7 @@ impl Connection {
         let dev = state::announced()
             .filter(|dev| url.as_deref().is_none_or(|url| url.trim_end_matches('/') == dev.url));
         let (dev_url, dev_token) = dev.map(|dev| (dev.url, dev.token)).unzip();
-        let token =
-            given(&self.token).or(dev_token).context("set HOOKLADDER_TOKEN, or start `hookladder dev`")?;
+        let token = given(&self.token).or(dev_token).ok_or(NoToken)?;
         Client::new(url.or(dev_url).as_deref().unwrap_or("http://127.0.0.1:8470"), &token)
     }
 }
@@ -45,6 +44,24 @@ pub struct Client {
 pub struct Refusal {
     pub status: u16,
     pub detail: String,
+    /// In a batch, the position of the event at fault.
+    pub index: Option<usize>,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot reach Hookladder at {url}: {cause}. Start `hookladder dev`, or check HOOKLADDER_URL")]
+pub struct Unreachable {
+    url: String,
+    cause: String,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("there is no token: set HOOKLADDER_TOKEN, or start `hookladder dev`")]
+pub struct NoToken;
+
+/// The status with which the API refused, if that is what `error` is.
+pub fn refusal(error: &anyhow::Error) -> Option<u16> {
+    error.downcast_ref::<Refusal>().map(|refusal| refusal.status)
 }
 
 impl Client {
@@ -68,7 +85,7 @@ impl Client {
     }
 
     pub async fn send(&self, request: RequestBuilder) -> anyhow::Result<Response> {
-        let unreachable = |error| anyhow!("cannot reach Hookladder at {}: {}", self.url, describe(error));
+        let unreachable = |error| Unreachable { url: self.url.clone(), cause: describe(error) };
         let response = request.send().await.map_err(unreachable)?;
         let status = response.status();
         if status.is_success() {
@@ -77,7 +94,9 @@ impl Client {
         let problem: Value = response.json().await.unwrap_or_default();
         let detail =
             problem["detail"].as_str().map_or_else(|| format!("the server answered {status}"), str::to_owned);
-        Err(Refusal { status: status.as_u16(), detail }.into())
+        let hint = if status == 401 { "; check HOOKLADDER_TOKEN" } else { "" };
+        let index = problem["index"].as_u64().map(|index| index as usize);
+        Err(Refusal { status: status.as_u16(), detail: detail + hint, index }.into())
     }
 
     pub async fn get(&self, path: &str, query: &[(&str, &str)]) -> anyhow::Result<Value> {
@@ -87,10 +106,60 @@ impl Client {
     pub async fn post(&self, path: &str, body: &Value) -> anyhow::Result<Value> {
         Ok(self.send(self.request(Method::POST, path).json(body)).await?.json().await?)
     }
+
+    pub async fn patch(&self, path: &str, body: &Value) -> anyhow::Result<Value> {
+        Ok(self.send(self.request(Method::PATCH, path).json(body)).await?.json().await?)
+    }
+
+    pub async fn delete(&self, path: &str) -> anyhow::Result<()> {
+        self.send(self.request(Method::DELETE, path)).await.map(drop)
+    }
+
+    /// Up to `limit` rows of a list. `query` is an object of filters, any of which may be null.
+    pub async fn list(&self, path: &str, query: Value, limit: usize) -> anyhow::Result<Vec<Value>> {
+        let key = path.rsplit('/').next().unwrap_or_default().replace('-', "_");
+        let (mut rows, mut query) = (Vec::new(), given(query));
+        while rows.len() < limit {
+            query["limit"] = (limit - rows.len()).into();
+            let mut page: Value =
+                self.send(self.request(Method::GET, path).query(&query)).await?.json().await?;
+            rows.append(page[&key].as_array_mut().context("the answer is no list; check HOOKLADDER_URL")?);
+            query["cursor"] = page["next_cursor"].take();
+            if query["cursor"].is_null() {
+                break;
+            }
+        }
+        Ok(rows)
+    }
 }
 
 /// `id`, if it can stand in a path without changing the route.
 pub fn segment(id: &str) -> anyhow::Result<&str> {
     anyhow::ensure!(hookladder_shared::ids::is_name(id), "{id:?} is not an id");
     Ok(id)
+}
+
+/// `object` without the fields that are null: the flags that were not given.
+pub fn given(mut object: Value) -> Value {
+    object.as_object_mut().into_iter().for_each(|fields| fields.retain(|_, value| !value.is_null()));
+    object
+}
+
+/// The app that a command is about.
+#[derive(clap::Args)]
+pub struct App {
+    /// The app's id
+    #[arg(long = "app", env = "HOOKLADDER_APP", value_name = "APP")]
+    pub app_id: String,
+}
+
+impl App {
+    pub fn path(&self) -> anyhow::Result<String> {
+        Ok(format!("/apps/{}", segment(&self.app_id)?))
+    }
+
+    /// The path of one of its `things`.
+    pub fn path_of(&self, things: &str, id: &str) -> anyhow::Result<String> {
+        Ok(format!("{}/{things}/{}", self.path()?, segment(id)?))
+    }
 }

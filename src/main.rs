@@ -4,9 +4,12 @@ mod cli;
 mod client;
 mod commands;
 mod flags;
+mod follow;
+mod output;
 mod roles;
 mod signals;
 
+use std::io::ErrorKind;
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -23,6 +26,17 @@ fn main() -> ExitCode {
         result
     });
     let Err(error) = result else { return ExitCode::SUCCESS };
+    // Whoever read the output has seen enough.
+    if error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
     eprintln!("error: {error:#}");
-    ExitCode::from(if error.is::<Problems>() { 2 } else { 1 })
+    ExitCode::from(match client::refusal(&error) {
+        Some(401 | 403) => 4,
+        Some(502..=504) => 3,
+        _ if error.is::<client::NoToken>() => 4,
+        _ if error.is::<client::Unreachable>() => 3,
+        _ if error.is::<Problems>() => 2,
+        _ => 1,
+    })
 }

@@ -24,8 +24,21 @@ export function chart(activity) {
   };
   const columns = activity.hours.map((hour) => {
     const clock = new Date(hour.start * 1000).toLocaleTimeString([], { timeStyle: "short" });
-    return h("div", { title: `${clock}: ${totals({ hours: [hour] })}` }, bar("good", hour.succeeded), bar("bad", hour.failed));
+    return h(
+      "div",
+      { title: `${clock}: ${totals({ hours: [hour] })}` },
+      bar("good", hour.succeeded),
+      bar("bad", hour.failed),
+    );
   });
-  const plot = h(".chart", { role: "img", "aria-label": `Attempts in the last 24 hours: ${totals(activity)}` }, columns);
-  return h(".stack.tight", plot, h(".row.spread.muted", h("span", "24 hours ago"), h("span", totals(activity)), h("span", "Now")));
+  const plot = h(
+    ".chart",
+    { role: "img", "aria-label": `Attempts in the last 24 hours: ${totals(activity)}` },
+    columns,
+  );
+  return h(
+    ".stack.tight",
+    plot,
+    h(".row.spread.muted", h("span", "24 hours ago"), h("span", totals(activity)), h("span", "Now")),
+  );
 }

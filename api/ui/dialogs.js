@@ -3,7 +3,12 @@ import { h } from "./dom.js";
 import { attempt, button, code, toast } from "./widgets.js";
 
 export function field(label, attributes, hint) {
-  return h("label.stack.tight", h("span", label), h("input", { autocomplete: "off", ...attributes }), hint && h("span.muted", hint));
+  return h(
+    "label.stack.tight",
+    h("span", label),
+    h("input", { autocomplete: "off", ...attributes }),
+    hint && h("span.muted", hint),
+  );
 }
 
 export function select(label, name, options) {
@@ -37,7 +42,10 @@ export function showOnce(title, text, values) {
     const copy = button("Copy", async () => {
       // The clipboard is out of reach over plain HTTP and in some frames.
       getSelection().selectAllChildren(shown);
-      const copied = await navigator.clipboard?.writeText(value).then(() => true, () => false);
+      const copied = await navigator.clipboard?.writeText(value).then(
+        () => true,
+        () => false,
+      );
       if (copied || document.execCommand("copy")) copy.textContent = "Copied";
       else toast("It is selected; copy it with your keyboard.");
     });

@@ -1,7 +1,12 @@
 // Numbers, times and JSON as people read them.
 import { h } from "./dom.js";
 
-const UNITS = [["d", 86400], ["h", 3600], ["min", 60], ["s", 1]];
+const UNITS = [
+  ["d", 86400],
+  ["h", 3600],
+  ["min", 60],
+  ["s", 1],
+];
 
 export const count = (number) => number.toLocaleString();
 
@@ -13,7 +18,14 @@ export function duration(seconds) {
 export function time(seconds) {
   if (!seconds) return "–";
   const date = new Date(seconds * 1000);
-  const parts = { month: "short", day: "numeric", hour: "2-digit", minute: "2-digit", second: "2-digit", hourCycle: "h23" };
+  const parts = {
+    month: "short",
+    day: "numeric",
+    hour: "2-digit",
+    minute: "2-digit",
+    second: "2-digit",
+    hourCycle: "h23",
+  };
   return h("time", { datetime: date.toISOString(), title: date.toString() }, date.toLocaleString([], parts));
 }
 

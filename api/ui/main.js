@@ -43,12 +43,28 @@ function signIn(problem) {
     setToken(event.target.token.value.trim());
     go("/");
   };
-  const token = field("Token", { name: "token", type: "password", required: true }, "The admin token or an app token. If you were sent a link, open that instead.");
-  present([], h("form.card.stack.narrow", { onsubmit }, h("h1", "Sign in"), h("p.problem", { role: "alert" }, problem), token, h("button.primary", "Sign in")));
+  const token = field(
+    "Token",
+    { name: "token", type: "password", required: true },
+    "The admin token or an app token. If you were sent a link, open that instead.",
+  );
+  present(
+    [],
+    h(
+      "form.card.stack.narrow",
+      { onsubmit },
+      h("h1", "Sign in"),
+      h("p.problem", { role: "alert" }, problem),
+      token,
+      h("button.primary", "Sign in"),
+    ),
+  );
 }
 
 function navigation(me, route) {
-  const own = me.admin ? { Overview: "/", Apps: "/apps", "Dead letters": "/dead-letters" } : { Webhooks: path`/apps/${me.app_id}` };
+  const own = me.admin
+    ? { Overview: "/", Apps: "/apps", "Dead letters": "/dead-letters" }
+    : { Webhooks: path`/apps/${me.app_id}` };
   const links = Object.entries({ ...own, Events: "/events" }).map(([label, to]) =>
     h("a", { href: `#${to}`, "aria-current": (route === to || route.startsWith(`${to}/`)) && "page" }, label),
   );
@@ -78,11 +94,21 @@ async function show() {
     nav = navigation(me, route);
     const [pattern, render] = ROUTES.find(([pattern]) => pattern.test(route)) ?? [];
     if (!render) throw new Error("there is no such page");
-    const page = { admin: me.admin, mayWrite: me.scopes.includes("write"), keep: (...task) => keep(own, ...task), go, reload: show };
+    const page = {
+      admin: me.admin,
+      mayWrite: me.scopes.includes("write"),
+      keep: (...task) => keep(own, ...task),
+      go,
+      reload: show,
+    };
     content = await render(page, ...route.match(pattern).slice(1));
   } catch (error) {
     const hint = error.message[0].toUpperCase() + error.message.slice(1);
-    content = card(null, null, empty("This page cannot be shown", hint, h(".row", button("Try again", show), link("/", "Go to the start"))));
+    content = card(
+      null,
+      null,
+      empty("This page cannot be shown", hint, h(".row", button("Try again", show), link("/", "Go to the start"))),
+    );
   }
   if (visit === own) present(nav, content);
 }

@@ -6,9 +6,16 @@ import { count } from "./format.js";
 
 function report(job) {
   const done = job.status === "completed";
-  const text = done ? `Replay finished: ${count(job.replayed)} sent again.` : `Replaying: ${count(job.replayed)} so far.`;
+  const text = done
+    ? `Replay finished: ${count(job.replayed)} sent again.`
+    : `Replaying: ${count(job.replayed)} so far.`;
   const skipped = job.skipped > 0 && ` ${count(job.skipped)} named no app and were left.`;
-  return h(`.notice.stack.${done ? "good" : "warn"}`, { role: "status" }, h("p", text, skipped), !done && h("progress", { value: job.progress }));
+  return h(
+    `.notice.stack.${done ? "good" : "warn"}`,
+    { role: "status" },
+    h("p", text, skipped),
+    !done && h("progress", { value: job.progress }),
+  );
 }
 
 export function askReplay(page, { title, text, route, filter, into }) {
@@ -22,5 +29,11 @@ export function askReplay(page, { title, text, route, filter, into }) {
       fill(into, report(job));
     }, 700);
   };
-  ask({ title, text, fields: field("Failed since", since, "Leave it empty for all of the last 30 days."), confirm: "Replay", submit });
+  ask({
+    title,
+    text,
+    fields: field("Failed since", since, "Leave it empty for all of the last 30 days."),
+    confirm: "Replay",
+    submit,
+  });
 }

@@ -20,10 +20,16 @@ export async function verification(profile) {
   const shown = h("div");
   const show = async (file) => {
     const example = excerpt(await (await fetch(file)).text(), profile);
-    fill(shown, example ? code(example) : h("p", `“${profile}” is the sender's own format. Ask them how to verify it.`));
+    fill(
+      shown,
+      example ? code(example) : h("p", `“${profile}” is the sender's own format. Ask them how to verify it.`),
+    );
   };
   await show("verify.cjs");
-  const hint = h("p.muted", "Pass your secret, the headers with lower-case names, and the body's bytes before any JSON parsing.");
+  const hint = h(
+    "p.muted",
+    "Pass your secret, the headers with lower-case names, and the body's bytes before any JSON parsing.",
+  );
   const content = h(".stack", tabs({ "Node.js": "verify.cjs", Python: "verify.py" }, show), hint, shown);
   return h("details.card", h("summary", "Verify the signature"), content);
 }

@@ -4,7 +4,9 @@ import { ask, field, showOnce } from "./dialogs.js";
 import { h } from "./dom.js";
 
 export function showSecret({ secret, standard_secret }, note = "") {
-  const text = secret ? `Copy it now: it is not shown again. ${note}` : "This webhook is signed with the app's client secret.";
+  const text = secret
+    ? `Copy it now: it is not shown again. ${note}`
+    : "This webhook is signed with the app's client secret.";
   showOnce("Your signing secret", text, { Secret: secret, "For Standard Webhooks libraries": standard_secret });
 }
 
@@ -14,24 +16,57 @@ function checkbox(attributes, ...label) {
 
 function eventPicker(catalogue, events) {
   const choices = catalogue.map(({ type, description }) =>
-    checkbox({ name: "events", value: type, checked: events.includes(type) }, h("code", type), " ", h("span.muted", description)),
+    checkbox(
+      { name: "events", value: type, checked: events.includes(type) },
+      h("code", type),
+      " ",
+      h("span.muted", description),
+    ),
   );
   const unlisted = events.filter((event) => event !== "*" && !catalogue.some(({ type }) => type === event));
-  const others = field("Other types or patterns", { name: "others", value: unlisted.join(", "), placeholder: "order.*, user.created" });
-  const some = h(".stack", { hidden: events.includes("*") }, choices.length > 0 && h(".stack.choices", choices), others);
+  const others = field("Other types or patterns", {
+    name: "others",
+    value: unlisted.join(", "),
+    placeholder: "order.*, user.created",
+  });
+  const some = h(
+    ".stack",
+    { hidden: events.includes("*") },
+    choices.length > 0 && h(".stack.choices", choices),
+    others,
+  );
   const onchange = (event) => some.toggleAttribute("hidden", event.target.checked);
-  return h("fieldset.stack", h("legend", "Events"), checkbox({ name: "all", checked: events.includes("*"), onchange }, "All events"), some);
+  return h(
+    "fieldset.stack",
+    h("legend", "Events"),
+    checkbox({ name: "all", checked: events.includes("*"), onchange }, "All events"),
+    some,
+  );
 }
 
 /** Without `webhook`, it adds one. */
 export async function askWebhook(page, app, webhook) {
   const fields = [
-    field("URL", { name: "url", type: "url", required: true, value: webhook?.url, placeholder: "https://example.com/webhooks" }),
+    field("URL", {
+      name: "url",
+      type: "url",
+      required: true,
+      value: webhook?.url,
+      placeholder: "https://example.com/webhooks",
+    }),
     field("Description", { name: "description", maxlength: 1000, value: webhook?.description }),
     eventPicker(await getAll("/event-types", "event_types"), webhook?.events ?? ["*"]),
   ];
   const submit = async (form) => {
-    const events = form.has("all") ? ["*"] : [...form.getAll("events"), ...form.get("others").split(/[\s,]+/).filter(Boolean)];
+    const events = form.has("all")
+      ? ["*"]
+      : [
+          ...form.getAll("events"),
+          ...form
+            .get("others")
+            .split(/[\s,]+/)
+            .filter(Boolean),
+        ];
     if (events.length === 0) throw new Error("Choose at least one event type.");
     // The URL is shown with its password masked, and must not be saved that way.
     const url = form.get("url") === webhook?.url ? undefined : form.get("url");

@@ -13,7 +13,12 @@ export const empty = (title, hint, ...more) => h(".stack.empty", h("h2", title),
 export const twoLines = (first, second) => h(".stack.tight", h("span", first), second && h("span.muted", second));
 
 export function heading(back, title, subtitle, ...actions) {
-  const titles = h(".stack.tight", back && h("p.muted", link(back[0], `← ${back[1]}`)), h("h1", title), subtitle && h("p.muted", subtitle));
+  const titles = h(
+    ".stack.tight",
+    back && h("p.muted", link(back[0], `← ${back[1]}`)),
+    h("h1", title),
+    subtitle && h("p.muted", subtitle),
+  );
   return h(".row.spread", titles, h(".row", actions));
 }
 
@@ -22,14 +27,27 @@ export function card(title, actions, ...content) {
 }
 
 export function facts(pairs, style = "") {
-  return h(`dl.facts.${style}`, Object.entries(pairs).map(([name, value]) => h("div", h("dt", name), h("dd", value))));
+  return h(
+    `dl.facts.${style}`,
+    Object.entries(pairs).map(([name, value]) => h("div", h("dt", name), h("dd", value))),
+  );
 }
 
 /** `columns` maps each heading to a function of a row. */
 export function table(rows, columns) {
   const cells = (row) => Object.entries(columns).map(([name, cell]) => h("td", { "data-label": name }, cell(row)));
-  const head = h("tr", Object.keys(columns).map((name) => h("th", { scope: "col" }, name)));
-  return h("table", h("thead", head), h("tbody", rows.map((row) => h("tr", cells(row)))));
+  const head = h(
+    "tr",
+    Object.keys(columns).map((name) => h("th", { scope: "col" }, name)),
+  );
+  return h(
+    "table",
+    h("thead", head),
+    h(
+      "tbody",
+      rows.map((row) => h("tr", cells(row))),
+    ),
+  );
 }
 
 let toastTimer;

@@ -8,7 +8,9 @@ function sign(key, before, body, encoding) {
 
 function anyEqual(expected, candidates) {
   const wanted = Buffer.from(expected);
-  return candidates.map((text) => Buffer.from(text)).some((got) => got.length === wanted.length && timingSafeEqual(got, wanted));
+  return candidates
+    .map((text) => Buffer.from(text))
+    .some((got) => got.length === wanted.length && timingSafeEqual(got, wanted));
 }
 
 function isRecent(millis) {

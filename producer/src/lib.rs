@@ -125,9 +125,12 @@ impl Producer {
     /// For the API, which has checked its events against the limits and the catalogue.
     #[doc(hidden)]
     pub fn for_checked_events(publisher: Publisher, namespace: Namespace) -> Self {
-        let mut limits = Limits::default();
-        (limits.max_bytes, limits.max_depth) = (usize::MAX, usize::MAX);
-        Self { publisher, namespace, limits, envelope: Envelope { checked: true, ..Envelope::default() } }
+        Self {
+            publisher,
+            namespace,
+            limits: Limits::NONE,
+            envelope: Envelope { checked: true, ..Envelope::default() },
+        }
     }
 
     /// A handle whose events continue the trace of this W3C `traceparent`, if it is a valid one.

@@ -1,4 +1,5 @@
-//! `hookladder listen`: a receiver that prints each request and whether it verified.
+//! `hookladder listen`: a receiver that prints each request and whether it verified, or the
+//! start of a [`Forwarder`].
 
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
@@ -11,25 +12,29 @@ use axum::extract::DefaultBodyLimit;
 use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use hookladder_api::server;
 use hookladder_shared::profile::STANDARD;
+use hookladder_shared::profile::key::Key;
 use hookladder_shared::{Profile, secret, text, verify};
 use tokio::net::TcpListener;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
+use super::forward::{About, Forwarder, local_url};
+use crate::client::{App, Connection};
 use crate::signals::Signals;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   hookladder listen --secret whsec_…
   hookladder listen --port 9000 --profile stripe --secret NEW --secret OLD
-  hookladder listen --profile ./acme-profile.toml --secret-file ./key")]
+  hookladder listen --profile ./acme-profile.toml --secret-file ./key
+  hookladder listen --app demo --forward-to localhost:3000/webhooks")]
 pub struct Arguments {
     /// The loopback port to listen on; 0 picks a free one
     #[arg(long, default_value_t = 8471)]
     port: u16,
-    /// A built-in profile's name, or the path of a profile file
-    #[arg(long, default_value = STANDARD)]
-    profile: String,
+    /// A built-in profile's name, or the path of a profile file [default: standard, or the app's]
+    #[arg(long)]
+    profile: Option<String>,
     /// The webhook's secret; give it twice during a rotation [default: a new one, which is printed]
     #[arg(long, env = "HOOKLADDER_SECRET", hide_env_values = true, allow_hyphen_values = true)]
     secret: Vec<String>,
@@ -39,6 +44,17 @@ pub struct Arguments {
     /// Also print each request's headers
     #[arg(long)]
     headers: bool,
+    /// Instead of listening, send an app's events to this URL as signed webhooks
+    #[arg(long, value_name = "URL", value_parser = local_url, requires = "app", conflicts_with_all = ["port", "headers"])]
+    forward_to: Option<reqwest::Url>,
+    /// The app whose events to forward; an app token needs the read and stream scopes
+    #[arg(long, env = "HOOKLADDER_APP")]
+    app: Option<String>,
+    /// Forward only these types or patterns, separated by commas
+    #[arg(long, value_name = "PATTERNS", requires = "forward_to")]
+    events: Option<String>,
+    #[command(flatten)]
+    connection: Connection,
 }
 
 fn find_profile(name: &str) -> anyhow::Result<Arc<Profile>> {
@@ -52,28 +68,45 @@ fn find_profile(name: &str) -> anyhow::Result<Arc<Profile>> {
     Ok(Arc::new(Profile::from_toml(&text::decode(&bytes)?).with_context(|| name.to_owned())?))
 }
 
+impl Arguments {
+    /// Those that were given, or else a new one, which is printed after `label`.
+    fn secrets(&self, profile: &Profile, label: &str) -> anyhow::Result<Vec<Vec<u8>>> {
+        let mut secrets: Vec<Vec<u8>> =
+            self.secret.iter().map(|secret| secret.clone().into_bytes()).collect();
+        if let Some(path) = &self.secret_file {
+            let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+            secrets.push(secret::from_file(bytes));
+        }
+        if secrets.is_empty() {
+            let secret = profile.secret.generate();
+            println!("{label}: {}", secret.reveal());
+            secrets.push(secret.bytes().to_vec());
+        }
+        Ok(secrets)
+    }
+}
+
+fn keys(profile: &Profile, secrets: &[Vec<u8>]) -> anyhow::Result<Vec<Key>> {
+    let key =
+        |secret: &Vec<u8>| profile.secret.key(secret).map_err(|problem| anyhow!("the secret {problem}"));
+    secrets.iter().map(key).collect()
+}
+
 pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
-    let profile = find_profile(&arguments.profile)?;
-    let mut secrets: Vec<Vec<u8>> = arguments.secret.into_iter().map(String::into_bytes).collect();
-    if let Some(path) = &arguments.secret_file {
-        let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-        secrets.push(secret::from_file(bytes));
+    if let (Some(url), Some(app_id)) = (arguments.forward_to.clone(), arguments.app.clone()) {
+        let (client, app) = (&arguments.connection.client()?, App { app_id });
+        let about: About = serde_json::from_value(client.get(&app.path()?, &[]).await?)?;
+        let profile = &*find_profile(arguments.profile.as_ref().unwrap_or(&about.profile))?;
+        let keys = keys(profile, &arguments.secrets(profile, "Give your handler this secret")?)?;
+        return Forwarder { client, app, about, profile, keys, url }.run(arguments.events).await;
     }
-    for secret in &secrets {
-        profile.secret.key(secret).map_err(|problem| anyhow!("the secret {problem}"))?;
-    }
+    let profile = find_profile(arguments.profile.as_deref().unwrap_or(STANDARD))?;
     let listener = server::bind((Ipv4Addr::LOCALHOST, arguments.port).into())
         .with_context(|| format!("cannot listen on port {}; choose another with --port", arguments.port))?;
-    println!(
-        "Listening on {} for webhooks in the {} profile",
-        server::url_of(listener.local_addr()?),
-        profile.name()
-    );
-    if secrets.is_empty() {
-        let secret = profile.secret.generate();
-        println!("Give the webhook this secret: {}", secret.reveal());
-        secrets.push(secret.bytes().to_vec());
-    }
+    let secrets = arguments.secrets(&profile, "Give the webhook this secret")?;
+    keys(&profile, &secrets)?;
+    let url = server::url_of(listener.local_addr()?);
+    println!("Listening on {url} for webhooks in the {} profile", profile.name());
     Receiver { show_headers: arguments.headers, ..Receiver::new(profile, secrets) }.start(listener);
     Signals::catch()?.next().await;
     Ok(())

@@ -61,6 +61,9 @@ async fn dev_uses_the_services_that_it_is_given_and_one_data_folder_at_a_time() 
     assert!(log.contains("signature verified") && !log.contains("Starting private"), "{log}");
     assert!(!world.keys("{demo}:*").await.is_empty());
     assert_eq!(Api::list(&dev, "/v1/apps", "apps").await.len(), 1);
+    let mut beside = Command::new(BINARY);
+    beside.args(["apps", "list"]).env_clear().env("XDG_STATE_HOME", &world.folder);
+    assert!(tools::run(beside, "").await.starts_with("demo\t"));
     assert!(tools::failure(world.command(&["dev"]), "").await.1.contains("another `hookladder dev` uses"));
 }
 

@@ -4,12 +4,19 @@ import { h } from "../dom.js";
 import { card, code, empty, heading } from "../widgets.js";
 
 function entry({ type, description, schema, example }) {
-  const part = (title, value) => value != null && h("details", { open: title === "Example" }, h("summary.muted", title), code(JSON.stringify(value, null, 2)));
+  const part = (title, value) =>
+    value != null &&
+    h("details", { open: title === "Example" }, h("summary.muted", title), code(JSON.stringify(value, null, 2)));
   return card(type, null, description && h("p", description), part("Example", example), part("Schema", schema));
 }
 
 export default async function (page) {
   const types = await getAll("/event-types", "event_types");
-  const hint = page.admin ? "Describe them with PUT /v1/event-types/{type}, or in the config file." : "The sender has described none. Your webhooks still get its events.";
-  return [heading(null, "Event catalogue", "What a webhook can subscribe to."), types.length > 0 ? types.map(entry) : card(null, null, empty("No event types yet", hint))];
+  const hint = page.admin
+    ? "Describe them with PUT /v1/event-types/{type}, or in the config file."
+    : "The sender has described none. Your webhooks still get its events.";
+  return [
+    heading(null, "Event catalogue", "What a webhook can subscribe to."),
+    types.length > 0 ? types.map(entry) : card(null, null, empty("No event types yet", hint)),
+  ];
 }

@@ -4,9 +4,32 @@ import { ask, field, select } from "../dialogs.js";
 import { h } from "../dom.js";
 import { time, words } from "../format.js";
 import { askReplay } from "../replay.js";
-import { attempt, badge, button, card, code, empty, facts, heading, link, liveList, table, toast, twoLines } from "../widgets.js";
+import {
+  attempt,
+  badge,
+  button,
+  card,
+  code,
+  empty,
+  facts,
+  heading,
+  link,
+  liveList,
+  table,
+  toast,
+  twoLines,
+} from "../widgets.js";
 
-const REASONS = ["retries_exhausted", "rejected", "webhook_disabled", "blocked_address", "waited_too_long", "invalid_event", "unknown_app", "unknown_webhook"];
+const REASONS = [
+  "retries_exhausted",
+  "rejected",
+  "webhook_disabled",
+  "blocked_address",
+  "waited_too_long",
+  "invalid_event",
+  "unknown_app",
+  "unknown_webhook",
+];
 
 export async function deadLetters(page) {
   const columns = {
@@ -15,33 +38,65 @@ export async function deadLetters(page) {
     Reason: (row) => twoLines(badge(words(row.reason), "bad"), row.error),
     Failed: (row) => time(row.failed_at),
   };
-  const render = (rows) => (rows.length > 0 ? table(rows, columns) : empty("No dead letters", "What cannot be delivered is kept here for 30 days."));
+  const render = (rows) =>
+    rows.length > 0
+      ? table(rows, columns)
+      : empty("No dead letters", "What cannot be delivered is kept here for 30 days.");
   const [list, into] = [await liveList(page, "/dead-letters", "dead_letters", render, 3000), h(".stack")];
   const filter = () => Object.fromEntries([...new FormData(form)].filter(([, value]) => value));
   const onchange = () => attempt(form, () => list.filter(filter()));
   const reasons = { Any: "", ...Object.fromEntries(REASONS.map((reason) => [words(reason), reason])) };
-  const form = h("form.row", { onchange, onsubmit: (event) => event.preventDefault() }, field("App", { name: "app", placeholder: "Any" }), select("Reason", "reason", reasons));
+  const form = h(
+    "form.row",
+    { onchange, onsubmit: (event) => event.preventDefault() },
+    field("App", { name: "app", placeholder: "Any" }),
+    select("Reason", "reason", reasons),
+  );
   const replay = () => {
     const text = `This sends again the dead letters of ${filter().app ?? "all apps"}, with ${filter().reason ? `the reason “${words(filter().reason)}”` : "any reason"}.`;
     askReplay(page, { title: "Replay dead letters", text, route: "/dead-letters/replay", filter: filter(), into });
   };
-  return [heading(null, "Dead letters", null, button("Replay in bulk", replay, "primary")), card(null, null, form, into, list.element)];
+  return [
+    heading(null, "Dead letters", null, button("Replay in bulk", replay, "primary")),
+    card(null, null, form, into, list.element),
+  ];
 }
 
 export async function deadLetter(page, id) {
   const route = path`/dead-letters/${id}`;
   const letter = await get(route);
   const leave = (text) => page.go("/dead-letters").then(() => toast(text));
-  const remove = { title: "Delete this dead letter?", text: "It can no longer be replayed.", confirm: "Delete", style: "danger" };
+  const remove = {
+    title: "Delete this dead letter?",
+    text: "It can no longer be replayed.",
+    confirm: "Delete",
+    style: "danger",
+  };
   const actions = [
     button("Replay", () => call("POST", `${route}/replay`).then(() => leave("It is being sent again.")), "primary"),
-    button("Delete", () => ask({ ...remove, submit: () => call("DELETE", route).then(() => leave("Deleted.")) }), "danger"),
+    button(
+      "Delete",
+      () => ask({ ...remove, submit: () => call("DELETE", route).then(() => leave("Deleted.")) }),
+      "danger",
+    ),
   ];
-  const delivery = letter.delivery_id && { Delivery: link(path`/apps/${letter.app_id}/deliveries/${letter.delivery_id}`, "See its attempts") };
-  const original = () => new TextDecoder().decode(Uint8Array.from(atob(letter.original_base64 ?? ""), (byte) => byte.charCodeAt(0)));
+  const delivery = letter.delivery_id && {
+    Delivery: link(path`/apps/${letter.app_id}/deliveries/${letter.delivery_id}`, "See its attempts"),
+  };
+  const original = () =>
+    new TextDecoder().decode(Uint8Array.from(atob(letter.original_base64 ?? ""), (byte) => byte.charCodeAt(0)));
   return [
     heading(["/dead-letters", "Dead letters"], letter.event_type ?? "Unreadable event", letter.event_id, actions),
-    card(null, null, facts({ App: letter.app_id, Reason: words(letter.reason), Failed: time(letter.failed_at), ...delivery }), h("p.notice.bad", words(letter.error))),
-    card(letter.event ? "Event" : "What was published", null, code(letter.event ? JSON.stringify(letter.event, null, 2) : original())),
+    card(
+      null,
+      null,
+      facts({ App: letter.app_id, Reason: words(letter.reason), Failed: time(letter.failed_at), ...delivery }),
+      h("p.notice.bad", words(letter.error)),
+    ),
+    card(
+      letter.event ? "Event" : "What was published",
+      null,
+      code(letter.event ? JSON.stringify(letter.event, null, 2) : original()),
+    ),
   ];
 }

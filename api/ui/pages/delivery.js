@@ -4,7 +4,12 @@ import { fill, h } from "../dom.js";
 import { count, duration, indent, time, words } from "../format.js";
 import { badge, button, card, code, facts, heading, status, toast, twoLines } from "../widgets.js";
 
-const CURRENT = { pending: ["warn", "next"], succeeded: ["good", "succeeded"], failed: ["bad", "failed"], cancelled: ["", "cancelled"] };
+const CURRENT = {
+  pending: ["warn", "next"],
+  succeeded: ["good", "succeeded"],
+  failed: ["bad", "failed"],
+  cancelled: ["", "cancelled"],
+};
 
 function ladder(delivery, waits) {
   const rungs = [null, ...waits].map((wait, index) => {
@@ -17,7 +22,13 @@ function ladder(delivery, waits) {
 }
 
 function attempt({ attempted_at, duration_ms, status, error, response }) {
-  const line = h(".row", badge(status ?? "No answer", error ? "bad" : "good"), time(attempted_at), h("span.muted", `${count(duration_ms)} ms`), error && h("p", words(error)));
+  const line = h(
+    ".row",
+    badge(status ?? "No answer", error ? "bad" : "good"),
+    time(attempted_at),
+    h("span.muted", `${count(duration_ms)} ms`),
+    error && h("p", words(error)),
+  );
   return h(".stack", line, response && code(response));
 }
 
@@ -38,10 +49,15 @@ export default async function (page, app, id) {
       ...(delivery.waiting_for && { "Waiting for": words(delivery.waiting_for) }),
       ...(delivery.reason && { Reason: words(delivery.reason) }),
     };
-    const attempts = delivery.attempts.length > 0 ? delivery.attempts.toReversed().map(attempt) : h("p.muted", "None yet.");
+    const attempts =
+      delivery.attempts.length > 0 ? delivery.attempts.toReversed().map(attempt) : h("p.muted", "None yet.");
     fill(live, card(null, null, facts(standing), ladder(delivery, waits)), card("Attempts", null, attempts));
   }, 2000);
-  const retry = button("Retry now", () => call("POST", `${route}/retry`).then(() => toast("It is being sent again.")), "primary");
+  const retry = button(
+    "Retry now",
+    () => call("POST", `${route}/retry`).then(() => toast("It is being sent again.")),
+    "primary",
+  );
   return [
     heading([webhookRoute, webhook.url], event_type, event_id, page.mayWrite && webhook.is_active && retry),
     live,

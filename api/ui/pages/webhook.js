@@ -7,7 +7,20 @@ import { count, time } from "../format.js";
 import { askReplay } from "../replay.js";
 import { verification } from "../verification.js";
 import { askWebhook, showSecret } from "../webhook_form.js";
-import { button, card, code, empty, facts, heading, link, liveList, status, table, tabs, twoLines } from "../widgets.js";
+import {
+  button,
+  card,
+  code,
+  empty,
+  facts,
+  heading,
+  link,
+  liveList,
+  status,
+  table,
+  tabs,
+  twoLines,
+} from "../widgets.js";
 
 const DISABLED = {
   gone: "It was disabled because the receiver answered that it is gone.",
@@ -15,7 +28,9 @@ const DISABLED = {
 };
 
 function testResult({ success, status, error, response, duration_ms }) {
-  const text = status ? `The receiver answered ${status} in ${count(duration_ms)} ms.` : `There was no answer: ${error}.`;
+  const text = status
+    ? `The receiver answered ${status} in ${count(duration_ms)} ms.`
+    : `There was no answer: ${error}.`;
   const verdict = h("p", h("strong", success ? "Test delivered. " : "Test failed. "), text);
   return h(`.notice.stack.${success ? "good" : "bad"}`, { role: "status" }, verdict, response && code(response));
 }
@@ -25,14 +40,33 @@ async function askRotation(route, webhook) {
   const text = rotation_grace
     ? "The old secret also signs for 24 hours, so that you have time to switch."
     : "The old secret stops at once: this format has room for one signature.";
-  ask({ title: "Rotate the secret?", text, confirm: "Rotate", submit: async () => showSecret(await call("POST", `${route}/secret/rotate`), text) });
+  ask({
+    title: "Rotate the secret?",
+    text,
+    confirm: "Rotate",
+    submit: async () => showSecret(await call("POST", `${route}/secret/rotate`), text),
+  });
 }
 
 function actions(page, route, webhook, results) {
   const setActive = (is_active) => call("PATCH", route, { is_active }).then(page.reload);
-  const disable = { title: "Disable this webhook?", text: "It gets no new events, and its waiting retries fail.", confirm: "Disable", style: "danger" };
-  const remove = { title: "Delete this webhook?", text: "Its history goes, and its pending deliveries are cancelled. This cannot be undone.", confirm: "Delete", style: "danger" };
-  const test = button("Send test webhook", async () => fill(results, testResult(await call("POST", `${route}/test`))), "primary");
+  const disable = {
+    title: "Disable this webhook?",
+    text: "It gets no new events, and its waiting retries fail.",
+    confirm: "Disable",
+    style: "danger",
+  };
+  const remove = {
+    title: "Delete this webhook?",
+    text: "Its history goes, and its pending deliveries are cancelled. This cannot be undone.",
+    confirm: "Delete",
+    style: "danger",
+  };
+  const test = button(
+    "Send test webhook",
+    async () => fill(results, testResult(await call("POST", `${route}/test`))),
+    "primary",
+  );
   const enable = !webhook.is_active && button("Enable", () => setActive(true));
   if (webhook.fixed) return [test, webhook.disabled_reason && enable];
   return [
@@ -40,13 +74,21 @@ function actions(page, route, webhook, results) {
     button("Edit", () => askWebhook(page, webhook.app_id, webhook)),
     button("Rotate secret", () => askRotation(route, webhook)),
     enable || button("Disable", () => ask({ ...disable, submit: () => setActive(false) })),
-    button("Delete", () => ask({ ...remove, submit: () => call("DELETE", route).then(() => page.go(path`/apps/${webhook.app_id}`)) }), "danger"),
+    button(
+      "Delete",
+      () => ask({ ...remove, submit: () => call("DELETE", route).then(() => page.go(path`/apps/${webhook.app_id}`)) }),
+      "danger",
+    ),
   ];
 }
 
 async function deliveries(page, route, webhook) {
   const render = (rows, filter) => {
-    if (rows.length === 0) return empty(`No ${filter.status || ""} deliveries`, "They appear here as they happen. Test webhooks are not listed.");
+    if (rows.length === 0)
+      return empty(
+        `No ${filter.status || ""} deliveries`,
+        "They appear here as they happen. Test webhooks are not listed.",
+      );
     return table(rows, {
       Event: (row) => twoLines(link(path`/apps/${webhook.app_id}/deliveries/${row.id}`, row.event_type), row.event_id),
       Status: (row) => status(row.status),
@@ -57,9 +99,22 @@ async function deliveries(page, route, webhook) {
     });
   };
   const [list, into] = [await liveList(page, `${route}/deliveries`, "deliveries", render), h(".stack")];
-  const filters = tabs({ All: "", Succeeded: "succeeded", Pending: "pending", Failed: "failed" }, (status) => list.filter({ status }));
-  const replay = { title: "Replay failures", text: "Each failed delivery is sent again, with the same ids.", route: `${route}/replay`, into };
-  return card("Deliveries", page.mayWrite && webhook.is_active && button("Replay failures", () => askReplay(page, replay)), filters, into, list.element);
+  const filters = tabs({ All: "", Succeeded: "succeeded", Pending: "pending", Failed: "failed" }, (status) =>
+    list.filter({ status }),
+  );
+  const replay = {
+    title: "Replay failures",
+    text: "Each failed delivery is sent again, with the same ids.",
+    route: `${route}/replay`,
+    into,
+  };
+  return card(
+    "Deliveries",
+    page.mayWrite && webhook.is_active && button("Replay failures", () => askReplay(page, replay)),
+    filters,
+    into,
+    list.element,
+  );
 }
 
 export default async function (page, app, id) {
@@ -69,13 +124,24 @@ export default async function (page, app, id) {
     const activity = await get(`${route}/activity`);
     const events = webhook.events.includes("*") ? "All events" : webhook.events.join(", ");
     const failing = activity.failing_since && { "Failing since": time(activity.failing_since) };
-    fill(summary, facts({ Health: health(webhook, activity), ...failing, Pending: count(activity.pending), Events: events, Format: webhook.profile }), chart(activity));
+    fill(
+      summary,
+      facts({
+        Health: health(webhook, activity),
+        ...failing,
+        Pending: count(activity.pending),
+        Events: events,
+        Format: webhook.profile,
+      }),
+      chart(activity),
+    );
   }, 3000);
   return [
     heading([path`/apps/${app}`, "Webhooks"], webhook.url, webhook.description),
     page.mayWrite && h(".row", actions(page, route, webhook, results)),
     webhook.fixed && h("p.notice", "The sender's configuration defines this webhook, so it cannot be changed here."),
-    webhook.disabled_reason && h("p.notice.bad", DISABLED[webhook.disabled_reason], " Enable it, then replay its failures."),
+    webhook.disabled_reason &&
+      h("p.notice.bad", DISABLED[webhook.disabled_reason], " Enable it, then replay its failures."),
     results,
     summary,
     await deliveries(page, route, webhook),

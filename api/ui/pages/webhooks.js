@@ -21,16 +21,23 @@ function askPortalLink(app) {
 export default async function (page, app) {
   const route = (webhook) => path`/apps/${app}/webhooks/${webhook.id}`;
   const render = async (webhooks) => {
-    if (webhooks.length === 0) return empty("No webhooks yet", "A webhook is a URL of yours that gets a signed request for each event.");
-    const rows = await Promise.all(webhooks.map(async (it) => ({ ...it, activity: await get(`${route(it)}/activity`) })));
+    if (webhooks.length === 0)
+      return empty("No webhooks yet", "A webhook is a URL of yours that gets a signed request for each event.");
+    const rows = await Promise.all(
+      webhooks.map(async (it) => ({ ...it, activity: await get(`${route(it)}/activity`) })),
+    );
     return table(rows, {
       Webhook: (row) => twoLines(link(route(row), row.url), row.description),
-      Events: ({ events }) => (events.includes("*") ? "All events" : events.length > 2 ? `${events.length} types` : events.join(", ")),
+      Events: ({ events }) =>
+        events.includes("*") ? "All events" : events.length > 2 ? `${events.length} types` : events.join(", "),
       "Last 24 hours": (row) => totals(row.activity),
       Health: (row) => health(row, row.activity),
     });
   };
-  const [{ name }, list] = await Promise.all([get(path`/apps/${app}`), liveList(page, path`/apps/${app}/webhooks`, "webhooks", render, 10_000)]);
+  const [{ name }, list] = await Promise.all([
+    get(path`/apps/${app}`),
+    liveList(page, path`/apps/${app}/webhooks`, "webhooks", render, 10_000),
+  ]);
   const share = page.admin && button("Portal link", () => askPortalLink(app));
   const add = page.mayWrite && button("Add webhook", () => askWebhook(page, app), "primary");
   return [heading(page.admin && ["/apps", "Apps"], "Webhooks", name, share, add), card(null, null, list.element)];

@@ -50,6 +50,12 @@ pub struct Limits {
     pub max_depth: usize,
 }
 
+impl Limits {
+    /// For an event that is checked elsewhere.
+    #[doc(hidden)]
+    pub const NONE: Self = Self { max_bytes: usize::MAX, max_depth: usize::MAX };
+}
+
 impl Default for Limits {
     fn default() -> Self {
         Self { max_bytes: 1 << 20, max_depth: 100 }

@@ -11,14 +11,10 @@ use reqwest::Method;
 use serde_json::json;
 
 use super::state::{Demo, State};
-use crate::client::{Client, Refusal};
+use crate::client::{Client, refusal};
 use crate::commands::listen::Receiver;
 
 pub const NEXT_EVENT: &str = r#"{"type": "user.created", "data": {"id": 8}}"#;
-
-fn refused(error: &anyhow::Error, status: u16) -> bool {
-    error.downcast_ref::<Refusal>().is_some_and(|refusal| refusal.status == status)
-}
 
 /// Points the demo webhook at a new receiver. On the first start, creates it and delivers an event.
 pub async fn run(client: &Client, state: &mut State) -> anyhow::Result<()> {
@@ -31,13 +27,13 @@ pub async fn run(client: &Client, state: &mut State) -> anyhow::Result<()> {
         let request = client.request(Method::PATCH, &format!("/apps/demo/webhooks/{}", demo.webhook_id));
         match client.send(request.json(&json!({"url": url}))).await {
             // Its owner deleted it.
-            Err(error) if refused(&error, 404) => {}
+            Err(error) if refusal(&error) == Some(404) => {}
             other => drop((other?, receive(&demo.secret))),
         }
         return Ok(());
     }
     match client.post("/apps", &json!({"id": "demo", "name": "Demo"})).await {
-        Err(error) if refused(&error, 409) => {}
+        Err(error) if refusal(&error) == Some(409) => {}
         other => drop(other?),
     }
     let webhook =

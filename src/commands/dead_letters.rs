@@ -1,0 +1,97 @@
+//! `hookladder dead-letters`
+
+use serde_json::{Value, json};
+
+use super::replay::Replay;
+use crate::client::{Connection, given, segment};
+use crate::output::{Consent, Output};
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  hookladder dead-letters list --app acme
+  hookladder dead-letters replay dl_…
+  hookladder dead-letters replay --all --app acme --since 24h")]
+pub struct Arguments {
+    #[command(subcommand)]
+    action: Action,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+#[derive(clap::Args)]
+struct Filter {
+    /// Only this app's
+    #[arg(long)]
+    app: Option<String>,
+    /// Only this webhook's
+    #[arg(long, value_name = "ID")]
+    webhook: Option<String>,
+    /// Only those with this reason, such as retries_exhausted
+    #[arg(long)]
+    reason: Option<String>,
+}
+
+impl From<Filter> for Value {
+    fn from(Filter { app, webhook, reason }: Filter) -> Self {
+        given(json!({"app": app, "webhook": webhook, "reason": reason}))
+    }
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// List dead letters, newest first
+    List {
+        #[command(flatten)]
+        filter: Filter,
+        /// The most to list
+        #[arg(long, default_value_t = 30)]
+        limit: usize,
+    },
+    /// Show a dead letter, with its event
+    Show { id: String },
+    /// Send one dead letter again, or all that match
+    Replay {
+        #[arg(required_unless_present = "all", conflicts_with_all = ["all", "Filter", "Replay"])]
+        id: Option<String>,
+        /// All that match the filters
+        #[arg(long)]
+        all: bool,
+        #[command(flatten)]
+        filter: Filter,
+        #[command(flatten)]
+        replay: Replay,
+    },
+    /// Dismiss a dead letter, which can then not be replayed
+    Delete {
+        id: String,
+        #[command(flatten)]
+        consent: Consent,
+    },
+}
+
+pub async fn run(Arguments { action, output, connection }: Arguments) -> anyhow::Result<()> {
+    let (client, path) =
+        (connection.client()?, |id: &str| segment(id).map(|id| format!("/dead-letters/{id}")));
+    match action {
+        Action::List { filter, limit } => {
+            let letters = client.list("/dead-letters", filter.into(), limit).await?;
+            let columns = ["id", "app_id", "event_id", "reason", "failed_at", "error"];
+            output.list(&letters, &columns, "There are no such dead letters.")?;
+        }
+        Action::Show { id } => output.object(&client.get(&path(&id)?, &[]).await?)?,
+        Action::Replay { id: Some(id), .. } => {
+            let letter = client.post(&(path(&id)? + "/replay"), &json!({})).await?;
+            output.done(&letter, &format!("{id} is being sent again."))?;
+        }
+        Action::Replay { filter, replay, .. } => {
+            output.object(&replay.run(&client, "/dead-letters/replay", filter.into()).await?)?;
+        }
+        Action::Delete { id, consent } => {
+            consent.ask(&format!("Delete the dead letter {id}?"))?;
+            client.delete(&path(&id)?).await?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,99 @@
+//! `hookladder deliveries`
+
+use serde_json::{Value, json};
+
+use crate::client::{App, Client, Connection};
+use crate::output::Output;
+
+const COLUMNS: [&str; 8] = [
+    "id",
+    "event_type",
+    "event_id",
+    "status",
+    "response_status",
+    "attempt_count",
+    "last_attempt_at",
+    "error",
+];
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  hookladder deliveries list --app acme --status failed
+  hookladder deliveries show dlv_… --app acme")]
+pub struct Arguments {
+    #[command(subcommand)]
+    action: Action,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+#[derive(clap::Args)]
+struct Delivery {
+    /// The delivery's id
+    id: String,
+    #[command(flatten)]
+    app: App,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// List deliveries, newest first
+    List {
+        #[command(flatten)]
+        app: App,
+        /// Only this webhook's [default: all of the app's]
+        #[arg(long, value_name = "ID")]
+        webhook: Option<String>,
+        /// Only those with this status
+        #[arg(long, value_parser = ["pending", "succeeded", "failed", "cancelled"])]
+        status: Option<String>,
+        /// The most to list
+        #[arg(long, default_value_t = 30)]
+        limit: usize,
+    },
+    /// Show a delivery's payload, and each attempt with its response
+    Show(Delivery),
+    /// Send a delivery again, with the same ids
+    Retry(Delivery),
+}
+
+async fn webhook_ids(client: &Client, app: &App) -> anyhow::Result<Vec<String>> {
+    let webhooks = client.list(&(app.path()? + "/webhooks"), json!({}), usize::MAX).await?;
+    Ok(webhooks.iter().filter_map(|webhook| webhook["id"].as_str()).map(str::to_owned).collect())
+}
+
+pub async fn run(Arguments { action, output, connection }: Arguments) -> anyhow::Result<()> {
+    let client = connection.client()?;
+    match action {
+        Action::List { app, webhook, status, limit } => {
+            let ids = if let Some(id) = webhook { vec![id] } else { webhook_ids(&client, &app).await? };
+            let mut rows = Vec::new();
+            for id in ids {
+                let path = app.path_of("webhooks", &id)? + "/deliveries";
+                rows.extend(client.list(&path, json!({"status": status}), limit).await?);
+                rows.sort_by_key(|row| {
+                    std::cmp::Reverse((row["created_at"].as_i64(), row["sequence"].as_u64()))
+                });
+                rows.truncate(limit);
+            }
+            output.list(&rows, &COLUMNS, "There are no such deliveries.")?;
+        }
+        Action::Show(Delivery { id, app }) => {
+            let mut delivery = client.get(&app.path_of("deliveries", &id)?, &[]).await?;
+            let attempts = delivery.get_mut("attempts").filter(|_| !output.json).map(Value::take);
+            output.object(&delivery)?;
+            if let Some(Value::Array(attempts)) = attempts {
+                eprintln!();
+                let columns = ["attempted_at", "status", "duration_ms", "error", "response"];
+                output.list(&attempts, &columns, "There has been no attempt yet.")?;
+            }
+        }
+        Action::Retry(Delivery { id, app }) => {
+            let delivery = client.post(&(app.path_of("deliveries", &id)? + "/retry"), &json!({})).await?;
+            output.done(&delivery, &format!("{id} is being sent again."))?;
+        }
+    }
+    Ok(())
+}

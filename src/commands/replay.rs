@@ -1,0 +1,45 @@
+//! What the commands that replay in bulk have in common.
+
+use std::time::Duration;
+
+use anyhow::Context;
+use hookladder_shared::time::{self, Period};
+use indicatif::ProgressBar;
+use serde_json::Value;
+
+use crate::client::Client;
+
+#[derive(clap::Args)]
+pub struct Replay {
+    /// Only what failed since then: a duration such as 2h, or an RFC 3339 time
+    #[arg(long, value_name = "WHEN")]
+    since: Option<String>,
+    /// Print the job at once, instead of waiting until all is queued
+    #[arg(long)]
+    no_wait: bool,
+}
+
+impl Replay {
+    /// Starts the job, and returns it when it is complete.
+    pub async fn run(self, client: &Client, path: &str, mut body: Value) -> anyhow::Result<Value> {
+        if let Some(since) = self.since {
+            body["since"] = match (since.parse::<i64>(), since.parse::<Period>()) {
+                (Ok(unix_seconds), _) => unix_seconds.into(),
+                (_, Ok(ago)) => time::seconds(time::now() - time::millis(ago.0)).into(),
+                _ => since.into(),
+            };
+        }
+        let (mut job, bar) = (client.post(path, &body).await?, ProgressBar::new(100));
+        let path = format!("/replays/{}", job["id"].as_str().unwrap_or_default());
+        while !self.no_wait && job["status"] != "completed" {
+            bar.set_position((job["progress"].as_f64().unwrap_or_default() * 100.0) as u64);
+            tokio::time::sleep(Duration::from_millis(300)).await;
+            job = client
+                .get(&path, &[])
+                .await
+                .context("the replay goes on, but its progress cannot be read")?;
+        }
+        bar.finish_and_clear();
+        Ok(job)
+    }
+}

@@ -1,0 +1,171 @@
+//! `hookladder webhooks`
+
+use serde_json::{Value, json};
+
+use super::replay::Replay;
+use crate::client::{App, Connection, given};
+use crate::output::{Consent, Output};
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  hookladder webhooks create https://example.com/hooks --app acme --events 'user.*'
+  hookladder webhooks test wh_… --app acme
+  hookladder webhooks replay wh_… --app acme --since 2h")]
+pub struct Arguments {
+    #[command(subcommand)]
+    action: Action,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+#[derive(clap::Args)]
+struct Webhook {
+    /// The webhook's id
+    id: String,
+    #[command(flatten)]
+    app: App,
+}
+
+impl Webhook {
+    fn path(&self, rest: &str) -> anyhow::Result<String> {
+        Ok(self.app.path_of("webhooks", &self.id)? + rest)
+    }
+}
+
+#[derive(clap::Args)]
+struct Fields {
+    /// Types or patterns, separated by commas
+    #[arg(long, value_delimiter = ',', value_name = "PATTERNS")]
+    events: Option<Vec<String>>,
+    /// A label
+    #[arg(long)]
+    description: Option<String>,
+    /// The wire format
+    #[arg(long)]
+    profile: Option<String>,
+    /// The signing secret; a new webhook gets one otherwise
+    #[arg(long)]
+    secret: Option<String>,
+    /// The waits between attempts, such as 10s,1m,1h; `none` for one attempt
+    #[arg(long, value_delimiter = ',', value_name = "WAITS")]
+    retry_schedule: Option<Vec<String>>,
+    /// How long an attempt may take, such as 10s
+    #[arg(long, value_name = "DURATION")]
+    timeout: Option<String>,
+    /// Requests a second; 0 lifts the limit
+    #[arg(long, value_name = "RATE")]
+    rate_limit: Option<f64>,
+    /// Requests at once; 0 lifts the limit
+    #[arg(long, value_name = "COUNT")]
+    max_in_flight: Option<u32>,
+    /// Whether it gets events
+    #[arg(long)]
+    active: Option<bool>,
+}
+
+impl Fields {
+    fn with_url(self, url: Option<String>) -> Value {
+        let schedule = self.retry_schedule.map(|waits| if waits == ["none"] { Vec::new() } else { waits });
+        let mut change = given(json!({
+            "url": url, "events": self.events, "description": self.description, "profile": self.profile,
+            "secret": self.secret, "retry_schedule": schedule, "timeout": self.timeout,
+            "rate_limit": self.rate_limit, "max_in_flight": self.max_in_flight, "is_active": self.active,
+        }));
+        for limit in ["rate_limit", "max_in_flight"] {
+            if change.get(limit).and_then(Value::as_f64) == Some(0.0) {
+                change[limit] = Value::Null;
+            }
+        }
+        change
+    }
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// List an app's webhooks
+    List(App),
+    /// Create a webhook, and show its secret once
+    Create {
+        url: String,
+        #[command(flatten)]
+        app: App,
+        #[command(flatten)]
+        fields: Fields,
+    },
+    /// Show a webhook
+    Show(Webhook),
+    /// Change a webhook
+    Update {
+        #[command(flatten)]
+        webhook: Webhook,
+        /// Where its requests go
+        #[arg(long)]
+        url: Option<String>,
+        #[command(flatten)]
+        fields: Fields,
+    },
+    /// Send a test event now; exits with 1 unless the receiver accepts it
+    Test(Webhook),
+    /// Replace the secret
+    RotateSecret {
+        #[command(flatten)]
+        webhook: Webhook,
+        /// How long the old secret also signs
+        #[arg(long, default_value = "24h", value_name = "DURATION")]
+        grace: String,
+    },
+    /// Send its failed deliveries again
+    Replay {
+        #[command(flatten)]
+        webhook: Webhook,
+        /// Also send the logged events that it missed while inactive
+        #[arg(long)]
+        missed: bool,
+        #[command(flatten)]
+        replay: Replay,
+    },
+    /// Delete a webhook, and cancel its pending deliveries
+    Delete {
+        #[command(flatten)]
+        webhook: Webhook,
+        #[command(flatten)]
+        consent: Consent,
+    },
+}
+
+pub async fn run(Arguments { action, output, connection }: Arguments) -> anyhow::Result<()> {
+    let client = connection.client()?;
+    let answer = match action {
+        Action::List(app) => {
+            let webhooks = client.list(&(app.path()? + "/webhooks"), json!({}), usize::MAX).await?;
+            let none = "The app has no webhooks. Add one with `hookladder webhooks create URL`.";
+            return Ok(output.list(&webhooks, &["id", "url", "events", "is_active", "description"], none)?);
+        }
+        Action::Create { url, app, fields } => {
+            client.post(&(app.path()? + "/webhooks"), &fields.with_url(Some(url))).await?
+        }
+        Action::Show(webhook) => client.get(&webhook.path("")?, &[]).await?,
+        Action::Update { webhook, url, fields } => {
+            client.patch(&webhook.path("")?, &fields.with_url(url)).await?
+        }
+        Action::Test(webhook) => {
+            let result = client.post(&webhook.path("/test")?, &json!({})).await?;
+            output.object(&result)?;
+            anyhow::ensure!(result["success"] == true, "the receiver did not accept the test event");
+            return Ok(());
+        }
+        Action::RotateSecret { webhook, grace } => {
+            client.post(&webhook.path("/secret/rotate")?, &json!({"grace": grace})).await?
+        }
+        Action::Replay { webhook, missed, replay } => {
+            replay.run(&client, &webhook.path("/replay")?, json!({"only_failed": !missed})).await?
+        }
+        Action::Delete { webhook, consent } => {
+            consent.ask(&format!("Delete the webhook {}, and cancel its pending deliveries?", webhook.id))?;
+            return client.delete(&webhook.path("")?).await;
+        }
+    };
+    Ok(output.object(&answer)?)
+}
