@@ -26,6 +26,7 @@ services:
     environment:
       RABBITMQ_DEFAULT_USER: hookladder
       RABBITMQ_DEFAULT_PASS: ${SERVICE_PASSWORD:?}
+      RABBITMQ_SERVER_ADDITIONAL_ERL_ARGS: -rabbit dead_letter_worker_publisher_confirm_timeout 5000
     ports: ["127.0.0.1:5672:5672"]
     volumes: ["rabbitmq:/var/lib/rabbitmq"]
     restart: unless-stopped

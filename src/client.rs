@@ -1,11 +1,17 @@
 //! Calls the HTTP API for the client commands.
 
+use std::time::Duration;
+
 use anyhow::Context;
 use hookladder_shared::sender::describe;
+use hookladder_shared::settings::Problems;
 use reqwest::{Method, RequestBuilder, Response};
 use serde_json::Value;
 
 use crate::commands::dev::state;
+
+/// Longer than a test event may take, which is the slowest thing that the API does.
+const SILENCE: Duration = Duration::from_secs(150);
 
 /// Which installation to call. Beside a running `dev`, nothing needs to be given.
 #[derive(clap::Args)]
@@ -68,8 +74,10 @@ impl Client {
     pub fn new(url: &str, token: &str) -> anyhow::Result<Self> {
         hookladder_shared::broker::install_tls_provider();
         let parsed = reqwest::Url::parse(url.trim()).ok().filter(|url| url.scheme().starts_with("http"));
-        let parsed = parsed.context("HOOKLADDER_URL must look like http://127.0.0.1:8470")?;
-        let mut builder = reqwest::Client::builder().connect_timeout(std::time::Duration::from_secs(10));
+        let parsed = parsed
+            .ok_or_else(|| Problems(vec!["HOOKLADDER_URL must look like http://127.0.0.1:8470".into()]))?;
+        let mut builder =
+            reqwest::Client::builder().connect_timeout(Duration::from_secs(10)).read_timeout(SILENCE);
         if matches!(parsed.host_str(), Some("127.0.0.1" | "localhost" | "[::1]")) {
             builder = builder.no_proxy();
         }
@@ -123,7 +131,11 @@ impl Client {
             query["limit"] = (limit - rows.len()).into();
             let mut page: Value =
                 self.send(self.request(Method::GET, path).query(&query)).await?.json().await?;
-            rows.append(page[&key].as_array_mut().context("the answer is no list; check HOOKLADDER_URL")?);
+            rows.append(
+                page.get_mut(&key)
+                    .and_then(Value::as_array_mut)
+                    .context("the answer is no list; check HOOKLADDER_URL")?,
+            );
             query["cursor"] = page["next_cursor"].take();
             if query["cursor"].is_null() {
                 break;

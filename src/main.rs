@@ -3,6 +3,7 @@
 mod cli;
 mod client;
 mod commands;
+mod files;
 mod flags;
 mod follow;
 mod output;

@@ -63,7 +63,6 @@ pub fn start(mut settings: Settings, roles: &[Role], listeners: Listeners) -> an
     let address = |listener: &TcpListener| listener.local_addr().ok().map(|address| address.to_string());
     let (listen, metrics_listen) = (listeners.api.as_ref().and_then(address), address(&listeners.metrics));
     tracing::info!(version = env!("CARGO_PKG_VERSION"), ?roles, listen, metrics_listen, "starting");
-    node.start();
     if let Some(listener) = listeners.api {
         tasks.spawn(hookladder_api::run(node.clone(), listener, shutdown.clone()));
     }
@@ -73,6 +72,8 @@ pub fn start(mut settings: Settings, roles: &[Role], listeners: Listeners) -> an
     if roles.contains(&Role::Retrier) {
         tasks.spawn(hookladder_retrier::run(node.clone(), shutdown.clone()));
     }
+    // After the roles, whose connections it waits for before it looks for risks.
+    node.start();
     // It goes on answering during the drain.
     tokio::spawn(server::serve(listeners.metrics, probes(&node, &shutdown), 256, CancellationToken::new()));
     Ok(Running { node, shutdown, roles: tasks })

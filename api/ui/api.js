@@ -32,12 +32,21 @@ export function path(parts, ...values) {
   return String.raw({ raw: parts }, ...values.map(encodeURIComponent));
 }
 
+/** A whole number too large for JavaScript keeps its digits, where the browser can do that. */
+function keepSpelling(_key, value, context) {
+  const rounded = Number.isInteger(value) && !Number.isSafeInteger(value);
+  return rounded && JSON.rawJSON ? JSON.rawJSON(context.source) : value;
+}
+
 export async function call(method, route, body) {
   const request = { method, headers: { authorization: `Bearer ${token}` }, body: body && JSON.stringify(body) };
   const response = await fetch(`../v1${route}`, request).catch(() => {
     throw new Error("The server cannot be reached. Check your connection.");
   });
-  const answer = await response.json().catch(() => ({}));
+  const answer = await response
+    .text()
+    .then((text) => JSON.parse(text, keepSpelling))
+    .catch(() => ({}));
   if (response.ok) return answer;
   if (response.status === 401) dispatchEvent(new Event("refused"));
   throw new Error(answer.detail ?? `The server answered ${response.status}.`);
@@ -47,8 +56,13 @@ export function get(route, query = {}) {
   return call("GET", `${route}?${new URLSearchParams(Object.entries(query).filter(([, value]) => value))}`);
 }
 
+/** The event types, by name. */
+export async function getCatalogue() {
+  return (await getAll("/event-types", "event_types")).sort((a, b) => a.type.localeCompare(b.type));
+}
+
 /** Every row of a list. */
-export async function getAll(route, key, cursor) {
+async function getAll(route, key, cursor) {
   const page = await get(route, { limit: 250, cursor });
   return page.next_cursor ? page[key].concat(await getAll(route, key, page.next_cursor)) : page[key];
 }

@@ -86,7 +86,7 @@ async function show() {
   if (!takeToken()) return signIn();
   visit = {};
   const own = visit;
-  let [nav, content] = [[], null];
+  let [nav, content] = [[button("Sign out", () => signIn())], null];
   try {
     const me = await get("/me");
     if (!me.admin && ["", "#/"].includes(location.hash)) history.replaceState(null, "", `#${path`/apps/${me.app_id}`}`);

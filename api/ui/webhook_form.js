@@ -1,5 +1,5 @@
 // Adds and edits webhooks.
-import { call, getAll, path } from "./api.js";
+import { call, getCatalogue, path } from "./api.js";
 import { ask, field, showOnce } from "./dialogs.js";
 import { h } from "./dom.js";
 
@@ -55,7 +55,7 @@ export async function askWebhook(page, app, webhook) {
       placeholder: "https://example.com/webhooks",
     }),
     field("Description", { name: "description", maxlength: 1000, value: webhook?.description }),
-    eventPicker(await getAll("/event-types", "event_types"), webhook?.events ?? ["*"]),
+    eventPicker(await getCatalogue(), webhook?.events ?? ["*"]),
   ];
   const submit = async (form) => {
     const events = form.has("all")
@@ -68,9 +68,7 @@ export async function askWebhook(page, app, webhook) {
             .filter(Boolean),
         ];
     if (events.length === 0) throw new Error("Choose at least one event type.");
-    // The URL is shown with its password masked, and must not be saved that way.
-    const url = form.get("url") === webhook?.url ? undefined : form.get("url");
-    const change = { url, description: form.get("description"), events };
+    const change = { url: form.get("url"), description: form.get("description"), events };
     if (webhook) {
       await call("PATCH", path`/apps/${app}/webhooks/${webhook.id}`, change);
       return page.reload();

@@ -27,7 +27,7 @@ pub struct Flight {
     pub lease: Arc<Lease>,
     /// The app as the claim found it, if this node had it.
     pub view: Option<Arc<AppView>>,
-    /// Whether the delivery has been a message of its own.
+    /// Whether the delivery may have been a message of its own.
     pub queued: bool,
 }
 

@@ -183,7 +183,7 @@ impl Intake {
     }
 
     fn start(&self, view: &Arc<AppView>, arrival: Arrival, claimed: Claimed, share: &mut Share) {
-        let Claimed { digest, owner, sequence, granted, busy } = claimed;
+        let Claimed { digest, owner, sequence, granted, busy, again } = claimed;
         let Arrival { event, mut envelope, received_at, receipt, .. } = arrival;
         let _span = traces::follow(&mut envelope.traceparent, || {
             let (app_id, event_id, event_type) = (&view.app.id, event.key(), event.event_type());
@@ -201,7 +201,7 @@ impl Intake {
             let dispatcher = self.dispatcher.clone();
             if index < granted.len() {
                 let lease = Arc::new(Lease::new(&delivery, digest.clone(), owner));
-                let flight = Flight { delivery, lease, view: Some(view.clone()), queued: false };
+                let flight = Flight { delivery, lease, view: Some(view.clone()), queued: again };
                 self.dispatcher.tasks.spawn(flight.fly(dispatcher, hold));
             } else {
                 self.dispatcher.tasks.spawn(flight::look_again(dispatcher, delivery, claims::LEASE, hold));
@@ -216,14 +216,17 @@ struct Claimed {
     sequence: u64,
     granted: Vec<String>,
     busy: Vec<String>,
+    /// The event has been claimed before, so other messages may exist for it.
+    again: bool,
 }
 
 impl Claimed {
     fn new((claim, (sequence, unsettled)): (ClaimEvent<'_>, EventClaim)) -> Self {
-        if unsettled.is_some() { &METRICS.duplicates } else { &METRICS.events_dispatched }.inc();
+        let again = unsettled.is_some();
+        if again { &METRICS.duplicates } else { &METRICS.events_dispatched }.inc();
         let all = || (claim.webhook_ids.iter().map(ToString::to_string).collect(), Vec::new());
         let (granted, busy) = unsettled.unwrap_or_else(all);
-        Self { digest: claim.digest, owner: claim.owner, sequence, granted, busy }
+        Self { digest: claim.digest, owner: claim.owner, sequence, granted, busy, again }
     }
 }
 

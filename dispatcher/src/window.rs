@@ -8,6 +8,10 @@ use std::time::{Duration, Instant};
 
 const INITIAL: f64 = 8.0;
 
+/// A receiver that fails without being overloaded gets up to this many. Its deliveries then move on
+/// to their retries, instead of circling as a backlog.
+const WHILE_FAILING: f64 = 64.0;
+
 /// A silent receiver has this many requests open at any time, and a few more spread over its
 /// timeout, so that its recovery shows within a quarter of that.
 const PROBES: usize = 2;
@@ -124,6 +128,9 @@ impl Window {
                     self.threshold = f64::MAX;
                 }
             }
+            Signal::Neutral if queued && self.threshold == f64::MAX && self.size < WHILE_FAILING => {
+                self.size += 1.0
+            }
             // Requests that were open at the last shrink tell of the same overload.
             Signal::Overloaded | Signal::TimedOut if self.shrunk_at.is_none_or(|at| at <= started) => {
                 self.size = (self.limit() as f64 / 2.0).max(1.0);
@@ -200,6 +207,11 @@ mod tests {
     #[test]
     fn a_slow_but_healthy_receiver_reaches_the_ceiling() {
         assert_eq!(rounds(&[Signal::Healthy; 6]), [8, 16, 32, 64, 100, 100]);
+    }
+
+    #[test]
+    fn a_failing_receiver_gets_less_than_a_healthy_one() {
+        assert_eq!(rounds(&[Signal::Neutral; 6]), [8, 16, 32, 64, 64, 64]);
     }
 
     #[test]

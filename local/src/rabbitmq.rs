@@ -11,6 +11,9 @@ use crate::{Error, Process, chosen_or, find_program, free_port, not_installed};
 const ERLANG_FLAGS: &str =
     "-kernel inet_dist_use_interface {127,0,0,1} +sbwt none +sbwtdcpu none +sbwtdio none";
 
+/// What the manual recommends: a rung repeats a failed handover after 5 s, not after three minutes.
+const HANDOVER: &str = "-rabbit dead_letter_worker_publisher_confirm_timeout 5000";
+
 #[derive(Clone, Default)]
 pub struct RabbitMqOptions {
     /// Letters and digits. It is set when the data folder is first used.
@@ -70,7 +73,7 @@ impl RabbitMq {
             ("RABBITMQ_NODE_IP_ADDRESS", "127.0.0.1".into()),
             ("RABBITMQ_NODE_PORT", port.to_string().into()),
             ("RABBITMQ_DIST_PORT", free_port()?.to_string().into()),
-            ("RABBITMQ_SERVER_ADDITIONAL_ERL_ARGS", ERLANG_FLAGS.into()),
+            ("RABBITMQ_SERVER_ADDITIONAL_ERL_ARGS", format!("{ERLANG_FLAGS} {HANDOVER}").into()),
             ("RABBITMQ_CTL_ERL_ARGS", ERLANG_FLAGS.into()),
             ("RABBITMQ_MNESIA_BASE", folder.join("data").into()),
             ("RABBITMQ_LOG_BASE", folder.join("log").into()),

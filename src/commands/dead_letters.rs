@@ -53,7 +53,7 @@ enum Action {
     Show { id: String },
     /// Send one dead letter again, or all that match
     Replay {
-        #[arg(required_unless_present = "all", conflicts_with_all = ["all", "Filter", "Replay"])]
+        #[arg(required_unless_present = "all", conflicts_with_all = ["all", "Filter", "job"])]
         id: Option<String>,
         /// All that match the filters
         #[arg(long)]

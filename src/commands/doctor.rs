@@ -3,6 +3,7 @@
 use hookladder_shared::node::doctor::Check;
 
 use crate::client::Connection;
+use crate::output::Output;
 
 #[derive(clap::Args)]
 #[command(after_help = "It needs the admin token, and exits with 1 if a check fails.
@@ -10,9 +11,8 @@ use crate::client::Connection;
 Example:
   hookladder doctor")]
 pub struct Arguments {
-    /// Print the checks as JSON
-    #[arg(long)]
-    json: bool,
+    #[command(flatten)]
+    output: Output,
     #[command(flatten)]
     connection: Connection,
 }
@@ -20,14 +20,11 @@ pub struct Arguments {
 pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     let diagnosis = arguments.connection.client()?.get("/doctor", &[]).await?;
     let checks: Vec<Check> = serde_json::from_value(diagnosis["checks"].clone())?;
-    if arguments.json {
-        println!("{diagnosis:#}");
-    } else {
-        for Check { name, ok, detail, fix } in &checks {
-            println!("{:<5} {name:<18} {detail}", if *ok { "ok" } else { "FAIL" });
-            fix.iter().for_each(|fix| println!("{:<24} {fix}", ""));
-        }
-    }
+    let line = |Check { name, ok, detail, fix }: &Check| {
+        let fix = fix.as_ref().map(|fix| format!("\n{:<24} {fix}", "")).unwrap_or_default();
+        format!("{:<5} {name:<18} {detail}{fix}", if *ok { "ok" } else { "FAIL" })
+    };
+    arguments.output.done(&diagnosis, &checks.iter().map(line).collect::<Vec<_>>().join("\n"))?;
     let failed = checks.iter().filter(|check| !check.ok).count();
     anyhow::ensure!(failed == 0, "{failed} of {} checks failed", checks.len());
     Ok(())

@@ -1,5 +1,7 @@
 //! `hookladder listen --forward-to`: an app's stream, as signed requests to a local handler.
 
+use std::io::Write;
+
 use anyhow::{Context as _, anyhow};
 use hookladder_shared::event::Limits;
 use hookladder_shared::profile::key::Key;
@@ -54,7 +56,7 @@ impl Forwarder<'_> {
             let frame = follower.next().await?;
             let outcome =
                 self.forward(&http, &frame).await.map_or_else(|error| error.to_string(), |it| it.to_string());
-            println!("{:>6}  {}  {outcome}", frame.sequence, frame.event_type);
+            writeln!(std::io::stdout(), "{:>6}  {}  {outcome}", frame.sequence, frame.event_type)?;
         }
     }
 
@@ -74,7 +76,7 @@ impl Forwarder<'_> {
 
     async fn forward(&self, http: &reqwest::Client, frame: &Frame) -> anyhow::Result<StatusCode> {
         let (event, app_id) = (&self.event(frame.sequence).await?, &self.app.app_id);
-        let delivery_id = &ids::delivery(app_id, event.key(), "forward");
+        let delivery_id = &ids::delivery(app_id, event.key(), "");
         let context =
             Context { event, app_id, client_id: &self.about.client_id, delivery_id, now: time::now() };
         let is_apps_own = self.profile.name() == self.about.profile;

@@ -1,6 +1,7 @@
 //! `hookladder listen`: a receiver that prints each request and whether it verified, or the
 //! start of a [`Forwarder`].
 
+use std::io::Write;
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -144,7 +145,12 @@ impl Receiver {
         let lines: String = shown
             .map(|(name, value)| format!("  {name}: {}\n", text::readable(value.as_bytes(), 1024)))
             .collect();
-        println!("  {method} {uri}  {verdict}\n{lines}  {}", text::readable(body, 4096));
+        // The verdict is still worth giving if nobody reads the output any more.
+        let _ = writeln!(
+            std::io::stdout(),
+            "  {method} {uri}  {verdict}\n{lines}  {}",
+            text::readable(body, 4096)
+        );
         self.received.notify_one();
         status
     }

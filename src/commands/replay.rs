@@ -10,6 +10,7 @@ use serde_json::Value;
 use crate::client::Client;
 
 #[derive(clap::Args)]
+#[group(id = "job")]
 pub struct Replay {
     /// Only what failed since then: a duration such as 2h, or an RFC 3339 time
     #[arg(long, value_name = "WHEN")]
@@ -23,10 +24,9 @@ impl Replay {
     /// Starts the job, and returns it when it is complete.
     pub async fn run(self, client: &Client, path: &str, mut body: Value) -> anyhow::Result<Value> {
         if let Some(since) = self.since {
-            body["since"] = match (since.parse::<i64>(), since.parse::<Period>()) {
-                (Ok(unix_seconds), _) => unix_seconds.into(),
-                (_, Ok(ago)) => time::seconds(time::now() - time::millis(ago.0)).into(),
-                _ => since.into(),
+            body["since"] = match since.parse::<Period>() {
+                Ok(ago) => time::seconds(time::now() - time::millis(ago.0)).into(),
+                Err(_) => since.into(),
             };
         }
         let (mut job, bar) = (client.post(path, &body).await?, ProgressBar::new(100));

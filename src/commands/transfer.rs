@@ -1,7 +1,6 @@
 //! `hookladder export`, `import` and `reseal`
 
-use std::io::{Read, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
@@ -10,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::client::Connection;
+use crate::files::{read_input, replace_file};
 
 const IMPORT_BATCH_BYTES: usize = 1 << 20;
 
@@ -47,26 +47,6 @@ pub async fn export(arguments: Export) -> anyhow::Result<()> {
     }
     eprintln!("Exported {} apps and {} event types.", document.apps.len(), document.event_types.len());
     Ok(())
-}
-
-/// Replaces the file in one step, readable by this user alone.
-pub fn replace_file(path: &Path, content: &[u8]) -> std::io::Result<()> {
-    let draft = path.with_added_extension(format!("{}.tmp", std::process::id()));
-    let mut file =
-        std::fs::File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-    file.write_all(content)?;
-    file.sync_all()?;
-    std::fs::rename(draft, path)
-}
-
-/// The bytes of a file, or of standard input for `-` or no path.
-pub fn read_input(path: Option<&Path>) -> anyhow::Result<Vec<u8>> {
-    if let Some(path) = path.filter(|path| *path != Path::new("-")) {
-        return std::fs::read(path).with_context(|| format!("cannot read {}", path.display()));
-    }
-    let mut bytes = Vec::new();
-    std::io::stdin().read_to_end(&mut bytes)?;
-    Ok(bytes)
 }
 
 #[derive(clap::Args)]

@@ -58,6 +58,8 @@ async fn a_url_arrives_unchanged_and_its_password_becomes_basic_auth() {
     let url = format!("http://u:p%40ss@127.0.0.1:{}/h?sp=%2Fa%2Fb&x=1&x=2", receiver.port);
     let webhook = node.webhook("acme", json!({"url": url})).await;
     assert_eq!(webhook.json["url"], url.replace("p%40ss", "***"));
+    let edited = json!({"url": url.replace("p%40ss", "***") + "&more"});
+    node.patch(&webhook.path, edited).await.refuses(422, "give them again");
     // A client that saves what it was shown keeps the password.
     node.patch(&webhook.path, json!({"url": webhook.json["url"]})).await.is(200);
     node.emit("acme", "one").await;

@@ -1,5 +1,5 @@
 // The event types.
-import { getAll } from "../api.js";
+import { getCatalogue } from "../api.js";
 import { h } from "../dom.js";
 import { card, code, empty, heading } from "../widgets.js";
 
@@ -11,7 +11,7 @@ function entry({ type, description, schema, example }) {
 }
 
 export default async function (page) {
-  const types = await getAll("/event-types", "event_types");
+  const types = await getCatalogue();
   const hint = page.admin
     ? "Describe them with PUT /v1/event-types/{type}, or in the config file."
     : "The sender has described none. Your webhooks still get its events.";

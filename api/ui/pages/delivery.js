@@ -36,7 +36,10 @@ export default async function (page, app, id) {
   const route = path`/apps/${app}/deliveries/${id}`;
   const { webhook_id, event_type, event_id, payload } = await get(route);
   const webhookRoute = path`/apps/${app}/webhooks/${webhook_id}`;
-  const [webhook, { profiles }] = await Promise.all([get(webhookRoute), get("/profiles")]);
+  const [webhook, { profiles }] = await Promise.all([
+    get(webhookRoute).catch(() => ({ url: "Its webhook" })),
+    get("/profiles"),
+  ]);
   const waits = webhook.retry_schedule ?? profiles.find(({ name }) => name === webhook.profile)?.retry_schedule ?? [];
   const live = h(".stack");
   await page.keep(async () => {

@@ -2,6 +2,7 @@
 import { health, totals } from "../activity.js";
 import { call, get, path } from "../api.js";
 import { ask, select, showOnce } from "../dialogs.js";
+import { h } from "../dom.js";
 import { askWebhook } from "../webhook_form.js";
 import { button, card, empty, heading, link, liveList, table, twoLines } from "../widgets.js";
 
@@ -29,8 +30,8 @@ export default async function (page, app) {
     return table(rows, {
       Webhook: (row) => twoLines(link(route(row), row.url), row.description),
       Events: ({ events }) =>
-        events.includes("*") ? "All events" : events.length > 2 ? `${events.length} types` : events.join(", "),
-      "Last 24 hours": (row) => totals(row.activity),
+        events.includes("*") ? "All" : events.length > 2 ? `${events.length} types` : events.join(", "),
+      "Last 24 hours": (row) => h("span.whole", totals(row.activity)),
       Health: (row) => health(row, row.activity),
     });
   };

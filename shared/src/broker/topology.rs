@@ -106,6 +106,12 @@ impl Topology {
         intake.chain([names.retries(), names.due()]).chain(rungs).chain([names.quarantine()]).collect()
     }
 
+    pub fn exchanges(&self) -> Vec<ShortString> {
+        let names = &self.namespace;
+        let shards = (self.shards > 1).then(|| names.shards());
+        [names.events(), names.dead(), names.quarantine()].into_iter().chain(shards).collect()
+    }
+
     /// A queue's name without the namespace, such as `delay.5m`.
     pub fn short_name<'a>(&self, queue: &'a str) -> &'a str {
         queue.strip_prefix(&format!("{}.", self.namespace)).unwrap_or(queue)

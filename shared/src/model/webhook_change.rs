@@ -154,6 +154,9 @@ impl Webhook {
         }
         let profile = settings.profile(&self.profile)?;
         if let Some(url) = new_url {
+            let masked = url::Url::parse(url.trim())
+                .is_ok_and(|url| url.password().unwrap_or(url.username()) == "***");
+            Invalid::unless(!masked, "url", "has *** in place of its credentials; give them again")?;
             secrets.url = Secret::new(url.trim());
         }
         if recheck_url {

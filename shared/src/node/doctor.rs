@@ -134,7 +134,7 @@ async fn examine_broker(node: &Node, apps: &[Snapshot], checks: &mut Vec<Check>)
     };
     let mut missing: Vec<String> =
         depths().await?.into_iter().filter(|(_, depth)| depth.is_none()).map(|(queue, _)| queue).collect();
-    for exchange in [names.events(), names.dead()] {
+    for exchange in node.topology.exchanges() {
         if !timed(exchange_exists(&connection, exchange.clone())).await? {
             missing.push(exchange.to_string());
         }

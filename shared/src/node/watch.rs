@@ -39,7 +39,12 @@ async fn watch(node: &Node) -> Result<Infallible, BrokerError> {
     let names = &node.topology.namespace;
     loop {
         let channel = timed(connection.create_channel()).await?;
-        'whole: while timed(exchange_exists(&connection, names.events())).await? {
+        'whole: loop {
+            for exchange in node.topology.exchanges() {
+                if !timed(exchange_exists(&connection, exchange)).await? {
+                    break 'whole;
+                }
+            }
             for queue in node.topology.queues() {
                 let Some(messages) = timed(depth(&channel, queue.clone())).await? else { break 'whole };
                 gauge(node, queue.as_str()).set(messages.into());

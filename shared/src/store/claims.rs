@@ -176,7 +176,7 @@ pub enum Step {
 pub struct Record {
     pub lease: Arc<Lease>,
     pub step: Step,
-    /// Whether the delivery has been a message of its own.
+    /// Whether the delivery may have been a message of its own.
     pub queued: bool,
     pub delivery_id: String,
     pub standing: Standing,

@@ -40,7 +40,7 @@ fn create_private(folder: &Path) -> std::io::Result<()> {
 }
 
 fn write_private(path: &Path, content: &impl Serialize) -> anyhow::Result<()> {
-    Ok(crate::commands::transfer::replace_file(path, &serde_json::to_vec_pretty(content)?)?)
+    Ok(crate::files::replace_file(path, &serde_json::to_vec_pretty(content)?)?)
 }
 
 fn word() -> String {
@@ -58,7 +58,8 @@ impl State {
         })?;
         // These hold the services' password, whatever the mode of a folder that existed before.
         ["rabbitmq", "redis"].iter().try_for_each(|service| create_private(&folder.join(service)))?;
-        if let Ok(saved) = fs::read(folder.join(FILE)) {
+        if folder.join(FILE).exists() {
+            let saved = fs::read(folder.join(FILE)).with_context(|| format!("cannot read {shown}/{FILE}"))?;
             return Ok((
                 serde_json::from_slice(&saved).with_context(|| format!("{shown}/{FILE} is damaged"))?,
                 lock,

@@ -13,8 +13,8 @@ use reqwest::Method;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::transfer::read_input;
 use crate::client::{App, Client, Connection, Refusal, refusal};
+use crate::files::read_input;
 use crate::output::Output;
 use input::Entry;
 

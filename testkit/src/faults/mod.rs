@@ -115,8 +115,7 @@ impl Rig {
             if reckoning.lost.len() < fewest {
                 (fewest, progress_at) = (reckoning.lost.len(), Instant::now());
             }
-            // RabbitMQ tries a rung's failed handover again after three minutes.
-            if reckoning.lost.is_empty() || progress_at.elapsed() > Duration::from_secs(200) {
+            if reckoning.lost.is_empty() || progress_at.elapsed() > crate::PATIENCE {
                 return reckoning;
             }
             tokio::time::sleep(Duration::from_secs(1)).await;
