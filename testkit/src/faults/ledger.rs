@@ -1,16 +1,18 @@
 //! Publishers that note what was accepted, receivers that note what arrived, and the reckoning.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::convert::Infallible;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use axum::body::Body;
 use hookladder_producer::{Event, Producer};
 use serde_json::{Value, json};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use crate::{Api, Receiver};
+use crate::{Answer, Api, Receiver};
 
 /// Defined in the config file, so it outlives Redis's data.
 pub const FIXED: &str = "fixed";
@@ -20,13 +22,18 @@ pub const MANAGED: &str = "managed";
 /// Each webhook's app and name. Only `flaky` ever fails.
 pub const WEBHOOKS: [(&str, &str); 3] = [(FIXED, "steady"), (FIXED, "flaky"), (MANAGED, "managed")];
 
+/// How long a receiver takes, so that every fault finds requests in progress.
+const WORK: Duration = Duration::from_millis(200);
+
 #[derive(Default)]
 pub struct Ledger {
     serial: AtomicU64,
     /// By id: the app.
     accepted: Mutex<BTreeMap<String, &'static str>>,
-    /// By webhook and serial number: the id of each request that was answered with 200.
+    /// By webhook and serial number: the id of each request that was to be answered with 200.
     arrived: Mutex<BTreeMap<(String, u64), Vec<String>>>,
+    /// Those that got their answer. Only they count as delivered.
+    answered: Mutex<BTreeSet<(String, u64)>>,
     /// Of those answers that were no success.
     pub slowest_refusal: Mutex<Duration>,
     /// Counts the faults that stop the API itself, whose delays say nothing about its answers.
@@ -55,14 +62,14 @@ impl Ledger {
             if webhook == "flaky" && fails {
                 return 500.into();
             }
-            ledger
-                .arrived
-                .lock()
-                .unwrap()
-                .entry((webhook.into(), serial))
-                .or_default()
-                .push(request.id().into());
-            200.into()
+            let (ledger, key) = (ledger.clone(), (webhook.to_owned(), serial));
+            ledger.arrived.lock().unwrap().entry(key.clone()).or_default().push(request.id().into());
+            // The body is asked for only if the sender is still there when the time is up.
+            let body = futures_util::stream::once(async move {
+                ledger.answered.lock().unwrap().insert(key);
+                Ok::<_, Infallible>("ok")
+            });
+            Answer::from(200).after(WORK).body(Body::from_stream(body))
         })
     }
 
@@ -151,7 +158,9 @@ impl Ledger {
         for ((webhook, serial), ids) in arrived.iter() {
             assert!(ids.iter().all(|id| *id == ids[0]), "the repeats of event {serial} differ: {ids:?}");
             reckoning.repeats += ids.len() - 1;
-            reached.insert((ids[0].as_str(), webhook.as_str()));
+            if self.answered.lock().unwrap().contains(&(webhook.clone(), *serial)) {
+                reached.insert((ids[0].as_str(), webhook.as_str()));
+            }
         }
         let mut dead = BTreeSet::new();
         for letter in dead_letters {
