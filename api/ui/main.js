@@ -76,7 +76,9 @@ async function keep(own, update, every) {
   await update();
   const again = async () => {
     if (visit !== own) return;
-    if (!document.hidden) await update().catch((error) => visit === own && toast(`Not up to date: ${error.message}`));
+    // What a dialog covers may be about to be deleted.
+    if (!document.hidden && !document.querySelector("dialog"))
+      await update().catch((error) => visit === own && toast(`Not up to date: ${error.message}`));
     setTimeout(again, every);
   };
   setTimeout(again, every);

@@ -111,8 +111,10 @@ async fn ten_thousand_dead_letters_are_replayed_by_one_call_though_the_retrier_i
     let (node, mut retrier) =
         (world.start_roles(&["api", "dispatcher"]).await, world.start_roles(&["retrier"]).await);
     node.webhook("acme", json!({"url": receiver.url, "retry_schedule": []})).await;
-    node.emit_many("acme", 0..10_000).await;
-    until("all to fail", async || node.metric("dead_letters_total").await == 10_000.0).await;
+    for end in (250..=10_000).step_by(250) {
+        node.emit_many("acme", end - 250..end).await;
+        until("all to fail", async || node.metric("dead_letters_total").await == end as f64).await;
+    }
     world.quiet().await;
     let indexed: usize = world.redis(&["HLEN", &format!("{}:{{_dead}}:letters", world.namespace)]).await;
     assert!((900..=1100).contains(&indexed), "{indexed}");
@@ -125,8 +127,11 @@ async fn ten_thousand_dead_letters_are_replayed_by_one_call_though_the_retrier_i
     assert_eq!(progress().await["status"], "running");
     retrier.restart().await;
 
+    // In steps, so that a slow machine fails only if it stops making progress.
+    for count in (11_000..=20_000).step_by(1000) {
+        until("more to arrive", async || receiver.count() >= count).await;
+    }
     assert_eq!(completed(&node, job.clone()).await["replayed"], 10_000);
-    until("all to arrive", async || receiver.count() >= 20_000).await;
     world.quiet().await;
     let replayed: Vec<_> =
         receiver.requests()[10_000..].iter().map(|request| request.id().to_owned()).collect();

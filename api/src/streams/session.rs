@@ -103,7 +103,7 @@ impl FromRequestParts<Arc<Api>> for Session {
             patterns,
             position,
             behind: resume.is_some(),
-            // A revocation between the check above and the subscription sent this session no notice.
+            // A revocation between the check above and the subscription sent this client no notice.
             doubted: true,
             expires_at,
             heartbeat_at: Instant::now() + HEARTBEAT,
