@@ -9,6 +9,7 @@ macro_rules! scenarios {
     )*};
 }
 
+mod abuse;
 mod faults;
 mod isolation;
 mod size;
@@ -43,5 +44,6 @@ async fn main() {
     size::run().await;
     streams::run().await;
     isolation::run().await;
+    abuse::run().await;
     faults::run().await;
 }

@@ -14,8 +14,9 @@ use hookladder_shared::store::apps::Read;
 use hookladder_shared::{ids, time};
 
 use crate::Api;
-use crate::input::path_param;
+use crate::input::{path_param, refuse_query};
 use crate::problem::{Code, Problem, Result};
+use crate::shares::Visit;
 
 /// The holder of any valid token.
 pub enum Caller {
@@ -43,7 +44,37 @@ impl Caller {
         Err(Code::Unauthorized.because("the token is wrong, expired or revoked"))
     }
 
-    /// The one app that this caller is confined to, given that it has `scope` there.
+    /// Checks the request's token, and counts the request as its app's.
+    pub async fn authenticate(parts: &Parts, api: &Api) -> Result<Self> {
+        let caller = Self::of(&parts.headers, api).await?;
+        if let Self::App { app_id, .. } = &caller {
+            Visit::of(&parts.extensions).begin(&api.shares, app_id)?;
+        }
+        Ok(caller)
+    }
+
+    /// Checks the token again, if the request has had to wait since it was authenticated.
+    pub async fn confirm(parts: &Parts, api: &Api) -> Result<()> {
+        if Visit::of(&parts.extensions).is_stale() {
+            Self::of(&parts.headers, api).await?;
+        }
+        Ok(())
+    }
+
+    async fn of(headers: &HeaderMap, api: &Api) -> Result<Self> {
+        let missing = || Code::Unauthorized.because("send the header `Authorization: Bearer <token>`");
+        Self::identify(api, credentials(headers, "Bearer").ok_or_else(missing)?).await
+    }
+
+    /// The app that this caller is confined to, given that it has `scope` there.
+    pub async fn own_app(&self, api: &Api, scope: Scope) -> Result<Option<App>> {
+        match self.confined_to(scope)? {
+            Some(app_id) => Ok(Some(find_app(api, app_id).await?.value)),
+            None => Ok(None),
+        }
+    }
+
+    /// The id of the one app that this caller is confined to, given that it has `scope` there.
     pub fn confined_to(&self, scope: Scope) -> Result<Option<&str>> {
         match self {
             Self::Admin => Ok(None),
@@ -83,8 +114,10 @@ impl FromRequestParts<Arc<Api>> for Caller {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Self> {
-        let missing = || Code::Unauthorized.because("send the header `Authorization: Bearer <token>`");
-        Self::identify(api, credentials(&parts.headers, "Bearer").ok_or_else(missing)?).await
+        let caller = Self::authenticate(parts, api).await?;
+        Visit::of(&parts.extensions).take_turn(&api.shares).await?;
+        Self::confirm(parts, api).await?;
+        Ok(caller)
     }
 }
 
@@ -94,7 +127,8 @@ impl FromRequestParts<Arc<Api>> for Admin {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Self> {
-        Caller::from_request_parts(parts, api).await?.require_admin().map(|()| Self)
+        Caller::from_request_parts(parts, api).await?.require_admin()?;
+        refuse_query(parts).map(|()| Self)
     }
 }
 
@@ -122,6 +156,7 @@ impl Need for Managing {
 /// The app that the path names, for a caller who may do `N` with it.
 pub struct Access<N> {
     pub app: App,
+    pub is_admin: bool,
     need: PhantomData<N>,
 }
 
@@ -129,16 +164,17 @@ impl<N: Need> FromRequestParts<Arc<Api>> for Access<N> {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Self> {
-        let app_id = permitted_app(parts, api, N::SCOPES).await?;
-        Ok(Self { app: find_app(api, &app_id).await?.value, need: PhantomData })
+        let caller = Caller::from_request_parts(parts, api).await?;
+        let app = find_app(api, &permitted_app(parts, &caller, N::SCOPES).await?).await?.value;
+        Ok(Self { app, is_admin: matches!(caller, Caller::Admin), need: PhantomData })
     }
 }
 
 /// The id of the app that the path names, if the caller has one of `scopes` there.
-pub async fn permitted_app(parts: &mut Parts, api: &Arc<Api>, scopes: &[Scope]) -> Result<String> {
-    let caller = Caller::from_request_parts(parts, api).await?;
+pub async fn permitted_app(parts: &mut Parts, caller: &Caller, scopes: &[Scope]) -> Result<String> {
     let app_id = path_param(parts, "app").await?;
     caller.permit(&app_id, scopes)?;
+    refuse_query(parts)?;
     Ok(app_id)
 }
 

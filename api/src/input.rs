@@ -5,21 +5,21 @@ use std::time::Duration;
 
 use axum::body::{BodyDataStream, HttpBody};
 use axum::extract::{FromRequest, FromRequestParts, Path, Query, Request};
+use axum::http::Method;
 use axum::http::header::EXPECT;
 use axum::http::request::Parts;
 use futures_util::StreamExt;
+use hookladder_shared::shares::{self, Reservation};
 use hookladder_shared::text;
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 
 use crate::Api;
+use crate::auth::Caller;
 use crate::problem::{Code, Problem, Result};
+use crate::shares::{SMALL_BODY, Visit};
 
-pub const BODY_BUDGET: usize = 256 << 20;
-
-/// Bodies up to this size are not counted against the budget.
-const SMALL_BODY: usize = 16 << 10;
 const MANAGEMENT_BODY: usize = 1 << 20;
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 const LONGEST_UPLOAD: Duration = Duration::from_secs(60);
@@ -27,14 +27,15 @@ const LONGEST_UPLOAD: Duration = Duration::from_secs(60);
 /// A request's body, and its share of the memory set aside for bodies.
 pub struct Bytes {
     pub bytes: Vec<u8>,
-    share: Option<OwnedSemaphorePermit>,
+    share: Option<Reservation>,
 }
 
 impl Bytes {
     pub async fn read(api: &Api, request: Request, limit: usize) -> Result<Self> {
-        let waits_to_send = request.headers().contains_key(EXPECT);
-        let declared = usize::try_from(request.body().size_hint().lower()).unwrap_or(usize::MAX);
-        let mut chunks = request.into_body().into_data_stream();
+        let (parts, body) = request.into_parts();
+        let (visit, waits_to_send) = (Visit::of(&parts.extensions), parts.headers.contains_key(EXPECT));
+        let declared = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
+        let mut chunks = body.into_data_stream();
         let too_large =
             || Code::TooLarge.because(format!("the body is larger than the limit of {limit} bytes"));
         if declared > limit {
@@ -49,6 +50,8 @@ impl Bytes {
         loop {
             let pause = deadline.min(tokio::time::Instant::now() + LONGEST_PAUSE);
             let Some(chunk) = tokio::time::timeout_at(pause, chunks.next()).await.map_err(too_slow)? else {
+                visit.count_bytes(&api.shares, body.bytes.len());
+                Caller::confirm(&parts, api).await?;
                 return Ok(body);
             };
             let chunk = chunk.map_err(|_| Code::MalformedJson.because("the body was cut short"))?;
@@ -56,29 +59,22 @@ impl Bytes {
                 discard(chunks);
                 return Err(too_large());
             }
-            body.append(api, &chunk)?;
-        }
-    }
-
-    fn append(&mut self, api: &Api, chunk: &[u8]) -> Result<()> {
-        if self.bytes.len() + chunk.len() > SMALL_BODY {
-            let share = api
-                .body_budget
-                .clone()
-                .try_acquire_many_owned(u32::try_from(chunk.len()).unwrap_or(u32::MAX));
-            let share =
-                share.map_err(|_| Code::Unavailable.because("too many large requests at once; try again"))?;
-            match &mut self.share {
-                Some(held) => held.merge(share),
-                None => self.share = Some(share),
+            if body.bytes.len() + chunk.len() > SMALL_BODY
+                && !body.share.get_or_insert_with(|| visit.buffer(&api.shares)).try_grow(chunk.len())
+            {
+                discard(chunks);
+                return Err(visit.out_of_memory());
             }
+            body.bytes.extend_from_slice(&chunk);
         }
-        self.bytes.extend_from_slice(chunk);
-        Ok(())
     }
 
     /// The body as `T`, whatever its content type says. An empty body is `{}`.
     pub fn json<T: DeserializeOwned>(&self) -> Result<T> {
+        shares::compute(self.bytes.len(), || self.parse())
+    }
+
+    fn parse<T: DeserializeOwned>(&self) -> Result<T> {
         let text = text::decode(&self.bytes).map_err(|error| Code::MalformedJson.because(error))?;
         let text = Some(text.trim_start()).filter(|text| !text.is_empty()).unwrap_or("{}");
         let malformed =
@@ -123,6 +119,45 @@ impl<T: DeserializeOwned> FromRequest<Arc<Api>> for Body<T> {
     async fn from_request(request: Request, api: &Arc<Api>) -> Result<Self> {
         Bytes::read(api, request, MANAGEMENT_BODY).await?.json().map(Self)
     }
+}
+
+/// The body of a route that takes no fields. One that has any is refused, not ignored.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NoFields {}
+
+impl FromRequest<Arc<Api>> for NoFields {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, api: &Arc<Api>) -> Result<Self> {
+        let body = Bytes::read(api, request, MANAGEMENT_BODY).await?;
+        match body.json() {
+            // What is no JSON object names no field: some clients send `null` or `""` for nothing.
+            Err(problem) if problem.code == Code::MalformedJson => Ok(Self {}),
+            result => result,
+        }
+    }
+}
+
+/// Refuses a query on a request that changes something. Ignoring a filter or a flag that the caller
+/// counts on could change far more than they meant.
+pub fn refuse_query(parts: &Parts) -> Result<()> {
+    if parts.uri.query().is_none() || [Method::GET, Method::HEAD].contains(&parts.method) {
+        return Ok(());
+    }
+    let Query(pairs) = Query::<Vec<(String, String)>>::try_from_uri(&parts.uri).unwrap_or_default();
+    pairs.first().map_or(Ok(()), |(name, _)| {
+        let name = text::clip(name, 100);
+        Err(Code::InvalidRequest
+            .because(format!("`{name}` is in the query, and this route takes no parameters")))
+    })
+}
+
+/// Refuses any query or field, for a route whose handler checks the caller's rights itself.
+pub async fn refuse_input(api: &Arc<Api>, request: Request) -> Result<()> {
+    let (parts, body) = request.into_parts();
+    refuse_query(&parts)?;
+    NoFields::from_request(Request::from_parts(parts, body), api).await.map(drop)
 }
 
 pub struct Params<T>(pub T);

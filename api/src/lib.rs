@@ -8,6 +8,7 @@ mod paging;
 mod problem;
 mod routes;
 pub mod server;
+mod shares;
 mod streams;
 mod ui;
 
@@ -17,7 +18,6 @@ use hookladder_producer::Producer;
 use hookladder_shared::archive::Archive;
 use hookladder_shared::node::Node;
 use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 struct Api {
@@ -26,9 +26,7 @@ struct Api {
     producer: Producer,
     /// The base of the links that we hand out, without a final slash.
     public_url: String,
-    /// Bytes of large request bodies that may be in memory at once.
-    body_budget: Arc<Semaphore>,
-    test_sends: Semaphore,
+    shares: shares::Shares,
     feeds: streams::feed::Feeds,
     shutdown: CancellationToken,
 }
@@ -45,8 +43,7 @@ pub fn run(node: Arc<Node>, listener: TcpListener, shutdown: CancellationToken) 
     };
     let api = Api {
         producer: Producer::for_checked_events(publisher.clone(), settings.namespace.clone()),
-        body_budget: Arc::new(Semaphore::new(input::BODY_BUDGET)),
-        test_sends: Semaphore::new(256),
+        shares: shares::Shares::new(&settings),
         public_url,
         feeds: streams::feed::Feeds::new(node.clone()),
         shutdown: shutdown.clone(),

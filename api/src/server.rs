@@ -99,8 +99,19 @@ pub async fn serve(listener: TcpListener, router: Router, most: usize, shutdown:
     tasks.wait().await;
 }
 
+/// A client that reads nothing would otherwise hold megabytes in the kernel, and keep its connection
+/// and what waits behind it for ever.
+#[cfg(target_os = "linux")]
+fn limit_unread_output(stream: &TcpStream) {
+    let socket = socket2::SockRef::from(stream);
+    let _ = socket.set_tcp_notsent_lowat(16 << 10);
+    let _ = socket.set_tcp_user_timeout(Some(crate::streams::SEND_TIMEOUT));
+}
+
 async fn converse(stream: TcpStream, router: Router, seat: Arc<Seat>, shutdown: CancellationToken) {
     let _ = stream.set_nodelay(true);
+    #[cfg(target_os = "linux")]
+    limit_unread_output(&stream);
     let (router, spoke) = (TowerToHyperService::new(router), Notify::new());
     let service = service_fn(|mut request: hyper::Request<hyper::body::Incoming>| {
         spoke.notify_one();

@@ -3,18 +3,21 @@ import { call, get, path } from "./api.js";
 import { ask, field } from "./dialogs.js";
 import { fill, h } from "./dom.js";
 import { count } from "./format.js";
+import { button } from "./widgets.js";
 
 function report(job) {
-  const done = job.status === "completed";
-  const text = done
-    ? `Replay finished: ${count(job.replayed)} sent again.`
-    : `Replaying: ${count(job.replayed)} so far.`;
+  const sent = count(job.replayed);
+  const text = {
+    completed: `Replay finished: ${sent} sent again.`,
+    cancelled: `Replay cancelled: ${sent} sent again.`,
+  }[job.status];
   const skipped = job.skipped > 0 && ` ${count(job.skipped)} named no app and were left.`;
   return h(
-    `.notice.stack.${done ? "good" : "warn"}`,
+    `.notice.stack.${job.status === "completed" ? "good" : "warn"}`,
     { role: "status" },
-    h("p", text, skipped),
-    !done && h("progress", { value: job.progress }),
+    h("p", text ?? `Replaying: ${sent} so far.`, skipped),
+    !job.finished_at && h("progress", { value: job.progress }),
+    !job.finished_at && button("Cancel replay", () => call("DELETE", path`/replays/${job.id}`)),
   );
 }
 
@@ -24,7 +27,7 @@ export function askReplay(page, { title, text, route, filter, into }) {
   const submit = async (form) => {
     let job = await call("POST", route, { ...filter, since: form.get("since") ? new Date(form.get("since")) : null });
     await page.keep(async () => {
-      if (job.status === "completed") return;
+      if (job.finished_at) return;
       job = await get(path`/replays/${job.id}`);
       fill(into, report(job));
     }, 700);

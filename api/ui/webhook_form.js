@@ -53,7 +53,8 @@ export async function askWebhook(page, app, webhook) {
       required: true,
       value: webhook?.url,
       placeholder: "https://example.com/webhooks",
-    }),
+    }, webhook?.header_names.length > 0 &&
+      `A portal link that moves it to another host or port removes its extra headers: ${webhook.header_names.join(", ")}.`),
     field("Description", { name: "description", maxlength: 1000, value: webhook?.description }),
     eventPicker(await getCatalogue(), webhook?.events ?? ["*"]),
   ];

@@ -3,17 +3,19 @@
 
 use std::time::{Duration, Instant};
 
+use hookladder_shared::message::Delivery;
 use hookladder_shared::model::delivery::WaitReason;
 use hookladder_shared::model::webhook::Webhook;
 use hookladder_shared::sender::endpoint::Endpoint;
 use hookladder_shared::sender::{Failure, Reply};
+use hookladder_shared::shares::Reservation;
 use hookladder_shared::store::limits::{Limit, Request};
 use hookladder_shared::time;
 use tokio::time::sleep;
 
 use crate::Dispatcher;
 use crate::flight::Flight;
-use crate::lane::Slot;
+use crate::lane::{Lane, Slot};
 use crate::outcome::Postponement;
 use crate::window::{Park, Signal};
 
@@ -37,6 +39,7 @@ const SLOT_POLL: Duration = Duration::from_millis(25);
 /// Leave to send one request.
 pub struct Pass {
     slot: Slot,
+    _socket: Reservation,
     /// Whether it also holds one of the webhook's `max_in_flight` slots in Redis.
     occupies: bool,
 }
@@ -44,6 +47,18 @@ pub struct Pass {
 async fn ask(dispatcher: &Dispatcher, flight: &Flight, request: Request) -> (bool, Duration) {
     let (granted, micros) = dispatcher.limits.submit(Limit { lease: flight.lease.clone(), request }).await;
     (granted, Duration::from_micros(micros))
+}
+
+fn waited(delivery: &Delivery) -> Duration {
+    delivery.waiting_since.map_or(Duration::ZERO, |since| time::between(since, time::now()))
+}
+
+fn park(dispatcher: &Dispatcher, lane: &Lane, delivery: &Delivery, reason: WaitReason) -> Postponement {
+    let wait = match lane.with(|window, now| window.park(waited(delivery), rand::random(), now)) {
+        Park::For(wait) => wait,
+        Park::AtMost(wait) => dispatcher.node.topology.rungs.next(wait),
+    };
+    Postponement { reason, wait, paced_at: None }
 }
 
 pub async fn admit(
@@ -54,18 +69,21 @@ pub async fn admit(
 ) -> Result<Pass, Postponement> {
     let (delivery, node) = (&flight.delivery, &dispatcher.node);
     let patience = if delivery.waiting_since.is_some() { PATIENCE_AFTER_PARKING } else { PATIENCE };
-    let waited = || delivery.waiting_since.map_or(Duration::ZERO, |since| time::between(since, time::now()));
     let ceiling = webhook.max_in_flight.map_or(node.settings.max_concurrency, |most| most as usize);
     let lane =
         dispatcher.lanes.get(&delivery.app_id, &webhook.id, webhook.updated_at, ceiling, endpoint.timeout);
     if delivery.waiting_since.is_some() && delivery.paced_at.is_none() {
         lane.with(|window, _| window.returned());
     }
+    let park = |reason| park(dispatcher, &lane, delivery, reason);
+    if flight.payload.is_none() {
+        return Err(park(WaitReason::Concurrency));
+    }
 
     if let Some(per_second) = webhook.rate_limit {
         let returning = delivery.paced_at == Some(per_second);
         let patience = if returning { PATIENCE_FOR_A_TURN } else { patience };
-        let horizon = node.settings.max_wait.saturating_sub(waited() + TIME_TO_PARK);
+        let horizon = node.settings.max_wait.saturating_sub(waited(delivery) + TIME_TO_PARK);
         let (granted, wait) =
             ask(dispatcher, flight, Request::Pace { per_second, returning, patience, horizon }).await;
         if !granted {
@@ -77,14 +95,9 @@ pub async fn admit(
         }
     }
 
-    let park = |reason| {
-        let wait = match lane.with(|window, now| window.park(waited(), rand::random(), now)) {
-            Park::For(wait) => wait,
-            Park::AtMost(wait) => node.topology.rungs.next(wait),
-        };
-        Postponement { reason, wait, paced_at: None }
-    };
-    let Some(slot) = lane.enter(patience).await.filter(|slot| dispatcher.lanes.has_room_for(slot)) else {
+    let slot = lane.enter(patience).await;
+    let socket = slot.as_ref().and_then(|slot| dispatcher.lanes.socket_for(&delivery.app_id, slot));
+    let Some((slot, socket)) = slot.zip(socket) else {
         let own_limit = webhook.max_in_flight.is_some() && lane.with(|window, _| window.is_at_ceiling());
         return Err(park(if own_limit { WaitReason::MaxInFlight } else { WaitReason::Concurrency }));
     };
@@ -98,7 +111,7 @@ pub async fn admit(
             sleep(SLOT_POLL).await;
         }
     }
-    Ok(Pass { slot, occupies: webhook.max_in_flight.is_some() })
+    Ok(Pass { slot, _socket: socket, occupies: webhook.max_in_flight.is_some() })
 }
 
 impl Pass {
@@ -111,6 +124,11 @@ impl Pass {
             Ok(_) | Err(Failure::Network(_) | Failure::Blocked(_)) => Signal::Neutral,
         };
         self.slot.report(signal, started);
+    }
+
+    /// For a delivery whose request turns out to have no room in memory.
+    pub fn postpone(&self, dispatcher: &Dispatcher, delivery: &Delivery) -> Postponement {
+        park(dispatcher, self.slot.lane(), delivery, WaitReason::Concurrency)
     }
 
     pub async fn leave(self, dispatcher: &Dispatcher, flight: &Flight) {

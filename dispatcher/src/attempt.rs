@@ -9,7 +9,6 @@ use hookladder_shared::model::webhook::Webhook;
 use hookladder_shared::node::Node;
 use hookladder_shared::node::registry::AppView;
 use hookladder_shared::outage::persist;
-use hookladder_shared::profile::render::Context;
 use hookladder_shared::sender::endpoint::Endpoint;
 use hookladder_shared::sender::{Failure, Reply};
 use hookladder_shared::store::StoreError;
@@ -20,6 +19,9 @@ use hookladder_shared::time::{self, CLOCK_SKEW, MINUTE, Millis};
 use crate::flight::Flight;
 use crate::outcome::{self, Outcome, Postponement};
 use crate::{Dispatcher, admit};
+
+/// Signing a smaller event takes too little time to be worth a turn.
+const LARGE_EVENT: usize = 32 << 10;
 
 pub struct Attempted {
     pub outcome: Outcome,
@@ -57,22 +59,23 @@ async fn try_make(dispatcher: &Dispatcher, flight: &Flight) -> Result<Attempted,
 
     // Admission may have taken a while, and a change counts from the moment it is answered.
     let ready = async {
+        let turn_to_sign = match delivery.event.size() >= LARGE_EVENT {
+            true => Some(dispatcher.signing.acquire(&delivery.app_id, 1).await),
+            false => None,
+        };
         let catalogue = persist(|| node.registry.catalogue()).await;
         let view = current(node, delivery, Some(view.clone())).await?;
         let (webhook, endpoint) = usable(&view, delivery)?;
         let mut event = delivery.event.clone();
         catalogue.redact_shared(&mut event);
-        let (app, now) = (&view.app, time::now());
-        let context = Context {
-            event: &event,
-            app_id: &app.id,
-            client_id: &app.client_id,
-            delivery_id: &delivery.id(),
-            now,
+        let (delivery_id, now) = (delivery.id(), time::now());
+        let mut request = endpoint.request(&view.app, &event, &delivery_id, now);
+        drop(turn_to_sign);
+        let Some(_room) = dispatcher.memory.room_for_request(&delivery.app_id, request.own_bytes) else {
+            return Err(Outcome::Postpone(pass.postpone(dispatcher, delivery)));
         };
-        let mut request = endpoint.request(&context);
         let mut traceparent = delivery.traceparent.clone();
-        let span = traces::follow(&mut traceparent, || span(&context, delivery));
+        let span = traces::follow(&mut traceparent, || span(delivery, &delivery_id));
         if let Some(Ok(traceparent)) = traceparent.as_deref().map(str::parse) {
             request.headers_mut().insert("traceparent", traceparent);
         }
@@ -99,7 +102,7 @@ async fn try_make(dispatcher: &Dispatcher, flight: &Flight) -> Result<Attempted,
             duration_ms: duration.as_millis() as u64,
             status: result.as_ref().ok().map(|reply| reply.status),
             error: (!delivered).then(|| outcome::describe(&result)),
-            response: result.map(|reply| reply.body).unwrap_or_default(),
+            response: result.map(|reply| endpoint.mask_credentials(reply.body)).unwrap_or_default(),
         };
         span.record("http.response.status_code", attempt.status.map(i64::from));
         attempt.error.iter().for_each(|error| traces::fail(&span, error));
@@ -111,14 +114,14 @@ async fn try_make(dispatcher: &Dispatcher, flight: &Flight) -> Result<Attempted,
 }
 
 /// It leaves out the URL, which may hold a secret.
-fn span(context: &Context<'_>, delivery: &Delivery) -> tracing::Span {
+fn span(delivery: &Delivery, delivery_id: &str) -> tracing::Span {
     tracing::trace_span!(
         "attempt",
         otel.kind = "client",
-        app_id = context.app_id,
-        event_id = context.event.key(),
+        app_id = delivery.app_id,
+        event_id = delivery.event.key(),
         webhook_id = delivery.webhook_id,
-        delivery_id = context.delivery_id,
+        delivery_id,
         attempt = i64::from(delivery.attempt),
         http.response.status_code = tracing::field::Empty,
     )

@@ -13,11 +13,16 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use crate::hold::Hold;
+use crate::memory::Payload;
 use crate::{Dispatcher, admit, attempt, settle};
 
 /// An attempt lets go of its message after this long, or at the first glance that finds others waiting.
 const PATIENCE: Duration = Duration::from_secs(1);
 const GLANCE: Duration = Duration::from_millis(300);
+
+/// Each delivery's guard copy holds the whole event. Where one message's copies would come to more
+/// than this, it is cheaper to keep the message, for as long as that holds up no other.
+const COSTLY_COPIES: usize = 16 << 20;
 
 /// How soon a guard copy looks whether its attempt has been recorded. It bounds the delay after
 /// a crash; shorter, and each hanging request would send its copy round the queues more often.
@@ -30,6 +35,8 @@ pub struct Flight {
     pub view: Option<Arc<AppView>>,
     /// Whether the delivery may have been a message of its own.
     pub queued: bool,
+    /// The event's room in memory. Without any, the delivery is postponed.
+    pub payload: Option<Arc<Payload>>,
 }
 
 impl Flight {
@@ -66,15 +73,16 @@ impl Flight {
         // One that has come back for its turn under a rate limit is expected to wait for it.
         let turn = self.delivery.paced_at.map_or(Duration::ZERO, |_| admit::PATIENCE_FOR_A_TURN);
         let mut left = PATIENCE + turn;
-        while !left.is_zero() {
-            sleep(left.min(GLANCE)).await;
+        while let Some(hold) = hold {
+            sleep(if left.is_zero() { GLANCE } else { left.min(GLANCE) }).await;
             left = left.saturating_sub(GLANCE);
-            if hold.as_ref().is_some_and(Hold::is_in_the_way) {
+            let is_costly = hold.holders() * self.delivery.event.size() > COSTLY_COPIES;
+            if hold.is_in_the_way() || (left.is_zero() && !is_costly) {
                 break;
             }
         }
         Box::pin(async {
-            copy.insert(GuardCopy::park(dispatcher, &self.delivery)).confirmed().await;
+            copy.insert(GuardCopy::park(dispatcher, self)).confirmed().await;
             dispatcher.records.submit(self.record(Step::Guard)).await;
         })
         .await;
@@ -109,13 +117,15 @@ pub struct GuardCopy {
 }
 
 impl GuardCopy {
-    fn park(dispatcher: &Arc<Dispatcher>, delivery: &Delivery) -> Self {
+    fn park(dispatcher: &Arc<Dispatcher>, flight: &Flight) -> Self {
+        let (delivery, payload) = (&flight.delivery, flight.payload.clone());
         let (owner, confirmed, now) = (dispatcher.clone(), CancellationToken::new(), time::now());
         // If the attempt never gets to start, this copy is what waits on, within `max_wait`.
         let delivery = Delivery { waiting_since: delivery.waiting_since.or(Some(now)), ..delivery.clone() };
         let signal = confirmed.clone();
         dispatcher.tasks.spawn(async move {
             park(&owner, delivery, GUARD_WAIT).await;
+            drop(payload);
             signal.cancel();
         });
         Self { due_at: now + time::millis(GUARD_WAIT), confirmed }
@@ -134,6 +144,7 @@ async fn renew(dispatcher: &Dispatcher, lease: Arc<Lease>) -> Infallible {
 }
 
 async fn park(dispatcher: &Dispatcher, mut delivery: Delivery, wait: Duration) {
+    let _room = dispatcher.memory.room_to_publish(&delivery).await;
     let now = time::now();
     (delivery.due_at, delivery.paced_at) = (now + time::millis(wait), None);
     dispatcher.publisher.persist([delivery.route(&dispatcher.node.topology, now)]).await;

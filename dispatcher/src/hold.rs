@@ -1,35 +1,39 @@
 //! Keeps a message unacknowledged until each of its deliveries is safe without it.
 
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
-use hookladder_shared::broker::acks;
 use hookladder_shared::broker::consumer::Receipt;
 use hookladder_shared::outage::lock;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use hookladder_shared::shares::{FairSemaphore, Permits};
 
-/// Limits the deliveries that one source has in hand. Prefetch cannot: it counts events, and an
-/// event may have a thousand webhooks. Fresh events and retries each have their own, so neither
-/// starves the other.
-#[derive(Clone)]
+/// Limits the deliveries of fresh events that are in hand. Prefetch cannot: it counts events, and
+/// an event may have a thousand webhooks. One app gets at most three quarters of it.
 pub struct Budget {
-    permits: Arc<Semaphore>,
-    size: usize,
+    permits: FairSemaphore,
+    /// How many apps are waiting for permits.
+    waiting: Arc<AtomicUsize>,
 }
 
-/// Part of a [`Budget`], to be divided among deliveries.
+/// Part of a [`Budget`], to be divided among deliveries. The default is for a message that is
+/// one delivery, which needs no budget apart from the prefetch.
+#[derive(Default)]
 pub struct Share {
-    budget: Budget,
-    permits: Option<OwnedSemaphorePermit>,
+    permits: Permits,
+    waiting: Option<Arc<AtomicUsize>>,
 }
 
 impl Budget {
     pub fn new(size: usize) -> Self {
-        Self { permits: Arc::new(Semaphore::new(size)), size }
+        Self { permits: FairSemaphore::new(size, size - size / 4), waiting: Arc::default() }
     }
 
-    pub async fn take(&self, deliveries: usize) -> Share {
-        let wanted = u32::try_from(deliveries.min(self.size)).unwrap_or(u32::MAX);
-        Share { budget: self.clone(), permits: self.permits.clone().acquire_many_owned(wanted).await.ok() }
+    pub async fn take(&self, app_id: &str, deliveries: usize) -> Share {
+        self.waiting.fetch_add(1, Relaxed);
+        let permits = self.permits.acquire(app_id, deliveries).await;
+        self.waiting.fetch_sub(1, Relaxed);
+        Share { permits, waiting: Some(self.waiting.clone()) }
     }
 }
 
@@ -40,35 +44,45 @@ impl Share {
             receipt.ack();
             return Vec::new();
         }
-        let message = Arc::new(Mutex::new((deliveries, Some(receipt))));
+        let message = Arc::new(Mutex::new(Held { holds: deliveries, receipt: Some(receipt) }));
         let hold = |_| Hold {
             message: message.clone(),
-            budget: self.budget.clone(),
-            _permit: self.permits.as_mut().and_then(|permits| permits.split(1)),
+            waiting: self.waiting.clone(),
+            _permit: self.permits.split_one(),
         };
         (0..deliveries).map(hold).collect()
     }
 }
 
+struct Held {
+    holds: usize,
+    receipt: Option<Receipt>,
+}
+
 /// One delivery's claim on its message. If any is dropped unreleased, the message goes back.
 pub struct Hold {
-    message: Arc<Mutex<(usize, Option<Receipt>)>>,
-    budget: Budget,
-    _permit: Option<OwnedSemaphorePermit>,
+    message: Arc<Mutex<Held>>,
+    waiting: Option<Arc<AtomicUsize>>,
+    _permit: Permits,
 }
 
 impl Hold {
-    /// Whether other deliveries may be waiting. Part of the budget can be free here while the
-    /// broker holds messages back, because acknowledgements are still being gathered.
+    /// Whether other deliveries may be waiting, for the budget or in the queue.
     pub fn is_in_the_way(&self) -> bool {
-        self.budget.permits.available_permits() <= acks::gathered(self.budget.size)
+        self.waiting.as_ref().is_some_and(|waiting| waiting.load(Relaxed) > 0)
+            || lock(&self.message).receipt.as_ref().is_some_and(Receipt::is_crowded)
+    }
+
+    /// How many deliveries still hold the message, this one included.
+    pub fn holders(&self) -> usize {
+        lock(&self.message).holds
     }
 
     /// The delivery has ended, or the broker has confirmed a message of its own.
     pub fn release(self) {
-        let (remaining, receipt) = &mut *lock(&self.message);
-        *remaining -= 1;
-        if let Some(receipt) = receipt.take_if(|_| *remaining == 0) {
+        let Held { holds, receipt } = &mut *lock(&self.message);
+        *holds -= 1;
+        if let Some(receipt) = receipt.take_if(|_| *holds == 0) {
             receipt.ack();
         }
     }

@@ -5,21 +5,23 @@
 
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};
-use std::future::ready;
 use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use hookladder_shared::broker::consumer::{Incoming, Receipt};
+use hookladder_shared::broker::envelope::{self, Envelope};
 use hookladder_shared::broker::publisher::Outgoing;
-use hookladder_shared::ids;
+use hookladder_shared::event::index::IndexedEvent;
 use hookladder_shared::message::Delivery;
+use hookladder_shared::model::app::Fence;
 use hookladder_shared::node::registry::AppView;
 use hookladder_shared::node::system;
 use hookladder_shared::outage::{lock, persist};
 use hookladder_shared::store::claims::{self, ClaimEvent, EventClaim, Lease};
 use hookladder_shared::telemetry::metrics::METRICS;
 use hookladder_shared::telemetry::traces;
+use hookladder_shared::{ids, shares};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
@@ -28,10 +30,13 @@ use tokio_util::sync::CancellationToken;
 use crate::flight::{self, Flight};
 use crate::hold::{Budget, Share};
 use crate::screen::{Arrival, Detour, Screened, screen};
-use crate::{Dispatcher, attempt};
+use crate::{Dispatcher, attempt, fence};
 
 const BATCH_DELIVERIES: usize = 128;
 const BATCH_BYTES: usize = 1 << 20;
+
+/// How long an app's events are parsed or matched before other tasks get their turn.
+const BATCH_TIME: Duration = Duration::from_millis(2);
 
 /// How many apps claim at a time. With all of them in Redis's queue, each claim would be too old
 /// to vouch for its app by the time of the attempt, which would have to ask again.
@@ -54,10 +59,11 @@ pub async fn run(dispatcher: &Arc<Dispatcher>, shutdown: &CancellationToken) {
     let (budget, turns) = (Budget::new(prefetch), Semaphore::new(TURNS));
     let intake =
         Arc::new(Intake { dispatcher: dispatcher.clone(), budget, turns, waiting: Mutex::default() });
+    let max_bytes = dispatcher.memory.intake_bytes / node.settings.shards;
     let (mut queues, mut consumers) = (node.topology.intake_queues(), JoinSet::new());
     loop {
         for shard in consumers.len()..*queues.borrow_and_update() {
-            let consumer = node.consumer(node.topology.namespace.intake(shard), prefetch);
+            let consumer = node.consumer(node.topology.namespace.intake(shard), prefetch, max_bytes);
             let (intake, shutdown) = (intake.clone(), shutdown.clone());
             consumers.spawn(async move { consumer.run(&shutdown, |message| intake.enqueue(message)).await });
         }
@@ -69,7 +75,7 @@ pub async fn run(dispatcher: &Arc<Dispatcher>, shutdown: &CancellationToken) {
 }
 
 impl Intake {
-    fn enqueue(self: &Arc<Self>, message: Incoming) -> impl Future<Output = ()> + use<> {
+    fn enqueue(self: &Arc<Self>, message: Incoming) {
         match lock(&self.waiting).entry(message.routing_key.to_string()) {
             Entry::Occupied(mut entry) => {
                 let queue = entry.get_mut();
@@ -84,7 +90,6 @@ impl Intake {
                 entry.insert(vec![message]);
             }
         }
-        ready(())
     }
 
     fn next_messages(&self, app_id: &str) -> Option<Vec<Incoming>> {
@@ -109,14 +114,35 @@ impl Intake {
         }
     }
 
-    async fn dispatch(&self, app_id: &str, messages: Vec<Incoming>) {
+    /// Handles the messages in their order: the events up to a fence, the fence, and so on.
+    async fn dispatch(&self, app_id: &str, mut messages: Vec<Incoming>) {
+        let fence_at =
+            |(index, message): (usize, &Incoming)| Some((index, envelope::fence_of(&message.properties)?));
+        while let Some((index, app_epoch)) = messages.iter().enumerate().find_map(fence_at) {
+            Box::pin(self.dispatch_events(app_id, messages.drain(..index).collect())).await;
+            let Incoming { origin, receipt, .. } = messages.remove(0);
+            if ids::is_app_id(app_id) {
+                Box::pin(persist(|| fence::pass(&self.dispatcher.node.store, app_id, app_epoch, origin)))
+                    .await;
+            }
+            receipt.ack();
+        }
+        self.dispatch_events(app_id, messages).await;
+    }
+
+    async fn dispatch_events(&self, app_id: &str, messages: Vec<Incoming>) {
         let node = &self.dispatcher.node;
         let catalogue = persist(|| node.registry.catalogue()).await;
         let mut arrivals = VecDeque::with_capacity(messages.len());
+        let mut unyielded_since = Instant::now();
         for message in messages {
-            match screen(message, &node.settings, &catalogue) {
+            match shares::compute(message.body.len(), || screen(message, &node.settings, &catalogue)) {
                 Screened::Deliver(arrival) => arrivals.push_back(*arrival),
-                Screened::Replace(successors, receipt) => self.replace(successors, receipt).await,
+                Screened::Replace(successors, receipt) => self.replace(app_id, successors, receipt).await,
+            }
+            if unyielded_since.elapsed() >= BATCH_TIME {
+                tokio::task::yield_now().await;
+                unyielded_since = Instant::now();
             }
         }
         let mut known = node.registry.cached(app_id);
@@ -132,11 +158,11 @@ impl Intake {
         }
     }
 
-    async fn replace(&self, successors: Vec<Outgoing>, receipt: Receipt) {
+    async fn replace(&self, app_id: &str, successors: Vec<Outgoing>, receipt: Receipt) {
         if successors.is_empty() {
             return receipt.ack();
         }
-        let (dispatcher, share) = (self.dispatcher.clone(), self.budget.take(1).await);
+        let (dispatcher, share) = (self.dispatcher.clone(), self.budget.take(app_id, 1).await);
         self.dispatcher.tasks.spawn(async move {
             dispatcher.publisher.persist(successors).await;
             receipt.ack();
@@ -146,7 +172,7 @@ impl Intake {
 
     async fn divert(&self, app_id: &str, arrival: Arrival, detour: Detour<'_>) {
         let (successors, receipt) = arrival.divert(detour, &self.dispatcher.node.settings, app_id);
-        self.replace(successors, receipt).await;
+        self.replace(app_id, successors, receipt).await;
     }
 
     async fn refuse(&self, app_id: &str, cause: &str, arrivals: VecDeque<Arrival>) {
@@ -162,19 +188,12 @@ impl Intake {
 
     /// Claims and starts some of the first `arrivals`. Returns false if `view` is out of date.
     async fn claim(&self, view: &Arc<AppView>, arrivals: &mut VecDeque<Arrival>) -> bool {
-        let (mut plans, mut deliveries, mut bytes) = (Vec::new(), 0, 0);
-        for arrival in arrivals.iter() {
-            let plan = arrival.plan(view);
-            deliveries += plan.as_ref().map_or(0, |plan| plan.webhook_ids.len()).max(1);
-            bytes += arrival.event.data().len();
-            plans.push(plan);
-            if deliveries >= BATCH_DELIVERIES || bytes >= BATCH_BYTES {
-                break;
-            }
-        }
+        let largest = arrivals.iter().take(BATCH_DELIVERIES).map(|arrival| arrival.event.size()).max();
+        let work = view.bytes.max(largest.unwrap_or(0));
+        let (plans, deliveries) = shares::compute(work, || plan_batch(view, arrivals));
         let heard: Vec<bool> = plans.iter().map(Option::is_some).collect();
         let claims: Vec<ClaimEvent<'_>> = plans.into_iter().flatten().collect();
-        let mut share = self.budget.take(deliveries).await;
+        let mut share = self.budget.take(&view.app.id, deliveries).await;
         let asked_at = Instant::now();
         let store = &self.dispatcher.node.store;
         let Some(replies) = persist(|| store.claim_events(&view.app.id, &view.version, &claims)).await else {
@@ -196,6 +215,12 @@ impl Intake {
             }
         }
         drop(share);
+        // The fence message may have been lost. Then every event would be ahead of it for ever.
+        if !detours.is_empty() && view.app.fence == Some(Fence::Queued) {
+            let namespace = &self.dispatcher.node.settings.namespace;
+            let fence = Envelope::fence(namespace, &view.app.id, view.app.created_at);
+            Box::pin(self.dispatcher.publisher.persist([fence])).await;
+        }
         for (arrival, detour) in detours {
             self.divert(&view.app.id, arrival, detour).await;
         }
@@ -204,12 +229,15 @@ impl Intake {
 
     fn start(&self, view: &Arc<AppView>, arrival: Arrival, claimed: Claimed, share: &mut Share) {
         let Claimed { digest, owner, sequence, granted, busy, again } = claimed;
-        let Arrival { event, mut envelope, received_at, receipt, .. } = arrival;
+        let Arrival { event, mut envelope, origin, receipt, .. } = arrival;
+        let received_at = origin.received_at;
         let _span = traces::follow(&mut envelope.traceparent, || {
             let (app_id, event_id, event_type) = (&view.app.id, event.key(), event.event_type());
             tracing::trace_span!("dispatch", otel.kind = "consumer", app_id, event_id, event_type)
         });
         let event = Arc::new(event);
+        let payload = self.dispatcher.memory.keep(&view.app.id, &event);
+        let event = payload.as_ref().map_or(event, |payload| payload.event.clone());
         let holds = share.holds(receipt, granted.len() + busy.len());
         for (index, (webhook_id, hold)) in granted.iter().chain(&busy).zip(holds).enumerate() {
             let delivery = Delivery {
@@ -221,13 +249,37 @@ impl Intake {
             let dispatcher = self.dispatcher.clone();
             if index < granted.len() {
                 let lease = Arc::new(Lease::new(&delivery, digest.clone(), owner));
-                let flight = Flight { delivery, lease, view: Some(view.clone()), queued: again };
+                let flight = Flight {
+                    delivery,
+                    lease,
+                    view: Some(view.clone()),
+                    queued: again,
+                    payload: payload.clone(),
+                };
                 self.dispatcher.tasks.spawn(flight.fly(dispatcher, hold));
             } else {
                 self.dispatcher.tasks.spawn(flight::look_again(dispatcher, delivery, claims::LEASE, hold));
             }
         }
     }
+}
+
+/// The plans of the first few `arrivals`, and how much of the budget their deliveries need.
+fn plan_batch<'a>(
+    view: &'a AppView,
+    arrivals: &'a VecDeque<Arrival>,
+) -> (Vec<Option<ClaimEvent<'a>>>, usize) {
+    let (mut plans, mut deliveries, mut bytes, started) = (Vec::new(), 0, 0, Instant::now());
+    for arrival in arrivals {
+        let plan = arrival.plan(view);
+        deliveries += plan.as_ref().map_or(0, |plan| plan.webhook_ids.len()).max(1);
+        bytes += arrival.event.size();
+        plans.push(plan);
+        if deliveries >= BATCH_DELIVERIES || bytes >= BATCH_BYTES || started.elapsed() >= BATCH_TIME {
+            break;
+        }
+    }
+    (plans, deliveries)
 }
 
 struct Claimed {
@@ -254,14 +306,18 @@ impl Arrival {
     /// What to claim; `None` if the event takes a detour or the app does not hear it.
     fn plan<'a>(&'a self, view: &'a AppView) -> Option<ClaimEvent<'a>> {
         let (app, event) = (&view.app, &self.event);
-        if !app.subscription.hears(event) || self.detour(view).is_some() {
+        let indexed = IndexedEvent::new(event);
+        if !app.subscription.hears(&indexed) || self.detour(view).is_some() {
             return None;
         }
         let (mut webhook_ids, mut missed_by) = (Vec::new(), Vec::new());
         for webhook in view.targets.iter().map(|target| &target.webhook) {
-            if system::hears(&app.id, &webhook.subscription, event) {
-                let list =
-                    if webhook.takes_events(self.received_at) { &mut webhook_ids } else { &mut missed_by };
+            if system::hears(&app.id, &webhook.subscription, &indexed) {
+                let list = if webhook.takes_events(self.origin.received_at) {
+                    &mut webhook_ids
+                } else {
+                    &mut missed_by
+                };
                 list.push(webhook.id.as_str());
             }
         }

@@ -2,11 +2,11 @@
 
 use std::collections::VecDeque;
 use std::hash::{BuildHasher, RandomState};
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use hookladder_shared::outage::lock;
+use hookladder_shared::shares::{Quota, Reservation};
 use hookladder_shared::time::{MINUTE, Millis};
 use tokio::sync::oneshot;
 
@@ -19,14 +19,12 @@ const REVIEW: Duration = Duration::from_millis(25);
 pub struct Lanes {
     lanes: moka::sync::Cache<u64, Arc<Lane>>,
     hasher: RandomState,
-    open: Arc<AtomicUsize>,
+    sockets: Quota,
     most_open: usize,
 }
 
 pub struct Lane {
     state: Mutex<State>,
-    /// Requests open in all lanes.
-    all_open: Arc<AtomicUsize>,
 }
 
 struct State {
@@ -42,7 +40,7 @@ pub struct Slot(Arc<Lane>);
 impl Lanes {
     pub fn new(most_open: usize) -> Self {
         let lanes = moka::sync::Cache::builder().time_to_idle(10 * MINUTE).build();
-        Self { lanes, hasher: RandomState::new(), open: Arc::default(), most_open }
+        Self { lanes, hasher: RandomState::new(), sockets: Quota::new(most_open, most_open), most_open }
     }
 
     /// The lane of a webhook as it is at `revision`.
@@ -62,7 +60,7 @@ impl Lanes {
                 line: VecDeque::new(),
                 reviewed_at: now,
             };
-            Arc::new(Lane { state: Mutex::new(state), all_open: self.open.clone() })
+            Arc::new(Lane { state: Mutex::new(state) })
         });
         let mut state = lock(&lane.state);
         // An import into an empty Redis brings back an older one.
@@ -74,12 +72,12 @@ impl Lanes {
         lane
     }
 
-    /// Whether the dispatcher as a whole has room for `slot`. The second half of its sockets is
+    /// One of the dispatcher's sockets for `slot`, within the app's share. The second half of them is
     /// kept from webhooks that have requests open and are not answering them.
-    pub fn has_room_for(&self, slot: &Slot) -> bool {
-        let open = self.open.load(Ordering::Relaxed);
-        open <= self.most_open / 2
-            || (open <= self.most_open && slot.0.with(|window, now| window.is_proven(now)))
+    pub fn socket_for(&self, app_id: &str, slot: &Slot) -> Option<Reservation> {
+        let socket = self.sockets.try_reserve(app_id, 1)?;
+        let are_plentiful = self.sockets.reserved() <= self.most_open / 2;
+        (are_plentiful || slot.0.with(|window, now| window.is_proven(now))).then_some(socket)
     }
 }
 
@@ -93,7 +91,7 @@ impl Lane {
         let mut turn = {
             let (mut state, now) = (lock(&self.state), Instant::now());
             if state.line.is_empty() && state.window.try_open(now) {
-                return Some(self.slot());
+                return Some(Slot(self.clone()));
             }
             if !state.window.is_worth_waiting(state.line.len() + 1, patience, now) {
                 return None;
@@ -104,15 +102,10 @@ impl Lane {
         };
         loop {
             match tokio::time::timeout(REVIEW, &mut turn).await {
-                Ok(called) => return called.ok().map(|()| self.slot()),
+                Ok(called) => return called.ok().map(|()| Slot(self.clone())),
                 Err(_) => lock(&self.state).review(Instant::now()),
             }
         }
-    }
-
-    fn slot(self: &Arc<Self>) -> Slot {
-        self.all_open.fetch_add(1, Ordering::Relaxed);
-        Slot(self.clone())
     }
 }
 
@@ -141,6 +134,10 @@ impl State {
 }
 
 impl Slot {
+    pub fn lane(&self) -> &Lane {
+        &self.0
+    }
+
     pub fn report(&self, signal: Signal, started: Instant) {
         let mut state = lock(&self.0.state);
         let queued = !state.line.is_empty();
@@ -150,7 +147,6 @@ impl Slot {
 
 impl Drop for Slot {
     fn drop(&mut self) {
-        self.0.all_open.fetch_sub(1, Ordering::Relaxed);
         let mut state = lock(&self.0.state);
         state.window.close();
         state.call_next(Instant::now());

@@ -7,10 +7,12 @@
 
 mod admit;
 mod attempt;
+mod fence;
 mod flight;
 mod hold;
 mod intake;
 mod lane;
+mod memory;
 mod outcome;
 mod retries;
 mod screen;
@@ -22,6 +24,7 @@ use std::sync::Arc;
 use futures_util::future::join;
 use hookladder_shared::broker::publisher::Publisher;
 use hookladder_shared::node::Node;
+use hookladder_shared::shares::FairSemaphore;
 use hookladder_shared::store::Batcher;
 use hookladder_shared::store::claims::{ClaimDelivery, Record, Renew};
 use hookladder_shared::store::limits::Limit;
@@ -36,6 +39,9 @@ struct Dispatcher {
     renewals: Batcher<Renew>,
     limits: Batcher<Limit>,
     lanes: lane::Lanes,
+    memory: memory::Memory,
+    /// Lets each app sign one large event at a time, which leaves the other threads to other apps.
+    signing: FairSemaphore,
     tasks: TaskTracker,
 }
 
@@ -49,6 +55,8 @@ pub fn run(node: Arc<Node>, shutdown: CancellationToken) -> impl Future<Output =
         renewals: Batcher::start(store.clone()),
         limits: Batcher::start(store.clone()),
         lanes: lane::Lanes::new(node.settings.max_open_requests),
+        memory: memory::Memory::new(node.settings.dispatcher_budget),
+        signing: FairSemaphore::new(tokio::runtime::Handle::current().metrics().num_workers(), 1),
         tasks: TaskTracker::new(),
         node,
     });

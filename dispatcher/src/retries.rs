@@ -10,24 +10,25 @@ use tokio_util::sync::CancellationToken;
 
 use crate::Dispatcher;
 use crate::flight::{self, Flight};
-use crate::hold::{Budget, Hold};
+use crate::hold::{Hold, Share};
 
 pub async fn run(dispatcher: &Arc<Dispatcher>, shutdown: &CancellationToken) {
     let node = &dispatcher.node;
     // Whatever is in hand competes with fresh events for the processor, and so for their latency.
-    let size = node.settings.prefetch.div_ceil(8);
-    let budget = &Budget::new(size);
-    let take = |message: Incoming| async move {
-        if let Some(hold) = budget.take(1).await.holds(message.receipt, 1).pop() {
+    let prefetch = node.settings.prefetch.div_ceil(8);
+    let take = |message: Incoming| {
+        if let Some(hold) = Share::default().holds(message.receipt, 1).pop() {
             dispatcher.tasks.spawn(claim(dispatcher.clone(), message.body, hold));
         }
     };
-    node.consumer(node.topology.namespace.retries(), size).run(shutdown, take).await;
+    let consumer =
+        node.consumer(node.topology.namespace.retries(), prefetch, dispatcher.memory.retries_bytes);
+    consumer.run(shutdown, take).await;
 }
 
 async fn claim(dispatcher: Arc<Dispatcher>, body: Vec<u8>, hold: Hold) {
     let node = &dispatcher.node;
-    let delivery = match Delivery::decode(&body) {
+    let mut delivery = match Delivery::decode(&body) {
         Ok(delivery) => delivery,
         Err(unreadable) => {
             dispatcher.publisher.persist(unreadable.set_aside(&node.topology, body)).await;
@@ -43,7 +44,13 @@ async fn claim(dispatcher: Arc<Dispatcher>, body: Vec<u8>, hold: Hold) {
     let view = view.filter(|view| Some(&view.version) == version.as_ref());
     view.iter().for_each(|view| view.confirm(asked_at));
     match claim {
-        DeliveryClaim::Granted => Flight { delivery, lease, view, queued: true }.fly(dispatcher, hold).await,
+        DeliveryClaim::Granted => {
+            let payload = dispatcher.memory.keep(&delivery.app_id, &delivery.event);
+            if let Some(payload) = &payload {
+                delivery.event = payload.event.clone();
+            }
+            Flight { delivery, lease, view, queued: true, payload }.fly(dispatcher, hold).await;
+        }
         DeliveryClaim::Busy => flight::look_again(dispatcher, delivery, flight::GUARD_WAIT, hold).await,
         DeliveryClaim::Done => hold.release(),
     }

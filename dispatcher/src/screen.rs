@@ -1,21 +1,23 @@
 //! Decides what a message from a publisher is: an event to deliver, or not yet, or never.
 
-use hookladder_shared::broker::consumer::{Incoming, Receipt};
+use hookladder_shared::broker::consumer::{Incoming, Origin, Receipt};
 use hookladder_shared::broker::envelope::Envelope;
 use hookladder_shared::broker::publisher::Outgoing;
 use hookladder_shared::event::InvalidEvent;
-use hookladder_shared::message::DeadLetter;
+use hookladder_shared::message::{DeadLetter, UNKNOWN_APP};
 use hookladder_shared::model::event_type::Catalogue;
 use hookladder_shared::node::registry::AppView;
 use hookladder_shared::settings::Settings;
-use hookladder_shared::time::{self, CLOCK_SKEW, Millis};
+use hookladder_shared::time::{CLOCK_SKEW, Millis};
 use hookladder_shared::{Event, ids};
+
+use crate::fence;
 
 /// A valid, redacted event with its id and time.
 pub struct Arrival {
     pub event: Event,
     pub envelope: Envelope,
-    pub received_at: Millis,
+    pub origin: Origin,
     /// The bytes published, unless something was redacted from them.
     pub original: Option<Vec<u8>>,
     /// The id was made up just now, and exists nowhere else.
@@ -32,6 +34,8 @@ pub enum Detour<'a> {
     /// Its owner deleted the app after the event was accepted.
     Cancel,
     UnknownApp(&'a str),
+    /// It may have been published to the previous owner of the app's id.
+    AheadOfFence,
 }
 
 impl Arrival {
@@ -53,7 +57,9 @@ impl Arrival {
         let defined_here = view.app.fixed || view.app.id == ids::SYSTEM_APP;
         // An imported app can be older than the deletion, and the event its own.
         let predates_app = accepted_at < view.app.created_at - CLOCK_SKEW;
-        if predates_app && self.was_accepted_before(deleted_at.map(|at| at - CLOCK_SKEW)) {
+        if fence::may_be_ahead(&view.app, &self.envelope, self.origin) {
+            Some(Detour::AheadOfFence)
+        } else if predates_app && self.was_accepted_before(deleted_at.map(|at| at - CLOCK_SKEW)) {
             Some(Detour::Cancel)
         } else if deleted_at.is_some_and(|at| accepted_at <= at)
             || (self.envelope.checked && !defined_here && predates_app)
@@ -72,8 +78,14 @@ impl Arrival {
                 settings,
                 DeadLetter::unknown_app(app_id, cause, self.event, self.original),
             ),
+            // Filed under no app, so that no replay can hand it to the wrong one.
+            Detour::AheadOfFence => {
+                let cause = format!("it was queued for {app_id} before a new app with that id was created");
+                let letter = DeadLetter::unknown_app(UNKNOWN_APP, &cause, self.event, self.original);
+                crate::settle::dead_letter(settings, letter)
+            }
             Detour::Republish => {
-                let accepted_at = Some(self.received_at);
+                let accepted_at = Some(self.origin.received_at);
                 let envelope = Envelope {
                     accepted_at,
                     generated_id: true,
@@ -95,8 +107,8 @@ pub enum Screened {
 }
 
 pub fn screen(message: Incoming, settings: &Settings, catalogue: &Catalogue) -> Screened {
-    let Incoming { routing_key, properties, body, receipt } = message;
-    let (app_id, now) = (routing_key.as_str(), time::now());
+    let Incoming { routing_key, properties, body, origin, receipt } = message;
+    let (app_id, now) = (routing_key.as_str(), origin.received_at);
     let mut envelope = Envelope::read(&properties);
     let (mut event, redacted) = match read(&body, &envelope, settings, catalogue) {
         Ok(read) => read,
@@ -112,7 +124,7 @@ pub fn screen(message: Incoming, settings: &Settings, catalogue: &Catalogue) -> 
     }
     let needs_id = event.complete(now);
     let original = (!redacted).then_some(body);
-    Screened::Deliver(Box::new(Arrival { event, envelope, received_at: now, original, needs_id, receipt }))
+    Screened::Deliver(Box::new(Arrival { event, envelope, origin, original, needs_id, receipt }))
 }
 
 /// The event, and whether anything was redacted.

@@ -27,6 +27,15 @@ static DEAD_LETTERS: Throttle = Throttle::new(50);
 
 pub async fn settle(dispatcher: &Dispatcher, flight: &Flight, attempted: Attempted, copy: Option<GuardCopy>) {
     let (delivery, now) = (&flight.delivery, time::now());
+    let republishes_event = match attempted.outcome {
+        Outcome::Delivered | Outcome::Cancelled => false,
+        Outcome::Postpone(_) => copy.is_none(),
+        Outcome::Retry(_) | Outcome::GiveUp(..) | Outcome::Gone(_) => true,
+    };
+    let room = match republishes_event {
+        true => Some(Box::pin(dispatcher.memory.room_to_publish(delivery)).await),
+        false => None,
+    };
     let (attempt, revision) = attempted.request.unzip();
     let mut record = Record { attempt, ..flight.record(Step::End(Status::Succeeded)) };
     log(delivery, &record);
@@ -43,7 +52,7 @@ pub async fn settle(dispatcher: &Dispatcher, flight: &Flight, attempted: Attempt
             let next = Delivery { attempt, due_at, waiting_since: None, paced_at: None, ..delivery.clone() };
             (record.step, record.standing.step, record.standing.next_attempt_at) =
                 (Step::Retry, attempt, Some(due_at));
-            vec![next.route(&dispatcher.node.topology, now)]
+            vec![next.route(&dispatcher.node.topology, time::now())]
         }
         Outcome::Postpone(postponement) => {
             Box::pin(postpone(dispatcher, delivery, postponement, copy, &mut record)).await
@@ -65,6 +74,7 @@ pub async fn settle(dispatcher: &Dispatcher, flight: &Flight, attempted: Attempt
     if !successors.is_empty() {
         Box::pin(dispatcher.publisher.persist(successors)).await;
     }
+    drop(room);
     let failing_since = dispatcher.records.submit(record).await;
     let hopeless =
         failing_since > 0 && time::between(failing_since, now) >= dispatcher.node.settings.disable_after;
@@ -208,7 +218,7 @@ async fn disable(dispatcher: &Dispatcher, delivery: &Delivery, revision: Millis,
         };
         let (value, at) = (&mut webhook.value, time::now());
         (value.is_active, value.disabled, value.updated_at) = (false, Some(Disabled { reason, at }), at);
-        Ok(node.store.update_webhook(app_id, &webhook).await? == Written::Ok)
+        Ok(node.store.update_webhook(app_id, &webhook, None).await? == Written::Ok)
     };
     if persist(flip).await {
         tracing::warn!(app_id, webhook_id, ?reason, "webhook disabled");

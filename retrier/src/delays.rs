@@ -9,13 +9,18 @@ use hookladder_shared::broker::rungs::LOOK_AWAY;
 use hookladder_shared::message::Delivery;
 use hookladder_shared::node::Node;
 use hookladder_shared::outage::Throttle;
+use hookladder_shared::shares::FairSemaphore;
 use hookladder_shared::time;
-use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 /// Enough to share each disk flush among many, and few enough that a storm of retries leaves the
 /// broker time for fresh events.
 pub const IN_HAND: u16 = 256;
+pub const IN_HAND_BYTES: usize = 16 << 20;
+
+/// Of those, the most bytes of one app that are on their way to the broker. Large messages then go
+/// one at a time, and other publishers' confirms do not wait behind them.
+const PUBLISHING_BYTES_PER_APP: usize = 1 << 20;
 
 /// A whole backlog loses its turns at once, and one recall serves it.
 const BETWEEN_RECALLS: Duration = Duration::from_secs(10);
@@ -36,33 +41,38 @@ pub enum Source {
 pub struct Delays {
     pub node: Arc<Node>,
     publisher: Publisher,
-    /// Prefetch alone is no bound: it starts afresh with each connection.
-    permits: Arc<Semaphore>,
+    publishing: FairSemaphore,
     recalls: Throttle,
 }
 
 impl Delays {
     pub fn new(node: Arc<Node>, publisher: Publisher) -> Arc<Self> {
-        let permits = Arc::new(Semaphore::new(IN_HAND.into()));
-        Arc::new(Self { node, publisher, permits, recalls: Throttle::per(1, BETWEEN_RECALLS) })
+        let publishing = FairSemaphore::new(IN_HAND_BYTES / 2, PUBLISHING_BYTES_PER_APP);
+        Arc::new(Self { node, publisher, publishing, recalls: Throttle::per(1, BETWEEN_RECALLS) })
     }
 
     pub async fn run(self: &Arc<Self>, shutdown: &CancellationToken) {
-        let consumer = self.node.consumer(self.node.topology.namespace.due(), IN_HAND.into());
+        let consumer = self.node.consumer(self.node.topology.namespace.due(), IN_HAND.into(), IN_HAND_BYTES);
         consumer.run(shutdown, |message| self.take(message, Source::Due)).await;
     }
 
-    /// Returns once there is room for the message, which is then moved in the background.
-    pub async fn take(self: &Arc<Self>, message: Incoming, source: Source) {
-        let (this, permit) = (self.clone(), self.permits.clone().acquire_owned().await);
+    /// Moves the message on, in the background.
+    pub fn take(self: &Arc<Self>, message: Incoming, source: Source) {
+        let this = self.clone();
         tokio::spawn(async move {
-            let successors = match Delivery::decode(&message.body) {
+            let Incoming { body, receipt, .. } = message;
+            let decoded = Delivery::decode(&body);
+            let app_id = decoded.as_ref().map_or("", |delivery| &delivery.app_id);
+            let _room = this.publishing.acquire(app_id, body.len()).await;
+            let successors = match decoded {
                 Ok(delivery) => vec![this.successor(delivery, source).await],
-                Err(unreadable) => unreadable.set_aside(&this.node.topology, message.body),
+                Err(unreadable) => unreadable.set_aside(&this.node.topology, body),
             };
-            this.publisher.persist(successors).await;
-            message.receipt.ack();
-            drop(permit);
+            // If the connection was lost meanwhile, the broker has put the message back.
+            if receipt.is_open() {
+                this.publisher.persist(successors).await;
+                receipt.ack();
+            }
         });
     }
 

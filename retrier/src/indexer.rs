@@ -30,7 +30,7 @@ async fn follow(archive: &Archive) -> Result<(), ArchiveError> {
         let mut next = tokio::time::timeout(IDLE_CHECK, reader.next()).await.ok();
         while let Some(mut entry) = next.take().transpose()? {
             if let Item::Letter(letter) = &mut entry.item {
-                letter.content = Default::default();
+                (letter.content.event, letter.content.original) = (None, None);
             }
             entries.push(entry);
             if entries.len() < BATCH {

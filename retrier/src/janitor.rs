@@ -20,17 +20,23 @@ pub async fn run(node: Arc<Node>) {
 async fn sweep(node: &Node) -> Result<Duration, StoreError> {
     let (store, started) = (&node.store, Instant::now());
     store.catalogue_version().await?;
-    let mut sizes = Vec::new();
+    let mut apps = Vec::new();
     for app_id in store.app_ids().await? {
-        sizes.extend(store.sweep(&app_id).await?);
+        let sizes = store.sweep(&app_id, usize::MAX).await?;
+        apps.push((app_id, sizes.iter().sum(), sizes));
     }
-    store.set_log_share(share(sizes, node.settings.logs_budget)).await?;
+    // The budget is divided among apps first, so having many webhooks wins an app no more of it.
+    let app_share = share(apps.iter().map(|(_, total, _)| *total).collect(), node.settings.logs_budget);
+    store.set_log_share(app_share).await?;
+    for (app_id, _, sizes) in apps.into_iter().filter(|(_, total, _)| *total > app_share) {
+        store.sweep(&app_id, share(sizes, app_share)).await?;
+    }
     Ok(started.elapsed())
 }
 
-/// The most bytes that any one log may hold. Small logs stay whole and the large ones divide the
-/// rest: with a budget of 100, logs of 10, 60 and 70 get a share of 45. Under the budget, the
-/// share lets every log grow by its part of what is free.
+/// The most bytes that any one of `sizes` may be. Small ones stay whole and the large ones divide the
+/// rest: with a budget of 100, sizes of 10, 60 and 70 get a share of 45. Under the budget, the
+/// share lets each grow by its part of what is free.
 fn share(mut sizes: Vec<usize>, budget: usize) -> usize {
     sizes.retain(|size| *size > 0);
     sizes.sort_unstable();

@@ -16,7 +16,7 @@ use hookladder_shared::outage::{Link, persist};
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use crate::delays::{Delays, IN_HAND, Source};
+use crate::delays::{Delays, IN_HAND, IN_HAND_BYTES, Source};
 
 const REQUEST_POLL: Duration = Duration::from_secs(2);
 const DEPTH_POLL: Duration = Duration::from_millis(250);
@@ -55,8 +55,14 @@ async fn empty(delays: &Arc<Delays>, ttl: Duration) -> Result<(), BrokerError> {
             Ok::<_, BrokerError>(())
         };
         let (broker, topology, queue) = (node.broker.clone(), node.topology.clone(), rung.clone());
-        let consumer =
-            Consumer { broker, topology, link: link.clone(), queue, prefetch: IN_HAND, thorough: true };
+        let consumer = Consumer {
+            broker,
+            topology,
+            link: link.clone(),
+            queue,
+            prefetch: IN_HAND,
+            max_bytes: IN_HAND_BYTES,
+        };
         let take = |message| {
             taken.fetch_add(1, Relaxed);
             delays.take(message, Source::Recall)

@@ -9,13 +9,14 @@ use hookladder_shared::archive::{Archive, ArchiveError};
 use hookladder_shared::broker::probe::depth;
 use hookladder_shared::broker::publisher::Outgoing;
 use hookladder_shared::broker::timed;
+use hookladder_shared::event::index::IndexedEvent;
 use hookladder_shared::message::Delivery;
 use hookladder_shared::model::job::{Job, Span};
 use hookladder_shared::node::registry::AppView;
 use hookladder_shared::node::system;
 use hookladder_shared::outage::persist;
 use hookladder_shared::store::claims::LEASE;
-use hookladder_shared::store::log::{Direction, Logged};
+use hookladder_shared::store::log::{Direction, Logged, PageSize};
 use hookladder_shared::time;
 use tokio::sync::Semaphore;
 use tokio::time::sleep;
@@ -48,6 +49,8 @@ pub async fn run(archive: Arc<Archive>) {
                 while persist(|| archive.node.store.renew_job(&id)).await {
                     sleep(LEASE / 3).await;
                 }
+                // The job stops by itself before its next batch, so that none is left half done.
+                sleep(LONGEST_PAUSE + LEASE).await;
             };
             // After an error the lease runs out, and the job is taken up again.
             tokio::select! {
@@ -64,8 +67,22 @@ struct Replay<'a> {
     job: Job,
 }
 
+/// Why a job stopped before its end.
+enum Stop {
+    /// It was cancelled, or another retrier finished it.
+    NotWanted,
+    /// A service failed, which its connection has logged.
+    Unavailable,
+}
+
+impl<E: Into<ArchiveError>> From<E> for Stop {
+    fn from(_: E) -> Self {
+        Self::Unavailable
+    }
+}
+
 impl Replay<'_> {
-    async fn run(mut self) -> Result<(), ArchiveError> {
+    async fn run(mut self) -> Result<(), Stop> {
         self.resolve().await?;
         self.replay_dead_letters().await?;
         if self.job.missed_too {
@@ -84,7 +101,7 @@ impl Replay<'_> {
     }
 
     /// Waits for room, publishes `messages`, and saves the job's progress.
-    async fn send(&mut self, messages: Vec<Outgoing>) -> Result<(), ArchiveError> {
+    async fn send(&mut self, messages: Vec<Outgoing>) -> Result<(), Stop> {
         let node = &self.archive.node;
         let names = &node.topology.namespace;
         let mut queues = vec![names.retries()];
@@ -101,13 +118,18 @@ impl Replay<'_> {
                     sleep(Duration::from_millis(50)).await;
                 }
             }
+        }
+        if !node.store.renew_job(&self.job.id).await? {
+            return Err(Stop::NotWanted);
+        }
+        if !messages.is_empty() {
             self.job.replayed += messages.len() as u64;
             self.archive.publisher.publish(messages).await?;
         }
         Ok(node.store.save_job(&self.job).await?)
     }
 
-    async fn replay_dead_letters(&mut self) -> Result<(), ArchiveError> {
+    async fn replay_dead_letters(&mut self) -> Result<(), Stop> {
         let store = &self.archive.node.store;
         let end = self.archive.end().await?;
         // The index knows what is resolved only as far as it has read.
@@ -153,7 +175,7 @@ impl Replay<'_> {
         Ok(())
     }
 
-    async fn replay_missed_events(&mut self) -> Result<(), ArchiveError> {
+    async fn replay_missed_events(&mut self) -> Result<(), Stop> {
         let node = &self.archive.node;
         let (Some(app_id), Some(webhook_id)) =
             (self.job.selector.app.clone(), self.job.selector.webhook.clone())
@@ -161,9 +183,15 @@ impl Replay<'_> {
             return Ok(());
         };
         while !self.job.log.is_some_and(|span| span.is_done()) {
-            let Some(view) = node.registry.current(&app_id).await? else { break };
+            let view = node.registry.current(&app_id).await?;
+            let epoch = self.job.selector.app_epoch;
+            let Some(view) = view.filter(|view| epoch.is_none_or(|epoch| epoch == view.app.created_at))
+            else {
+                break;
+            };
             let next = self.job.log.map_or(1, |span| span.next);
-            let page = node.store.read_log(&app_id, Direction::After(next - 1), BATCH).await?;
+            let page =
+                node.store.read_log(&app_id, Direction::After(next - 1), PageSize::of_entries(BATCH)).await?;
             let mut span = self.job.log.unwrap_or(Span::new(page.oldest, page.newest + 1));
             if page.oldest > next {
                 let held_from = page.entries.first().map_or(self.job.created_at, |entry| entry.logged_at);
@@ -202,7 +230,7 @@ impl Replay<'_> {
             (entry.missed_by.contains(&webhook.id) || entry.logged_at < webhook.created_at)
                 && selector.since.is_none_or(|since| entry.logged_at >= since)
                 && selector.until.is_none_or(|until| time::seconds(entry.logged_at) <= time::seconds(until))
-                && system::hears(&view.app.id, &webhook.subscription, &entry.event)
+                && system::hears(&view.app.id, &webhook.subscription, &IndexedEvent::new(&entry.event))
         })
     }
 }

@@ -43,6 +43,9 @@ pub mod sender;
 pub mod settings;
 #[cfg(feature = "server")]
 #[doc(hidden)]
+pub mod shares;
+#[cfg(feature = "server")]
+#[doc(hidden)]
 pub mod store;
 #[cfg(feature = "server")]
 #[doc(hidden)]

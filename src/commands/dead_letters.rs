@@ -63,6 +63,11 @@ enum Action {
         #[command(flatten)]
         replay: Replay,
     },
+    /// Stop a bulk replay; what it has queued is still delivered
+    CancelReplay {
+        /// The id that `replay --no-wait` printed
+        id: String,
+    },
     /// Dismiss a dead letter, which can then not be replayed
     Delete {
         id: String,
@@ -87,6 +92,9 @@ pub async fn run(Arguments { action, output, connection }: Arguments) -> anyhow:
         }
         Action::Replay { filter, replay, .. } => {
             output.object(&replay.run(&client, "/dead-letters/replay", filter.into()).await?)?;
+        }
+        Action::CancelReplay { id } => {
+            client.delete(&format!("/replays/{}", segment(&id)?)).await.map(drop)?
         }
         Action::Delete { id, consent } => {
             consent.ask(&format!("Delete the dead letter {id}?"))?;

@@ -21,7 +21,7 @@ pub struct Replay {
 }
 
 impl Replay {
-    /// Starts the job, and returns it when it is complete.
+    /// Starts the job, and returns it when it has ended.
     pub async fn run(self, client: &Client, path: &str, mut body: Value) -> anyhow::Result<Value> {
         if let Some(since) = self.since {
             body["since"] = match since.parse::<Period>() {
@@ -31,7 +31,7 @@ impl Replay {
         }
         let (mut job, bar) = (client.post(path, &body).await?, ProgressBar::new(100));
         let path = format!("/replays/{}", job["id"].as_str().unwrap_or_default());
-        while !self.no_wait && job["status"] != "completed" {
+        while !self.no_wait && job["finished_at"].is_null() {
             bar.set_position((job["progress"].as_f64().unwrap_or_default() * 100.0) as u64);
             tokio::time::sleep(Duration::from_millis(300)).await;
             job = client
@@ -40,6 +40,11 @@ impl Replay {
                 .context("the replay goes on, but its progress cannot be read")?;
         }
         bar.finish_and_clear();
+        anyhow::ensure!(
+            job["status"] != "cancelled",
+            "the replay was cancelled after {} were queued",
+            job["replayed"]
+        );
         Ok(job)
     }
 }

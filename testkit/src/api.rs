@@ -164,6 +164,14 @@ impl Api {
         eventually(&what, async || Some(self.list(path, key).await).filter(|rows| rows.len() == count)).await
     }
 
+    /// Waits until the replay `job` is completed, and returns it.
+    pub async fn completed(&self, job: &Value) -> Value {
+        let path = format!("/v1/replays/{}", job["id"].as_str().unwrap());
+        let finished =
+            async || Some(self.get(&path).await.is(200)).filter(|job| job["status"] == "completed");
+        eventually("the replay", finished).await
+    }
+
     /// Waits until the webhook has `count` deliveries with `status`.
     pub async fn deliveries(&self, webhook: &Webhook, status: &str, count: usize) -> Vec<Value> {
         self.rows(&format!("{}/deliveries?status={status}", webhook.path), "deliveries", count).await

@@ -61,6 +61,7 @@ const ROUTES: &[(&str, &[&str], u16)] = &[
     ("POST /v1/dead-letters/replay", WRITE, 404),
     ("POST /v1/apps/{app}/deliveries/{id}/retry", WRITE, 404),
     ("POST /v1/apps/{app}/webhooks/{id}/replay", WRITE, 404),
+    ("DELETE /v1/replays/{id}", WRITE, 404),
     ("DELETE /v1/event-types/{type}", ADMIN, 403),
     ("DELETE /v1/apps/{app}/tokens/{id}", ADMIN, 404),
     ("DELETE /api/apps/{app}/webhooks/{id}", WRITE, 404),
@@ -89,7 +90,12 @@ async fn real_path(admin: &Api, route: &str) -> String {
             text(&admin.post("/v1/apps/acme/tokens", json!({"scopes": ["read"]})).await.is(201)["id"]).into()
         }
     };
-    format!("{}?app=acme", route.replace("{app}", "acme").replace("{type}", "a.b").replace("{id}", &id))
+    let query = if route.ends_with("/dead-letters") || route.ends_with("/dead-letters/replay") {
+        "?app=acme"
+    } else {
+        ""
+    };
+    route.replace("{app}", "acme").replace("{type}", "a.b").replace("{id}", &id) + query
 }
 
 #[tokio::test]

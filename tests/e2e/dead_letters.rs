@@ -1,7 +1,7 @@
 //! Looking at dead letters, and sending them again.
 
 use base64::prelude::*;
-use hookladder_testkit::{Api, Receiver, eventually, until};
+use hookladder_testkit::{Api, Receiver, until};
 use lapin::options::QueueDeclareOptions;
 use lapin::types::{AMQPValue, FieldTable};
 use serde_json::json;
@@ -14,14 +14,6 @@ async fn letters(api: &Api, query: &str, count: usize) -> Vec<Value> {
 
 fn path(letter: &Value) -> String {
     format!("/v1/dead-letters/{}", text(&letter["id"]))
-}
-
-async fn completed(api: &Api, job: Value) -> Value {
-    let path = format!("/v1/replays/{}", text(&job["id"]));
-    eventually("the replay", async || {
-        Some(api.get(&path).await.is(200)).filter(|job| job["status"] == "completed")
-    })
-    .await
 }
 
 #[tokio::test]
@@ -71,7 +63,7 @@ async fn events_that_had_no_app_or_broke_a_schema_are_replayed_once_that_is_mend
 
     node.delete("/v1/event-types/strict").await.is(204);
     node.webhook("late", json!({"url": receiver.url})).await;
-    let job = completed(&node, node.post_raw("/v1/dead-letters/replay", "").await.is(202)).await;
+    let job = node.completed(&node.post_raw("/v1/dead-letters/replay", "").await.is(202)).await;
     assert_eq!(json!([job["replayed"], job["skipped"], job["progress"]]), json!([2, 1, 1.0]));
     receiver.gets(2).await;
     assert_eq!(receiver.ids(), ["early", "invalid"].map(String::from).into());
@@ -131,7 +123,7 @@ async fn ten_thousand_dead_letters_are_replayed_by_one_call_though_the_retrier_i
     for count in (11_000..=20_000).step_by(1000) {
         until("more to arrive", async || receiver.count() >= count).await;
     }
-    assert_eq!(completed(&node, job.clone()).await["replayed"], 10_000);
+    assert_eq!(node.completed(&job).await["replayed"], 10_000);
     world.quiet().await;
     let replayed: Vec<_> =
         receiver.requests()[10_000..].iter().map(|request| request.id().to_owned()).collect();
@@ -164,13 +156,13 @@ async fn a_webhooks_replay_sends_its_failures_and_on_request_what_it_missed() {
     node.patch(&webhook.path, json!({"is_active": true})).await.is(200);
 
     assert_eq!(
-        completed(&node, replay(json!({"until": "2020-01-01T00:00:00Z"})).await.is(202)).await["replayed"],
+        node.completed(&replay(json!({"until": "2020-01-01T00:00:00Z"})).await.is(202)).await["replayed"],
         0
     );
-    assert_eq!(completed(&node, replay(json!({"since": 1})).await.is(202)).await["replayed"], 1);
+    assert_eq!(node.completed(&replay(json!({"since": 1})).await.is(202)).await["replayed"], 1);
     assert_eq!(receiver.nth(3).await.id(), "failed");
     for _ in 0..2 {
-        let job = completed(&node, replay(json!({"only_failed": false, "since": 1})).await.is(202)).await;
+        let job = node.completed(&replay(json!({"only_failed": false, "since": 1})).await.is(202)).await;
         assert!(job["missing"]["since"] == 1 && job["missing"]["until"].is_i64(), "{job}");
     }
     receiver.gets(5).await;

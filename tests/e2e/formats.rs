@@ -1,5 +1,6 @@
 //! What is stored keeps opening. `tests/fixtures/v1` holds format 1 as Hookladder wrote it; those
-//! files never change, and a new format gets a folder of its own.
+//! files never change, and a new format gets a folder of its own. `tests/fixtures/0.1.0` holds more of
+//! what that release wrote, for the same app, and its OpenAPI document.
 
 use hookladder_testkit::{Receiver, until};
 use lapin::options::QueueDeclareOptions;
@@ -11,8 +12,13 @@ use crate::*;
 const KEY: &str = "Zml4dHVyZXMgb2YgZm9ybWF0IDEgdXNlIHRoaXMgay4=";
 const SECRET: &str = "whsec_dGhlIGZpeHR1cmUncyBzaWduaW5nIGtleQ==";
 
+fn read(folder: &str, name: &str) -> String {
+    std::fs::read_to_string(hookladder_testkit::project().join("tests/fixtures").join(folder).join(name))
+        .unwrap()
+}
+
 fn fixture(name: &str) -> String {
-    std::fs::read_to_string(hookladder_testkit::project().join("tests/fixtures/v1").join(name)).unwrap()
+    read("v1", name)
 }
 
 fn parsed(name: &str) -> Value {
@@ -26,7 +32,7 @@ async fn assert_whole(api: &hookladder_testkit::Api, receiver: &Receiver) -> Str
     assert_eq!(json!([webhook["description"], webhook["events"]]), json!(["Billing", ["user.*"]]));
     assert_eq!(api.list("/v1/event-types", "event_types").await[0]["redact"], json!(["password"]));
     let path = format!("/v1/apps/acme/webhooks/{}", text(&webhook["id"]));
-    tenant.patch(&path, json!({"url": receiver.url})).await.is(200);
+    api.patch(&path, json!({"url": receiver.url})).await.is(200);
     path
 }
 
@@ -93,4 +99,34 @@ async fn a_message_of_a_newer_format_waits_unchanged_for_a_node_that_can_read_it
     until("both to be parked", async || amqp.depth("delay.1m").await == 2).await;
     assert_eq!(amqp.take("delay.1m").await, newer.as_bytes());
     assert_eq!(node.metric(r#"set_aside_total{reason="newer_format"}"#).await, 2.0);
+}
+
+#[tokio::test]
+async fn a_rate_limited_delivery_and_an_unfinished_replay_of_the_release_go_on() {
+    let world = world().with("ENCRYPTION_KEY", KEY).with("MAX_WAIT", "36500d");
+    let (node, amqp, receiver) = (world.start().await, world.amqp().await, Receiver::answering(200));
+    node.post_raw("/v1/import", fixture("export.json")).await.is(200);
+    assert_whole(&node, &receiver).await;
+
+    // The webhook no longer has the limit that this delivery was waiting under.
+    amqp.put("due", read("0.1.0", "rate_limited_delivery.json")).await;
+    assert!(receiver.nth(1).await.is_signed_with(SECRET));
+
+    let mut letter = parsed("dead_letter.json");
+    letter["failed_at"] = jiff::Timestamp::now().as_second().into();
+    amqp.put("dead.archive", letter.to_string()).await;
+    node.with_token(fixture("token.txt").trim()).rows("/v1/dead-letters", "dead_letters", 1).await;
+    let record = read("0.1.0", "replay_job.json");
+    let job: Value = serde_json::from_str(&record).unwrap();
+    let key = |name: &str| format!("{}:{{_jobs}}:{name}", world.namespace);
+    world.redis::<()>(&["SET", &key(&format!("job:{}", text(&job["id"]))), &record]).await;
+    world.redis::<()>(&["ZADD", &key("active"), "0", text(&job["id"])]).await;
+    assert_eq!(node.completed(&job).await["replayed"], 1);
+    assert_eq!(receiver.nth(2).await.id(), "dead");
+}
+
+#[tokio::test]
+async fn the_requests_of_the_released_openapi_document_get_its_answers() {
+    let world = world();
+    hookladder_testkit::released_api::exercise(&*world.start().await).await;
 }

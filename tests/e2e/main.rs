@@ -29,9 +29,11 @@ mod publishing;
 mod responses;
 mod retries;
 mod settings;
+mod shares;
 mod streams;
 mod system_events;
 mod telemetry;
+mod tenants;
 mod transfer;
 mod webhooks;
 

@@ -1,9 +1,13 @@
 //! Apps.
 
+use std::time::Duration;
+
 use axum::Json;
 use axum::http::StatusCode;
+use hookladder_shared::broker::envelope::Envelope;
 use hookladder_shared::event::filter::Filters;
-use hookladder_shared::model::app::{self, App, AppChange};
+use hookladder_shared::model::Subscription;
+use hookladder_shared::model::app::{self, App, AppChange, Fence};
 use hookladder_shared::store::apps::Written;
 use hookladder_shared::{ids, time};
 use serde::Serialize;
@@ -11,7 +15,7 @@ use utoipa::ToSchema;
 
 use super::settle;
 use crate::auth::{Access, Admin, Managing, Reading, find_app};
-use crate::input::{Body, Params};
+use crate::input::{Body, NoFields, Params};
 use crate::paging::{self, Page};
 use crate::problem::{Code, Problem, Result};
 use crate::{Api, State};
@@ -60,12 +64,29 @@ pub async fn create_app(
     Body(change): Body<AppChange>,
 ) -> Result<(StatusCode, Json<AppView>)> {
     let settings = &api.node.settings;
-    let app = App::create(change, settings, time::now())?;
+    let mut app = App::create(change, settings, time::now())?;
+    app.subscription.check_size(&Subscription::default())?;
+    app.fence = api.node.store.app_deleted_at(&app.id).await?.map(|_| Fence::Queued);
     if api.node.store.create_app(&app).await? != Written::Ok {
         return Err(Code::AlreadyExists.because(format!("there is an app with the id {} already", app.id)));
     }
+    if app.fence.is_some() {
+        publish_fence(&api, &app).await;
+    }
     let client_secret = Some(settings.encryption_key.open(&app.id, &app.client_secret)?.reveal());
     Ok((StatusCode::CREATED, Json(AppView { client_secret, ..app.into() })))
+}
+
+/// Publishes the [`Fence`] of an app whose id was used before. It returns once what the new owner
+/// publishes next is clearly behind the fence, on every dispatcher's clock.
+async fn publish_fence(api: &Api, app: &App) {
+    let fence = Envelope::fence(&api.node.settings.namespace, &app.id, app.created_at);
+    let publisher = api.archive.publisher.clone();
+    // The app exists by now, so this goes on even if the broker is away or the client leaves.
+    let published = tokio::spawn(async move { publisher.persist([fence]).await });
+    let _ = tokio::time::timeout(hookladder_shared::broker::TIMEOUT, published).await;
+    tokio::time::sleep(Duration::from_millis(time::CLOCK_SKEW.unsigned_abs())).await;
+    settle().await;
 }
 
 #[derive(Serialize, ToSchema)]
@@ -99,7 +120,9 @@ async fn update(api: &Api, app_id: &str, change: &AppChange) -> Result<App> {
         if app.value.fixed {
             return Err(Problem::fixed("app"));
         }
+        let before = app.value.subscription.clone();
         app.value.change(change.clone(), &api.node.settings, time::now())?;
+        app.value.subscription.check_size(&before)?;
         if api.node.store.update_app(&app).await? == Written::Ok {
             settle().await;
             return Ok(app.value);
@@ -126,7 +149,11 @@ pub struct ClientSecret {
 ///
 /// Streams that used the old one end, and webhooks that sign with it use the new one at once.
 #[utoipa::path(post, path = "/apps/{app}/client-secret/rotate", tag = "Apps", responses((status = 200, body = ClientSecret)))]
-pub async fn rotate_client_secret(api: State, access: Access<Managing>) -> Result<Json<ClientSecret>> {
+pub async fn rotate_client_secret(
+    api: State,
+    access: Access<Managing>,
+    _: NoFields,
+) -> Result<Json<ClientSecret>> {
     let client_secret = app::generate_client_secret().reveal();
     let change = AppChange { client_secret: Some(client_secret.clone()), ..AppChange::default() };
     update(&api, &access.app.id, &change).await?;
@@ -137,7 +164,7 @@ pub async fn rotate_client_secret(api: State, access: Access<Managing>) -> Resul
 ///
 /// Its webhooks, tokens, history, log and dead letters go with it, and its pending deliveries are cancelled.
 #[utoipa::path(delete, path = "/apps/{app}", tag = "Apps", responses((status = 204, description = "Deleted")))]
-pub async fn delete_app(api: State, Access { app, .. }: Access<Managing>) -> Result<StatusCode> {
+pub async fn delete_app(api: State, Access { app, .. }: Access<Managing>, _: NoFields) -> Result<StatusCode> {
     if app.id == ids::SYSTEM_APP {
         return Err(Code::Forbidden.because("the system app cannot be deleted"));
     }

@@ -1,19 +1,21 @@
 //! Dead letters, one at a time.
 
 use axum::Json;
+use axum::extract::Request;
 use axum::http::StatusCode;
 use base64::prelude::*;
-use hookladder_shared::archive::{Found, Selector};
+use hookladder_shared::archive::{Effort, Found, Lookup, Selector};
 use hookladder_shared::ids;
 use hookladder_shared::message::{DeadLetter, Reason, Summary};
 use hookladder_shared::model::Invalid;
+use hookladder_shared::model::app::App;
 use hookladder_shared::model::token::Scope;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::log::EventView;
-use crate::auth::Caller;
-use crate::input::{Id, Params};
+use crate::auth::{Access, Caller};
+use crate::input::{Id, Params, refuse_input};
 use crate::paging::{self, Page};
 use crate::problem::{Code, Problem, Result};
 use crate::{Api, State};
@@ -30,19 +32,20 @@ pub struct Filter {
 
 impl Filter {
     /// What the filter selects among the dead letters of `own_app`, or of all apps for the admin.
-    pub fn selector(self, own_app: Option<&str>) -> Result<Selector> {
+    pub fn selector(self, own_app: Option<&App>) -> Result<Selector> {
         for (field, id) in [("app", &self.app), ("webhook", &self.webhook)] {
             Invalid::unless(id.as_deref().is_none_or(ids::is_name), field, "is not an id")?;
         }
-        if self.app.as_deref().zip(own_app).is_some_and(|(asked, own)| asked != own) {
+        if self.app.as_deref().zip(own_app).is_some_and(|(asked, own)| asked != own.id) {
             return Err(Problem::not_found("app"));
         }
-        let app = self.app.or(own_app.map(str::to_owned));
+        let app = self.app.or(own_app.map(|app| app.id.clone()));
         Ok(Selector {
             app,
             webhook: self.webhook,
             reason: self.reason,
             hide_invalid: own_app.is_some(),
+            app_epoch: own_app.map(|app| app.created_at),
             ..Selector::default()
         })
     }
@@ -64,15 +67,34 @@ pub async fn list_dead_letters(
     Params(filter): Params<Filter>,
     Params(page): Params<Page>,
 ) -> Result<Json<DeadLetterPage>> {
-    let selector = filter.selector(caller.confined_to(Scope::Read)?)?;
+    let selector = filter.selector(caller.own_app(&api, Scope::Read).await?.as_ref())?;
     let (dead_letters, next) = api.archive.list(&selector, page.position()?, page.limit()).await?;
     Ok(Json(DeadLetterPage { dead_letters, next_cursor: next.map(paging::cursor) }))
 }
 
+/// Looks among the dead letters of `own_app`, or of all apps for the admin.
+async fn look_up(api: &Api, own_app: Option<&App>, id: &str) -> Result<Lookup> {
+    let effort = if own_app.is_some() { Effort::FOR_AN_APP } else { Effort::FOR_THE_ADMIN };
+    Ok(api.archive.find(id, &Filter::default().selector(own_app)?, effort).await?)
+}
+
 async fn find(api: &Api, caller: &Caller, scope: Scope, id: &str) -> Result<Found<DeadLetter>> {
-    let selector = Filter::default().selector(caller.confined_to(scope)?)?;
-    let found = api.archive.find(id).await?.filter(|(_, letter)| selector.selects(&letter.summary));
-    found.ok_or_else(|| Problem::not_found("dead letter"))
+    match look_up(api, caller.own_app(api, scope).await?.as_ref(), id).await? {
+        Lookup::Found((offset, letter)) => Ok((offset, *letter)),
+        Lookup::Absent => Err(Problem::not_found("dead letter")),
+        Lookup::GaveUp => Err(Code::NotFound.because(
+            "there is no such dead letter among the recent ones; a list or a bulk replay reaches older ones",
+        )),
+    }
+}
+
+/// The dead letter `id` that a delivery's record names, if it is still open.
+pub async fn of_delivery<N>(
+    api: &Api,
+    access: &Access<N>,
+    id: &str,
+) -> Result<Option<Found<Box<DeadLetter>>>> {
+    Ok(look_up(api, Some(&access.app).filter(|_| !access.is_admin), id).await?.found())
 }
 
 #[derive(Serialize, ToSchema)]
@@ -101,8 +123,14 @@ pub async fn get_dead_letter(api: State, caller: Caller, Id(id): Id) -> Result<J
 
 /// Delete a dead letter
 #[utoipa::path(delete, path = "/dead-letters/{id}", tag = "Dead letters", responses((status = 204, description = "Deleted")))]
-pub async fn delete_dead_letter(api: State, caller: Caller, Id(id): Id) -> Result<StatusCode> {
+pub async fn delete_dead_letter(
+    api: State,
+    caller: Caller,
+    Id(id): Id,
+    request: Request,
+) -> Result<StatusCode> {
     let (offset, _) = find(&api, &caller, Scope::Write, &id).await?;
+    refuse_input(&api, request).await?;
     api.archive.resolve(vec![offset]).await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -124,8 +152,10 @@ pub async fn replay_dead_letter(
     api: State,
     caller: Caller,
     Id(id): Id,
+    request: Request,
 ) -> Result<(StatusCode, Json<Summary>)> {
     let (offset, letter) = find(&api, &caller, Scope::Write, &id).await?;
+    refuse_input(&api, request).await?;
     replay(&api, offset, &letter).await?;
     Ok((StatusCode::ACCEPTED, Json(letter.summary)))
 }

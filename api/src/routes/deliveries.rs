@@ -4,17 +4,16 @@ use std::sync::Arc;
 
 use axum::{Extension, Json};
 use hookladder_shared::message::Reason;
-use hookladder_shared::model::app::App;
 use hookladder_shared::model::delivery::{Attempt, DeliveryRecord, Status, WaitReason};
 use hookladder_shared::profile::render::Context;
 use hookladder_shared::time;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::{Prism, webhooks};
+use super::{Prism, dead_letters, webhooks};
 use crate::auth::{Access, Reading};
 use crate::input::{Id, Params};
-use crate::paging::Page;
+use crate::paging::{self, Page};
 use crate::problem::{Problem, Result};
 use crate::{Api, State};
 
@@ -136,9 +135,9 @@ pub async fn list_deliveries(
 ) -> Result<Json<DeliveryPage>> {
     webhooks::find(&api, &app.id, &id).await?;
     let statuses = filter.status.as_ref().map_or(&Status::ALL[..], std::slice::from_ref);
-    let mut records =
-        api.node.store.deliveries(&app.id, &id, statuses, page.position()?, page.limit() + 1).await?;
-    let next_cursor = page.cut(&mut records, |record| record.position);
+    let (records, more) =
+        api.node.store.deliveries(&app.id, &id, statuses, page.position()?, page.limit()).await?;
+    let next_cursor = records.last().filter(|_| more).map(|record| paging::cursor(record.position));
     let mut deliveries: Vec<DeliveryView> = records.iter().map(Into::into).collect();
     for delivery in deliveries.iter_mut().filter(|_| prism.is_some()) {
         delivery.delivered_at = delivery.last_attempt_at.take();
@@ -148,12 +147,8 @@ pub async fn list_deliveries(
 
 /// Get a delivery, with its attempts
 #[utoipa::path(get, path = "/apps/{app}/deliveries/{id}", tag = "Deliveries", responses((status = 200, body = DeliveryView)))]
-pub async fn get_delivery(
-    api: State,
-    Access { app, .. }: Access<Reading>,
-    Id(id): Id,
-) -> Result<Json<DeliveryView>> {
-    let store = &api.node.store;
+pub async fn get_delivery(api: State, access: Access<Reading>, Id(id): Id) -> Result<Json<DeliveryView>> {
+    let (store, app) = (&api.node.store, &access.app);
     let mut record = store.delivery(&app.id, &id).await?.ok_or_else(|| Problem::not_found("delivery"))?;
     // The record itself changes only when the waiting message comes round.
     if record.status == Status::Pending
@@ -163,17 +158,19 @@ pub async fn get_delivery(
         (record.status, record.standing.next_attempt_at, record.standing.waiting) =
             (Status::Cancelled, None, None);
     }
-    let view = DeliveryView { payload: payload(&api, &app, &record).await?, ..DeliveryView::from(&record) };
+    let view =
+        DeliveryView { payload: payload(&api, &access, &record).await?, ..DeliveryView::from(&record) };
     Ok(Json(DeliveryView { attempts: Some(record.attempts.into_iter().map(Into::into).collect()), ..view }))
 }
 
-async fn payload(api: &Api, app: &App, record: &DeliveryRecord) -> Result<Option<String>> {
-    let (node, standing) = (&api.node, &record.standing);
+async fn payload(api: &Api, access: &Access<Reading>, record: &DeliveryRecord) -> Result<Option<String>> {
+    let (node, app, standing) = (&api.node, &access.app, &record.standing);
     let mut event =
         node.store.logged_event(&app.id, standing.sequence, &standing.event_id).await?.map(Arc::new);
     if let (None, Some((_, id))) = (&event, &standing.dead_letter) {
         // The history stays readable while the broker is away.
-        event = api.archive.find(id).await.ok().flatten().and_then(|(_, letter)| letter.content.event);
+        let letter = dead_letters::of_delivery(api, access, id).await;
+        event = letter.ok().flatten().and_then(|(_, letter)| letter.content.event);
     }
     let webhook = node.store.webhook(&app.id, &standing.webhook_id).await?;
     let profile = webhook.and_then(|webhook| node.settings.profiles.get(&webhook.value.profile));

@@ -14,7 +14,7 @@ use utoipa::ToSchema;
 use super::settle;
 use crate::State;
 use crate::auth::{Admin, Caller};
-use crate::input::{Body, Params, path_param};
+use crate::input::{Body, NoFields, Params, path_param};
 use crate::paging::Page;
 use crate::problem::{Code, Problem, Result};
 
@@ -103,7 +103,7 @@ pub async fn put_event_type(
 
 /// Delete an event type
 #[utoipa::path(delete, path = "/event-types/{type}", tag = "Event types", responses((status = 204, description = "Deleted")))]
-pub async fn delete_event_type(api: State, _: Admin, Name(name): Name) -> Result<StatusCode> {
+pub async fn delete_event_type(api: State, _: Admin, Name(name): Name, _: NoFields) -> Result<StatusCode> {
     if !api.node.store.write_event_type(&name, None).await? {
         return Err(Problem::not_found("event type"));
     }

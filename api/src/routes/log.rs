@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use axum::Json;
 use hookladder_shared::Event;
-use hookladder_shared::store::log::{Direction, Logged};
+use hookladder_shared::store::log::{Direction, Logged, PageSize};
 use hookladder_shared::time;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -79,12 +79,10 @@ pub async fn list_events(
     Params(page): Params<Page>,
 ) -> Result<Json<EventPage>> {
     let (store, cursor) = (&api.node.store, page.position()?);
+    let size = PageSize::of_entries(page.limit());
     let (found, gap) = match poll.after {
-        Some(after) => store.resume_log(&app_id, cursor.unwrap_or(after), page.limit()).await?,
-        None => (
-            store.read_log(&app_id, Direction::Before(cursor.unwrap_or(u64::MAX)), page.limit()).await?,
-            false,
-        ),
+        Some(after) => store.resume_log(&app_id, cursor.unwrap_or(after), size).await?,
+        None => (store.read_log(&app_id, Direction::Before(cursor.unwrap_or(u64::MAX)), size).await?, false),
     };
     let final_sequence = if poll.after.is_some() { found.newest } else { found.oldest };
     let next =

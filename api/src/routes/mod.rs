@@ -10,6 +10,7 @@ mod log;
 mod profiles;
 mod publish;
 mod replays;
+mod test_sends;
 mod tokens;
 mod transfer;
 mod webhooks;
@@ -57,13 +58,13 @@ fn v1() -> OpenApiRouter<Arc<Api>> {
         .routes(routes!(webhooks::create_webhook, webhooks::list_webhooks))
         .routes(routes!(webhooks::get_webhook, webhooks::change_webhook, webhooks::delete_webhook))
         .routes(routes!(webhooks::rotate_secret))
-        .routes(routes!(webhooks::test_webhook))
+        .routes(routes!(test_sends::test_webhook))
         .routes(routes!(deliveries::list_deliveries))
         .routes(routes!(deliveries::get_delivery))
         .routes(routes!(replays::retry_delivery))
         .routes(routes!(replays::replay_webhook))
         .routes(routes!(replays::replay_dead_letters))
-        .routes(routes!(replays::get_replay))
+        .routes(routes!(replays::get_replay, replays::cancel_replay))
         .routes(routes!(dead_letters::list_dead_letters))
         .routes(routes!(dead_letters::get_dead_letter, dead_letters::delete_dead_letter))
         .routes(routes!(dead_letters::replay_dead_letter))
@@ -88,7 +89,7 @@ fn prism() -> Vec<(&'static str, &'static str, MethodRouter<Arc<Api>>)> {
         ("post", "/apps/{app}/webhooks", post(webhooks::create_webhook)),
         ("patch", "/apps/{app}/webhooks/{id}", patch(webhooks::change_webhook)),
         ("delete", "/apps/{app}/webhooks/{id}", delete(webhooks::delete_webhook)),
-        ("post", "/apps/{app}/webhooks/{id}/test", post(webhooks::test_webhook)),
+        ("post", "/apps/{app}/webhooks/{id}/test", post(test_sends::test_webhook)),
         ("get", "/apps/{app}/webhooks/{id}/deliveries", get(deliveries::list_deliveries)),
         ("get", "/apps/{app}/events/sse", get(sse::stream_sse).layer(cors())),
         ("get", "/apps/{app}/events/ws", get(websocket::stream_websocket)),
@@ -105,6 +106,7 @@ pub fn router(api: Arc<Api>) -> Router {
         router = router.route(&format!("/api{path}"), handler.layer(Extension(Prism)));
     }
     router
+        .layer(axum::middleware::from_fn_with_state(api.clone(), crate::shares::account))
         .merge(crate::ui::router(&api.node.settings.embed_origins))
         .fallback(async || Problem::not_found("route"))
         .method_not_allowed_fallback(async || {

@@ -9,12 +9,12 @@ use axum::http::StatusCode;
 use hookladder_shared::model::token::Scope;
 use hookladder_shared::telemetry::metrics::METRICS;
 use hookladder_shared::telemetry::traces;
-use hookladder_shared::{Event, ids};
+use hookladder_shared::{Event, ids, shares};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
-use crate::auth::permitted_app;
+use crate::auth::{Caller, permitted_app};
 use crate::input::Bytes;
 use crate::problem::{Code, Problem, Result};
 use crate::{Api, State};
@@ -46,6 +46,7 @@ pub enum TimeSchema {
 }
 
 #[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
 pub struct Batch {
     #[schema(value_type = Vec<EventSchema>)]
     events: Vec<Box<RawValue>>,
@@ -90,7 +91,9 @@ pub async fn publish_batch(api: State, request: Request) -> Result<(StatusCode, 
 async fn publish(api: &Arc<Api>, request: Request, batch: bool) -> Result<Vec<String>> {
     let (node, settings) = (&api.node, &api.node.settings);
     let (mut parts, body) = request.into_parts();
-    let app_id = permitted_app(&mut parts, api, &[Scope::Publish]).await?;
+    // It takes no turn: publishing has no rate, and mostly waits for the broker.
+    let caller = Caller::authenticate(&parts, api).await?;
+    let app_id = permitted_app(&mut parts, &caller, &[Scope::Publish]).await?;
     let (app, catalogue) = tokio::try_join!(node.registry.current(&app_id), node.registry.catalogue())?;
     app.ok_or_else(|| Problem::not_found("app"))?;
     if app_id == ids::SYSTEM_APP {
@@ -102,7 +105,7 @@ async fn publish(api: &Arc<Api>, request: Request, batch: bool) -> Result<Vec<St
         traces::follow(&mut traceparent, || tracing::trace_span!("publish", otel.kind = "producer", app_id));
     let traced = traceparent.map(|traceparent| api.producer.with_traceparent(&traceparent));
     let limit = if batch { settings.max_batch_bytes } else { settings.max_event_bytes };
-    let body = Bytes::read(api, Request::from_parts(parts, body), limit).await?;
+    let mut body = Bytes::read(api, Request::from_parts(parts, body), limit).await?;
 
     let read = |bytes: &[u8], position: &[u8]| -> Result<Event> {
         let mut event = Event::parse(bytes, settings.event_limits())?;
@@ -115,21 +118,24 @@ async fn publish(api: &Arc<Api>, request: Request, batch: bool) -> Result<Vec<St
             _ => event,
         })
     };
-    let events = if batch {
-        let Batch { events } = body.json()?;
+    let read_batch = |Batch { events }| {
         if events.len() > settings.max_batch_events {
             return Err(
                 Code::TooLarge.because(format!("a batch may hold {} events", settings.max_batch_events))
             );
         }
-        let each = events.iter().enumerate().map(|(index, raw)| {
+        let each = events.into_iter().enumerate().map(|(index, raw)| {
             read(raw.get().as_bytes(), index.to_string().as_bytes())
                 .map_err(|problem| problem.in_batch(index))
         });
-        each.collect::<Result<_>>()?
-    } else {
-        vec![read(&body.bytes, b"")?]
+        each.collect()
     };
+    let events = shares::compute(body.bytes.len(), || match batch {
+        true => read_batch(body.json()?),
+        false => Ok(vec![read(&body.bytes, b"")?]),
+    })?;
+    // The body's share of memory now stands for the events, until they are confirmed.
+    body.bytes = Vec::new();
     let ids = traced.as_ref().unwrap_or(&api.producer).publish_batch(&app_id, events).await?;
     METRICS.events_accepted.inc_by(ids.len() as u64);
     Ok(ids)
@@ -139,7 +145,7 @@ fn count_refusal(problem: &Problem) {
     METRICS.refused(match problem.code {
         Code::TooLarge => "too_large",
         Code::Unauthorized | Code::Forbidden | Code::NotFound => "denied",
-        Code::Unavailable | Code::UnreadableRecord => "unavailable",
+        Code::Unavailable | Code::UnreadableRecord | Code::TooManyRequests => "unavailable",
         _ => "invalid",
     });
 }

@@ -11,17 +11,17 @@ use hookladder_shared::message::{Delivery, Reason};
 use hookladder_shared::model::Invalid;
 use hookladder_shared::model::job::Job;
 use hookladder_shared::model::token::Scope;
-use hookladder_shared::store::jobs::MAX_ACTIVE;
+use hookladder_shared::store::jobs::{self, Added};
 use hookladder_shared::time::{self, Moment};
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
+use utoipa::{IntoParams, ToSchema};
 
 use super::dead_letters::{self, Filter};
 use super::deliveries::DeliveryView;
 use super::publish::TimeSchema;
 use super::webhooks;
 use crate::auth::{Access, Caller, Writing};
-use crate::input::{Body, Id, Params};
+use crate::input::{Body, Id, NoFields, Params, refuse_input};
 use crate::problem::{Code, Problem, Result};
 use crate::{Api, State};
 
@@ -40,15 +40,16 @@ async fn require_active(api: &Api, app_id: &str, webhook_id: &str) -> Result<()>
 #[utoipa::path(post, path = "/apps/{app}/deliveries/{id}/retry", tag = "Deliveries", responses((status = 202, body = DeliveryView)))]
 pub async fn retry_delivery(
     api: State,
-    Access { app, .. }: Access<Writing>,
+    access: Access<Writing>,
     Id(id): Id,
+    _: NoFields,
 ) -> Result<(StatusCode, Json<DeliveryView>)> {
-    let node = &api.node;
+    let (node, app) = (&api.node, &access.app);
     let record = node.store.delivery(&app.id, &id).await?.ok_or_else(|| Problem::not_found("delivery"))?;
     let (standing, accepted) = (&record.standing, (StatusCode::ACCEPTED, Json((&record).into())));
     require_active(&api, &app.id, &standing.webhook_id).await?;
     if let Some((_, letter_id)) = &standing.dead_letter
-        && let Some((offset, letter)) = api.archive.find(letter_id).await?
+        && let Some((offset, letter)) = dead_letters::of_delivery(&api, &access, letter_id).await?
     {
         dead_letters::replay(&api, offset, &letter).await?;
         return Ok(accepted);
@@ -71,6 +72,8 @@ pub enum ReplayStatus {
     Running,
     /// Everything has been queued for delivery, which may itself take longer.
     Completed,
+    /// What it had queued by then is still delivered.
+    Cancelled,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -102,10 +105,11 @@ impl From<Job> for ReplayView {
     fn from(job: Job) -> Self {
         let since = job.selector.since.map(time::seconds);
         Self {
-            status: match (job.finished_at, job.archive) {
-                (Some(_), _) => ReplayStatus::Completed,
-                (None, Some(_)) => ReplayStatus::Running,
-                (None, None) => ReplayStatus::Queued,
+            status: match (job.cancelled_at, job.finished_at, job.archive) {
+                (Some(_), ..) => ReplayStatus::Cancelled,
+                (None, Some(_), _) => ReplayStatus::Completed,
+                (None, None, Some(_)) => ReplayStatus::Running,
+                (None, None, None) => ReplayStatus::Queued,
             },
             progress: job.progress(),
             id: job.id,
@@ -115,7 +119,7 @@ impl From<Job> for ReplayView {
             skipped: job.skipped,
             missing: job.missing_until.map(|until| TimeRange { since, until: time::seconds(until) }),
             created_at: time::seconds(job.created_at),
-            finished_at: job.finished_at.map(time::seconds),
+            finished_at: job.finished_at.or(job.cancelled_at).map(time::seconds),
         }
     }
 }
@@ -133,11 +137,22 @@ async fn start(
         "must not be before `since`",
     )?;
     let job = Job::new(Selector { since, until, ..selector }, missed_too, time::now());
-    if !api.node.store.add_job(&job).await? {
-        return Err(Code::TooManyRequests
-            .because(format!("{MAX_ACTIVE} replays are unfinished; is a retrier running?")));
-    }
-    Ok((StatusCode::ACCEPTED, Json(job.into())))
+    let refusal = match api.node.store.add_job(&job, job.selector.app_epoch.is_some()).await? {
+        Added::Ok => return Ok((StatusCode::ACCEPTED, Json(job.into()))),
+        Added::TooManyUnfinished => {
+            format!("{} replays are unfinished; is a retrier running?", jobs::MAX_UNFINISHED)
+        }
+        Added::TooManyUnfinishedOfApp => {
+            format!(
+                "an app may have {} unfinished replays; wait for them, or cancel some",
+                jobs::MAX_UNFINISHED_PER_APP
+            )
+        }
+        Added::TooManyToday => {
+            format!("an app may start {} replays a day", jobs::MAX_STARTED_PER_APP_AND_DAY)
+        }
+    };
+    Err(Code::TooManyRequests.because(refusal))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -159,59 +174,90 @@ pub struct WebhookReplay {
 )]
 pub async fn replay_webhook(
     api: State,
-    Access { app, .. }: Access<Writing>,
+    Access { app, is_admin, .. }: Access<Writing>,
     Id(id): Id,
     Body(replay): Body<WebhookReplay>,
 ) -> Result<(StatusCode, Json<ReplayView>)> {
     require_active(&api, &app.id, &id).await?;
-    let selector = Selector { app: Some(app.id), webhook: Some(id), ..Selector::default() };
+    let filter = Filter { app: Some(app.id.clone()), webhook: Some(id), reason: None };
+    let selector = filter.selector(Some(&app).filter(|_| !is_admin))?;
     start(&api, selector, [replay.since, replay.until], replay.only_failed == Some(false)).await
 }
 
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize, IntoParams, ToSchema)]
 #[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
 pub struct BulkReplay {
+    /// An app token always has its own.
     app: Option<String>,
     webhook: Option<String>,
+    #[param(inline)]
     reason: Option<Reason>,
     #[schema(value_type = Option<TimeSchema>)]
+    #[param(value_type = Option<TimeSchema>)]
     since: Option<Moment>,
     #[schema(value_type = Option<TimeSchema>)]
+    #[param(value_type = Option<TimeSchema>)]
     until: Option<Moment>,
+}
+
+/// The value that the body or the query gives. Where both give one, they must agree.
+fn either<T: PartialEq>(field: &'static str, body: Option<T>, query: Option<T>) -> Result<Option<T>> {
+    let agree = body.is_none() || query.is_none() || body == query;
+    Invalid::unless(agree, field, "is not the same in the body and in the query")?;
+    Ok(body.or(query))
 }
 
 /// Replay dead letters in bulk
 ///
 /// The filters may be in the body or in the query. With none, it replays all that the token can see.
 #[utoipa::path(
-    post, path = "/dead-letters/replay", tag = "Replays", params(Filter), request_body = Option<BulkReplay>,
+    post, path = "/dead-letters/replay", tag = "Replays", params(BulkReplay), request_body = Option<BulkReplay>,
     responses((status = 202, body = ReplayView))
 )]
 pub async fn replay_dead_letters(
     api: State,
     caller: Caller,
-    Params(query): Params<Filter>,
+    query: Result<Params<BulkReplay>>,
     request: Request,
 ) -> Result<(StatusCode, Json<ReplayView>)> {
-    let own_app = caller.confined_to(Scope::Write)?;
+    let own_app = caller.own_app(&api, Scope::Write).await?;
+    let Params(query) = query?;
     let Body(body) = Body::<BulkReplay>::from_request(request, &api.0).await?;
     let filter = Filter {
-        app: body.app.or(query.app),
-        webhook: body.webhook.or(query.webhook),
-        reason: body.reason.or(query.reason),
+        app: either("app", body.app, query.app)?,
+        webhook: either("webhook", body.webhook, query.webhook)?,
+        reason: either("reason", body.reason, query.reason)?,
     };
-    start(&api, filter.selector(own_app)?, [body.since, body.until], false).await
+    let range = [either("since", body.since, query.since)?, either("until", body.until, query.until)?];
+    start(&api, filter.selector(own_app.as_ref())?, range, false).await
+}
+
+/// An app's token finds only the jobs for that app, and none from before the app had its id.
+async fn find(api: &Api, caller: &Caller, scope: Scope, id: &str) -> Result<Job> {
+    let own_app = caller.own_app(api, scope).await?;
+    let is_visible = |job: &Job| {
+        own_app
+            .as_ref()
+            .is_none_or(|app| job.selector.app.as_ref() == Some(&app.id) && job.created_at >= app.created_at)
+    };
+    api.node.store.job(id).await?.filter(is_visible).ok_or_else(|| Problem::not_found("replay"))
 }
 
 /// Get a replay's progress
 #[utoipa::path(get, path = "/replays/{id}", tag = "Replays", responses((status = 200, body = ReplayView)))]
 pub async fn get_replay(api: State, caller: Caller, Id(id): Id) -> Result<Json<ReplayView>> {
-    let own_app = caller.confined_to(Scope::Read)?;
-    let job = api
-        .node
-        .store
-        .job(&id)
-        .await?
-        .filter(|job| own_app.is_none() || own_app == job.selector.app.as_deref());
-    Ok(Json(job.ok_or_else(|| Problem::not_found("replay"))?.into()))
+    Ok(Json(find(&api, &caller, Scope::Read, &id).await?.into()))
+}
+
+/// Cancel a replay
+///
+/// It stops after the batch that is under way, and the dead letters that it has not reached stay open.
+/// A replay that has ended stays as it is.
+#[utoipa::path(delete, path = "/replays/{id}", tag = "Replays", responses((status = 204, description = "It has ended")))]
+pub async fn cancel_replay(api: State, caller: Caller, Id(id): Id, request: Request) -> Result<StatusCode> {
+    find(&api, &caller, Scope::Write, &id).await?;
+    refuse_input(&api, request).await?;
+    api.node.store.cancel_job(&id).await?;
+    Ok(StatusCode::NO_CONTENT)
 }

@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 
 use crate::State;
 use crate::auth::{Access, Caller, Managing};
-use crate::input::{Body, Id, Params};
+use crate::input::{Body, Id, NoFields, Params};
 use crate::paging::Page;
 use crate::problem::{Code, Problem, Result};
 
@@ -99,7 +99,12 @@ pub async fn list_tokens(
 
 /// Revoke a token
 #[utoipa::path(delete, path = "/apps/{app}/tokens/{id}", tag = "Tokens", responses((status = 204, description = "Revoked")))]
-pub async fn delete_token(api: State, access: Access<Managing>, Id(id): Id) -> Result<StatusCode> {
+pub async fn delete_token(
+    api: State,
+    access: Access<Managing>,
+    Id(id): Id,
+    _: NoFields,
+) -> Result<StatusCode> {
     let deleted = api.node.store.delete_token(&access.app.id, &id).await?;
     if deleted { Ok(StatusCode::NO_CONTENT) } else { Err(Problem::not_found("token")) }
 }

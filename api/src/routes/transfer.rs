@@ -16,7 +16,7 @@ use utoipa::ToSchema;
 
 use super::settle;
 use crate::auth::Admin;
-use crate::input::{Bytes, Params};
+use crate::input::{Bytes, NoFields, Params};
 use crate::paging::{self, Page};
 use crate::problem::{Code, Result};
 use crate::{Api, State};
@@ -25,6 +25,7 @@ const MAX_IMPORT_BYTES: usize = 64 << 20;
 
 /// Records as they are stored, with secrets encrypted and tokens hashed. Their fields are no API.
 #[derive(Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
 pub struct Export {
     /// The format's version.
     #[schema(value_type = u8, minimum = 1, maximum = 1)]
@@ -140,7 +141,7 @@ impl WholeApp {
                 writes.token(token);
             }
             if !defined {
-                writes.restore_app(&App { fixed: false, ..self.app.clone() });
+                writes.restore_app(&App { fixed: false, fence: None, ..self.app.clone() });
             }
             let app = current.as_ref().filter(|_| defined).map_or(&self.app, |view| &view.app);
             if node.store.write_at(app, current.as_ref().map(|view| view.version.as_str()), &writes).await?
@@ -189,7 +190,7 @@ pub struct Resealed {
 ///
 /// Answers with how many records were under an older one. After that, older keys can be removed.
 #[utoipa::path(post, path = "/reseal", tag = "Operations", responses((status = 200, body = Resealed)))]
-pub async fn reseal(api: State, _: Admin) -> Result<Json<Resealed>> {
+pub async fn reseal(api: State, _: Admin, _: NoFields) -> Result<Json<Resealed>> {
     let (store, mut total) = (&api.node.store, Resealed::default());
     for app_id in store.app_ids().await? {
         while let Some(mut snapshot) = store.snapshot(&app_id).await? {

@@ -1,26 +1,23 @@
 //! Webhooks.
 
-use std::time::Instant;
-
 use axum::Json;
 use axum::http::StatusCode;
 use hookladder_shared::event::filter::Filters;
-use hookladder_shared::ids;
+use hookladder_shared::model::Subscription;
 use hookladder_shared::model::app::App;
 use hookladder_shared::model::webhook::{DisabledReason, Webhook};
 use hookladder_shared::model::webhook_change::{ChangeError, PeriodSchema, WebhookChange};
-use hookladder_shared::profile::policy::Verdict;
-use hookladder_shared::profile::render::Context;
 use hookladder_shared::secret::Secret;
 use hookladder_shared::sender::endpoint::Endpoint;
 use hookladder_shared::store::apps::{Read, Written};
 use hookladder_shared::time::{self, DAY, Period};
+use hookladder_shared::{ids, shares};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::settle;
 use crate::auth::{Access, Reading, Writing};
-use crate::input::{Body, Id, Params};
+use crate::input::{Body, Id, NoFields, Params};
 use crate::paging::Page;
 use crate::problem::{Code, Problem, Result};
 use crate::{Api, State};
@@ -42,6 +39,10 @@ pub struct WebhookView {
     secrets: ShownSecrets,
     /// The names of the extra request headers.
     header_names: Vec<String>,
+    /// Only where this change removed headers: an app's token moved the URL to another origin, and
+    /// did not send them again.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    dropped_header_names: Vec<String>,
     /// Seconds; `null` where the profile's applies.
     #[schema(value_type = Option<Vec<f64>>)]
     retry_schedule: Option<Vec<Period>>,
@@ -65,7 +66,8 @@ pub struct ShownSecrets {
     /// Only on creation and rotation, and not where the app's client secret signs.
     #[serde(skip_serializing_if = "Option::is_none")]
     secret: Option<String>,
-    /// With `also_sign`: the same key, for a Standard Webhooks library.
+    /// With `also_sign`: the same key, for a Standard Webhooks library. Where that is the app's
+    /// client secret, only the admin gets it.
     #[serde(skip_serializing_if = "Option::is_none")]
     standard_secret: Option<String>,
 }
@@ -83,6 +85,7 @@ pub fn view(api: &Api, app_id: &str, webhook: Webhook) -> Result<WebhookView> {
         also_sign: webhook.also_sign,
         secrets: ShownSecrets::default(),
         header_names: secrets.headers.into_keys().collect(),
+        dropped_header_names: Vec::new(),
         retry_schedule: webhook.retry_schedule,
         timeout: webhook.timeout,
         rate_limit: webhook.rate_limit,
@@ -102,9 +105,11 @@ pub fn endpoint(api: &Api, app: &App, webhook: &Webhook) -> Result<Endpoint> {
     Endpoint::new(app, webhook, &api.node.settings).map_err(unusable)
 }
 
-fn reveal(api: &Api, app: &App, webhook: &Webhook) -> Result<ShownSecrets> {
-    let secrets = api.node.settings.encryption_key.open(&app.id, &webhook.secrets)?;
-    let standard = (!webhook.also_sign.is_empty()).then(|| endpoint(api, app, webhook)).transpose()?;
+fn reveal(api: &Api, access: &Access<Writing>, webhook: &Webhook) -> Result<ShownSecrets> {
+    let secrets = api.node.settings.encryption_key.open(&access.app.id, &webhook.secrets)?;
+    let signs_with_client_secret = secrets.secret.is_none();
+    let is_shown = !webhook.also_sign.is_empty() && (access.is_admin || !signs_with_client_secret);
+    let standard = is_shown.then(|| endpoint(api, &access.app, webhook)).transpose()?;
     Ok(ShownSecrets {
         secret: secrets.secret.as_ref().map(Secret::reveal),
         standard_secret: standard.map(|endpoint| endpoint.key.to_whsec()),
@@ -115,23 +120,45 @@ pub async fn find(api: &Api, app_id: &str, id: &str) -> Result<Read<Webhook>> {
     api.node.store.webhook(app_id, id).await?.ok_or_else(|| Problem::not_found("webhook"))
 }
 
+fn too_many_bytes(api: &Api) -> Problem {
+    let most = api.node.settings.max_app_bytes();
+    Code::LimitReached.because(format!(
+        "an app's webhooks may take {most} bytes together; shorten their filters, or delete some"
+    ))
+}
+
+/// The kinds of change that have rules of their own.
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    /// It only makes the webhook active, which the config file has no way to do for one that Hookladder disabled.
+    Revival,
+    /// It sets a field that can be long, so the app's limit in bytes applies.
+    Long,
+    Other,
+}
+
 /// Applies `change` to the webhook as it is, again if someone else changed it meanwhile.
-async fn update(
+async fn update<T>(
     api: &Api,
     app_id: &str,
     id: &str,
-    only_revives: bool,
-    change: impl Fn(&mut Webhook) -> Result<(), ChangeError>,
-) -> Result<Webhook> {
+    kind: Kind,
+    change: impl Fn(&mut Webhook) -> Result<T, ChangeError>,
+) -> Result<(Webhook, T)> {
+    let max_app_bytes = (kind == Kind::Long).then(|| api.node.settings.max_app_bytes());
     loop {
         let mut webhook = find(api, app_id, id).await?;
-        if webhook.value.fixed && !(only_revives && webhook.value.disabled.is_some()) {
+        if webhook.value.fixed && !(kind == Kind::Revival && webhook.value.disabled.is_some()) {
             return Err(Problem::fixed("webhook"));
         }
-        change(&mut webhook.value)?;
-        if api.node.store.update_webhook(app_id, &webhook).await? == Written::Ok {
-            settle().await;
-            return Ok(webhook.value);
+        let changed = change(&mut webhook.value)?;
+        match api.node.store.update_webhook(app_id, &webhook, max_app_bytes).await? {
+            Written::Ok => {
+                settle().await;
+                return Ok((webhook.value, changed));
+            }
+            Written::TooManyBytes => return Err(too_many_bytes(api)),
+            Written::Changed | Written::NoApp | Written::TooManyWebhooks => {}
         }
     }
 }
@@ -145,14 +172,16 @@ async fn update(
 )]
 pub async fn create_webhook(
     api: State,
-    Access { app, .. }: Access<Writing>,
+    access: Access<Writing>,
     Body(change): Body<WebhookChange>,
 ) -> Result<(StatusCode, Json<WebhookView>)> {
-    let settings = &api.node.settings;
-    let webhook = Webhook::create(ids::generate("wh"), &app, change, settings, time::now())?;
+    let (app, settings) = (&access.app, &api.node.settings);
+    let webhook = Webhook::create(ids::generate("wh"), app, change, settings, time::now())?;
+    webhook.subscription.check_size(&Subscription::default())?;
     match api.node.store.create_webhook(&app.id, &webhook).await? {
         Written::Ok => {}
-        Written::Full => {
+        Written::TooManyBytes => return Err(too_many_bytes(&api)),
+        Written::TooManyWebhooks => {
             return Err(Code::LimitReached
                 .because(format!("an app may have {} webhooks", settings.max_webhooks_per_app)));
         }
@@ -162,7 +191,7 @@ pub async fn create_webhook(
     if app.id == ids::SYSTEM_APP {
         settle().await;
     }
-    let secrets = reveal(&api, &app, &webhook)?;
+    let secrets = reveal(&api, &access, &webhook)?;
     Ok((StatusCode::CREATED, Json(WebhookView { secrets, ..view(&api, &app.id, webhook)? })))
 }
 
@@ -179,10 +208,13 @@ pub async fn list_webhooks(
     Access { app, .. }: Access<Reading>,
     Params(page): Params<Page>,
 ) -> Result<Json<WebhookPage>> {
-    let mut webhooks =
-        api.node.store.snapshot(&app.id).await?.map(|snapshot| snapshot.webhooks).unwrap_or_default();
+    let app_view = api.node.registry.reload(&app.id).await?;
+    let mut webhooks: Vec<&Webhook> =
+        app_view.iter().flat_map(|app_view| &app_view.targets).map(|target| &target.webhook).collect();
     let next_cursor = page.select(&mut webhooks, |webhook| (webhook.created_at, &webhook.id))?;
-    let webhooks = webhooks.into_iter().map(|webhook| view(&api, &app.id, webhook)).collect::<Result<_>>()?;
+    let views = webhooks.into_iter().map(|webhook| view(&api, &app.id, webhook.clone()));
+    let webhooks =
+        shares::compute(app_view.as_ref().map_or(0, |it| it.bytes), || views.collect::<Result<_>>())?;
     Ok(Json(WebhookPage { webhooks, next_cursor }))
 }
 
@@ -205,15 +237,29 @@ pub async fn get_webhook(
 )]
 pub async fn change_webhook(
     api: State,
-    Access { app, .. }: Access<Writing>,
+    Access { app, is_admin, .. }: Access<Writing>,
     Id(id): Id,
     Body(change): Body<WebhookChange>,
 ) -> Result<Json<WebhookView>> {
-    // The config file has no way to revive a webhook that Hookladder disabled.
-    let only_revives = change == WebhookChange { is_active: Some(true), ..WebhookChange::default() };
-    let apply =
-        |webhook: &mut Webhook| webhook.change(&app.id, change.clone(), &api.node.settings, time::now());
-    view(&api, &app.id, update(&api, &app.id, &id, only_revives, apply).await?).map(Json)
+    let kind = if change == (WebhookChange { is_active: Some(true), ..WebhookChange::default() }) {
+        Kind::Revival
+    } else if change.sets_long_field() {
+        Kind::Long
+    } else {
+        Kind::Other
+    };
+    let settings = &api.node.settings;
+    let apply = |webhook: &mut Webhook| {
+        let before = webhook.clone();
+        webhook.change(&app.id, change.clone(), settings, time::now())?;
+        webhook.subscription.check_size(&before.subscription)?;
+        if is_admin || change.headers.is_some() {
+            return Ok(Vec::new());
+        }
+        Ok(webhook.drop_headers_if_moved(&app.id, &before, &settings.encryption_key)?)
+    };
+    let (webhook, dropped_header_names) = update(&api, &app.id, &id, kind, apply).await?;
+    Ok(Json(WebhookView { dropped_header_names, ..view(&api, &app.id, webhook)? }))
 }
 
 /// Delete a webhook
@@ -224,6 +270,7 @@ pub async fn delete_webhook(
     api: State,
     Access { app, .. }: Access<Writing>,
     Id(id): Id,
+    _: NoFields,
 ) -> Result<StatusCode> {
     if find(&api, &app.id, &id).await?.value.fixed {
         return Err(Problem::fixed("webhook"));
@@ -258,62 +305,16 @@ pub struct Rotated {
 )]
 pub async fn rotate_secret(
     api: State,
-    Access { app, .. }: Access<Writing>,
+    access: Access<Writing>,
     Id(id): Id,
     Body(rotation): Body<Rotation>,
 ) -> Result<Json<Rotated>> {
-    let settings = &api.node.settings;
+    let (app, settings) = (&access.app, &api.node.settings);
     let (secret, grace) = (rotation.secret.map(Secret::new), rotation.grace.map_or(DAY, |grace| grace.0));
-    let apply = |webhook: &mut Webhook| webhook.rotate(&app, secret.clone(), grace, settings, time::now());
-    let webhook = update(&api, &app.id, &id, false, apply).await?;
+    let apply = |webhook: &mut Webhook| webhook.rotate(app, secret.clone(), grace, settings, time::now());
+    let (webhook, ()) = update(&api, &app.id, &id, Kind::Other, apply).await?;
     let previous = settings.encryption_key.open(&app.id, &webhook.secrets)?.previous;
     // Rounded up, so that the old secret has stopped signing by the time shown.
     let previous_expires_at = previous.map(|previous| time::seconds(previous.expires_at + 999));
-    Ok(Json(Rotated { secrets: reveal(&api, &app, &webhook)?, previous_expires_at }))
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct TestResult {
-    success: bool,
-    /// `null` if there was no response.
-    status: Option<u16>,
-    error: Option<String>,
-    /// The start of the response's body.
-    response: Option<String>,
-    duration_ms: u64,
-}
-
-/// Send a test event
-///
-/// One signed request, now. It is not retried, logged or kept in the history.
-#[utoipa::path(post, path = "/apps/{app}/webhooks/{id}/test", tag = "Webhooks", responses((status = 200, body = TestResult)))]
-pub async fn test_webhook(
-    api: State,
-    Access { app, .. }: Access<Writing>,
-    Id(id): Id,
-) -> Result<Json<TestResult>> {
-    let endpoint = endpoint(&api, &app, &find(&api, &app.id, &id).await?.value)?;
-    let _turn = api
-        .test_sends
-        .try_acquire()
-        .map_err(|_| Code::TooManyRequests.because("too many test events are under way"))?;
-    let (mut event, now, started) = (endpoint.profile.test_event.clone(), time::now(), Instant::now());
-    event.complete(now);
-    let delivery_id = &ids::delivery(&app.id, event.key(), &id);
-    let request = endpoint.request(&Context {
-        event: &event,
-        app_id: &app.id,
-        client_id: &app.client_id,
-        delivery_id,
-        now,
-    });
-    let result = api.node.sender.send(request, endpoint.timeout).await;
-    let status = result.as_ref().ok().map(|reply| reply.status);
-    Ok(Json(TestResult {
-        success: status.is_some_and(|status| endpoint.profile.policy.classify(status) == Verdict::Delivered),
-        status,
-        error: result.as_ref().err().map(ToString::to_string),
-        response: result.ok().map(|reply| reply.body),
-        duration_ms: started.elapsed().as_millis() as u64,
-    }))
+    Ok(Json(Rotated { secrets: reveal(&api, &access, &webhook)?, previous_expires_at }))
 }

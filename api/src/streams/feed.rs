@@ -7,18 +7,22 @@ use std::time::Duration;
 use hookladder_shared::node::Node;
 use hookladder_shared::node::registry::AppView;
 use hookladder_shared::outage::{lock, persist};
-use hookladder_shared::profile::render::Context;
-use hookladder_shared::store::StoreError;
-use hookladder_shared::store::log::{Direction, Logged};
+use hookladder_shared::shares::FairSemaphore;
+use hookladder_shared::store::log::{Direction, PageSize};
 use hookladder_shared::store::notices::{Inbox, Notices};
 use hookladder_shared::telemetry::metrics::METRICS;
-use hookladder_shared::{ids, time};
 use tokio::sync::broadcast;
 use tokio::task::AbortHandle;
 
+use super::frame::{self, Frame};
 use crate::problem::{Code, Result};
 
-pub const PAGE: usize = 250;
+/// Small, because a client that stops reading keeps the page that it was sending.
+pub const PAGE: PageSize = PageSize { entries: 250, bytes: 64 << 10 };
+
+/// The memory for frames, of all apps and of one. Feeds have this much, and so do clients that catch up.
+const FRAME_BYTES: usize = 64 << 20;
+const FRAME_BYTES_PER_APP: usize = 8 << 20;
 
 /// A client that is more updates behind than this reads the log instead.
 const KEPT_UPDATES: usize = 16;
@@ -26,16 +30,11 @@ const KEPT_UPDATES: usize = 16;
 /// A Redis that loses its data sends no notice of it.
 const LOOK_ANYWAY: Duration = Duration::from_secs(30);
 
-pub struct Frame {
-    pub sequence: u64,
-    pub event_type: String,
-    /// What the app's profile would POST.
-    pub body: String,
-}
-
 #[derive(Clone)]
 pub enum Update {
-    Frames(Arc<[Arc<Frame>]>),
+    Frames(Arc<[Frame]>),
+    /// The log has grown, and there was no room for the frames: read the log.
+    Skipped,
     /// The app or its log is not as it was: check the credentials, and read the log.
     Changed,
 }
@@ -56,6 +55,11 @@ pub struct Feeds {
     node: Arc<Node>,
     notices: Arc<Notices>,
     feeds: Arc<Mutex<HashMap<String, Weak<Feed>>>>,
+    live_room: Arc<FairSemaphore>,
+    pub catch_up_room: FairSemaphore,
+    /// Thousands of an app's clients can wake at once. They take turns to ask Redis, and to send.
+    pub redis_turns: FairSemaphore,
+    pub sending_turns: FairSemaphore,
 }
 
 pub struct Subscription {
@@ -77,7 +81,15 @@ impl Drop for Subscription {
 
 impl Feeds {
     pub fn new(node: Arc<Node>) -> Self {
-        Self { notices: Notices::start(node.redis_address.clone()), feeds: Arc::default(), node }
+        Self {
+            notices: Notices::start(node.redis_address.clone()),
+            feeds: Arc::default(),
+            live_room: Arc::new(FairSemaphore::new(FRAME_BYTES, FRAME_BYTES_PER_APP)),
+            catch_up_room: FairSemaphore::new(FRAME_BYTES, FRAME_BYTES_PER_APP),
+            redis_turns: FairSemaphore::new(node.settings.max_streams, 2),
+            sending_turns: FairSemaphore::new(node.settings.max_streams, 16),
+            node,
+        }
     }
 
     pub fn subscribe(&self, app_id: &str) -> Result<Subscription> {
@@ -98,7 +110,8 @@ impl Feeds {
                     broadcast::Sender::new(KEPT_UPDATES),
                     self.notices.subscribe(self.node.store.log_channel(app_id)),
                 );
-                let task = tokio::spawn(follow(self.node.clone(), app_id.to_owned(), inbox, updates.clone()));
+                let (node, room) = (self.node.clone(), self.live_room.clone());
+                let task = tokio::spawn(follow(node, app_id.to_owned(), inbox, room, updates.clone()));
                 let feed = Arc::new(Feed { updates, task: task.abort_handle() });
                 feeds.insert(app_id.to_owned(), Arc::downgrade(&feed));
                 feed
@@ -114,7 +127,13 @@ impl Feeds {
     }
 }
 
-async fn follow(node: Arc<Node>, app_id: String, inbox: Arc<Inbox>, updates: broadcast::Sender<Update>) {
+async fn follow(
+    node: Arc<Node>,
+    app_id: String,
+    inbox: Arc<Inbox>,
+    room: Arc<FairSemaphore>,
+    updates: broadcast::Sender<Update>,
+) {
     let (store, mut position) = (&node.store, None);
     let mut view = None;
     loop {
@@ -141,38 +160,14 @@ async fn follow(node: Arc<Node>, app_id: String, inbox: Arc<Inbox>, updates: bro
                 break;
             };
             position = Some(last);
-            let _ = updates.send(Update::Frames(persist(|| render(&node, view, &page.entries)).await));
+            let frames = persist(|| frame::render(&node, view, page.entries.clone())).await;
+            let _ = updates.send(match room.try_acquire(&app_id, frame::size(&frames)) {
+                Some(room) => Update::Frames(frame::holding(room, frames)),
+                None => Update::Skipped,
+            });
             if last == page.newest {
                 break;
             }
         }
     }
-}
-
-pub async fn render(
-    node: &Node,
-    view: &AppView,
-    entries: &[Logged],
-) -> Result<Arc<[Arc<Frame>]>, StoreError> {
-    let (app, catalogue) = (&view.app, node.registry.catalogue().await?);
-    let profile =
-        node.settings.profile(&app.profile).map_err(|invalid| StoreError::Unreadable(invalid.to_string()))?;
-    let frame = |entry: &Logged| {
-        let mut event = Arc::new(entry.event.clone());
-        catalogue.redact_shared(&mut event);
-        let delivery_id = &ids::delivery(&app.id, event.key(), "");
-        let context = Context {
-            event: &event,
-            app_id: &app.id,
-            client_id: &app.client_id,
-            delivery_id,
-            now: time::now(),
-        };
-        Frame {
-            sequence: entry.sequence,
-            event_type: event.event_type().to_owned(),
-            body: profile.render_body(&context),
-        }
-    };
-    Ok(entries.iter().map(frame).map(Arc::new).collect())
 }

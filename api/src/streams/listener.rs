@@ -17,6 +17,7 @@ use crate::Api;
 use crate::auth::{Caller, credentials};
 use crate::input::{Params, path_param};
 use crate::problem::{Code, Problem, Result};
+use crate::shares::Visit;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -63,6 +64,10 @@ impl Listener {
         Ok(Self { app_id: path_param(parts, "app").await?, credentials, scopes })
     }
 
+    fn is_admin(&self, api: &Api) -> bool {
+        matches!(&self.credentials, Credentials::Token(text) if Some(text) == api.node.settings.admin_token.as_ref())
+    }
+
     /// Checks the credentials against the app as it is now, and returns when they expire.
     pub async fn check(&self, api: &Api, view: Option<&AppView>) -> Result<Option<Millis>> {
         match &self.credentials {
@@ -93,7 +98,17 @@ impl FromRequestParts<Arc<Api>> for Poller {
 
     async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Self> {
         let listener = Listener::of(parts, &[Scope::Read, Scope::Stream]).await?;
-        listener.check(api, api.node.registry.current(&listener.app_id).await?.as_deref()).await?;
+        let check =
+            async || listener.check(api, api.node.registry.current(&listener.app_id).await?.as_deref()).await;
+        check().await?;
+        if !listener.is_admin(api) {
+            let visit = Visit::of(&parts.extensions);
+            visit.begin(&api.shares, &listener.app_id)?;
+            visit.take_turn(&api.shares).await?;
+            if visit.is_stale() {
+                check().await?;
+            }
+        }
         Ok(Self(listener.app_id))
     }
 }

@@ -9,14 +9,16 @@ use hookladder_shared::event::pattern;
 use hookladder_shared::model::Invalid;
 use hookladder_shared::model::token::Scope;
 use hookladder_shared::node::registry::AppView;
-use hookladder_shared::store::log::Direction;
+use hookladder_shared::shares::Permits;
+use hookladder_shared::store::log::{Direction, PageSize};
 use hookladder_shared::time::{self, Millis};
 use serde::Deserialize;
 use serde_json::json;
 use tokio::time::{Instant, sleep, sleep_until};
 use utoipa::IntoParams;
 
-use super::feed::{self, Frame, Subscription, Update};
+use super::feed::{self, Subscription, Update};
+use super::frame::{self, Frame};
 use super::listener::Listener;
 use crate::Api;
 use crate::input::Params;
@@ -28,8 +30,8 @@ pub const GAP: &str = "hookladder.gap";
 /// Well within the minute after which most proxies close a silent connection.
 const HEARTBEAT: Duration = Duration::from_secs(15);
 
-/// A client that takes nothing for this long is disconnected.
-pub const SEND_TIMEOUT: Duration = Duration::from_secs(60);
+/// How fast each of an app's turns may read the log for clients that catch up.
+const CATCH_UP_BYTES_PER_SECOND: f64 = 32e6;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -43,7 +45,7 @@ pub struct StreamParams {
 
 pub enum Output {
     /// The gap event, if there was a gap, and then frames.
-    Events(Option<String>, Vec<Arc<Frame>>),
+    Events(Option<String>, Vec<Frame>),
     Heartbeat,
 }
 
@@ -64,6 +66,8 @@ pub struct Session {
     behind: bool,
     /// Whether the credentials need checking again.
     doubted: bool,
+    /// Room for the next page of the log, and its size in bytes, if the session had to wait for it.
+    reserved: Option<(usize, Permits)>,
     expires_at: Option<Millis>,
     heartbeat_at: Instant,
     _connection: Option<Arc<InUse>>,
@@ -93,7 +97,13 @@ impl FromRequestParts<Arc<Api>> for Session {
         let subscription = api.feeds.subscribe(&listener.app_id)?;
         let position = match &resume {
             Some(id) => id.trim().parse().unwrap_or(u64::MAX),
-            None => api.node.store.read_log(&listener.app_id, Direction::After(u64::MAX), 0).await?.newest,
+            None => {
+                api.node
+                    .store
+                    .read_log(&listener.app_id, Direction::After(u64::MAX), PageSize::of_entries(0))
+                    .await?
+                    .newest
+            }
         };
         Ok(Self {
             api: api.clone(),
@@ -105,6 +115,7 @@ impl FromRequestParts<Arc<Api>> for Session {
             behind: resume.is_some(),
             // A revocation between the check above and the subscription sent this client no notice.
             doubted: true,
+            reserved: None,
             expires_at,
             heartbeat_at: Instant::now() + HEARTBEAT,
             _connection: parts.extensions.get().cloned(),
@@ -125,6 +136,13 @@ impl Session {
         };
         self.heartbeat_at = Instant::now() + HEARTBEAT;
         Ok(output)
+    }
+
+    /// Waits for a turn to send. Holding it across a yield lets other apps' work in between this
+    /// app's clients.
+    pub async fn wait_to_send(&self) {
+        let _turn = self.api.feeds.sending_turns.acquire(&self.listener.app_id, 1).await;
+        tokio::task::yield_now().await;
     }
 
     async fn events(&mut self) -> Result<Output, End> {
@@ -156,7 +174,7 @@ impl Session {
             {
                 return Ok(self.select(None, &frames));
             }
-            Ok(Ok(Update::Frames(_))) => self.behind = true,
+            Ok(Ok(Update::Frames(_) | Update::Skipped)) => self.behind = true,
             // What a client that lagged has missed may include a change.
             Ok(Ok(Update::Changed) | Err(_)) => (self.behind, self.doubted) = (true, true),
             Err(_) => {}
@@ -165,6 +183,7 @@ impl Session {
     }
 
     async fn check(&mut self) -> Result<()> {
+        let _turn = self.api.feeds.redis_turns.acquire(&self.listener.app_id, 1).await;
         let view = self.api.node.registry.reload(&self.listener.app_id).await?;
         let view = view.filter(|view| view.app.created_at == self.view.app.created_at);
         self.expires_at = self.listener.check(&self.api, view.as_deref()).await?;
@@ -172,26 +191,54 @@ impl Session {
         Ok(())
     }
 
-    async fn catch_up(&mut self) -> Result<Option<Output>> {
-        let node = &self.api.node;
-        let (page, gap) = node.store.resume_log(&self.listener.app_id, self.position, feed::PAGE).await?;
-        let frames = feed::render(node, &self.view, &page.entries).await?;
-        if gap {
-            self.position = page.oldest - 1;
+    /// The next page of the log as frames, with its oldest and newest sequence and whether there was a gap.
+    async fn read_page(&self) -> Result<(Vec<Frame>, u64, u64, bool)> {
+        let (node, app_id) = (&self.api.node, &self.listener.app_id);
+        let turn = self.api.feeds.redis_turns.acquire(app_id, 1).await;
+        let (page, gap) = node.store.resume_log(app_id, self.position, feed::PAGE).await?;
+        let frames = frame::render(node, &self.view, page.entries).await?;
+        if !frames.is_empty() {
+            // The turn rests for as long as these bytes take at the app's rate.
+            let rest = Duration::from_secs_f64(frame::size(&frames) as f64 / CATCH_UP_BYTES_PER_SECOND);
+            tokio::spawn(async move {
+                sleep(rest).await;
+                drop(turn);
+            });
         }
-        let gap = gap.then(|| json!({"type": GAP, "next_sequence": page.oldest}).to_string());
+        Ok((frames, page.oldest, page.newest, gap))
+    }
+
+    async fn catch_up(&mut self) -> Result<Option<Output>> {
+        let (frames, oldest, newest, gap) = self.read_page().await?;
+        let (app_id, size) = (&self.listener.app_id, frame::size(&frames));
+        let room = &self.api.feeds.catch_up_room;
+        let reserved = self.reserved.take().filter(|(bytes, _)| *bytes >= size).map(|(_, room)| room);
+        let Some(room_for_frames) = reserved.or_else(|| room.try_acquire(app_id, size)) else {
+            // Waiting with the page in hand would defeat the limit, so it is read again afterwards.
+            drop(frames);
+            self.reserved = Some((size, room.acquire(app_id, size).await));
+            // The wait may have been long.
+            self.doubted = true;
+            return Ok(None);
+        };
+        let frames = frame::holding(room_for_frames, frames);
+        if gap {
+            self.position = oldest - 1;
+        }
+        let gap = gap.then(|| json!({"type": GAP, "next_sequence": oldest}).to_string());
         let output = self.select(gap, &frames);
-        self.behind = self.position < page.newest;
+        self.behind = self.position < newest;
         // A client that never catches up must still hear of a revocation.
         while self.behind && !self.subscription.updates.is_empty() {
-            self.doubted |= !matches!(self.subscription.updates.try_recv(), Ok(Update::Frames(_)));
+            self.doubted |=
+                !matches!(self.subscription.updates.try_recv(), Ok(Update::Frames(_) | Update::Skipped));
         }
         Ok(output)
     }
 
     /// Moves past `frames`, and returns those that are new and wanted.
-    fn select(&mut self, gap: Option<String>, frames: &[Arc<Frame>]) -> Option<Output> {
-        let wanted = |frame: &&Arc<Frame>| {
+    fn select(&mut self, gap: Option<String>, frames: &[Frame]) -> Option<Output> {
+        let wanted = |frame: &&Frame| {
             frame.sequence > self.position && pattern::any_matches(&self.patterns, &frame.event_type)
         };
         let selected: Vec<_> = frames.iter().filter(wanted).cloned().collect();

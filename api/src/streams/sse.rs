@@ -2,13 +2,15 @@
 
 use std::convert::Infallible;
 
-use axum::body::Body;
+use axum::body::{Body, Bytes};
 use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use axum::response::IntoResponse;
+use futures_util::{StreamExt, stream};
 use tokio::sync::mpsc;
 
+use super::SEND_TIMEOUT;
 use super::listener::QueryCredentials;
-use super::session::{GAP, Output, SEND_TIMEOUT, Session, StreamParams};
+use super::session::{GAP, Output, Session, StreamParams};
 
 /// Stream an app's events as server-sent events
 ///
@@ -20,9 +22,8 @@ use super::session::{GAP, Output, SEND_TIMEOUT, Session, StreamParams};
 pub async fn stream_sse(session: Session) -> impl IntoResponse {
     let (sender, mut chunks) = mpsc::channel(1);
     tokio::spawn(pump(session, sender));
-    let body = futures_util::stream::poll_fn(move |context| {
-        chunks.poll_recv(context).map(|chunk| chunk.map(Ok::<_, Infallible>))
-    });
+    let chunks = stream::poll_fn(move |context| chunks.poll_recv(context));
+    let body = chunks.flat_map(stream::iter).map(Ok::<_, Infallible>);
     // The last header stops nginx from holding frames back.
     let headers = [
         (CONTENT_TYPE.as_str(), "text/event-stream"),
@@ -41,23 +42,21 @@ fn bookmark(session: &Session) -> String {
     }
 }
 
-async fn pump(mut session: Session, sender: mpsc::Sender<String>) {
-    let mut chunk = format!("retry: 1000\n{}", bookmark(&session));
-    while sender.send_timeout(chunk, SEND_TIMEOUT).await.is_ok() {
+async fn pump(mut session: Session, sender: mpsc::Sender<Vec<Bytes>>) {
+    let mut chunks = vec![format!("retry: 1000\n{}", bookmark(&session)).into()];
+    while sender.send_timeout(chunks, SEND_TIMEOUT).await.is_ok() {
         let output = tokio::select! {
             output = session.next() => output,
             () = sender.closed() => return,
         };
-        chunk = match output {
+        chunks = match output {
             Ok(Output::Events(gap, frames)) => {
-                let gap = gap.map(|data| format!("event: {GAP}\ndata: {data}\n\n"));
-                let frames = frames.iter().map(|it| {
-                    format!("id: {}\nevent: {}\ndata: {}\n\n", it.sequence, it.event_type, it.body)
-                });
-                gap.into_iter().chain(frames).collect()
+                let gap = gap.map(|data| format!("event: {GAP}\ndata: {data}\n\n").into());
+                gap.into_iter().chain(frames.into_iter().map(|frame| frame.sse)).collect()
             }
-            Ok(Output::Heartbeat) => bookmark(&session),
+            Ok(Output::Heartbeat) => vec![bookmark(&session).into()],
             Err(_) => return,
         };
+        session.wait_to_send().await;
     }
 }

@@ -1,21 +1,34 @@
 //! WebSocket.
 
-use axum::extract::ws::rejection::WebSocketUpgradeRejection;
-use axum::extract::ws::{CloseFrame, Message, WebSocket, WebSocketUpgrade, close_code};
+use axum::body::{Body, Bytes};
+use axum::extract::Request;
 use axum::response::Response;
 use futures_util::{SinkExt, StreamExt, stream};
+use hyper::upgrade::Upgraded;
+use hyper_util::rt::TokioIo;
 use serde::Deserialize;
 use tokio::time::timeout;
+use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite::Message;
+use tokio_tungstenite::tungstenite::handshake::server::create_response_with_body;
+use tokio_tungstenite::tungstenite::protocol::frame::Frame as Fragment;
+use tokio_tungstenite::tungstenite::protocol::frame::coding::{CloseCode, Data, OpCode};
+use tokio_tungstenite::tungstenite::protocol::{CloseFrame, Role, WebSocketConfig};
 use utoipa::IntoParams;
 
-use super::feed::Frame;
+use super::SEND_TIMEOUT;
+use super::frame::Frame;
 use super::listener::QueryCredentials;
-use super::session::{End, Output, SEND_TIMEOUT, Session, StreamParams};
+use super::session::{End, Output, Session, StreamParams};
 use crate::input::Params;
 use crate::problem::{Code, Result};
 
 /// Clients have nothing to say, and the default buffers would be most of a connection's memory.
 const INCOMING_BYTES: usize = 1024;
+
+/// The library copies what it sends into a buffer of the connection's own, which never shrinks. So a
+/// larger message goes in fragments of this size, which every client joins again.
+const FRAGMENT_BYTES: usize = 8 << 10;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -29,33 +42,57 @@ pub struct Wrapping {
 /// Needs the `stream` scope, or the app's client credentials by HTTP Basic or in the query.
 #[utoipa::path(
     get, path = "/apps/{app}/events/ws", tag = "Events", params(StreamParams, Wrapping, QueryCredentials),
-    responses((status = 101, description = "Each text frame is one event"))
+    responses((status = 101, description = "Each text message is one event"))
 )]
 pub async fn stream_websocket(
     session: Session,
     Params(wrapping): Params<Wrapping>,
-    upgrade: Result<WebSocketUpgrade, WebSocketUpgradeRejection>,
+    mut request: Request,
 ) -> Result<Response> {
-    let upgrade = upgrade.map_err(|_| Code::InvalidRequest.because("this route needs a WebSocket client"))?;
-    let upgrade = upgrade
+    let response = create_response_with_body(&request, Body::empty);
+    let response =
+        response.map_err(|_| Code::InvalidRequest.because("this route needs a WebSocket client"))?;
+    let upgrade = hyper::upgrade::on(&mut request);
+    let config = WebSocketConfig::default()
         .read_buffer_size(INCOMING_BYTES)
-        .max_message_size(INCOMING_BYTES)
-        .max_frame_size(INCOMING_BYTES);
-    Ok(upgrade
-        .write_buffer_size(16 << 10)
-        .on_upgrade(move |socket| pump(session, socket, wrapping.envelope == Some(true))))
+        .max_message_size(Some(INCOMING_BYTES))
+        .max_frame_size(Some(INCOMING_BYTES))
+        .write_buffer_size(FRAGMENT_BYTES / 2);
+    tokio::spawn(async move {
+        if let Ok(upgraded) = upgrade.await {
+            let socket =
+                WebSocketStream::from_raw_socket(TokioIo::new(upgraded), Role::Server, Some(config)).await;
+            pump(session, socket, wrapping.envelope == Some(true)).await;
+        }
+    });
+    Ok(response)
 }
 
-fn text(frame: &Frame, envelope: bool) -> String {
-    let Frame { sequence, event_type, body } = frame;
+/// The fragments of one text message.
+fn message_of(frame: &Frame, envelope: bool) -> impl Iterator<Item = Message> + use<> {
+    let Frame { sequence, event_type, .. } = frame;
+    let mut pieces = vec![frame.body()];
     if envelope {
-        format!(r#"{{"sequence":{sequence},"type":"{event_type}","body":{body}}}"#)
-    } else {
-        body.clone()
+        pieces.insert(0, format!(r#"{{"sequence":{sequence},"type":"{event_type}","body":"#).into());
+        pieces.push("}".into());
     }
+    if pieces.iter().map(Bytes::len).sum::<usize>() <= FRAGMENT_BYTES {
+        pieces = vec![pieces.concat().into()];
+    }
+    let cut = |mut piece: Bytes| {
+        std::iter::from_fn(move || {
+            (!piece.is_empty()).then(|| piece.split_to(piece.len().min(FRAGMENT_BYTES)))
+        })
+    };
+    let (mut fragments, mut kind) = (pieces.into_iter().flat_map(cut).peekable(), Data::Text);
+    std::iter::from_fn(move || {
+        let (payload, is_last) = (fragments.next()?, fragments.peek().is_none());
+        let opcode = OpCode::Data(std::mem::replace(&mut kind, Data::Continue));
+        Some(Message::Frame(Fragment::message(payload, opcode, is_last)))
+    })
 }
 
-async fn pump(mut session: Session, mut socket: WebSocket, envelope: bool) {
+async fn pump(mut session: Session, mut socket: WebSocketStream<TokioIo<Upgraded>>, envelope: bool) {
     let (code, reason) = loop {
         let output = tokio::select! {
             output = session.next() => output,
@@ -65,24 +102,19 @@ async fn pump(mut session: Session, mut socket: WebSocket, envelope: bool) {
                 _ => return,
             },
         };
-        let messages: Vec<Message> = match output {
-            Ok(Output::Events(gap, frames)) => gap
-                .into_iter()
-                .chain(frames.iter().map(|frame| text(frame, envelope)))
-                .map(Message::text)
-                .collect(),
-            Ok(Output::Heartbeat) => vec![Message::Ping(Default::default())],
-            Err(End::Revoked) => break (close_code::POLICY, "the credentials are no longer valid"),
-            Err(End::Shutdown) => break (close_code::RESTART, "the server is stopping; reconnect"),
+        let (first, frames) = match output {
+            Ok(Output::Events(gap, frames)) => (gap.map(Message::text), frames),
+            Ok(Output::Heartbeat) => (Some(Message::Ping(Bytes::new())), Vec::new()),
+            Err(End::Revoked) => break (CloseCode::Policy, "the credentials are no longer valid"),
+            Err(End::Shutdown) => break (CloseCode::Restart, "the server is stopping; reconnect"),
         };
-        if !matches!(
-            timeout(SEND_TIMEOUT, socket.send_all(&mut stream::iter(messages).map(Ok))).await,
-            Ok(Ok(()))
-        ) {
+        session.wait_to_send().await;
+        let events = frames.into_iter().flat_map(move |frame| message_of(&frame, envelope));
+        let mut messages = stream::iter(first.into_iter().chain(events)).map(Ok);
+        if !matches!(timeout(SEND_TIMEOUT, socket.send_all(&mut messages)).await, Ok(Ok(()))) {
             return;
         }
     };
-    let _ =
-        timeout(SEND_TIMEOUT, socket.send(Message::Close(Some(CloseFrame { code, reason: reason.into() }))))
-            .await;
+    let close = Message::Close(Some(CloseFrame { code, reason: reason.into() }));
+    let _ = timeout(SEND_TIMEOUT, socket.send(close)).await;
 }

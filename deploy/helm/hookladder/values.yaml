@@ -40,8 +40,8 @@ roles:
     replicas: 2
     resources:
       requests: {cpu: 500m, memory: 256Mi}
-      # A backlog of the largest events takes `prefetch` × `max_event_bytes`, and then their requests.
-      limits: {memory: 4Gi}
+      # `dispatcher_budget`, the cache of apps, and a connection for each of `max_open_requests`.
+      limits: {memory: 1Gi}
     hpa: {enabled: false, maxReplicas: 20, cpuPercent: 70}
   retrier:
     enabled: true

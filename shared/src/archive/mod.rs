@@ -4,12 +4,13 @@
 mod search;
 pub mod stream;
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use lapin::Connection;
-use tokio::sync::{Mutex, Semaphore};
+use tokio::sync::Mutex;
 
-pub use search::{Found, Selector};
+pub use search::{Effort, Found, Lookup, Selector};
 use stream::{Marker, Reader};
 
 use crate::broker::envelope::Envelope;
@@ -17,6 +18,7 @@ use crate::broker::publisher::{Outgoing, Publisher};
 use crate::broker::{BrokerError, timed};
 use crate::message::{DeadLetter, Delivery, UNKNOWN_APP};
 use crate::node::Node;
+use crate::shares::FairSemaphore;
 use crate::store::StoreError;
 use crate::{ids, time};
 
@@ -33,12 +35,24 @@ pub struct Archive {
     pub publisher: Publisher,
     connection: Mutex<Option<Arc<Connection>>>,
     /// Looking past the index reads the broker's disk, so few do it at once.
-    scans: Semaphore,
+    scans: FairSemaphore,
+    /// Where the dead letters are that a list lately found past the index, so that opening one
+    /// needs no second search.
+    listed_offsets: moka::sync::Cache<String, u64>,
 }
 
 impl Archive {
     pub fn new(node: Arc<Node>, publisher: Publisher) -> Self {
-        Self { node, publisher, connection: Mutex::new(None), scans: Semaphore::new(4) }
+        Self {
+            node,
+            publisher,
+            connection: Mutex::new(None),
+            scans: FairSemaphore::new(4, 1),
+            listed_offsets: moka::sync::Cache::builder()
+                .max_capacity(10_000)
+                .eviction_policy(moka::policy::EvictionPolicy::lru())
+                .build(),
+        }
     }
 
     /// A connection that never publishes, opened when first needed.
@@ -51,7 +65,12 @@ impl Archive {
     }
 
     pub async fn reader(&self, from: Option<u64>) -> Result<Reader, BrokerError> {
-        Reader::open(&*self.connection().await?, &self.node.topology.namespace, from).await
+        Reader::open(&*self.connection().await?, &self.node.topology.namespace, from, u64::MAX).await
+    }
+
+    async fn reader_of_range(&self, range: &RangeInclusive<u64>) -> Result<Reader, BrokerError> {
+        let (first, entries) = (*range.start(), range.end() - range.start() + 1);
+        Reader::open(&*self.connection().await?, &self.node.topology.namespace, Some(first), entries).await
     }
 
     async fn mark(&self, marker: &Marker) -> Result<(), BrokerError> {

@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
+use tokio::time::timeout;
 
 use super::stream::Item;
 use super::{Archive, ArchiveError};
@@ -17,6 +18,32 @@ const WINDOW: u64 = 1000;
 /// After this long, a list answers with what it has and a cursor.
 const LIST_TIME: Duration = Duration::from_secs(3);
 
+/// How far to look for one dead letter that the index omits.
+#[derive(Clone, Copy)]
+pub struct Effort {
+    /// Of the entries that the index omits, how many of the newest to read.
+    entries: u64,
+    time: Duration,
+}
+
+impl Effort {
+    pub const FOR_AN_APP: Self = Self { entries: 10_000, time: LIST_TIME };
+    pub const FOR_THE_ADMIN: Self = Self { entries: u64::MAX, time: time::MINUTE };
+}
+
+pub enum Lookup {
+    Found(Found<Box<DeadLetter>>),
+    Absent,
+    /// It is not in the index, nor in the part of the stream that was read.
+    GaveUp,
+}
+
+impl Lookup {
+    pub fn found(self) -> Option<Found<Box<DeadLetter>>> {
+        if let Self::Found(found) = self { Some(found) } else { None }
+    }
+}
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Selector {
     pub app: Option<String>,
@@ -26,9 +53,17 @@ pub struct Selector {
     pub until: Option<Millis>,
     /// Invalid events were never redacted, so only the admin sees them.
     pub hide_invalid: bool,
+    /// For an app's token: when the app was created. It sees nothing of others that had the id.
+    #[serde(default)]
+    pub app_epoch: Option<Millis>,
 }
 
 impl Selector {
+    /// Whose share of the scans a search uses.
+    fn searcher(&self) -> &str {
+        self.app.as_deref().filter(|_| self.app_epoch.is_some()).unwrap_or_default()
+    }
+
     pub fn selects(&self, letter: &Summary) -> bool {
         self.app.as_ref().is_none_or(|app| *app == letter.app_id)
             && (self.webhook.is_none() || self.webhook == letter.webhook_id)
@@ -36,6 +71,7 @@ impl Selector {
             && self.since.is_none_or(|since| letter.failed_at >= time::seconds(since))
             && self.until.is_none_or(|until| letter.failed_at <= time::seconds(until))
             && !(self.hide_invalid && letter.reason == Reason::InvalidEvent)
+            && self.app_epoch.is_none_or(|epoch| letter.belongs_to(epoch))
             && !letter.has_expired(time::now())
     }
 }
@@ -51,7 +87,7 @@ impl Archive {
         range: RangeInclusive<u64>,
         pick: impl Fn(DeadLetter) -> Option<T>,
     ) -> Result<(Vec<Found<T>>, bool), ArchiveError> {
-        let mut reader = self.reader(Some(*range.start())).await?;
+        let mut reader = self.reader_of_range(&range).await?;
         let (mut picked, mut expired) = (Vec::new(), None);
         loop {
             let entry = timed(reader.next()).await?;
@@ -68,19 +104,35 @@ impl Archive {
         Ok((open.into_iter().map(|(offset, (_, value))| (offset, value)).collect(), expired == Some(true)))
     }
 
-    /// The open dead letter `id`, with its payload.
-    pub async fn find(&self, id: &str) -> Result<Option<Found<DeadLetter>>, ArchiveError> {
+    /// The open dead letter `id`, with its payload, if `selector` selects it.
+    pub async fn find(&self, id: &str, selector: &Selector, effort: Effort) -> Result<Lookup, ArchiveError> {
         let store = &self.node.store;
-        let (range, _turn) =
-            match (store.dead_letter_offset(id).await?, store.index_state().await?.omitted_through) {
-                (Some(offset), _) => (offset..=offset, None),
-                (None, Some(omitted)) => (0..=omitted, Some(self.scans.acquire().await)),
-                (None, None) => return Ok(None),
-            };
         let wanted = |letter: DeadLetter| {
-            (letter.summary.id == id && !letter.summary.has_expired(time::now())).then_some(letter)
+            (letter.summary.id == id && selector.selects(&letter.summary)).then(|| Box::new(letter))
         };
-        Ok(self.scan(range, wanted).await?.0.pop())
+        if let Some(offset) = store.dead_letter_offset(id).await? {
+            return Ok(self
+                .scan(offset..=offset, wanted)
+                .await?
+                .0
+                .pop()
+                .map_or(Lookup::Absent, Lookup::Found));
+        }
+        let Some(last) = store.index_state().await?.omitted_through else { return Ok(Lookup::Absent) };
+        if let Some(offset) = self.listed_offsets.get(id).filter(|offset| *offset <= last)
+            && let Some(found) = self.scan(offset..=offset, wanted).await?.0.pop()
+        {
+            return Ok(Lookup::Found(found));
+        }
+        let first = last.saturating_sub(effort.entries - 1);
+        let search = async {
+            let _turn = self.scans.acquire(selector.searcher(), 1).await;
+            self.scan(first..=last, wanted).await
+        };
+        let Ok(searched) = timeout(effort.time, search).await else { return Ok(Lookup::GaveUp) };
+        let (mut found, reached_oldest) = searched?;
+        let otherwise = if first == 0 || reached_oldest { Lookup::Absent } else { Lookup::GaveUp };
+        Ok(found.pop().map_or(otherwise, Lookup::Found))
     }
 
     /// Up to `limit` open dead letters from before the offset `before`, newest first, and where to
@@ -101,11 +153,16 @@ impl Archive {
                 (next, chunk) = (Some(*oldest), 500);
                 found.extend(indexed.into_iter().filter(|(_, letter)| selector.selects(letter)));
             } else if let Some((omitted, last)) = omitted_through.zip(before.checked_sub(1)) {
-                let (_turn, last) = (self.scans.acquire().await, last.min(omitted));
+                let turn = self.scans.acquire(selector.searcher(), 1);
+                let Ok(_turn) = timeout(LIST_TIME, turn).await else { break };
+                let last = last.min(omitted);
                 let first = last.saturating_sub(WINDOW - 1);
                 let wanted =
                     |letter: DeadLetter| Some(letter.summary).filter(|letter| selector.selects(letter));
                 let (older, expired) = self.scan(first..=last, wanted).await?;
+                for (offset, letter) in older.iter().rev().take(limit) {
+                    self.listed_offsets.insert(letter.id.clone(), *offset);
+                }
                 found.extend(older.into_iter().rev());
                 next = Some(first).filter(|first| *first > 0 && !expired);
             } else {

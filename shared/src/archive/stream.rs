@@ -2,11 +2,11 @@
 
 use futures_util::StreamExt;
 use lapin::Connection;
+use lapin::options::BasicAckOptions;
 use lapin::types::{AMQPValue, FieldTable, ShortString};
 use serde::{Deserialize, Serialize};
-use tokio::sync::mpsc;
+use tokio::sync::watch;
 
-use crate::broker::acks::{self, Settle};
 use crate::broker::envelope::header;
 use crate::broker::names::Namespace;
 use crate::broker::publisher::Outgoing;
@@ -15,7 +15,9 @@ use crate::event::json;
 use crate::ids;
 use crate::message::DeadLetter;
 
-const PREFETCH: u16 = 256;
+/// The broker counts messages, not bytes, and one dead letter can hold megabytes.
+const PREFETCH: u64 = 16;
+
 const MARKER: &str = "marker";
 
 /// Nothing leaves a stream but by age, so what became of its dead letters is written after them.
@@ -53,19 +55,22 @@ pub struct Entry {
 }
 
 pub struct Reader {
-    acks: mpsc::UnboundedSender<Settle>,
+    /// The tag of the last entry that was read.
+    read_through: watch::Sender<u64>,
     messages: lapin::Consumer,
 }
 
 impl Reader {
     /// Starts at `from`, or at the oldest entry if that has expired; `None` starts at the end.
+    /// `expected` is how many entries the caller means to read.
     pub async fn open(
         connection: &Connection,
         namespace: &Namespace,
         from: Option<u64>,
+        expected: u64,
     ) -> Result<Self, BrokerError> {
         let channel = timed(connection.create_channel()).await?;
-        timed(channel.basic_qos(PREFETCH, Default::default())).await?;
+        timed(channel.basic_qos(expected.clamp(1, PREFETCH) as u16, Default::default())).await?;
         let mut arguments = FieldTable::default();
         let start =
             from.map_or(AMQPValue::LongString("next".into()), |from| AMQPValue::LongLongInt(from as i64));
@@ -73,19 +78,25 @@ impl Reader {
         let consume =
             channel.basic_consume(namespace.archive(), ShortString::default(), Default::default(), arguments);
         let messages = timed(consume).await?;
-        let (acks, inbox) = mpsc::unbounded_channel();
+        let (read_through, mut tags) = watch::channel(0);
         tokio::spawn(async move {
-            acks::run(channel.clone(), PREFETCH, inbox).await;
+            // On a stream, an acknowledgement only asks for more.
+            while tags.changed().await.is_ok() {
+                let tag = *tags.borrow_and_update();
+                if tag < expected {
+                    // A failed channel ends `messages` too, which is how the reader learns of it.
+                    let _ = channel.basic_ack(tag, BasicAckOptions { multiple: true }).await;
+                }
+            }
             timed(channel.close(200, "done".into())).await
         });
-        Ok(Self { acks, messages })
+        Ok(Self { read_through, messages })
     }
 
     /// Waits for the next entry, however long that takes. It is safe to cancel.
     pub async fn next(&mut self) -> Result<Entry, BrokerError> {
         let message = self.messages.next().await.ok_or(BrokerError::Closed)??;
-        // On a stream, an acknowledgement only asks for more.
-        let _ = self.acks.send(Settle::Ack(message.delivery_tag));
+        self.read_through.send_replace(message.delivery_tag);
         let properties = &message.properties;
         let offset = header(properties, "x-stream-offset").and_then(AMQPValue::as_long_long_int);
         let item = match properties.kind().as_ref().map(ShortString::as_str) {

@@ -1,12 +1,15 @@
 //! Turns many acknowledgements into few frames.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
 use lapin::Channel;
 use lapin::options::{BasicAckOptions, BasicRejectOptions};
 use tokio::sync::mpsc;
+
+use super::prefetch::InHand;
 
 /// How often a busy channel's ledger is looked at.
 const ROUND: Duration = Duration::from_millis(4);
@@ -17,7 +20,7 @@ const ROUND: Duration = Duration::from_millis(4);
 const PATIENCE: Duration = Duration::from_millis(100);
 
 /// How many finished messages of a prefetch window are gathered before the broker hears of them.
-pub const fn gathered(prefetch: usize) -> usize {
+const fn gathered(prefetch: usize) -> usize {
     prefetch / 4
 }
 
@@ -94,8 +97,8 @@ impl Ledger {
 }
 
 /// Runs until every sender is gone and all is sent, or until the channel fails.
-pub async fn run(channel: Channel, prefetch: u16, mut inbox: mpsc::UnboundedReceiver<Settle>) {
-    let mut ledger = Ledger { prefetch: prefetch.into(), ..Ledger::default() };
+pub async fn run(channel: Channel, in_hand: Arc<InHand>, mut inbox: mpsc::UnboundedReceiver<Settle>) {
+    let mut ledger = Ledger::default();
     let mut settled = Vec::new();
     loop {
         let news = inbox.recv_many(&mut settled, usize::MAX);
@@ -106,6 +109,7 @@ pub async fn run(channel: Channel, prefetch: u16, mut inbox: mpsc::UnboundedRece
         }
         tokio::time::sleep(ROUND).await;
         settled.extend(std::iter::from_fn(|| inbox.try_recv().ok()));
+        ledger.prefetch = in_hand.prefetch().into();
         let frames = ledger.round(&settled, Instant::now()).into_iter().map(|frame| send(&channel, frame));
         if try_join_all(frames).await.is_err() {
             return;

@@ -1,9 +1,11 @@
 //! Takes messages from one queue, for as long as the process runs.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
+use lapin::message::Delivery;
 use lapin::types::{FieldTable, ShortString};
 use lapin::{BasicProperties, Channel, Connection, ErrorKind};
 use tokio::sync::mpsc;
@@ -11,12 +13,14 @@ use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
 use super::acks::{self, Settle};
+use super::prefetch::{Counted, InHand, Prefetch};
 use super::publisher::{Outgoing, Publisher};
 use super::raw::RawConnection;
 use super::topology::{INTAKE_DELIVERY_LIMIT, Topology};
 use super::{Broker, BrokerError, timed};
 use crate::outage::{Link, persist};
 use crate::telemetry::metrics::METRICS;
+use crate::time::{self, Millis};
 
 /// How long to take one message at a time after one could not be parsed.
 const CAUTION: Duration = Duration::from_secs(3);
@@ -25,7 +29,17 @@ pub struct Incoming {
     pub routing_key: ShortString,
     pub properties: BasicProperties,
     pub body: Vec<u8>,
+    pub origin: Origin,
     pub receipt: Receipt,
+}
+
+/// When and how a message reached this node.
+#[derive(Clone, Copy)]
+pub struct Origin {
+    pub received_at: Millis,
+    /// A random id of the channel. One channel gets a queue's messages in order, unless redelivered.
+    pub channel: u64,
+    pub redelivered: bool,
 }
 
 /// The duty to finish a message. Dropped without [`Receipt::ack`], it puts the message back.
@@ -33,6 +47,7 @@ pub struct Receipt {
     settle: Settle,
     tag: u64,
     acks: mpsc::UnboundedSender<Settle>,
+    counted: Counted,
 }
 
 impl Receipt {
@@ -43,6 +58,11 @@ impl Receipt {
     /// False once the channel is known to be gone, and the message to be back in its queue.
     pub fn is_open(&self) -> bool {
         !self.acks.is_closed()
+    }
+
+    /// Whether holding this message may be keeping others in the queue.
+    pub fn is_crowded(&self) -> bool {
+        self.counted.is_crowded()
     }
 }
 
@@ -58,17 +78,21 @@ pub struct Consumer {
     pub topology: Arc<Topology>,
     pub link: Arc<Link>,
     pub queue: ShortString,
+    /// The most messages to hold, and the most bytes.
     pub prefetch: u16,
-    /// Whether at shutdown it handles what it has prefetched, instead of putting that back.
-    pub thorough: bool,
+    pub max_bytes: usize,
 }
 
 struct Session {
+    id: u64,
     connection: Connection,
     channel: Channel,
+    queue: ShortString,
     messages: lapin::Consumer,
     acks: mpsc::UnboundedSender<Settle>,
     acker: JoinHandle<()>,
+    /// The tags of the message that did not fit the budget and of all after it, whose bodies were dropped.
+    overflow: Vec<u64>,
 }
 
 enum End {
@@ -78,14 +102,24 @@ enum End {
     Failed(BrokerError),
 }
 
+impl From<BrokerError> for End {
+    fn from(error: BrokerError) -> Self {
+        match error {
+            BrokerError::Amqp(error) if matches!(error.kind(), ErrorKind::ParsingError(_)) => {
+                Self::Unparsable
+            }
+            error => Self::Failed(error),
+        }
+    }
+}
+
 impl Consumer {
     /// Passes each message to `handle`, reconnecting as often as it takes. After `shutdown` it
     /// takes no more, and returns once every receipt has been settled.
-    pub async fn run<F: Future<Output = ()>>(
-        self,
-        shutdown: &CancellationToken,
-        mut handle: impl FnMut(Incoming) -> F,
-    ) {
+    ///
+    /// `handle` cannot wait, because the AMQP client buffers without limit whatever is not read.
+    pub async fn run(self, shutdown: &CancellationToken, mut handle: impl FnMut(Incoming)) {
+        let mut prefetch = Prefetch::new(self.prefetch, self.max_bytes);
         // A message whose properties are not UTF-8 breaks the connection, and each broken
         // connection counts against every prefetched message. Taking them singly lets the culprit
         // alone reach the queue's delivery limit.
@@ -93,16 +127,17 @@ impl Consumer {
         loop {
             let cautious = strikes > 0;
             let open = persist(|| async {
-                let session = self.open(if cautious { 1 } else { self.prefetch }, cautious).await;
-                session.inspect_err(|error| self.link.down(error))
+                let count = if cautious { 1 } else { prefetch.wanted() };
+                self.open(count, &prefetch.in_hand, cautious).await.inspect_err(|error| self.link.down(error))
             });
             let Some(mut session) = shutdown.run_until_cancelled(open).await else { return };
             self.link.up();
-            match session.feed(shutdown, cautious, &mut handle).await {
-                End::Shutdown => return session.close(cautious || self.thorough, &mut handle).await,
+            let Err(end) = session.feed(shutdown, cautious, &mut prefetch, &mut handle).await;
+            match end {
+                End::Shutdown => return session.close().await,
                 End::CautionOver => {
                     strikes = 0;
-                    session.close(cautious, &mut handle).await;
+                    session.close().await;
                 }
                 End::Unparsable => {
                     session.acker.abort();
@@ -137,70 +172,126 @@ impl Consumer {
         Ok(())
     }
 
-    async fn open(&self, prefetch: u16, declared: bool) -> Result<Session, BrokerError> {
+    async fn open(
+        &self,
+        prefetch: u16,
+        in_hand: &Arc<InHand>,
+        declared: bool,
+    ) -> Result<Session, BrokerError> {
+        in_hand.half_free().await;
         let connection = self.broker.connect(&self.link.purpose).await?;
         if !declared || !self.link.is_up() {
             self.topology.declare(&connection).await?;
         }
-        let channel = timed(connection.create_channel()).await?;
-        timed(channel.basic_qos(prefetch, Default::default())).await?;
-        let (queue, tag) = (self.queue.clone(), ShortString::default());
-        let consume = channel.basic_consume(queue, tag, Default::default(), FieldTable::default());
-        let messages = timed(consume).await?;
+        let (channel, queue) = (timed(connection.create_channel()).await?, self.queue.clone());
+        let messages = subscribe(&channel, &queue, prefetch, in_hand).await?;
         let (acks, inbox) = mpsc::unbounded_channel();
-        let acker = tokio::spawn(acks::run(channel.clone(), prefetch, inbox));
-        Ok(Session { connection, channel, messages, acks, acker })
+        let acker = tokio::spawn(acks::run(channel.clone(), in_hand.clone(), inbox));
+        Ok(Session {
+            id: rand::random(),
+            connection,
+            channel,
+            queue,
+            messages,
+            acks,
+            acker,
+            overflow: Vec::new(),
+        })
     }
 }
 
-impl Session {
-    fn incoming(&self, message: lapin::message::Delivery) -> Incoming {
-        let tag = message.delivery_tag;
-        Incoming {
-            routing_key: message.routing_key,
-            properties: message.properties,
-            body: message.data,
-            receipt: Receipt { settle: Settle::Requeue(tag), tag, acks: self.acks.clone() },
-        }
-    }
+async fn subscribe(
+    channel: &Channel,
+    queue: &ShortString,
+    prefetch: u16,
+    in_hand: &InHand,
+) -> Result<lapin::Consumer, BrokerError> {
+    timed(channel.basic_qos(prefetch, Default::default())).await?;
+    in_hand.subscribed_with(prefetch);
+    timed(channel.basic_consume(
+        queue.clone(),
+        ShortString::default(),
+        Default::default(),
+        FieldTable::default(),
+    ))
+    .await
+}
 
-    async fn feed<F: Future<Output = ()>>(
+impl Session {
+    /// Hands messages over until the session has to end, and says why.
+    async fn feed(
         &mut self,
         shutdown: &CancellationToken,
         cautious: bool,
-        handle: &mut impl FnMut(Incoming) -> F,
-    ) -> End {
+        prefetch: &mut Prefetch,
+        handle: &mut impl FnMut(Incoming),
+    ) -> Result<Infallible, End> {
         let until = Instant::now() + CAUTION;
-        let mut stopped = std::pin::pin!(shutdown.cancelled());
+        let mut stopped = std::pin::pin!(async {
+            tokio::select! {
+                () = shutdown.cancelled() => End::Shutdown,
+                () = tokio::time::sleep_until(until.into()), if cautious => End::CautionOver,
+            }
+        });
         loop {
             let next = tokio::select! {
                 biased;
-                () = &mut stopped => return End::Shutdown,
-                () = async { tokio::time::sleep_until(until.into()).await }, if cautious => {
-                    return End::CautionOver;
+                end = &mut stopped => {
+                    self.unsubscribe(prefetch, handle).await?;
+                    return Err(end);
                 }
                 next = self.messages.next() => next,
             };
-            match next {
-                Some(Ok(message)) => handle(self.incoming(message)).await,
-                Some(Err(e)) if matches!(e.kind(), ErrorKind::ParsingError(_)) => return End::Unparsable,
-                Some(Err(error)) => return End::Failed(error.into()),
-                // The broker cancelled the consumer: the queue was deleted or its node is gone.
-                None => return End::Failed(BrokerError::Closed),
+            // The stream ends if the broker cancelled the consumer: the queue or its node is gone.
+            let message = next.ok_or(BrokerError::Closed)?.map_err(BrokerError::from)?;
+            self.hand_over(message, prefetch, handle);
+            let is_outdated = !cautious && prefetch.wanted() != prefetch.in_hand.prefetch();
+            if is_outdated || !self.overflow.is_empty() {
+                self.unsubscribe(prefetch, handle).await?;
+                tokio::select! {
+                    end = &mut stopped => return Err(end),
+                    () = prefetch.in_hand.half_free() => {}
+                }
+                let count = if cautious { 1 } else { prefetch.wanted() };
+                self.messages = subscribe(&self.channel, &self.queue, count, &prefetch.in_hand).await?;
             }
         }
     }
 
-    /// Closing the connection puts back what was prefetched and not begun. A cautious session
-    /// finishes its one message instead, so as not to count against it.
-    async fn close<F: Future<Output = ()>>(mut self, finish: bool, handle: &mut impl FnMut(Incoming) -> F) {
-        let cancelled = timed(self.channel.basic_cancel(self.messages.tag(), Default::default())).await;
-        while finish
-            && cancelled.is_ok()
-            && let Some(Ok(message)) = self.messages.next().await
-        {
-            handle(self.incoming(message)).await;
+    fn hand_over(&mut self, message: Delivery, prefetch: &mut Prefetch, handle: &mut impl FnMut(Incoming)) {
+        let Delivery { delivery_tag: tag, routing_key, properties, data: body, redelivered, .. } = message;
+        let counted = if self.overflow.is_empty() { prefetch.admit(body.len()) } else { None };
+        let Some(counted) = counted else { return self.overflow.push(tag) };
+        let origin = Origin { received_at: time::now(), channel: self.id, redelivered };
+        let receipt = Receipt { settle: Settle::Requeue(tag), tag, acks: self.acks.clone(), counted };
+        handle(Incoming { routing_key, properties, body, origin, receipt });
+    }
+
+    /// Cancels the subscription, hands over what was on its way, and puts back what does not fit.
+    /// The broker's answer comes behind those messages, so they are read meanwhile, however long
+    /// that takes.
+    async fn unsubscribe(
+        &mut self,
+        prefetch: &mut Prefetch,
+        handle: &mut impl FnMut(Incoming),
+    ) -> Result<(), BrokerError> {
+        let (channel, tag) = (self.channel.clone(), self.messages.tag());
+        let cancel = async { Ok(channel.basic_cancel(tag, Default::default()).await?) };
+        let drain = async {
+            while let Some(message) = timed(async { self.messages.next().await.transpose() }).await? {
+                self.hand_over(message, prefetch, handle);
+            }
+            Ok::<_, BrokerError>(())
+        };
+        tokio::try_join!(cancel, drain)?;
+        for tag in self.overflow.drain(..) {
+            let _ = self.acks.send(Settle::Requeue(tag));
         }
+        Ok(())
+    }
+
+    /// Waits until every receipt has been settled.
+    async fn close(self) {
         drop(self.acks);
         let _ = self.acker.await;
         let _ = timed(self.channel.close(200, "done".into())).await;

@@ -11,6 +11,7 @@ const ACCEPTED_AT: &str = "hookladder-accepted-at";
 const GENERATED_ID: &str = "hookladder-generated-id";
 const CHECKED: &str = "hookladder-checked";
 const SALVAGED: &str = "hookladder-salvaged";
+const FENCE: &str = "hookladder-fence";
 const TRACEPARENT: &str = "traceparent";
 
 #[derive(Clone, Debug, Default)]
@@ -22,6 +23,8 @@ pub struct Envelope {
     pub checked: bool,
     /// The event has been through the quarantine queue.
     pub salvaged: bool,
+    /// The message is no event, but the fence of the app that was created at this time.
+    pub fence_of: Option<Millis>,
     pub traceparent: Option<String>,
     pub message_id: Option<String>,
 }
@@ -36,6 +39,11 @@ pub fn text_header<'a>(properties: &'a BasicProperties, name: &str) -> Option<&'
         AMQPValue::ByteArray(bytes) => str::from_utf8(bytes.as_slice()).ok(),
         _ => None,
     }
+}
+
+/// See [`Envelope::fence_of`].
+pub fn fence_of(properties: &BasicProperties) -> Option<Millis> {
+    header(properties, FENCE).and_then(AMQPValue::as_long_long_int)
 }
 
 /// `text`, if it is a W3C `traceparent`.
@@ -59,9 +67,18 @@ impl Envelope {
             generated_id: header(properties, GENERATED_ID).is_some(),
             checked: header(properties, CHECKED).is_some(),
             salvaged: header(properties, SALVAGED).is_some(),
+            fence_of: fence_of(properties),
             traceparent: text_header(properties, TRACEPARENT).and_then(traceparent),
             message_id: message_id.map(ToString::to_string),
         }
+    }
+
+    /// The fence message of the app that was created at `app_epoch`. A node that knows no fences
+    /// takes it for an old event of the deleted app, and drops it.
+    pub fn fence(namespace: &Namespace, app_id: &str, app_epoch: Millis) -> Outgoing {
+        let envelope =
+            Self { fence_of: Some(app_epoch), accepted_at: Some(0), checked: true, ..Self::default() };
+        envelope.wrap(namespace, app_id, br#"{"type":"hookladder.fence","id":"fence","data":null}"#.into())
     }
 
     /// The message that publishes `body` as an event of `app_id`.
@@ -73,6 +90,7 @@ impl Envelope {
             (GENERATED_ID, flag(self.generated_id)),
             (CHECKED, flag(self.checked)),
             (SALVAGED, flag(self.salvaged)),
+            (FENCE, self.fence_of.map(AMQPValue::LongLongInt)),
             (TRACEPARENT, self.traceparent.as_deref().map(|t| AMQPValue::LongString(t.into()))),
         ] {
             if let Some(value) = value {

@@ -1,11 +1,13 @@
 //! RabbitMQ: connections, confirmed publishing, consuming, and the queues themselves.
 
 #[cfg(feature = "server")]
-pub mod acks;
+mod acks;
 #[cfg(feature = "server")]
 pub mod consumer;
 pub mod envelope;
 pub mod names;
+#[cfg(feature = "server")]
+mod prefetch;
 pub mod probe;
 pub mod publisher;
 #[cfg(feature = "server")]

@@ -1,17 +1,18 @@
 //! Filters: conditions on an event's content.
 
-use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use serde_json::Value;
-use serde_json::value::RawValue;
 
-use super::{Event, pattern};
+use super::index::IndexedEvent;
+use super::{json, pattern};
 
 /// For each type or pattern, the paths to look at and the values allowed there.
 pub type Filters = BTreeMap<String, BTreeMap<String, Vec<Value>>>;
 
 const MAX_VALUES: usize = 1000;
+const MAX_PATHS: usize = 100;
+const MAX_KIB: usize = 64;
 
 pub fn validate(filters: &Filters) -> Result<(), String> {
     let mut count = 0;
@@ -36,39 +37,34 @@ pub fn validate(filters: &Filters) -> Result<(), String> {
     Ok(())
 }
 
-/// Whether `event` meets every condition that is set for its type.
-pub fn allows(filters: &Filters, event: &Event) -> bool {
+/// The limits on filters that are sent to the API. Those in an export or a config file may be larger.
+pub fn check_size(filters: &Filters) -> Result<(), String> {
+    if filters.values().map(BTreeMap::len).sum::<usize>() > MAX_PATHS {
+        return Err(format!("may hold at most {MAX_PATHS} paths"));
+    }
+    if json::to_vec(filters, 256).len() > MAX_KIB << 10 {
+        return Err(format!("may be at most {MAX_KIB} KiB of JSON"));
+    }
+    Ok(())
+}
+
+/// Whether the event meets every condition that is set for its type.
+pub fn allows(filters: &Filters, indexed: &IndexedEvent<'_>) -> bool {
+    let event = indexed.event;
     filters
         .iter()
         .filter(|(selector, _)| pattern::matches(selector, event.event_type()))
         .flat_map(|(_, paths)| paths)
         .all(|(path, allowed)| match path.strip_prefix("attributes.") {
             Some(name) => event.attribute(name).is_some_and(|v| allowed.iter().any(|a| a == v)),
-            None => holds(event.data(), &path.split('.').skip(1).collect::<Vec<_>>(), allowed),
+            None => indexed.data_has_any(path.split('.').skip(1), allowed),
         })
-}
-
-/// Reads only along `path`, so a number too large for a float elsewhere does not matter.
-fn holds(json: &str, path: &[&str], allowed: &[Value]) -> bool {
-    if json.starts_with('[') {
-        let items: Vec<&RawValue> = serde_json::from_str(json).unwrap_or_default();
-        return items.iter().any(|item| holds(item.get(), path, allowed));
-    }
-    let Some((name, rest)) = path.split_first() else {
-        return serde_json::from_str(json).is_ok_and(|v| allowed.iter().any(|a| same(a, &v)));
-    };
-    let members: BTreeMap<Cow<'_, str>, &RawValue> = serde_json::from_str(json).unwrap_or_default();
-    members.get(*name).is_some_and(|member| holds(member.get(), rest, allowed))
-}
-
-/// `18` and `18.0` are the same number, but two large integers must not meet as floats.
-fn same(a: &Value, b: &Value) -> bool {
-    a == b || ((a.is_f64() || b.is_f64()) && a.as_f64() == b.as_f64())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::Event;
 
     #[test]
     fn every_path_must_match_and_any_element_may() {
@@ -86,7 +82,7 @@ mod tests {
             ("order.paid", "{}", true),
         ] {
             let event = Event::from_json(event_type, data).unwrap();
-            assert_eq!(allows(&filters, &event), expected, "{event_type} {data}");
+            assert_eq!(allows(&filters, &IndexedEvent::new(&event)), expected, "{event_type} {data}");
         }
     }
 }

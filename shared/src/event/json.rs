@@ -11,7 +11,7 @@ pub fn to_vec(value: &impl Serialize, capacity: usize) -> Vec<u8> {
 }
 
 /// Splits JSON into strings, punctuation marks and other literals, without the white space.
-fn tokens(mut json: &str) -> impl Iterator<Item = &str> {
+pub(super) fn tokens(mut json: &str) -> impl Iterator<Item = &str> {
     std::iter::from_fn(move || {
         json = json.trim_ascii_start();
         let bytes = json.as_bytes();

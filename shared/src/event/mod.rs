@@ -3,6 +3,8 @@
 #[doc(hidden)]
 pub mod filter;
 #[doc(hidden)]
+pub mod index;
+#[doc(hidden)]
 pub mod json;
 mod parse;
 #[doc(hidden)]
@@ -216,6 +218,29 @@ impl Event {
             self.data = RawValue::from_string(redacted)?;
         }
         Ok(())
+    }
+
+    /// A copy without the members named in `keys`; `None` if it has none of them.
+    #[doc(hidden)]
+    pub fn redacted(&self, keys: &[String]) -> Option<Self> {
+        // Removing members from valid JSON leaves valid JSON.
+        let data = RawValue::from_string(json::redact(self.data(), keys)?).ok()?;
+        let Self { id, event_type, occurred_at, attributes, .. } = self;
+        Some(Self {
+            id: id.clone(),
+            event_type: event_type.clone(),
+            occurred_at: *occurred_at,
+            attributes: attributes.clone(),
+            data,
+        })
+    }
+
+    /// About how many bytes of memory it takes.
+    #[doc(hidden)]
+    pub fn size(&self) -> usize {
+        let attributes: usize =
+            self.attributes.iter().map(|(name, value)| name.len() + value.len() + 96).sum();
+        self.data().len() + attributes + 256
     }
 
     /// The event as it is published.

@@ -80,9 +80,20 @@ pub struct Summary {
     pub error: String,
     /// Unix seconds.
     pub failed_at: i64,
+    /// When the app was created, which tells it from others with the same id; 0 if the event reached
+    /// no app. It is read from the message's [`Content`], and older entries of the index lack it.
+    #[serde(default, skip_serializing)]
+    #[schema(ignore)]
+    pub app_epoch: Option<Millis>,
 }
 
 impl Summary {
+    /// Whether it is about a delivery of the app that was created at `app_epoch`.
+    pub fn belongs_to(&self, app_epoch: Millis) -> bool {
+        let by_time = || self.webhook_id.is_some() && self.failed_at >= time::seconds(app_epoch);
+        self.app_epoch.map_or_else(by_time, |own| own == app_epoch)
+    }
+
     /// The stream drops a segment only once all of it is old, so it may hold older ones still.
     pub fn has_expired(&self, now: Millis) -> bool {
         time::between(self.failed_at.saturating_mul(1000), now) > time::DAY * ARCHIVE_DAYS
@@ -142,6 +153,7 @@ impl DeadLetter {
             reason,
             error: text::readable(error.as_bytes(), 512),
             failed_at: time::seconds(time::now()),
+            app_epoch: Some(content.app_epoch),
         };
         Self { summary, content }
     }

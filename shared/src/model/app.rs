@@ -26,6 +26,25 @@ pub struct App {
     pub fixed: bool,
     pub created_at: Millis,
     pub updated_at: Millis,
+    /// Only where the id has belonged to another app.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fence: Option<Fence>,
+}
+
+/// Divides the queued events of an id's previous owner from those of its new owner.
+///
+/// An event from a plain AMQP client carries no time that we could trust, only its place in the
+/// queue. So when an id is used again, the API publishes a fence message for it. What is ahead of
+/// that message was published before the new app existed.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Fence {
+    Queued,
+    /// A dispatcher received it at this time, on the channel with this id.
+    Passed {
+        at: Millis,
+        channel: u64,
+    },
 }
 
 /// The fields of an app that can be set.
@@ -72,6 +91,7 @@ impl App {
             fixed: false,
             created_at: now,
             updated_at: now,
+            fence: None,
         }
     }
 

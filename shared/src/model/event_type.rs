@@ -106,11 +106,10 @@ impl Catalogue {
         event.redact(self.redactions(event.event_type()))
     }
 
-    /// Redacts an event that others may hold, copying it only if its type has keys to remove.
+    /// Redacts an event that others may hold, copying it only if there is something to remove.
     pub fn redact_shared(&self, event: &mut Arc<Event>) {
-        if !self.redactions(event.event_type()).is_empty() {
-            // Removing members from valid JSON leaves valid JSON.
-            let _ = self.redact(Arc::make_mut(event));
+        if let Some(redacted) = event.redacted(self.redactions(event.event_type())) {
+            *event = Arc::new(redacted);
         }
     }
 }

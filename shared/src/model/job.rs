@@ -27,6 +27,9 @@ pub struct Job {
     pub missing_until: Option<Millis>,
     pub created_at: Millis,
     pub finished_at: Option<Millis>,
+    /// It is stored beside the job, so that cancelling cannot overwrite a retrier's progress.
+    #[serde(skip)]
+    pub cancelled_at: Option<Millis>,
 }
 
 /// Offsets or sequences from `first` up to, and not including, `end`.
@@ -66,6 +69,7 @@ impl Job {
             missing_until: None,
             created_at: now,
             finished_at: None,
+            cancelled_at: None,
         }
     }
 

@@ -12,6 +12,7 @@ pub mod webhook_change;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use crate::event::filter::{self, Filters};
+use crate::event::index::IndexedEvent;
 use crate::event::pattern;
 
 /// The format version of a record or message. Reading any other version fails.
@@ -72,8 +73,17 @@ impl Default for Subscription {
 }
 
 impl Subscription {
-    pub fn hears(&self, event: &crate::Event) -> bool {
-        pattern::any_matches(&self.events, event.event_type()) && filter::allows(&self.filters, event)
+    pub fn hears(&self, indexed: &IndexedEvent<'_>) -> bool {
+        pattern::any_matches(&self.events, indexed.event.event_type())
+            && filter::allows(&self.filters, indexed)
+    }
+
+    /// Applies the API's limits on size, unless the filters are those that were stored `before`.
+    pub fn check_size(&self, before: &Self) -> Result<(), Invalid> {
+        if self.filters == before.filters {
+            return Ok(());
+        }
+        filter::check_size(&self.filters).map_err(|problem| Invalid::new("filters", problem))
     }
 
     pub fn names(&self, event_type: &str) -> bool {

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use utoipa::ToSchema;
 
 use super::app::App;
-use super::keyring::KeyError;
+use super::keyring::{KeyError, Keyring};
 use super::webhook::{Previous, Secrets, Webhook};
 use super::{Invalid, Subscription, V1, check_text, nullable};
 use crate::event::filter::Filters;
@@ -65,6 +65,14 @@ pub struct WebhookChange {
     #[schema(value_type = Option<u32>, minimum = 1, maximum = 10000)]
     pub max_in_flight: Option<Option<u32>>,
     pub is_active: Option<bool>,
+}
+
+impl WebhookChange {
+    /// Whether it sets a field that can be long. The others can be changed in an app of any size.
+    pub fn sets_long_field(&self) -> bool {
+        let Self { url, description, events, filters, headers, .. } = self;
+        url.is_some() || description.is_some() || events.is_some() || filters.is_some() || headers.is_some()
+    }
 }
 
 /// A duration: text such as `500ms` or `5m`, or a number of seconds.
@@ -175,6 +183,24 @@ impl Webhook {
         self.secrets = settings.encryption_key.seal(app_id, &secrets);
         self.updated_at = now;
         Ok(())
+    }
+
+    /// Removes the stored headers if the URL has another origin than in `before`, and returns their
+    /// names. Whoever may change the URL could otherwise have their values sent to a server of their own.
+    pub fn drop_headers_if_moved(
+        &mut self,
+        app_id: &str,
+        before: &Self,
+        keyring: &Keyring,
+    ) -> Result<Vec<String>, KeyError> {
+        let origin = |secrets: &Secrets| url::Url::parse(&secrets.url.reveal()).map(|url| url.origin());
+        let mut secrets = keyring.open(app_id, &self.secrets)?;
+        if origin(&secrets) == origin(&keyring.open(app_id, &before.secrets)?) {
+            return Ok(Vec::new());
+        }
+        let dropped = std::mem::take(&mut secrets.headers);
+        self.secrets = keyring.seal(app_id, &secrets);
+        Ok(dropped.into_keys().collect())
     }
 
     fn change_limits(&mut self, change: &WebhookChange) -> Result<(), Invalid> {

@@ -177,7 +177,7 @@ async fn waiting_deliveries(node: &Node, apps: &[Snapshot]) -> Result<usize, Sto
     let mut waiting = 0;
     for Snapshot { app, webhooks, .. } in apps {
         for webhook in webhooks {
-            let pending =
+            let (pending, _) =
                 node.store.deliveries(&app.id, &webhook.id, &[Status::Pending], None, SAMPLE).await?;
             let soon = Some(time::now() + 10_000);
             let retries = pending.iter().filter(|record| record.standing.waiting.is_none());

@@ -78,14 +78,14 @@ impl Node {
         Publisher::start(self.broker.clone(), link, Some(self.topology.declarer()))
     }
 
-    pub fn consumer(&self, queue: ShortString, prefetch: usize) -> Consumer {
+    pub fn consumer(&self, queue: ShortString, prefetch: usize, max_bytes: usize) -> Consumer {
         Consumer {
             broker: self.broker.clone(),
             topology: self.topology.clone(),
             link: self.health.link("rabbitmq", format!("consumer of {queue}")),
             queue,
             prefetch: u16::try_from(prefetch).unwrap_or(u16::MAX),
-            thorough: false,
+            max_bytes,
         }
     }
 }

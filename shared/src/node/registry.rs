@@ -10,7 +10,6 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use super::fixed;
-use crate::ids;
 use crate::model::app::App;
 use crate::model::event_type::Catalogue;
 use crate::model::webhook::Webhook;
@@ -20,11 +19,13 @@ use crate::settings::Settings;
 use crate::store::apps::Snapshot;
 use crate::store::{Store, StoreError};
 use crate::time::{HOUR, Millis};
+use crate::{ids, shares};
 
 pub const SETTLE: Duration = Duration::from_millis(100);
 
-/// Apps and webhooks held, together.
+/// The cache's size, in records of a usual size. A larger record counts for as many as it is long.
 const CAPACITY: u64 = 200_000;
+const USUAL_RECORD_BYTES: usize = 512;
 
 pub struct Target {
     pub webhook: Webhook,
@@ -39,6 +40,8 @@ pub struct AppView {
     pub targets: Vec<Target>,
     /// When an earlier app with this id was deleted.
     pub predecessor_deleted_at: Option<Millis>,
+    /// The size of its records in Redis.
+    pub bytes: usize,
     by_id: HashMap<String, usize>,
     checked_at: Mutex<Instant>,
 }
@@ -79,8 +82,9 @@ pub struct Registry {
 
 impl Registry {
     pub(super) fn new(store: Store, settings: Arc<Settings>) -> Self {
-        let weigh =
-            |_: &String, view: &Arc<AppView>| u32::try_from(1 + view.targets.len()).unwrap_or(u32::MAX);
+        let weigh = |_: &String, view: &Arc<AppView>| {
+            u32::try_from(view.bytes.div_ceil(USUAL_RECORD_BYTES)).unwrap_or(u32::MAX)
+        };
         Self {
             store,
             settings,
@@ -133,7 +137,8 @@ impl Registry {
             snapshot = self.store.snapshot(app_id).await?;
         }
         let Some(snapshot) = snapshot else { return Ok(None) };
-        let view = Arc::new(self.prepare(snapshot, self.store.app_deleted_at(app_id).await?, asked_at));
+        let deleted_at = self.store.app_deleted_at(app_id).await?;
+        let view = Arc::new(shares::compute(snapshot.bytes, || self.prepare(snapshot, deleted_at, asked_at)));
         self.apps.insert(app_id.to_owned(), view.clone());
         Ok(Some(view))
     }
@@ -145,7 +150,7 @@ impl Registry {
         checked_at: Instant,
     ) -> AppView {
         static UNUSABLE: Throttle = Throttle::new(5);
-        let Snapshot { version, app, webhooks } = snapshot;
+        let Snapshot { version, app, webhooks, bytes } = snapshot;
         let by_id = webhooks.iter().map(|webhook| webhook.id.clone()).zip(0..).collect();
         let target = |webhook: Webhook| {
             let endpoint = Endpoint::new(&app, &webhook, &self.settings);
@@ -162,7 +167,15 @@ impl Registry {
             Target { webhook, endpoint }
         };
         let targets = webhooks.into_iter().map(target).collect();
-        AppView { version, app, targets, predecessor_deleted_at, by_id, checked_at: Mutex::new(checked_at) }
+        AppView {
+            version,
+            app,
+            targets,
+            predecessor_deleted_at,
+            bytes,
+            by_id,
+            checked_at: Mutex::new(checked_at),
+        }
     }
 
     /// The catalogue, with every change that the API has answered.

@@ -5,6 +5,7 @@ use serde::Serialize;
 use crate::broker::envelope::Envelope;
 use crate::broker::names::Namespace;
 use crate::broker::publisher::Outgoing;
+use crate::event::index::IndexedEvent;
 use crate::model::Subscription;
 use crate::{Event, ids, time};
 
@@ -34,7 +35,7 @@ pub fn report(
 
 /// Like [`Subscription::hears`], except that a webhook must ask for `delivery.succeeded` by name:
 /// there is one for every delivery of every app.
-pub fn hears(app_id: &str, subscription: &Subscription, event: &Event) -> bool {
-    let by_name_only = app_id == ids::SYSTEM_APP && event.event_type() == DELIVERY_SUCCEEDED;
-    subscription.hears(event) && (!by_name_only || subscription.names(DELIVERY_SUCCEEDED))
+pub fn hears(app_id: &str, subscription: &Subscription, indexed: &IndexedEvent<'_>) -> bool {
+    let by_name_only = app_id == ids::SYSTEM_APP && indexed.event.event_type() == DELIVERY_SUCCEEDED;
+    subscription.hears(indexed) && (!by_name_only || subscription.names(DELIVERY_SUCCEEDED))
 }

@@ -74,12 +74,12 @@ pub(super) fn header_safe(value: &str) -> String {
 }
 
 impl Signature {
-    pub(super) fn digest(&self, key: &Key, body: &[u8], text: impl Fn(&Variable) -> String) -> String {
+    pub(super) fn digest(&self, key: &Key, body: &[&[u8]], text: impl Fn(&Variable) -> String) -> String {
         let mut mac = key.mac.clone();
         for part in &self.content.0 {
             match part {
                 Part::Text(literal) => mac.update(literal.as_bytes()),
-                Part::Variable(Variable::Body) => mac.update(body),
+                Part::Variable(Variable::Body) => body.iter().for_each(|piece| mac.update(piece)),
                 Part::Variable(variable) => mac.update(text(variable).as_bytes()),
             }
         }
@@ -94,20 +94,28 @@ impl Signature {
 impl Profile {
     #[doc(hidden)]
     pub fn render_body(&self, context: &Context<'_>) -> String {
-        let mut body = String::with_capacity(context.event.data().len() + 256);
-        for part in &self.body.0 {
-            match part {
-                Part::Text(text) => body.push_str(text),
-                Part::Variable(variable) => context.write_json(variable, &mut body),
-            }
-        }
-        body
+        self.render_around_data(context).join(context.event.data())
     }
 
-    /// Adds this profile's headers for `body`, signed with `keys` (newest first) as far as the
+    /// The text of the body before, between and after the places where the event's `data` goes.
+    #[doc(hidden)]
+    pub fn render_around_data(&self, context: &Context<'_>) -> Vec<String> {
+        let (mut pieces, mut piece) = (Vec::new(), String::with_capacity(128));
+        for part in &self.body.0 {
+            match part {
+                Part::Text(text) => piece.push_str(text),
+                Part::Variable(Variable::Data) => pieces.push(std::mem::take(&mut piece)),
+                Part::Variable(variable) => context.write_json(variable, &mut piece),
+            }
+        }
+        pieces.push(piece);
+        pieces
+    }
+
+    /// Adds this profile's headers for the pieces of `body`, signed with `keys` (newest first) as far as the
     /// format has room for them.
     #[doc(hidden)]
-    pub fn sign(&self, context: &Context<'_>, body: &[u8], keys: &[&Key], headers: &mut HeaderMap) {
+    pub fn sign(&self, context: &Context<'_>, body: &[&[u8]], keys: &[&Key], headers: &mut HeaderMap) {
         let text = |variable: &Variable| context.text(variable);
         let signature = &self.signature;
         let mut signed = signature.prefix.fill(text);
@@ -146,7 +154,7 @@ mod tests {
             Context { event: &event, app_id: "", client_id: "", delivery_id: "", now: 1_614_265_330_000 };
         let key = profile.secret.key(b"whsec_MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw").unwrap();
         let mut headers = HeaderMap::new();
-        profile.sign(&context, br#"{"test": 2432232314}"#, &[&key], &mut headers);
+        profile.sign(&context, &[br#"{"test": 2432232314}"#], &[&key], &mut headers);
         assert_eq!(headers["webhook-signature"], "v1,g0hM9SsE+OTPJTGt/tmIKtSyZlE3uFJELVlNIOLJ1OE=");
     }
 
@@ -182,7 +190,7 @@ mod tests {
                 prop_assert!(serde_json::from_str::<serde_json::Value>(&body).is_ok());
                 let mut headers = HeaderMap::new();
                 let key = profile.secret.key(secret.bytes()).unwrap();
-                profile.sign(&context, body.as_bytes(), &[&key], &mut headers);
+                profile.sign(&context, &[body.as_bytes()], &[&key], &mut headers);
                 prop_assert_eq!(headers.len(), profile.headers.len() + 1);
                 let at = std::time::SystemTime::UNIX_EPOCH;
                 prop_assert!(verify_at(profile, &[secret.bytes()], &headers, body.as_bytes(), at).is_ok());

@@ -116,7 +116,7 @@ pub fn verify_at(
     let mut secret_index = None;
     for (index, secret) in secrets.iter().enumerate() {
         let key = profile.secret.key(secret.as_ref()).map_err(VerifyError::InvalidSecret)?;
-        let expected = signature.digest(&key, body, |v| values.get(v).cloned().unwrap_or_default());
+        let expected = signature.digest(&key, &[body], |v| values.get(v).cloned().unwrap_or_default());
         // Where the separator also ends the label (`v1,AAA,v1,BBB`), the label is its own item.
         let matches = digests.iter().any(|item| {
             let digest = item.strip_prefix(&signature.label).unwrap_or(item);
@@ -218,7 +218,7 @@ mod tests {
             Context { event: &event, app_id: "a", client_id: "c", delivery_id: "d", now: time::millis(SENT) };
         let keys: Vec<_> = secrets.iter().map(|secret| profile.secret.key(secret).unwrap()).collect();
         let (mut headers, body) = (HeaderMap::new(), profile.render_body(&context).into_bytes());
-        profile.sign(&context, &body, &keys.iter().collect::<Vec<_>>(), &mut headers);
+        profile.sign(&context, &[&body], &keys.iter().collect::<Vec<_>>(), &mut headers);
         (headers, body)
     }
 

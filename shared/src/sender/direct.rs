@@ -30,8 +30,8 @@ type Tcp = HttpConnector<GuardedResolver>;
 
 pub struct Direct {
     /// Plain HTTP may reach fewer addresses, and a resolver is not told the scheme.
-    http: Client<Tcp, String>,
-    https: Client<HttpsConnector<Tcp>, String>,
+    http: Client<Tcp, Body>,
+    https: Client<HttpsConnector<Tcp>, Body>,
 }
 
 impl Direct {
@@ -57,7 +57,7 @@ impl Direct {
         Ok(Self { http: builder.build(tcp(false)), https })
     }
 
-    pub async fn execute(&self, request: Request<String>) -> Result<Response<Body>, Failure> {
+    pub async fn execute(&self, request: Request<Body>) -> Result<Response<Body>, Failure> {
         let response = match request.uri().scheme() == Some(&Scheme::HTTPS) {
             true => self.https.request(request),
             false => self.http.request(request),

@@ -9,14 +9,15 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
 use percent_encoding::percent_decode_str;
 use url::Url;
 
+use super::body::SharedBody;
 use super::{AGENT, Request};
-use crate::Profile;
 use crate::model::app::App;
 use crate::model::webhook::Webhook;
 use crate::profile::key::Key;
 use crate::profile::render::Context;
 use crate::settings::Settings;
 use crate::time::{Millis, Period};
+use crate::{Event, Profile};
 
 pub struct Endpoint {
     pub profile: Arc<Profile>,
@@ -78,19 +79,37 @@ impl Endpoint {
     }
 
     /// Renders and signs one attempt.
-    pub fn request(&self, context: &Context<'_>) -> Request {
-        let body = self.profile.render_body(context);
+    pub fn request(&self, app: &App, event: &Arc<Event>, delivery_id: &str, now: Millis) -> Request {
+        let context = &Context { event, app_id: &app.id, client_id: &app.client_id, delivery_id, now };
+        let texts = self.profile.render_around_data(context);
+        let text_bytes: usize = texts.iter().map(String::len).sum();
+        let body = SharedBody::new(texts, event);
         let previous = self.previous_key.iter().filter(|(_, expires_at)| context.now < *expires_at);
         let keys: Vec<&Key> = [&self.key].into_iter().chain(previous.map(|(key, _)| key)).collect();
         let mut headers = self.headers.clone();
         for profile in self.also_sign.iter().chain([&self.profile]) {
-            profile.sign(context, body.as_bytes(), &keys, &mut headers);
+            profile.sign(context, &body.pieces(), &keys, &mut headers);
         }
-        let mut message = http::Request::new(body);
+        let own_bytes = text_bytes + headers.values().map(HeaderValue::len).sum::<usize>();
+        let mut message = http::Request::new(reqwest::Body::wrap(body));
         *message.method_mut() = Method::POST;
         *message.uri_mut() = self.uri.clone();
         *message.headers_mut() = headers;
-        Request { url: self.url.clone(), message }
+        Request { url: self.url.clone(), message, own_bytes }
+    }
+
+    /// Masks the stored credentials in a response that repeats them, as debugging pages do. Any token
+    /// that can read the history would see them, and the history is not encrypted.
+    pub fn mask_credentials(&self, mut response: String) -> String {
+        /// A shorter value is no secret, and is too likely to occur by chance.
+        const SHORTEST: usize = 8;
+        let values = self.headers.values().filter(|value| value.is_sensitive());
+        // In `Bearer abc…`, the last word is the secret, and may be repeated without the first.
+        let secrets = values.filter_map(|value| value.to_str().ok()?.split_whitespace().next_back());
+        for secret in secrets.filter(|secret| secret.len() >= SHORTEST) {
+            response = response.replace(secret, "***");
+        }
+        response
     }
 }
 

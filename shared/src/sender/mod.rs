@@ -1,5 +1,6 @@
 //! The only way out to a receiver: guarded, bounded, and without redirects.
 
+mod body;
 mod direct;
 pub mod endpoint;
 pub mod guard;
@@ -69,7 +70,9 @@ impl From<LookupError> for Failure {
 pub struct Request {
     /// The message's target, in the form that the guard checks.
     url: Arc<Url>,
-    message: http::Request<String>,
+    message: http::Request<Body>,
+    /// The memory that it takes apart from its event, which it shares with other requests.
+    pub own_bytes: usize,
 }
 
 impl Request {

@@ -25,7 +25,7 @@ impl Proxied {
         Ok(Self { client: builder.build()?, resolver })
     }
 
-    pub async fn execute(&self, url: &Url, request: Request<String>) -> Result<Response<Body>, Failure> {
+    pub async fn execute(&self, url: &Url, request: Request<Body>) -> Result<Response<Body>, Failure> {
         // The proxy makes its own lookup, so ours is only a first line of defence. A name that we
         // cannot resolve is left to the proxy, unless the request would be unencrypted.
         let https = url.scheme() == "https";

@@ -96,8 +96,10 @@ settings! {
     short_rungs: Vec<Period> = "1s,2s,5s,15s", waits;
     /// Intake queues; more than one needs RabbitMQ's consistent-hash plugin
     shards: usize = "1", count(1..=64);
-    /// Events that a dispatcher holds from each intake queue
+    /// Most events that a dispatcher holds from each intake queue
     prefetch: usize = "2048", count(1..=65_535);
+    /// Most bytes of events that one dispatcher holds in memory
+    dispatcher_budget: usize = "128MiB", size(1 << 20..=1 << 40);
     /// Most requests that one dispatcher opens to a webhook that sets no `max_in_flight`
     max_concurrency: usize = "256", count(1..=10_000);
     /// Most requests that one dispatcher opens in all
@@ -128,18 +130,22 @@ settings! {
     history_bytes: usize = "4MiB", size(1..=usize::MAX);
     /// How long ended deliveries are kept
     history_age: Duration = "7d", duration;
+    /// Most bytes of records of pending deliveries kept for each webhook
+    pending_bytes: usize = "64MiB", size(1..=usize::MAX);
     /// Most events kept in each app's log
     log_entries: usize = "10000", count(1..=100_000_000);
     /// Most bytes kept in each app's log
     log_bytes: usize = "16MiB", size(1..=usize::MAX);
     /// How long events stay in the log
     log_age: Duration = "3d", duration;
-    /// Most bytes of all event logs and histories together; the largest are trimmed first
+    /// Most bytes of all event logs and histories together; the largest apps are trimmed first
     logs_budget: usize = "512MiB", size(1..=usize::MAX);
     /// Most bytes of Redis for the index of dead letters
     dead_index_budget: usize = "64MiB", size(1..=usize::MAX);
     /// Most connections to one API node
     max_connections: usize = "25000", count(1..=10_000_000);
+    /// Requests a second that one app's tokens may make to one API node, apart from publishing and streams
+    max_app_request_rate: usize = "500", count(1..=1_000_000);
     /// Most SSE and WebSocket streams on one API node
     max_streams: usize = "20000", count(1..=10_000_000);
     /// Most streams of one app on one API node
@@ -172,6 +178,11 @@ impl Settings {
 
     pub fn rungs(&self) -> Rungs {
         Rungs::new(self.short_rungs.iter().chain(&self.ladder).map(|wait| wait.0))
+    }
+
+    /// The most that the records of one app's webhooks may grow to, together. A usual one is under 1 KiB.
+    pub fn max_app_bytes(&self) -> usize {
+        (self.max_webhooks_per_app * (8 << 10)).max(1 << 20)
     }
 
     pub fn guard(&self) -> Guard {

@@ -3,6 +3,7 @@
 //! | Key | Holds |
 //! |---|---|
 //! | `APP:config` | Hash: `app` and `wh:<id>` as JSON, and a `version` that each change replaces |
+//! | `APP:state`, field `size` | `<version> <bytes>`: the size of `APP:config` at that version |
 //! | `{_apps}:all` | Sorted set of `<created>:<id>`, for listing; without the system app |
 
 use std::collections::BTreeMap;
@@ -15,7 +16,7 @@ use crate::ids;
 use crate::model::app::App;
 use crate::model::token::Token;
 use crate::model::webhook::Webhook;
-use crate::time;
+use crate::{shares, time};
 
 /// An app and its webhooks, as they were at one instant.
 #[derive(Clone, Debug)]
@@ -25,6 +26,8 @@ pub struct Snapshot {
     pub app: App,
     /// Oldest first.
     pub webhooks: Vec<Webhook>,
+    /// The size of all these records in Redis.
+    pub bytes: usize,
 }
 
 /// A record with the bytes that it was read from, which a write must still find.
@@ -39,7 +42,8 @@ pub enum Written {
     /// The record is not as it was read; for a new one, its id is taken.
     Changed,
     NoApp,
-    Full,
+    TooManyWebhooks,
+    TooManyBytes,
 }
 
 /// Fields of one app to write together.
@@ -129,11 +133,17 @@ impl Store {
         let fields: BTreeMap<String, Vec<u8>> =
             self.query(cmd("HGETALL").arg(self.key(app_id, "config"))).await?;
         let (Some(version), Some(app)) = (fields.get("version"), fields.get("app")) else { return Ok(None) };
-        let webhooks = fields.iter().filter(|(field, _)| field.starts_with("wh:"));
+        let bytes = fields.values().map(Vec::len).sum();
+        let records = fields.iter().filter(|(field, _)| field.starts_with("wh:"));
         let mut webhooks: Vec<Webhook> =
-            webhooks.map(|(_, record)| decode(record)).collect::<Result<_, _>>()?;
+            shares::compute(bytes, || records.map(|(_, record)| decode(record)).collect::<Result<_, _>>())?;
         webhooks.sort_by(|a, b| (a.created_at, &a.id).cmp(&(b.created_at, &b.id)));
-        Ok(Some(Snapshot { version: String::from_utf8_lossy(version).into(), app: decode(app)?, webhooks }))
+        Ok(Some(Snapshot {
+            version: String::from_utf8_lossy(version).into(),
+            app: decode(app)?,
+            webhooks,
+            bytes,
+        }))
     }
 
     async fn read<T: serde::de::DeserializeOwned>(
@@ -160,17 +170,20 @@ impl Store {
         guard: &str,
         expected: &[u8],
         writes: &Writes,
+        max_bytes: Option<usize>,
     ) -> Result<Written, StoreError> {
         let mut call = self.call(script!("write_app"), app_id);
         call.arg(guard)
             .arg(expected)
             .arg(ids::random::<9>())
             .arg(self.settings.max_webhooks_per_app)
+            .arg(max_bytes.unwrap_or(usize::MAX))
             .arg(&writes.0);
         Ok(match self.run::<String>(&call).await?.as_str() {
             "ok" => Written::Ok,
             "no_app" => Written::NoApp,
-            "full" => Written::Full,
+            "too_many_webhooks" => Written::TooManyWebhooks,
+            "too_many_bytes" => Written::TooManyBytes,
             _ => Written::Changed,
         })
     }
@@ -186,7 +199,7 @@ impl Store {
         if app.id != ids::SYSTEM_APP {
             self.query::<()>(cmd("ZADD").arg(self.apps_key()).arg(0).arg(position(app))).await?;
         }
-        self.write(&app.id, "version", version.unwrap_or_default().as_bytes(), writes).await
+        self.write(&app.id, "version", version.unwrap_or_default().as_bytes(), writes, None).await
     }
 
     pub async fn create_app(&self, app: &App) -> Result<Written, StoreError> {
@@ -197,18 +210,25 @@ impl Store {
     }
 
     pub async fn update_app(&self, app: &Read<App>) -> Result<Written, StoreError> {
-        self.write(&app.value.id, "app", &app.stored, Writes::default().app(&app.value)).await
+        self.write(&app.value.id, "app", &app.stored, Writes::default().app(&app.value), None).await
     }
 
     pub async fn create_webhook(&self, app_id: &str, webhook: &Webhook) -> Result<Written, StoreError> {
-        self.write(app_id, &format!("wh:{}", webhook.id), b"", Writes::default().webhook(webhook)).await
+        let (field, max_bytes) = (format!("wh:{}", webhook.id), self.settings.max_app_bytes());
+        self.write(app_id, &field, b"", Writes::default().webhook(webhook), Some(max_bytes)).await
     }
 
-    pub async fn update_webhook(&self, app_id: &str, webhook: &Read<Webhook>) -> Result<Written, StoreError> {
+    /// With `max_app_bytes`, it refuses to make the webhook larger if the app's records would pass that.
+    pub async fn update_webhook(
+        &self,
+        app_id: &str,
+        webhook: &Read<Webhook>,
+        max_app_bytes: Option<usize>,
+    ) -> Result<Written, StoreError> {
         let (old, new) = (decode::<Webhook>(&webhook.stored)?, &webhook.value);
         let mut writes = Writes::default();
         writes.replace_webhook(Some(&old), new);
-        self.write(app_id, &format!("wh:{}", webhook.value.id), &webhook.stored, &writes).await
+        self.write(app_id, &format!("wh:{}", webhook.value.id), &webhook.stored, &writes, max_app_bytes).await
     }
 
     pub async fn delete_webhook(&self, app_id: &str, id: &str) -> Result<bool, StoreError> {

@@ -65,7 +65,7 @@ impl Store {
         self.query(cmd("HSET").arg(self.shared_key()).arg("recalls_done").arg(number)).await
     }
 
-    /// Tells every node how many bytes one log may hold.
+    /// Tells every node how many bytes one app's log and histories may hold, and so any one of them.
     pub async fn set_log_share(&self, bytes: usize) -> Result<(), StoreError> {
         self.log_share.store(bytes, Ordering::Relaxed);
         self.query(cmd("HSET").arg(self.shared_key()).arg("log_share").arg(bytes)).await

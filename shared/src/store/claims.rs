@@ -3,7 +3,7 @@
 //! | Key | Holds |
 //! |---|---|
 //! | `APP:e:<digest>` | The event's sequence, while it is pending and for the idempotency window |
-//! | `APP:o:<digest>` | Hash of the event's open chains (see `scripts/chains.lua`) |
+//! | `APP:o:<digest>` | Hash of the event's open chains (see `scripts/chains.lua`), for 40 days after the last step |
 //! | `APP:x:<digest>:<chain>` | Marks an ended chain that may have copies in a queue |
 
 use std::sync::Arc;
@@ -84,7 +84,7 @@ impl Store {
     ) -> Result<Option<Vec<EventClaim>>, StoreError> {
         let window = self.settings.idempotency_window;
         let mut call = self.call(script!("chains", "logs", "claim_events"), app_id);
-        call.arg(version).arg(time::millis(LEASE)).arg(self.log_limits());
+        call.arg(version).arg(time::millis(LEASE)).arg(self.log_limits(usize::MAX));
         for claim in claims {
             let window = if claim.generated_id { window.min(GENERATED_ID_WINDOW) } else { window };
             call.arg(&claim.digest).arg(claim.owner).arg(time::millis(window));
@@ -194,7 +194,7 @@ impl Batched for Record {
 
     fn begin(store: &Store, app_id: &str) -> Call {
         let mut call = store.call(script!("chains", "logs", "record"), app_id);
-        call.arg(store.ended_window()).arg(store.history_limits());
+        call.arg(store.ended_window()).arg(store.history_limits(usize::MAX));
         call
     }
 

@@ -16,6 +16,7 @@ use crate::archive::stream::{Entry, Item, Marker};
 use crate::broker::topology::ARCHIVE_DAYS;
 use crate::ids;
 use crate::message::Summary;
+use crate::time::Millis;
 
 #[derive(Debug)]
 pub struct IndexState {
@@ -23,6 +24,14 @@ pub struct IndexState {
     pub cursor: Option<(u64, String)>,
     /// Open dead letters up to this offset may be in the stream alone.
     pub omitted_through: Option<u64>,
+}
+
+/// A summary as the index holds it. The scripts expect `failed_at` to be its last field.
+#[derive(serde::Serialize)]
+struct Indexed<'a> {
+    app_epoch: Millis,
+    #[serde(flatten)]
+    summary: &'a Summary,
 }
 
 fn add_marker(call: &mut Call, marker: &Marker) {
@@ -60,10 +69,9 @@ impl Store {
             call.arg(entry.offset).arg(&entry.message_id);
             match &entry.item {
                 Item::Letter(letter) if !letter.summary.has_expired(crate::time::now()) => {
-                    call.arg("letter")
-                        .arg(&letter.summary.id)
-                        .arg(&letter.summary.app_id)
-                        .arg(encode(&letter.summary));
+                    call.arg("letter").arg(&letter.summary.id).arg(&letter.summary.app_id).arg(encode(
+                        &Indexed { app_epoch: letter.content.app_epoch, summary: &letter.summary },
+                    ));
                 }
                 Item::Marker(marker) => add_marker(&mut call, marker),
                 Item::Letter(_) | Item::Unreadable => add_marker(&mut call, &Marker::End),

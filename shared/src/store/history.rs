@@ -3,7 +3,7 @@
 //! | Key | Holds |
 //! |---|---|
 //! | `APP:deliveries` | Hash of each delivery's record, by id |
-//! | `APP:h:<webhook>:<status>` | Sorted set of delivery ids by position; bounded unless `pending` |
+//! | `APP:h:<webhook>:<status>` | Sorted set of delivery ids by position; the oldest are trimmed |
 //! | `APP:state` | Hash: each list's `bytes:…`, each webhook's `failing:…`, the log's offsets |
 //! | `APP:stats:<webhook>` | Hash of attempts by outcome and hour, for 48 hours |
 
@@ -15,6 +15,12 @@ use redis::cmd;
 use super::{Store, StoreError, decode, script};
 use crate::model::delivery::{Attempt, DeliveryRecord, Status};
 use crate::time::{self, Millis};
+
+/// How many bytes of records one call reads, which keeps it from stalling Redis.
+const PAGE_BYTES: usize = 1 << 20;
+
+/// How many of an app's lists one call trims, for the same reason.
+const LISTS_PER_SWEEP: usize = 32;
 
 /// How a webhook has been doing.
 #[derive(Debug, Default)]
@@ -44,11 +50,11 @@ fn parse(id: String, text: &str) -> Result<DeliveryRecord, StoreError> {
 }
 
 impl Store {
-    pub(super) fn history_limits(&self) -> (usize, usize) {
-        (
-            self.settings.history_entries,
-            self.settings.history_bytes.min(self.log_share.load(Ordering::Relaxed)),
-        )
+    /// For lists that may hold no more than `share` bytes: the most entries and bytes of one with
+    /// ended deliveries, and the most bytes of one with pending deliveries.
+    pub(super) fn history_limits(&self, share: usize) -> (usize, usize, usize) {
+        let (settings, share) = (&self.settings, share.min(self.log_share.load(Ordering::Relaxed)));
+        (settings.history_entries, settings.history_bytes.min(share), settings.pending_bytes.min(share))
     }
 
     pub async fn delivery(&self, app_id: &str, id: &str) -> Result<Option<DeliveryRecord>, StoreError> {
@@ -57,7 +63,8 @@ impl Store {
         stored.map(|text| parse(id.to_owned(), &text)).transpose()
     }
 
-    /// Up to `limit` deliveries with one of `statuses`, newest first, each with its last attempt.
+    /// Up to `limit` deliveries with one of `statuses`, newest first, each with its last attempt,
+    /// and whether there are more. The page is shorter if their records are large.
     pub async fn deliveries(
         &self,
         app_id: &str,
@@ -65,12 +72,13 @@ impl Store {
         statuses: &[Status],
         before: Option<u64>,
         limit: usize,
-    ) -> Result<Vec<DeliveryRecord>, StoreError> {
+    ) -> Result<(Vec<DeliveryRecord>, bool), StoreError> {
         let mut call = self.call(script!("history"), app_id);
         call.arg(webhook_id).arg(before.map_or("+inf".into(), |position| format!("({position}"))).arg(limit);
+        call.arg(PAGE_BYTES);
         call.arg(statuses.iter().map(|status| status.as_str()).collect::<Vec<_>>());
-        let page: Vec<(String, String)> = self.run(&call).await?;
-        page.into_iter().map(|(id, text)| parse(id, &text)).collect()
+        let (page, more): (Vec<(String, String)>, bool) = self.run(&call).await?;
+        Ok((page.into_iter().map(|(id, text)| parse(id, &text)).collect::<Result<_, _>>()?, more))
     }
 
     pub async fn activity(&self, app_id: &str, webhook_id: &str) -> Result<Activity, StoreError> {
@@ -93,10 +101,22 @@ impl Store {
         self.run(self.call(script!("failures"), app_id).arg(hour)).await
     }
 
-    /// Trims the app's log and histories to their limits, and returns the bytes that each holds.
-    pub async fn sweep(&self, app_id: &str) -> Result<Vec<usize>, StoreError> {
-        let mut call = self.call(script!("logs", "sweep"), app_id);
-        call.arg(time::millis(self.settings.log_age)).arg(self.log_limits());
-        self.run(call.arg(time::millis(self.settings.history_age)).arg(self.history_limits())).await
+    /// Trims the app's log and each of its histories to its limits and to `share` bytes. Returns the
+    /// bytes that each holds.
+    pub async fn sweep(&self, app_id: &str, share: usize) -> Result<Vec<usize>, StoreError> {
+        let fields: Vec<String> = self.query(cmd("HKEYS").arg(self.key(app_id, "state"))).await?;
+        let mut sizes = Vec::new();
+        if fields.iter().any(|field| field == "log_last") {
+            let mut call = self.call(script!("logs", "sweep_log"), app_id);
+            call.arg(time::millis(self.settings.log_age)).arg(self.log_limits(share));
+            sizes.push(self.run(&call).await?);
+        }
+        let lists: Vec<&str> = fields.iter().filter_map(|field| field.strip_prefix("bytes:")).collect();
+        for lists in lists.chunks(LISTS_PER_SWEEP) {
+            let mut call = self.call(script!("logs", "sweep_history"), app_id);
+            call.arg(time::millis(self.settings.history_age)).arg(self.history_limits(share)).arg(lists);
+            sizes.extend(self.run::<Vec<usize>>(&call).await?);
+        }
+        Ok(sizes)
     }
 }

@@ -2,48 +2,97 @@
 //!
 //! | Key | Holds |
 //! |---|---|
-//! | `{_jobs}:job:<id>` | The job and its progress as JSON, until a week after it finishes |
+//! | `{_jobs}:job:<id>` | The job and its progress as JSON, until a week after it ends |
+//! | `{_jobs}:cancelled:<id>` | When the job was cancelled, for as long |
 //! | `{_jobs}:active` | Sorted set of the unfinished jobs, by when their lease ends |
+//! | `{_jobs}:apps` | Hash of the app of each unfinished job that has one |
+//! | `{_jobs}:started:<app>` | How many jobs the app's tokens have started since this key was made, for a day |
+
+use std::time::Duration;
 
 use redis::cmd;
 
 use super::claims::LEASE;
-use super::{Call, Store, StoreError, decode, encode, script};
+use super::{Call, Script, Store, StoreError, decode, encode, script};
 use crate::model::job::Job;
-use crate::time::{self, DAY};
+use crate::time::{self, DAY, Millis};
 
-pub const MAX_ACTIVE: usize = 1000;
+pub const MAX_UNFINISHED: usize = 1000;
+
+/// For the jobs that an app's tokens start. Ended jobs are kept, so starting them has a limit too.
+pub const MAX_UNFINISHED_PER_APP: usize = 100;
+pub const MAX_STARTED_PER_APP_AND_DAY: usize = 2000;
+
+const KEEP_ENDED: Duration = DAY.saturating_mul(7);
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Added {
+    Ok,
+    TooManyUnfinished,
+    TooManyUnfinishedOfApp,
+    TooManyToday,
+}
 
 impl Store {
-    fn jobs(&self, request: &str) -> Call {
-        let mut call = Call::new(script!("jobs"), self.key("_jobs", "active"));
-        call.arg(request).arg(time::millis(LEASE));
-        call
+    fn job_key(&self, kind: &str, id: &str) -> String {
+        self.key("_jobs", format_args!("{kind}:{id}"))
     }
 
-    /// Returns false if there are too many unfinished jobs.
-    pub async fn add_job(&self, job: &Job) -> Result<bool, StoreError> {
-        self.run(self.jobs("add").arg(&job.id).arg(MAX_ACTIVE).arg(encode(job))).await
+    fn jobs_call(&self, script: &'static Script) -> Call {
+        Call::new(script, self.key("_jobs", "active"))
+    }
+
+    /// `by_app_token` says whether the limits for one app apply.
+    pub async fn add_job(&self, job: &Job, by_app_token: bool) -> Result<Added, StoreError> {
+        let app_id = job.selector.app.as_deref().unwrap_or_default();
+        let mut call = self.jobs_call(script!("add_job"));
+        call.arg(&job.id).arg(encode(job)).arg(app_id).arg(by_app_token);
+        call.arg(MAX_UNFINISHED).arg(MAX_UNFINISHED_PER_APP).arg(MAX_STARTED_PER_APP_AND_DAY);
+        Ok(match self.run::<String>(&call).await?.as_str() {
+            "ok" => Added::Ok,
+            "too_many_of_app" => Added::TooManyUnfinishedOfApp,
+            "too_many_today" => Added::TooManyToday,
+            _ => Added::TooManyUnfinished,
+        })
     }
 
     pub async fn job(&self, id: &str) -> Result<Option<Job>, StoreError> {
-        let key = self.key("_jobs", format_args!("job:{id}"));
-        let stored: Option<Vec<u8>> = self.query(cmd("GET").arg(key)).await?;
-        stored.as_deref().map(decode).transpose()
+        let stored: Option<Vec<u8>> = self.query(cmd("GET").arg(self.job_key("job", id))).await?;
+        let Some(stored) = stored else { return Ok(None) };
+        let cancelled_at: Option<Millis> = self.query(cmd("GET").arg(self.job_key("cancelled", id))).await?;
+        Ok(Some(Job { cancelled_at, ..decode(&stored)? }))
     }
 
-    /// Leases a job that nobody is running.
+    /// Leases a job that nobody is running, of an app that has none running.
     pub async fn take_job(&self) -> Result<Option<Job>, StoreError> {
-        self.run::<Option<Vec<u8>>>(&self.jobs("take")).await?.as_deref().map(decode).transpose()
+        let id: Option<String> =
+            self.run(self.jobs_call(script!("take_job")).arg(time::millis(LEASE))).await?;
+        let Some(id) = id else { return Ok(None) };
+        let job = self.job(&id).await?;
+        if job.is_none() {
+            self.cancel_job(&id).await?;
+        }
+        Ok(job)
     }
 
-    /// Returns false if the job is finished or lost.
+    /// Extends the job's lease. Returns false if the job is finished, cancelled or lost.
     pub async fn renew_job(&self, id: &str) -> Result<bool, StoreError> {
-        self.run(self.jobs("renew").arg(id)).await
+        self.update_job(id, "renew", b"").await
     }
 
     pub async fn save_job(&self, job: &Job) -> Result<(), StoreError> {
-        let request = if job.finished_at.is_some() { "finish" } else { "save" };
-        self.run(self.jobs(request).arg(&job.id).arg(encode(job)).arg(time::millis(7 * DAY))).await
+        let change = if job.finished_at.is_some() { "finish" } else { "save" };
+        self.update_job(&job.id, change, &encode(job)).await.map(drop)
+    }
+
+    /// Does nothing to a job that has ended.
+    pub async fn cancel_job(&self, id: &str) -> Result<(), StoreError> {
+        self.update_job(id, "cancel", b"").await.map(drop)
+    }
+
+    async fn update_job(&self, id: &str, change: &str, record: &[u8]) -> Result<bool, StoreError> {
+        let mut call = self.jobs_call(script!("update_job"));
+        self.run(call.arg(id).arg(change).arg(record).arg(time::millis(LEASE)).arg(time::millis(KEEP_ENDED)))
+            .await
     }
 }

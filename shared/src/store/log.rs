@@ -10,8 +10,19 @@ use super::{Store, StoreError, decode, script};
 use crate::Event;
 use crate::time::Millis;
 
-/// Keeps one reply small even if every event is as large as it may be.
-const PAGE_BYTES: usize = 1 << 20;
+/// How much of the log to read at once. A page ends with the event that passes `bytes`.
+#[derive(Clone, Copy)]
+pub struct PageSize {
+    pub entries: usize,
+    pub bytes: usize,
+}
+
+impl PageSize {
+    /// Keeps one reply small even if every event is as large as it may be.
+    pub const fn of_entries(entries: usize) -> Self {
+        Self { entries, bytes: 1 << 20 }
+    }
+}
 
 #[derive(Clone, Debug)]
 pub struct Logged {
@@ -40,20 +51,21 @@ pub enum Direction {
 }
 
 impl Store {
-    pub(super) fn log_limits(&self) -> (usize, usize) {
-        (self.settings.log_entries, self.settings.log_bytes.min(self.log_share.load(Ordering::Relaxed)))
+    /// The most entries and bytes of a log that may hold no more than `share` bytes.
+    pub(super) fn log_limits(&self, share: usize) -> (usize, usize) {
+        let share = share.min(self.log_share.load(Ordering::Relaxed));
+        (self.settings.log_entries, self.settings.log_bytes.min(share))
     }
 
     pub fn log_channel(&self, app_id: &str) -> String {
         self.key(app_id, "log")
     }
 
-    /// Up to `limit` entries; fewer if they are large.
     pub async fn read_log(
         &self,
         app_id: &str,
         direction: Direction,
-        limit: usize,
+        size: PageSize,
     ) -> Result<LogPage, StoreError> {
         let mut call = self.call(script!("read_log"), app_id);
         match direction {
@@ -61,7 +73,8 @@ impl Store {
             Direction::Before(sequence) => call.arg(sequence.saturating_sub(1)).arg(-1),
         };
         type Entry = (u64, Millis, String, Vec<u8>);
-        let (oldest, newest, entries): (_, _, Vec<Entry>) = self.run(call.arg(limit).arg(PAGE_BYTES)).await?;
+        let (oldest, newest, entries): (_, _, Vec<Entry>) =
+            self.run(call.arg(size.entries).arg(size.bytes)).await?;
         let entries = entries.into_iter().map(|(sequence, logged_at, missed_by, event)| {
             let missed_by = missed_by.split_whitespace().map(str::to_owned).collect();
             Ok(Logged { sequence, logged_at, missed_by, event: decode(&event)? })
@@ -75,11 +88,11 @@ impl Store {
         &self,
         app_id: &str,
         after: u64,
-        limit: usize,
+        size: PageSize,
     ) -> Result<(LogPage, bool), StoreError> {
-        let page = self.read_log(app_id, Direction::After(after), limit).await?;
+        let page = self.read_log(app_id, Direction::After(after), size).await?;
         if after > page.newest {
-            return Ok((self.read_log(app_id, Direction::After(0), limit).await?, true));
+            return Ok((self.read_log(app_id, Direction::After(0), size).await?, true));
         }
         let gap = after + 1 < page.oldest;
         Ok((page, gap))
@@ -92,7 +105,9 @@ impl Store {
         sequence: u64,
         event_id: &str,
     ) -> Result<Option<Event>, StoreError> {
-        let page = self.read_log(app_id, Direction::After(sequence.saturating_sub(1)), 1).await?;
+        let page = self
+            .read_log(app_id, Direction::After(sequence.saturating_sub(1)), PageSize::of_entries(1))
+            .await?;
         let mut found = page.entries.into_iter().filter(|entry| entry.sequence == sequence);
         Ok(found.next().map(|entry| entry.event).filter(|event| event.key() == event_id))
     }

@@ -4,6 +4,10 @@
 -- A missing field never means that a chain has ended, since Redis may have forgotten it. Only an
 -- `x:` key does, and one is written wherever a copy of the delivery may still be in a queue.
 
+-- Longer than any wait between two steps of a chain. Each step renews it, so an `o:` hash expires
+-- only if its messages were purged from their queue.
+local PENDING_MS = int(40 * 86400000)
+
 local function read_chain(held)
   local attempt, expires, owner = string.match(held, '^(%d+):?(%d*):?(.*)$')
   return tonumber(attempt), tonumber(expires), owner
@@ -32,5 +36,6 @@ local function lease(open, field, held, attempt, owner, lease_ms)
     end
   end
   call('HSET', open, field, attempt .. ':' .. int(now + lease_ms) .. ':' .. owner)
+  call('PEXPIRE', open, PENDING_MS)
   return 'granted'
 end

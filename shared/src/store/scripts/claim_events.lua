@@ -56,6 +56,7 @@ while more() do
     for index = 1, #chains, 1000 do
       call('HSET', open, unpack(chains, index, math.min(index + 999, #chains)))
     end
+    call('PEXPIRE', open, PENDING_MS)
     call('SET', key, newest, 'PX', keep_ms)
     known[key] = newest
     replies[#replies + 1] = { newest, false }

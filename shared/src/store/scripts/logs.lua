@@ -19,7 +19,7 @@ end
 
 -- Trimming goes a sixteenth below the limit, so that it runs once for many entries.
 local function below(limit)
-  return limit - math.floor(limit / 16)
+  return math.ceil(limit * 15 / 16)
 end
 
 -- Returns the offset of the oldest entry left. At least `keep` entries stay.

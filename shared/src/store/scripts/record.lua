@@ -5,9 +5,8 @@
 -- on a line of its own. The leading 1 is the format's version.
 
 local keep_ms, max_entries, max_bytes = take(), tonumber(take()), tonumber(take())
+local max_pending_bytes = tonumber(take())
 local KEPT_ATTEMPTS, KEPT_HOURS = 32, 48
--- Longer than any wait between two records of a chain.
-local PENDING_MS = int(40 * 86400000)
 local exists, growth, counts, replies = {}, {}, {}, {}
 
 -- Returns whether this record is the latest word on its chain, and if not, whether the chain is
@@ -39,6 +38,7 @@ local function advance(digest, field, owner, attempt, step, queued, succeeded)
   elseif step == 'postpone' and holder == owner then
     call('HSET', open, field, int(attempt))
   end
+  call('PEXPIRE', open, PENDING_MS)
   -- The event's id stays known for as long as any of its deliveries is pending.
   call('PEXPIRE', key, PENDING_MS, 'GT')
   return true
@@ -188,7 +188,9 @@ write_gathered()
 
 for name, grown in pairs(growth) do
   local bytes = call('HINCRBY', state, 'bytes:' .. name, int(grown))
-  if not string.find(name, ':pending$') then
+  if string.find(name, ':pending$') then
+    trim_history(name, bytes, math.huge, max_pending_bytes, 1)
+  else
     trim_history(name, bytes, max_entries, max_bytes, 1)
   end
 end

@@ -1,7 +1,23 @@
 -- Writes fields of an app together, if the guard field still has the value that was read ('' for
--- absent). An empty value deletes its field. Returns 'ok', 'changed', 'no_app' or 'full'.
+-- absent). An empty value deletes its field. Returns 'ok', 'changed', 'no_app',
+-- 'too_many_webhooks' or 'too_many_bytes'.
 
 local guard, expected, version, max_webhooks = take(), take(), take(), tonumber(take())
+local max_bytes = tonumber(take())
+
+-- The size of the app's records. It is added up again only if the last change did not note it.
+local function stored_bytes()
+  local noted_at, bytes = string.match(call('HGET', prefix .. 'state', 'size') or '', '^(%S+) (%d+)$')
+  if noted_at and noted_at == call('HGET', KEYS[1], 'version') then
+    return tonumber(bytes)
+  end
+  bytes = 0
+  for _, field in ipairs(call('HKEYS', KEYS[1])) do
+    bytes = bytes + call('HSTRLEN', KEYS[1], field)
+  end
+  return bytes
+end
+
 if call('HGET', KEYS[1], 'version') == version then
   return 'ok'
 end
@@ -14,8 +30,15 @@ if string.find(guard, '^wh:') then
   end
   -- `version` and `app` are the fields that are not webhooks.
   if expected == '' and call('HLEN', KEYS[1]) - 2 >= max_webhooks then
-    return 'full'
+    return 'too_many_webhooks'
   end
+  -- The webhook's new record is the last argument.
+  local growth = #ARGV[#ARGV] - #expected
+  local bytes = stored_bytes() + growth
+  if growth > 0 and bytes > max_bytes then
+    return 'too_many_bytes'
+  end
+  call('HSET', prefix .. 'state', 'size', version .. ' ' .. int(bytes))
 end
 
 call('HSET', KEYS[1], 'version', version)

@@ -1,0 +1,224 @@
+//! An upgrade from the released version: it makes data of every kind, runs beside this version under
+//! load, and leaves. Nothing may be lost, and every record must open. Run it with `scripts/test-upgrade`.
+
+use std::collections::BTreeSet;
+use std::sync::Mutex;
+use std::time::Duration;
+
+use hookladder_testkit::{Amqp, Api, Node, Receiver, Webhook, World, released_api, services, until};
+use serde_json::{Value, json};
+
+const NEW_BINARY: &str = env!("CARGO_BIN_EXE_hookladder");
+
+/// How many events each of the apps that [`OldData`] describes gets from the released version.
+const OLD_EVENTS: usize = 100;
+
+/// An app with one webhook.
+struct Customer {
+    app: &'static str,
+    receiver: Receiver,
+    webhook: Webhook,
+}
+
+impl Customer {
+    async fn new(api: &Api, app: &'static str, receiver: Receiver, mut fields: Value) -> Self {
+        fields["url"] = receiver.url.clone().into();
+        Self { app, webhook: api.webhook(app, fields).await, receiver }
+    }
+
+    async fn with_old_events(api: &Api, app: &'static str, status: u16, fields: Value) -> Self {
+        let customer = Self::new(api, app, Receiver::answering(status), fields).await;
+        api.emit_many(app, 0..OLD_EVENTS).await;
+        customer
+    }
+
+    async fn assert_all_delivered(&self, api: &Api, count: usize) {
+        api.deliveries(&self.webhook, "succeeded", count).await;
+        api.deliveries(&self.webhook, "pending", 0).await;
+        assert_eq!(self.receiver.ids().len(), count, "{}", self.app);
+        assert!(self.receiver.requests().iter().all(|request| request.is_signed_with(&self.webhook.secret)));
+    }
+}
+
+/// What the released version leaves behind.
+struct OldData {
+    delivered: Customer,
+    dead: Customer,
+    retrying: Customer,
+    throttled: Customer,
+    token: String,
+    export: Value,
+}
+
+impl OldData {
+    async fn create(api: &Api) -> Self {
+        api.put("/v1/event-types/user.created", json!({"redact": ["password"]})).await.is(201);
+        let with_everything =
+            json!({"headers": {"X-Team": "billing"}, "filters": {"order.*": {"data.paid": [true]}}});
+        let data = Self {
+            delivered: Customer::with_old_events(api, "delivered", 200, with_everything).await,
+            dead: Customer::with_old_events(api, "dead", 500, json!({"retry_schedule": []})).await,
+            retrying: Customer::with_old_events(
+                api,
+                "retrying",
+                500,
+                json!({"retry_schedule": vec![20; 30]}),
+            )
+            .await,
+            throttled: Customer::with_old_events(api, "throttled", 200, json!({"rate_limit": 0.2})).await,
+            token: api.scoped("dead", &["write"]).await.token().into(),
+            export: api.get("/v1/export").await.is(200),
+        };
+        api.deliveries(&data.delivered.webhook, "succeeded", OLD_EVENTS).await;
+        api.deliveries(&data.dead.webhook, "failed", OLD_EVENTS).await;
+        api.rows("/v1/dead-letters", "dead_letters", OLD_EVENTS).await;
+        api.deliveries(&data.retrying.webhook, "pending", OLD_EVENTS).await;
+        data
+    }
+
+    /// Every record that does not change by itself, as `api` shows it.
+    async fn read(&self, api: &Api) -> Vec<Value> {
+        let mut records = api.list("/v1/event-types", "event_types").await;
+        for Customer { app, webhook, .. } in [&self.delivered, &self.dead, &self.retrying, &self.throttled] {
+            records.push(api.get(&format!("/v1/apps/{app}")).await.is(200));
+            records.push(api.get(&webhook.path).await.is(200));
+            records.extend(api.list(&format!("/v1/apps/{app}/tokens"), "tokens").await);
+            records.extend(api.rows(&format!("/v1/apps/{app}/events"), "events", OLD_EVENTS).await);
+        }
+        for Customer { app, webhook, .. } in [&self.delivered, &self.dead] {
+            for delivery in api.list(&format!("{}/deliveries", webhook.path), "deliveries").await {
+                let id = delivery["id"].as_str().unwrap();
+                records.push(api.get(&format!("/v1/apps/{app}/deliveries/{id}")).await.is(200));
+            }
+        }
+        let tenant = api.with_token(&self.token);
+        for letter in tenant.list("/v1/dead-letters", "dead_letters").await {
+            records.push(
+                tenant.get(&format!("/v1/dead-letters/{}", letter["id"].as_str().unwrap())).await.is(200),
+            );
+        }
+        records
+    }
+
+    /// Mends each receiver's trouble, after which all that was left waiting must arrive.
+    async fn finish(&self, api: &Api) {
+        self.dead.receiver.answer(200);
+        self.retrying.receiver.answer(200);
+        api.with_token(&self.token).post("/v1/dead-letters/replay", json!({})).await.is(202);
+        assert!(self.throttled.receiver.count() < OLD_EVENTS, "the backlog ended before the upgrade did");
+        api.patch(&self.throttled.webhook.path, json!({"rate_limit": null})).await.is(200);
+        // An id that the released version saw is still a duplicate.
+        api.emit(self.delivered.app, "e0").await;
+        for customer in [&self.dead, &self.retrying, &self.throttled, &self.delivered] {
+            customer.assert_all_delivered(api, OLD_EVENTS).await;
+        }
+        assert_eq!(self.delivered.receiver.count(), OLD_EVENTS);
+    }
+}
+
+/// Later versions may add fields, but must show all that the released one did.
+#[track_caller]
+fn assert_contains(new: &Value, old: &Value) {
+    match (new, old) {
+        (Value::Object(_), Value::Object(fields)) => {
+            fields.iter().for_each(|(name, old)| assert_contains(&new[name], old))
+        }
+        (Value::Array(new), Value::Array(old)) => {
+            assert_eq!(new.len(), old.len());
+            new.iter().zip(old).for_each(|(new, old)| assert_contains(new, old));
+        }
+        _ => assert_eq!(new, old),
+    }
+}
+
+/// A receiver that fails the first attempt of one event in five, so that retries cross between versions.
+fn flaky_receiver() -> Receiver {
+    let failed = Mutex::new(BTreeSet::new());
+    Receiver::with(move |request, _| {
+        let fails =
+            request.id().ends_with(['0', '5']) && failed.lock().unwrap().insert(request.id().to_owned());
+        if fails { 500 } else { 200 }.into()
+    })
+}
+
+/// Publishes the events `numbers` at about 100 a second, over AMQP and each of `apis` in turn.
+async fn load(app: &str, numbers: std::ops::Range<usize>, apis: &[&Api], amqp: &Amqp) {
+    let mut ticks = tokio::time::interval(Duration::from_millis(10));
+    for number in numbers {
+        ticks.tick().await;
+        let id = format!("e{number}");
+        match apis.get(number % (apis.len() + 1)) {
+            Some(api) => api.emit(app, &id).await,
+            None => {
+                amqp.publish(app, json!({"type": "user.created", "id": id, "data": number}).to_string()).await
+            }
+        }
+    }
+}
+
+/// What one version writes, the other reads and acts on.
+async fn cross_over(writer: &Api, reader: &Api, app: &'static str) {
+    let customer = Customer::new(writer, app, Receiver::answering(500), json!({"retry_schedule": []})).await;
+    let tenant = writer.scoped(app, &["write", "publish"]).await;
+    let same_tenant = reader.with_token(tenant.token());
+    same_tenant.emit_many(app, 0..10).await;
+    for api in [&tenant, &same_tenant] {
+        api.rows("/v1/dead-letters", "dead_letters", 10).await;
+    }
+    customer.receiver.answer(200);
+    same_tenant.completed(&tenant.post("/v1/dead-letters/replay", json!({})).await.is(202)).await;
+    customer.assert_all_delivered(reader, 10).await;
+}
+
+async fn start(world: &mut World, binary: &str) -> Node {
+    world.binary = binary.into();
+    world.start().await
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_deployment_of_the_released_version_is_upgraded_under_load() {
+    let old_binary = std::env::var("RELEASED_BINARY").expect("run this with scripts/test-upgrade");
+    let (rabbitmq, redis) = (services::rabbitmq(), services::redis());
+    let mut world = World::on(&old_binary, &rabbitmq.url, &redis.url)
+        .with("LADDER", "1s,15s")
+        .with("HISTORY_ENTRIES", 10_000);
+
+    println!("The released version alone");
+    let mut old = start(&mut world, &old_binary).await;
+    released_api::exercise(&old).await;
+    let data = OldData::create(&old).await;
+    let records = Value::from(data.read(&old).await);
+    let busy = Customer::new(&old, "busy", flaky_receiver(), json!({})).await;
+    let amqp = world.amqp().await;
+
+    println!("Both versions");
+    let old_api = Api::clone(&old);
+    let (new, ()) = tokio::join!(start(&mut world, NEW_BINARY), async {
+        load(busy.app, 0..300, &[&old_api], &amqp).await
+    });
+    tokio::join!(async { load(busy.app, 300..1500, &[&old_api, &new], &amqp).await }, async {
+        cross_over(&old, &new, "old-to-new").await;
+        cross_over(&new, &old, "new-to-old").await;
+    });
+    for node in [&old, &new] {
+        assert!(node.metric("events_dispatched").await > 100.0, "one version did none of the work");
+        assert_contains(&data.read(node).await.into(), &records);
+    }
+
+    println!("This version alone");
+    tokio::join!(async { load(busy.app, 1500..2000, &[&new], &amqp).await }, old.stop());
+    assert_contains(&data.read(&new).await.into(), &records);
+    data.finish(&new).await;
+    busy.assert_all_delivered(&new, 2000).await;
+    until("no dead letter to be left", async || {
+        new.list("/v1/dead-letters", "dead_letters").await.is_empty()
+    })
+    .await;
+    released_api::exercise(&new).await;
+
+    world.forget("*").await;
+    new.post("/v1/import", data.export.clone()).await.is(200);
+    new.with_token(&data.token).get(&data.dead.webhook.path).await.is(200);
+    new.emit(data.delivered.app, "imported").await;
+    assert_eq!(data.delivered.receiver.nth(OLD_EVENTS + 1).await.header("x-team"), "billing");
+}
