@@ -28,7 +28,7 @@ const OPEN_REQUESTS_PER_APP: usize = 1000;
 pub const TEST_SENDS_PER_APP: usize = 32;
 
 /// How many of an app's requests are worked on at once, and how long the others wait for a turn.
-/// All apps share one connection to Redis, so this is also the most that one can put ahead of others there.
+/// All apps share one connection to Redis, and this keeps one app's large reads from filling it.
 const TURNS_PER_APP: usize = 4;
 const LONGEST_WAIT_FOR_A_TURN: Duration = Duration::from_secs(10);
 

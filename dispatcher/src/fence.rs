@@ -12,21 +12,22 @@ const REDELIVERY_TIME: Millis = 60_000;
 
 /// Whether a message may have been queued before `app` was created. Where it cannot tell, it says
 /// yes: a dead letter can be mended, and a leak cannot.
-pub fn may_be_ahead(app: &App, envelope: &Envelope, origin: Origin) -> bool {
+pub fn may_predate_app(app: &App, envelope: &Envelope, origin: Origin) -> bool {
     match app.fence {
         // What one of our own nodes accepted has a time that we trust.
         _ if envelope.checked => false,
         None => false,
         Some(Fence::Queued) => true,
         Some(Fence::Passed { at, channel }) => {
-            let doubt = if origin.redelivered || envelope.salvaged {
+            // The order is certain only on the channel that received the fence.
+            let margin = if origin.redelivered || envelope.salvaged {
                 REDELIVERY_TIME
             } else if origin.channel != channel {
                 CLOCK_SKEW
             } else {
                 0
             };
-            origin.received_at < at + doubt
+            origin.received_at < at + margin
         }
     }
 }

@@ -35,7 +35,7 @@ pub enum Detour<'a> {
     Cancel,
     UnknownApp(&'a str),
     /// It may have been published to the previous owner of the app's id.
-    AheadOfFence,
+    BeforeFence,
 }
 
 impl Arrival {
@@ -57,8 +57,8 @@ impl Arrival {
         let defined_here = view.app.fixed || view.app.id == ids::SYSTEM_APP;
         // An imported app can be older than the deletion, and the event its own.
         let predates_app = accepted_at < view.app.created_at - CLOCK_SKEW;
-        if fence::may_be_ahead(&view.app, &self.envelope, self.origin) {
-            Some(Detour::AheadOfFence)
+        if fence::may_predate_app(&view.app, &self.envelope, self.origin) {
+            Some(Detour::BeforeFence)
         } else if predates_app && self.was_accepted_before(deleted_at.map(|at| at - CLOCK_SKEW)) {
             Some(Detour::Cancel)
         } else if deleted_at.is_some_and(|at| accepted_at <= at)
@@ -79,7 +79,7 @@ impl Arrival {
                 DeadLetter::unknown_app(app_id, cause, self.event, self.original),
             ),
             // Filed under no app, so that no replay can hand it to the wrong one.
-            Detour::AheadOfFence => {
+            Detour::BeforeFence => {
                 let cause = format!("it was queued for {app_id} before a new app with that id was created");
                 let letter = DeadLetter::unknown_app(UNKNOWN_APP, &cause, self.event, self.original);
                 crate::settle::dead_letter(settings, letter)

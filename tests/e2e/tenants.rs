@@ -66,7 +66,8 @@ async fn credentials_that_a_receiver_echoes_are_masked() {
     let world = world();
     let node = world.start().await;
     let url = echo.url.replace("http://", "http://user:url-marker@");
-    let fields = json!({"url": url, "headers": {"X-Key": "Key header-marker"}, "retry_schedule": []});
+    let fields =
+        json!({"url": url, "headers": {"X-Key": "session=header-marker; a=b"}, "retry_schedule": []});
     let webhook = node.webhook("acme", fields).await;
     node.emit("acme", "one").await;
 
@@ -75,7 +76,7 @@ async fn credentials_that_a_receiver_echoes_are_masked() {
     for response in [text(&tested["response"]), text(&delivery["attempts"][0]["response"])] {
         assert!(response.contains("x-key"), "{response}");
         assert!(!response.contains("header-marker"), "{response}");
-        assert!(!response.contains(&BASE64_STANDARD.encode("user:url-marker")), "{response}");
+        assert!(!response.contains(&BASE64_STANDARD_NO_PAD.encode("user:url-marker")), "{response}");
     }
 }
 

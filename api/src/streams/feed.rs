@@ -28,7 +28,7 @@ const FRAME_BYTES_PER_APP: usize = 8 << 20;
 const KEPT_UPDATES: usize = 16;
 
 /// A Redis that loses its data sends no notice of it.
-const LOOK_ANYWAY: Duration = Duration::from_secs(30);
+const FALLBACK_POLL_INTERVAL: Duration = Duration::from_secs(30);
 
 #[derive(Clone)]
 pub enum Update {
@@ -137,7 +137,7 @@ async fn follow(
     let (store, mut position) = (&node.store, None);
     let mut view = None;
     loop {
-        let notice = tokio::time::timeout(LOOK_ANYWAY, inbox.next()).await;
+        let notice = tokio::time::timeout(FALLBACK_POLL_INTERVAL, inbox.next()).await;
         let mut changed = notice == Ok(true);
         if notice != Ok(false) || view.is_none() {
             let version = |view: &Option<Arc<AppView>>| view.as_ref().map(|view| view.version.clone());

@@ -54,6 +54,15 @@ pub enum End {
     Shutdown,
 }
 
+/// A page of the log, with the oldest and newest sequence that the log holds.
+struct Page {
+    frames: Vec<Frame>,
+    oldest: u64,
+    newest: u64,
+    /// The session's position is no longer in the log.
+    gap: bool,
+}
+
 pub struct Session {
     api: Arc<Api>,
     listener: Listener,
@@ -65,7 +74,7 @@ pub struct Session {
     /// Whether the log may hold more than the feed will bring.
     behind: bool,
     /// Whether the credentials need checking again.
-    doubted: bool,
+    needs_auth_check: bool,
     /// Room for the next page of the log, and its size in bytes, if the session had to wait for it.
     reserved: Option<(usize, Permits)>,
     expires_at: Option<Millis>,
@@ -95,6 +104,7 @@ impl FromRequestParts<Arc<Api>> for Session {
 
         // Subscribed first, so that nothing falls between the position and the feed.
         let subscription = api.feeds.subscribe(&listener.app_id)?;
+        let _turn = api.feeds.redis_turns.acquire(&listener.app_id, 1).await;
         let position = match &resume {
             Some(id) => id.trim().parse().unwrap_or(u64::MAX),
             None => {
@@ -114,7 +124,7 @@ impl FromRequestParts<Arc<Api>> for Session {
             position,
             behind: resume.is_some(),
             // A revocation between the check above and the subscription sent this client no notice.
-            doubted: true,
+            needs_auth_check: true,
             reserved: None,
             expires_at,
             heartbeat_at: Instant::now() + HEARTBEAT,
@@ -157,8 +167,13 @@ impl Session {
     }
 
     async fn step(&mut self) -> Result<Option<Output>> {
+        // A client that never catches up must still hear of a revocation.
+        while self.behind && !self.subscription.updates.is_empty() {
+            let update = self.subscription.updates.try_recv();
+            self.needs_auth_check |= !matches!(update, Ok(Update::Frames(_) | Update::Skipped));
+        }
         let remaining = self.expires_at.map(|at| time::between(time::now(), at));
-        if self.doubted || remaining == Some(Duration::ZERO) {
+        if self.needs_auth_check || remaining == Some(Duration::ZERO) {
             Box::pin(self.check()).await?;
         }
         if self.behind {
@@ -176,7 +191,7 @@ impl Session {
             }
             Ok(Ok(Update::Frames(_) | Update::Skipped)) => self.behind = true,
             // What a client that lagged has missed may include a change.
-            Ok(Ok(Update::Changed) | Err(_)) => (self.behind, self.doubted) = (true, true),
+            Ok(Ok(Update::Changed) | Err(_)) => (self.behind, self.needs_auth_check) = (true, true),
             Err(_) => {}
         }
         Ok(None)
@@ -187,29 +202,33 @@ impl Session {
         let view = self.api.node.registry.reload(&self.listener.app_id).await?;
         let view = view.filter(|view| view.app.created_at == self.view.app.created_at);
         self.expires_at = self.listener.check(&self.api, view.as_deref()).await?;
-        (self.view, self.doubted) = (view.ok_or_else(|| Problem::not_found("app"))?, false);
+        (self.view, self.needs_auth_check) = (view.ok_or_else(|| Problem::not_found("app"))?, false);
         Ok(())
     }
 
-    /// The next page of the log as frames, with its oldest and newest sequence and whether there was a gap.
-    async fn read_page(&self) -> Result<(Vec<Frame>, u64, u64, bool)> {
+    async fn read_page(&self) -> Result<Page> {
         let (node, app_id) = (&self.api.node, &self.listener.app_id);
         let turn = self.api.feeds.redis_turns.acquire(app_id, 1).await;
         let (page, gap) = node.store.resume_log(app_id, self.position, feed::PAGE).await?;
         let frames = frame::render(node, &self.view, page.entries).await?;
         if !frames.is_empty() {
-            // The turn rests for as long as these bytes take at the app's rate.
+            // Holding the turn for size ÷ rate is what limits the speed of catching up.
             let rest = Duration::from_secs_f64(frame::size(&frames) as f64 / CATCH_UP_BYTES_PER_SECOND);
             tokio::spawn(async move {
                 sleep(rest).await;
                 drop(turn);
             });
         }
-        Ok((frames, page.oldest, page.newest, gap))
+        Ok(Page { frames, oldest: page.oldest, newest: page.newest, gap })
     }
 
     async fn catch_up(&mut self) -> Result<Option<Output>> {
-        let (frames, oldest, newest, gap) = self.read_page().await?;
+        let Page { frames, oldest, newest, gap } = self.read_page().await?;
+        // The log is found by the app's id, which may have a new owner since the last check.
+        let view = self.api.node.registry.current(&self.listener.app_id).await?;
+        if view.is_none_or(|view| view.app.created_at != self.view.app.created_at) {
+            return Err(Problem::not_found("app"));
+        }
         let (app_id, size) = (&self.listener.app_id, frame::size(&frames));
         let room = &self.api.feeds.catch_up_room;
         let reserved = self.reserved.take().filter(|(bytes, _)| *bytes >= size).map(|(_, room)| room);
@@ -218,7 +237,7 @@ impl Session {
             drop(frames);
             self.reserved = Some((size, room.acquire(app_id, size).await));
             // The wait may have been long.
-            self.doubted = true;
+            self.needs_auth_check = true;
             return Ok(None);
         };
         let frames = frame::holding(room_for_frames, frames);
@@ -228,11 +247,6 @@ impl Session {
         let gap = gap.then(|| json!({"type": GAP, "next_sequence": oldest}).to_string());
         let output = self.select(gap, &frames);
         self.behind = self.position < newest;
-        // A client that never catches up must still hear of a revocation.
-        while self.behind && !self.subscription.updates.is_empty() {
-            self.doubted |=
-                !matches!(self.subscription.updates.try_recv(), Ok(Update::Frames(_) | Update::Skipped));
-        }
         Ok(output)
     }
 

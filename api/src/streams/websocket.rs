@@ -1,13 +1,15 @@
 //! WebSocket.
 
+use std::time::Duration;
+
 use axum::body::{Body, Bytes};
 use axum::extract::Request;
 use axum::response::Response;
-use futures_util::{SinkExt, StreamExt, stream};
+use futures_util::{FutureExt, SinkExt, StreamExt, stream};
 use hyper::upgrade::Upgraded;
 use hyper_util::rt::TokioIo;
 use serde::Deserialize;
-use tokio::time::timeout;
+use tokio::time::{MissedTickBehavior, timeout};
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::Message;
 use tokio_tungstenite::tungstenite::handshake::server::create_response_with_body;
@@ -25,6 +27,9 @@ use crate::problem::{Code, Result};
 
 /// Clients have nothing to say, and the default buffers would be most of a connection's memory.
 const INCOMING_BYTES: usize = 1024;
+
+/// A flood of pings then costs its sender time, and us none.
+const BETWEEN_READS: Duration = Duration::from_millis(100);
 
 /// The library copies what it sends into a buffer of the connection's own, which never shrinks. So a
 /// larger message goes in fragments of this size, which every client joins again.
@@ -57,7 +62,8 @@ pub async fn stream_websocket(
         .read_buffer_size(INCOMING_BYTES)
         .max_message_size(Some(INCOMING_BYTES))
         .max_frame_size(Some(INCOMING_BYTES))
-        .write_buffer_size(FRAGMENT_BYTES / 2);
+        .write_buffer_size(FRAGMENT_BYTES / 2)
+        .max_write_buffer_size(FRAGMENT_BYTES * 4);
     tokio::spawn(async move {
         if let Ok(upgraded) = upgrade.await {
             let socket =
@@ -93,11 +99,13 @@ fn message_of(frame: &Frame, envelope: bool) -> impl Iterator<Item = Message> + 
 }
 
 async fn pump(mut session: Session, mut socket: WebSocketStream<TokioIo<Upgraded>>, envelope: bool) {
+    let mut reads = tokio::time::interval(BETWEEN_READS);
+    reads.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let (code, reason) = loop {
         let output = tokio::select! {
             output = session.next() => output,
             // Reading is what answers pings and closes.
-            incoming = socket.next() => match incoming {
+            incoming = reads.tick().then(|_| socket.next()) => match incoming {
                 Some(Ok(_)) => continue,
                 _ => return,
             },

@@ -15,6 +15,7 @@ use crate::model::app::App;
 use crate::model::webhook::Webhook;
 use crate::profile::key::Key;
 use crate::profile::render::Context;
+use crate::secret::Secret;
 use crate::settings::Settings;
 use crate::time::{Millis, Period};
 use crate::{Event, Profile};
@@ -29,6 +30,7 @@ pub struct Endpoint {
     url: Arc<Url>,
     uri: Uri,
     headers: HeaderMap,
+    credentials: Vec<Secret>,
 }
 
 impl Endpoint {
@@ -61,6 +63,7 @@ impl Endpoint {
             value.set_sensitive(true);
             headers.insert(name, value);
         }
+        let credentials = credentials(&url, &headers);
         let url = super::without_credentials(url);
         let default_waits = profile.policy.schedule.waits(&settings.ladder);
         Ok(Self {
@@ -74,6 +77,7 @@ impl Endpoint {
             uri: url.as_str().parse().map_err(|_| "its URL is damaged")?,
             url: Arc::new(url),
             headers,
+            credentials,
             profile,
         })
     }
@@ -101,16 +105,23 @@ impl Endpoint {
     /// Masks the stored credentials in a response that repeats them, as debugging pages do. Any token
     /// that can read the history would see them, and the history is not encrypted.
     pub fn mask_credentials(&self, mut response: String) -> String {
-        /// A shorter value is no secret, and is too likely to occur by chance.
-        const SHORTEST: usize = 8;
-        let values = self.headers.values().filter(|value| value.is_sensitive());
-        // In `Bearer abc…`, the last word is the secret, and may be repeated without the first.
-        let secrets = values.filter_map(|value| value.to_str().ok()?.split_whitespace().next_back());
-        for secret in secrets.filter(|secret| secret.len() >= SHORTEST) {
-            response = response.replace(secret, "***");
+        for credential in &self.credentials {
+            response = response.replace(&credential.reveal(), "***");
         }
         response
     }
+}
+
+/// The parts of the URL's credentials and of the stored headers that could be secret. A receiver may
+/// repeat just `abc…` of `Bearer abc…` or `session=abc…; theme=dark`.
+fn credentials(url: &Url, headers: &HeaderMap) -> Vec<Secret> {
+    /// A shorter word is no secret, and is too likely to occur by chance.
+    const SHORTEST: usize = 8;
+    let of_url = percent_decode_str(url.password().unwrap_or(url.username())).decode_utf8_lossy();
+    let values =
+        headers.values().filter(|value| value.is_sensitive()).filter_map(|value| value.to_str().ok());
+    let words = values.flat_map(|value| value.split([' ', ',', ';', '=', '"'])).chain([&*of_url]);
+    words.filter(|word| word.len() >= SHORTEST).map(Secret::new).collect()
 }
 
 fn basic_auth(url: &Url) -> Option<String> {
