@@ -10,11 +10,10 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use hookladder_shared::broker::consumer::{Incoming, Receipt};
-use hookladder_shared::broker::envelope::{self, Envelope};
+use hookladder_shared::broker::envelope;
 use hookladder_shared::broker::publisher::Outgoing;
 use hookladder_shared::event::index::IndexedEvent;
 use hookladder_shared::message::Delivery;
-use hookladder_shared::model::app::Fence;
 use hookladder_shared::node::registry::AppView;
 use hookladder_shared::node::system;
 use hookladder_shared::outage::{lock, persist};
@@ -215,12 +214,6 @@ impl Intake {
             }
         }
         drop(share);
-        // The fence message may have been lost. Then every event would be ahead of it for ever.
-        if !detours.is_empty() && view.app.fence == Some(Fence::Queued) {
-            let namespace = &self.dispatcher.node.settings.namespace;
-            let fence = Envelope::fence(namespace, &view.app.id, view.app.created_at);
-            Box::pin(self.dispatcher.publisher.persist([fence])).await;
-        }
         for (arrival, detour) in detours {
             self.divert(&view.app.id, arrival, detour).await;
         }

@@ -55,8 +55,8 @@ pub fn run(node: Arc<Node>, shutdown: CancellationToken) -> impl Future<Output =
         renewals: Batcher::start(store.clone()),
         limits: Batcher::start(store.clone()),
         lanes: lane::Lanes::new(node.settings.max_open_requests),
-        memory: memory::Memory::new(node.settings.dispatcher_budget),
-        signing: FairSemaphore::new(tokio::runtime::Handle::current().metrics().num_workers(), 1),
+        memory: memory::Memory::new(node.settings.dispatcher_budget.max(8 * node.settings.max_event_bytes)),
+        signing: FairSemaphore::new(node.settings.max_open_requests, 1),
         tasks: TaskTracker::new(),
         node,
     });

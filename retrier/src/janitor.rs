@@ -1,27 +1,45 @@
-//! Keeps all event logs and histories within their age and, together, within `logs_budget`.
+//! Keeps all event logs and histories within their age and, together, within `logs_budget`. On
+//! the same round of the apps, it replaces any fence message that was lost.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use hookladder_shared::broker::envelope::Envelope;
+use hookladder_shared::broker::publisher::Publisher;
+use hookladder_shared::model::app::Fence;
 use hookladder_shared::node::Node;
 use hookladder_shared::outage::persist;
 use hookladder_shared::store::StoreError;
 
 const SHORTEST_PAUSE: Duration = Duration::from_secs(5);
 
-pub async fn run(node: Arc<Node>) {
+pub async fn run(node: Arc<Node>, publisher: Publisher) {
     loop {
         // With very many apps, sweeping still takes only a twentieth of the time.
-        let took = persist(|| sweep(&node)).await;
+        let took = persist(|| sweep(&node, &publisher)).await;
         tokio::time::sleep(SHORTEST_PAUSE.max(took * 20).min(SHORTEST_PAUSE * 60)).await;
     }
 }
 
-async fn sweep(node: &Node) -> Result<Duration, StoreError> {
+/// Until an app's fence has passed, its AMQP events become dead letters. The message is gone if the API
+/// node died before publishing it, or if an older dispatcher took it. One too many does no harm.
+async fn replace_fence(node: &Node, publisher: &Publisher, app_id: &str) {
+    if let Ok(Some(app)) = node.store.app(app_id).await
+        && app.value.fence == Some(Fence::Queued)
+    {
+        // If this fails, the next round tries again.
+        let _ = publisher
+            .publish([Envelope::fence(&node.settings.namespace, app_id, app.value.created_at)])
+            .await;
+    }
+}
+
+async fn sweep(node: &Node, publisher: &Publisher) -> Result<Duration, StoreError> {
     let (store, started) = (&node.store, Instant::now());
     store.catalogue_version().await?;
     let mut apps = Vec::new();
     for app_id in store.app_ids().await? {
+        replace_fence(node, publisher, &app_id).await;
         let sizes = store.sweep(&app_id, usize::MAX).await?;
         apps.push((app_id, sizes.iter().sum(), sizes));
     }

@@ -27,9 +27,9 @@ pub fn run(node: Arc<Node>, shutdown: CancellationToken) -> impl Future<Output =
     let mut chores = JoinSet::new();
     chores.spawn(indexer::run(archive.clone()));
     chores.spawn(replays::run(archive));
-    chores.spawn(quarantine::run(node.clone(), publisher));
+    chores.spawn(quarantine::run(node.clone(), publisher.clone()));
     chores.spawn(recall::run(delays.clone()));
-    chores.spawn(janitor::run(node));
+    chores.spawn(janitor::run(node, publisher));
     async move {
         tokio::select! {
             () = delays.run(&shutdown) => {}

@@ -128,6 +128,21 @@ async fn an_id_that_is_used_again_works_at_once_on_every_dispatcher() {
 }
 
 #[tokio::test]
+async fn a_fence_message_that_was_lost_is_replaced() {
+    let (world, receiver) = (world(), Receiver::answering(200));
+    let (api, amqp) = (world.start_roles(&["api"]).await, world.amqp().await);
+    api.app("acme").await;
+    api.delete("/v1/apps/acme").await.is(204);
+    api.webhook("acme", json!({"url": receiver.url})).await;
+    amqp.take("intake.0").await;
+    let _retrier = world.start_roles(&["retrier"]).await;
+    until("another fence", async || amqp.depth("intake.0").await > 0).await;
+    amqp.publish("acme", plain_event("new")).await;
+    let _dispatcher = world.start_roles(&["dispatcher"]).await;
+    assert_eq!(receiver.nth(1).await.id(), "new");
+}
+
+#[tokio::test]
 async fn the_next_owner_of_an_id_sees_no_dead_letter_or_replay_from_before() {
     let (world, receiver) = (world(), Receiver::answering(500));
     let node = world.start().await;

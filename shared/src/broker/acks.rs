@@ -30,6 +30,8 @@ pub enum Settle {
     /// Acknowledges every open delivery up to this tag.
     AckThrough(u64),
     Requeue(u64),
+    /// The consumer has put this one back itself.
+    AlreadyRequeued(u64),
 }
 
 /// The delivery tags of one channel, which count up from 1.
@@ -57,6 +59,9 @@ impl Ledger {
                 Settle::Requeue(tag) => {
                     self.told.insert(tag);
                     frames.push(*settle);
+                }
+                Settle::AlreadyRequeued(tag) => {
+                    self.told.insert(tag);
                 }
                 Settle::Ack(tag) | Settle::AckThrough(tag) => {
                     self.held.insert(tag, now + PATIENCE);
@@ -123,6 +128,7 @@ async fn send(channel: &Channel, frame: Settle) -> lapin::Result<()> {
         Settle::Ack(tag) => channel.basic_ack(tag, BasicAckOptions { multiple: false }).await,
         Settle::AckThrough(tag) => channel.basic_ack(tag, BasicAckOptions { multiple: true }).await,
         Settle::Requeue(tag) => channel.basic_reject(tag, BasicRejectOptions { requeue: true }).await,
+        Settle::AlreadyRequeued(_) => Ok(()),
     }
 }
 
@@ -148,7 +154,9 @@ mod tests {
                 now += PATIENCE / 5;
                 done.extend_from_slice(round);
                 for frame in ledger.round(&round.iter().map(settle).collect::<Vec<_>>(), now) {
-                    let (Settle::Ack(tag) | Settle::AckThrough(tag) | Settle::Requeue(tag)) = frame;
+                    let (Settle::Ack(tag) | Settle::AckThrough(tag) | Settle::Requeue(tag)) = frame else {
+                        unreachable!("{frame:?} is no frame");
+                    };
                     prop_assert!(open.remove(&tag) && done.contains(&tag));
                     if frame == Settle::AckThrough(tag) {
                         prop_assert!(open.range(..tag).all(|t| done.contains(t) && !t.is_multiple_of(7)));

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
+use futures_util::future::try_join_all;
 use lapin::message::Delivery;
+use lapin::options::BasicRejectOptions;
 use lapin::types::{FieldTable, ShortString};
 use lapin::{BasicProperties, Channel, Connection, ErrorKind};
 use tokio::sync::mpsc;
@@ -284,8 +286,11 @@ impl Session {
             Ok::<_, BrokerError>(())
         };
         tokio::try_join!(cancel, drain)?;
+        // They must be back before the next subscription, or later messages would overtake them.
+        let requeue = |tag: &u64| self.channel.basic_reject(*tag, BasicRejectOptions { requeue: true });
+        timed(try_join_all(self.overflow.iter().map(requeue))).await?;
         for tag in self.overflow.drain(..) {
-            let _ = self.acks.send(Settle::Requeue(tag));
+            let _ = self.acks.send(Settle::AlreadyRequeued(tag));
         }
         Ok(())
     }

@@ -98,14 +98,15 @@ impl Prefetch {
         self.wanted
     }
 
-    /// Counts a message, or returns `None` if it does not fit. One message alone always fits.
+    /// Counts a message, or returns `None` if it does not fit. While half of the budget is free
+    /// any message fits, so the first one of each subscription is never put back.
     pub fn admit(&mut self, body_bytes: usize) -> Option<Counted> {
         let bytes = body_bytes + MESSAGE_OVERHEAD;
         self.round.messages += 1;
         self.round.bytes += bytes;
         self.round.largest = self.round.largest.max(bytes);
         let held = self.in_hand.bytes.load(Relaxed);
-        if held > 0 && held + bytes > self.in_hand.max_bytes {
+        if held > self.in_hand.max_bytes / 2 && held + bytes > self.in_hand.max_bytes {
             let round = std::mem::take(&mut self.round);
             self.wanted = self.wanted.min(self.fitting(round.largest));
             return None;

@@ -98,7 +98,7 @@ settings! {
     shards: usize = "1", count(1..=64);
     /// Most events that a dispatcher holds from each intake queue
     prefetch: usize = "2048", count(1..=65_535);
-    /// Most bytes of events that one dispatcher holds in memory
+    /// Most bytes of events that one dispatcher holds in memory; at least eight times `max_event_bytes` is used
     dispatcher_budget: usize = "128MiB", size(1 << 20..=1 << 40);
     /// Most requests that one dispatcher opens to a webhook that sets no `max_in_flight`
     max_concurrency: usize = "256", count(1..=10_000);
