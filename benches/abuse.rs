@@ -127,14 +127,15 @@ async fn filters() {
     scene.measure("filters", scene.repeat(1, "POST", &format!("{APP}/events"), &event)).await;
 }
 
-/// One event of 1 MiB for 1,000 webhooks that hang, through its timeouts and the writing of its retries.
+/// One event of 1 MiB for 1,000 webhooks that hang, until each has had its first retry.
 async fn fanout() {
     let scene = Scene::new(HANG).await;
     scene.add_webhooks(1000, json!({})).await;
     let abuse = async {
         scene.publish(event_of(1 << 20)).await;
-        let amqp = scene.stage.world.amqp().await;
-        wait("every retry to be parked", async || amqp.depth("delay.1m").await >= 1000).await;
+        let timeouts = async || scene.node.metric(r#"attempts_total{outcome="timeout"}"#).await;
+        wait("two attempts at each webhook", async || timeouts().await >= 2000.0).await;
+        sleep(MEASURED).await;
     };
     scene.measure("fanout", abuse).await;
 }

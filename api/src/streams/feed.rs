@@ -57,8 +57,10 @@ pub struct Feeds {
     feeds: Arc<Mutex<HashMap<String, Weak<Feed>>>>,
     live_room: Arc<FairSemaphore>,
     pub catch_up_room: FairSemaphore,
-    /// Thousands of an app's clients can wake at once. They take turns to ask Redis, and to send.
+    /// Thousands of an app's clients can wake at once. They take turns to ask Redis a small
+    /// question, to read a page of the log, and to send.
     pub redis_turns: FairSemaphore,
+    pub catch_up_turns: FairSemaphore,
     pub sending_turns: FairSemaphore,
 }
 
@@ -87,6 +89,7 @@ impl Feeds {
             live_room: Arc::new(FairSemaphore::new(FRAME_BYTES, FRAME_BYTES_PER_APP)),
             catch_up_room: FairSemaphore::new(FRAME_BYTES, FRAME_BYTES_PER_APP),
             redis_turns: FairSemaphore::new(node.settings.max_streams, 2),
+            catch_up_turns: FairSemaphore::new(node.settings.max_streams, 2),
             sending_turns: FairSemaphore::new(node.settings.max_streams, 16),
             node,
         }

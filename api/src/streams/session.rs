@@ -9,7 +9,6 @@ use hookladder_shared::event::pattern;
 use hookladder_shared::model::Invalid;
 use hookladder_shared::model::token::Scope;
 use hookladder_shared::node::registry::AppView;
-use hookladder_shared::shares::Permits;
 use hookladder_shared::store::log::{Direction, PageSize};
 use hookladder_shared::time::{self, Millis};
 use serde::Deserialize;
@@ -75,11 +74,16 @@ pub struct Session {
     behind: bool,
     /// Whether the credentials need checking again.
     needs_auth_check: bool,
-    /// Room for the next page of the log, and its size in bytes, if the session had to wait for it.
-    reserved: Option<(usize, Permits)>,
+    /// The size of the next page of the log, if there was no room for it when it was last read.
+    awaited_bytes: usize,
     expires_at: Option<Millis>,
     heartbeat_at: Instant,
     _connection: Option<Arc<InUse>>,
+}
+
+async fn newest_sequence(api: &Api, app_id: &str) -> Result<u64> {
+    let _turn = api.feeds.redis_turns.acquire(app_id, 1).await;
+    Ok(api.node.store.read_log(app_id, Direction::After(u64::MAX), PageSize::of_entries(0)).await?.newest)
 }
 
 impl FromRequestParts<Arc<Api>> for Session {
@@ -104,16 +108,9 @@ impl FromRequestParts<Arc<Api>> for Session {
 
         // Subscribed first, so that nothing falls between the position and the feed.
         let subscription = api.feeds.subscribe(&listener.app_id)?;
-        let _turn = api.feeds.redis_turns.acquire(&listener.app_id, 1).await;
         let position = match &resume {
             Some(id) => id.trim().parse().unwrap_or(u64::MAX),
-            None => {
-                api.node
-                    .store
-                    .read_log(&listener.app_id, Direction::After(u64::MAX), PageSize::of_entries(0))
-                    .await?
-                    .newest
-            }
+            None => newest_sequence(api, &listener.app_id).await?,
         };
         Ok(Self {
             api: api.clone(),
@@ -125,7 +122,7 @@ impl FromRequestParts<Arc<Api>> for Session {
             behind: resume.is_some(),
             // A revocation between the check above and the subscription sent this client no notice.
             needs_auth_check: true,
-            reserved: None,
+            awaited_bytes: 0,
             expires_at,
             heartbeat_at: Instant::now() + HEARTBEAT,
             _connection: parts.extensions.get().cloned(),
@@ -208,7 +205,7 @@ impl Session {
 
     async fn read_page(&self) -> Result<Page> {
         let (node, app_id) = (&self.api.node, &self.listener.app_id);
-        let turn = self.api.feeds.redis_turns.acquire(app_id, 1).await;
+        let turn = self.api.feeds.catch_up_turns.acquire(app_id, 1).await;
         let (page, gap) = node.store.resume_log(app_id, self.position, feed::PAGE).await?;
         let frames = frame::render(node, &self.view, page.entries).await?;
         if !frames.is_empty() {
@@ -223,23 +220,33 @@ impl Session {
     }
 
     async fn catch_up(&mut self) -> Result<Option<Output>> {
+        let (api, app_id) = (self.api.clone(), self.listener.app_id.clone());
+        // A client that is not behind after all need not queue with those that are.
+        if newest_sequence(&api, &app_id).await? == self.position {
+            self.behind = false;
+            return Ok(None);
+        }
+        let room = &api.feeds.catch_up_room;
+        let mut awaited_room = None;
+        if self.awaited_bytes > 0 {
+            awaited_room = Some(room.acquire(&app_id, self.awaited_bytes).await);
+            // The wait may have been long.
+            self.check().await?;
+        }
         let Page { frames, oldest, newest, gap } = self.read_page().await?;
         // The log is found by the app's id, which may have a new owner since the last check.
-        let view = self.api.node.registry.current(&self.listener.app_id).await?;
+        let view = api.node.registry.current(&app_id).await?;
         if view.is_none_or(|view| view.app.created_at != self.view.app.created_at) {
             return Err(Problem::not_found("app"));
         }
-        let (app_id, size) = (&self.listener.app_id, frame::size(&frames));
-        let room = &self.api.feeds.catch_up_room;
-        let reserved = self.reserved.take().filter(|(bytes, _)| *bytes >= size).map(|(_, room)| room);
-        let Some(room_for_frames) = reserved.or_else(|| room.try_acquire(app_id, size)) else {
+        let size = frame::size(&frames);
+        let awaited_room = awaited_room.filter(|_| size <= self.awaited_bytes);
+        let Some(room_for_frames) = awaited_room.or_else(|| room.try_acquire(&app_id, size)) else {
             // Waiting with the page in hand would defeat the limit, so it is read again afterwards.
-            drop(frames);
-            self.reserved = Some((size, room.acquire(app_id, size).await));
-            // The wait may have been long.
-            self.needs_auth_check = true;
+            self.awaited_bytes = size;
             return Ok(None);
         };
+        self.awaited_bytes = 0;
         let frames = frame::holding(room_for_frames, frames);
         if gap {
             self.position = oldest - 1;
