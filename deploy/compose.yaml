@@ -20,7 +20,8 @@ services:
     restart: unless-stopped
 
   rabbitmq:
-    image: rabbitmq:4
+    # RabbitMQ upgrades only one minor version at a time, so the tag must not move by itself.
+    image: rabbitmq:4.2
     # The data folder is named after the host, so the name must not change.
     hostname: rabbitmq
     environment:
@@ -32,7 +33,7 @@ services:
     restart: unless-stopped
 
   redis:
-    image: redis:7
+    image: redis:7.4
     command: [redis-server, --appendonly, "yes", --maxmemory-policy, noeviction, --requirepass, "${SERVICE_PASSWORD:?}"]
     volumes: ["redis:/data"]
     restart: unless-stopped

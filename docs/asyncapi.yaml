@@ -43,6 +43,7 @@ operations:
 components:
   messages:
     event:
+      description: The body may be compressed with gzip.
       headers:
         type: object
         properties:
@@ -56,10 +57,10 @@ components:
       type: object
       required: [type, data]
       properties:
-        type: {type: string, maxLength: 255, pattern: '^[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*$'}
+        type: {type: string, maxLength: 255, pattern: '^[A-Za-z0-9_-]+(([./:]|::)[A-Za-z0-9_-]+)*$'}
         data: {description: Any JSON. Receivers get it as it is spelled.}
         id:
-          type: string
+          type: [string, integer]
           pattern: "^[A-Za-z0-9_:-]{1,128}$"
           description: The idempotency key within the app. Without it, the message id is used, or one is assigned.
         occurred_at: {type: [string, number], description: RFC 3339 or Unix seconds.}

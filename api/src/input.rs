@@ -6,13 +6,15 @@ use std::time::Duration;
 use axum::body::{BodyDataStream, HttpBody};
 use axum::extract::{FromRequest, FromRequestParts, Path, Query, Request};
 use axum::http::Method;
-use axum::http::header::EXPECT;
+use axum::http::header::{CONTENT_ENCODING, EXPECT};
 use axum::http::request::Parts;
 use futures_util::StreamExt;
+use hookladder_shared::compression::{self, InflateError};
 use hookladder_shared::shares::{self, Reservation};
 use hookladder_shared::text;
-use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
 use tokio::time::timeout;
 
 use crate::Api;
@@ -21,6 +23,8 @@ use crate::problem::{Code, Problem, Result};
 use crate::shares::{SMALL_BODY, Visit};
 
 const MANAGEMENT_BODY: usize = 1 << 20;
+/// No deflate stream grows by more.
+const MAX_COMPRESSION_RATIO: usize = 1032;
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 const LONGEST_UPLOAD: Duration = Duration::from_secs(60);
 
@@ -50,6 +54,7 @@ impl Bytes {
         loop {
             let pause = deadline.min(tokio::time::Instant::now() + LONGEST_PAUSE);
             let Some(chunk) = tokio::time::timeout_at(pause, chunks.next()).await.map_err(too_slow)? else {
+                body.inflate(api, &visit, &parts, limit)?;
                 visit.count_bytes(&api.shares, body.bytes.len());
                 Caller::confirm(&parts, api).await?;
                 return Ok(body);
@@ -69,14 +74,37 @@ impl Bytes {
         }
     }
 
-    /// The body as `T`, whatever its content type says. An empty body is `{}`.
+    /// Replaces a compressed body with what it holds.
+    fn inflate(&mut self, api: &Api, visit: &Visit, parts: &Parts, limit: usize) -> Result<()> {
+        if !compression::is_compressed(&self.bytes) {
+            // Brotli has no first bytes to know it by.
+            let is_brotli = parts.headers.get(CONTENT_ENCODING).is_some_and(|encoding| encoding == "br");
+            return match is_brotli && text::decode(&self.bytes).is_err() {
+                true => Err(InflateError::Unsupported("Brotli").into()),
+                false => Ok(()),
+            };
+        }
+        // Room for the most that it can inflate to comes first, and what it does not need goes back.
+        let (most, mut share) =
+            (limit.min(self.bytes.len() * MAX_COMPRESSION_RATIO), visit.buffer(&api.shares));
+        self.share = None;
+        if !share.try_grow(most) {
+            return Err(visit.out_of_memory());
+        }
+        self.bytes = shares::compute(most, || compression::inflate(&self.bytes, limit))?.unwrap_or_default();
+        share.shrink_to(self.bytes.len());
+        self.share = Some(share);
+        Ok(())
+    }
+
+    /// The body as `T`, whatever its content type says. An empty body is `{}`, and so is `[]`.
     pub fn json<T: DeserializeOwned>(&self) -> Result<T> {
         shares::compute(self.bytes.len(), || self.parse())
     }
 
     fn parse<T: DeserializeOwned>(&self) -> Result<T> {
         let text = text::decode(&self.bytes).map_err(|error| Code::MalformedJson.because(error))?;
-        let text = Some(text.trim_start()).filter(|text| !text.is_empty()).unwrap_or("{}");
+        let text = Some(text.trim()).filter(|text| !["", "[]"].contains(text)).unwrap_or("{}");
         let malformed =
             |cause: &dyn std::fmt::Display| Code::MalformedJson.because(format!("malformed JSON: {cause}"));
         if !text.starts_with('{') {
@@ -118,6 +146,49 @@ impl<T: DeserializeOwned> FromRequest<Arc<Api>> for Body<T> {
 
     async fn from_request(request: Request, api: &Arc<Api>) -> Result<Self> {
         Bytes::read(api, request, MANAGEMENT_BODY).await?.json().map(Self)
+    }
+}
+
+/// A body that may be what a GET answered, with some fields edited.
+pub struct Edited(Map<String, Value>);
+
+impl FromRequest<Arc<Api>> for Edited {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, api: &Arc<Api>) -> Result<Self> {
+        Bytes::read(api, request, MANAGEMENT_BODY).await?.json().map(Self)
+    }
+}
+
+impl Edited {
+    pub fn get(&self, field: &str) -> Option<&Value> {
+        self.0.get(field)
+    }
+
+    pub fn remove(&mut self, field: &str) {
+        self.0.remove(field);
+    }
+
+    /// The body as `T`, less its `read_only` fields. Those must be as they are in `current`.
+    pub fn into_change<T: DeserializeOwned>(
+        mut self,
+        read_only: &[&str],
+        current: &impl Serialize,
+    ) -> Result<T> {
+        let current = json!(current);
+        for field in read_only {
+            let Some(given) = self.0.remove(*field) else { continue };
+            // Every write moves this time on, so a client that writes twice has an earlier one.
+            let was_read_earlier =
+                *field == "updated_at" && given.is_i64() && given.as_i64() <= current[field].as_i64();
+            if given != current[field] && !was_read_earlier {
+                return Err(Code::InvalidRequest
+                    .because(format!("`{field}` is read-only, and differs from its present value")));
+            }
+        }
+        serde_path_to_error::deserialize(Value::Object(self.0)).map_err(|error| {
+            Code::InvalidRequest.because(describe(&error.path().to_string(), &error.inner().to_string()))
+        })
     }
 }
 

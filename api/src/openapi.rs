@@ -1,5 +1,6 @@
 //! The OpenAPI document: the handlers' own descriptions, and what is the same for all of them.
 
+use axum::http::StatusCode;
 use serde_json::{Value, json};
 use utoipa::OpenApi;
 
@@ -26,6 +27,12 @@ pub fn complete(document: &utoipa::openapi::OpenApi, aliases: &[(&str, &str)]) -
     };
     for (path, item) in paths.iter_mut() {
         for operation in item.as_object_mut().into_iter().flat_map(|item| item.values_mut()) {
+            for (status, response) in operation["responses"].as_object_mut().into_iter().flatten() {
+                if response["description"].as_str().is_none_or(str::is_empty) {
+                    let status = status.parse::<StatusCode>().ok();
+                    response["description"] = status.and_then(|status| status.canonical_reason()).into();
+                }
+            }
             operation["responses"]["4XX"] = problem("The request was refused.");
             operation["responses"]["5XX"] =
                 problem("Most often a 503: a service is away, and `Retry-After` says when to try again.");

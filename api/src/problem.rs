@@ -6,6 +6,7 @@ use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use hookladder_shared::archive::ArchiveError;
 use hookladder_shared::broker::BrokerError;
+use hookladder_shared::compression::InflateError;
 use hookladder_shared::event::InvalidEvent;
 use hookladder_shared::model::Invalid;
 use hookladder_shared::model::keyring::KeyError;
@@ -159,6 +160,16 @@ impl From<InvalidEvent> for Problem {
             InvalidEvent::TooLarge(_) => Code::TooLarge,
             InvalidEvent::Malformed(_) => Code::MalformedJson,
             _ => Code::InvalidEvent,
+        }
+        .because(error)
+    }
+}
+
+impl From<InflateError> for Problem {
+    fn from(error: InflateError) -> Self {
+        match error {
+            InflateError::TooLarge(_) => Code::TooLarge,
+            InflateError::Damaged | InflateError::Unsupported(_) => Code::MalformedJson,
         }
         .because(error)
     }

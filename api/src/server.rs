@@ -1,7 +1,8 @@
 //! Accepts connections so that slow or idle clients cannot crowd out the others.
 
 use std::collections::BTreeMap;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::io::ErrorKind;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -26,8 +27,21 @@ const IDLE: Duration = Duration::from_secs(75);
 /// After shutdown, time for a connection to finish its response.
 const LAST_RESPONSE: Duration = Duration::from_secs(10);
 
+/// `[::]` means every address of both families, or of IPv4 alone on a machine without IPv6.
 pub fn bind(address: SocketAddr) -> std::io::Result<TcpListener> {
+    match bind_exactly(address) {
+        Err(error) if address.ip() == Ipv6Addr::UNSPECIFIED && error.kind() != ErrorKind::AddrInUse => {
+            bind_exactly((Ipv4Addr::UNSPECIFIED, address.port()).into())
+        }
+        result => result,
+    }
+}
+
+fn bind_exactly(address: SocketAddr) -> std::io::Result<TcpListener> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+    if address.is_ipv6() {
+        socket2::SockRef::from(&socket).set_only_v6(false)?;
+    }
     socket.set_reuseaddr(true)?;
     socket.bind(address)?;
     socket.listen(4096)

@@ -116,3 +116,15 @@ tests:
             exp_annotations:
               summary: "Messages could not be read (quarantined)."
               runbook: "docs/monitoring.md#hookladdermessagessetaside"
+  - interval: 15s
+    input_series:
+      - {series: 'hookladder_redis_errors_total', values: 0x10 40x30 41+10x40}
+    alert_rule_test:
+      - {alertname: HookladderRedisErrors, eval_time: 6m, exp_alerts: []}
+      - alertname: HookladderRedisErrors
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: "Calls to Redis keep failing, so some or all deliveries have stopped."
+              runbook: "docs/monitoring.md#hookladderrediserrors"

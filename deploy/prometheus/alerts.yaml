@@ -16,6 +16,13 @@ groups:
         annotations:
           summary: "A node cannot use {{ $labels.service }}."
           runbook: "docs/monitoring.md#hookladderserviceunreachable"
+      - alert: HookladderRedisErrors
+        expr: sum by (namespace) (rate(hookladder_redis_errors_total[1m])) > 0
+        for: 3m
+        labels: {severity: critical}
+        annotations:
+          summary: "Calls to Redis keep failing, so some or all deliveries have stopped."
+          runbook: "docs/monitoring.md#hookladderrediserrors"
       - alert: HookladderIntakeBacklog
         expr: max by (namespace, queue) (hookladder_queue_messages{queue=~"intake.*"}) > 10000
         for: 10m

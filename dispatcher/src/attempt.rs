@@ -77,7 +77,7 @@ async fn try_make(dispatcher: &Dispatcher, flight: &Flight) -> Result<Attempted,
         let mut traceparent = delivery.traceparent.clone();
         let span = traces::follow(&mut traceparent, || span(delivery, &delivery_id));
         if let Some(Ok(traceparent)) = traceparent.as_deref().map(str::parse) {
-            request.headers_mut().insert("traceparent", traceparent);
+            request.headers.insert("traceparent", traceparent);
         }
 
         let started = Instant::now();

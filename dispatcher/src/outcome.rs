@@ -33,10 +33,7 @@ pub struct Postponement {
 /// Why `result` is not a success.
 pub fn describe(result: &Result<Reply, Failure>) -> String {
     match result {
-        Ok(Reply { status: status @ 300..400, .. }) => {
-            format!("the receiver answered {status}; redirects are not followed")
-        }
-        Ok(reply) => format!("the receiver answered {}", reply.status),
+        Ok(reply) => reply.describe(),
         Err(failure) => failure.to_string(),
     }
 }
@@ -70,7 +67,12 @@ mod tests {
     use super::*;
 
     fn decide_standard(status: u16, retry_after: Option<u64>, attempt: u32) -> Outcome {
-        let reply = Reply { status, retry_after: retry_after.map(Duration::from_secs), body: String::new() };
+        let reply = Reply {
+            status,
+            retry_after: retry_after.map(Duration::from_secs),
+            body: String::new(),
+            redirect: None,
+        };
         let waits = [10, 60].map(|seconds| Period(Duration::from_secs(seconds)));
         decide(&Ok(reply), &Profile::builtin("standard").unwrap().policy, &waits, attempt, 0.0)
     }

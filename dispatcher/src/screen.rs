@@ -3,6 +3,7 @@
 use hookladder_shared::broker::consumer::{Incoming, Origin, Receipt};
 use hookladder_shared::broker::envelope::Envelope;
 use hookladder_shared::broker::publisher::Outgoing;
+use hookladder_shared::compression::{self, InflateError};
 use hookladder_shared::event::InvalidEvent;
 use hookladder_shared::message::{DeadLetter, UNKNOWN_APP};
 use hookladder_shared::model::event_type::Catalogue;
@@ -139,7 +140,11 @@ fn read(
         // It was within the limit when accepted, before it gained an id and became UTF-8.
         limits.max_bytes = limits.max_bytes * 2 + 1024;
     }
-    let mut event = Event::parse(body, limits)?;
+    let inflated = compression::inflate_as_stated(body, limits.max_bytes).map_err(|error| match error {
+        InflateError::TooLarge(limit) => InvalidEvent::TooLarge(limit),
+        error => InvalidEvent::Malformed(error.to_string()),
+    })?;
+    let mut event = Event::parse(inflated.as_deref().unwrap_or(body), limits)?;
     if !envelope.checked {
         catalogue.check(&event)?;
     }

@@ -34,7 +34,7 @@ pub struct RabbitMq {
     pub epmd_port: u16,
     pub url: String,
     environment: Vec<(&'static str, OsString)>,
-    folder: PathBuf,
+    pub folder: PathBuf,
     /// Last, so that it is dropped after the node.
     _epmd: Option<Process>,
 }

@@ -17,7 +17,7 @@
 
 use hookladder_shared::broker::envelope::{self, Envelope};
 use hookladder_shared::broker::names::Namespace;
-use hookladder_shared::broker::probe::exchange_exists;
+use hookladder_shared::broker::probe::exchange_is_missing;
 use hookladder_shared::broker::publisher::Publisher;
 use hookladder_shared::broker::{Broker, BrokerError, timed};
 pub use hookladder_shared::event::{Event, InvalidEvent, Limits};
@@ -115,7 +115,7 @@ impl Producer {
         let namespace = options.namespace.as_deref().map(str::parse::<Namespace>).transpose();
         let namespace = namespace.map_err(invalid("namespace"))?.unwrap_or_default();
         let connection = broker.connect("producer").await?;
-        if !timed(exchange_exists(&connection, namespace.events())).await? {
+        if timed(exchange_is_missing(&connection, namespace.events())).await? {
             return Err(Error::NotSetUp(namespace.events().to_string()));
         }
         let publisher = Publisher::start(broker, Link::new("rabbitmq", "producer"), None);

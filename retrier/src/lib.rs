@@ -8,6 +8,7 @@ mod janitor;
 mod quarantine;
 mod recall;
 mod replays;
+mod retention;
 
 use std::sync::Arc;
 
@@ -26,6 +27,7 @@ pub fn run(node: Arc<Node>, shutdown: CancellationToken) -> impl Future<Output =
     // These keep their progress in the services and can be dropped at any moment.
     let mut chores = JoinSet::new();
     chores.spawn(indexer::run(archive.clone()));
+    chores.spawn(retention::run(archive.clone()));
     chores.spawn(replays::run(archive));
     chores.spawn(quarantine::run(node.clone(), publisher.clone()));
     chores.spawn(recall::run(delays.clone()));

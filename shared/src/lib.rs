@@ -10,6 +10,8 @@ pub mod profile;
 #[doc(hidden)]
 pub mod ids;
 #[doc(hidden)]
+pub mod lenient;
+#[doc(hidden)]
 pub mod secret;
 #[doc(hidden)]
 pub mod text;
@@ -26,6 +28,9 @@ pub mod outage;
 #[cfg(feature = "server")]
 #[doc(hidden)]
 pub mod archive;
+#[cfg(feature = "server")]
+#[doc(hidden)]
+pub mod compression;
 #[cfg(feature = "server")]
 #[doc(hidden)]
 pub mod message;

@@ -80,21 +80,28 @@ impl Reservation {
         }
         true
     }
-}
 
-impl Drop for Reservation {
-    fn drop(&mut self) {
-        if self.amount == 0 {
+    /// Frees whatever it holds beyond `amount`.
+    pub fn shrink_to(&mut self, amount: usize) {
+        let freed = self.amount.saturating_sub(amount);
+        if freed == 0 {
             return;
         }
+        self.amount -= freed;
         let mut reserved = lock(&self.quota.0.reserved);
-        reserved.in_all -= self.amount;
+        reserved.in_all -= freed;
         if let Some(own) = reserved.by_app.get_mut(&self.app) {
-            *own -= self.amount;
+            *own -= freed;
             if *own == 0 {
                 reserved.by_app.remove(&self.app);
             }
         }
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        self.shrink_to(0);
     }
 }
 

@@ -4,6 +4,7 @@
 
 mod amqp;
 mod api;
+pub mod dns;
 pub mod faults;
 mod node;
 pub mod proxy;

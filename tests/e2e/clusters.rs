@@ -38,7 +38,7 @@ fn reluctant() -> (Receiver, impl Fn() -> usize) {
 }
 
 /// Uses everything that touches a service: deliveries, retries, streams, dead letters and replays.
-async fn exercise(node: &Node, app: &str) {
+pub async fn exercise(node: &Node, app: &str) {
     let receiver = Receiver::with(|_, earlier| if earlier < 2 { 500 } else { 200 }.into());
     let webhook =
         node.webhook(app, json!({"url": receiver.url, "retry_schedule": [0.2], "rate_limit": 50})).await;
@@ -117,8 +117,8 @@ async fn sentinel_promotes_a_replica_and_everything_goes_on() {
     exercise(&node, "after").await;
 }
 
-#[tokio::test]
-async fn a_redis_cluster_serves_apps_on_all_its_nodes() {
+/// Three primaries, and a world on them.
+async fn redis_cluster() -> (Vec<Redis>, World) {
     let mut servers: Vec<(Redis, String)> = Vec::new();
     for slots in [["0", "5000"], ["5001", "11000"], ["11001", "16383"]] {
         let bus = free_port().unwrap().to_string();
@@ -131,15 +131,70 @@ async fn a_redis_cluster_serves_apps_on_all_its_nodes() {
         }
         servers.push((server, bus));
     }
-    for (server, _) in &servers {
+    let servers: Vec<Redis> = servers.into_iter().map(|(server, _)| server).collect();
+    for server in &servers {
         until("the cluster", async || ask::<String>(server, &["CLUSTER", "INFO"]).await.contains("state:ok"))
             .await;
     }
-    let hosts: Vec<_> = servers.iter().map(|(server, _)| format!("127.0.0.1:{}", server.port)).collect();
-    let world = world().with("REDIS_URL", format!("redis+cluster://:{PASSWORD}@{}", hosts.join(",")));
+    let hosts: Vec<_> = servers.iter().map(|server| format!("127.0.0.1:{}", server.port)).collect();
+    (servers, world().with("REDIS_URL", format!("redis+cluster://:{PASSWORD}@{}", hosts.join(","))))
+}
+
+#[tokio::test]
+async fn a_busy_apps_slot_is_moved_to_another_node_and_its_deliveries_go_on() {
+    let ((servers, world), receiver) = (redis_cluster().await, Receiver::answering(200));
+    let (node, amqp) = (world.start().await, world.amqp().await);
+    // The slot of `b` is 3300. It becomes the lowest of its node, which is the one that a reshard moves.
+    let [source, target, _] = &servers[..] else { unreachable!() };
+    let target_id: String = ask(target, &["CLUSTER", "MYID"]).await;
+    let reshard = async |slots: &str| {
+        let mut cli = std::process::Command::new(Redis::program().unwrap().with_file_name("redis-cli"));
+        cli.env("REDISCLI_AUTH", PASSWORD).args([
+            "--cluster",
+            "reshard",
+            &format!("127.0.0.1:{}", source.port),
+        ]);
+        cli.args([
+            "--cluster-from",
+            &ask::<String>(source, &["CLUSTER", "MYID"]).await,
+            "--cluster-to",
+            &target_id,
+        ]);
+        cli.args(["--cluster-slots", slots, "--cluster-pipeline", "100", "--cluster-yes"]);
+        tools::run(cli, "").await
+    };
+    reshard("3300").await;
+    let webhook = node.webhook("b", json!({"url": receiver.url})).await;
+    let fill = "for n = 1, 170000 do redis.call('SET', KEYS[1] .. n, n) end";
+    ask::<()>(source, &["EVAL", fill, "1", &format!("{}:{{b}}:e:", world.namespace)]).await;
+    node.emit("b", "before").await;
+    receiver.gets(1).await;
+
+    let (mut published, has_ended) = (1, std::cell::Cell::new(false));
+    let load = async {
+        let mut ticks = tokio::time::interval(std::time::Duration::from_millis(50));
+        while !has_ended.get() {
+            assert!(published < 1200, "the reshard does not end");
+            ticks.tick().await;
+            amqp.publish("b", awkward_event(&format!("e{published}"))).await;
+            published += 1;
+        }
+    };
+    tokio::join!(load, async {
+        reshard("1").await;
+        has_ended.set(true);
+    });
+    assert_eq!(ask::<usize>(source, &["CLUSTER", "COUNTKEYSINSLOT", "3300"]).await, 0);
+    node.deliveries(&webhook, "succeeded", published).await;
+    assert_eq!(node.list("/v1/apps/b/events", "events").await.len(), published);
+}
+
+#[tokio::test]
+async fn a_redis_cluster_serves_apps_on_all_its_nodes() {
+    let (servers, world) = redis_cluster().await;
     let node = world.start().await;
     // Their slots are 3300, 7365 and 15495.
-    for (app, (server, _)) in ["b", "c", "a"].into_iter().zip(&servers) {
+    for (app, server) in ["b", "c", "a"].into_iter().zip(&servers) {
         exercise(&node, app).await;
         assert!(ask::<bool>(server, &["EXISTS", &format!("{}:{{{app}}}:gone", world.namespace)]).await);
     }

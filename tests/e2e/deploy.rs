@@ -91,7 +91,7 @@ async fn each_deployments_own_arguments_and_environment_run_and_deliver() {
                 container["ports"].as_array().unwrap().iter().find(|port| port["name"] == probe["port"]);
             assert_eq!(
                 value("HOOKLADDER_METRICS_LISTEN"),
-                format!("0.0.0.0:{}", port.unwrap()["containerPort"])
+                format!("[::]:{}", port.unwrap()["containerPort"])
             );
             let ask = async || node.probes.request("GET", text(&probe["path"])).send().await;
             until("the probe to pass", async || ask().await.is_ok_and(|reply| reply.status() == 200)).await;

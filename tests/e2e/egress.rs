@@ -53,7 +53,10 @@ async fn deliveries_go_through_the_egress_proxy_and_the_guard_still_checks_them(
 
 #[tokio::test]
 async fn a_request_has_the_same_headers_with_a_proxy_and_without() {
-    for proxied in [false, true] {
+    let cases = [("standard", "webhook-id: one"), ("identsphere", "Webhook-Id: one")];
+    for (proxied, (profile, own_header)) in
+        [false, true].into_iter().flat_map(|proxied| cases.map(|case| (proxied, case)))
+    {
         let (mut world, listener) = (world(), hookladder_testkit::listen());
         let address = listener.local_addr().unwrap();
         if proxied {
@@ -61,8 +64,9 @@ async fn a_request_has_the_same_headers_with_a_proxy_and_without() {
         }
         let node = world.start().await;
         let url = format!("http://{address}/hook?a=1");
-        node.webhook("acme", json!({"url": format!("{url}#part"), "headers": {"accept": "text/plain"}}))
-            .await;
+        let fields =
+            json!({"url": format!("{url}#part"), "profile": profile, "headers": {"accept": "text/plain"}});
+        node.webhook("acme", fields).await;
         node.emit("acme", "one").await;
         let read = async { read_head(&mut listener.accept().await.unwrap().0).await };
         let head = tokio::time::timeout(hookladder_testkit::PATIENCE, read).await.unwrap();
@@ -73,8 +77,12 @@ async fn a_request_has_the_same_headers_with_a_proxy_and_without() {
             "User-Agent: Hookladder/",
             "Accept: text/plain",
             "Content-Length: ",
-            "Webhook-Id: one",
+            own_header,
         ] {
+            // A profile that spells its own names in lower case gets all of them so.
+            let (name, value) = line.split_once(':').unwrap();
+            let line =
+                if profile == "standard" { format!("{}:{value}", name.to_lowercase()) } else { line.into() };
             assert!(head.contains(&format!("\r\n{line}")), "{line} in {head}");
         }
         assert!(!head.contains("*/*"), "{head}");

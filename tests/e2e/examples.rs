@@ -16,7 +16,14 @@ async fn each_example_publishes_and_fails_without_a_confirm() {
         // `cargo test` builds the examples beside the binary.
         let rust = Command::new(std::path::Path::new(BINARY).with_file_name("examples").join("publish"));
         let curl = Command::new(project().join("examples/publish/publish.sh"));
+        let script = |interpreter: &str, name: &str| {
+            let mut command = Command::new(interpreter);
+            command.arg(project().join("examples/publish").join(name));
+            command
+        };
         let mut all = [
+            script("php", "publish.php"),
+            script("ruby", "publish.rb"),
             tools::python("examples/publish/publish.py"),
             tools::node("examples/publish/publish.cjs"),
             rust,

@@ -4,6 +4,7 @@
 mod access;
 mod catalogue;
 mod changes;
+mod clients;
 mod clusters;
 mod commands;
 mod config_file;
@@ -26,8 +27,10 @@ mod poison;
 mod portal;
 mod profiles;
 mod publishing;
+mod receivers;
 mod responses;
 mod retries;
+mod services;
 mod settings;
 mod shares;
 mod streams;

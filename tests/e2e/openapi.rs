@@ -22,6 +22,15 @@ async fn the_committed_document_is_the_one_that_is_served() {
 }
 
 #[tokio::test]
+async fn the_served_document_is_valid_openapi() {
+    let world = world();
+    let served = world.start_roles(&["api"]).await.get("/v1/openapi.json").await.text;
+    let mut validator = tools::python_tool("openapi-spec-validator");
+    validator.arg(world.write("openapi.json", served));
+    assert!(tools::run(validator, "").await.ends_with("OK\n"));
+}
+
+#[tokio::test]
 async fn schemathesis_finds_no_server_error_and_no_mismatch() {
     // Generated URLs must lead nowhere: names go to a DNS port where nothing listens, and whatever
     // is sent all the same goes to a proxy that refuses it.

@@ -5,6 +5,21 @@ use hookladder_testkit::{Node, listen};
 use crate::*;
 
 #[tokio::test]
+async fn the_charts_listen_address_takes_ipv4_and_where_there_is_any_ipv6() {
+    let (world, port) = (world(), hookladder_testkit::services::free_port().unwrap());
+    let node = hookladder_testkit::Node::spawn(world.command(&[
+        "serve",
+        "api",
+        "--listen",
+        &format!("[::]:{port}"),
+    ]));
+    node.printed("starting").await;
+    std::net::TcpStream::connect(("127.0.0.1", port)).unwrap();
+    let has_ipv6 = std::net::TcpListener::bind("[::1]:0").is_ok();
+    assert_eq!(std::net::TcpStream::connect(("::1", port)).is_ok(), has_ipv6);
+}
+
+#[tokio::test]
 async fn all_mistakes_are_reported_together_before_anything_connects() {
     let service = listen();
     let world = World::on(

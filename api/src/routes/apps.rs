@@ -15,7 +15,7 @@ use utoipa::ToSchema;
 
 use super::settle;
 use crate::auth::{Access, Admin, Managing, Reading, find_app};
-use crate::input::{Body, NoFields, Params};
+use crate::input::{Body, Edited, NoFields, Params};
 use crate::paging::{self, Page};
 use crate::problem::{Code, Problem, Result};
 use crate::{Api, State};
@@ -132,11 +132,9 @@ async fn update(api: &Api, app_id: &str, change: &AppChange) -> Result<App> {
 
 /// Change an app
 #[utoipa::path(patch, path = "/apps/{app}", tag = "Apps", request_body = AppChange, responses((status = 200, body = AppView)))]
-pub async fn change_app(
-    api: State,
-    access: Access<Managing>,
-    Body(change): Body<AppChange>,
-) -> Result<Json<AppView>> {
+pub async fn change_app(api: State, access: Access<Managing>, body: Edited) -> Result<Json<AppView>> {
+    let change =
+        body.into_change(&["fixed", "created_at", "updated_at"], &AppView::from(access.app.clone()))?;
     Ok(Json(update(&api, &access.app.id, &change).await?.into()))
 }
 

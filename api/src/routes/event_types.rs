@@ -8,13 +8,13 @@ use hookladder_shared::model::V1;
 use hookladder_shared::model::event_type::{Definition, Entry, EventType};
 use hookladder_shared::time;
 use serde::Serialize;
-use serde_json::Value;
+use serde_json::{Value, json};
 use utoipa::ToSchema;
 
 use super::settle;
 use crate::State;
 use crate::auth::{Admin, Caller};
-use crate::input::{Body, NoFields, Params, path_param};
+use crate::input::{Edited, NoFields, Params, path_param};
 use crate::paging::Page;
 use crate::problem::{Code, Problem, Result};
 
@@ -87,8 +87,9 @@ pub async fn put_event_type(
     api: State,
     _: Admin,
     Name(name): Name,
-    Body(definition): Body<Definition>,
+    body: Edited,
 ) -> Result<(StatusCode, Json<EventTypeView>)> {
+    let definition = body.into_change(&["type", "fixed"], &json!({"type": name, "fixed": false}))?;
     let catalogue = api.node.registry.catalogue().await?;
     let created_at = match catalogue.entries.get(&name) {
         Some(entry) => entry.event_type.created_at,

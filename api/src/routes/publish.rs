@@ -24,11 +24,15 @@ use crate::{Api, State};
 #[schema(as = NewEvent)]
 pub struct EventSchema {
     #[serde(rename = "type")]
-    #[schema(pattern = r"^[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*$", max_length = 255, example = "user.created")]
+    #[schema(
+        pattern = r"^[A-Za-z0-9_-]+(([./:]|::)[A-Za-z0-9_-]+)*$",
+        max_length = 255,
+        example = "user.created"
+    )]
     event_type: String,
     /// Any JSON. Receivers get it as it is spelled.
     data: serde_json::Value,
-    /// The idempotency key within the app.
+    /// The idempotency key within the app. A whole number counts as its digits.
     #[schema(pattern = "^[A-Za-z0-9_:-]{1,128}$")]
     id: Option<String>,
     occurred_at: Option<TimeSchema>,

@@ -21,6 +21,7 @@ pub struct TestResult {
     success: bool,
     /// `null` if there was no response.
     status: Option<u16>,
+    /// Why there was no response, or where a redirect points.
     error: Option<String>,
     /// The start of the response's body.
     response: Option<String>,
@@ -54,7 +55,10 @@ pub async fn test_webhook(
     Ok(Json(TestResult {
         success: status.is_some_and(|status| endpoint.profile.policy.classify(status) == Verdict::Delivered),
         status,
-        error: result.as_ref().err().map(ToString::to_string),
+        error: match &result {
+            Ok(reply) => (300..400).contains(&reply.status).then(|| reply.describe()),
+            Err(failure) => Some(failure.to_string()),
+        },
         response: result.ok().map(|reply| endpoint.mask_credentials(reply.body)),
         duration_ms: started.elapsed().as_millis() as u64,
     }))

@@ -17,7 +17,7 @@ use utoipa::ToSchema;
 
 use super::settle;
 use crate::auth::{Access, Reading, Writing};
-use crate::input::{Body, Id, NoFields, Params};
+use crate::input::{Body, Edited, Id, NoFields, Params};
 use crate::paging::Page;
 use crate::problem::{Code, Problem, Result};
 use crate::{Api, State};
@@ -60,6 +60,9 @@ pub struct WebhookView {
     created_at: i64,
     updated_at: i64,
 }
+
+const READ_ONLY: [&str; 8] =
+    ["id", "app_id", "header_names", "disabled_reason", "disabled_at", "fixed", "created_at", "updated_at"];
 
 #[derive(Default, Serialize, ToSchema)]
 pub struct ShownSecrets {
@@ -239,9 +242,17 @@ pub async fn change_webhook(
     api: State,
     Access { app, is_admin, .. }: Access<Writing>,
     Id(id): Id,
-    Body(change): Body<WebhookChange>,
+    mut body: Edited,
 ) -> Result<Json<WebhookView>> {
-    let kind = if change == (WebhookChange { is_active: Some(true), ..WebhookChange::default() }) {
+    let current = view(&api, &app.id, find(&api, &app.id, &id).await?.value)?;
+    // Setting `is_active` clears why it was disabled, which a client that only sends both back does not mean.
+    if body.get("disabled_reason").is_some() && body.get("is_active") == Some(&current.is_active.into()) {
+        body.remove("is_active");
+    }
+    // These are in the answer to a creation or a change, and are not stored.
+    ["standard_secret", "dropped_header_names"].into_iter().for_each(|field| body.remove(field));
+    let change: WebhookChange = body.into_change(&READ_ONLY, &current)?;
+    let kind = if change == (WebhookChange { is_active: Some(Some(true)), ..WebhookChange::default() }) {
         Kind::Revival
     } else if change.sets_long_field() {
         Kind::Long
@@ -251,7 +262,7 @@ pub async fn change_webhook(
     let settings = &api.node.settings;
     let apply = |webhook: &mut Webhook| {
         let before = webhook.clone();
-        webhook.change(&app.id, change.clone(), settings, time::now())?;
+        webhook.change(&app, change.clone(), settings, time::now())?;
         webhook.subscription.check_size(&before.subscription)?;
         if is_admin || change.headers.is_some() {
             return Ok(Vec::new());
@@ -310,8 +321,8 @@ pub async fn rotate_secret(
     Body(rotation): Body<Rotation>,
 ) -> Result<Json<Rotated>> {
     let (app, settings) = (&access.app, &api.node.settings);
-    let (secret, grace) = (rotation.secret.map(Secret::new), rotation.grace.map_or(DAY, |grace| grace.0));
-    let apply = |webhook: &mut Webhook| webhook.rotate(app, secret.clone(), grace, settings, time::now());
+    let (secret, grace) = (rotation.secret.as_deref(), rotation.grace.map_or(DAY, |grace| grace.0));
+    let apply = |webhook: &mut Webhook| webhook.rotate(app, secret, grace, settings, time::now());
     let (webhook, ()) = update(&api, &app.id, &id, Kind::Other, apply).await?;
     let previous = settings.encryption_key.open(&app.id, &webhook.secrets)?.previous;
     // Rounded up, so that the old secret has stopped signing by the time shown.

@@ -15,6 +15,7 @@ use stream::{Marker, Reader};
 
 use crate::broker::envelope::Envelope;
 use crate::broker::publisher::{Outgoing, Publisher};
+use crate::broker::topology::ARCHIVE_SEGMENT_BYTES;
 use crate::broker::{BrokerError, timed};
 use crate::message::{DeadLetter, Delivery, UNKNOWN_APP};
 use crate::node::Node;
@@ -82,6 +83,17 @@ impl Archive {
         let mut reader = self.reader(None).await?;
         self.mark(&Marker::End).await?;
         Ok(timed(reader.next()).await?.offset)
+    }
+
+    /// Writes so much padding that the broker begins a new segment of the stream.
+    pub async fn end_segment(&self) {
+        const PADDING_BYTES: usize = 256 << 10;
+        // The last message is the one that finds the segment full.
+        for _ in 0..=ARCHIVE_SEGMENT_BYTES / PADDING_BYTES {
+            let mut padding = Marker::End.message(&self.node.topology.namespace);
+            padding.body.resize(PADDING_BYTES, b' ');
+            self.publisher.persist([padding]).await;
+        }
     }
 
     /// Marks dead letters as dealt with. For a replay, its successor must be confirmed first.

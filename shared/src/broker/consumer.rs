@@ -20,12 +20,16 @@ use super::publisher::{Outgoing, Publisher};
 use super::raw::RawConnection;
 use super::topology::{INTAKE_DELIVERY_LIMIT, Topology};
 use super::{Broker, BrokerError, timed};
+use crate::compression;
 use crate::outage::{Link, persist};
 use crate::telemetry::metrics::METRICS;
 use crate::time::{self, Millis};
 
 /// How long to take one message at a time after one could not be parsed.
 const CAUTION: Duration = Duration::from_secs(3);
+
+/// No setting lets an event be inflated to more, whatever size it states.
+const LARGEST_INFLATED: usize = 9 << 20;
 
 pub struct Incoming {
     pub routing_key: ShortString,
@@ -262,7 +266,8 @@ impl Session {
 
     fn hand_over(&mut self, message: Delivery, prefetch: &mut Prefetch, handle: &mut impl FnMut(Incoming)) {
         let Delivery { delivery_tag: tag, routing_key, properties, data: body, redelivered, .. } = message;
-        let counted = if self.overflow.is_empty() { prefetch.admit(body.len()) } else { None };
+        let size = body.len() + compression::stated_size(&body).unwrap_or(0).min(LARGEST_INFLATED);
+        let counted = if self.overflow.is_empty() { prefetch.admit(size) } else { None };
         let Some(counted) = counted else { return self.overflow.push(tag) };
         let origin = Origin { received_at: time::now(), channel: self.id, redelivered };
         let receipt = Receipt { settle: Settle::Requeue(tag), tag, acks: self.acks.clone(), counted };

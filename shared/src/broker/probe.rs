@@ -5,11 +5,23 @@ use lapin::protocol::{AMQPErrorKind, AMQPSoftError};
 use lapin::types::{FieldTable, ShortString};
 use lapin::{Channel, Connection, ErrorKind, ExchangeKind};
 
+fn is_soft_error(error: &lapin::Error, kind: AMQPSoftError) -> bool {
+    matches!(error.kind(), ErrorKind::ProtocolError(error) if *error.kind() == AMQPErrorKind::Soft(kind))
+}
+
 fn found<T>(result: lapin::Result<T>) -> lapin::Result<Option<T>> {
-    let not_found = AMQPErrorKind::Soft(AMQPSoftError::NOTFOUND);
     match result {
-        Err(e) if matches!(e.kind(), ErrorKind::ProtocolError(e) if *e.kind() == not_found) => Ok(None),
+        Err(error) if is_soft_error(&error, AMQPSoftError::NOTFOUND) => Ok(None),
         other => other.map(Some),
+    }
+}
+
+/// For a user who may only publish. Some versions of RabbitMQ do not let such a user ask, and the
+/// exchange is then not known to be missing.
+pub async fn exchange_is_missing(connection: &Connection, name: ShortString) -> lapin::Result<bool> {
+    match exchange_exists(connection, name).await {
+        Err(error) if is_soft_error(&error, AMQPSoftError::ACCESSREFUSED) => Ok(false),
+        exists => Ok(!exists?),
     }
 }
 

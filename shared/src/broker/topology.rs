@@ -25,6 +25,7 @@ pub const INTAKE_DELIVERY_LIMIT: u32 = 10;
 const NO_DELIVERY_LIMIT: i64 = 1_000_000_000;
 
 pub const ARCHIVE_DAYS: u32 = 30;
+pub const ARCHIVE_SEGMENT_BYTES: usize = 32 << 20;
 
 /// Creating a dozen quorum queues on a busy cluster takes longer than other requests.
 const DECLARE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -151,7 +152,7 @@ impl Topology {
             ("x-queue-type", text("stream")),
             ("x-max-age", text(&format!("{ARCHIVE_DAYS}D"))),
             // Old entries go a segment at a time, so small segments keep the age limit honest.
-            ("x-stream-max-segment-size-bytes", AMQPValue::LongLongInt(32 << 20)),
+            ("x-stream-max-segment-size-bytes", AMQPValue::LongLongInt(ARCHIVE_SEGMENT_BYTES as i64)),
         ];
         queue(channel, names.archive(), stream).await?;
         exchange(channel, names.dead(), ExchangeKind::Topic).await?;

@@ -104,7 +104,7 @@ impl From<serde_json::Error> for InvalidEvent {
 }
 
 impl Event {
-    /// An event of type `event_type` (dot-separated words) carrying `data` as JSON.
+    /// An event of type `event_type` (words joined by `.`, `/` or `:`) carrying `data` as JSON.
     pub fn new(
         event_type: impl Into<String>,
         data: &(impl Serialize + ?Sized),

@@ -4,8 +4,8 @@ use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
 use super::{Event, InvalidEvent, Limits};
-use crate::text;
 use crate::time::Moment;
+use crate::{lenient, text};
 
 /// Each field is checked apart from the others, so that an error can name it. Unknown fields are
 /// ignored.
@@ -51,10 +51,11 @@ impl Event {
             event_type.ok_or_else(|| required("type"))?,
             fields.data.ok_or_else(|| required("data"))?.to_owned(),
         )?;
-        event.id = read("id", fields.id, "a string")?;
+        event.id = read::<lenient::Id>("id", fields.id, "a string or a whole number")?.map(Into::into);
         let time = "Unix seconds or an RFC 3339 time with an offset";
         event.occurred_at = read("occurred_at", fields.occurred_at, time)?.map(|Moment(at)| at);
-        event.attributes = read("attributes", fields.attributes, "an object of strings")?.unwrap_or_default();
+        let attributes = read("attributes", fields.attributes, "an object of strings")?;
+        event.attributes = attributes.map(|lenient::Map(attributes)| attributes).unwrap_or_default();
         event.validate(limits)?;
         Ok(event)
     }
@@ -89,7 +90,7 @@ mod tests {
             (r#"{"type":"a"}"#, "`data` is required"),
             (r#"{"type":"a..b","data":1}"#, "`type` must be"),
             (r#"{"type":"a","data":1,"id":"a.b"}"#, "`id` must be 1 to 128"),
-            (r#"{"type":"a","data":1,"id":7}"#, "`id` must be a string"),
+            (r#"{"type":"a","data":1,"id":7.5}"#, "`id` must be a string"),
             (r#"{"type":"a","data":1,"occurred_at":"today"}"#, "`occurred_at`"),
             (r#"{"type":"a","data":1,"attributes":{"a":1}}"#, "`attributes`"),
             (&deep, "nested more than 100"),

@@ -1,17 +1,21 @@
 //! Event types and the patterns that select them.
 
-pub const TYPE_RULE: &str = "dot-separated words of letters, digits, _ and -, at most 255 in all";
-pub const PATTERN_RULE: &str = "an event type, `prefix.*` or `*`";
+pub const TYPE_RULE: &str =
+    "words of letters, digits, _ and -, joined by `.`, `/`, `:` or `::`, at most 255 in all";
+pub const PATTERN_RULE: &str = "an event type, a prefix such as `user.*` or `orders/*`, or `*`";
+
+const SEPARATORS: [&str; 4] = ["::", ".", "/", ":"];
 
 pub fn is_event_type(text: &str) -> bool {
     let is_word = |word: &str| {
         !word.is_empty() && word.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_' || b == b'-')
     };
-    text.len() <= 255 && text.split('.').all(is_word)
+    text.len() <= 255 && text.split("::").flat_map(|part| part.split(['.', '/', ':'])).all(is_word)
 }
 
 pub fn is_pattern(text: &str) -> bool {
-    text == "*" || is_event_type(text.strip_suffix(".*").unwrap_or(text))
+    let Some(prefix) = text.strip_suffix('*') else { return is_event_type(text) };
+    prefix.is_empty() || SEPARATORS.iter().find_map(|it| prefix.strip_suffix(it)).is_some_and(is_event_type)
 }
 
 /// `user.*` matches `user.created` and `user.profile.updated`, but neither `user` nor `users.x`.
@@ -34,8 +38,16 @@ mod tests {
 
     #[test]
     fn a_star_stands_only_at_the_end() {
-        assert!(["*", "user.*", "user.profile.*", "user"].into_iter().all(is_pattern));
-        assert!(!["", "user*", "*.created", "a.*.b", ".*", "a b"].into_iter().any(is_pattern));
+        assert!(
+            ["*", "user.*", "user.profile.*", "user", "orders/*", "user:*", "Shop::*", "a/b:c"]
+                .into_iter()
+                .all(is_pattern)
+        );
+        assert!(
+            !["", "user*", "*.created", "a.*.b", ".*", "a b", "/*", "a//b", "a:::b", "a/"]
+                .into_iter()
+                .any(is_pattern)
+        );
     }
 
     proptest! {

@@ -4,13 +4,13 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::keyring::Sealed;
-use super::{Invalid, Subscription, V1, check_text, nullable};
+use super::{Invalid, Subscription, V1, check_text, nullable, nullable_filters};
 use crate::event::filter::Filters;
-use crate::ids;
 use crate::profile::STANDARD;
 use crate::secret::Secret;
 use crate::settings::Settings;
 use crate::time::Millis;
+use crate::{ids, lenient};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct App {
@@ -47,30 +47,41 @@ pub enum Fence {
     },
 }
 
-/// The fields of an app that can be set.
+/// The fields of an app that can be set. `null` returns one to its default, unless that is generated.
 #[derive(Clone, Default, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct AppChange {
     /// Generated if absent. It cannot change.
     #[schema(pattern = "^[A-Za-z0-9-][A-Za-z0-9_-]{0,63}$")]
+    #[serde(default, deserialize_with = "text_or_number")]
     pub id: Option<String>,
     /// Defaults to the id.
     #[schema(max_length = 255)]
-    pub name: Option<String>,
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<String>)]
+    pub name: Option<Option<String>>,
     /// The format of the app's streams, and of new webhooks that name none.
     #[schema(example = "standard")]
-    pub profile: Option<String>,
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<String>)]
+    pub profile: Option<Option<String>>,
     /// Generated if absent.
     pub client_id: Option<String>,
     /// Generated if absent.
     pub client_secret: Option<String>,
     /// Types or patterns that the app hears, on every channel.
     #[schema(example = json!(["user.*"]))]
-    pub events: Option<Vec<String>>,
-    /// For each type or pattern, paths and their allowed values.
     #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<Vec<String>>)]
+    pub events: Option<Option<Vec<String>>>,
+    /// For each type or pattern, paths and their allowed values.
+    #[serde(default, deserialize_with = "nullable_filters")]
     #[schema(value_type = Option<Object>)]
     pub filters: Option<Option<Filters>>,
+}
+
+fn text_or_number<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Option<String>, D::Error> {
+    Ok(Option::<lenient::Id>::deserialize(deserializer)?.map(Into::into))
 }
 
 pub fn generate_client_secret() -> Secret {
@@ -107,10 +118,12 @@ impl App {
     pub fn change(&mut self, change: AppChange, settings: &Settings, now: Millis) -> Result<(), Invalid> {
         Invalid::unless(change.id.is_none_or(|id| id == self.id), "id", "cannot change")?;
         if let Some(name) = change.name {
+            let name = name.unwrap_or_else(|| self.id.clone());
             check_text("name", &name, 255)?;
             self.name = name;
         }
         if let Some(profile) = change.profile {
+            let profile = profile.unwrap_or_else(|| STANDARD.into());
             settings.profile(&profile)?;
             self.profile = profile;
         }

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use jsonschema::Validator;
-use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::{Value, json};
 use utoipa::ToSchema;
 
 use super::{Invalid, V1, check_text};
@@ -20,11 +20,23 @@ pub struct Definition {
     #[schema(max_length = 2000)]
     pub description: Option<String>,
     /// A JSON Schema that `data` must meet when it is published. It may not refer to others.
+    #[serde(deserialize_with = "schema")]
     pub schema: Option<Value>,
     /// An example of `data`.
     pub example: Option<Value>,
     /// Keys removed from `data`, at any depth, before the event is logged or sent.
+    #[serde(deserialize_with = "null_as_empty")]
     pub redact: Vec<String>,
+}
+
+/// `[]` is how PHP writes the empty schema.
+fn schema<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Value>, D::Error> {
+    Ok(Option::deserialize(deserializer)?
+        .map(|schema: Value| if schema == json!([]) { json!({}) } else { schema }))
+}
+
+fn null_as_empty<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
+    Ok(Option::deserialize(deserializer)?.unwrap_or_default())
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -9,11 +9,14 @@ pub mod token;
 pub mod webhook;
 pub mod webhook_change;
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use crate::event::filter::{self, Filters};
 use crate::event::index::IndexedEvent;
 use crate::event::pattern;
+use crate::lenient;
 
 /// The format version of a record or message. Reading any other version fails.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -59,6 +62,23 @@ pub fn nullable<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
     Option::deserialize(deserializer).map(Some)
 }
 
+/// Like [`nullable`], for a map that may be written `[]`.
+pub fn nullable_map<'de, V: Deserialize<'de>, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<Option<BTreeMap<String, V>>>, D::Error> {
+    Ok(Some(Option::deserialize(deserializer)?.map(|lenient::Map(map)| map)))
+}
+
+/// Like [`nullable_map`], for both levels of filters.
+pub fn nullable_filters<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<Option<Filters>>, D::Error> {
+    let filters = nullable_map(deserializer)?.flatten();
+    Ok(Some(filters.map(|filters| {
+        filters.into_iter().map(|(selector, lenient::Map(paths))| (selector, paths)).collect()
+    })))
+}
+
 /// Which events an app or a webhook hears.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Subscription {
@@ -92,10 +112,11 @@ impl Subscription {
 
     fn change(
         &mut self,
-        events: Option<Vec<String>>,
+        events: Option<Option<Vec<String>>>,
         filters: Option<Option<Filters>>,
     ) -> Result<(), Invalid> {
         if let Some(events) = events {
+            let events = events.unwrap_or_else(|| Self::default().events);
             Invalid::unless((1..=1000).contains(&events.len()), "events", "must list 1 to 1000 types")?;
             self.events = events.iter().map(|pattern| pattern.trim().to_owned()).collect();
             if let Some(bad) = self.events.iter().find(|text| !pattern::is_pattern(text)) {

@@ -65,10 +65,29 @@ pub struct Previous {
     pub expires_at: Millis,
 }
 
+/// Whether a `#`, `/` or `?` in a password has ended the URL's host too early. In
+/// `https://shop:2024#hush@host/in`, a parser takes `shop` for the host and `2024` for the port.
+pub fn has_misread_password(url: &str) -> bool {
+    let Some((_, rest)) = url.split_once("://") else { return false };
+    let (authority, rest) = rest.split_at(rest.find(['#', '/', '\\', '?']).unwrap_or(rest.len()));
+    let Some((before_at, _)) = rest.split_once('@').filter(|_| authority.contains(':')) else { return false };
+    // A fragment is never sent, so it has no other use for an `@`. A path or a query has, as in
+    // `https://example.com:8443/ann@example.com` and `http://api:8080/in?to=ann@example.com`.
+    let host = authority.rsplit('@').next().and_then(|host| host.split(':').next()).unwrap_or_default();
+    let looks_like_a_host = host.contains(['.', '[']) || host == "localhost";
+    let looks_like_a_password = before_at.len() > 1 && !before_at[1..].contains(['/', '=']);
+    before_at.contains('#') || (!looks_like_a_host && looks_like_a_password)
+}
+
 impl Secrets {
     /// The URL, with its password masked.
     pub fn shown_url(&self) -> String {
         let text = self.url.reveal();
+        if has_misread_password(&text)
+            && let Some(((scheme, _), (_, after_at))) = text.split_once("://").zip(text.rsplit_once('@'))
+        {
+            return format!("{scheme}://***@{after_at}");
+        }
         let Ok(mut url) = url::Url::parse(&text) else { return text };
         // A user name alone is an API key.
         let masked = match (url.username(), url.password()) {

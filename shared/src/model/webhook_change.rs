@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 use super::app::App;
 use super::keyring::{KeyError, Keyring};
 use super::webhook::{Previous, Secrets, Webhook};
-use super::{Invalid, Subscription, V1, check_text, nullable};
+use super::{Invalid, Subscription, V1, check_text, nullable, nullable_filters, nullable_map};
 use crate::event::filter::Filters;
 use crate::profile::{STANDARD, is_reserved_header, policy};
 use crate::secret::Secret;
@@ -18,7 +18,8 @@ use crate::settings::Settings;
 use crate::time::{self, Millis, Period};
 use crate::{Profile, text};
 
-/// The fields of a webhook that can be set. `null` returns an override to its default.
+/// The fields of a webhook that can be set. `null` returns one to its default, and leaves
+/// `url` and `secret` as they are.
 #[derive(Clone, Default, PartialEq, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct WebhookChange {
@@ -26,12 +27,16 @@ pub struct WebhookChange {
     #[schema(example = "https://example.com/hooks")]
     pub url: Option<String>,
     #[schema(max_length = 1000)]
-    pub description: Option<String>,
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<String>)]
+    pub description: Option<Option<String>>,
     /// Types or patterns; `user.*` matches at any depth below `user`.
     #[schema(example = json!(["user.*"]))]
-    pub events: Option<Vec<String>>,
-    /// For each type or pattern, paths and their allowed values.
     #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<Vec<String>>)]
+    pub events: Option<Option<Vec<String>>>,
+    /// For each type or pattern, paths and their allowed values.
+    #[serde(default, deserialize_with = "nullable_filters")]
     #[schema(value_type = Option<Object>)]
     pub filters: Option<Option<Filters>>,
     /// Generated if absent on creation.
@@ -41,11 +46,15 @@ pub struct WebhookChange {
     pub secret_bytes: Option<Secret>,
     /// Defaults to the app's.
     #[schema(example = "standard")]
-    pub profile: Option<String>,
-    /// `["standard"]` adds the Standard Webhooks headers, signed with the same key.
-    pub also_sign: Option<Vec<String>>,
-    /// Extra request headers. Their values are never shown again.
     #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<String>)]
+    pub profile: Option<Option<String>>,
+    /// `["standard"]` adds the Standard Webhooks headers, signed with the same key.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<Vec<String>>)]
+    pub also_sign: Option<Option<Vec<String>>>,
+    /// Extra request headers. Their values are never shown again.
+    #[serde(default, deserialize_with = "nullable_map")]
     #[schema(value_type = Option<BTreeMap<String, String>>)]
     pub headers: Option<Option<BTreeMap<String, String>>>,
     /// Up to 30 waits between attempts, each at most 7 days.
@@ -64,7 +73,9 @@ pub struct WebhookChange {
     #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<u32>, minimum = 1, maximum = 10000)]
     pub max_in_flight: Option<Option<u32>>,
-    pub is_active: Option<bool>,
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<bool>)]
+    pub is_active: Option<Option<bool>>,
 }
 
 impl WebhookChange {
@@ -101,7 +112,7 @@ impl Webhook {
         now: Millis,
     ) -> Result<Self, ChangeError> {
         Invalid::unless(change.url.is_some(), "url", "is required")?;
-        let profile = change.profile.take().unwrap_or_else(|| app.profile.clone());
+        let profile = change.profile.take().flatten().unwrap_or_else(|| app.profile.clone());
         let rule = &settings.profile(&profile)?.secret;
         let secrets = Secrets {
             url: Secret::new(""),
@@ -127,33 +138,35 @@ impl Webhook {
             created_at: now,
             updated_at: now,
         };
-        webhook.change(&app.id, change, settings, now)?;
+        webhook.change(app, change, settings, now)?;
         Ok(webhook)
     }
 
     pub fn change(
         &mut self,
-        app_id: &str,
+        app: &App,
         change: WebhookChange,
         settings: &Settings,
         now: Millis,
     ) -> Result<(), ChangeError> {
+        let app_id = &app.id;
         let mut secrets = settings.encryption_key.open(app_id, &self.secrets)?;
         self.change_limits(&change)?;
         self.subscription.change(change.events, change.filters)?;
-        if let Some(description) = change.description {
+        if let Some(description) = change.description.map(Option::unwrap_or_default) {
             check_text("description", &description, 1000)?;
             self.description = description;
         }
         if let Some(is_active) = change.is_active {
-            (self.is_active, self.disabled) = (is_active, None);
+            (self.is_active, self.disabled) = (is_active.unwrap_or(true), None);
         }
-        if let Some(also_sign) = change.also_sign {
+        if let Some(also_sign) = change.also_sign.map(Option::unwrap_or_default) {
             let valid = also_sign.len() <= 1 && also_sign.iter().all(|name| name == STANDARD);
             Invalid::unless(valid, "also_sign", "must be [\"standard\"] or []")?;
             self.also_sign = also_sign;
         }
-        let new_profile = change.profile.filter(|name| *name != self.profile);
+        let new_profile = change.profile.map(|name| name.unwrap_or_else(|| app.profile.clone()));
+        let new_profile = new_profile.filter(|name| *name != self.profile);
         // A client that sends back what it read must not replace the password with its mask.
         let new_url = change.url.filter(|url| url.is_empty() || url.trim() != secrets.shown_url());
         let recheck_url = new_url.is_some() || new_profile.is_some();
@@ -171,7 +184,8 @@ impl Webhook {
             let checked = settings.guard().check_new_url(&secrets.url.reveal(), profile);
             checked.map_err(|problem| Invalid::new("url", problem))?;
         }
-        if let Some(secret) = change.secret_bytes.or(change.secret.map(Secret::new)) {
+        let pasted = change.secret.map(|text| pasted_secret(&text, secrets.secret.as_ref()));
+        if let Some(secret) = change.secret_bytes.or(pasted) {
             (secrets.secret, secrets.previous) = (Some(secret), None);
         }
         check_secret(secrets.secret.as_ref(), profile)?;
@@ -231,7 +245,7 @@ impl Webhook {
     pub fn rotate(
         &mut self,
         app: &App,
-        secret: Option<Secret>,
+        secret: Option<&str>,
         grace: Duration,
         settings: &Settings,
         now: Millis,
@@ -240,6 +254,7 @@ impl Webhook {
         let keyring = &settings.encryption_key;
         let profile = settings.profile(&self.profile)?;
         let mut secrets = keyring.open(&app.id, &self.secrets)?;
+        let secret = secret.map(|text| pasted_secret(text, secrets.secret.as_ref()));
         let secret = secret.unwrap_or_else(|| profile.secret.generate());
         check_secret(Some(&secret), profile)?;
         // A repeated request must not push the real previous secret out of its grace.
@@ -255,6 +270,14 @@ impl Webhook {
         self.updated_at = now;
         Ok(())
     }
+}
+
+/// A secret without the white space that came along when it was copied. One that is `stored` with such
+/// white space stays as it is, because its receiver expects that.
+fn pasted_secret(text: &str, stored: Option<&Secret>) -> Secret {
+    let is_invisible = |c: char| c.is_whitespace() || ['\u{FEFF}', '\u{200B}'].contains(&c);
+    let is_stored = stored.is_some_and(|stored| stored.is(text.as_bytes()));
+    Secret::new(if is_stored { text } else { text.trim_matches(is_invisible) })
 }
 
 fn check_secret(secret: Option<&Secret>, profile: &Profile) -> Result<(), Invalid> {

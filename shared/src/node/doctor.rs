@@ -38,8 +38,10 @@ fn check(name: &str, trouble: Option<String>, well: &str, fix: &str) -> Check {
 }
 
 fn away(name: &str, error: &dyn std::fmt::Display) -> Check {
-    let fix =
-        format!("Check that it runs, and HOOKLADDER_{}_URL.", if name == "redis" { "REDIS" } else { "AMQP" });
+    let fix = format!(
+        "Check that it runs, HOOKLADDER_{}_URL, and the rights of that URL's user.",
+        if name == "redis" { "REDIS" } else { "AMQP" }
+    );
     check(name, Some(error.to_string()), "", &fix)
 }
 
@@ -63,7 +65,14 @@ pub(super) async fn warn_at_start(node: &Node) {
 /// Returns the sample of apps.
 async fn examine_redis(node: &Node, checks: &mut Vec<Check>) -> Result<Vec<Snapshot>, StoreError> {
     let store = &node.store;
-    checks.extend(judge_servers(&store.info().await?));
+    checks.extend(missing_rights(node).await?);
+    match store.info().await? {
+        Some(servers) => checks.extend(judge_servers(&servers)),
+        None => checks.extend(
+            ["redis_eviction", "redis_persistence"]
+                .map(|name| check(name, None, "not checked, as the Redis user lacks the right `+info`", "")),
+        ),
+    }
     let (before, theirs, after) = (time::now(), store.clock().await?, time::now());
     checks.push(judge_clock(before, theirs, after));
 
@@ -85,6 +94,19 @@ async fn examine_redis(node: &Node, checks: &mut Vec<Check>) -> Result<Vec<Snaps
         "Give every node the same HOOKLADDER_ENCRYPTION_KEY, with the old key after the new, and the same profiles.",
     ));
     Ok(apps)
+}
+
+/// A user without these rights can still deliver, so nothing else would point them out.
+async fn missing_rights(node: &Node) -> Result<Option<Check>, StoreError> {
+    let (store, namespace) = (&node.store, &node.settings.namespace);
+    let channel = store.log_channel("any");
+    if store.may_run(&["PUBLISH", &channel, "1"]).await? && store.may_run(&["SUBSCRIBE", &channel]).await? {
+        return Ok(None);
+    }
+    let trouble =
+        "the Redis user may not use our channels, so streams hear of events and revocations up to 30 s late";
+    let fix = format!("Add `&{namespace}:* +@pubsub` to the user's ACL rules.");
+    Ok(Some(check("redis_rights", Some(trouble.into()), "", &fix)))
 }
 
 fn judge_servers(servers: &[Info]) -> [Check; 2] {

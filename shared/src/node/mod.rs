@@ -46,8 +46,11 @@ impl Node {
         };
         let redis_address = redis_address.trusting(settings.service_ca_file.clone());
         let health = Health::default();
-        let store =
-            Store::new(Redis::start(redis_address.clone(), health.link("redis", "state")), settings.clone());
+        let probe_key = format!("{}:probe", settings.namespace);
+        let store = Store::new(
+            Redis::start(redis_address.clone(), probe_key, health.link("redis", "state")),
+            settings.clone(),
+        );
         Ok(Arc::new(Self {
             broker: broker.trusting(settings.service_ca_file.clone()),
             topology: Topology::new(settings.namespace.clone(), settings.rungs(), settings.shards),

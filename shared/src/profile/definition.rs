@@ -153,6 +153,9 @@ impl Definition {
         require("name", ids::is_name(&self.name), "must be 1 to 64 of A-Z, a-z, 0-9, _ and -")?;
         let body = at("body", Template::parse_json(&self.body))?;
         require("body", !body.uses(&Variable::Body), "cannot hold {{body}}; did you mean {{data}}?")?;
+        let is_lower_case = |name: &String| !name.contains(char::is_uppercase);
+        let lower_case_headers =
+            self.headers.keys().all(is_lower_case) && is_lower_case(&self.signature.header);
         let signature = self.signature.compile()?;
         let mut headers: Vec<(HeaderName, Template)> = Vec::new();
         for (name, value) in &self.headers {
@@ -176,6 +179,7 @@ impl Definition {
             body,
             headers,
             signature,
+            lower_case_headers,
             policy: Policy {
                 timeout,
                 schedule: self.retry_schedule,

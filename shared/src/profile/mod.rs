@@ -50,6 +50,7 @@ pub struct Profile {
     body: Template,
     headers: Vec<(HeaderName, Template)>,
     signature: Signature,
+    lower_case_headers: bool,
     #[doc(hidden)]
     pub policy: policy::Policy,
     #[doc(hidden)]
@@ -102,6 +103,12 @@ impl Profile {
     #[doc(hidden)]
     pub fn signs_twice(&self) -> bool {
         self.signature.separator.is_some()
+    }
+
+    /// Whether its definition spells every header's name in lower case.
+    #[doc(hidden)]
+    pub fn spells_headers_in_lower_case(&self) -> bool {
+        self.lower_case_headers
     }
 
     /// Whether the profile itself sends the header `name`.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use base64::prelude::*;
 use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE, USER_AGENT};
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
+use http::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::percent_decode_str;
 use url::Url;
 
@@ -28,7 +28,6 @@ pub struct Endpoint {
     previous_key: Option<(Key, Millis)>,
     also_sign: Vec<Arc<Profile>>,
     url: Arc<Url>,
-    uri: Uri,
     headers: HeaderMap,
     credentials: Vec<Secret>,
 }
@@ -74,7 +73,6 @@ impl Endpoint {
                 .previous
                 .and_then(|old| Some((key(old.secret.bytes()).ok()?, old.expires_at))),
             also_sign: webhook.also_sign.iter().map(named).collect::<Result<_, _>>()?,
-            uri: url.as_str().parse().map_err(|_| "its URL is damaged")?,
             url: Arc::new(url),
             headers,
             credentials,
@@ -95,11 +93,8 @@ impl Endpoint {
             profile.sign(context, &body.pieces(), &keys, &mut headers);
         }
         let own_bytes = text_bytes + headers.values().map(HeaderValue::len).sum::<usize>();
-        let mut message = http::Request::new(reqwest::Body::wrap(body));
-        *message.method_mut() = Method::POST;
-        *message.uri_mut() = self.uri.clone();
-        *message.headers_mut() = headers;
-        Request { url: self.url.clone(), message, own_bytes }
+        let lower_case_headers = self.profile.spells_headers_in_lower_case();
+        Request { url: self.url.clone(), headers, lower_case_headers, body, own_bytes }
     }
 
     /// Masks the stored credentials in a response that repeats them, as debugging pages do. Any token

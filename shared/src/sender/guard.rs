@@ -7,8 +7,12 @@ use ipnet::IpNet;
 use url::{Host, Url};
 
 use crate::Profile;
+use crate::model::webhook::has_misread_password;
 
 const MAX_URL_BYTES: usize = 2048;
+
+const PASSWORD_HINT: &str = "seems to have a password with #, / or ? in it; write those as %23, %2F and %3F, \
+    and any other @ as %40";
 
 /// IANA's special-purpose ranges. IPv6 outside 2000::/3 is refused as a whole.
 static NOT_PUBLIC: LazyLock<Vec<IpNet>> = LazyLock::new(|| {
@@ -105,7 +109,12 @@ impl Guard {
         if text.len() > MAX_URL_BYTES || text.contains(char::is_control) {
             return Err(format!("must be one line of at most {MAX_URL_BYTES} bytes"));
         }
-        let url = Url::parse(text).map_err(|error| format!("is not a URL: {error}"))?;
+        let url = match Url::parse(text) {
+            Ok(url) if has_misread_password(text) && url.has_host() => return Err(PASSWORD_HINT.into()),
+            Ok(url) => url,
+            Err(_) if text.contains('@') => return Err(format!("is not a URL, or {PASSWORD_HINT}")),
+            Err(error) => return Err(format!("is not a URL: {error}")),
+        };
         let name = profile.name();
         match url.scheme() {
             "https" => {}

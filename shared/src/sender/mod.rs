@@ -1,29 +1,29 @@
 //! The only way out to a receiver: guarded, bounded, and without redirects.
 
 mod body;
-mod direct;
+mod clients;
 pub mod endpoint;
+mod explain;
 pub mod guard;
-mod proxied;
 mod resolver;
+mod tls;
 
-use std::error::Error;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::RETRY_AFTER;
-use http::{HeaderMap, Response};
-use http_body_util::BodyExt;
-use reqwest::Body;
+use http::header::{LOCATION, RETRY_AFTER};
+use http::{HeaderMap, Method};
+use reqwest::Response;
 use tokio::time::{Instant, timeout_at};
 use url::Url;
 
 use crate::settings::Settings;
 use crate::text;
 use crate::time::{self, DAY, Millis};
-use direct::Direct;
+use body::SharedBody;
+use clients::{Clients, Kind};
+pub use explain::describe;
 use guard::{Blocked, Guard};
-use proxied::Proxied;
 use resolver::{GuardedResolver, LookupError};
 
 const AGENT: &str = concat!("Hookladder/", env!("CARGO_PKG_VERSION"));
@@ -34,16 +34,30 @@ const BODY_TIME: Duration = Duration::from_secs(1);
 /// A body up to this size is read to its end, which lets the connection be used again.
 const DRAINED_BYTES: usize = 64 << 10;
 
-/// Below the five seconds after which Node and Apache close an idle connection. A request that
-/// races such a close fails, and would have to wait for its retry.
-const IDLE_CONNECTION: Duration = Duration::from_secs(4);
-
 #[derive(Debug)]
 pub struct Reply {
     pub status: u16,
     pub retry_after: Option<Duration>,
     /// The start of the body.
     pub body: String,
+    /// Where a redirect points, in a form that is safe to store.
+    pub redirect: Option<String>,
+}
+
+impl Reply {
+    /// Why this is no success.
+    pub fn describe(&self) -> String {
+        let status = self.status;
+        match &self.redirect {
+            Some(target) => format!(
+                "the receiver answered {status} and points to {target}; redirects are not followed, so make that the webhook's URL"
+            ),
+            None if (300..400).contains(&status) => {
+                format!("the receiver answered {status}; redirects are not followed")
+            }
+            None => format!("the receiver answered {status}"),
+        }
+    }
 }
 
 /// Why there was no response. No message holds the URL.
@@ -68,27 +82,19 @@ impl From<LookupError> for Failure {
 
 /// One attempt, signed and ready to go.
 pub struct Request {
-    /// The message's target, in the form that the guard checks.
     url: Arc<Url>,
-    message: http::Request<Body>,
+    pub headers: HeaderMap,
+    lower_case_headers: bool,
+    body: SharedBody,
     /// The memory that it takes apart from its event, which it shares with other requests.
     pub own_bytes: usize,
 }
 
-impl Request {
-    pub fn headers_mut(&mut self) -> &mut HeaderMap {
-        self.message.headers_mut()
-    }
-}
-
-enum Route {
-    Direct(Box<Direct>),
-    Proxied(Box<Proxied>),
-}
-
 pub struct Sender {
-    route: Route,
+    clients: Clients,
     guard: Guard,
+    resolver: GuardedResolver,
+    proxy: Option<Url>,
     kept_bytes: usize,
 }
 
@@ -101,28 +107,33 @@ impl Sender {
     pub fn new(settings: &Settings) -> Result<Self, String> {
         crate::broker::install_tls_provider();
         let resolver = GuardedResolver::new(&settings.dns_servers, settings.guard())?;
-        let roots = settings.ca_file.as_deref().unwrap_or_default();
-        let route = match &settings.egress_proxy {
-            Some(proxy) => Route::Proxied(Proxied::new(proxy, resolver, roots).map_err(describe)?.into()),
-            None => Route::Direct(
-                Direct::new(&resolver, roots).map_err(|error| format!("cannot set up TLS: {error}"))?.into(),
-            ),
-        };
-        Ok(Self { route, guard: settings.guard(), kept_bytes: settings.max_response_bytes })
+        let tls = tls::client_config(settings.ca_file.as_deref().unwrap_or_default());
+        let tls = tls.map_err(|error| format!("cannot set up TLS: {error}"))?;
+        let proxy = settings.egress_proxy.clone();
+        let clients = Clients::new(&tls, &resolver, proxy.as_ref()).map_err(describe)?;
+        Ok(Self {
+            clients,
+            guard: settings.guard(),
+            resolver,
+            proxy,
+            kept_bytes: settings.max_response_bytes,
+        })
     }
 
     pub async fn send(&self, request: Request, timeout: Duration) -> Result<Reply, Failure> {
         let deadline = Instant::now() + timeout;
-        let response = timeout_at(deadline, self.execute(request)).await;
+        let response = timeout_at(deadline, self.execute(&request)).await;
         let mut response = response.map_err(|_| Failure::Timeout(timeout))??;
+        let location = response.headers().get(LOCATION).filter(|_| response.status().is_redirection());
+        let redirect =
+            location.and_then(|value| explain::redirect_target(&request.url, value.to_str().ok()?));
         let retry_after = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok());
         let retry_after = retry_after.and_then(|value| parse_retry_after(value, time::now()));
         let (mut kept, mut read) = (Vec::new(), 0);
         let drain = async {
             while read <= DRAINED_BYTES.max(self.kept_bytes)
-                && let Some(Ok(frame)) = response.body_mut().frame().await
+                && let Ok(Some(chunk)) = response.chunk().await
             {
-                let chunk = frame.into_data().unwrap_or_default();
                 // Three more bytes complete a character that the limit would cut.
                 kept.extend(chunk.iter().take((self.kept_bytes + 3).saturating_sub(read)));
                 read += chunk.len();
@@ -130,33 +141,54 @@ impl Sender {
         };
         let _ = timeout_at(deadline.min(Instant::now() + BODY_TIME), drain).await;
         let body = text::readable(&kept, self.kept_bytes);
-        Ok(Reply { status: response.status().as_u16(), retry_after, body })
+        Ok(Reply { status: response.status().as_u16(), retry_after, body, redirect })
     }
 
-    async fn execute(&self, request: Request) -> Result<Response<Body>, Failure> {
+    /// Tries a second time only where the receiver cannot have got the whole request: if connecting
+    /// needs longer than the quick client allows, or if the connection broke in the middle of the body,
+    /// which may have cost us an early answer.
+    async fn execute(&self, request: &Request) -> Result<Response, Failure> {
         self.guard.check_url(&request.url).map_err(Failure::Blocked)?;
-        match &self.route {
-            Route::Direct(direct) => direct.execute(request.message).await,
-            Route::Proxied(proxied) => Box::pin(proxied.execute(&request.url, request.message)).await,
+        let https = request.url.scheme() == "https";
+        if self.proxy.is_some() {
+            Box::pin(self.check_name(&request.url, https)).await?;
+        }
+        // Only a name can have several addresses to try.
+        let quick_connect = self.proxy.as_ref().unwrap_or(&request.url).domain().is_some();
+        let kind = Kind { https, lower_case_headers: request.lower_case_headers, quick_connect };
+        let (result, body_was_cut) = self.post(request, kind).await;
+        let result = match result {
+            Err(error) if error.is_connect() && error.is_timeout() && quick_connect => {
+                Box::pin(self.post(request, Kind { quick_connect: false, ..kind })).await.0
+            }
+            Err(error) if !error.is_connect() && body_was_cut => Box::pin(self.post(request, kind)).await.0,
+            result => result,
+        };
+        result.map_err(|error| {
+            let lookup =
+                explain::causes(&error).find_map(|cause| cause.downcast_ref::<LookupError>()).copied();
+            lookup.map_or_else(|| Failure::Network(describe(error)), Failure::from)
+        })
+    }
+
+    /// Also returns whether part of the body was never sent.
+    async fn post(&self, request: &Request, kind: Kind) -> (reqwest::Result<Response>, bool) {
+        let (upload, unsent) = request.body.upload();
+        let mut message = reqwest::Request::new(Method::POST, Url::clone(&request.url));
+        *message.headers_mut() = request.headers.clone();
+        *message.body_mut() = Some(reqwest::Body::wrap(upload));
+        (self.clients.of_kind(kind).execute(message).await, unsent.bytes() > 0)
+    }
+
+    /// A proxy makes its own lookup, so ours is only a first line of defence. A name that we cannot
+    /// resolve is left to the proxy, unless the request would be unencrypted.
+    async fn check_name(&self, url: &Url, https: bool) -> Result<(), LookupError> {
+        let Some(host) = url.domain() else { return Ok(()) };
+        match self.resolver.with_encryption(https).lookup(host).await {
+            Err(error) if !https || matches!(error, LookupError::Blocked(_)) => Err(error),
+            _ => Ok(()),
         }
     }
-}
-
-fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
-    std::iter::successors(error.source(), |cause| (*cause).source())
-}
-
-/// The innermost cause, such as "Connection refused". The outer ones may repeat the URL.
-fn explain(error: &(dyn Error + 'static), connecting: bool) -> String {
-    let cause = causes(error).last().unwrap_or(error).to_string();
-    let stage = if connecting { "could not connect" } else { "the request failed" };
-    format!("{stage}: {}", text::readable(cause.as_bytes(), 300))
-}
-
-/// Says why a request failed, without its URL.
-pub fn describe(error: reqwest::Error) -> String {
-    let error = error.without_url();
-    explain(&error, error.is_connect())
 }
 
 /// Seconds or an HTTP date, up to 24 hours. Nonsense is ignored.

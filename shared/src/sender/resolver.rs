@@ -2,24 +2,29 @@
 //! address that was checked is the one that is connected to.
 
 use std::net::SocketAddr;
-use std::task::{Context, Poll};
+use std::pin::pin;
+use std::time::Duration;
 
-use futures_util::future::BoxFuture;
+use futures_util::future::select;
 use hickory_resolver::config::{NameServerConfig, ResolverConfig};
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
+use hickory_resolver::proto::rr::{Name, RecordType};
 use hickory_resolver::{Resolver, TokioResolver};
-use hyper_util::client::legacy::connect::dns::Name;
-use tower_service::Service;
+use reqwest::dns::{Addrs, Resolve, Resolving};
 
 use super::guard::{Blocked, Guard};
+
+/// Some name servers never answer for one address family. Once the other has given addresses, this is
+/// how much longer it is waited for.
+const WAIT_FOR_OTHER_FAMILY: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, Debug, thiserror::Error)]
 pub enum LookupError {
     #[error(transparent)]
     Blocked(Blocked),
-    #[error("the host name was not found")]
+    #[error("the host name was not found; check its spelling and its DNS records")]
     NotFound,
-    #[error("the DNS lookup failed")]
+    #[error("the DNS lookup failed; check that the domain's name servers answer")]
     Failed,
 }
 
@@ -62,14 +67,37 @@ impl GuardedResolver {
         Self { https, ..self.clone() }
     }
 
+    /// The permitted addresses of `host`, IPv6 first.
     pub async fn lookup(&self, host: &str) -> Result<Vec<SocketAddr>, LookupError> {
-        let found = self.dns.lookup_ip(host).await.map_err(|error| match error.is_no_records_found() {
+        // From bytes, because parsing it as text would refuse an underscore inside a label.
+        let labels = host.split_terminator('.').map(str::as_bytes);
+        let mut name = Name::from_labels(labels).map_err(|_| LookupError::NotFound)?;
+        name.set_fqdn(host.ends_with('.'));
+        let v4 = pin!(self.lookup_family(&name, RecordType::A));
+        let v6 = pin!(self.lookup_family(&name, RecordType::AAAA));
+        let (first, other) = select(v4, v6).await.factor_first();
+        let mut addresses = match first {
+            Ok(mut addresses) => {
+                if let Ok(Ok(more)) = tokio::time::timeout(WAIT_FOR_OTHER_FAMILY, other).await {
+                    addresses.extend(more);
+                }
+                addresses
+            }
+            Err(error) => other.await.map_err(|other_error| error.or_more_telling(other_error))?,
+        };
+        addresses.sort_by_key(SocketAddr::is_ipv4);
+        Ok(addresses)
+    }
+
+    async fn lookup_family(&self, name: &Name, family: RecordType) -> Result<Vec<SocketAddr>, LookupError> {
+        let found = self.dns.lookup(name.clone(), family).await;
+        let found = found.map_err(|error| match error.is_no_records_found() {
             true => LookupError::NotFound,
             false => LookupError::Failed,
         })?;
         let mut error = LookupError::NotFound;
         let mut permitted = Vec::new();
-        for ip in found.iter() {
+        for ip in found.answers().iter().filter_map(|record| record.data.ip_addr()) {
             match self.guard.check_ip(ip, self.https) {
                 Ok(()) => permitted.push(SocketAddr::new(ip, 0)),
                 Err(blocked) => error = LookupError::Blocked(blocked),
@@ -79,17 +107,19 @@ impl GuardedResolver {
     }
 }
 
-impl Service<Name> for GuardedResolver {
-    type Response = std::vec::IntoIter<SocketAddr>;
-    type Error = LookupError;
-    type Future = BoxFuture<'static, Result<Self::Response, LookupError>>;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), LookupError>> {
-        Poll::Ready(Ok(()))
+impl LookupError {
+    /// Of the two families' errors, the one to report.
+    fn or_more_telling(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::Blocked(_), _) | (_, Self::NotFound) => self,
+            _ => other,
+        }
     }
+}
 
-    fn call(&mut self, name: Name) -> Self::Future {
+impl Resolve for GuardedResolver {
+    fn resolve(&self, name: reqwest::dns::Name) -> Resolving {
         let resolver = self.clone();
-        Box::pin(async move { Ok(resolver.lookup(name.as_str()).await?.into_iter()) })
+        Box::pin(async move { Ok(Box::new(resolver.lookup(name.as_str()).await?.into_iter()) as Addrs) })
     }
 }

@@ -115,7 +115,7 @@ impl Reader<'_> {
             }
         }
         let change = WebhookChange { secret_bytes, ..typed(entry)? };
-        let profile = settings.profile(change.profile.as_ref().unwrap_or(&app.profile));
+        let profile = settings.profile(change.profile.iter().flatten().next().unwrap_or(&app.profile));
         let borrows = profile.map_err(|invalid| invalid.to_string())?.secret.default_to_client_secret;
         if change.secret_bytes.is_none() && !(borrows && has_client_secret) {
             return Err("`secret` is required, as nobody could learn a generated one".into());

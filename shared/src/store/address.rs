@@ -3,6 +3,7 @@
 use std::str::FromStr;
 use std::time::Duration;
 
+use base64::prelude::*;
 use redis::cluster::ClusterClient;
 use redis::io::tcp::TcpSettings;
 use redis::sentinel::{SentinelClient, SentinelClientBuilder, SentinelServerType};
@@ -30,6 +31,20 @@ pub struct RedisAddress {
 
 fn tcp() -> TcpSettings {
     TcpSettings::default().set_nodelay(true)
+}
+
+/// It leaves out those that rustls cannot use, as one of them would make the client refuse them all.
+fn system_roots_as_pem() -> String {
+    let roots = rustls_native_certs::load_native_certs().certs.into_iter();
+    let usable = roots.filter(|root| rustls::RootCertStore::empty().add(root.clone()).is_ok());
+    usable
+        .map(|root| {
+            format!(
+                "-----BEGIN CERTIFICATE-----\n{}\n-----END CERTIFICATE-----\n",
+                BASE64_STANDARD.encode(root)
+            )
+        })
+        .collect()
 }
 
 impl FromStr for RedisAddress {
@@ -63,10 +78,11 @@ impl FromStr for RedisAddress {
 }
 
 impl RedisAddress {
-    /// Trusts the certificate authorities in `pem` instead of the system's.
+    /// Trusts the certificate authorities in `pem` as well as the system's.
     #[must_use]
     pub fn trusting(mut self, pem: Option<String>) -> Self {
-        self.ca_pem = pem;
+        // The client takes the certificates that it is given in place of the system's.
+        self.ca_pem = pem.filter(|_| self.uses_tls()).map(|pem| system_roots_as_pem() + &pem);
         self
     }
 
@@ -75,7 +91,7 @@ impl RedisAddress {
     }
 
     fn certificates(&self) -> Option<TlsCertificates> {
-        let pem = self.ca_pem.clone().filter(|_| self.uses_tls())?;
+        let pem = self.ca_pem.clone()?;
         Some(TlsCertificates { client_tls: None, root_cert: Some(pem.into_bytes()) })
     }
 

@@ -10,6 +10,7 @@ use std::collections::BTreeMap;
 
 use redis::cmd;
 
+use super::history::declare_history;
 use super::tombstones::TOMBSTONE;
 use super::{Store, StoreError, decode, encode, script};
 use crate::ids;
@@ -104,6 +105,7 @@ impl Writes {
             new.updated_at = old.updated_at;
             if new != *old {
                 new.updated_at = time::now();
+                self.forget_failures(&new.id);
             }
         }
         self.0.push((format!("gone:{}", new.id), Vec::new()));
@@ -173,6 +175,15 @@ impl Store {
         max_bytes: Option<usize>,
     ) -> Result<Written, StoreError> {
         let mut call = self.call(script!("write_app"), app_id);
+        call.keys(["state", "tokens"]);
+        // A write to one of these is to a key of its own, not to a field.
+        call.keys(
+            writes
+                .0
+                .iter()
+                .map(|(name, _)| name)
+                .filter(|name| name.starts_with("pace:") || name.starts_with("gone:")),
+        );
         call.arg(guard)
             .arg(expected)
             .arg(ids::random::<9>())
@@ -227,17 +238,24 @@ impl Store {
     ) -> Result<Written, StoreError> {
         let (old, new) = (decode::<Webhook>(&webhook.stored)?, &webhook.value);
         let mut writes = Writes::default();
+        let url = |it: &Webhook| self.settings.encryption_key.open(app_id, &it.secrets).ok().map(|it| it.url);
+        if url(&old) != url(new) {
+            writes.forget_failures(&new.id);
+        }
         writes.replace_webhook(Some(&old), new);
         self.write(app_id, &format!("wh:{}", webhook.value.id), &webhook.stored, &writes, max_app_bytes).await
     }
 
     pub async fn delete_webhook(&self, app_id: &str, id: &str) -> Result<bool, StoreError> {
         let mut call = self.call(script!("logs", "delete_webhook"), app_id);
+        call.keys(["state", "deliveries"]).keys(["gone", "pace"].map(|kind| format!("{kind}:{id}")));
+        declare_history(&mut call, id);
         self.run(call.arg(id).arg(ids::random::<9>()).arg(time::millis(TOMBSTONE))).await
     }
 
     pub async fn delete_app(&self, app: &App) -> Result<bool, StoreError> {
         let mut call = self.call(script!("logs", "delete_app"), &app.id);
+        call.keys(["tokens", "log", "deliveries", "state", "gone"]);
         let deleted =
             self.run(call.arg(time::now().max(app.created_at)).arg(time::millis(TOMBSTONE))).await?;
         self.query::<()>(cmd("ZREM").arg(self.apps_key()).arg(position(app))).await?;

@@ -40,13 +40,14 @@ impl Store {
         event_type: Option<&EventType>,
     ) -> Result<bool, StoreError> {
         let record = event_type.map(encode).unwrap_or_default();
-        let mut call = Call::new(script!("write_event_type"), self.shared_key());
+        let mut call = Call::new(script!("write_event_type"), self.key("_all", ""), "shared");
         self.run(call.arg(format!("type:{name}")).arg(record).arg(ids::random::<9>())).await
     }
 
     /// The most intake queues that any node has known of, given that this one knows of `known`.
     pub async fn most_intake_queues(&self, known: usize) -> Result<usize, StoreError> {
-        self.run(Call::new(script!("raise"), self.shared_key()).arg("intake_queues").arg(known)).await
+        self.run(Call::new(script!("raise"), self.key("_all", ""), "shared").arg("intake_queues").arg(known))
+            .await
     }
 
     /// Asks the retriers to empty the far rung.

@@ -13,6 +13,7 @@ use base64::prelude::*;
 use redis::{FromRedisValue, ParsingError, Value};
 
 use super::batch::Batched;
+use super::history::declare_history;
 use super::{Call, Store, StoreError, encode, script};
 use crate::message::Delivery;
 use crate::model::delivery::{Attempt, Standing, Status};
@@ -52,6 +53,8 @@ impl Lease {
     }
 
     fn add_to(&self, call: &mut Call) {
+        call.declare(format_args!("o:{}", self.digest));
+        call.declare(format_args!("x:{}:{}", self.digest, self.chain));
         call.arg(&self.digest).arg(&self.webhook_id).arg(&self.chain).arg(self.attempt).arg(self.owner);
     }
 }
@@ -84,9 +87,12 @@ impl Store {
     ) -> Result<Option<Vec<EventClaim>>, StoreError> {
         let window = self.settings.idempotency_window;
         let mut call = self.call(script!("chains", "logs", "claim_events"), app_id);
+        call.keys(["state", "log"]);
         call.arg(version).arg(time::millis(LEASE)).arg(self.log_limits(usize::MAX));
         for claim in claims {
             let window = if claim.generated_id { window.min(GENERATED_ID_WINDOW) } else { window };
+            call.declare(format_args!("e:{}", claim.digest));
+            call.declare(format_args!("o:{}", claim.digest));
             call.arg(&claim.digest).arg(claim.owner).arg(time::millis(window));
             call.arg(claim.event.to_json()).arg(claim.missed_by.join(" "));
             call.arg(claim.webhook_ids.len()).arg(&claim.webhook_ids);
@@ -157,6 +163,7 @@ impl Batched for Renew {
     }
 
     fn add_to(&self, call: &mut Call) {
+        call.declare(format_args!("o:{}", self.0.digest));
         call.arg(&self.0.digest).arg(&self.0.chain).arg(self.0.owner);
     }
 }
@@ -194,7 +201,9 @@ impl Batched for Record {
 
     fn begin(store: &Store, app_id: &str) -> Call {
         let mut call = store.call(script!("chains", "logs", "record"), app_id);
+        call.keys(["state", "deliveries"]);
         call.arg(store.ended_window()).arg(store.history_limits(usize::MAX));
+        call.arg(time::millis(store.settings.disable_after / 2));
         call
     }
 
@@ -206,6 +215,8 @@ impl Batched for Record {
             Step::End(status) => ("end", status),
         };
         let attempt = self.attempt.as_ref().map(|attempt| [b"\n", &encode(attempt)[..]].concat());
+        call.declare(format_args!("e:{}", self.lease.digest));
+        declare_history(call, &self.lease.webhook_id);
         self.lease.add_to(call);
         call.arg(step).arg(self.queued).arg(&self.delivery_id).arg(status.as_str());
         call.arg(encode(&self.standing)).arg(attempt.unwrap_or_default());

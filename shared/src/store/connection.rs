@@ -11,6 +11,7 @@ use tokio::sync::{Notify, watch};
 use super::StoreError;
 use super::address::{Layout, RedisAddress};
 use crate::outage::Link;
+use crate::telemetry::metrics::METRICS;
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 const CHECK_EVERY: Duration = Duration::from_secs(1);
@@ -54,11 +55,13 @@ pub struct Redis {
 }
 
 impl Redis {
-    pub fn start(address: RedisAddress, link: Arc<Link>) -> Self {
+    /// `probe_key` is any key that the Redis user may read.
+    pub fn start(address: RedisAddress, probe_key: String, link: Arc<Link>) -> Self {
         crate::broker::install_tls_provider();
         let (sender, state) = watch::channel(State::Starting);
         let suspect = Arc::new(Notify::new());
-        let keeper = Keeper { address, state: sender, suspect: suspect.clone(), link: link.clone() };
+        let keeper =
+            Keeper { address, probe_key, state: sender, suspect: suspect.clone(), link: link.clone() };
         tokio::spawn(async move {
             tokio::select! {
                 () = keeper.run() => {}
@@ -75,13 +78,15 @@ impl Redis {
             let settled = changes.wait_for(|state| !matches!(state, State::Starting)).await;
             state = settled.map_or(State::Down, |state| state.clone());
         }
-        let State::Up(mut connection) = state else { return Err(StoreError::Away) };
+        let State::Up(mut connection) = state else {
+            METRICS.redis_errors.inc();
+            return Err(StoreError::Away);
+        };
         match connection.query(command).await {
-            Ok(value) => {
-                T::from_redis_value(value).map_err(|_| StoreError::Unreadable("an unexpected reply".into()))
-            }
+            Ok(value) => T::from_redis_value(value).map_err(|_| StoreError::unexpected_reply()),
             Err(error) if error.is("NOSCRIPT") => Err(error),
             Err(error) => {
+                METRICS.redis_errors.inc();
                 self.link.warn(&error);
                 // Behind a DNS name or a proxy, a new connection may reach the new primary.
                 if error.is("READONLY") {
@@ -95,6 +100,7 @@ impl Redis {
 
 struct Keeper {
     address: RedisAddress,
+    probe_key: String,
     state: watch::Sender<State>,
     suspect: Arc<Notify>,
     link: Arc<Link>,
@@ -123,7 +129,7 @@ impl Keeper {
             Connection::Node(timed(client.get_multiplexed_async_connection_with_config(&config)).await?)
         };
         // It names a key so that a Cluster asks one node, and it fails while Redis is loading.
-        let probe = redis::cmd("EXISTS").arg("hookladder-probe").clone();
+        let probe = redis::cmd("EXISTS").arg(&self.probe_key).clone();
         connection.query(&probe).await?;
         self.state.send_replace(State::Up(connection.clone()));
         self.link.up();

@@ -5,6 +5,7 @@
 //! | `{_dead}:state` | Hash: the last entry applied, the bytes used, the newest offset omitted, an `epoch` |
 //! | `{_dead}:letters` | Hash of each open dead letter's summary, by id |
 //! | `{_dead}:all`, `{_dead}:app:<app>` | Sorted sets of ids by offset in the stream |
+//! | `{_dead}:segment_began_at` | When the stream was last made to begin a new segment |
 //! | `{_dead}:<epoch>:resolved:<n>` | One bit for each of 65,536 offsets |
 //! | `{_dead}:<epoch>:purged:<app>` | The offset before which a deleted app's dead letters are void |
 
@@ -48,7 +49,8 @@ impl Store {
     }
 
     fn dead_call(&self, script: &'static Script) -> Call {
-        let mut call = Call::new(script, self.dead_key("state"));
+        let mut call = Call::new(script, self.dead_key(""), "state");
+        call.keys(["letters", "all"]);
         call.arg(ids::random::<6>()).arg(ARCHIVE_DAYS);
         call
     }
@@ -92,6 +94,17 @@ impl Store {
         self.run(self.dead_call(script!("dead", "mark_dead")).arg("reset").arg(cursor_id)).await
     }
 
+    /// When the stream was last made to begin a new segment; `now` if that is not known.
+    pub async fn segment_began_at(&self, now: Millis) -> Result<Millis, StoreError> {
+        let mut set_if_absent = cmd("SET");
+        set_if_absent.arg(self.dead_key("segment_began_at")).arg(now).arg("NX").arg("GET");
+        Ok(self.query::<Option<Millis>>(&set_if_absent).await?.unwrap_or(now))
+    }
+
+    pub async fn note_new_segment(&self, now: Millis) -> Result<(), StoreError> {
+        self.query(cmd("SET").arg(self.dead_key("segment_began_at")).arg(now)).await
+    }
+
     pub async fn dead_letter_offset(&self, id: &str) -> Result<Option<u64>, StoreError> {
         self.query(cmd("ZSCORE").arg(self.dead_key("all")).arg(id)).await
     }
@@ -114,6 +127,7 @@ impl Store {
         limit: usize,
     ) -> Result<(Vec<Found<Summary>>, Option<u64>), StoreError> {
         let mut call = self.dead_call(script!("dead", "list_dead"));
+        call.keys(app_id.map(|app_id| format!("app:{app_id}")));
         call.arg(app_id.unwrap_or_default()).arg(before).arg(limit);
         let (page, omitted): (Vec<(u64, Vec<u8>)>, _) = self.run(&call).await?;
         let page = page.into_iter().map(|(offset, summary)| Ok((offset, decode(&summary)?)));

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `APP:deliveries` | Hash of each delivery's record, by id |
 //! | `APP:h:<webhook>:<status>` | Sorted set of delivery ids by position; the oldest are trimmed |
-//! | `APP:state` | Hash: each list's `bytes:…`, each webhook's `failing:…`, the log's offsets |
+//! | `APP:state` | Hash: each list's `bytes:…`, each webhook's run of failures (`failing:…`, `failures:…`), the log's offsets |
 //! | `APP:stats:<webhook>` | Hash of attempts by outcome and hour, for 48 hours |
 
 use std::collections::BTreeMap;
@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering;
 
 use redis::cmd;
 
-use super::{Store, StoreError, decode, script};
+use super::{Call, Store, StoreError, decode, script};
 use crate::model::delivery::{Attempt, DeliveryRecord, Status};
 use crate::time::{self, Millis};
 
@@ -29,6 +29,13 @@ pub struct Activity {
     pub pending: u64,
     /// By hours since the epoch: the attempts that succeeded and that failed.
     pub hours: BTreeMap<i64, (u64, u64)>,
+}
+
+/// Declares the keys that hold one webhook's lists of deliveries and its hourly totals.
+pub(super) fn declare_history(call: &mut Call, webhook_id: &str) {
+    if call.declare(format_args!("stats:{webhook_id}")) {
+        call.keys(Status::ALL.map(|status| format!("h:{webhook_id}:{}", status.as_str())));
+    }
 }
 
 fn parse(id: String, text: &str) -> Result<DeliveryRecord, StoreError> {
@@ -74,6 +81,7 @@ impl Store {
         limit: usize,
     ) -> Result<(Vec<DeliveryRecord>, bool), StoreError> {
         let mut call = self.call(script!("history"), app_id);
+        declare_history(call.keys(["deliveries"]), webhook_id);
         call.arg(webhook_id).arg(before.map_or("+inf".into(), |position| format!("({position}"))).arg(limit);
         call.arg(PAGE_BYTES);
         call.arg(statuses.iter().map(|status| status.as_str()).collect::<Vec<_>>());
@@ -82,8 +90,10 @@ impl Store {
     }
 
     pub async fn activity(&self, app_id: &str, webhook_id: &str) -> Result<Activity, StoreError> {
+        let mut call = self.call(script!("activity"), app_id);
+        declare_history(call.keys(["state"]), webhook_id);
         let (failing_since, pending, totals): (_, _, BTreeMap<String, u64>) =
-            self.run(self.call(script!("activity"), app_id).arg(webhook_id)).await?;
+            self.run(call.arg(webhook_id)).await?;
         let mut activity = Activity { failing_since, pending, hours: BTreeMap::new() };
         for (field, total) in totals {
             let Some((kind, Ok(hour))) = field.split_at_checked(1).map(|(kind, hour)| (kind, hour.parse()))
@@ -108,12 +118,14 @@ impl Store {
         let mut sizes = Vec::new();
         if fields.iter().any(|field| field == "log_last") {
             let mut call = self.call(script!("logs", "sweep_log"), app_id);
+            call.keys(["state", "log"]);
             call.arg(time::millis(self.settings.log_age)).arg(self.log_limits(share));
             sizes.push(self.run(&call).await?);
         }
         let lists: Vec<&str> = fields.iter().filter_map(|field| field.strip_prefix("bytes:")).collect();
         for lists in lists.chunks(LISTS_PER_SWEEP) {
             let mut call = self.call(script!("logs", "sweep_history"), app_id);
+            call.keys(["state", "deliveries"]).keys(lists.iter().map(|list| format!("h:{list}")));
             call.arg(time::millis(self.settings.history_age)).arg(self.history_limits(share)).arg(lists);
             sizes.extend(self.run::<Vec<usize>>(&call).await?);
         }

@@ -39,13 +39,16 @@ impl Store {
     }
 
     fn jobs_call(&self, script: &'static Script) -> Call {
-        Call::new(script, self.key("_jobs", "active"))
+        let mut call = Call::new(script, self.key("_jobs", ""), "active");
+        call.declare("apps");
+        call
     }
 
     /// `by_app_token` says whether the limits for one app apply.
     pub async fn add_job(&self, job: &Job, by_app_token: bool) -> Result<Added, StoreError> {
         let app_id = job.selector.app.as_deref().unwrap_or_default();
         let mut call = self.jobs_call(script!("add_job"));
+        call.keys([format!("job:{}", job.id), format!("started:{app_id}")]);
         call.arg(&job.id).arg(encode(job)).arg(app_id).arg(by_app_token);
         call.arg(MAX_UNFINISHED).arg(MAX_UNFINISHED_PER_APP).arg(MAX_STARTED_PER_APP_AND_DAY);
         Ok(match self.run::<String>(&call).await?.as_str() {
@@ -92,6 +95,7 @@ impl Store {
 
     async fn update_job(&self, id: &str, change: &str, record: &[u8]) -> Result<bool, StoreError> {
         let mut call = self.jobs_call(script!("update_job"));
+        call.keys([format!("job:{id}"), format!("cancelled:{id}")]);
         self.run(call.arg(id).arg(change).arg(record).arg(time::millis(LEASE)).arg(time::millis(KEEP_ENDED)))
             .await
     }

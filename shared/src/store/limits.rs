@@ -48,6 +48,8 @@ impl Batched for Limit {
 
     fn add_to(&self, call: &mut Call) {
         let Lease { webhook_id, owner, .. } = self.lease.as_ref();
+        let kind = if let Request::Pace { .. } = self.request { "pace" } else { "slots" };
+        call.declare(format_args!("{kind}:{webhook_id}"));
         match self.request {
             Request::Pace { per_second, returning, patience, horizon } => {
                 let interval = (1e6 / per_second).ceil() as u64;

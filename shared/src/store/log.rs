@@ -68,6 +68,7 @@ impl Store {
         size: PageSize,
     ) -> Result<LogPage, StoreError> {
         let mut call = self.call(script!("read_log"), app_id);
+        call.declare("log");
         match direction {
             Direction::After(sequence) => call.arg(sequence.saturating_add(1)).arg(1),
             Direction::Before(sequence) => call.arg(sequence.saturating_sub(1)).arg(-1),

@@ -16,6 +16,7 @@ pub mod jobs;
 pub mod limits;
 pub mod log;
 pub mod notices;
+mod scripts;
 pub mod server;
 mod tokens;
 mod tombstones;
@@ -29,6 +30,7 @@ use serde::de::DeserializeOwned;
 
 pub use batch::Batcher;
 use connection::Redis;
+use scripts::{Call, Script, script};
 
 use crate::settings::Settings;
 
@@ -48,64 +50,12 @@ pub enum StoreError {
 }
 
 impl StoreError {
+    fn unexpected_reply() -> Self {
+        Self::Unreadable("an unexpected reply".into())
+    }
+
     fn is(&self, code: &str) -> bool {
         matches!(self, Self::Redis(error) if error.code() == Some(code))
-    }
-}
-
-/// The Lua files in `scripts/` with these names, after the prelude, as one script.
-macro_rules! script {
-    ($($file:literal),+) => {{
-        static SCRIPT: std::sync::LazyLock<$crate::store::Script> = std::sync::LazyLock::new(|| {
-            $crate::store::Script::new(concat!(
-                include_str!("scripts/prelude.lua"),
-                $(include_str!(concat!("scripts/", $file, ".lua"))),+
-            ))
-        });
-        &*SCRIPT
-    }};
-}
-use script;
-
-pub struct Script {
-    source: &'static str,
-    hash: String,
-}
-
-impl Script {
-    fn new(source: &'static str) -> Self {
-        Self { source, hash: redis::Script::new(source).get_hash().to_owned() }
-    }
-}
-
-/// A script with its arguments.
-pub struct Call {
-    script: &'static Script,
-    command: Cmd,
-}
-
-impl Call {
-    fn new(script: &'static Script, key: String) -> Self {
-        let mut command = redis::cmd("EVALSHA");
-        command.arg(&script.hash).arg(1).arg(key);
-        Self { script, command }
-    }
-
-    fn arg(&mut self, argument: impl redis::ToRedisArgs) -> &mut Self {
-        self.command.arg(argument);
-        self
-    }
-
-    /// The same call as `EVAL`, which also teaches the script to the node that runs it.
-    fn with_source(&self) -> Cmd {
-        let mut command = redis::cmd("EVAL");
-        command.arg(self.script.source);
-        for argument in self.command.args_iter().skip(2) {
-            if let redis::Arg::Simple(bytes) = argument {
-                command.arg(bytes);
-            }
-        }
-        command
     }
 }
 
@@ -130,14 +80,22 @@ impl Store {
         self.redis.query(command).await
     }
 
+    /// A call of `script` on the keys of `app_id`, with `APP:config` as its first key.
     fn call(&self, script: &'static Script, app_id: &str) -> Call {
-        Call::new(script, self.key(app_id, "config"))
+        Call::new(script, self.key(app_id, ""), "config")
     }
 
     async fn run<T: FromRedisValue>(&self, call: &Call) -> Result<T, StoreError> {
-        match self.query(&call.command).await {
-            Err(error) if error.is("NOSCRIPT") => self.query(&call.with_source()).await,
-            result => result,
+        let mut found_keys = Vec::new();
+        loop {
+            let reply = match self.query(&call.by_hash(&found_keys)).await {
+                Err(error) if error.is("NOSCRIPT") => self.query(&call.with_source(&found_keys)).await,
+                result => result,
+            }?;
+            match scripts::keys_needed(&reply) {
+                Some(keys) => found_keys.extend(keys),
+                None => return T::from_redis_value(reply).map_err(|_| StoreError::unexpected_reply()),
+            }
         }
     }
 }

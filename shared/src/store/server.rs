@@ -11,8 +11,11 @@ use crate::time::Millis;
 pub type Info = BTreeMap<String, String>;
 
 impl Store {
-    /// One for each primary.
-    pub async fn info(&self) -> Result<Vec<Info>, StoreError> {
+    /// One for each primary; `None` if the user may not ask.
+    pub async fn info(&self) -> Result<Option<Vec<Info>>, StoreError> {
+        if !self.may_run(&["INFO"]).await? {
+            return Ok(None);
+        }
         let texts = match self.query(&cmd("INFO")).await? {
             Value::Map(nodes) => nodes.into_iter().map(|(_, text)| text).collect(),
             text => vec![text],
@@ -21,7 +24,14 @@ impl Store {
             let fields = text.lines().filter_map(|line| line.split_once(':'));
             fields.map(|(name, value)| (name.to_owned(), value.to_owned())).collect()
         };
-        Ok(texts.into_iter().filter_map(|text| String::from_redis_value(text).ok()).map(parse).collect())
+        Ok(Some(
+            texts.into_iter().filter_map(|text| String::from_redis_value(text).ok()).map(parse).collect(),
+        ))
+    }
+
+    /// Whether the user's ACL rules allow the command with these words. It is not run.
+    pub async fn may_run(&self, words: &[&str]) -> Result<bool, StoreError> {
+        self.run(self.call(script!("may_run"), "_all").arg(words)).await
     }
 
     pub async fn clock(&self) -> Result<Millis, StoreError> {

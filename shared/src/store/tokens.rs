@@ -32,10 +32,13 @@ impl Store {
 
     /// Returns whether the app exists.
     pub async fn create_token(&self, app_id: &str, token: &Token) -> Result<bool, StoreError> {
-        self.run(self.call(script!("create_token"), app_id).arg(&token.id).arg(encode(token))).await
+        self.run(
+            self.call(script!("create_token"), app_id).keys(["tokens"]).arg(&token.id).arg(encode(token)),
+        )
+        .await
     }
 
     pub async fn delete_token(&self, app_id: &str, id: &str) -> Result<bool, StoreError> {
-        self.run(self.call(script!("delete_token"), app_id).arg(id)).await
+        self.run(self.call(script!("delete_token"), app_id).keys(["tokens"]).arg(id)).await
     }
 }

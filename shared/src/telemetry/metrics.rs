@@ -21,6 +21,7 @@ pub struct Metrics {
     pub events_accepted: IntCounter,
     pub events_dispatched: IntCounter,
     pub duplicates: IntCounter,
+    pub redis_errors: IntCounter,
     pub attempt_duration: Histogram,
     pub delivery_latency: Histogram,
     pub in_flight: IntGauge,
@@ -69,6 +70,7 @@ impl Metrics {
                 "New events that dispatchers took, however they were published.",
             ),
             duplicates: counter("duplicates_suppressed_total", "Events whose id had been seen before."),
+            redis_errors: counter("redis_errors_total", "Calls to Redis that failed."),
             attempts: counters(
                 "attempts_total",
                 "Requests to receivers.",

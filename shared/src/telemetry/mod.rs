@@ -1,5 +1,6 @@
 //! Logs, traces, metrics and health.
 
+mod exporter;
 pub mod health;
 pub mod metrics;
 pub mod traces;

@@ -13,6 +13,8 @@ use opentelemetry_sdk::trace::{SdkTracer, SdkTracerProvider};
 use tracing::Span;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
 
+use super::exporter::{self, Exporter};
+
 const HEADER: &str = "traceparent";
 
 static PROVIDER: OnceLock<SdkTracerProvider> = OnceLock::new();
@@ -23,17 +25,15 @@ fn variable(name: &str) -> String {
 
 /// `None` unless an exporter is configured.
 pub(super) fn tracer() -> Result<Option<SdkTracer>, String> {
-    let addressed = ["EXPORTER_OTLP_ENDPOINT", "EXPORTER_OTLP_TRACES_ENDPOINT"].map(variable).concat();
     let exporter = variable("TRACES_EXPORTER");
     if variable("SDK_DISABLED") == "true"
         || exporter == "none"
-        || (addressed.is_empty() && exporter != "otlp")
+        || (exporter::variable("ENDPOINT").is_none() && exporter != "otlp")
     {
         return Ok(None);
     }
     crate::broker::install_tls_provider();
-    let exporter = opentelemetry_otlp::SpanExporter::builder().build();
-    let exporter = exporter.map_err(|error| format!("the OTEL_* variables are not usable: {error}"))?;
+    let exporter = Exporter::from_environment().map_err(|error| error.to_string())?;
     let mut resource = Resource::builder();
     if variable("SERVICE_NAME").is_empty() && !variable("RESOURCE_ATTRIBUTES").contains("service.name=") {
         resource = resource.with_service_name("hookladder");

@@ -57,8 +57,8 @@ spec:
           args: [serve, {{ $role }}]
           env:
             {{- with $.Values.env }}{{ toYaml . | nindent 12 }}{{ end }}
-            - {name: HOOKLADDER_LISTEN, value: "0.0.0.0:8470"}
-            - {name: HOOKLADDER_METRICS_LISTEN, value: "0.0.0.0:9470"}
+            - {name: HOOKLADDER_LISTEN, value: "[::]:8470"}
+            - {name: HOOKLADDER_METRICS_LISTEN, value: "[::]:9470"}
             - {name: HOOKLADDER_DRAIN_TIMEOUT, value: {{ include "hookladder.value" $.Values.drainSeconds }}}
             {{- if $.Values.config }}
             - {name: HOOKLADDER_CONFIG, value: /etc/hookladder/hookladder.toml}

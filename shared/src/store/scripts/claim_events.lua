@@ -66,6 +66,6 @@ end
 if newest then
   first = trim_log(call('XLEN', log), first, last, max_entries, max_bytes, 1)
   call('HSET', state, 'log_first', int(first), 'log_last', int(last))
-  call('PUBLISH', log, newest)
+  notify(newest)
 end
 return replies

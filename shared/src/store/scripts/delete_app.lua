@@ -5,14 +5,23 @@ local deleted_at, tombstone_ms = take(), take()
 if call('EXISTS', KEYS[1]) == 0 then
   return 0
 end
-call('UNLINK', KEYS[1], prefix .. 'tokens', log, records)
+local keys = { KEYS[1], prefix .. 'tokens', log, records, state }
 for _, field in ipairs(call('HKEYS', state)) do
   local list, webhook = string.match(field, '^bytes:(([^:]+):.*)$')
   if list then
-    call('UNLINK', history_key(list), prefix .. 'stats:' .. webhook, prefix .. 'pace:' .. webhook)
+    for _, key in ipairs({ history_key(list), prefix .. 'stats:' .. webhook, prefix .. 'pace:' .. webhook }) do
+      need(key)
+      keys[#keys + 1] = key
+    end
   end
 end
-call('UNLINK', state)
+if ask_for_keys() then
+  return ask_for_keys()
+end
+
+for _, key in ipairs(keys) do
+  call('UNLINK', key)
+end
 call('SET', prefix .. 'gone', deleted_at, 'PX', tombstone_ms)
-call('PUBLISH', log, 'changed')
+notify('changed')
 return 1

@@ -1,5 +1,5 @@
 -- Revokes a token, and has open streams check theirs. Returns whether there was such a token.
 
 local deleted = call('HDEL', prefix .. 'tokens', take())
-call('PUBLISH', prefix .. 'log', 'changed')
+notify('changed')
 return deleted

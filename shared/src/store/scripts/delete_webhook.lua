@@ -11,6 +11,6 @@ for _, status in ipairs({ 'succeeded', 'failed' }) do
   drop_deliveries(webhook .. ':' .. status, math.huge)
   call('HDEL', state, 'bytes:' .. webhook .. ':' .. status)
 end
-call('HDEL', state, 'failing:' .. webhook)
+call('HDEL', state, 'failing:' .. webhook, 'failures:' .. webhook)
 call('UNLINK', prefix .. 'stats:' .. webhook, prefix .. 'pace:' .. webhook)
 return 1

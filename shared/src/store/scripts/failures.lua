@@ -4,7 +4,7 @@
 local since, found = tonumber(take()), {}
 for _, field in ipairs(call('HKEYS', KEYS[1])) do
   local webhook = string.match(field, '^wh:(.*)$')
-  local stats = webhook and call('HGETALL', prefix .. 'stats:' .. webhook) or {}
+  local stats = webhook and need(prefix .. 'stats:' .. webhook) and call('HGETALL', prefix .. 'stats:' .. webhook) or {}
   local totals = { f = 0, s = 0 }
   for index = 1, #stats, 2 do
     local kind, hour = string.match(stats[index], '^(.)(%d+)$')
@@ -16,4 +16,4 @@ for _, field in ipairs(call('HKEYS', KEYS[1])) do
     found[#found + 1] = { webhook, totals.f, totals.s }
   end
 end
-return found
+return ask_for_keys() or found

@@ -7,40 +7,65 @@ if cursor_offset < after then
   return 0
 end
 
+local entries = {}
 while more() do
-  local offset, message_id, kind = tonumber(take()), take(), take()
-  local wanted = offset > cursor_offset
-  begin_writing()
-  if kind ~= 'letter' then
-    marker(kind, offset, wanted)
+  local entry = { offset = tonumber(take()), message_id = take() }
+  local kind = take()
+  if kind == 'letter' then
+    entry.id, entry.app, entry.summary = take(), take(), take()
   else
-    local id, app, summary = take(), take(), take()
-    if wanted and is_open(offset, app) then
-      if call('HSETNX', letters, id, summary) == 1 then
-        call('ZADD', all, int(offset), id)
-        call('ZADD', prefix .. 'app:' .. app, int(offset), id)
-        call('HINCRBY', state, 'bytes', #summary + ENTRY_OVERHEAD)
-      else
-        -- The same dead letter again, after a crash.
-        resolve(offset)
-      end
+    entry.marker = take_marker(kind)
+  end
+  if entry.offset > cursor_offset then
+    begin_writing()
+    entries[#entries + 1] = entry
+    if entry.marker then
+      need_to_apply(entry.marker)
+    else
+      need_to_check(entry.offset, entry.app)
+      need(app_list(entry.app))
     end
   end
-  if wanted then
-    call('HSET', state, 'cursor', int(offset), 'cursor_id', message_id)
+end
+if ask_for_keys() then
+  return ask_for_keys()
+end
+
+for _, entry in ipairs(entries) do
+  if entry.marker then
+    apply(entry.marker, entry.offset)
+  elseif is_open(entry.offset, entry.app) then
+    if call('HSETNX', letters, entry.id, entry.summary) == 1 then
+      call('ZADD', all, int(entry.offset), entry.id)
+      call('ZADD', app_list(entry.app), int(entry.offset), entry.id)
+      call('HINCRBY', state, 'bytes', #entry.summary + ENTRY_OVERHEAD)
+    else
+      -- The same dead letter again, after a crash.
+      resolve(entry.offset)
+    end
   end
+  call('HSET', state, 'cursor', int(entry.offset), 'cursor_id', entry.message_id)
 end
 
 -- The oldest go first: for good if they have expired, and otherwise only from the index.
 for _ = 1, 2000 do
   local id, offset = unpack(call('ZRANGE', all, 0, 0, 'WITHSCORES'))
   local failed_at = id and tonumber(string.match(call('HGET', letters, id) or '', '"failed_at":(%d+)}$') or 0)
-  if id and failed_at * 1000 < now - days * 86400000 then
-    call('HDEL', state, 'omitted')
-  elseif id and tonumber(call('HGET', state, 'bytes') or 0) > budget then
-    call('HSET', state, 'omitted', offset)
-  else
+  local has_expired = id and failed_at * 1000 < now - days * 86400000
+  if not has_expired and not (id and tonumber(call('HGET', state, 'bytes') or 0) > budget) then
     break
+  end
+  if not need_to_remove(id) then
+    -- The next ones may be of other apps again, so their keys are asked for too.
+    for _, next_id in ipairs(call('ZRANGE', all, 1, 200)) do
+      need_to_remove(next_id)
+    end
+    return ask_for_keys()
+  end
+  if has_expired then
+    call('HDEL', state, 'omitted')
+  else
+    call('HSET', state, 'omitted', offset)
   end
   remove(id)
 end

@@ -3,9 +3,21 @@
 local kind = take()
 if kind ~= 'reset' then
   begin_writing()
-  marker(kind, tonumber(call('HGET', state, 'cursor') or -1) + 1, true)
+  local marker = take_marker(kind)
+  need_to_apply(marker)
+  if ask_for_keys() then
+    return ask_for_keys()
+  end
+  apply(marker, tonumber(call('HGET', state, 'cursor') or -1) + 1)
 elseif call('HGET', state, 'cursor_id') == take() then
-  for _, id in ipairs(call('ZRANGE', all, 0, -1)) do
+  local ids = call('ZRANGE', all, 0, -1)
+  for _, id in ipairs(ids) do
+    need_to_remove(id)
+  end
+  if ask_for_keys() then
+    return ask_for_keys()
+  end
+  for _, id in ipairs(ids) do
     remove(id)
   end
   call('DEL', state)

@@ -2,6 +2,8 @@
 
 local replies = {}
 while more() do
-  replies[#replies + 1] = is_open(tonumber(take()), take()) and 1 or 0
+  local offset, app = tonumber(take()), take()
+  need_to_check(offset, app)
+  replies[#replies + 1] = not ask_for_keys() and is_open(offset, app) and 1 or 0
 end
-return replies
+return ask_for_keys() or replies

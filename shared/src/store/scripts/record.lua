@@ -5,8 +5,8 @@
 -- on a line of its own. The leading 1 is the format's version.
 
 local keep_ms, max_entries, max_bytes = take(), tonumber(take()), tonumber(take())
-local max_pending_bytes = tonumber(take())
-local KEPT_ATTEMPTS, KEPT_HOURS = 32, 48
+local max_pending_bytes, max_gap_ms = tonumber(take()), tonumber(take())
+local KEPT_ATTEMPTS, KEPT_HOURS, SUSTAINED_FAILURES = 32, 48, 5
 local exists, growth, counts, replies = {}, {}, {}, {}
 
 -- Returns whether this record is the latest word on its chain, and if not, whether the chain is
@@ -92,22 +92,38 @@ local function write(id, webhook, status, standing, attempt, latest, open)
   end
 end
 
--- Returns since when the webhook has only failed.
+-- Adds a failure to the webhook's run of failures. Returns when the run began if it is long enough
+-- to count, and otherwise 0. A long gap starts a new run: nothing is known about the time between.
+local function count_failure(webhook)
+  local since_field, run_field = 'failing:' .. webhook, 'failures:' .. webhook
+  local stored = call('HMGET', state, since_field, run_field)
+  local since = tonumber(stored[1])
+  -- The run repeats its beginning, because older nodes change `failing:` alone.
+  local began, failures, latest = string.match(stored[2] or '', '^(%d+) (%d+) (%d+)$')
+  if not since or tonumber(began) ~= since then
+    since, failures = since or now, 0
+  elseif now - latest > max_gap_ms then
+    since, failures = now, 0
+  end
+  failures = failures + 1
+  call('HSET', state, since_field, int(since), run_field, int(since) .. ' ' .. int(failures) .. ' ' .. int(now))
+  return failures >= SUSTAINED_FAILURES and since or 0
+end
+
+-- Returns since when the webhook has only failed, or 0.
 local function count_attempt(webhook, succeeded)
   local count = counts[webhook] or { s = 0, f = 0 }
   counts[webhook] = count
-  local field = 'failing:' .. webhook
-  if succeeded then
-    count.s = count.s + 1
-    if not count.healthy then
-      count.healthy = true
-      call('HDEL', state, field)
-    end
-    return 0
+  if not succeeded then
+    count.f, count.healthy = count.f + 1, false
+    return count_failure(webhook)
   end
-  count.f, count.healthy = count.f + 1, false
-  call('HSETNX', state, field, int(now))
-  return tonumber(call('HGET', state, field))
+  count.s = count.s + 1
+  if not count.healthy then
+    count.healthy = true
+    call('HDEL', state, 'failing:' .. webhook, 'failures:' .. webhook)
+  end
+  return 0
 end
 
 -- Hourly totals of attempts that succeeded (`s<hour>`) and failed (`f<hour>`).

@@ -59,5 +59,5 @@ while more() do
     call('HSET', key, field, value)
   end
 end
-call('PUBLISH', prefix .. 'log', 'changed')
+notify('changed')
 return 'ok'

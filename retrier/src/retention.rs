@@ -1,0 +1,31 @@
+//! Makes sure that expired dead letters leave the broker's disk.
+//!
+//! RabbitMQ drops a stream's entries a segment at a time, only when a new segment begins, and never
+//! from the last one. An archive that grows slowly would keep its first dead letter for years. So once a
+//! week this fills the last segment with padding. A dead letter's segment then ends within a week, is
+//! 30 days old a month later, and goes within another week.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hookladder_shared::archive::{Archive, ArchiveError};
+use hookladder_shared::outage::persist;
+use hookladder_shared::time::{self, DAY, HOUR};
+
+const SEGMENT_AGE: Duration = DAY.saturating_mul(7);
+
+pub async fn run(archive: Arc<Archive>) {
+    loop {
+        persist(|| end_old_segment(&archive)).await;
+        tokio::time::sleep(HOUR).await;
+    }
+}
+
+async fn end_old_segment(archive: &Archive) -> Result<(), ArchiveError> {
+    let (store, now) = (&archive.node.store, time::now());
+    if time::between(store.segment_began_at(now).await?, now) >= SEGMENT_AGE {
+        archive.end_segment().await;
+        persist(|| store.note_new_segment(now)).await;
+    }
+    Ok(())
+}
