@@ -169,7 +169,9 @@ impl From<InflateError> for Problem {
     fn from(error: InflateError) -> Self {
         match error {
             InflateError::TooLarge(_) => Code::TooLarge,
-            InflateError::Damaged | InflateError::Unsupported(_) => Code::MalformedJson,
+            InflateError::Damaged | InflateError::Understated | InflateError::Unsupported(_) => {
+                Code::MalformedJson
+            }
         }
         .because(error)
     }

@@ -47,14 +47,18 @@ function eventPicker(catalogue, events) {
 /** Without `webhook`, it adds one. */
 export async function askWebhook(page, app, webhook) {
   const fields = [
-    field("URL", {
-      name: "url",
-      type: "url",
-      required: true,
-      value: webhook?.url,
-      placeholder: "https://example.com/webhooks",
-    }, webhook?.header_names.length > 0 &&
-      `A portal link that moves it to another host or port removes its extra headers: ${webhook.header_names.join(", ")}.`),
+    field(
+      "URL",
+      {
+        name: "url",
+        type: "url",
+        required: true,
+        value: webhook?.url,
+        placeholder: "https://example.com/webhooks",
+      },
+      webhook?.header_names.length > 0 &&
+        `A portal link that moves it to another host or port removes its extra headers: ${webhook.header_names.join(", ")}.`,
+    ),
     field("Description", { name: "description", maxlength: 1000, value: webhook?.description }),
     eventPicker(await getCatalogue(), webhook?.events ?? ["*"]),
   ];

@@ -13,6 +13,8 @@ pub enum InflateError {
     TooLarge(usize),
     #[error("the body is compressed, and is damaged or cut short")]
     Damaged,
+    #[error("the body inflates to more than its last four bytes state; send it as one whole gzip member")]
+    Understated,
     #[error("the body is compressed with {0}, which is not supported here; use gzip")]
     Unsupported(&'static str),
 }
@@ -64,7 +66,7 @@ pub fn inflate_as_stated(body: &[u8], limit: usize) -> Result<Option<Vec<u8>>, I
         return Err(InflateError::Unsupported("zlib"));
     }
     match inflate(body, stated_size(body).map_or(limit, |stated| stated.min(limit))) {
-        Err(InflateError::TooLarge(stated)) if stated < limit => Err(InflateError::Damaged),
+        Err(InflateError::TooLarge(stated)) if stated < limit => Err(InflateError::Understated),
         result => result,
     }
 }
@@ -83,6 +85,6 @@ mod tests {
         assert_eq!(inflate_as_stated(&body, 5000).unwrap().unwrap().len(), 5000);
         assert_eq!(inflate_as_stated(&body, 4999), Err(InflateError::TooLarge(4999)));
         *body.last_chunk_mut().unwrap() = 10_u32.to_le_bytes();
-        assert_eq!(inflate_as_stated(&body, 5000), Err(InflateError::Damaged));
+        assert_eq!(inflate_as_stated(&body, 5000), Err(InflateError::Understated));
     }
 }

@@ -44,6 +44,7 @@ async fn a_password_that_would_be_read_as_something_else_is_refused_and_never_ec
         "https://shop:2024%23hush@host/in",
         "https://example.com:8443/ann@example.com",
         "https://example.com/hooks/a@b/c",
+        "http://receiver:8080/ann@example.com",
         "https://api:8443/in?to=ann@example.com",
     ] {
         node.webhook("acme", json!({"url": url})).await;

@@ -33,6 +33,10 @@ async fn dev_delivers_a_first_event_and_keeps_its_data_after_being_killed() {
         std::os::unix::fs::chown(home.path(), Some(65_534), Some(65_534)).unwrap();
         command.uid(65_534).gid(65_534);
         command.env_remove("HOOKLADDER_DEV_RABBITMQ_SERVER").env_remove("HOOKLADDER_DEV_REDIS_SERVER");
+        // The system's RabbitMQ needs the system's Erlang, not one that was installed under the checkout.
+        let path = std::env::var_os("PATH").unwrap();
+        let outside = std::env::split_paths(&path).filter(|it| !it.starts_with(env!("CARGO_MANIFEST_DIR")));
+        command.env("PATH", std::env::join_paths(outside).unwrap());
     }
     let mut dev = Node::spawn(command);
     dev.ready().await;

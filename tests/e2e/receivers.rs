@@ -151,7 +151,9 @@ async fn home_made_certificates_are_trusted_if_listed_and_other_tls_trouble_is_e
     certificate(&world, "chainless", "localhost", &format!("{} {for_localhost}", leaf_of("intermediate")));
     certificate(&world, "common-name", "localhost", &leaf_of("root"));
     certificate(&world, "chainless-common-name", "localhost", &leaf_of("intermediate"));
-    let trusted = ["listed", "listed-common-name", "listed-elsewhere", "root"];
+    certificate(&world, "limited-root", "Limited", "-addext nameConstraints=permitted;DNS:corp.example");
+    certificate(&world, "common-name-past-limit", "localhost", &leaf_of("limited-root"));
+    let trusted = ["listed", "listed-common-name", "listed-elsewhere", "root", "limited-root"];
     let pem = trusted.map(|name| std::fs::read(world.folder.join(format!("{name}.pem"))).unwrap()).concat();
     world.set("CA_FILE", world.write("trusted.pem", pem));
     let node = world.start_roles(&["api"]).await;
@@ -161,6 +163,7 @@ async fn home_made_certificates_are_trusted_if_listed_and_other_tls_trouble_is_e
         ("listed-common-name", None, None),
         ("common-name", None, None),
         ("listed-elsewhere", None, Some("not valid for name \"localhost\"")),
+        ("common-name-past-limit", None, Some("not valid for name \"localhost\"")),
         ("unlisted", None, Some("self-signed")),
         ("chainless", None, Some("send its intermediate certificates")),
         ("chainless-common-name", None, Some("send its intermediate certificates")),

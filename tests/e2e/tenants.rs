@@ -158,7 +158,7 @@ async fn the_next_owner_of_an_id_sees_no_dead_letter_or_replay_from_before() {
 
     node.app("acme").await;
     let owner = node.scoped("acme", &["write"]).await;
-    assert_eq!(owner.list("/v1/dead-letters", "dead_letters").await, [json!(0); 0]);
+    assert!(owner.list("/v1/dead-letters", "dead_letters").await.is_empty());
     for letter in &letters {
         owner.get(&format!("/v1/dead-letters/{}", text(&letter["id"]))).await.is(404);
     }

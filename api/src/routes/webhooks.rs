@@ -245,7 +245,7 @@ pub async fn change_webhook(
     mut body: Edited,
 ) -> Result<Json<WebhookView>> {
     let current = view(&api, &app.id, find(&api, &app.id, &id).await?.value)?;
-    // Setting `is_active` clears why it was disabled, which a client that only sends both back does not mean.
+    // An unchanged `is_active` that is sent back from a GET must not clear `disabled_reason`.
     if body.get("disabled_reason").is_some() && body.get("is_active") == Some(&current.is_active.into()) {
         body.remove("is_active");
     }

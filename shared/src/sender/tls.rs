@@ -1,13 +1,15 @@
-//! Which certificates of receivers are trusted: those that curl would trust with the same roots.
+//! Which certificates of receivers are trusted: those with a chain to a trusted root, and the home-made
+//! ones that the operator has listed.
 
 use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::aws_lc_rs;
+use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
+use rustls::crypto::{WebPkiSupportedAlgorithms, aws_lc_rs};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
-use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, SignatureScheme};
+use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 use x509_parser::prelude::{FromDer, X509Certificate};
 
 /// Trusts the system's roots and the certificates in the PEM text.
@@ -16,9 +18,13 @@ pub fn client_config(listed_pem: &str) -> Result<ClientConfig, Error> {
     let listed = listed.map_err(|_| CertificateError::BadEncoding)?;
     let provider = Arc::new(aws_lc_rs::default_provider());
     let chains = rustls_platform_verifier::Verifier::new_with_extra_roots(listed.clone(), provider.clone())?;
+    let algorithms = provider.signature_verification_algorithms;
+    let mut unlimited_authorities = RootCertStore::empty();
+    unlimited_authorities
+        .add_parsable_certificates(listed.iter().filter(|it| may_vouch_for_any_name(it)).cloned());
     let builder = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
     // rustls calls every verifier but its own dangerous. This one checks the chain, the dates and the name.
-    let verifier = Arc::new(Verifier { chains, listed });
+    let verifier = Arc::new(Verifier { chains, listed, unlimited_authorities, algorithms });
     let mut config = builder.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth();
     config.alpn_protocols = vec![b"http/1.1".to_vec()];
     Ok(config)
@@ -29,6 +35,31 @@ struct Verifier {
     chains: rustls_platform_verifier::Verifier,
     /// Those of `ca_file`.
     listed: Vec<CertificateDer<'static>>,
+    /// Those of `ca_file` that have no name constraints.
+    unlimited_authorities: RootCertStore,
+    algorithms: WebPkiSupportedAlgorithms,
+}
+
+impl Verifier {
+    /// Whether a listed authority has issued the certificate, with no name constraint on the way. rustls
+    /// holds only alternative names against such constraints, so a common name would slip past them.
+    fn is_issued_without_limits(
+        &self,
+        certificate: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        now: UnixTime,
+    ) -> bool {
+        let Ok(parsed) = ParsedCertificate::try_from(certificate) else { return false };
+        let (roots, algorithms) = (&self.unlimited_authorities, self.algorithms.all);
+        intermediates.iter().all(may_vouch_for_any_name)
+            && verify_server_cert_signed_by_trust_anchor(&parsed, roots, intermediates, now, algorithms)
+                .is_ok()
+    }
+}
+
+fn may_vouch_for_any_name(authority: &CertificateDer<'_>) -> bool {
+    X509Certificate::from_der(authority)
+        .is_ok_and(|(_, parsed)| matches!(parsed.name_constraints(), Ok(None)))
 }
 
 /// Checks a receiver's certificate that is itself listed, and so needs no chain. `openssl req -x509`
@@ -42,7 +73,10 @@ fn check_listed(certificate: &CertificateDer<'_>, name: &ServerName<'_>, now: Un
     if now > validity.not_after.timestamp() {
         return Err(CertificateError::Expired.into());
     }
-    rustls::client::verify_server_name(&ParsedCertificate::try_from(certificate)?, name)
+    if has_only_common_name(certificate, name) {
+        return Ok(());
+    }
+    verify_server_name(&ParsedCertificate::try_from(certificate)?, name)
 }
 
 /// Whether the certificate has no alternative names, and `name` as its common name. Public authorities
@@ -64,18 +98,12 @@ impl ServerCertVerifier for Verifier {
         ocsp_response: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let checked = match self.listed.contains(certificate) {
-            true => check_listed(certificate, name, now),
-            false => {
-                self.chains.verify_server_cert(certificate, intermediates, name, ocsp_response, now).map(drop)
-            }
-        };
-        match checked {
-            // The name is checked last, so all else is in order. Only rustls's own check, which is known to
-            // keep that order, gives this error.
-            Err(Error::InvalidCertificate(CertificateError::NotValidForNameContext { .. }))
-                if has_only_common_name(certificate, name) => {}
-            checked => checked?,
+        if self.listed.contains(certificate) {
+            check_listed(certificate, name, now)?;
+        } else if !(has_only_common_name(certificate, name)
+            && self.is_issued_without_limits(certificate, intermediates, now))
+        {
+            self.chains.verify_server_cert(certificate, intermediates, name, ocsp_response, now)?;
         }
         Ok(ServerCertVerified::assertion())
     }

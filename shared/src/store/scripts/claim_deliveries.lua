@@ -24,7 +24,8 @@ local function superseded_by(open, webhook, field, attempt)
   return superseded
 end
 
--- Calling again repeats the claims made so far, which gives the same answers.
+-- Calling again repeats the claims made so far. That gives the same answers, except that a claim which a
+-- later one of the batch has superseded is then done, and the later one makes the delivery.
 while more() do
   local digest, webhook, field, attempt, owner = take(), take(), take(), tonumber(take()), take()
   local open = prefix .. 'o:' .. digest

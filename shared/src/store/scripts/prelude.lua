@@ -1,6 +1,7 @@
 -- Runs before every script. All of a script's keys begin with one prefix, whose hash tag keeps them
 -- in the same Redis Cluster slot. Scripts name them from it, and the caller declares them in KEYS.
--- A call that timed out may have run, and is sent again: every script is safe to repeat.
+-- A call that timed out may have run, and is sent again: every script is safe to repeat, though
+-- a repeated attempt is counted twice in its webhook's totals and failures.
 
 local call = redis.call
 local prefix = string.match(KEYS[1], '^.*}:')
