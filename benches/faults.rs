@@ -3,7 +3,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use hookladder_testkit::faults::{self, Fault, Plan, Report};
+use hookladder_testkit::faults;
+use hookladder_testkit::faults::{Fault, Plan, Report};
 use hookladder_testkit::tls::Authority;
 
 use crate::support::sink::Sink;

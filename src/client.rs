@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use anyhow::Context;
-use hookladder_shared::sender::describe;
-use hookladder_shared::settings::Problems;
+use hookladder_egress::describe;
+use hookladder_node::settings::{Mistake, Problems};
 use reqwest::{Method, RequestBuilder, Response};
 use serde_json::Value;
 
-use crate::commands::dev::state;
+use crate::dev_state;
 
 /// Longer than a test event may take, which is the slowest thing that the API does.
 const SILENCE: Duration = Duration::from_secs(150);
@@ -30,7 +30,7 @@ impl Connection {
         let given = |value: &Option<String>| value.clone().filter(|value| !value.trim().is_empty());
         let url = given(&self.api_url);
         // The token of `dev` goes to `dev` alone.
-        let dev = state::announced()
+        let dev = dev_state::announced()
             .filter(|dev| url.as_deref().is_none_or(|url| url.trim_end_matches('/') == dev.url));
         let (dev_url, dev_token) = dev.map(|dev| (dev.url, dev.token)).unzip();
         let token = given(&self.token).or(dev_token).ok_or(NoToken)?;
@@ -72,10 +72,11 @@ pub fn refusal(error: &anyhow::Error) -> Option<u16> {
 
 impl Client {
     pub fn new(url: &str, token: &str) -> anyhow::Result<Self> {
-        hookladder_shared::broker::install_tls_provider();
+        hookladder_runtime::install_tls_provider();
         let parsed = reqwest::Url::parse(url.trim()).ok().filter(|url| url.scheme().starts_with("http"));
-        let parsed = parsed
-            .ok_or_else(|| Problems(vec!["HOOKLADDER_URL must look like http://127.0.0.1:8470".into()]))?;
+        let parsed = parsed.ok_or_else(|| {
+            Problems(vec![Mistake::Rule("HOOKLADDER_URL must look like http://127.0.0.1:8470")])
+        })?;
         let mut builder =
             reqwest::Client::builder().connect_timeout(Duration::from_secs(10)).read_timeout(SILENCE);
         if matches!(parsed.host_str(), Some("127.0.0.1" | "localhost" | "[::1]")) {

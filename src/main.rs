@@ -2,7 +2,9 @@
 
 mod cli;
 mod client;
+mod client_arguments;
 mod commands;
+mod dev_state;
 mod files;
 mod flags;
 mod follow;
@@ -14,7 +16,7 @@ use std::io::ErrorKind;
 use std::process::ExitCode;
 
 use clap::Parser;
-use hookladder_shared::settings::Problems;
+use hookladder_node::settings::Problems;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

@@ -1,6 +1,7 @@
 //! How client commands print: tables on a terminal, tab-separated rows in a pipe, or JSON.
 
-use std::io::{self, IsTerminal, Write};
+use std::io;
+use std::io::{IsTerminal, Write};
 
 use comfy_table::{Table, presets};
 use serde_json::Value;

@@ -2,16 +2,16 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, bail};
 use axum::Router;
 use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::routing::get;
 use hookladder_api::server;
-use hookladder_shared::node::Node;
-use hookladder_shared::settings::Settings;
-use hookladder_shared::telemetry::metrics::METRICS;
-use hookladder_shared::telemetry::traces;
+use hookladder_node::Node;
+use hookladder_node::settings::Settings;
+use hookladder_telemetry::metrics::METRICS;
+use hookladder_telemetry::traces;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
@@ -58,7 +58,7 @@ pub struct Running {
 pub fn start(mut settings: Settings, roles: &[Role], listeners: Listeners) -> anyhow::Result<Running> {
     // Each open request is a socket, and half are left for the API and the idle pool.
     settings.max_open_requests = settings.max_open_requests.min(raise_file_limit() / 2);
-    let node = Node::new(settings).map_err(|error| anyhow!(error))?;
+    let node = Node::new(settings)?;
     let (shutdown, mut tasks) = (CancellationToken::new(), JoinSet::new());
     let address = |listener: &TcpListener| listener.local_addr().ok().map(|address| address.to_string());
     let (listen, metrics_listen) = (listeners.api.as_ref().and_then(address), address(&listeners.metrics));
@@ -73,7 +73,7 @@ pub fn start(mut settings: Settings, roles: &[Role], listeners: Listeners) -> an
         tasks.spawn(hookladder_retrier::run(node.clone(), shutdown.clone()));
     }
     // After the roles, whose connections it waits for before it looks for risks.
-    node.start();
+    hookladder_node::startup::run(&node);
     // It goes on answering during the drain.
     tokio::spawn(server::serve(listeners.metrics, probes(&node, &shutdown), 256, CancellationToken::new()));
     Ok(Running { node, shutdown, roles: tasks })

@@ -8,15 +8,15 @@ use axum::extract::FromRequestParts;
 use axum::http::HeaderMap;
 use axum::http::header::AUTHORIZATION;
 use axum::http::request::Parts;
-use hookladder_shared::model::app::App;
-use hookladder_shared::model::token::{Scope, Token};
-use hookladder_shared::store::apps::Read;
+use hookladder_model::app::App;
+use hookladder_model::token::{Scope, Token};
 use hookladder_shared::{ids, time};
+use hookladder_store::apps::Read;
 
-use crate::Api;
-use crate::input::{path_param, refuse_query};
+use crate::params::{path_param, refuse_query};
 use crate::problem::{Code, Problem, Result};
 use crate::shares::Visit;
+use crate::state::Api;
 
 /// The holder of any valid token.
 pub enum Caller {

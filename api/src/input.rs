@@ -1,26 +1,28 @@
-//! Reads a request's path, query and body, within limits, and says what is wrong with them.
+//! Reads a request's body, within limits, and says what is wrong with it.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::{BodyDataStream, HttpBody};
-use axum::extract::{FromRequest, FromRequestParts, Path, Query, Request};
-use axum::http::Method;
+use axum::extract::{FromRequest, Request};
 use axum::http::header::{CONTENT_ENCODING, EXPECT};
 use axum::http::request::Parts;
 use futures_util::StreamExt;
-use hookladder_shared::compression::{self, InflateError};
-use hookladder_shared::shares::{self, Reservation};
+use hookladder_model::compression;
+use hookladder_model::compression::InflateError;
+use hookladder_runtime::shares;
+use hookladder_runtime::shares::Reservation;
 use hookladder_shared::text;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use tokio::time::timeout;
 
-use crate::Api;
 use crate::auth::Caller;
+use crate::params::refuse_query;
 use crate::problem::{Code, Problem, Result};
 use crate::shares::{SMALL_BODY, Visit};
+use crate::state::Api;
 
 const MANAGEMENT_BODY: usize = 1 << 20;
 /// No deflate stream grows by more.
@@ -210,57 +212,9 @@ impl FromRequest<Arc<Api>> for NoFields {
     }
 }
 
-/// Refuses a query on a request that changes something. Ignoring a filter or a flag that the caller
-/// counts on could change far more than they meant.
-pub fn refuse_query(parts: &Parts) -> Result<()> {
-    if parts.uri.query().is_none() || [Method::GET, Method::HEAD].contains(&parts.method) {
-        return Ok(());
-    }
-    let Query(pairs) = Query::<Vec<(String, String)>>::try_from_uri(&parts.uri).unwrap_or_default();
-    pairs.first().map_or(Ok(()), |(name, _)| {
-        let name = text::clip(name, 100);
-        Err(Code::InvalidRequest
-            .because(format!("`{name}` is in the query, and this route takes no parameters")))
-    })
-}
-
 /// Refuses any query or field, for a route whose handler checks the caller's rights itself.
 pub async fn refuse_input(api: &Arc<Api>, request: Request) -> Result<()> {
     let (parts, body) = request.into_parts();
     refuse_query(&parts)?;
     NoFields::from_request(Request::from_parts(parts, body), api).await.map(drop)
-}
-
-pub struct Params<T>(pub T);
-
-impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Params<T> {
-    type Rejection = Problem;
-
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
-        let Query(params) = Query::try_from_uri(&parts.uri).map_err(|rejection| {
-            let cause = rejection.body_text();
-            Code::InvalidRequest
-                .because(format!("the query is invalid: {}", cause.split_once(": ").unwrap_or_default().1))
-        })?;
-        Ok(Self(params))
-    }
-}
-
-/// The path's parameter called `name`.
-pub async fn path_param(parts: &mut Parts, name: &str) -> Result<String> {
-    let params = Path::<Vec<(String, String)>>::from_request_parts(parts, &()).await.ok();
-    let found = params.and_then(|Path(params)| params.into_iter().find(|(key, _)| key == name));
-    found.map(|(_, value)| value).ok_or_else(|| Problem::not_found("thing"))
-}
-
-/// The path's `{id}`, which is safe to put in a key.
-pub struct Id(pub String);
-
-impl<S: Sync> FromRequestParts<S> for Id {
-    type Rejection = Problem;
-
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
-        let id = Some(path_param(parts, "id").await?).filter(|id| hookladder_shared::ids::is_name(id));
-        id.map(Self).ok_or_else(|| Problem::not_found("id"))
-    }
 }

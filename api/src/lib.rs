@@ -5,33 +5,25 @@ mod auth;
 mod input;
 mod openapi;
 mod paging;
+mod params;
 mod problem;
 mod routes;
 pub mod server;
 mod shares;
+mod state;
 mod streams;
 mod ui;
 
 use std::sync::Arc;
 
+use hookladder_node::Node;
+use hookladder_node::archive::Archive;
 use hookladder_producer::Producer;
-use hookladder_shared::archive::Archive;
-use hookladder_shared::node::Node;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
-struct Api {
-    node: Arc<Node>,
-    archive: Archive,
-    producer: Producer,
-    /// The base of the links that we hand out, without a final slash.
-    public_url: String,
-    shares: shares::Shares,
-    feeds: streams::feed::Feeds,
-    shutdown: CancellationToken,
-}
-
-type State = axum::extract::State<Arc<Api>>;
+use crate::shares::{ShareLimits, Shares};
+use crate::state::Api;
 
 /// Serves until `shutdown`, then finishes the requests in hand.
 pub fn run(node: Arc<Node>, listener: TcpListener, shutdown: CancellationToken) -> impl Future<Output = ()> {
@@ -43,7 +35,11 @@ pub fn run(node: Arc<Node>, listener: TcpListener, shutdown: CancellationToken) 
     };
     let api = Api {
         producer: Producer::for_checked_events(publisher.clone(), settings.namespace.clone()),
-        shares: shares::Shares::new(&settings),
+        shares: Arc::new(Shares::new(ShareLimits {
+            max_connections: settings.max_connections,
+            max_batch_bytes: settings.max_batch_bytes,
+            requests_per_second: settings.max_app_request_rate,
+        })),
         public_url,
         feeds: streams::feed::Feeds::new(node.clone()),
         shutdown: shutdown.clone(),

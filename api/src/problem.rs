@@ -4,15 +4,15 @@
 use axum::http::header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
-use hookladder_shared::archive::ArchiveError;
-use hookladder_shared::broker::BrokerError;
-use hookladder_shared::compression::InflateError;
+use hookladder_amqp::BrokerError;
+use hookladder_model::Invalid;
+use hookladder_model::compression::InflateError;
+use hookladder_model::keyring::KeyError;
+use hookladder_model::webhook_change::ChangeError;
+use hookladder_node::archive::ArchiveError;
+use hookladder_runtime::throttle::Throttle;
 use hookladder_shared::event::InvalidEvent;
-use hookladder_shared::model::Invalid;
-use hookladder_shared::model::keyring::KeyError;
-use hookladder_shared::model::webhook_change::ChangeError;
-use hookladder_shared::outage::Throttle;
-use hookladder_shared::store::StoreError;
+use hookladder_store::StoreError;
 use serde::Serialize;
 use utoipa::ToSchema;
 

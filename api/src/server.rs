@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use axum::Router;
-use hookladder_shared::outage::lock;
+use hookladder_runtime::lock;
 use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -23,6 +23,9 @@ const FIRST_REQUEST: Duration = Duration::from_secs(10);
 
 /// Longer than the minute for which load balancers keep an idle connection.
 const IDLE: Duration = Duration::from_secs(75);
+
+/// A client that takes nothing of a response for this long is disconnected.
+pub const SEND_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// After shutdown, time for a connection to finish its response.
 const LAST_RESPONSE: Duration = Duration::from_secs(10);
@@ -119,7 +122,7 @@ pub async fn serve(listener: TcpListener, router: Router, most: usize, shutdown:
 fn limit_unread_output(stream: &TcpStream) {
     let socket = socket2::SockRef::from(stream);
     let _ = socket.set_tcp_notsent_lowat(16 << 10);
-    let _ = socket.set_tcp_user_timeout(Some(crate::streams::SEND_TIMEOUT));
+    let _ = socket.set_tcp_user_timeout(Some(SEND_TIMEOUT));
 }
 
 async fn converse(stream: TcpStream, router: Router, seat: Arc<Seat>, shutdown: CancellationToken) {

@@ -12,13 +12,11 @@ use axum::extract::{Request, State};
 use axum::http::{Extensions, Method};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
-use hookladder_shared::node::registry::SETTLE;
-use hookladder_shared::outage::lock;
-use hookladder_shared::settings::Settings;
-use hookladder_shared::shares::{FairSemaphore, Permits, Quota, Reservation};
+use hookladder_node::registry::MAX_CACHE_AGE;
+use hookladder_runtime::lock;
+use hookladder_runtime::shares::{FairSemaphore, Permits, Quota, Reservation};
 use hookladder_shared::time::MINUTE;
 
-use crate::Api;
 use crate::problem::{Code, Problem, Result};
 
 /// Bodies up to this size are bounded by the number of requests, and not counted in bytes.
@@ -38,6 +36,13 @@ const BYTES_PER_REQUEST: usize = 64 << 10;
 /// After a quiet time, an app may make this many seconds' worth of requests at once.
 const BURST_SECONDS: f64 = 4.0;
 
+pub struct ShareLimits {
+    pub max_connections: usize,
+    pub max_batch_bytes: usize,
+    /// For each app.
+    pub requests_per_second: usize,
+}
+
 pub struct Shares {
     open_requests: Quota,
     turns: FairSemaphore,
@@ -56,12 +61,12 @@ struct Allowance {
 }
 
 impl Shares {
-    pub fn new(settings: &Settings) -> Self {
-        let app_bytes = settings.max_batch_bytes.max(32 << 20);
+    pub fn new(limits: ShareLimits) -> Self {
+        let app_bytes = limits.max_batch_bytes.max(32 << 20);
         Self {
-            open_requests: Quota::new(settings.max_connections, OPEN_REQUESTS_PER_APP),
-            turns: FairSemaphore::new(settings.max_connections, TURNS_PER_APP),
-            per_second: settings.max_app_request_rate as f64,
+            open_requests: Quota::new(limits.max_connections, OPEN_REQUESTS_PER_APP),
+            turns: FairSemaphore::new(limits.max_connections, TURNS_PER_APP),
+            per_second: limits.requests_per_second as f64,
             allowances: moka::sync::Cache::builder().time_to_idle(MINUTE).build(),
             app_buffers: Quota::new(4 * app_bytes, app_bytes),
             admin_buffers: Quota::new(usize::MAX, 256 << 20),
@@ -140,9 +145,9 @@ impl Visit {
     }
 
     /// Whether the app's credentials were checked so long ago that the app may have been deleted since,
-    /// and its id given to another. A deletion takes [`SETTLE`] to be answered.
+    /// and its id given to another. A deletion takes [`MAX_CACHE_AGE`] to be answered.
     pub fn is_stale(&self) -> bool {
-        lock(&self.0).as_ref().is_some_and(|visit| visit.authenticated_at.elapsed() >= SETTLE)
+        lock(&self.0).as_ref().is_some_and(|visit| visit.authenticated_at.elapsed() >= MAX_CACHE_AGE)
     }
 
     /// `None` for the admin.
@@ -192,7 +197,7 @@ pub fn counted_until_sent(bytes: Bytes, share: impl Send + 'static) -> Bytes {
 }
 
 /// The middleware that gives each request its [`Visit`], and counts a large response to an app.
-pub async fn account(State(api): State<Arc<Api>>, mut request: Request, next: Next) -> Response {
+pub async fn account(State(shares): State<Arc<Shares>>, mut request: Request, next: Next) -> Response {
     let (visit, only_reads) = (Visit::default(), request.method() == Method::GET);
     request.extensions_mut().insert(visit.clone());
     let response = next.run(request).await;
@@ -201,8 +206,8 @@ pub async fn account(State(api): State<Arc<Api>>, mut request: Request, next: Ne
     if size <= SMALL_BODY || visit.app_id().is_none() {
         return response;
     }
-    visit.count_bytes(&api.shares, size);
-    let mut buffer = visit.buffer(&api.shares);
+    visit.count_bytes(&shares, size);
+    let mut buffer = visit.buffer(&shares);
     // The answer to a change goes out all the same, since the change has been made.
     if !buffer.try_grow(size) && only_reads {
         return visit.out_of_memory().into_response();

@@ -7,9 +7,9 @@ pub mod sink;
 
 use std::time::Duration;
 
-use hookladder_testkit::services::{self, RabbitMq, Redis};
+use hookladder_testkit::services::{RabbitMq, Redis};
 pub use hookladder_testkit::usage;
-use hookladder_testkit::{Api, World};
+use hookladder_testkit::{Api, World, services};
 use serde_json::json;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_hookladder");

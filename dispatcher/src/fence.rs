@@ -1,17 +1,17 @@
 //! Keeps the queued events of a deleted app from the next app with its id. See [`Fence`].
 
-use hookladder_shared::broker::consumer::Origin;
-use hookladder_shared::broker::envelope::Envelope;
-use hookladder_shared::model::app::{App, Fence};
-use hookladder_shared::store::apps::Written;
-use hookladder_shared::store::{Store, StoreError};
+use hookladder_amqp::envelope::Envelope;
+use hookladder_model::app::{App, Fence};
+use hookladder_queues::consumer::Origin;
 use hookladder_shared::time::{CLOCK_SKEW, Millis};
+use hookladder_store::apps::Written;
+use hookladder_store::{Store, StoreError};
 
 /// A message that a crashed dispatcher held comes back within this time, out of its order.
 const REDELIVERY_TIME: Millis = 60_000;
 
 /// Whether a message may have been queued before `app` was created. Where it cannot tell, it says
-/// yes: a dead letter can be mended, and a leak cannot.
+/// yes: a dead letter can be replayed, and a leak cannot be undone.
 pub fn may_predate_app(app: &App, envelope: &Envelope, origin: Origin) -> bool {
     match app.fence {
         // What one of our own nodes accepted has a time that we trust.
@@ -39,7 +39,7 @@ pub async fn pass(store: &Store, app_id: &str, app_epoch: Millis, origin: Origin
             Ok(Some(app)) if app.value.created_at == app_epoch && app.value.fence == Some(Fence::Queued) => {
                 app
             }
-            Ok(_) | Err(StoreError::Unreadable(_)) => return Ok(()),
+            Ok(_) => return Ok(()),
             Err(error) => return Err(error),
         };
         app.value.fence = Some(Fence::Passed { at: origin.received_at, channel: origin.channel });

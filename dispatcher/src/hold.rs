@@ -4,11 +4,11 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
-use hookladder_shared::broker::consumer::Receipt;
-use hookladder_shared::outage::lock;
-use hookladder_shared::shares::{FairSemaphore, Permits};
+use hookladder_queues::consumer::Receipt;
+use hookladder_runtime::lock;
+use hookladder_runtime::shares::{FairSemaphore, Permits};
 
-/// Limits the deliveries of fresh events that are in hand. Prefetch cannot: it counts events, and
+/// Limits the deliveries of fresh events that are being worked on. Prefetch cannot: it counts events, and
 /// an event may have a thousand webhooks. One app gets at most three quarters of it.
 pub struct Budget {
     permits: FairSemaphore,
@@ -59,7 +59,8 @@ struct Held {
     receipt: Option<Receipt>,
 }
 
-/// One delivery's claim on its message. If any is dropped unreleased, the message goes back.
+/// Keeps a message unacknowledged on behalf of one of its deliveries. If any hold is dropped without being
+/// released, the message goes back to its queue.
 pub struct Hold {
     message: Arc<Mutex<Held>>,
     waiting: Option<Arc<AtomicUsize>>,
@@ -68,9 +69,9 @@ pub struct Hold {
 
 impl Hold {
     /// Whether other deliveries may be waiting, for the budget or in the queue.
-    pub fn is_in_the_way(&self) -> bool {
+    pub fn is_delaying_others(&self) -> bool {
         self.waiting.as_ref().is_some_and(|waiting| waiting.load(Relaxed) > 0)
-            || lock(&self.message).receipt.as_ref().is_some_and(Receipt::is_crowded)
+            || lock(&self.message).receipt.as_ref().is_some_and(Receipt::is_consumer_full)
     }
 
     /// How many deliveries still hold the message, this one included.

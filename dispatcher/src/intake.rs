@@ -1,6 +1,6 @@
 //! Takes fresh events, finds their webhooks and claims their deliveries.
 //!
-//! Each app with events in hand has one task, which claims them in batches. That keeps the app's
+//! Each app with events to claim has one task, which claims them in batches. That keeps the app's
 //! log in the queue's order, and an app that has to be loaded delays no other.
 
 use std::collections::hash_map::Entry;
@@ -9,45 +9,43 @@ use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use hookladder_shared::broker::consumer::{Incoming, Receipt};
-use hookladder_shared::broker::envelope;
-use hookladder_shared::broker::publisher::Outgoing;
-use hookladder_shared::event::index::IndexedEvent;
-use hookladder_shared::message::Delivery;
-use hookladder_shared::node::registry::AppView;
-use hookladder_shared::node::system;
-use hookladder_shared::outage::{lock, persist};
-use hookladder_shared::store::claims::{self, ClaimEvent, EventClaim, Lease};
-use hookladder_shared::telemetry::metrics::METRICS;
-use hookladder_shared::telemetry::traces;
-use hookladder_shared::{ids, shares};
+use hookladder_amqp::envelope;
+use hookladder_amqp::publisher::Outgoing;
+use hookladder_model::message::Delivery;
+use hookladder_node::registry::AppView;
+use hookladder_queues::consumer::{Incoming, Receipt};
+use hookladder_runtime::retry::{retry, retry_forever};
+use hookladder_runtime::{lock, shares};
+use hookladder_shared::ids;
+use hookladder_store::claims;
+use hookladder_store::claims::{ClaimEvent, EventClaim, Lease, Repeat};
+use hookladder_telemetry::metrics::METRICS;
+use hookladder_telemetry::traces;
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use crate::flight::{self, Flight};
+use crate::context::Dispatcher;
+use crate::deliver::deliver;
+use crate::guard_copy::guard_other_lease;
 use crate::hold::{Budget, Share};
+use crate::leased::LeasedDelivery;
+use crate::plan::{BATCH_DELIVERIES, BATCH_TIME, plan_batch};
 use crate::screen::{Arrival, Detour, Screened, screen};
-use crate::{Dispatcher, attempt, fence};
+use crate::{fence, lookup};
 
-const BATCH_DELIVERIES: usize = 128;
-const BATCH_BYTES: usize = 1 << 20;
+/// How many apps claim at a time. A claim also checks that the cached app is current, and that check is good
+/// only for a moment. If every app's claim queued in Redis at once, each attempt would have to check again.
+const MAX_APPS_CLAIMING: usize = 96;
 
-/// How long an app's events are parsed or matched before other tasks get their turn.
-const BATCH_TIME: Duration = Duration::from_millis(2);
-
-/// How many apps claim at a time. With all of them in Redis's queue, each claim would be too old
-/// to vouch for its app by the time of the attempt, which would have to ask again.
-const TURNS: usize = 96;
-
-/// An app whose Redis node is slow or away goes on without a turn.
-const LONGEST_TURN: Duration = Duration::from_millis(100);
+/// After this long an app no longer counts towards that limit, so that a slow Redis node delays only its own apps.
+const MAX_CLAIMING_TIME: Duration = Duration::from_millis(100);
 
 struct Intake {
     dispatcher: Arc<Dispatcher>,
     budget: Budget,
-    turns: Semaphore,
+    claiming: Semaphore,
     /// An app has an entry for as long as its task runs.
     waiting: Mutex<HashMap<String, Vec<Incoming>>>,
 }
@@ -55,9 +53,9 @@ struct Intake {
 pub async fn run(dispatcher: &Arc<Dispatcher>, shutdown: &CancellationToken) {
     let node = &dispatcher.node;
     let prefetch = node.settings.prefetch;
-    let (budget, turns) = (Budget::new(prefetch), Semaphore::new(TURNS));
+    let (budget, claiming) = (Budget::new(prefetch), Semaphore::new(MAX_APPS_CLAIMING));
     let intake =
-        Arc::new(Intake { dispatcher: dispatcher.clone(), budget, turns, waiting: Mutex::default() });
+        Arc::new(Intake { dispatcher: dispatcher.clone(), budget, claiming, waiting: Mutex::default() });
     let max_bytes = dispatcher.memory.intake_bytes / node.settings.shards;
     let (mut queues, mut consumers) = (node.topology.intake_queues(), JoinSet::new());
     loop {
@@ -101,13 +99,14 @@ impl Intake {
         Some(messages)
     }
 
+    /// The task of one app. It ends when the app has no more messages.
     async fn serve(self: Arc<Self>, app_id: String) {
         loop {
-            let turn = self.turns.acquire().await;
+            let permit = self.claiming.acquire().await;
             let Some(messages) = self.next_messages(&app_id) else { return };
             let mut work = pin!(self.dispatch(&app_id, messages));
-            if timeout(LONGEST_TURN, &mut work).await.is_err() {
-                drop(turn);
+            if timeout(MAX_CLAIMING_TIME, &mut work).await.is_err() {
+                drop(permit);
                 work.await;
             }
         }
@@ -121,8 +120,10 @@ impl Intake {
             Box::pin(self.dispatch_events(app_id, messages.drain(..index).collect())).await;
             let Incoming { origin, receipt, .. } = messages.remove(0);
             if ids::is_app_id(app_id) {
-                Box::pin(persist(|| fence::pass(&self.dispatcher.node.store, app_id, app_epoch, origin)))
-                    .await;
+                // If the app cannot be read, its events become dead letters whatever the fence says.
+                let _ =
+                    Box::pin(retry(|| fence::pass(&self.dispatcher.node.store, app_id, app_epoch, origin)))
+                        .await;
             }
             receipt.ack();
         }
@@ -131,11 +132,14 @@ impl Intake {
 
     async fn dispatch_events(&self, app_id: &str, messages: Vec<Incoming>) {
         let node = &self.dispatcher.node;
-        let catalogue = persist(|| node.registry.catalogue()).await;
+        let catalogue = retry_forever(|| node.registry.catalogue()).await;
+        let limits = node.settings.event_limits();
         let mut arrivals = VecDeque::with_capacity(messages.len());
         let mut unyielded_since = Instant::now();
         for message in messages {
-            match shares::compute(message.body.len(), || screen(message, &node.settings, &catalogue)) {
+            match shares::compute(message.body.len(), || {
+                screen(message, &node.topology.namespace, limits, &catalogue)
+            }) {
                 Screened::Deliver(arrival) => arrivals.push_back(*arrival),
                 Screened::Replace(successors, receipt) => self.replace(app_id, successors, receipt).await,
             }
@@ -148,35 +152,37 @@ impl Intake {
         while !arrivals.is_empty() {
             let view = match known.take() {
                 Some(view) => view,
-                None => match Box::pin(attempt::load(|| node.registry.reload(app_id))).await {
+                None => match Box::pin(lookup::load_app(node, app_id)).await {
                     Ok(view) => view,
-                    Err(cause) => return Box::pin(self.refuse(app_id, &cause, arrivals)).await,
+                    Err(cause) => return Box::pin(self.refuse(app_id, &cause.to_string(), arrivals)).await,
                 },
             };
             known = self.claim(&view, &mut arrivals).await.then_some(view);
         }
     }
 
+    /// Publishes `successors` in place of a message, and then acknowledges it.
     async fn replace(&self, app_id: &str, successors: Vec<Outgoing>, receipt: Receipt) {
         if successors.is_empty() {
             return receipt.ack();
         }
         let (dispatcher, share) = (self.dispatcher.clone(), self.budget.take(app_id, 1).await);
         self.dispatcher.tasks.spawn(async move {
-            dispatcher.publisher.persist(successors).await;
+            dispatcher.publisher.publish_until_confirmed(successors).await;
             receipt.ack();
             drop(share);
         });
     }
 
     async fn divert(&self, app_id: &str, arrival: Arrival, detour: Detour<'_>) {
-        let (successors, receipt) = arrival.divert(detour, &self.dispatcher.node.settings, app_id);
+        let (successors, receipt) = arrival.divert(detour, &self.dispatcher.node.topology.namespace, app_id);
         self.replace(app_id, successors, receipt).await;
     }
 
+    /// For the events of an app that does not exist or cannot be read.
     async fn refuse(&self, app_id: &str, cause: &str, arrivals: VecDeque<Arrival>) {
         let deleted_at = match ids::is_app_id(app_id) {
-            true => persist(|| self.dispatcher.node.store.app_deleted_at(app_id)).await,
+            true => retry_forever(|| self.dispatcher.node.store.app_deleted_at(app_id)).await,
             false => None,
         };
         for arrival in arrivals {
@@ -190,12 +196,13 @@ impl Intake {
         let largest = arrivals.iter().take(BATCH_DELIVERIES).map(|arrival| arrival.event.size()).max();
         let work = view.bytes.max(largest.unwrap_or(0));
         let (plans, deliveries) = shares::compute(work, || plan_batch(view, arrivals));
-        let heard: Vec<bool> = plans.iter().map(Option::is_some).collect();
+        let has_claim: Vec<bool> = plans.iter().map(Option::is_some).collect();
         let claims: Vec<ClaimEvent<'_>> = plans.into_iter().flatten().collect();
         let mut share = self.budget.take(&view.app.id, deliveries).await;
         let asked_at = Instant::now();
         let store = &self.dispatcher.node.store;
-        let Some(replies) = persist(|| store.claim_events(&view.app.id, &view.version, &claims)).await else {
+        let Some(replies) = retry_forever(|| store.claim_events(&view.app.id, &view.version, &claims)).await
+        else {
             return false;
         };
         view.confirm(asked_at);
@@ -203,8 +210,8 @@ impl Intake {
         let claimed: Vec<Claimed> = claims.into_iter().zip(replies).map(Claimed::new).collect();
         let mut claimed = claimed.into_iter();
         let mut detours = Vec::new();
-        for (heard, arrival) in heard.iter().zip(arrivals.drain(..heard.len())) {
-            if !heard {
+        for (has_claim, arrival) in has_claim.iter().zip(arrivals.drain(..has_claim.len())) {
+            if !has_claim {
                 match arrival.detour(view) {
                     Some(detour) => detours.push((arrival, detour)),
                     None => arrival.receipt.ack(),
@@ -220,8 +227,9 @@ impl Intake {
         true
     }
 
+    /// Starts a task for each delivery of a claimed event.
     fn start(&self, view: &Arc<AppView>, arrival: Arrival, claimed: Claimed, share: &mut Share) {
-        let Claimed { digest, owner, sequence, granted, busy, again } = claimed;
+        let Claimed { digest, owner, sequence, granted, busy, is_repeat } = claimed;
         let Arrival { event, mut envelope, origin, receipt, .. } = arrival;
         let received_at = origin.received_at;
         let _span = traces::follow(&mut envelope.traceparent, || {
@@ -242,80 +250,41 @@ impl Intake {
             let dispatcher = self.dispatcher.clone();
             if index < granted.len() {
                 let lease = Arc::new(Lease::new(&delivery, digest.clone(), owner));
-                let flight = Flight {
+                let leased = LeasedDelivery {
                     delivery,
                     lease,
                     view: Some(view.clone()),
-                    queued: again,
+                    may_have_copy: is_repeat,
                     payload: payload.clone(),
                 };
-                self.dispatcher.tasks.spawn(flight.fly(dispatcher, hold));
+                self.dispatcher.tasks.spawn(deliver(dispatcher, leased, hold));
             } else {
-                self.dispatcher.tasks.spawn(flight::look_again(dispatcher, delivery, claims::LEASE, hold));
+                self.dispatcher.tasks.spawn(guard_other_lease(dispatcher, delivery, claims::LEASE, hold));
             }
         }
     }
 }
 
-/// The plans of the first few `arrivals`, and how much of the budget their deliveries need.
-fn plan_batch<'a>(
-    view: &'a AppView,
-    arrivals: &'a VecDeque<Arrival>,
-) -> (Vec<Option<ClaimEvent<'a>>>, usize) {
-    let (mut plans, mut deliveries, mut bytes, started) = (Vec::new(), 0, 0, Instant::now());
-    for arrival in arrivals {
-        let plan = arrival.plan(view);
-        deliveries += plan.as_ref().map_or(0, |plan| plan.webhook_ids.len()).max(1);
-        bytes += arrival.event.size();
-        plans.push(plan);
-        if deliveries >= BATCH_DELIVERIES || bytes >= BATCH_BYTES || started.elapsed() >= BATCH_TIME {
-            break;
-        }
-    }
-    (plans, deliveries)
-}
-
+/// An event's claim, with its answer.
 struct Claimed {
     digest: String,
     owner: u64,
     sequence: u64,
+    /// The webhooks whose first attempt is leased to this dispatcher, and to another.
     granted: Vec<String>,
     busy: Vec<String>,
     /// The event has been claimed before, so other messages may exist for it.
-    again: bool,
+    is_repeat: bool,
 }
 
 impl Claimed {
-    fn new((claim, (sequence, unsettled)): (ClaimEvent<'_>, EventClaim)) -> Self {
-        let again = unsettled.is_some();
-        if again { &METRICS.duplicates } else { &METRICS.events_dispatched }.inc();
-        let all = || (claim.webhook_ids.iter().map(ToString::to_string).collect(), Vec::new());
-        let (granted, busy) = unsettled.unwrap_or_else(all);
-        Self { digest: claim.digest, owner: claim.owner, sequence, granted, busy, again }
-    }
-}
-
-impl Arrival {
-    /// What to claim; `None` if the event takes a detour or the app does not hear it.
-    fn plan<'a>(&'a self, view: &'a AppView) -> Option<ClaimEvent<'a>> {
-        let (app, event) = (&view.app, &self.event);
-        let indexed = IndexedEvent::new(event);
-        if !app.subscription.hears(&indexed) || self.detour(view).is_some() {
-            return None;
-        }
-        let (mut webhook_ids, mut missed_by) = (Vec::new(), Vec::new());
-        for webhook in view.targets.iter().map(|target| &target.webhook) {
-            if system::hears(&app.id, &webhook.subscription, &indexed) {
-                let list = if webhook.takes_events(self.origin.received_at) {
-                    &mut webhook_ids
-                } else {
-                    &mut missed_by
-                };
-                list.push(webhook.id.as_str());
-            }
-        }
-        let (digest, generated_id) =
-            (claims::digest(app.created_at, event.key()), self.envelope.generated_id);
-        Some(ClaimEvent { digest, owner: rand::random(), generated_id, event, webhook_ids, missed_by })
+    fn new((asked, answer): (ClaimEvent<'_>, EventClaim)) -> Self {
+        let is_repeat = answer.repeat.is_some();
+        if is_repeat { &METRICS.duplicates } else { &METRICS.events_dispatched }.inc();
+        let (granted, busy) = match answer.repeat {
+            Some(Repeat { granted, busy }) => (granted, busy),
+            None => (asked.webhook_ids.iter().map(ToString::to_string).collect(), Vec::new()),
+        };
+        Self { digest: asked.digest, owner: asked.owner, sequence: answer.sequence, granted, busy, is_repeat }
     }
 }

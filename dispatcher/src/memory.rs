@@ -13,10 +13,10 @@ use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::{Arc, Mutex, Weak};
 
+use hookladder_model::message::Delivery;
+use hookladder_runtime::lock;
+use hookladder_runtime::shares::{FairSemaphore, Permits, Quota, Reservation};
 use hookladder_shared::Event;
-use hookladder_shared::message::Delivery;
-use hookladder_shared::outage::lock;
-use hookladder_shared::shares::{FairSemaphore, Permits, Quota, Reservation};
 
 /// Large messages of one app then go to the broker one at a time, and others' confirms do not wait
 /// behind them. It is still room for hundreds of usual ones.

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use hookladder_shared::broker::rungs::jitter;
-use hookladder_shared::message::Reason;
-use hookladder_shared::model::delivery::WaitReason;
+use hookladder_egress::{Failure, Reply};
+use hookladder_model::delivery::WaitReason;
+use hookladder_model::message::Reason;
+use hookladder_queues::rungs::jitter;
 use hookladder_shared::profile::policy::{Policy, Verdict};
-use hookladder_shared::sender::{Failure, Reply};
 use hookladder_shared::time::Period;
 
 #[derive(Debug, PartialEq)]
@@ -27,7 +27,7 @@ pub struct Postponement {
     pub reason: WaitReason,
     pub wait: Duration,
     /// The rate limit under which the end of `wait` is this delivery's reserved turn.
-    pub paced_at: Option<f64>,
+    pub reserved_at_rate: Option<f64>,
 }
 
 /// Why `result` is not a success.

@@ -3,18 +3,22 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use hookladder_shared::broker::consumer::Incoming;
-use hookladder_shared::message::Delivery;
-use hookladder_shared::store::claims::{self, ClaimDelivery, DeliveryClaim, Lease};
+use hookladder_model::message::Delivery;
+use hookladder_queues::consumer::Incoming;
+use hookladder_queues::deliveries;
+use hookladder_store::claims;
+use hookladder_store::claims::{ClaimDelivery, DeliveryClaim, Lease};
 use tokio_util::sync::CancellationToken;
 
-use crate::Dispatcher;
-use crate::flight::{self, Flight};
+use crate::context::Dispatcher;
+use crate::deliver::deliver;
+use crate::guard_copy::{GUARD_WAIT, guard_other_lease};
 use crate::hold::{Hold, Share};
+use crate::leased::LeasedDelivery;
 
 pub async fn run(dispatcher: &Arc<Dispatcher>, shutdown: &CancellationToken) {
     let node = &dispatcher.node;
-    // Whatever is in hand competes with fresh events for the processor, and so for their latency.
+    // Retries get a small prefetch, as each one being worked on takes processor time from fresh events.
     let prefetch = node.settings.prefetch.div_ceil(8);
     let take = |message: Incoming| {
         if let Some(hold) = Share::default().holds(message.receipt, 1).pop() {
@@ -31,7 +35,10 @@ async fn claim(dispatcher: Arc<Dispatcher>, body: Vec<u8>, hold: Hold) {
     let mut delivery = match Delivery::decode(&body) {
         Ok(delivery) => delivery,
         Err(unreadable) => {
-            dispatcher.publisher.persist(unreadable.set_aside(&node.topology, body)).await;
+            dispatcher
+                .publisher
+                .publish_until_confirmed(deliveries::set_aside(unreadable, &node.topology, body))
+                .await;
             return hold.release();
         }
     };
@@ -49,9 +56,10 @@ async fn claim(dispatcher: Arc<Dispatcher>, body: Vec<u8>, hold: Hold) {
             if let Some(payload) = &payload {
                 delivery.event = payload.event.clone();
             }
-            Flight { delivery, lease, view, queued: true, payload }.fly(dispatcher, hold).await;
+            deliver(dispatcher, LeasedDelivery { delivery, lease, view, may_have_copy: true, payload }, hold)
+                .await;
         }
-        DeliveryClaim::Busy => flight::look_again(dispatcher, delivery, flight::GUARD_WAIT, hold).await,
+        DeliveryClaim::Busy => guard_other_lease(dispatcher, delivery, GUARD_WAIT, hold).await,
         DeliveryClaim::Done => hold.release(),
     }
 }

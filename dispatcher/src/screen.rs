@@ -1,17 +1,19 @@
-//! Decides what a message from a publisher is: an event to deliver, or not yet, or never.
+//! Reads a message from a publisher, and decides whether it is delivered, published again, dead-lettered or dropped.
 
-use hookladder_shared::broker::consumer::{Incoming, Origin, Receipt};
-use hookladder_shared::broker::envelope::Envelope;
-use hookladder_shared::broker::publisher::Outgoing;
-use hookladder_shared::compression::{self, InflateError};
-use hookladder_shared::event::InvalidEvent;
-use hookladder_shared::message::{DeadLetter, UNKNOWN_APP};
-use hookladder_shared::model::event_type::Catalogue;
-use hookladder_shared::node::registry::AppView;
-use hookladder_shared::settings::Settings;
+use hookladder_amqp::envelope::Envelope;
+use hookladder_amqp::names::Namespace;
+use hookladder_amqp::publisher::Outgoing;
+use hookladder_model::compression;
+use hookladder_model::compression::InflateError;
+use hookladder_model::event_type::Catalogue;
+use hookladder_model::message::{DeadLetter, UNKNOWN_APP};
+use hookladder_node::registry::AppView;
+use hookladder_queues::consumer::{Incoming, Origin, Receipt};
+use hookladder_shared::event::{InvalidEvent, Limits};
 use hookladder_shared::time::{CLOCK_SKEW, Millis};
 use hookladder_shared::{Event, ids};
 
+use crate::dead_letter::dead_letter;
 use crate::fence;
 
 /// A valid, redacted event with its id and time.
@@ -40,7 +42,7 @@ pub enum Detour<'a> {
 }
 
 impl Arrival {
-    /// Only our own clocks may cancel an event; a publisher's could be anywhere.
+    /// Only a time that one of our nodes wrote counts here, as a publisher's clock could be wrong.
     fn was_accepted_before(&self, deletion: Option<Millis>) -> bool {
         self.envelope.checked
             && self.envelope.accepted_at.zip(deletion).is_some_and(|(accepted, at)| accepted <= at)
@@ -72,18 +74,17 @@ impl Arrival {
     }
 
     /// What to publish before the message is acknowledged.
-    pub fn divert(self, detour: Detour<'_>, settings: &Settings, app_id: &str) -> (Vec<Outgoing>, Receipt) {
+    pub fn divert(self, detour: Detour<'_>, namespace: &Namespace, app_id: &str) -> (Vec<Outgoing>, Receipt) {
         let successors = match detour {
             Detour::Cancel => Vec::new(),
-            Detour::UnknownApp(cause) => crate::settle::dead_letter(
-                settings,
-                DeadLetter::unknown_app(app_id, cause, self.event, self.original),
-            ),
+            Detour::UnknownApp(cause) => {
+                dead_letter(namespace, DeadLetter::unknown_app(app_id, cause, self.event, self.original))
+            }
             // Filed under no app, so that no replay can hand it to the wrong one.
             Detour::BeforeFence => {
                 let cause = format!("it was queued for {app_id} before a new app with that id was created");
                 let letter = DeadLetter::unknown_app(UNKNOWN_APP, &cause, self.event, self.original);
-                crate::settle::dead_letter(settings, letter)
+                dead_letter(namespace, letter)
             }
             Detour::Republish => {
                 let accepted_at = Some(self.origin.received_at);
@@ -94,7 +95,7 @@ impl Arrival {
                     salvaged: false,
                     ..self.envelope
                 };
-                vec![envelope.wrap(&settings.namespace, app_id, self.event.to_json())]
+                vec![envelope.wrap(namespace, app_id, self.event.to_json())]
             }
         };
         (successors, self.receipt)
@@ -107,16 +108,16 @@ pub enum Screened {
     Replace(Vec<Outgoing>, Receipt),
 }
 
-pub fn screen(message: Incoming, settings: &Settings, catalogue: &Catalogue) -> Screened {
+pub fn screen(message: Incoming, namespace: &Namespace, limits: Limits, catalogue: &Catalogue) -> Screened {
     let Incoming { routing_key, properties, body, origin, receipt } = message;
     let (app_id, now) = (routing_key.as_str(), origin.received_at);
     let mut envelope = Envelope::read(&properties);
-    let (mut event, redacted) = match read(&body, &envelope, settings, catalogue) {
+    let (mut event, redacted) = match read(&body, &envelope, limits, catalogue) {
         Ok(read) => read,
         Err(error) => {
             let mut letter = DeadLetter::invalid(app_id, error.to_string(), body);
             letter.content.message_id = envelope.message_id;
-            return Screened::Replace(crate::settle::dead_letter(settings, letter), receipt);
+            return Screened::Replace(dead_letter(namespace, letter), receipt);
         }
     };
     if let (None, Some(message_id)) = (event.id(), envelope.message_id.take()) {
@@ -132,10 +133,9 @@ pub fn screen(message: Incoming, settings: &Settings, catalogue: &Catalogue) -> 
 fn read(
     body: &[u8],
     envelope: &Envelope,
-    settings: &Settings,
+    mut limits: Limits,
     catalogue: &Catalogue,
 ) -> Result<(Event, bool), InvalidEvent> {
-    let mut limits = settings.event_limits();
     if envelope.checked {
         // It was within the limit when accepted, before it gained an id and became UTF-8.
         limits.max_bytes = limits.max_bytes * 2 + 1024;

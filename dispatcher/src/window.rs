@@ -94,7 +94,7 @@ impl Window {
     }
 
     /// Whether this webhook deserves one of the last sockets: it has none, or it is answering.
-    pub fn is_proven(&self, now: Instant) -> bool {
+    pub fn may_have_scarce_socket(&self, now: Instant) -> bool {
         self.open <= 1 || (!self.probing && self.answered_at.is_some() && self.stall(now) < SHORTEST_WAIT)
     }
 
@@ -164,9 +164,9 @@ impl Window {
         self.latency.max(self.stall(now)).mul_f64(count as f64 / self.limit() as f64)
     }
 
-    /// Whether a delivery at `position` in line (from 1) can expect its turn within `patience`.
-    pub fn is_worth_waiting(&self, position: usize, patience: Duration, now: Instant) -> bool {
-        !self.probing && self.stall(now) <= patience && self.time_for(position, now) <= patience
+    /// Whether a delivery at `position` in line (from 1) can expect its turn within `max_wait`.
+    pub fn is_worth_waiting(&self, position: usize, max_wait: Duration, now: Instant) -> bool {
+        !self.probing && self.stall(now) <= max_wait && self.time_for(position, now) <= max_wait
     }
 
     pub fn returned(&mut self) {

@@ -15,13 +15,13 @@
 //! published all the same, so give events ids: publishing one again is then harmless.
 #![warn(missing_docs)]
 
-use hookladder_shared::broker::envelope::{self, Envelope};
-use hookladder_shared::broker::names::Namespace;
-use hookladder_shared::broker::probe::exchange_is_missing;
-use hookladder_shared::broker::publisher::Publisher;
-use hookladder_shared::broker::{Broker, BrokerError, timed};
+use hookladder_amqp::envelope::Envelope;
+use hookladder_amqp::names::{InvalidNamespace, Namespace};
+use hookladder_amqp::probe::exchange_is_missing;
+use hookladder_amqp::publisher::Publisher;
+use hookladder_amqp::{Broker, BrokerError, InvalidUrls, envelope, timed};
+use hookladder_runtime::link::Link;
 pub use hookladder_shared::event::{Event, InvalidEvent, Limits};
-use hookladder_shared::outage::Link;
 use hookladder_shared::{ids, time};
 
 /// Why connecting or publishing failed.
@@ -110,10 +110,12 @@ impl Producer {
 
     /// Like [`Producer::connect`], with options.
     pub async fn connect_with(url: &str, options: Options) -> Result<Self, Error> {
-        let invalid = |option| move |problem| Error::InvalidOption { option, problem };
-        let broker = url.parse::<Broker>().map_err(invalid("URL"))?.trusting(options.ca_pem);
+        let invalid = |option, problem| Error::InvalidOption { option, problem };
+        let broker =
+            url.parse::<Broker>().map_err(|_| invalid("URL", InvalidUrls::RULE))?.trusting(options.ca_pem);
         let namespace = options.namespace.as_deref().map(str::parse::<Namespace>).transpose();
-        let namespace = namespace.map_err(invalid("namespace"))?.unwrap_or_default();
+        let namespace =
+            namespace.map_err(|_| invalid("namespace", InvalidNamespace::RULE))?.unwrap_or_default();
         let connection = broker.connect("producer").await?;
         if timed(exchange_is_missing(&connection, namespace.events())).await? {
             return Err(Error::NotSetUp(namespace.events().to_string()));

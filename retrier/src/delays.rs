@@ -3,20 +3,21 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hookladder_shared::broker::consumer::Incoming;
-use hookladder_shared::broker::publisher::{Outgoing, Publisher};
-use hookladder_shared::broker::rungs::LOOK_AWAY;
-use hookladder_shared::message::Delivery;
-use hookladder_shared::node::Node;
-use hookladder_shared::outage::Throttle;
-use hookladder_shared::shares::FairSemaphore;
+use hookladder_amqp::publisher::{Outgoing, Publisher};
+use hookladder_model::message::Delivery;
+use hookladder_node::Node;
+use hookladder_queues::consumer::Incoming;
+use hookladder_queues::deliveries;
+use hookladder_queues::rungs::MAX_PARK_TIME;
+use hookladder_runtime::shares::FairSemaphore;
+use hookladder_runtime::throttle::Throttle;
 use hookladder_shared::time;
 use tokio_util::sync::CancellationToken;
 
 /// Enough to share each disk flush among many, and few enough that a storm of retries leaves the
 /// broker time for fresh events.
-pub const IN_HAND: u16 = 256;
-pub const IN_HAND_BYTES: usize = 16 << 20;
+pub const PREFETCH: u16 = 256;
+pub const PREFETCH_BYTES: usize = 16 << 20;
 
 /// Of those, the most bytes of one app that are on their way to the broker. Large messages then go
 /// one at a time, and other publishers' confirms do not wait behind them.
@@ -47,12 +48,13 @@ pub struct Delays {
 
 impl Delays {
     pub fn new(node: Arc<Node>, publisher: Publisher) -> Arc<Self> {
-        let publishing = FairSemaphore::new(IN_HAND_BYTES / 2, PUBLISHING_BYTES_PER_APP);
+        let publishing = FairSemaphore::new(PREFETCH_BYTES / 2, PUBLISHING_BYTES_PER_APP);
         Arc::new(Self { node, publisher, publishing, recalls: Throttle::per(1, BETWEEN_RECALLS) })
     }
 
     pub async fn run(self: &Arc<Self>, shutdown: &CancellationToken) {
-        let consumer = self.node.consumer(self.node.topology.namespace.due(), IN_HAND.into(), IN_HAND_BYTES);
+        let consumer =
+            self.node.consumer(self.node.topology.namespace.due(), PREFETCH.into(), PREFETCH_BYTES);
         consumer.run(shutdown, |message| self.take(message, Source::Due)).await;
     }
 
@@ -66,11 +68,11 @@ impl Delays {
             let _room = this.publishing.acquire(app_id, body.len()).await;
             let successors = match decoded {
                 Ok(delivery) => vec![this.successor(delivery, source).await],
-                Err(unreadable) => unreadable.set_aside(&this.node.topology, body),
+                Err(unreadable) => deliveries::set_aside(unreadable, &this.node.topology, body),
             };
             // If the connection was lost meanwhile, the broker has put the message back.
             if receipt.is_open() {
-                this.publisher.persist(successors).await;
+                this.publisher.publish_until_confirmed(successors).await;
                 receipt.ack();
             }
         });
@@ -88,12 +90,12 @@ impl Delays {
             let remaining = time::between(now, delivery.due_at);
             remaining <= LEAD && remaining.as_secs_f64() * rate <= LEAD_TURNS
         };
-        if lost || delivery.paced_at.is_some_and(is_near) {
+        if lost || delivery.reserved_at_rate.is_some_and(is_near) {
             delivery.due_at = now;
         }
         match source {
-            Source::Due => delivery.route(topology, now),
-            Source::Recall => delivery.route_within(LOOK_AWAY, topology, now),
+            Source::Due => deliveries::route(&delivery, topology, now),
+            Source::Recall => deliveries::route_within(&delivery, MAX_PARK_TIME, topology, now),
         }
     }
 
@@ -106,7 +108,7 @@ impl Delays {
         }
         let Ok(view) = self.node.registry.current(&delivery.app_id).await else { return false };
         let target = view.as_ref().and_then(|view| view.target(&delivery.webhook_id));
-        target.map(|target| &target.webhook).is_none_or(|webhook| match delivery.paced_at {
+        target.map(|target| &target.webhook).is_none_or(|webhook| match delivery.reserved_at_rate {
             Some(rate) => !webhook.is_active || webhook.rate_limit != Some(rate),
             // It waits for its deadline, and has no turn. A change since it began may have made room.
             None => delivery.waiting_since.is_some_and(|since| webhook.updated_at > since),

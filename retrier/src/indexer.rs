@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use hookladder_shared::archive::stream::{Item, Reader};
-use hookladder_shared::archive::{Archive, ArchiveError};
-use hookladder_shared::broker::timed;
-use hookladder_shared::outage::persist;
+use hookladder_amqp::timed;
+use hookladder_model::archive::Item;
+use hookladder_node::archive::{Archive, ArchiveError};
+use hookladder_queues::stream::Reader;
+use hookladder_runtime::retry::retry_forever;
 
 const BATCH: usize = 200;
 
@@ -16,7 +17,7 @@ const IDLE_CHECK: Duration = Duration::from_secs(1);
 
 pub async fn run(archive: Arc<Archive>) {
     loop {
-        persist(|| follow(&archive)).await;
+        retry_forever(|| follow(&archive)).await;
         tracing::warn!("the index of dead letters is behind or gone; rebuilding it from the archive");
     }
 }
@@ -37,7 +38,7 @@ async fn follow(archive: &Archive) -> Result<(), ArchiveError> {
                 next = reader.next().now_or_never();
             }
         }
-        if !persist(|| store.index(position, &entries)).await {
+        if !retry_forever(|| store.index(position, &entries)).await {
             return Ok(());
         }
         position = entries.last().map(|entry| entry.offset).or(position);

@@ -4,19 +4,19 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hookladder_shared::broker::envelope::Envelope;
-use hookladder_shared::broker::publisher::Publisher;
-use hookladder_shared::model::app::Fence;
-use hookladder_shared::node::Node;
-use hookladder_shared::outage::persist;
-use hookladder_shared::store::StoreError;
+use hookladder_amqp::envelope::Envelope;
+use hookladder_amqp::publisher::Publisher;
+use hookladder_model::app::Fence;
+use hookladder_node::Node;
+use hookladder_runtime::retry::retry_forever;
+use hookladder_store::StoreError;
 
 const SHORTEST_PAUSE: Duration = Duration::from_secs(5);
 
 pub async fn run(node: Arc<Node>, publisher: Publisher) {
     loop {
         // With very many apps, sweeping still takes only a twentieth of the time.
-        let took = persist(|| sweep(&node, &publisher)).await;
+        let took = retry_forever(|| sweep(&node, &publisher)).await;
         tokio::time::sleep(SHORTEST_PAUSE.max(took * 20).min(SHORTEST_PAUSE * 60)).await;
     }
 }

@@ -12,8 +12,8 @@ mod retention;
 
 use std::sync::Arc;
 
-use hookladder_shared::archive::Archive;
-use hookladder_shared::node::Node;
+use hookladder_node::Node;
+use hookladder_node::archive::Archive;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 

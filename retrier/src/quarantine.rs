@@ -8,20 +8,22 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hookladder_shared::broker::envelope::Envelope;
-use hookladder_shared::broker::probe::depth;
-use hookladder_shared::broker::publisher::{Outgoing, Publisher};
-use hookladder_shared::broker::raw::{RawConnection, RawMessage};
-use hookladder_shared::broker::{BrokerError, timed};
-use hookladder_shared::message::DeadLetter;
-use hookladder_shared::node::Node;
-use hookladder_shared::outage::{Throttle, persist};
-use hookladder_shared::telemetry::metrics::METRICS;
+use hookladder_amqp::envelope::Envelope;
+use hookladder_amqp::probe::depth;
+use hookladder_amqp::publisher::{Outgoing, Publisher};
+use hookladder_amqp::{BrokerError, timed};
+use hookladder_model::message::DeadLetter;
+use hookladder_node::Node;
+use hookladder_queues::dead_letters;
+use hookladder_queues::raw::{RawConnection, RawMessage};
+use hookladder_runtime::retry::retry_forever;
+use hookladder_runtime::throttle::Throttle;
+use hookladder_telemetry::metrics::METRICS;
 
 const LOOK_EVERY: Duration = Duration::from_secs(2);
 
 pub async fn run(node: Arc<Node>, publisher: Publisher) {
-    persist(|| watch(&node, &publisher)).await;
+    retry_forever(|| watch(&node, &publisher)).await;
 }
 
 async fn watch(node: &Node, publisher: &Publisher) -> Result<Infallible, BrokerError> {
@@ -54,5 +56,5 @@ fn successors(node: &Node, message: RawMessage) -> Vec<Outgoing> {
     }
     let mut letter = DeadLetter::invalid(&routing_key, "dispatchers kept failing to take it".into(), body);
     letter.content.message_id = envelope.message_id;
-    letter.into_messages(names)
+    dead_letters::messages(letter, names)
 }

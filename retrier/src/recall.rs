@@ -9,14 +9,15 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use hookladder_shared::broker::consumer::Consumer;
-use hookladder_shared::broker::probe::depth;
-use hookladder_shared::broker::{BrokerError, timed};
-use hookladder_shared::outage::{Link, persist};
+use hookladder_amqp::probe::depth;
+use hookladder_amqp::{BrokerError, timed};
+use hookladder_queues::consumer::Consumer;
+use hookladder_runtime::link::Link;
+use hookladder_runtime::retry::retry_forever;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use crate::delays::{Delays, IN_HAND, IN_HAND_BYTES, Source};
+use crate::delays::{Delays, PREFETCH, PREFETCH_BYTES, Source};
 
 const REQUEST_POLL: Duration = Duration::from_secs(2);
 const DEPTH_POLL: Duration = Duration::from_millis(250);
@@ -26,9 +27,9 @@ pub async fn run(delays: Arc<Delays>) {
     let Some(far) = node.topology.rungs.far() else { return std::future::pending().await };
     loop {
         sleep(REQUEST_POLL).await;
-        if let Some(number) = persist(|| node.store.open_recall()).await {
-            persist(|| empty(&delays, far)).await;
-            persist(|| node.store.finish_recall(number)).await;
+        if let Some(number) = retry_forever(|| node.store.open_recall()).await {
+            retry_forever(|| empty(&delays, far)).await;
+            retry_forever(|| node.store.finish_recall(number)).await;
         }
     }
 }
@@ -47,7 +48,7 @@ async fn empty(delays: &Arc<Delays>, ttl: Duration) -> Result<(), BrokerError> {
             let _over = over.drop_guard_ref();
             // What arrives meanwhile may keep the rung from ever being empty. The margin is for
             // messages that a broken connection makes us take twice.
-            let enough = at_first.saturating_add(4 * u32::from(IN_HAND));
+            let enough = at_first.saturating_add(4 * u32::from(PREFETCH));
             // The depth leaves out what a consumer has in hand, so it counts only while ours is connected.
             while taken.load(Relaxed) < enough && (waiting().await? > 0 || !link.is_up()) {
                 sleep(DEPTH_POLL).await;
@@ -60,8 +61,8 @@ async fn empty(delays: &Arc<Delays>, ttl: Duration) -> Result<(), BrokerError> {
             topology,
             link: link.clone(),
             queue,
-            prefetch: IN_HAND,
-            max_bytes: IN_HAND_BYTES,
+            prefetch: PREFETCH,
+            max_bytes: PREFETCH_BYTES,
         };
         let take = |message| {
             taken.fetch_add(1, Relaxed);

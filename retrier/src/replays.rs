@@ -4,20 +4,21 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hookladder_shared::archive::stream::Item;
-use hookladder_shared::archive::{Archive, ArchiveError};
-use hookladder_shared::broker::probe::depth;
-use hookladder_shared::broker::publisher::Outgoing;
-use hookladder_shared::broker::timed;
+use hookladder_amqp::probe::depth;
+use hookladder_amqp::publisher::Outgoing;
+use hookladder_amqp::timed;
+use hookladder_model::archive::Item;
+use hookladder_model::job::{Job, Span};
+use hookladder_model::message::Delivery;
+use hookladder_node::archive::{Archive, ArchiveError};
+use hookladder_node::registry::AppView;
+use hookladder_node::system;
+use hookladder_queues::deliveries;
+use hookladder_runtime::retry::retry_forever;
 use hookladder_shared::event::index::IndexedEvent;
-use hookladder_shared::message::Delivery;
-use hookladder_shared::model::job::{Job, Span};
-use hookladder_shared::node::registry::AppView;
-use hookladder_shared::node::system;
-use hookladder_shared::outage::persist;
-use hookladder_shared::store::claims::LEASE;
-use hookladder_shared::store::log::{Direction, Logged, PageSize};
 use hookladder_shared::time;
+use hookladder_store::claims::LEASE;
+use hookladder_store::log::{Direction, Logged, PageSize};
 use tokio::sync::Semaphore;
 use tokio::time::sleep;
 
@@ -46,7 +47,7 @@ pub async fn run(archive: Arc<Archive>) {
         running.spawn(async move {
             let id = job.id.clone();
             let renew = async {
-                while persist(|| archive.node.store.renew_job(&id)).await {
+                while retry_forever(|| archive.node.store.renew_job(&id)).await {
                     sleep(LEASE / 3).await;
                 }
                 // The job stops by itself before its next batch, so that none is left half done.
@@ -213,7 +214,7 @@ impl Replay<'_> {
                     ..Delivery::new(&app_id, view.app.created_at, &webhook_id, Arc::new(entry.event))
                 };
                 if node.store.delivery(&app_id, &delivery.id()).await?.is_none() {
-                    messages.push(delivery.route(&node.topology, delivery.due_at));
+                    messages.push(deliveries::route(&delivery, &node.topology, delivery.due_at));
                 }
             }
             self.job.log = Some(span);

@@ -8,15 +8,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hookladder_shared::archive::{Archive, ArchiveError};
-use hookladder_shared::outage::persist;
-use hookladder_shared::time::{self, DAY, HOUR};
+use hookladder_node::archive::{Archive, ArchiveError};
+use hookladder_runtime::retry::retry_forever;
+use hookladder_shared::time;
+use hookladder_shared::time::{DAY, HOUR};
 
 const SEGMENT_AGE: Duration = DAY.saturating_mul(7);
 
 pub async fn run(archive: Arc<Archive>) {
     loop {
-        persist(|| end_old_segment(&archive)).await;
+        retry_forever(|| end_old_segment(&archive)).await;
         tokio::time::sleep(HOUR).await;
     }
 }
@@ -25,7 +26,7 @@ async fn end_old_segment(archive: &Archive) -> Result<(), ArchiveError> {
     let (store, now) = (&archive.node.store, time::now());
     if time::between(store.segment_began_at(now).await?, now) >= SEGMENT_AGE {
         archive.end_segment().await;
-        persist(|| store.note_new_segment(now)).await;
+        retry_forever(|| store.note_new_segment(now)).await;
     }
     Ok(())
 }

@@ -51,8 +51,12 @@ impl Period {
     const LONGEST: Duration = Duration::from_secs(100 * 365 * 86_400);
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("expected a duration such as \"500ms\" or \"5m\", or a number of seconds")]
+pub struct InvalidPeriod;
+
 impl FromStr for Period {
-    type Err = &'static str;
+    type Err = InvalidPeriod;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let text = text.trim();
@@ -60,10 +64,7 @@ impl FromStr for Period {
             Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
             Err(_) => humantime::parse_duration(text).ok(),
         };
-        duration
-            .filter(|duration| *duration <= Self::LONGEST)
-            .map(Self)
-            .ok_or("expected a duration such as \"500ms\" or \"5m\", or a number of seconds")
+        duration.filter(|duration| *duration <= Self::LONGEST).map(Self).ok_or(InvalidPeriod)
     }
 }
 
@@ -92,8 +93,12 @@ impl<'de> Deserialize<'de> for Period {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Moment(pub Timestamp);
 
+#[derive(Debug, thiserror::Error)]
+#[error("expected Unix seconds or an RFC 3339 time such as \"2026-01-02T03:04:05Z\"")]
+pub struct InvalidMoment;
+
 impl FromStr for Moment {
-    type Err = &'static str;
+    type Err = InvalidMoment;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let text = text.trim();
@@ -104,9 +109,7 @@ impl FromStr for Moment {
             _ => text.parse().ok(),
         };
         // RFC 3339 cannot write a year before 0000.
-        time.filter(|time| time.as_second() >= -62_167_219_200)
-            .map(Self)
-            .ok_or("expected Unix seconds or an RFC 3339 time such as \"2026-01-02T03:04:05Z\"")
+        time.filter(|time| time.as_second() >= -62_167_219_200).map(Self).ok_or(InvalidMoment)
     }
 }
 

@@ -2,8 +2,9 @@
 
 use serde_json::json;
 
-use crate::client::{Connection, given, segment};
-use crate::output::{Consent, Output};
+use crate::client::{given, segment};
+use crate::client_arguments::ClientArguments;
+use crate::output::Consent;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -13,9 +14,7 @@ pub struct Arguments {
     #[command(subcommand)]
     action: Action,
     #[command(flatten)]
-    output: Output,
-    #[command(flatten)]
-    connection: Connection,
+    common: ClientArguments,
 }
 
 #[derive(clap::Args)]
@@ -62,8 +61,9 @@ enum Action {
     },
 }
 
-pub async fn run(Arguments { action, output, connection }: Arguments) -> anyhow::Result<()> {
-    let (client, path) = (connection.client()?, |id: &str| segment(id).map(|id| format!("/apps/{id}")));
+pub async fn run(Arguments { action, common }: Arguments) -> anyhow::Result<()> {
+    let (client, output) = common.connect()?;
+    let path = |id: &str| segment(id).map(|id| format!("/apps/{id}"));
     let answer = match action {
         Action::List { limit } => {
             let apps = client.list("/apps", json!({}), limit).await?;

@@ -3,8 +3,9 @@
 use serde_json::{Value, json};
 
 use super::replay::Replay;
-use crate::client::{Connection, given, segment};
-use crate::output::{Consent, Output};
+use crate::client::{given, segment};
+use crate::client_arguments::ClientArguments;
+use crate::output::Consent;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -15,9 +16,7 @@ pub struct Arguments {
     #[command(subcommand)]
     action: Action,
     #[command(flatten)]
-    output: Output,
-    #[command(flatten)]
-    connection: Connection,
+    common: ClientArguments,
 }
 
 #[derive(clap::Args)]
@@ -76,9 +75,9 @@ enum Action {
     },
 }
 
-pub async fn run(Arguments { action, output, connection }: Arguments) -> anyhow::Result<()> {
-    let (client, path) =
-        (connection.client()?, |id: &str| segment(id).map(|id| format!("/dead-letters/{id}")));
+pub async fn run(Arguments { action, common }: Arguments) -> anyhow::Result<()> {
+    let (client, output) = common.connect()?;
+    let path = |id: &str| segment(id).map(|id| format!("/dead-letters/{id}"));
     match action {
         Action::List { filter, limit } => {
             let letters = client.list("/dead-letters", filter.into(), limit).await?;

@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use crate::client::{App, Client, Connection};
-use crate::output::Output;
+use crate::client::{App, Client};
+use crate::client_arguments::ClientArguments;
 
 const COLUMNS: [&str; 8] = [
     "id",
@@ -24,9 +24,7 @@ pub struct Arguments {
     #[command(subcommand)]
     action: Action,
     #[command(flatten)]
-    output: Output,
-    #[command(flatten)]
-    connection: Connection,
+    common: ClientArguments,
 }
 
 #[derive(clap::Args)]
@@ -64,8 +62,8 @@ async fn webhook_ids(client: &Client, app: &App) -> anyhow::Result<Vec<String>> 
     Ok(webhooks.iter().filter_map(|webhook| webhook["id"].as_str()).map(str::to_owned).collect())
 }
 
-pub async fn run(Arguments { action, output, connection }: Arguments) -> anyhow::Result<()> {
-    let client = connection.client()?;
+pub async fn run(Arguments { action, common }: Arguments) -> anyhow::Result<()> {
+    let (client, output) = common.connect()?;
     match action {
         Action::List { app, webhook, status, limit } => {
             let ids = if let Some(id) = webhook { vec![id] } else { webhook_ids(&client, &app).await? };

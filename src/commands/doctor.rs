@@ -1,9 +1,8 @@
 //! `hookladder doctor`
 
-use hookladder_shared::node::doctor::Check;
+use hookladder_node::doctor::Check;
 
-use crate::client::Connection;
-use crate::output::Output;
+use crate::client_arguments::ClientArguments;
 
 #[derive(clap::Args)]
 #[command(after_help = "It needs the admin token, and exits with 1 if a check fails.
@@ -12,19 +11,18 @@ Example:
   hookladder doctor")]
 pub struct Arguments {
     #[command(flatten)]
-    output: Output,
-    #[command(flatten)]
-    connection: Connection,
+    common: ClientArguments,
 }
 
 pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
-    let diagnosis = arguments.connection.client()?.get("/doctor", &[]).await?;
+    let (client, output) = arguments.common.connect()?;
+    let diagnosis = client.get("/doctor", &[]).await?;
     let checks: Vec<Check> = serde_json::from_value(diagnosis["checks"].clone())?;
     let line = |Check { name, ok, detail, fix }: &Check| {
         let fix = fix.as_ref().map(|fix| format!("\n{:<24} {fix}", "")).unwrap_or_default();
         format!("{:<5} {name:<18} {detail}{fix}", if *ok { "ok" } else { "FAIL" })
     };
-    arguments.output.done(&diagnosis, &checks.iter().map(line).collect::<Vec<_>>().join("\n"))?;
+    output.done(&diagnosis, &checks.iter().map(line).collect::<Vec<_>>().join("\n"))?;
     let failed = checks.iter().filter(|check| !check.ok).count();
     anyhow::ensure!(failed == 0, "{failed} of {} checks failed", checks.len());
     Ok(())

@@ -3,10 +3,10 @@
 use std::io::Write;
 
 use anyhow::{Context as _, anyhow};
+use hookladder_egress::describe;
 use hookladder_shared::event::Limits;
 use hookladder_shared::profile::key::Key;
 use hookladder_shared::profile::render::Context;
-use hookladder_shared::sender::describe;
 use hookladder_shared::{Event, Profile, ids, time};
 use reqwest::header::{CONTENT_TYPE, HeaderMap};
 use reqwest::{Method, StatusCode, Url};

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use anyhow::Context;
-use hookladder_shared::time::{self, Period};
+use hookladder_shared::time;
+use hookladder_shared::time::Period;
 use indicatif::ProgressBar;
 use serde_json::Value;
 

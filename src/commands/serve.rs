@@ -1,10 +1,10 @@
 //! `hookladder serve`
 
-use hookladder_shared::settings::Settings;
-use hookladder_shared::{node, telemetry};
+use hookladder_node::settings::Settings;
 
 use crate::flags::SettingFlags;
-use crate::roles::{self, Listeners, Role};
+use crate::roles;
+use crate::roles::{Listeners, Role};
 use crate::signals::Signals;
 
 #[derive(clap::Args)]
@@ -20,11 +20,11 @@ pub struct Arguments {
 
 pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     let roles = if arguments.roles.is_empty() { roles::ALL.to_vec() } else { arguments.roles };
-    let mut required = node::REQUIRED.to_vec();
+    let mut required = hookladder_node::REQUIRED.to_vec();
     required.extend(roles.contains(&Role::Api).then_some("admin_token"));
     let settings = Settings::load(&arguments.settings.into_sources(), &required)?;
     let listeners = Listeners::bind(&settings, &roles)?;
     let mut signals = Signals::catch()?;
-    telemetry::init("info").map_err(anyhow::Error::msg)?;
+    hookladder_telemetry::init("info")?;
     roles::start(settings, &roles, listeners)?.until_signal(&mut signals).await
 }

@@ -3,8 +3,9 @@
 use serde_json::{Value, json};
 
 use super::replay::Replay;
-use crate::client::{App, Connection, given};
-use crate::output::{Consent, Output};
+use crate::client::{App, given};
+use crate::client_arguments::ClientArguments;
+use crate::output::Consent;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -15,9 +16,7 @@ pub struct Arguments {
     #[command(subcommand)]
     action: Action,
     #[command(flatten)]
-    output: Output,
-    #[command(flatten)]
-    connection: Connection,
+    common: ClientArguments,
 }
 
 #[derive(clap::Args)]
@@ -135,8 +134,8 @@ enum Action {
     },
 }
 
-pub async fn run(Arguments { action, output, connection }: Arguments) -> anyhow::Result<()> {
-    let client = connection.client()?;
+pub async fn run(Arguments { action, common }: Arguments) -> anyhow::Result<()> {
+    let (client, output) = common.connect()?;
     let answer = match action {
         Action::List(app) => {
             let webhooks = client.list(&(app.path()? + "/webhooks"), json!({}), usize::MAX).await?;

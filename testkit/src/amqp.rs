@@ -21,8 +21,7 @@ pub struct Tap {
 
 impl Amqp {
     pub async fn connect(url: &str, namespace: &str) -> Self {
-        let connection =
-            url.parse::<hookladder_shared::broker::Broker>().unwrap().connect("test").await.unwrap();
+        let connection = url.parse::<hookladder_amqp::Broker>().unwrap().connect("test").await.unwrap();
         let channel = connection.create_channel().await.unwrap();
         channel.confirm_select(Default::default()).await.unwrap();
         Self { channel, connection, namespace: namespace.into() }
@@ -67,7 +66,7 @@ impl Amqp {
 
     /// The messages that are ready in the queue.
     pub async fn depth(&self, queue: &str) -> u32 {
-        hookladder_shared::broker::probe::depth(&self.channel, self.name(queue)).await.unwrap().expect(queue)
+        hookladder_amqp::probe::depth(&self.channel, self.name(queue)).await.unwrap().expect(queue)
     }
 
     pub async fn tap_dead_letters(self) -> Tap {

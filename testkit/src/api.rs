@@ -61,7 +61,7 @@ pub struct Webhook {
 
 impl Api {
     pub fn new(url: &str, token: &str) -> Self {
-        hookladder_shared::broker::install_tls_provider();
+        hookladder_runtime::install_tls_provider();
         let http = reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap();
         Self { url: url.into(), token: token.into(), http }
     }

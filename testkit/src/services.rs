@@ -1,6 +1,7 @@
 //! Private RabbitMQ and Redis: one pair that tests share, and others for tests that break them.
 
-use std::fs::{self, File};
+use std::fs;
+use std::fs::File;
 use std::path::PathBuf;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering};

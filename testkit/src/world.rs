@@ -5,9 +5,9 @@ use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use hookladder_model::keyring::Keyring;
+use hookladder_node::settings::{Settings, Sources};
 use hookladder_shared::ids;
-use hookladder_shared::model::keyring::Keyring;
-use hookladder_shared::settings::{Settings, Sources};
 use redis::FromRedisValue;
 
 use crate::services::{SHARED_RABBITMQ, SHARED_REDIS, scratch};

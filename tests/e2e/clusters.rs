@@ -2,11 +2,9 @@
 
 use std::os::unix::fs::PermissionsExt;
 
-use hookladder_testkit::services::{
-    self, PASSWORD, RabbitMq, RabbitMqOptions, Redis, RedisOptions, free_port,
-};
+use hookladder_testkit::services::{PASSWORD, RabbitMq, RabbitMqOptions, Redis, RedisOptions, free_port};
 use hookladder_testkit::tls::Authority;
-use hookladder_testkit::{Node, Receiver, Sse, eventually, until};
+use hookladder_testkit::{Node, Receiver, Sse, eventually, services, until};
 use serde_json::json;
 
 use crate::*;

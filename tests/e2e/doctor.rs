@@ -1,6 +1,6 @@
 //! `hookladder doctor`, and the same warnings at start-up.
 
-use hookladder_shared::model::keyring::Keyring;
+use hookladder_model::keyring::Keyring;
 use hookladder_testkit::{Api, Receiver, services, until};
 use serde_json::json;
 

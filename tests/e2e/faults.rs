@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use hookladder_testkit::faults::{self, Plan};
-use hookladder_testkit::{Receiver, until};
+use hookladder_testkit::faults::Plan;
+use hookladder_testkit::{Receiver, faults, until};
 use serde_json::json;
 
 use crate::*;

@@ -4,9 +4,9 @@
 use std::path::Path;
 
 use hookladder_producer::{Event, Options, Producer};
-use hookladder_testkit::services::{self, PASSWORD, SHARED_RABBITMQ, free_port};
+use hookladder_testkit::services::{PASSWORD, SHARED_RABBITMQ, free_port};
 use hookladder_testkit::tls::Authority;
-use hookladder_testkit::{Node, Receiver, project, until};
+use hookladder_testkit::{Node, Receiver, project, services, until};
 use serde_json::json;
 
 use crate::clusters::exercise;

@@ -1,6 +1,6 @@
 //! Export, import, and changing the encryption key.
 
-use hookladder_shared::model::keyring::Keyring;
+use hookladder_model::keyring::Keyring;
 use hookladder_testkit::{Answer, Receiver, until};
 use serde_json::json;
 

@@ -4,16 +4,16 @@ use std::ops::RangeInclusive;
 
 use axum::Json;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use hookladder_shared::telemetry::metrics::METRICS;
 use hookladder_shared::time;
+use hookladder_telemetry::metrics::METRICS;
 use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::webhooks;
-use crate::State;
 use crate::auth::{Access, Admin, Reading};
-use crate::input::Id;
+use crate::params::Id;
 use crate::problem::{Problem, Result};
+use crate::state::State;
 
 const MOST_FAILING: usize = 20;
 

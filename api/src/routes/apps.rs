@@ -4,21 +4,22 @@ use std::time::Duration;
 
 use axum::Json;
 use axum::http::StatusCode;
-use hookladder_shared::broker::envelope::Envelope;
+use hookladder_amqp::envelope::Envelope;
+use hookladder_model::app::{App, AppChange, Fence};
+use hookladder_model::{Subscription, app};
 use hookladder_shared::event::filter::Filters;
-use hookladder_shared::model::Subscription;
-use hookladder_shared::model::app::{self, App, AppChange, Fence};
-use hookladder_shared::store::apps::Written;
 use hookladder_shared::{ids, time};
+use hookladder_store::apps::Written;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::settle;
 use crate::auth::{Access, Admin, Managing, Reading, find_app};
-use crate::input::{Body, Edited, NoFields, Params};
-use crate::paging::{self, Page};
+use crate::input::{Body, Edited, NoFields};
+use crate::paging;
+use crate::paging::Page;
+use crate::params::Params;
 use crate::problem::{Code, Problem, Result};
-use crate::{Api, State};
+use crate::state::{Api, State, wait_for_caches};
 
 #[derive(Serialize, ToSchema)]
 #[schema(as = App)]
@@ -64,7 +65,7 @@ pub async fn create_app(
     Body(change): Body<AppChange>,
 ) -> Result<(StatusCode, Json<AppView>)> {
     let settings = &api.node.settings;
-    let mut app = App::create(change, settings, time::now())?;
+    let mut app = App::create(change, settings.rules(), time::now())?;
     app.subscription.check_size(&Subscription::default())?;
     app.fence = api.node.store.app_deleted_at(&app.id).await?.map(|_| Fence::Queued);
     if api.node.store.create_app(&app).await? != Written::Ok {
@@ -83,10 +84,10 @@ async fn publish_fence(api: &Api, app: &App) {
     let fence = Envelope::fence(&api.node.settings.namespace, &app.id, app.created_at);
     let publisher = api.archive.publisher.clone();
     // The app exists by now, so this goes on even if the broker is away or the client leaves.
-    let published = tokio::spawn(async move { publisher.persist([fence]).await });
-    let _ = tokio::time::timeout(hookladder_shared::broker::TIMEOUT, published).await;
+    let published = tokio::spawn(async move { publisher.publish_until_confirmed([fence]).await });
+    let _ = tokio::time::timeout(hookladder_amqp::TIMEOUT, published).await;
     tokio::time::sleep(Duration::from_millis(time::CLOCK_SKEW.unsigned_abs())).await;
-    settle().await;
+    wait_for_caches().await;
 }
 
 #[derive(Serialize, ToSchema)]
@@ -121,10 +122,10 @@ async fn update(api: &Api, app_id: &str, change: &AppChange) -> Result<App> {
             return Err(Problem::fixed("app"));
         }
         let before = app.value.subscription.clone();
-        app.value.change(change.clone(), &api.node.settings, time::now())?;
+        app.value.change(change.clone(), api.node.settings.rules(), time::now())?;
         app.value.subscription.check_size(&before)?;
         if api.node.store.update_app(&app).await? == Written::Ok {
-            settle().await;
+            wait_for_caches().await;
             return Ok(app.value);
         }
     }
@@ -171,6 +172,6 @@ pub async fn delete_app(api: State, Access { app, .. }: Access<Managing>, _: NoF
     }
     api.archive.purge(&app.id).await?;
     api.node.store.delete_app(&app).await?;
-    settle().await;
+    wait_for_caches().await;
     Ok(StatusCode::NO_CONTENT)
 }

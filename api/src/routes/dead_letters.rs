@@ -4,21 +4,24 @@ use axum::Json;
 use axum::extract::Request;
 use axum::http::StatusCode;
 use base64::prelude::*;
-use hookladder_shared::archive::{Effort, Found, Lookup, Selector};
+use hookladder_model::Invalid;
+use hookladder_model::app::App;
+use hookladder_model::archive::{Found, Selector};
+use hookladder_model::message::{DeadLetter, Reason, Summary};
+use hookladder_model::token::Scope;
+use hookladder_node::archive::{Effort, Lookup};
 use hookladder_shared::ids;
-use hookladder_shared::message::{DeadLetter, Reason, Summary};
-use hookladder_shared::model::Invalid;
-use hookladder_shared::model::app::App;
-use hookladder_shared::model::token::Scope;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::log::EventView;
 use crate::auth::{Access, Caller};
-use crate::input::{Id, Params, refuse_input};
-use crate::paging::{self, Page};
+use crate::input::refuse_input;
+use crate::paging;
+use crate::paging::Page;
+use crate::params::{Id, Params};
 use crate::problem::{Code, Problem, Result};
-use crate::{Api, State};
+use crate::state::{Api, State};
 
 #[derive(Default, Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]

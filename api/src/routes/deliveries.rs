@@ -3,19 +3,20 @@
 use std::sync::Arc;
 
 use axum::{Extension, Json};
-use hookladder_shared::message::Reason;
-use hookladder_shared::model::delivery::{Attempt, DeliveryRecord, Status, WaitReason};
+use hookladder_model::delivery::{Attempt, DeliveryRecord, Status, WaitReason};
+use hookladder_model::message::Reason;
 use hookladder_shared::profile::render::Context;
 use hookladder_shared::time;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::{Prism, dead_letters, webhooks};
+use super::{dead_letters, webhooks};
 use crate::auth::{Access, Reading};
-use crate::input::{Id, Params};
-use crate::paging::{self, Page};
+use crate::paging;
+use crate::paging::Page;
+use crate::params::{Id, Params, Prism};
 use crate::problem::{Problem, Result};
-use crate::{Api, State};
+use crate::state::{Api, State};
 
 /// One event on its way to one webhook.
 #[derive(Serialize, ToSchema)]
@@ -79,25 +80,25 @@ impl From<Attempt> for AttemptView {
 
 impl From<&DeliveryRecord> for DeliveryView {
     fn from(record: &DeliveryRecord) -> Self {
-        let (standing, last) = (record.standing.clone(), record.attempts.last());
-        let (reason, dead_letter_id) = standing.dead_letter.unzip();
+        let (progress, last) = (record.progress.clone(), record.attempts.last());
+        let (reason, dead_letter_id) = progress.dead_letter.unzip();
         Self {
             id: record.id.clone(),
-            webhook_id: standing.webhook_id,
-            event_id: standing.event_id,
-            event_type: standing.event_type,
-            sequence: standing.sequence,
+            webhook_id: progress.webhook_id,
+            event_id: progress.event_id,
+            event_type: progress.event_type,
+            sequence: progress.sequence,
             status: record.status,
             success: record.status == Status::Succeeded,
             response_status: last.and_then(|attempt| attempt.status),
             error: last.and_then(|attempt| attempt.error.clone()),
             attempt_count: record.attempt_count,
-            step: standing.step,
+            step: progress.step,
             last_attempt_at: Some(last.map(|attempt| time::seconds(attempt.at))),
             delivered_at: None,
-            next_attempt_at: standing.next_attempt_at.map(time::seconds),
-            waiting_for: standing.waiting.map(|(reason, _)| reason),
-            waiting_since: standing.waiting.map(|(_, since)| time::seconds(since)),
+            next_attempt_at: progress.next_attempt_at.map(time::seconds),
+            waiting_for: progress.waiting.map(|(reason, _)| reason),
+            waiting_since: progress.waiting.map(|(_, since)| time::seconds(since)),
             reason,
             dead_letter_id,
             created_at: (record.position / 1_000_000) as i64,
@@ -152,10 +153,10 @@ pub async fn get_delivery(api: State, access: Access<Reading>, Id(id): Id) -> Re
     let mut record = store.delivery(&app.id, &id).await?.ok_or_else(|| Problem::not_found("delivery"))?;
     // The record itself changes only when the waiting message comes round.
     if record.status == Status::Pending
-        && store.webhook(&app.id, &record.standing.webhook_id).await?.is_none()
-        && store.webhook_deleted_at(&app.id, app.created_at, &record.standing.webhook_id).await?.is_some()
+        && store.webhook(&app.id, &record.progress.webhook_id).await?.is_none()
+        && store.webhook_deleted_at(&app.id, app.created_at, &record.progress.webhook_id).await?.is_some()
     {
-        (record.status, record.standing.next_attempt_at, record.standing.waiting) =
+        (record.status, record.progress.next_attempt_at, record.progress.waiting) =
             (Status::Cancelled, None, None);
     }
     let view =
@@ -164,15 +165,15 @@ pub async fn get_delivery(api: State, access: Access<Reading>, Id(id): Id) -> Re
 }
 
 async fn payload(api: &Api, access: &Access<Reading>, record: &DeliveryRecord) -> Result<Option<String>> {
-    let (node, app, standing) = (&api.node, &access.app, &record.standing);
+    let (node, app, progress) = (&api.node, &access.app, &record.progress);
     let mut event =
-        node.store.logged_event(&app.id, standing.sequence, &standing.event_id).await?.map(Arc::new);
-    if let (None, Some((_, id))) = (&event, &standing.dead_letter) {
+        node.store.logged_event(&app.id, progress.sequence, &progress.event_id).await?.map(Arc::new);
+    if let (None, Some((_, id))) = (&event, &progress.dead_letter) {
         // The history stays readable while the broker is away.
         let letter = dead_letters::of_delivery(api, access, id).await;
         event = letter.ok().flatten().and_then(|(_, letter)| letter.content.event);
     }
-    let webhook = node.store.webhook(&app.id, &standing.webhook_id).await?;
+    let webhook = node.store.webhook(&app.id, &progress.webhook_id).await?;
     let profile = webhook.and_then(|webhook| node.settings.profiles.get(&webhook.value.profile));
     let (Some(mut event), Some(profile)) = (event, profile) else { return Ok(None) };
     node.registry.catalogue().await?.redact_shared(&mut event);

@@ -1,12 +1,13 @@
 //! The state of the installation.
 
 use axum::Json;
-use hookladder_shared::node::doctor::{self, Check};
+use hookladder_node::doctor;
+use hookladder_node::doctor::Check;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::State;
 use crate::auth::Admin;
+use crate::state::State;
 
 #[derive(Serialize, ToSchema)]
 pub struct Diagnosis {

@@ -4,19 +4,19 @@ use axum::Json;
 use axum::extract::FromRequestParts;
 use axum::http::StatusCode;
 use axum::http::request::Parts;
-use hookladder_shared::model::V1;
-use hookladder_shared::model::event_type::{Definition, Entry, EventType};
+use hookladder_model::V1;
+use hookladder_model::event_type::{Definition, Entry, EventType};
 use hookladder_shared::time;
 use serde::Serialize;
 use serde_json::{Value, json};
 use utoipa::ToSchema;
 
-use super::settle;
-use crate::State;
 use crate::auth::{Admin, Caller};
-use crate::input::{Edited, NoFields, Params, path_param};
+use crate::input::{Edited, NoFields};
 use crate::paging::Page;
+use crate::params::{Params, path_param};
 use crate::problem::{Code, Problem, Result};
+use crate::state::{State, wait_for_caches};
 
 const MAX_TYPES: usize = 10_000;
 
@@ -98,7 +98,7 @@ pub async fn put_event_type(
     };
     let entry = EventType { v: V1, name, definition, created_at }.compile(false)?;
     let existed = api.node.store.write_event_type(&entry.event_type.name, Some(&entry.event_type)).await?;
-    settle().await;
+    wait_for_caches().await;
     Ok((if existed { StatusCode::OK } else { StatusCode::CREATED }, Json((&entry).into())))
 }
 
@@ -108,6 +108,6 @@ pub async fn delete_event_type(api: State, _: Admin, Name(name): Name, _: NoFiel
     if !api.node.store.write_event_type(&name, None).await? {
         return Err(Problem::not_found("event type"));
     }
-    settle().await;
+    wait_for_caches().await;
     Ok(StatusCode::NO_CONTENT)
 }

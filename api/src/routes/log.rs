@@ -3,17 +3,17 @@
 use std::collections::BTreeMap;
 
 use axum::Json;
-use hookladder_shared::Event;
-use hookladder_shared::store::log::{Direction, Logged, PageSize};
-use hookladder_shared::time;
+use hookladder_shared::{Event, time};
+use hookladder_store::log::{Direction, Logged, PageSize};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use utoipa::{IntoParams, ToSchema};
 
-use crate::State;
-use crate::input::Params;
-use crate::paging::{self, Page};
+use crate::paging;
+use crate::paging::Page;
+use crate::params::Params;
 use crate::problem::Result;
+use crate::state::State;
 use crate::streams::listener::{Poller, QueryCredentials};
 
 #[derive(Serialize, ToSchema)]

@@ -21,19 +21,16 @@ use axum::http::HeaderName;
 use axum::http::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE};
 use axum::routing::{MethodRouter, delete, get, patch, post};
 use axum::{Extension, Router};
-use hookladder_shared::node::registry::SETTLE;
 use tower_http::cors::{Any, CorsLayer};
 use utoipa::OpenApi;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
+use crate::openapi;
+use crate::params::Prism;
 use crate::problem::{Code, Problem};
+use crate::state::Api;
 use crate::streams::{sse, websocket};
-use crate::{Api, openapi};
-
-/// Marks a request that came in under `/api`.
-#[derive(Clone)]
-pub struct Prism;
 
 /// Any site may open a stream: credentials are explicit, and never a cookie.
 fn cors() -> CorsLayer {
@@ -106,7 +103,7 @@ pub fn router(api: Arc<Api>) -> Router {
         router = router.route(&format!("/api{path}"), handler.layer(Extension(Prism)));
     }
     router
-        .layer(axum::middleware::from_fn_with_state(api.clone(), crate::shares::account))
+        .layer(axum::middleware::from_fn_with_state(api.shares.clone(), crate::shares::account))
         .merge(crate::ui::router(&api.node.settings.embed_origins))
         .fallback(async || Problem::not_found("route"))
         .method_not_allowed_fallback(async || {
@@ -121,9 +118,4 @@ async fn openapi_document() -> impl axum::response::IntoResponse {
     let aliases: Vec<_> = prism().into_iter().map(|(method, path, _)| (method, path)).collect();
     let document = openapi::complete(&documented().into_openapi(), &aliases);
     ([(CONTENT_TYPE, "application/json")], format!("{document:#}\n"))
-}
-
-/// Waits until no node can still act on what was there before a change.
-async fn settle() {
-    tokio::time::sleep(SETTLE).await;
 }

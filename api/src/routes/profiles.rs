@@ -6,8 +6,8 @@ use hookladder_shared::time::Period;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::State;
 use crate::auth::Caller;
+use crate::state::State;
 
 #[derive(Serialize, ToSchema)]
 #[schema(as = Profile)]

@@ -6,10 +6,11 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::Request;
 use axum::http::StatusCode;
-use hookladder_shared::model::token::Scope;
-use hookladder_shared::telemetry::metrics::METRICS;
-use hookladder_shared::telemetry::traces;
-use hookladder_shared::{Event, ids, shares};
+use hookladder_model::token::Scope;
+use hookladder_runtime::shares;
+use hookladder_shared::{Event, ids};
+use hookladder_telemetry::metrics::METRICS;
+use hookladder_telemetry::traces;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use utoipa::ToSchema;
@@ -17,7 +18,7 @@ use utoipa::ToSchema;
 use crate::auth::{Caller, permitted_app};
 use crate::input::Bytes;
 use crate::problem::{Code, Problem, Result};
-use crate::{Api, State};
+use crate::state::{Api, State};
 
 /// Describes an event for the OpenAPI document; [`Event::parse`] reads it.
 #[derive(Serialize, ToSchema)]

@@ -5,25 +5,27 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::{FromRequest, Request};
 use axum::http::StatusCode;
-use hookladder_shared::archive::Selector;
-use hookladder_shared::ids;
-use hookladder_shared::message::{Delivery, Reason};
-use hookladder_shared::model::Invalid;
-use hookladder_shared::model::job::Job;
-use hookladder_shared::model::token::Scope;
-use hookladder_shared::store::jobs::{self, Added};
-use hookladder_shared::time::{self, Moment};
+use hookladder_model::Invalid;
+use hookladder_model::archive::Selector;
+use hookladder_model::job::Job;
+use hookladder_model::message::{Delivery, Reason};
+use hookladder_model::token::Scope;
+use hookladder_shared::time::Moment;
+use hookladder_shared::{ids, time};
+use hookladder_store::jobs;
+use hookladder_store::jobs::Added;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::dead_letters::{self, Filter};
+use super::dead_letters::Filter;
 use super::deliveries::DeliveryView;
 use super::publish::TimeSchema;
-use super::webhooks;
+use super::{dead_letters, webhooks};
 use crate::auth::{Access, Caller, Writing};
-use crate::input::{Body, Id, NoFields, Params, refuse_input};
+use crate::input::{Body, NoFields, refuse_input};
+use crate::params::{Id, Params};
 use crate::problem::{Code, Problem, Result};
-use crate::{Api, State};
+use crate::state::{Api, State};
 
 /// Anything sent to an inactive webhook would only become a dead letter.
 async fn require_active(api: &Api, app_id: &str, webhook_id: &str) -> Result<()> {
@@ -46,22 +48,25 @@ pub async fn retry_delivery(
 ) -> Result<(StatusCode, Json<DeliveryView>)> {
     let (node, app) = (&api.node, &access.app);
     let record = node.store.delivery(&app.id, &id).await?.ok_or_else(|| Problem::not_found("delivery"))?;
-    let (standing, accepted) = (&record.standing, (StatusCode::ACCEPTED, Json((&record).into())));
-    require_active(&api, &app.id, &standing.webhook_id).await?;
-    if let Some((_, letter_id)) = &standing.dead_letter
+    let (progress, accepted) = (&record.progress, (StatusCode::ACCEPTED, Json((&record).into())));
+    require_active(&api, &app.id, &progress.webhook_id).await?;
+    if let Some((_, letter_id)) = &progress.dead_letter
         && let Some((offset, letter)) = dead_letters::of_delivery(&api, &access, letter_id).await?
     {
         dead_letters::replay(&api, offset, &letter).await?;
         return Ok(accepted);
     }
-    let event = node.store.logged_event(&app.id, standing.sequence, &standing.event_id).await?;
+    let event = node.store.logged_event(&app.id, progress.sequence, &progress.event_id).await?;
     let event = event.ok_or_else(|| Code::NotReplayable.because("the event has left the app's log"))?;
     let delivery = Delivery {
         generation: ids::generate("r"),
-        sequence: standing.sequence,
-        ..Delivery::new(&app.id, app.created_at, &standing.webhook_id, Arc::new(event))
+        sequence: progress.sequence,
+        ..Delivery::new(&app.id, app.created_at, &progress.webhook_id, Arc::new(event))
     };
-    api.archive.publisher.publish([delivery.route(&node.topology, delivery.due_at)]).await?;
+    api.archive
+        .publisher
+        .publish([hookladder_queues::deliveries::route(&delivery, &node.topology, delivery.due_at)])
+        .await?;
     Ok(accepted)
 }
 

@@ -10,11 +10,12 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::webhooks::{endpoint, find};
-use crate::State;
 use crate::auth::{Access, Writing};
-use crate::input::{Id, NoFields};
+use crate::input::NoFields;
+use crate::params::Id;
 use crate::problem::{Code, Result};
 use crate::shares::{TEST_SENDS_PER_APP, Visit};
+use crate::state::State;
 
 #[derive(Serialize, ToSchema)]
 pub struct TestResult {

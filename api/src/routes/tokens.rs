@@ -2,18 +2,20 @@
 
 use axum::Json;
 use axum::http::StatusCode;
-use hookladder_shared::model::Invalid;
-use hookladder_shared::model::token::{Scope, Token};
-use hookladder_shared::model::webhook_change::PeriodSchema;
-use hookladder_shared::time::{self, Period};
+use hookladder_model::Invalid;
+use hookladder_model::token::{Scope, Token};
+use hookladder_model::webhook_change::PeriodSchema;
+use hookladder_shared::time;
+use hookladder_shared::time::Period;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::State;
 use crate::auth::{Access, Caller, Managing};
-use crate::input::{Body, Id, NoFields, Params};
+use crate::input::{Body, NoFields};
 use crate::paging::Page;
+use crate::params::{Id, Params};
 use crate::problem::{Code, Problem, Result};
+use crate::state::State;
 
 const MAX_TOKENS: usize = 1000;
 const SCOPES: [Scope; 4] = [Scope::Read, Scope::Write, Scope::Publish, Scope::Stream];

@@ -2,24 +2,26 @@
 
 use axum::Json;
 use axum::extract::Request;
-use hookladder_shared::ids::{self, SYSTEM_APP};
-use hookladder_shared::model::app::App;
-use hookladder_shared::model::event_type::EventType;
-use hookladder_shared::model::keyring::{KeyError, Keyring};
-use hookladder_shared::model::token::Token;
-use hookladder_shared::model::webhook::Webhook;
-use hookladder_shared::model::{Invalid, V1};
-use hookladder_shared::sender::endpoint::Endpoint;
-use hookladder_shared::store::apps::{Writes, Written};
+use hookladder_egress::endpoint::Endpoint;
+use hookladder_model::app::App;
+use hookladder_model::event_type::EventType;
+use hookladder_model::keyring::{KeyError, Keyring};
+use hookladder_model::token::Token;
+use hookladder_model::webhook::Webhook;
+use hookladder_model::{Invalid, V1};
+use hookladder_shared::ids;
+use hookladder_shared::ids::SYSTEM_APP;
+use hookladder_store::apps::{Writes, Written};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::settle;
 use crate::auth::Admin;
-use crate::input::{Bytes, NoFields, Params};
-use crate::paging::{self, Page};
+use crate::input::{Bytes, NoFields};
+use crate::paging;
+use crate::paging::Page;
+use crate::params::Params;
 use crate::problem::{Code, Result};
-use crate::{Api, State};
+use crate::state::{Api, State, wait_for_caches};
 
 const MAX_IMPORT_BYTES: usize = 64 << 20;
 
@@ -120,10 +122,12 @@ impl WholeApp {
             |cause: String| Invalid::new("apps", format!("has {app_id}, which cannot be used here: {cause}"));
         reseal_app(&settings.encryption_key, &mut self.app, &mut self.webhooks, &mut Writes::default())
             .map_err(|error| unusable(error.to_string()))?;
-        settings.profile(&self.app.profile).map_err(|invalid| unusable(invalid.to_string()))?;
-        self.webhooks
-            .iter()
-            .try_for_each(|webhook| Endpoint::new(&self.app, webhook, settings).map(drop).map_err(&unusable))
+        settings.rules().profile(&self.app.profile).map_err(|invalid| unusable(invalid.to_string()))?;
+        self.webhooks.iter().try_for_each(|webhook| {
+            Endpoint::new(&self.app, webhook, settings.rules())
+                .map(drop)
+                .map_err(|cause| unusable(cause.to_string()))
+        })
     }
 
     async fn restore(&self, api: &Api) -> Result<()> {
@@ -168,7 +172,7 @@ pub async fn import(api: State, _: Admin, request: Request) -> Result<Json<Count
     }
     // A backlog must not flow to a restored app before its redactions apply everywhere.
     if counts.event_types > 0 {
-        settle().await;
+        wait_for_caches().await;
     }
     for app in &export.apps {
         app.restore(&api).await?;
@@ -176,7 +180,7 @@ pub async fn import(api: State, _: Admin, request: Request) -> Result<Json<Count
         counts.webhooks += app.webhooks.len();
         counts.tokens += app.tokens.len();
     }
-    settle().await;
+    wait_for_caches().await;
     Ok(Json(counts))
 }
 

@@ -2,25 +2,26 @@
 
 use axum::Json;
 use axum::http::StatusCode;
+use hookladder_egress::endpoint::Endpoint;
+use hookladder_model::Subscription;
+use hookladder_model::app::App;
+use hookladder_model::webhook::{DisabledReason, Webhook};
+use hookladder_model::webhook_change::{ChangeError, PeriodSchema, WebhookChange};
+use hookladder_runtime::shares;
 use hookladder_shared::event::filter::Filters;
-use hookladder_shared::model::Subscription;
-use hookladder_shared::model::app::App;
-use hookladder_shared::model::webhook::{DisabledReason, Webhook};
-use hookladder_shared::model::webhook_change::{ChangeError, PeriodSchema, WebhookChange};
 use hookladder_shared::secret::Secret;
-use hookladder_shared::sender::endpoint::Endpoint;
-use hookladder_shared::store::apps::{Read, Written};
-use hookladder_shared::time::{self, DAY, Period};
-use hookladder_shared::{ids, shares};
+use hookladder_shared::time::{DAY, Period};
+use hookladder_shared::{ids, time};
+use hookladder_store::apps::{Read, WebhookUpdate, Written};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::settle;
 use crate::auth::{Access, Reading, Writing};
-use crate::input::{Body, Edited, Id, NoFields, Params};
+use crate::input::{Body, Edited, NoFields};
 use crate::paging::Page;
+use crate::params::{Id, Params};
 use crate::problem::{Code, Problem, Result};
-use crate::{Api, State};
+use crate::state::{Api, State, wait_for_caches};
 
 #[derive(Serialize, ToSchema)]
 #[schema(as = Webhook)]
@@ -105,7 +106,7 @@ pub fn view(api: &Api, app_id: &str, webhook: Webhook) -> Result<WebhookView> {
 pub fn endpoint(api: &Api, app: &App, webhook: &Webhook) -> Result<Endpoint> {
     let unusable =
         |cause| Code::UnreadableRecord.because(format!("this node cannot use the webhook: {cause}"));
-    Endpoint::new(app, webhook, &api.node.settings).map_err(unusable)
+    Endpoint::new(app, webhook, api.node.settings.rules()).map_err(unusable)
 }
 
 fn reveal(api: &Api, access: &Access<Writing>, webhook: &Webhook) -> Result<ShownSecrets> {
@@ -124,7 +125,7 @@ pub async fn find(api: &Api, app_id: &str, id: &str) -> Result<Read<Webhook>> {
 }
 
 fn too_many_bytes(api: &Api) -> Problem {
-    let most = api.node.settings.max_app_bytes();
+    let most = api.node.store.options().max_app_bytes();
     Code::LimitReached.because(format!(
         "an app's webhooks may take {most} bytes together; shorten their filters, or delete some"
     ))
@@ -148,16 +149,20 @@ async fn update<T>(
     kind: Kind,
     change: impl Fn(&mut Webhook) -> Result<T, ChangeError>,
 ) -> Result<(Webhook, T)> {
-    let max_app_bytes = (kind == Kind::Long).then(|| api.node.settings.max_app_bytes());
+    let keyring = &api.node.settings.encryption_key;
+    let url = |webhook: &Webhook| keyring.open(app_id, &webhook.secrets).ok().map(|secrets| secrets.url);
     loop {
         let mut webhook = find(api, app_id, id).await?;
         if webhook.value.fixed && !(kind == Kind::Revival && webhook.value.disabled.is_some()) {
             return Err(Problem::fixed("webhook"));
         }
+        let old_url = url(&webhook.value);
         let changed = change(&mut webhook.value)?;
-        match api.node.store.update_webhook(app_id, &webhook, max_app_bytes).await? {
+        let update =
+            WebhookUpdate { changes_url: url(&webhook.value) != old_url, limits_size: kind == Kind::Long };
+        match api.node.store.update_webhook(app_id, &webhook, update).await? {
             Written::Ok => {
-                settle().await;
+                wait_for_caches().await;
                 return Ok((webhook.value, changed));
             }
             Written::TooManyBytes => return Err(too_many_bytes(api)),
@@ -179,7 +184,7 @@ pub async fn create_webhook(
     Body(change): Body<WebhookChange>,
 ) -> Result<(StatusCode, Json<WebhookView>)> {
     let (app, settings) = (&access.app, &api.node.settings);
-    let webhook = Webhook::create(ids::generate("wh"), app, change, settings, time::now())?;
+    let webhook = Webhook::create(ids::generate("wh"), app, change, settings.rules(), time::now())?;
     webhook.subscription.check_size(&Subscription::default())?;
     match api.node.store.create_webhook(&app.id, &webhook).await? {
         Written::Ok => {}
@@ -192,7 +197,7 @@ pub async fn create_webhook(
     }
     // The claim of an event sees a new webhook at once, but a report is sent only if one is known.
     if app.id == ids::SYSTEM_APP {
-        settle().await;
+        wait_for_caches().await;
     }
     let secrets = reveal(&api, &access, &webhook)?;
     Ok((StatusCode::CREATED, Json(WebhookView { secrets, ..view(&api, &app.id, webhook)? })))
@@ -262,7 +267,7 @@ pub async fn change_webhook(
     let settings = &api.node.settings;
     let apply = |webhook: &mut Webhook| {
         let before = webhook.clone();
-        webhook.change(&app, change.clone(), settings, time::now())?;
+        webhook.change(&app, change.clone(), settings.rules(), time::now())?;
         webhook.subscription.check_size(&before.subscription)?;
         if is_admin || change.headers.is_some() {
             return Ok(Vec::new());
@@ -287,7 +292,7 @@ pub async fn delete_webhook(
         return Err(Problem::fixed("webhook"));
     }
     api.node.store.delete_webhook(&app.id, &id).await?;
-    settle().await;
+    wait_for_caches().await;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -322,7 +327,7 @@ pub async fn rotate_secret(
 ) -> Result<Json<Rotated>> {
     let (app, settings) = (&access.app, &api.node.settings);
     let (secret, grace) = (rotation.secret.as_deref(), rotation.grace.map_or(DAY, |grace| grace.0));
-    let apply = |webhook: &mut Webhook| webhook.rotate(app, secret, grace, settings, time::now());
+    let apply = |webhook: &mut Webhook| webhook.rotate(app, secret, grace, settings.rules(), time::now());
     let (webhook, ()) = update(&api, &app.id, &id, Kind::Other, apply).await?;
     let previous = settings.encryption_key.open(&app.id, &webhook.secrets)?.previous;
     // Rounded up, so that the old secret has stopped signing by the time shown.

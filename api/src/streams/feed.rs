@@ -4,17 +4,19 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
-use hookladder_shared::node::Node;
-use hookladder_shared::node::registry::AppView;
-use hookladder_shared::outage::{lock, persist};
-use hookladder_shared::shares::FairSemaphore;
-use hookladder_shared::store::log::{Direction, PageSize};
-use hookladder_shared::store::notices::{Inbox, Notices};
-use hookladder_shared::telemetry::metrics::METRICS;
+use hookladder_node::Node;
+use hookladder_node::registry::AppView;
+use hookladder_runtime::lock;
+use hookladder_runtime::retry::retry_forever;
+use hookladder_runtime::shares::FairSemaphore;
+use hookladder_store::log::{Direction, PageSize};
+use hookladder_store::notices::{Inbox, Notices};
+use hookladder_telemetry::metrics::METRICS;
 use tokio::sync::broadcast;
 use tokio::task::AbortHandle;
 
-use super::frame::{self, Frame};
+use super::frame;
+use super::frame::Frame;
 use crate::problem::{Code, Result};
 
 /// Small, because a client that stops reading keeps the page that it was sending.
@@ -144,7 +146,7 @@ async fn follow(
         let mut changed = notice == Ok(true);
         if notice != Ok(false) || view.is_none() {
             let version = |view: &Option<Arc<AppView>>| view.as_ref().map(|view| view.version.clone());
-            let current = persist(|| node.registry.reload(&app_id)).await;
+            let current = retry_forever(|| node.registry.reload(&app_id)).await;
             changed |= version(&current) != version(&view);
             view = current;
         }
@@ -152,9 +154,10 @@ async fn follow(
             let _ = updates.send(Update::Changed);
         }
         while let Some(view) = &view {
-            let page =
-                persist(|| store.read_log(&app_id, Direction::After(position.unwrap_or(u64::MAX)), PAGE))
-                    .await;
+            let page = retry_forever(|| {
+                store.read_log(&app_id, Direction::After(position.unwrap_or(u64::MAX)), PAGE)
+            })
+            .await;
             let Some(last) = page.entries.last().map(|entry| entry.sequence) else {
                 // The first look, or the log has been lost or trimmed past this position.
                 if position.replace(page.newest) != Some(page.newest) {
@@ -163,7 +166,7 @@ async fn follow(
                 break;
             };
             position = Some(last);
-            let frames = persist(|| frame::render(&node, view, page.entries.clone())).await;
+            let frames = retry_forever(|| frame::render(&node, view, page.entries.clone())).await;
             let _ = updates.send(match room.try_acquire(&app_id, frame::size(&frames)) {
                 Some(room) => Update::Frames(frame::holding(room, frames)),
                 None => Update::Skipped,

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use axum::body::Bytes;
-use hookladder_shared::node::Node;
-use hookladder_shared::node::registry::AppView;
+use hookladder_node::Node;
+use hookladder_node::registry::AppView;
+use hookladder_runtime::shares::Permits;
 use hookladder_shared::profile::render::Context;
-use hookladder_shared::shares::Permits;
-use hookladder_shared::store::StoreError;
-use hookladder_shared::store::log::Logged;
 use hookladder_shared::{ids, time};
+use hookladder_store::StoreError;
+use hookladder_store::log::Logged;
 
 use crate::shares::counted_until_sent;
 
@@ -47,8 +47,11 @@ pub fn holding(room: Permits, frames: Vec<Frame>) -> Arc<[Frame]> {
 
 pub async fn render(node: &Node, view: &AppView, entries: Vec<Logged>) -> Result<Vec<Frame>, StoreError> {
     let (app, catalogue) = (&view.app, node.registry.catalogue().await?);
-    let profile =
-        node.settings.profile(&app.profile).map_err(|invalid| StoreError::Unreadable(invalid.to_string()))?;
+    let profile = node
+        .settings
+        .rules()
+        .profile(&app.profile)
+        .map_err(|invalid| StoreError::Unreadable(invalid.to_string()))?;
     let frame = |Logged { sequence, event, .. }| {
         let mut event = Arc::new(event);
         catalogue.redact_shared(&mut event);

@@ -6,18 +6,18 @@ use std::sync::Arc;
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use base64::prelude::*;
-use hookladder_shared::model::token::Scope;
-use hookladder_shared::node::registry::AppView;
+use hookladder_model::token::Scope;
+use hookladder_node::registry::AppView;
 use hookladder_shared::secret::Secret;
 use hookladder_shared::time::Millis;
 use serde::Deserialize;
 use utoipa::IntoParams;
 
-use crate::Api;
 use crate::auth::{Caller, credentials};
-use crate::input::{Params, path_param};
+use crate::params::{Params, path_param};
 use crate::problem::{Code, Problem, Result};
 use crate::shares::Visit;
+use crate::state::Api;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]

@@ -10,6 +10,3 @@ pub mod listener;
 mod session;
 pub mod sse;
 pub mod websocket;
-
-/// A client that takes nothing for this long is disconnected.
-pub const SEND_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(60);

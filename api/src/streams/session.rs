@@ -5,24 +5,26 @@ use std::time::Duration;
 
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
+use hookladder_model::Invalid;
+use hookladder_model::token::Scope;
+use hookladder_node::registry::AppView;
 use hookladder_shared::event::pattern;
-use hookladder_shared::model::Invalid;
-use hookladder_shared::model::token::Scope;
-use hookladder_shared::node::registry::AppView;
-use hookladder_shared::store::log::{Direction, PageSize};
-use hookladder_shared::time::{self, Millis};
+use hookladder_shared::time;
+use hookladder_shared::time::Millis;
+use hookladder_store::log::{Direction, PageSize};
 use serde::Deserialize;
 use serde_json::json;
 use tokio::time::{Instant, sleep, sleep_until};
 use utoipa::IntoParams;
 
-use super::feed::{self, Subscription, Update};
-use super::frame::{self, Frame};
+use super::feed::{Subscription, Update};
+use super::frame::Frame;
 use super::listener::Listener;
-use crate::Api;
-use crate::input::Params;
+use super::{feed, frame};
+use crate::params::Params;
 use crate::problem::{Code, Problem, Result};
 use crate::server::InUse;
+use crate::state::Api;
 
 pub const GAP: &str = "hookladder.gap";
 

@@ -8,9 +8,9 @@ use axum::response::IntoResponse;
 use futures_util::{StreamExt, stream};
 use tokio::sync::mpsc;
 
-use super::SEND_TIMEOUT;
 use super::listener::QueryCredentials;
 use super::session::{GAP, Output, Session, StreamParams};
+use crate::server::SEND_TIMEOUT;
 
 /// Stream an app's events as server-sent events
 ///

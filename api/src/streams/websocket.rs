@@ -18,12 +18,12 @@ use tokio_tungstenite::tungstenite::protocol::frame::coding::{CloseCode, Data, O
 use tokio_tungstenite::tungstenite::protocol::{CloseFrame, Role, WebSocketConfig};
 use utoipa::IntoParams;
 
-use super::SEND_TIMEOUT;
 use super::frame::Frame;
 use super::listener::QueryCredentials;
 use super::session::{End, Output, Session, StreamParams};
-use crate::input::Params;
+use crate::params::Params;
 use crate::problem::{Code, Result};
+use crate::server::SEND_TIMEOUT;
 
 /// Clients have nothing to say, and the default buffers would be most of a connection's memory.
 const INCOMING_BYTES: usize = 1024;

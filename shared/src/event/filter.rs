@@ -14,36 +14,53 @@ const MAX_VALUES: usize = 1000;
 const MAX_PATHS: usize = 100;
 const MAX_KIB: usize = 64;
 
-pub fn validate(filters: &Filters) -> Result<(), String> {
+/// Why filters were refused. Each message continues a sentence that begins with the field's name.
+#[derive(Debug, thiserror::Error)]
+pub enum InvalidFilters {
+    #[error("has the key {0:?}, not {rule}", rule = pattern::PATTERN_RULE)]
+    Selector(String),
+    #[error("has the path {0:?}, not `data.…` or `attributes.…`")]
+    Path(String),
+    #[error("must give {0:?} a list of strings, numbers or booleans")]
+    Values(String),
+    #[error("may hold at most {MAX_VALUES} values")]
+    TooManyValues,
+    #[error("may hold at most {MAX_PATHS} paths")]
+    TooManyPaths,
+    #[error("may be at most {MAX_KIB} KiB of JSON")]
+    TooLarge,
+}
+
+pub fn validate(filters: &Filters) -> Result<(), InvalidFilters> {
     let mut count = 0;
     for (selector, paths) in filters {
         if !pattern::is_pattern(selector) {
-            return Err(format!("has the key {selector:?}, not {}", pattern::PATTERN_RULE));
+            return Err(InvalidFilters::Selector(selector.clone()));
         }
         for (path, values) in paths {
             let rooted = path == "data" || path.starts_with("data.") || path.starts_with("attributes.");
             if !rooted || path.len() > 255 || path.split('.').any(str::is_empty) {
-                return Err(format!("has the path {path:?}, not `data.…` or `attributes.…`"));
+                return Err(InvalidFilters::Path(path.clone()));
             }
             if values.is_empty() || values.iter().any(|v| v.is_array() || v.is_object()) {
-                return Err(format!("must give {path:?} a list of strings, numbers or booleans"));
+                return Err(InvalidFilters::Values(path.clone()));
             }
             count += values.len();
         }
     }
     if count > MAX_VALUES {
-        return Err(format!("may hold at most {MAX_VALUES} values"));
+        return Err(InvalidFilters::TooManyValues);
     }
     Ok(())
 }
 
 /// The limits on filters that are sent to the API. Those in an export or a config file may be larger.
-pub fn check_size(filters: &Filters) -> Result<(), String> {
+pub fn check_size(filters: &Filters) -> Result<(), InvalidFilters> {
     if filters.values().map(BTreeMap::len).sum::<usize>() > MAX_PATHS {
-        return Err(format!("may hold at most {MAX_PATHS} paths"));
+        return Err(InvalidFilters::TooManyPaths);
     }
     if json::to_vec(filters, 256).len() > MAX_KIB << 10 {
-        return Err(format!("may be at most {MAX_KIB} KiB of JSON"));
+        return Err(InvalidFilters::TooLarge);
     }
     Ok(())
 }

@@ -6,9 +6,9 @@ use http::{HeaderName, HeaderValue};
 use serde::Deserialize;
 
 use super::key::SecretRule;
-use super::policy::{self, Policy, Schedule, Statuses};
-use super::template::{Part, Template, Variable};
-use super::{InvalidProfile, Profile, Signature};
+use super::policy::{Policy, Schedule, Statuses};
+use super::template::{InvalidTemplate, Part, Template, Variable};
+use super::{Encoding, InvalidProfile, Profile, Signature, UrlRule, policy};
 use crate::time::Period;
 use crate::{Event, ids};
 
@@ -49,21 +49,6 @@ struct SignatureDefinition {
     separator: Option<String>,
 }
 
-#[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Encoding {
-    Hex,
-    Base64,
-}
-
-/// Limits on a webhook's URL that `ALLOW_NETWORKS` does not lift.
-#[derive(Clone, Copy, Debug, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct UrlRule {
-    pub require_https: bool,
-    pub require_domain: bool,
-}
-
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct TestDefinition {
@@ -100,27 +85,43 @@ fn require(key: &str, holds: bool, cause: &str) -> Result<(), InvalidProfile> {
     at(key, if holds { Ok(()) } else { Err(cause) })
 }
 
-fn header_name(name: &str) -> Result<HeaderName, &'static str> {
+#[derive(Debug, thiserror::Error)]
+enum InvalidHeader {
+    #[error("Hookladder sets this header itself")]
+    Reserved,
+    #[error("is not a header name")]
+    Name,
+    #[error("may hold only printable ASCII")]
+    Text,
+    #[error("a header cannot hold {{{{body}}}} or {{{{data}}}}")]
+    HoldsPayload,
+    #[error("two placeholders need some text between them")]
+    AdjacentPlaceholders,
+    #[error(transparent)]
+    Template(#[from] InvalidTemplate),
+}
+
+fn header_name(name: &str) -> Result<HeaderName, InvalidHeader> {
     match HeaderName::try_from(name) {
-        Ok(name) if is_reserved_header(&name) => Err("Hookladder sets this header itself"),
+        Ok(name) if is_reserved_header(&name) => Err(InvalidHeader::Reserved),
         Ok(name) => Ok(name),
-        Err(_) => Err("is not a header name"),
+        Err(_) => Err(InvalidHeader::Name),
     }
 }
 
-fn header_text(text: &str) -> Result<(), &'static str> {
+fn header_text(text: &str) -> Result<(), InvalidHeader> {
     let valid = text.is_ascii() && HeaderValue::from_str(text).is_ok();
-    if valid { Ok(()) } else { Err("may hold only printable ASCII") }
+    if valid { Ok(()) } else { Err(InvalidHeader::Text) }
 }
 
-fn header_template(source: &str) -> Result<Template, String> {
+fn header_template(source: &str) -> Result<Template, InvalidHeader> {
     let template = Template::parse(source)?;
     header_text(&template.fill(|_| String::new()))?;
     if template.uses(&Variable::Body) || template.uses(&Variable::Data) {
-        return Err("a header cannot hold {{body}} or {{data}}".into());
+        return Err(InvalidHeader::HoldsPayload);
     }
     if template.0.windows(2).any(|pair| matches!(pair, [Part::Variable(_), Part::Variable(_)])) {
-        return Err("two placeholders need some text between them".into());
+        return Err(InvalidHeader::AdjacentPlaceholders);
     }
     Ok(template)
 }

@@ -30,6 +30,25 @@ pub struct SecretRule {
     pub default_to_client_secret: bool,
 }
 
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+#[error("{}", self.rule())]
+pub enum InvalidSecret {
+    Length,
+    NotWhsec,
+    Missing,
+}
+
+impl InvalidSecret {
+    /// The rule that the secret breaks, as the end of a sentence about it.
+    pub fn rule(self) -> &'static str {
+        match self {
+            Self::Length => "must be 1 to 1024 bytes",
+            Self::NotWhsec => "must be `whsec_` followed by 24 to 64 bytes in base64",
+            Self::Missing => "is required",
+        }
+    }
+}
+
 impl SecretRule {
     pub fn generate(&self) -> Secret {
         let bytes: [u8; 32] = rand::random();
@@ -39,16 +58,16 @@ impl SecretRule {
         })
     }
 
-    pub fn key(&self, secret: &[u8]) -> Result<Key, &'static str> {
+    pub fn key(&self, secret: &[u8]) -> Result<Key, InvalidSecret> {
         match self.format {
             SecretFormat::Bytes => Some(secret)
                 .filter(|secret| (1..=MAX_SECRET_BYTES).contains(&secret.len()))
                 .and_then(Key::new)
-                .ok_or("must be 1 to 1024 bytes"),
+                .ok_or(InvalidSecret::Length),
             SecretFormat::Whsec => decode_base64(secret.strip_prefix(WHSEC.as_bytes()).unwrap_or(secret))
                 .filter(|bytes| (24..=64).contains(&bytes.len()))
                 .and_then(|bytes| Key::new(&bytes))
-                .ok_or("must be `whsec_` followed by 24 to 64 bytes in base64"),
+                .ok_or(InvalidSecret::NotWhsec),
         }
     }
 }

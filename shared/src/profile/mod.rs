@@ -13,10 +13,10 @@ mod verify;
 use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
 
-use http::HeaderName;
-
 #[doc(hidden)]
 pub use definition::is_reserved_header;
+use http::HeaderName;
+use serde::Deserialize;
 use template::Template;
 pub use verify::{TOLERANCE, Verified, VerifyError, verify, verify_at};
 
@@ -56,7 +56,7 @@ pub struct Profile {
     #[doc(hidden)]
     pub secret: key::SecretRule,
     #[doc(hidden)]
-    pub url: definition::UrlRule,
+    pub url: UrlRule,
     #[doc(hidden)]
     pub test_event: crate::Event,
 }
@@ -66,10 +66,26 @@ pub struct Profile {
 struct Signature {
     header: HeaderName,
     content: Template,
-    encoding: definition::Encoding,
+    encoding: Encoding,
     prefix: Template,
     label: String,
     separator: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Encoding {
+    Hex,
+    Base64,
+}
+
+/// Limits on a webhook's URL that `ALLOW_NETWORKS` does not lift.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct UrlRule {
+    pub require_https: bool,
+    pub require_domain: bool,
 }
 
 /// Why a profile's definition was refused.

@@ -64,14 +64,24 @@ impl Schedule {
     }
 }
 
-pub fn check_timeout(timeout: Duration) -> Result<(), &'static str> {
-    let valid = (Duration::from_millis(1)..=MAX_TIMEOUT).contains(&timeout);
-    if valid { Ok(()) } else { Err("must be between 1 millisecond and 2 minutes") }
+#[derive(Debug, thiserror::Error)]
+pub enum InvalidPolicy {
+    #[error("must be between 1 millisecond and 2 minutes")]
+    Timeout,
+    #[error("may list up to 30 waits, each of at most 7 days")]
+    Schedule,
+    #[error("{0} is not a status such as \"404\" or \"4xx\"")]
+    Status(toml::Value),
 }
 
-pub fn check_schedule(waits: &[Period]) -> Result<(), &'static str> {
+pub fn check_timeout(timeout: Duration) -> Result<(), InvalidPolicy> {
+    let valid = (Duration::from_millis(1)..=MAX_TIMEOUT).contains(&timeout);
+    if valid { Ok(()) } else { Err(InvalidPolicy::Timeout) }
+}
+
+pub fn check_schedule(waits: &[Period]) -> Result<(), InvalidPolicy> {
     let valid = waits.len() <= MAX_WAITS && waits.iter().all(|wait| wait.0 <= MAX_WAIT);
-    if valid { Ok(()) } else { Err("may list up to 30 waits, each of at most 7 days") }
+    if valid { Ok(()) } else { Err(InvalidPolicy::Schedule) }
 }
 
 /// HTTP statuses, written as `"404"` or `"4xx"`.
@@ -94,16 +104,16 @@ impl Statuses {
 }
 
 impl TryFrom<Vec<toml::Value>> for Statuses {
-    type Error = String;
+    type Error = InvalidPolicy;
 
-    fn try_from(items: Vec<toml::Value>) -> Result<Self, String> {
+    fn try_from(items: Vec<toml::Value>) -> Result<Self, InvalidPolicy> {
         let range = |item: &toml::Value| {
             let text = item.as_str().map_or_else(|| item.to_string(), str::to_owned);
             let bound = |digits| text.replace("xx", digits).parse().ok();
             let range = bound("00").zip(bound("99")).map(|(first, last)| first..=last);
             range
                 .filter(|range| *range.start() >= 200 && *range.end() <= 599)
-                .ok_or(format!("{item} is not a status such as \"404\" or \"4xx\""))
+                .ok_or_else(|| InvalidPolicy::Status(item.clone()))
         };
         items.iter().map(range).collect::<Result<_, _>>().map(Self)
     }

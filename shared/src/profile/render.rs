@@ -7,12 +7,11 @@ use hmac::Mac;
 use http::{HeaderMap, HeaderValue};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use super::definition::Encoding;
 use super::key::Key;
 use super::template::{Clock, Part, TimeFormat, Variable};
-use super::{Profile, Signature};
-use crate::time::{self, Millis};
-use crate::{Event, ids};
+use super::{Encoding, Profile, Signature};
+use crate::time::Millis;
+use crate::{Event, ids, time};
 
 /// Escaped in a header, along with all that is not ASCII.
 const UNSAFE_IN_HEADER: &AsciiSet = &CONTROLS.add(b' ').add(b'%');

@@ -51,15 +51,29 @@ const NAMES: [(&str, Variable); 16] = [
     ("occurred.rfc3339_seconds", Variable::Time(Clock::Occurred, TimeFormat::Rfc3339Seconds)),
 ];
 
+#[derive(Debug, thiserror::Error)]
+pub enum InvalidTemplate {
+    #[error("{{{{{0}}}}} is unknown; the placeholders are {known} and attributes.NAME", known = known_names())]
+    UnknownPlaceholder(String),
+    #[error("a `{{{{` is never closed")]
+    Unclosed,
+    #[error("must be JSON in which each placeholder is a whole value, unquoted")]
+    NotJson,
+}
+
+fn known_names() -> String {
+    NAMES.map(|(name, _)| name).join(", ")
+}
+
 impl Variable {
-    fn named(name: &str) -> Result<Self, String> {
+    fn named(name: &str) -> Result<Self, InvalidTemplate> {
         if let Some(attribute) = name.strip_prefix("attributes.").filter(|a| !a.is_empty()) {
             return Ok(Self::Attribute(attribute.to_owned()));
         }
-        NAMES.into_iter().find(|(known, _)| *known == name).map(|(_, found)| found).ok_or_else(|| {
-            let known = NAMES.map(|(known, _)| known).join(", ");
-            format!("{{{{{name}}}}} is unknown; the placeholders are {known} and attributes.NAME")
-        })
+        let found = NAMES.into_iter().find(|(known, _)| *known == name);
+        found
+            .map(|(_, variable)| variable)
+            .ok_or_else(|| InvalidTemplate::UnknownPlaceholder(name.to_owned()))
     }
 }
 
@@ -82,13 +96,13 @@ pub enum Part {
 pub struct Template(pub Vec<Part>);
 
 impl Template {
-    pub fn parse(mut source: &str) -> Result<Self, String> {
+    pub fn parse(mut source: &str) -> Result<Self, InvalidTemplate> {
         let mut parts = Vec::new();
         while let Some(start) = source.find("{{") {
             // Of three braces, the first is text.
             let name_and_rest = source[start..].trim_start_matches('{');
             let text = &source[..source.len() - name_and_rest.len() - 2];
-            let (name, rest) = name_and_rest.split_once("}}").ok_or("a `{{` is never closed")?;
+            let (name, rest) = name_and_rest.split_once("}}").ok_or(InvalidTemplate::Unclosed)?;
             parts.extend((!text.is_empty()).then(|| Part::Text(text.to_owned())));
             parts.push(Part::Variable(Variable::named(name.trim())?));
             source = rest;
@@ -99,11 +113,11 @@ impl Template {
 
     /// A JSON template, on one line. Each placeholder must stand for a whole value, which is what
     /// lets every value be escaped correctly.
-    pub fn parse_json(source: &str) -> Result<Self, String> {
+    pub fn parse_json(source: &str) -> Result<Self, InvalidTemplate> {
         let mut template = Self::parse(source)?;
         // A value that is valid neither inside a string nor as a key.
         serde_json::from_str::<serde::de::IgnoredAny>(&template.fill(|_| r#"["x"]"#.into()))
-            .map_err(|_| "must be JSON in which each placeholder is a whole value, unquoted")?;
+            .map_err(|_| InvalidTemplate::NotJson)?;
         for part in &mut template.0 {
             if let Part::Text(text) = part {
                 *text = crate::event::json::minify(text);

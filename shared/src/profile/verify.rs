@@ -12,7 +12,8 @@ use subtle::ConstantTimeEq;
 use super::Profile;
 use super::render::header_safe;
 use super::template::{Clock, Template, TimeFormat, Variable};
-use crate::time::{self, Millis};
+use crate::time;
+use crate::time::Millis;
 
 /// How far a request's timestamp may be from the receiver's clock, either way.
 pub const TOLERANCE: Duration = Duration::from_secs(300);
@@ -115,7 +116,10 @@ pub fn verify_at(
     };
     let mut secret_index = None;
     for (index, secret) in secrets.iter().enumerate() {
-        let key = profile.secret.key(secret.as_ref()).map_err(VerifyError::InvalidSecret)?;
+        let key = profile
+            .secret
+            .key(secret.as_ref())
+            .map_err(|invalid| VerifyError::InvalidSecret(invalid.rule()))?;
         let expected = signature.digest(&key, &[body], |v| values.get(v).cloned().unwrap_or_default());
         // Where the separator also ends the label (`v1,AAA,v1,BBB`), the label is its own item.
         let matches = digests.iter().any(|item| {

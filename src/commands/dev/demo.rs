@@ -10,9 +10,9 @@ use hookladder_shared::profile::STANDARD;
 use reqwest::Method;
 use serde_json::json;
 
-use super::state::{Demo, State};
 use crate::client::{Client, refusal};
 use crate::commands::listen::Receiver;
+use crate::dev_state::{Demo, State};
 
 pub const NEXT_EVENT: &str = r#"{"type": "user.created", "data": {"id": 8}}"#;
 

@@ -1,21 +1,20 @@
 //! `hookladder dev`
 
 mod demo;
-pub mod state;
 
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use hookladder_api::server;
 use hookladder_local::{RabbitMq, RabbitMqOptions, Redis, RedisOptions};
-use hookladder_shared::settings::Settings;
-use hookladder_shared::telemetry;
+use hookladder_node::settings::Settings;
 
 use crate::client::Client;
+use crate::dev_state::{self, State};
 use crate::flags::SettingFlags;
-use crate::roles::{self, Listeners};
+use crate::roles;
+use crate::roles::Listeners;
 use crate::signals::Signals;
-use state::State;
 
 #[derive(clap::Args)]
 #[command(after_help = "Given --amqp-url or --redis-url, it uses that service instead of starting one.
@@ -60,7 +59,7 @@ impl Services {
 }
 
 pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
-    let folder = arguments.data_dir.map_or_else(|| state::home().map(|home| home.join("dev")), Ok)?;
+    let folder = arguments.data_dir.map_or_else(|| dev_state::home().map(|home| home.join("dev")), Ok)?;
     let (mut state, _lock) = State::open(&folder)?;
     let mut sources = arguments.settings.into_sources();
     sources.fallbacks.insert("admin_token".into(), state.admin_token.clone());
@@ -91,7 +90,7 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     }
     let token = settings.admin_token.as_ref().map(|token| token.reveal()).unwrap_or_default();
 
-    telemetry::init("warn").map_err(anyhow::Error::msg)?;
+    hookladder_telemetry::init("warn")?;
     let running = roles::start(settings, &roles::ALL, listeners)?;
     let (node, client) = (running.node.clone(), Client::new(&url, &token)?);
     let welcome = async {
@@ -101,7 +100,7 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
             eprintln!("warning: the demo did not work: {error:#}");
         }
         state.save(&folder)?;
-        let _announcement = state::announce(&url, &token);
+        let _announcement = dev_state::announce(&url, &token);
         println!("\nHookladder is running. Ctrl-C stops it.\n");
         println!("  Dashboard    {url}/ui/#token={token}");
         println!("  API          {url}/v1");
@@ -120,7 +119,7 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
         result = running.until_signal(&mut signals) => result,
         result = welcome => result,
     };
-    telemetry::silence();
+    hookladder_telemetry::silence();
     tokio::task::block_in_place(|| drop(services));
     result
 }

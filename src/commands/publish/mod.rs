@@ -9,14 +9,14 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 use hookladder_shared::{Event, ids, text};
 use indicatif::ProgressBar;
+use input::Entry;
 use reqwest::Method;
 use serde::Deserialize;
 use serde_json::json;
 
-use crate::client::{App, Client, Connection, Refusal, refusal};
+use crate::client::{App, Client, Refusal, refusal};
+use crate::client_arguments::ClientArguments;
 use crate::files::read_input;
-use crate::output::Output;
-use input::Entry;
 
 const BATCH_EVENTS: usize = 500;
 const BATCH_BYTES: usize = 4 << 20;
@@ -52,9 +52,7 @@ pub struct Arguments {
     #[arg(long, requires = "event_type")]
     id: Option<String>,
     #[command(flatten)]
-    output: Output,
-    #[command(flatten)]
-    connection: Connection,
+    common: ClientArguments,
 }
 
 impl Arguments {
@@ -72,7 +70,8 @@ impl Arguments {
 }
 
 pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
-    let (client, path) = (arguments.connection.client()?, arguments.app.path()? + "/events/batch");
+    let (client, output) = arguments.common.connect()?;
+    let path = arguments.app.path()? + "/events/batch";
     let bytes = arguments.input().context(NOTHING)?;
     let text = text::decode(&bytes).context(NOTHING)?;
     let entries = input::entries(&text).context(NOTHING)?;
@@ -98,8 +97,8 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
         [id] => format!("Published {id} to {}.", arguments.app.app_id),
         _ => format!("Published {} events to {}.", ids.len(), arguments.app.app_id),
     };
-    if result.is_ok() || arguments.output.json {
-        arguments.output.done(&json!({"ids": ids}), &said)?;
+    if result.is_ok() || output.json {
+        output.done(&json!({"ids": ids}), &said)?;
     }
     result
 }

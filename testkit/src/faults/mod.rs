@@ -8,16 +8,16 @@ mod ledger;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+pub use fault::{ALL, Fault};
 use hookladder_producer::{Options, Producer};
+use ledger::{FIXED, Ledger, MANAGED, Reckoning};
 use rand::prelude::*;
 use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 
 use crate::proxy::Proxy;
-use crate::services::{self, RabbitMq, Redis};
-use crate::{Node, Receiver, World, until};
-pub use fault::{ALL, Fault};
-use ledger::{FIXED, Ledger, MANAGED, Reckoning};
+use crate::services::{RabbitMq, Redis};
+use crate::{Node, Receiver, World, services, until};
 
 pub struct Plan {
     pub events_per_second: u32,

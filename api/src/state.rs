@@ -1,0 +1,31 @@
+//! What every handler has at hand.
+
+use std::sync::Arc;
+
+use hookladder_node::Node;
+use hookladder_node::archive::Archive;
+use hookladder_node::registry::MAX_CACHE_AGE;
+use hookladder_producer::Producer;
+use tokio_util::sync::CancellationToken;
+
+use crate::shares::Shares;
+use crate::streams::feed::Feeds;
+
+pub struct Api {
+    pub node: Arc<Node>,
+    pub archive: Archive,
+    pub producer: Producer,
+    /// The base of the links that we hand out, without a final slash.
+    pub public_url: String,
+    pub shares: Arc<Shares>,
+    pub feeds: Feeds,
+    pub shutdown: CancellationToken,
+}
+
+pub type State = axum::extract::State<Arc<Api>>;
+
+/// Waits until no node can still act on what was there before a change. A handler that changes an app or
+/// the catalogue calls it before it answers.
+pub async fn wait_for_caches() {
+    tokio::time::sleep(MAX_CACHE_AGE).await;
+}

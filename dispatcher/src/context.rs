@@ -1,0 +1,47 @@
+//! What all of a dispatcher's deliveries share.
+
+use std::sync::Arc;
+
+use hookladder_amqp::publisher::Publisher;
+use hookladder_node::Node;
+use hookladder_runtime::shares::FairSemaphore;
+use hookladder_store::Batcher;
+use hookladder_store::claims::{ClaimDelivery, Record, Renew};
+use hookladder_store::limits::Limit;
+use tokio_util::task::TaskTracker;
+
+use crate::gate::Gates;
+use crate::memory::Memory;
+
+pub struct Dispatcher {
+    pub node: Arc<Node>,
+    pub publisher: Publisher,
+    pub claims: Batcher<ClaimDelivery>,
+    pub records: Batcher<Record>,
+    pub renewals: Batcher<Renew>,
+    pub limits: Batcher<Limit>,
+    pub gates: Gates,
+    pub memory: Memory,
+    /// Lets each app sign one large event at a time, which leaves the other threads to other apps.
+    pub signing: FairSemaphore,
+    /// The tasks that a shutdown waits for.
+    pub tasks: TaskTracker,
+}
+
+impl Dispatcher {
+    pub fn new(node: Arc<Node>) -> Self {
+        let (store, settings) = (&node.store, &node.settings);
+        Self {
+            publisher: node.publisher("dispatcher"),
+            claims: Batcher::start(store.clone()),
+            records: Batcher::start(store.clone()),
+            renewals: Batcher::start(store.clone()),
+            limits: Batcher::start(store.clone()),
+            gates: Gates::new(settings.max_open_requests),
+            memory: Memory::new(settings.dispatcher_budget.max(8 * settings.max_event_bytes)),
+            signing: FairSemaphore::new(settings.max_open_requests, 1),
+            tasks: TaskTracker::new(),
+            node,
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! Finds a delivery's app and webhook as they are now, or the outcome if they are gone.
+
+use std::sync::Arc;
+
+use hookladder_egress::endpoint::Endpoint;
+use hookladder_model::delivery::WaitReason;
+use hookladder_model::message::{Delivery, Reason};
+use hookladder_model::webhook::Webhook;
+use hookladder_node::Node;
+use hookladder_node::registry::AppView;
+use hookladder_runtime::retry::{retry, retry_forever};
+use hookladder_shared::time::{CLOCK_SKEW, MINUTE};
+use hookladder_store::StoreError;
+
+use crate::outcome::{Outcome, Postponement};
+
+#[derive(Debug, thiserror::Error)]
+pub enum NoApp {
+    #[error("there is no such app")]
+    Missing,
+    #[error(transparent)]
+    Unreadable(StoreError),
+}
+
+/// The app as Redis has it now. This waits for as long as Redis is unavailable.
+pub async fn load_app(node: &Node, app_id: &str) -> Result<Arc<AppView>, NoApp> {
+    retry(|| node.registry.reload(app_id)).await.map_err(NoApp::Unreadable)?.ok_or(NoApp::Missing)
+}
+
+/// The delivery's app, recently checked against Redis and with the delivery's webhook in it. `known` is used
+/// if it is all that.
+pub async fn current_app(
+    node: &Node,
+    delivery: &Delivery,
+    known: Option<Arc<AppView>>,
+) -> Result<Arc<AppView>, Outcome> {
+    let will_do = |view: &Arc<AppView>| {
+        view.is_current()
+            && view.target(&delivery.webhook_id).is_some()
+            && view.app.created_at == delivery.app_epoch
+    };
+    match known.filter(will_do) {
+        Some(view) => Ok(view),
+        // Boxed, here and elsewhere, so that a rare path does not enlarge the task of every delivery.
+        None => Box::pin(reload_app(node, delivery)).await,
+    }
+}
+
+async fn reload_app(node: &Node, delivery: &Delivery) -> Result<Arc<AppView>, Outcome> {
+    let Delivery { app_id, app_epoch, webhook_id, .. } = delivery;
+    // A deleted app's work is not for a later app with its id, even one with the same webhook ids.
+    let is_later_app = |view: &AppView| {
+        view.app.created_at != *app_epoch && view.predecessor_deleted_at.is_some_and(|at| at >= *app_epoch)
+    };
+    let unless_deleted = match load_app(node, app_id).await {
+        Ok(view) if view.target(webhook_id).is_some() && !is_later_app(&view) => return Ok(view),
+        Ok(_) => Outcome::GiveUp(Reason::UnknownWebhook, "there is no such webhook".into()),
+        Err(no_app) => Outcome::GiveUp(Reason::UnknownApp, no_app.to_string()),
+    };
+    let deleted_at = retry_forever(|| node.store.webhook_deleted_at(app_id, *app_epoch, webhook_id)).await;
+    // A deletion cancels only events from before it. A later event means that an import brought the webhook
+    // back, and that Redis has since lost the import. A replay does not know when its event was accepted.
+    let is_replay = !delivery.generation.is_empty();
+    let is_cancelled = deleted_at.is_some_and(|at| is_replay || delivery.accepted_at <= at + CLOCK_SKEW);
+    Err(if is_cancelled { Outcome::Cancelled } else { unless_deleted })
+}
+
+/// The delivery's webhook, if it is active and this node can send to it.
+pub fn usable_webhook<'a>(
+    view: &'a AppView,
+    delivery: &Delivery,
+) -> Result<(&'a Webhook, &'a Endpoint), Outcome> {
+    let target = view.target(&delivery.webhook_id);
+    let Some(target) = target.filter(|target| target.webhook.is_active) else {
+        return Err(Outcome::GiveUp(Reason::WebhookDisabled, "the webhook is not active".into()));
+    };
+    let wait_for_repair =
+        Postponement { reason: WaitReason::Configuration, wait: MINUTE, reserved_at_rate: None };
+    Ok((&target.webhook, target.endpoint.as_ref().map_err(|_| Outcome::Postpone(wait_for_repair))?))
+}

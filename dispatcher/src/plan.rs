@@ -1,0 +1,62 @@
+//! Chooses the webhooks of fresh events, a batch at a time.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use hookladder_node::registry::AppView;
+use hookladder_node::system;
+use hookladder_shared::event::index::IndexedEvent;
+use hookladder_store::claims::{self, ClaimEvent};
+
+use crate::screen::Arrival;
+
+/// A batch ends with the event that reaches one of these.
+pub const BATCH_DELIVERIES: usize = 128;
+const BATCH_BYTES: usize = 1 << 20;
+
+/// How long an app's events are parsed or matched before other tasks get their turn.
+pub const BATCH_TIME: Duration = Duration::from_millis(2);
+
+/// What to claim for each of the first few `arrivals`, and how many deliveries that makes. An event
+/// without any counts as one.
+pub fn plan_batch<'a>(
+    view: &'a AppView,
+    arrivals: &'a VecDeque<Arrival>,
+) -> (Vec<Option<ClaimEvent<'a>>>, usize) {
+    let (mut plans, mut deliveries, mut bytes, started) = (Vec::new(), 0, 0, Instant::now());
+    for arrival in arrivals {
+        let plan = arrival.plan(view);
+        deliveries += plan.as_ref().map_or(0, |plan| plan.webhook_ids.len()).max(1);
+        bytes += arrival.event.size();
+        plans.push(plan);
+        if deliveries >= BATCH_DELIVERIES || bytes >= BATCH_BYTES || started.elapsed() >= BATCH_TIME {
+            break;
+        }
+    }
+    (plans, deliveries)
+}
+
+impl Arrival {
+    /// What to claim; `None` if the event takes a detour or the app does not hear it.
+    fn plan<'a>(&'a self, view: &'a AppView) -> Option<ClaimEvent<'a>> {
+        let (app, event) = (&view.app, &self.event);
+        let indexed = IndexedEvent::new(event);
+        if !app.subscription.hears(&indexed) || self.detour(view).is_some() {
+            return None;
+        }
+        let (mut webhook_ids, mut missed_by) = (Vec::new(), Vec::new());
+        for webhook in view.targets.iter().map(|target| &target.webhook) {
+            if system::hears(&app.id, &webhook.subscription, &indexed) {
+                let list = if webhook.takes_events(self.origin.received_at) {
+                    &mut webhook_ids
+                } else {
+                    &mut missed_by
+                };
+                list.push(webhook.id.as_str());
+            }
+        }
+        let (digest, generated_id) =
+            (claims::digest(app.created_at, event.key()), self.envelope.generated_id);
+        Some(ClaimEvent { digest, owner: rand::random(), generated_id, event, webhook_ids, missed_by })
+    }
+}

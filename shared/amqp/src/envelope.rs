@@ -1,0 +1,107 @@
+//! What travels beside an event, in its AMQP headers. Publishers need none of it.
+
+use hookladder_shared::time::Millis;
+use lapin::BasicProperties;
+use lapin::types::{AMQPValue, FieldTable, ShortString};
+
+use crate::names::Namespace;
+use crate::publisher::Outgoing;
+
+const ACCEPTED_AT: &str = "hookladder-accepted-at";
+const GENERATED_ID: &str = "hookladder-generated-id";
+const CHECKED: &str = "hookladder-checked";
+const SALVAGED: &str = "hookladder-salvaged";
+const FENCE: &str = "hookladder-fence";
+const TRACEPARENT: &str = "traceparent";
+
+#[derive(Clone, Debug, Default)]
+pub struct Envelope {
+    pub accepted_at: Option<Millis>,
+    /// Hookladder chose the id, so no publisher will send it again.
+    pub generated_id: bool,
+    /// The event met the catalogue's schema when it was accepted, and may be redacted since.
+    pub checked: bool,
+    /// The event has been in the quarantine queue, and was published again from there.
+    pub salvaged: bool,
+    /// The message is no event, but the fence of the app that was created at this time.
+    pub fence_of: Option<Millis>,
+    pub traceparent: Option<String>,
+    pub message_id: Option<String>,
+}
+
+pub fn header<'a>(properties: &'a BasicProperties, name: &str) -> Option<&'a AMQPValue> {
+    properties.headers().as_ref()?.inner().get(name)
+}
+
+pub fn text_header<'a>(properties: &'a BasicProperties, name: &str) -> Option<&'a str> {
+    match header(properties, name)? {
+        AMQPValue::LongString(text) => str::from_utf8(text.as_bytes()).ok(),
+        AMQPValue::ByteArray(bytes) => str::from_utf8(bytes.as_slice()).ok(),
+        _ => None,
+    }
+}
+
+/// See [`Envelope::fence_of`].
+pub fn fence_of(properties: &BasicProperties) -> Option<Millis> {
+    header(properties, FENCE).and_then(AMQPValue::as_long_long_int)
+}
+
+/// `text`, if it is a W3C `traceparent`.
+pub fn traceparent(text: &str) -> Option<String> {
+    let is_hex = |part: &str| part.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'));
+    let is_set = |part: &str| part.bytes().any(|byte| byte != b'0');
+    let parts: Vec<&str> = text.trim().splitn(5, '-').collect();
+    let ["00", trace, span, flags] = parts[..] else { return None };
+    let valid = [trace.len(), span.len(), flags.len()] == [32, 16, 2]
+        && parts.iter().all(|part| is_hex(part))
+        && is_set(trace)
+        && is_set(span);
+    valid.then(|| text.trim().to_owned())
+}
+
+impl Envelope {
+    pub fn read(properties: &BasicProperties) -> Self {
+        let message_id = properties.message_id().as_ref().filter(|id| !id.is_empty());
+        Self {
+            accepted_at: header(properties, ACCEPTED_AT).and_then(AMQPValue::as_long_long_int),
+            generated_id: header(properties, GENERATED_ID).is_some(),
+            checked: header(properties, CHECKED).is_some(),
+            salvaged: header(properties, SALVAGED).is_some(),
+            fence_of: fence_of(properties),
+            traceparent: text_header(properties, TRACEPARENT).and_then(traceparent),
+            message_id: message_id.map(ToString::to_string),
+        }
+    }
+
+    /// The fence message of the app that was created at `app_epoch`. A node that knows no fences
+    /// takes it for an old event of the deleted app, and drops it.
+    pub fn fence(namespace: &Namespace, app_id: &str, app_epoch: Millis) -> Outgoing {
+        let envelope =
+            Self { fence_of: Some(app_epoch), accepted_at: Some(0), checked: true, ..Self::default() };
+        envelope.wrap(namespace, app_id, br#"{"type":"hookladder.fence","id":"fence","data":null}"#.into())
+    }
+
+    /// The message that publishes `body` as an event of `app_id`.
+    pub fn wrap(&self, namespace: &Namespace, app_id: &str, body: Vec<u8>) -> Outgoing {
+        let flag = |set: bool| set.then_some(AMQPValue::Boolean(true));
+        let mut headers = FieldTable::default();
+        for (name, value) in [
+            (ACCEPTED_AT, self.accepted_at.map(AMQPValue::LongLongInt)),
+            (GENERATED_ID, flag(self.generated_id)),
+            (CHECKED, flag(self.checked)),
+            (SALVAGED, flag(self.salvaged)),
+            (FENCE, self.fence_of.map(AMQPValue::LongLongInt)),
+            (TRACEPARENT, self.traceparent.as_deref().map(|t| AMQPValue::LongString(t.into()))),
+        ] {
+            if let Some(value) = value {
+                headers.insert(name.into(), value);
+            }
+        }
+        let mut message = Outgoing::new(namespace.events(), ShortString::truncated(app_id), body);
+        message.properties = message.properties.with_headers(headers);
+        if let Some(id) = &self.message_id {
+            message.properties = message.properties.with_message_id(ShortString::truncated(id));
+        }
+        message
+    }
+}

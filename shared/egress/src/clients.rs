@@ -1,0 +1,87 @@
+//! The reqwest clients. They share one set-up, and differ only in what reqwest cannot be told for a
+//! single request.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use reqwest::{Client, Proxy, redirect, retry};
+use rustls::ClientConfig;
+use url::Url;
+
+use crate::AGENT;
+use crate::resolver::GuardedResolver;
+
+/// Below the five seconds after which Node and Apache close an idle connection. A request that
+/// races such a close fails, and would have to wait for its retry.
+const IDLE_CONNECTION: Duration = Duration::from_secs(4);
+
+/// reqwest tries a name's addresses one after another, and moves on from a silent one only if it has
+/// a connect timeout to divide among them. With two addresses, each gets two seconds of this.
+const QUICK_CONNECT: Duration = Duration::from_secs(4);
+
+/// The default of 100 is less than some sites send in cookies alone.
+const MAX_RESPONSE_HEADERS: usize = 1000;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Kind {
+    /// Plain HTTP may reach fewer addresses, and a resolver is not told the scheme.
+    pub https: bool,
+    /// Whether header names go out as `webhook-id` or as `Webhook-Id`.
+    pub lower_case_headers: bool,
+    /// Whether connecting is limited to [`QUICK_CONNECT`].
+    pub quick_connect: bool,
+}
+
+pub struct Clients(HashMap<Kind, Client>);
+
+impl Clients {
+    pub fn new(tls: &ClientConfig, resolver: &GuardedResolver, proxy: Option<&Url>) -> reqwest::Result<Self> {
+        let mut clients = HashMap::new();
+        for https in [false, true] {
+            for lower_case_headers in [false, true] {
+                for quick_connect in [false, true] {
+                    let kind = Kind { https, lower_case_headers, quick_connect };
+                    clients.insert(kind, build(kind, tls, resolver, proxy)?);
+                }
+            }
+        }
+        Ok(Self(clients))
+    }
+
+    pub fn of_kind(&self, kind: Kind) -> &Client {
+        &self.0[&kind]
+    }
+}
+
+fn build(
+    kind: Kind,
+    tls: &ClientConfig,
+    resolver: &GuardedResolver,
+    proxy: Option<&Url>,
+) -> reqwest::Result<Client> {
+    let mut builder = Client::builder()
+        .user_agent(AGENT)
+        .redirect(redirect::Policy::none())
+        .retry(retry::never())
+        .referer(false)
+        .no_proxy()
+        .pool_idle_timeout(IDLE_CONNECTION)
+        .tls_backend_preconfigured(tls.clone())
+        .http1_only()
+        // A readable status decides, however untidy the headers after it are.
+        .http1_max_headers(MAX_RESPONSE_HEADERS)
+        .http1_allow_obsolete_multiline_headers_in_responses(true)
+        .http1_allow_spaces_after_header_name_in_responses(true)
+        .http1_ignore_invalid_headers_in_responses(true);
+    if !kind.lower_case_headers {
+        builder = builder.http1_title_case_headers();
+    }
+    if kind.quick_connect {
+        builder = builder.connect_timeout(QUICK_CONNECT);
+    }
+    match proxy {
+        // The only name that the client resolves is then the proxy's, which the operator chose.
+        Some(proxy) => builder.proxy(Proxy::all(proxy.clone())?).build(),
+        None => builder.dns_resolver(resolver.with_encryption(kind.https)).build(),
+    }
+}

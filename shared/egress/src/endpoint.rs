@@ -1,0 +1,144 @@
+//! A webhook made ready to send to: decrypted, parsed and keyed once, not for each attempt.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use base64::prelude::*;
+use hookladder_model::app::App;
+use hookladder_model::guard::without_credentials;
+use hookladder_model::keyring::KeyError;
+use hookladder_model::rules::Rules;
+use hookladder_model::webhook::Webhook;
+use hookladder_shared::profile::key::{InvalidSecret, Key};
+use hookladder_shared::profile::render::Context;
+use hookladder_shared::secret::Secret;
+use hookladder_shared::time::{Millis, Period};
+use hookladder_shared::{Event, Profile};
+use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE, USER_AGENT};
+use http::{HeaderMap, HeaderName, HeaderValue};
+use percent_encoding::percent_decode_str;
+use url::Url;
+
+use crate::body::SharedBody;
+use crate::{AGENT, Request};
+
+/// Why this node cannot send to a webhook. Each message continues a sentence about the webhook.
+#[derive(Debug, thiserror::Error)]
+pub enum Unusable {
+    #[error("its profile {0:?} is not defined")]
+    UnknownProfile(String),
+    #[error(transparent)]
+    Sealed(#[from] KeyError),
+    #[error("its secret {0}")]
+    Secret(#[from] InvalidSecret),
+    #[error("its URL is damaged")]
+    DamagedUrl,
+    #[error("one of its headers is damaged")]
+    DamagedHeader,
+}
+
+pub struct Endpoint {
+    pub profile: Arc<Profile>,
+    pub timeout: Duration,
+    pub waits: Vec<Period>,
+    pub key: Key,
+    previous_key: Option<(Key, Millis)>,
+    also_sign: Vec<Arc<Profile>>,
+    url: Arc<Url>,
+    headers: HeaderMap,
+    credentials: Vec<Secret>,
+}
+
+impl Endpoint {
+    /// Fails where this node lacks the webhook's encryption key or profile.
+    pub fn new(app: &App, webhook: &Webhook, rules: Rules<'_>) -> Result<Self, Unusable> {
+        let keyring = rules.keyring;
+        let named = |name: &String| {
+            rules.profiles.get(name).cloned().ok_or_else(|| Unusable::UnknownProfile(name.clone()))
+        };
+        let profile = named(&webhook.profile)?;
+        let secrets = keyring.open(&app.id, &webhook.secrets)?;
+        let secret = match secrets.secret {
+            Some(secret) => secret,
+            None => keyring.open(&app.id, &app.client_secret)?,
+        };
+        let key = |secret: &[u8]| profile.secret.key(secret);
+        let url = Url::parse(&secrets.url.reveal()).map_err(|_| Unusable::DamagedUrl)?;
+
+        let mut headers = HeaderMap::new();
+        headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        headers.insert(ACCEPT, HeaderValue::from_static("*/*"));
+        headers.insert(USER_AGENT, HeaderValue::from_static(AGENT));
+        let basic = basic_auth(&url).map(|value| (AUTHORIZATION.as_str(), value.into_bytes()));
+        let custom = secrets.headers.iter().map(|(name, value)| (name.as_str(), value.bytes().to_vec()));
+        for (name, value) in basic.into_iter().chain(custom) {
+            let (Ok(name), Ok(mut value)) = (HeaderName::try_from(name), HeaderValue::try_from(value)) else {
+                return Err(Unusable::DamagedHeader);
+            };
+            value.set_sensitive(true);
+            headers.insert(name, value);
+        }
+        let credentials = credentials(&url, &headers);
+        let url = without_credentials(url);
+        let default_waits = profile.policy.schedule.waits(rules.ladder);
+        Ok(Self {
+            timeout: webhook.timeout.map_or(profile.policy.timeout, |timeout| timeout.0),
+            waits: webhook.retry_schedule.as_deref().unwrap_or(default_waits).to_vec(),
+            key: key(secret.bytes())?,
+            previous_key: secrets
+                .previous
+                .and_then(|old| Some((key(old.secret.bytes()).ok()?, old.expires_at))),
+            also_sign: webhook.also_sign.iter().map(named).collect::<Result<_, _>>()?,
+            url: Arc::new(url),
+            headers,
+            credentials,
+            profile,
+        })
+    }
+
+    /// Renders and signs one attempt.
+    pub fn request(&self, app: &App, event: &Arc<Event>, delivery_id: &str, now: Millis) -> Request {
+        let context = &Context { event, app_id: &app.id, client_id: &app.client_id, delivery_id, now };
+        let texts = self.profile.render_around_data(context);
+        let text_bytes: usize = texts.iter().map(String::len).sum();
+        let body = SharedBody::new(texts, event);
+        let previous = self.previous_key.iter().filter(|(_, expires_at)| context.now < *expires_at);
+        let keys: Vec<&Key> = [&self.key].into_iter().chain(previous.map(|(key, _)| key)).collect();
+        let mut headers = self.headers.clone();
+        for profile in self.also_sign.iter().chain([&self.profile]) {
+            profile.sign(context, &body.pieces(), &keys, &mut headers);
+        }
+        let own_bytes = text_bytes + headers.values().map(HeaderValue::len).sum::<usize>();
+        let lower_case_headers = self.profile.spells_headers_in_lower_case();
+        Request { url: self.url.clone(), headers, lower_case_headers, body, own_bytes }
+    }
+
+    /// Masks the stored credentials in a response that repeats them, as debugging pages do. Any token
+    /// that can read the history would see them, and the history is not encrypted.
+    pub fn mask_credentials(&self, mut response: String) -> String {
+        for credential in &self.credentials {
+            response = response.replace(&credential.reveal(), "***");
+        }
+        response
+    }
+}
+
+/// The parts of the URL's credentials and of the stored headers that could be secret. A receiver may
+/// repeat just `abc…` of `Bearer abc…` or `session=abc…; theme=dark`.
+fn credentials(url: &Url, headers: &HeaderMap) -> Vec<Secret> {
+    /// A shorter word is no secret, and is too likely to occur by chance.
+    const SHORTEST: usize = 8;
+    let of_url = percent_decode_str(url.password().unwrap_or(url.username())).decode_utf8_lossy();
+    let values =
+        headers.values().filter(|value| value.is_sensitive()).filter_map(|value| value.to_str().ok());
+    let words = values.flat_map(|value| value.split([' ', ',', ';', '=', '"'])).chain([&*of_url]);
+    words.filter(|word| word.len() >= SHORTEST).map(Secret::new).collect()
+}
+
+fn basic_auth(url: &Url) -> Option<String> {
+    if url.username().is_empty() && url.password().is_none() {
+        return None;
+    }
+    let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
+    Some(format!("Basic {}", BASE64_STANDARD.encode(percent_decode_str(&pair).collect::<Vec<u8>>())))
+}

@@ -1,0 +1,235 @@
+//! The only way out to a receiver: guarded, bounded, and without redirects. Internal to Hookladder.
+#![doc(hidden)]
+
+mod body;
+mod clients;
+pub mod endpoint;
+mod explain;
+mod resolver;
+mod tls;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use body::SharedBody;
+use clients::{Clients, Kind};
+pub use explain::describe;
+use hookladder_model::guard::{Blocked, Guard};
+use hookladder_shared::time::{DAY, Millis};
+use hookladder_shared::{text, time};
+use http::header::{LOCATION, RETRY_AFTER};
+use http::{HeaderMap, Method};
+use reqwest::Response;
+use resolver::{GuardedResolver, LookupError};
+use tokio::time::{Instant, timeout_at};
+use url::Url;
+
+const AGENT: &str = concat!("Hookladder/", env!("CARGO_PKG_VERSION"));
+
+/// The status decides the outcome, so a slow body gets only this much longer.
+const BODY_TIME: Duration = Duration::from_secs(1);
+
+/// A body up to this size is read to its end, which lets the connection be used again.
+const DRAINED_BYTES: usize = 64 << 10;
+
+#[derive(Debug)]
+pub struct Reply {
+    pub status: u16,
+    pub retry_after: Option<Duration>,
+    /// The start of the body.
+    pub body: String,
+    /// Where a redirect points, in a form that is safe to store.
+    pub redirect: Option<String>,
+}
+
+impl Reply {
+    /// Why this is no success.
+    pub fn describe(&self) -> String {
+        let status = self.status;
+        match &self.redirect {
+            Some(target) => format!(
+                "the receiver answered {status} and points to {target}; redirects are not followed, so make that the webhook's URL"
+            ),
+            None if (300..400).contains(&status) => {
+                format!("the receiver answered {status}; redirects are not followed")
+            }
+            None => format!("the receiver answered {status}"),
+        }
+    }
+}
+
+/// Why there was no response. No message holds the URL.
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("the URL {0}")]
+    Blocked(Blocked),
+    #[error("timed out after {}", time::Period(*.0))]
+    Timeout(Duration),
+    #[error("{0}")]
+    Network(String),
+}
+
+impl From<LookupError> for Failure {
+    fn from(error: LookupError) -> Self {
+        match error {
+            LookupError::Blocked(blocked) => Self::Blocked(blocked),
+            _ => Self::Network(error.to_string()),
+        }
+    }
+}
+
+/// One attempt, signed and ready to go.
+pub struct Request {
+    url: Arc<Url>,
+    pub headers: HeaderMap,
+    lower_case_headers: bool,
+    body: SharedBody,
+    /// The memory that it takes apart from its event, which it shares with other requests.
+    pub own_bytes: usize,
+}
+
+pub struct Sender {
+    clients: Clients,
+    guard: Guard,
+    resolver: GuardedResolver,
+    proxy: Option<Url>,
+    kept_bytes: usize,
+}
+
+pub struct SenderOptions {
+    pub guard: Guard,
+    /// The name servers to ask. With none, the system's are used.
+    pub dns_servers: Vec<SocketAddr>,
+    /// Root certificates to trust besides the system's, as PEM text.
+    pub extra_roots: String,
+    pub proxy: Option<Url>,
+    /// How much of a response's body is kept.
+    pub max_response_bytes: usize,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum SetupError {
+    #[error("cannot set up DNS: {0}")]
+    Dns(hickory_resolver::net::NetError),
+    #[error("cannot set up TLS: {0}")]
+    Tls(rustls::Error),
+    #[error("cannot set up HTTP: {0}")]
+    Client(reqwest::Error),
+}
+
+impl Sender {
+    pub fn new(options: SenderOptions) -> Result<Self, SetupError> {
+        hookladder_runtime::install_tls_provider();
+        let SenderOptions { guard, dns_servers, extra_roots, proxy, max_response_bytes } = options;
+        let resolver = GuardedResolver::new(&dns_servers, guard.clone()).map_err(SetupError::Dns)?;
+        let tls = tls::client_config(&extra_roots).map_err(SetupError::Tls)?;
+        let clients = Clients::new(&tls, &resolver, proxy.as_ref());
+        // The proxy's URL may hold a password.
+        let clients = clients.map_err(|error| SetupError::Client(error.without_url()))?;
+        Ok(Self { clients, guard, resolver, proxy, kept_bytes: max_response_bytes })
+    }
+
+    pub async fn send(&self, request: Request, timeout: Duration) -> Result<Reply, Failure> {
+        let deadline = Instant::now() + timeout;
+        let response = timeout_at(deadline, self.execute(&request)).await;
+        let mut response = response.map_err(|_| Failure::Timeout(timeout))??;
+        let location = response.headers().get(LOCATION).filter(|_| response.status().is_redirection());
+        let redirect =
+            location.and_then(|value| explain::redirect_target(&request.url, value.to_str().ok()?));
+        let retry_after = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok());
+        let retry_after = retry_after.and_then(|value| parse_retry_after(value, time::now()));
+        let (mut kept, mut read) = (Vec::new(), 0);
+        let drain = async {
+            while read <= DRAINED_BYTES.max(self.kept_bytes)
+                && let Ok(Some(chunk)) = response.chunk().await
+            {
+                // Three more bytes complete a character that the limit would cut.
+                kept.extend(chunk.iter().take((self.kept_bytes + 3).saturating_sub(read)));
+                read += chunk.len();
+            }
+        };
+        let _ = timeout_at(deadline.min(Instant::now() + BODY_TIME), drain).await;
+        let body = text::readable(&kept, self.kept_bytes);
+        Ok(Reply { status: response.status().as_u16(), retry_after, body, redirect })
+    }
+
+    /// Tries a second time only where the receiver cannot have got the whole request: if connecting
+    /// needs longer than the quick client allows, or if the connection broke in the middle of the body,
+    /// which may have cost us an early answer.
+    async fn execute(&self, request: &Request) -> Result<Response, Failure> {
+        self.guard.check_url(&request.url).map_err(Failure::Blocked)?;
+        let https = request.url.scheme() == "https";
+        if self.proxy.is_some() {
+            Box::pin(self.check_name(&request.url, https)).await?;
+        }
+        // Only a name can have several addresses to try.
+        let quick_connect = self.proxy.as_ref().unwrap_or(&request.url).domain().is_some();
+        let kind = Kind { https, lower_case_headers: request.lower_case_headers, quick_connect };
+        let (result, body_was_cut) = self.post(request, kind).await;
+        let result = match result {
+            Err(error) if error.is_connect() && error.is_timeout() && quick_connect => {
+                Box::pin(self.post(request, Kind { quick_connect: false, ..kind })).await.0
+            }
+            Err(error) if !error.is_connect() && body_was_cut => Box::pin(self.post(request, kind)).await.0,
+            result => result,
+        };
+        result.map_err(|error| {
+            let lookup =
+                explain::causes(&error).find_map(|cause| cause.downcast_ref::<LookupError>()).copied();
+            lookup.map_or_else(|| Failure::Network(describe(error)), Failure::from)
+        })
+    }
+
+    /// Also returns whether part of the body was never sent.
+    async fn post(&self, request: &Request, kind: Kind) -> (reqwest::Result<Response>, bool) {
+        let (upload, unsent) = request.body.upload();
+        let mut message = reqwest::Request::new(Method::POST, Url::clone(&request.url));
+        *message.headers_mut() = request.headers.clone();
+        *message.body_mut() = Some(reqwest::Body::wrap(upload));
+        (self.clients.of_kind(kind).execute(message).await, unsent.bytes() > 0)
+    }
+
+    /// A proxy makes its own lookup, so ours is only a first line of defence. A name that we cannot
+    /// resolve is left to the proxy, unless the request would be unencrypted.
+    async fn check_name(&self, url: &Url, https: bool) -> Result<(), LookupError> {
+        let Some(host) = url.domain() else { return Ok(()) };
+        match self.resolver.with_encryption(https).lookup(host).await {
+            Err(error) if !https || matches!(error, LookupError::Blocked(_)) => Err(error),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Seconds or an HTTP date, up to 24 hours. Nonsense is ignored.
+fn parse_retry_after(value: &str, now: Millis) -> Option<Duration> {
+    let value = value.trim();
+    let wait = if !value.is_empty() && value.bytes().all(|byte| byte.is_ascii_digit()) {
+        value.parse().map_or(DAY, Duration::from_secs)
+    } else {
+        time::between(now, time::from_system(httpdate::parse_http_date(value).ok()?))
+    };
+    Some(wait.min(DAY))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn retry_after_is_seconds_or_a_date_and_at_most_a_day() {
+        let now = 1_445_412_470_000;
+        for (value, seconds) in [
+            ("5", Some(5)),
+            ("Wed, 21 Oct 2015 07:28:00 GMT", Some(10)),
+            ("Tue, 20 Oct 2015 07:28:00 GMT", Some(0)),
+            ("999999999", Some(86_400)),
+            ("99999999999999999999999", Some(86_400)),
+            ("-1", None),
+            ("soon", None),
+            ("", None),
+        ] {
+            assert_eq!(parse_retry_after(value, now), seconds.map(Duration::from_secs), "{value}");
+        }
+    }
+}

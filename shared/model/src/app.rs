@@ -1,0 +1,153 @@
+//! An app: one customer's events and webhooks.
+
+use hookladder_shared::event::filter::Filters;
+use hookladder_shared::profile::STANDARD;
+use hookladder_shared::secret::Secret;
+use hookladder_shared::time::Millis;
+use hookladder_shared::{ids, lenient};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::keyring::Sealed;
+use crate::rules::Rules;
+use crate::{Invalid, Subscription, V1, check_text, nullable, nullable_filters};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct App {
+    pub v: V1,
+    pub id: String,
+    pub name: String,
+    pub profile: String,
+    pub client_id: String,
+    pub client_secret: Sealed<Secret>,
+    #[serde(flatten)]
+    pub subscription: Subscription,
+    /// Defined in the config file, and so not changed through the API.
+    pub fixed: bool,
+    pub created_at: Millis,
+    pub updated_at: Millis,
+    /// Only where the id has belonged to another app.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fence: Option<Fence>,
+}
+
+/// Divides the queued events of an id's previous owner from those of its new owner.
+///
+/// An event from a plain AMQP client carries no time that we could trust, only its place in the
+/// queue. So when an id is used again, the API publishes a fence message for it. What is ahead of
+/// that message was published before the new app existed.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Fence {
+    Queued,
+    /// A dispatcher received it at this time, on the channel with this id.
+    Passed {
+        at: Millis,
+        channel: u64,
+    },
+}
+
+/// The fields of an app that can be set. `null` returns one to its default, unless that is generated.
+#[derive(Clone, Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct AppChange {
+    /// Generated if absent. It cannot change.
+    #[schema(pattern = "^[A-Za-z0-9-][A-Za-z0-9_-]{0,63}$")]
+    #[serde(default, deserialize_with = "text_or_number")]
+    pub id: Option<String>,
+    /// Defaults to the id.
+    #[schema(max_length = 255)]
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<String>)]
+    pub name: Option<Option<String>>,
+    /// The format of the app's streams, and of new webhooks that name none.
+    #[schema(example = "standard")]
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<String>)]
+    pub profile: Option<Option<String>>,
+    /// Generated if absent.
+    pub client_id: Option<String>,
+    /// Generated if absent.
+    pub client_secret: Option<String>,
+    /// Types or patterns that the app hears, on every channel.
+    #[schema(example = json!(["user.*"]))]
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<Vec<String>>)]
+    pub events: Option<Option<Vec<String>>>,
+    /// For each type or pattern, paths and their allowed values.
+    #[serde(default, deserialize_with = "nullable_filters")]
+    #[schema(value_type = Option<Object>)]
+    pub filters: Option<Option<Filters>>,
+}
+
+fn text_or_number<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Option<String>, D::Error> {
+    Ok(Option::<lenient::Id>::deserialize(deserializer)?.map(Into::into))
+}
+
+pub fn generate_client_secret() -> Secret {
+    Secret::new(ids::random::<32>())
+}
+
+impl App {
+    /// An app with every default, for an id that has been checked.
+    pub fn new(id: &str, rules: Rules<'_>, now: Millis) -> Self {
+        Self {
+            v: V1,
+            id: id.to_owned(),
+            name: id.to_owned(),
+            profile: STANDARD.into(),
+            client_id: ids::generate("client"),
+            client_secret: rules.keyring.seal(id, &generate_client_secret()),
+            subscription: Subscription::default(),
+            fixed: false,
+            created_at: now,
+            updated_at: now,
+            fence: None,
+        }
+    }
+
+    pub fn create(change: AppChange, rules: Rules<'_>, now: Millis) -> Result<Self, Invalid> {
+        let id = change.id.clone().unwrap_or_else(|| ids::generate("app"));
+        let valid = ids::is_app_id(&id) && id != ids::SYSTEM_APP;
+        Invalid::unless(valid, "id", &format!("must be {}", ids::APP_ID_RULE))?;
+        let mut app = Self::new(&id, rules, now);
+        app.change(change, rules, now)?;
+        Ok(app)
+    }
+
+    pub fn change(&mut self, change: AppChange, rules: Rules<'_>, now: Millis) -> Result<(), Invalid> {
+        Invalid::unless(change.id.is_none_or(|id| id == self.id), "id", "cannot change")?;
+        if let Some(name) = change.name {
+            let name = name.unwrap_or_else(|| self.id.clone());
+            check_text("name", &name, 255)?;
+            self.name = name;
+        }
+        if let Some(profile) = change.profile {
+            let profile = profile.unwrap_or_else(|| STANDARD.into());
+            rules.profile(&profile)?;
+            self.profile = profile;
+        }
+        let printable =
+            |text: &str| (1..=255).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic());
+        if let Some(client_id) = change.client_id {
+            // HTTP Basic ends the user name at the first colon.
+            let valid = printable(&client_id) && !client_id.contains(':');
+            Invalid::unless(
+                valid,
+                "client_id",
+                "must be 1 to 255 printable ASCII characters, without a colon",
+            )?;
+            self.client_id = client_id;
+        }
+        if let Some(secret) = change.client_secret {
+            Invalid::unless(
+                printable(&secret),
+                "client_secret",
+                "must be 1 to 255 printable ASCII characters",
+            )?;
+            self.client_secret = rules.keyring.seal(&self.id, &Secret::new(secret));
+        }
+        self.updated_at = now;
+        self.subscription.change(change.events, change.filters)
+    }
+}

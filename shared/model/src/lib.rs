@@ -1,0 +1,143 @@
+//! The records that Hookladder stores, the messages that it queues, and the rules for changing them.
+//! Nothing here does any I/O. Internal to Hookladder.
+#![doc(hidden)]
+
+pub mod app;
+pub mod archive;
+pub mod compression;
+pub mod delivery;
+pub mod event_type;
+pub mod guard;
+pub mod job;
+pub mod keyring;
+pub mod message;
+pub mod rules;
+pub mod token;
+pub mod webhook;
+pub mod webhook_change;
+
+use std::collections::BTreeMap;
+
+use hookladder_shared::event::filter::Filters;
+use hookladder_shared::event::index::IndexedEvent;
+use hookladder_shared::event::{filter, pattern};
+use hookladder_shared::lenient;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+/// The format version of a record or message. Reading any other version fails.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct V1;
+
+impl Serialize for V1 {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_u8(1)
+    }
+}
+
+impl<'de> Deserialize<'de> for V1 {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match u64::deserialize(deserializer)? {
+            1 => Ok(Self),
+            other => Err(de::Error::custom(format!("format {other} needs a newer Hookladder"))),
+        }
+    }
+}
+
+/// A value that breaks a rule. The message never repeats a secret.
+#[derive(Debug, thiserror::Error)]
+#[error("`{field}` {problem}")]
+pub struct Invalid {
+    pub field: &'static str,
+    pub problem: String,
+}
+
+impl Invalid {
+    pub fn new(field: &'static str, problem: impl ToString) -> Self {
+        Self { field, problem: problem.to_string() }
+    }
+
+    pub fn unless(holds: bool, field: &'static str, problem: &str) -> Result<(), Self> {
+        if holds { Ok(()) } else { Err(Self::new(field, problem)) }
+    }
+}
+
+/// Tells a field set to `null` (`Some(None)`) from one that is absent (`None`).
+pub fn nullable<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<Option<T>>, D::Error> {
+    Option::deserialize(deserializer).map(Some)
+}
+
+/// Like [`nullable`], for a map that may be written `[]`.
+pub fn nullable_map<'de, V: Deserialize<'de>, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<Option<BTreeMap<String, V>>>, D::Error> {
+    Ok(Some(Option::deserialize(deserializer)?.map(|lenient::Map(map)| map)))
+}
+
+/// Like [`nullable_map`], for both levels of filters.
+pub fn nullable_filters<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<Option<Filters>>, D::Error> {
+    let filters = nullable_map(deserializer)?.flatten();
+    Ok(Some(filters.map(|filters| {
+        filters.into_iter().map(|(selector, lenient::Map(paths))| (selector, paths)).collect()
+    })))
+}
+
+/// Which events an app or a webhook hears.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Subscription {
+    pub events: Vec<String>,
+    pub filters: Filters,
+}
+
+impl Default for Subscription {
+    fn default() -> Self {
+        Self { events: vec!["*".into()], filters: Filters::new() }
+    }
+}
+
+impl Subscription {
+    pub fn hears(&self, indexed: &IndexedEvent<'_>) -> bool {
+        pattern::any_matches(&self.events, indexed.event.event_type())
+            && filter::allows(&self.filters, indexed)
+    }
+
+    /// Applies the API's limits on size, unless the filters are those that were stored `before`.
+    pub fn check_size(&self, before: &Self) -> Result<(), Invalid> {
+        if self.filters == before.filters {
+            return Ok(());
+        }
+        filter::check_size(&self.filters).map_err(|problem| Invalid::new("filters", problem))
+    }
+
+    pub fn names(&self, event_type: &str) -> bool {
+        self.events.iter().any(|pattern| pattern == event_type)
+    }
+
+    fn change(
+        &mut self,
+        events: Option<Option<Vec<String>>>,
+        filters: Option<Option<Filters>>,
+    ) -> Result<(), Invalid> {
+        if let Some(events) = events {
+            let events = events.unwrap_or_else(|| Self::default().events);
+            Invalid::unless((1..=1000).contains(&events.len()), "events", "must list 1 to 1000 types")?;
+            self.events = events.iter().map(|pattern| pattern.trim().to_owned()).collect();
+            if let Some(bad) = self.events.iter().find(|text| !pattern::is_pattern(text)) {
+                let bad = hookladder_shared::text::clip(bad, 100);
+                return Err(Invalid::new("events", format!("has {bad:?}, not {}", pattern::PATTERN_RULE)));
+            }
+        }
+        if let Some(filters) = filters {
+            self.filters = filters.unwrap_or_default();
+            filter::validate(&self.filters).map_err(|problem| Invalid::new("filters", problem))?;
+        }
+        Ok(())
+    }
+}
+
+fn check_text(field: &'static str, text: &str, longest: usize) -> Result<(), Invalid> {
+    Invalid::unless(text.chars().count() <= longest, field, &format!("may have at most {longest} characters"))
+}

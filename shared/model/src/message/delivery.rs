@@ -1,0 +1,99 @@
+//! A delivery that has become a message of its own, because it failed or has to wait.
+
+use std::sync::Arc;
+
+use hookladder_shared::time::Millis;
+use hookladder_shared::{Event, ids, time};
+use serde::{Deserialize, Serialize};
+
+use crate::V1;
+
+/// One event on its way to one webhook. It holds no URL or secret: those are read at each attempt.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Delivery {
+    pub v: V1,
+    pub app_id: String,
+    /// When the app was created, which tells it from a later app with the same id.
+    pub app_epoch: Millis,
+    pub webhook_id: String,
+    /// Empty at first. Each replay has its own, so that it is not taken for a duplicate.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub generation: String,
+    /// The next attempt of this generation, from 1.
+    pub attempt: u32,
+    pub due_at: Millis,
+    /// The event's place in the app's log.
+    pub sequence: u64,
+    pub accepted_at: Millis,
+    /// When this attempt first had to wait for capacity.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub waiting_since: Option<Millis>,
+    /// The rate limit, in requests a second, under which `due_at` was reserved as this delivery's turn.
+    #[serde(rename = "paced_at", default, skip_serializing_if = "Option::is_none")]
+    pub reserved_at_rate: Option<f64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub traceparent: Option<String>,
+    pub event: Arc<Event>,
+}
+
+/// A message in one of our own queues that this version cannot read.
+#[derive(Debug)]
+pub enum Unreadable {
+    /// Written by a later version, during an upgrade or before a rollback.
+    Newer,
+    Garbled(String),
+}
+
+impl Delivery {
+    /// The first attempt, due now.
+    pub fn new(app_id: &str, app_epoch: Millis, webhook_id: &str, event: Arc<Event>) -> Self {
+        let now = time::now();
+        Self {
+            v: V1,
+            app_id: app_id.to_owned(),
+            app_epoch,
+            webhook_id: webhook_id.to_owned(),
+            generation: String::new(),
+            attempt: 1,
+            due_at: now,
+            sequence: 0,
+            accepted_at: now,
+            waiting_since: None,
+            reserved_at_rate: None,
+            traceparent: None,
+            event,
+        }
+    }
+
+    pub fn decode(body: &[u8]) -> Result<Self, Unreadable> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            v: u64,
+        }
+        match serde_json::from_slice::<Self>(body) {
+            Ok(delivery) if ids::is_app_id(&delivery.app_id) && ids::is_name(&delivery.webhook_id) => {
+                Ok(delivery)
+            }
+            Ok(_) => Err(Unreadable::Garbled("it names no valid app and webhook".into())),
+            Err(_) if serde_json::from_slice(body).is_ok_and(|m: Versioned| m.v > 1) => {
+                Err(Unreadable::Newer)
+            }
+            Err(error) => Err(Unreadable::Garbled(format!("{:?} error", error.classify()))),
+        }
+    }
+
+    pub fn id(&self) -> String {
+        ids::delivery(&self.app_id, self.event.key(), &self.webhook_id)
+    }
+
+    /// Whether others of its webhook will notice a changed limit for it: those whose turn is near,
+    /// and those whose turn is in the first second of a minute, which never go far.
+    pub fn may_wait_far(&self) -> bool {
+        self.has_close_turns() && self.due_at.rem_euclid(60_000) >= 1000
+    }
+
+    /// Whether it waits in a line with a turn in every second, of which some may be in the far rung.
+    pub fn has_close_turns(&self) -> bool {
+        self.reserved_at_rate.is_some_and(|rate| rate >= 1.0)
+    }
+}

@@ -1,0 +1,7 @@
+//! The messages that Hookladder writes to its own queues.
+
+mod dead_letter;
+mod delivery;
+
+pub use dead_letter::{ARCHIVE_DAYS, Content, DeadLetter, Original, Reason, Summary, UNKNOWN_APP};
+pub use delivery::{Delivery, Unreadable};

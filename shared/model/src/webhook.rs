@@ -1,0 +1,110 @@
+//! A webhook: where an app's events go.
+
+use std::collections::BTreeMap;
+
+use hookladder_shared::secret::Secret;
+use hookladder_shared::time;
+use hookladder_shared::time::{DAY, Millis, Period};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::keyring::Sealed;
+use crate::{Subscription, V1};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Webhook {
+    pub v: V1,
+    pub id: String,
+    pub description: String,
+    #[serde(flatten)]
+    pub subscription: Subscription,
+    pub profile: String,
+    pub also_sign: Vec<String>,
+    pub retry_schedule: Option<Vec<Period>>,
+    pub timeout: Option<Period>,
+    pub rate_limit: Option<f64>,
+    pub max_in_flight: Option<u32>,
+    pub is_active: bool,
+    /// Set when Hookladder, not the owner, made it inactive.
+    pub disabled: Option<Disabled>,
+    pub secrets: Sealed<Secrets>,
+    /// Defined in the config file, and so not changed through the API.
+    pub fixed: bool,
+    pub created_at: Millis,
+    pub updated_at: Millis,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Disabled {
+    pub reason: DisabledReason,
+    pub at: Millis,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum DisabledReason {
+    /// The receiver answered with a status that asks for no more, such as 410.
+    Gone,
+    /// Every attempt failed for the whole of `disable_after`.
+    Failing,
+}
+
+/// The encrypted part. The URL belongs here, since many carry a credential in path or query.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Secrets {
+    pub url: Secret,
+    /// `None` signs with the app's client secret.
+    pub secret: Option<Secret>,
+    pub previous: Option<Previous>,
+    pub headers: BTreeMap<String, Secret>,
+}
+
+/// The secret before a rotation.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Previous {
+    pub secret: Secret,
+    pub expires_at: Millis,
+}
+
+/// Whether a `#`, `/` or `?` in a password has ended the URL's host too early. In
+/// `https://shop:2024#hush@host/in`, a parser takes `shop` for the host and `2024` for the port.
+pub fn has_misread_password(url: &str) -> bool {
+    let Some((scheme, rest)) = url.split_once("://") else { return false };
+    let (authority, rest) = rest.split_at(rest.find(['#', '/', '\\', '?']).unwrap_or(rest.len()));
+    let Some((before_at, _)) = rest.split_once('@').filter(|_| authority.contains(':')) else { return false };
+    // A fragment is never sent, so it has no other use for an `@`. A path or a query has, as in
+    // `https://example.com:8443/ann@example.com` and `http://api:8080/in?to=ann@example.com`.
+    let host = authority.rsplit('@').next().and_then(|host| host.split(':').next()).unwrap_or_default();
+    // Plain HTTP reaches only the operator's own networks, where a service's name is often one word.
+    let looks_like_a_host = host.contains(['.', '[']) || host == "localhost" || scheme == "http";
+    let looks_like_a_password = before_at.len() > 1 && !before_at[1..].contains(['/', '=']);
+    before_at.contains('#') || (!looks_like_a_host && looks_like_a_password)
+}
+
+impl Secrets {
+    /// The URL, with its password masked.
+    pub fn shown_url(&self) -> String {
+        let text = self.url.reveal();
+        if has_misread_password(&text)
+            && let Some(((scheme, _), (_, after_at))) = text.split_once("://").zip(text.rsplit_once('@'))
+        {
+            return format!("{scheme}://***@{after_at}");
+        }
+        let Ok(mut url) = url::Url::parse(&text) else { return text };
+        // A user name alone is an API key.
+        let masked = match (url.username(), url.password()) {
+            ("", None) => return text,
+            (_, None) => url.set_username("***"),
+            (_, Some(_)) => url.set_password(Some("***")),
+        };
+        masked.map_or_else(|()| String::new(), |()| url.into())
+    }
+}
+
+impl Webhook {
+    /// Whether a new event starts a delivery. For five days after Hookladder disabled a webhook it
+    /// still does, and ends as a dead letter, so that an owner who never chose this can catch up.
+    pub fn takes_events(&self, now: Millis) -> bool {
+        self.is_active || self.disabled.is_some_and(|disabled| time::between(disabled.at, now) < 5 * DAY)
+    }
+}

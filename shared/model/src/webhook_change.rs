@@ -1,0 +1,313 @@
+//! Creating and changing webhooks, by the same rules for the API and the config file.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use hookladder_shared::event::filter::Filters;
+use hookladder_shared::profile::key::InvalidSecret;
+use hookladder_shared::profile::{STANDARD, is_reserved_header, policy};
+use hookladder_shared::secret::Secret;
+use hookladder_shared::time::{Millis, Period};
+use hookladder_shared::{Profile, text, time};
+use http::{HeaderName, HeaderValue};
+use serde::Deserialize;
+use utoipa::ToSchema;
+
+use crate::app::App;
+use crate::keyring::{KeyError, Keyring};
+use crate::rules::Rules;
+use crate::webhook::{Previous, Secrets, Webhook};
+use crate::{Invalid, Subscription, V1, check_text, nullable, nullable_filters, nullable_map};
+
+/// The fields of a webhook that can be set. `null` returns one to its default, and leaves
+/// `url` and `secret` as they are.
+#[derive(Clone, Default, PartialEq, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct WebhookChange {
+    /// Required on creation. Credentials in it are sent as HTTP Basic.
+    #[schema(example = "https://example.com/hooks")]
+    pub url: Option<String>,
+    #[schema(max_length = 1000)]
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<String>)]
+    pub description: Option<Option<String>>,
+    /// Types or patterns; `user.*` matches at any depth below `user`.
+    #[schema(example = json!(["user.*"]))]
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<Vec<String>>)]
+    pub events: Option<Option<Vec<String>>>,
+    /// For each type or pattern, paths and their allowed values.
+    #[serde(default, deserialize_with = "nullable_filters")]
+    #[schema(value_type = Option<Object>)]
+    pub filters: Option<Option<Filters>>,
+    /// Generated if absent on creation.
+    pub secret: Option<String>,
+    /// Takes the place of `secret`, for a key that is not text.
+    #[serde(skip)]
+    pub secret_bytes: Option<Secret>,
+    /// Defaults to the app's.
+    #[schema(example = "standard")]
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<String>)]
+    pub profile: Option<Option<String>>,
+    /// `["standard"]` adds the Standard Webhooks headers, signed with the same key.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<Vec<String>>)]
+    pub also_sign: Option<Option<Vec<String>>>,
+    /// Extra request headers. Their values are never shown again.
+    #[serde(default, deserialize_with = "nullable_map")]
+    #[schema(value_type = Option<BTreeMap<String, String>>)]
+    pub headers: Option<Option<BTreeMap<String, String>>>,
+    /// Up to 30 waits between attempts, each at most 7 days.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<Vec<PeriodSchema>>)]
+    pub retry_schedule: Option<Option<Vec<Period>>>,
+    /// At most 2 minutes.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<PeriodSchema>)]
+    pub timeout: Option<Option<Period>>,
+    /// Requests per second, across all dispatchers.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<f64>, minimum = 0.0001, maximum = 1000000)]
+    pub rate_limit: Option<Option<f64>>,
+    /// Requests at once, across all dispatchers.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<u32>, minimum = 1, maximum = 10000)]
+    pub max_in_flight: Option<Option<u32>>,
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<bool>)]
+    pub is_active: Option<Option<bool>>,
+}
+
+impl WebhookChange {
+    /// Whether it sets a field that can be long. The others can be changed in an app of any size.
+    pub fn sets_long_field(&self) -> bool {
+        let Self { url, description, events, filters, headers, .. } = self;
+        url.is_some() || description.is_some() || events.is_some() || filters.is_some() || headers.is_some()
+    }
+}
+
+/// A duration: text such as `500ms` or `5m`, or a number of seconds.
+#[derive(ToSchema, Deserialize)]
+#[serde(untagged)]
+#[schema(as = Duration)]
+pub enum PeriodSchema {
+    Seconds(f64),
+    Text(String),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum ChangeError {
+    #[error(transparent)]
+    Invalid(#[from] Invalid),
+    #[error("the record cannot be read: {0}")]
+    Key(#[from] KeyError),
+}
+
+impl Webhook {
+    pub fn create(
+        id: String,
+        app: &App,
+        mut change: WebhookChange,
+        rules: Rules<'_>,
+        now: Millis,
+    ) -> Result<Self, ChangeError> {
+        Invalid::unless(change.url.is_some(), "url", "is required")?;
+        let profile = change.profile.take().flatten().unwrap_or_else(|| app.profile.clone());
+        let rule = &rules.profile(&profile)?.secret;
+        let secrets = Secrets {
+            url: Secret::new(""),
+            secret: (!rule.default_to_client_secret).then(|| rule.generate()),
+            previous: None,
+            headers: BTreeMap::new(),
+        };
+        let mut webhook = Self {
+            v: V1,
+            id,
+            description: String::new(),
+            subscription: Subscription::default(),
+            profile,
+            also_sign: Vec::new(),
+            retry_schedule: None,
+            timeout: None,
+            rate_limit: None,
+            max_in_flight: None,
+            is_active: true,
+            disabled: None,
+            secrets: rules.keyring.seal(&app.id, &secrets),
+            fixed: false,
+            created_at: now,
+            updated_at: now,
+        };
+        webhook.change(app, change, rules, now)?;
+        Ok(webhook)
+    }
+
+    pub fn change(
+        &mut self,
+        app: &App,
+        change: WebhookChange,
+        rules: Rules<'_>,
+        now: Millis,
+    ) -> Result<(), ChangeError> {
+        let app_id = &app.id;
+        let mut secrets = rules.keyring.open(app_id, &self.secrets)?;
+        self.change_limits(&change)?;
+        self.subscription.change(change.events, change.filters)?;
+        if let Some(description) = change.description.map(Option::unwrap_or_default) {
+            check_text("description", &description, 1000)?;
+            self.description = description;
+        }
+        if let Some(is_active) = change.is_active {
+            (self.is_active, self.disabled) = (is_active.unwrap_or(true), None);
+        }
+        if let Some(also_sign) = change.also_sign.map(Option::unwrap_or_default) {
+            let valid = also_sign.len() <= 1 && also_sign.iter().all(|name| name == STANDARD);
+            Invalid::unless(valid, "also_sign", "must be [\"standard\"] or []")?;
+            self.also_sign = also_sign;
+        }
+        let new_profile = change.profile.map(|name| name.unwrap_or_else(|| app.profile.clone()));
+        let new_profile = new_profile.filter(|name| *name != self.profile);
+        // A client that sends back what it read must not replace the password with its mask.
+        let new_url = change.url.filter(|url| url.is_empty() || url.trim() != secrets.shown_url());
+        let recheck_url = new_url.is_some() || new_profile.is_some();
+        if let Some(name) = new_profile {
+            (self.profile, secrets.previous) = (name, None);
+        }
+        let profile = rules.profile(&self.profile)?;
+        if let Some(url) = new_url {
+            let masked = url::Url::parse(url.trim())
+                .is_ok_and(|url| url.password().unwrap_or(url.username()) == "***");
+            Invalid::unless(!masked, "url", "has *** in place of its credentials; give them again")?;
+            secrets.url = Secret::new(url.trim());
+        }
+        if recheck_url {
+            let checked = rules.guard().check_new_url(&secrets.url.reveal(), profile);
+            checked.map_err(|problem| Invalid::new("url", problem))?;
+        }
+        let pasted = change.secret.map(|text| pasted_secret(&text, secrets.secret.as_ref()));
+        if let Some(secret) = change.secret_bytes.or(pasted) {
+            (secrets.secret, secrets.previous) = (Some(secret), None);
+        }
+        check_secret(secrets.secret.as_ref(), profile)?;
+        if let Some(headers) = change.headers {
+            let headers = headers.unwrap_or_default().into_iter();
+            secrets.headers = headers.map(|(name, value)| (name, Secret::new(value))).collect();
+        }
+        check_headers(&secrets.headers, profile)?;
+        self.secrets = rules.keyring.seal(app_id, &secrets);
+        self.updated_at = now;
+        Ok(())
+    }
+
+    /// Removes the stored headers if the URL has another origin than in `before`, and returns their
+    /// names. Whoever may change the URL could otherwise have their values sent to a server of their own.
+    pub fn drop_headers_if_moved(
+        &mut self,
+        app_id: &str,
+        before: &Self,
+        keyring: &Keyring,
+    ) -> Result<Vec<String>, KeyError> {
+        let origin = |secrets: &Secrets| url::Url::parse(&secrets.url.reveal()).map(|url| url.origin());
+        let mut secrets = keyring.open(app_id, &self.secrets)?;
+        if origin(&secrets) == origin(&keyring.open(app_id, &before.secrets)?) {
+            return Ok(Vec::new());
+        }
+        let dropped = std::mem::take(&mut secrets.headers);
+        self.secrets = keyring.seal(app_id, &secrets);
+        Ok(dropped.into_keys().collect())
+    }
+
+    fn change_limits(&mut self, change: &WebhookChange) -> Result<(), Invalid> {
+        if let Some(schedule) = &change.retry_schedule {
+            let checked = policy::check_schedule(schedule.as_deref().unwrap_or_default());
+            checked.map_err(|problem| Invalid::new("retry_schedule", problem))?;
+            self.retry_schedule = schedule.clone();
+        }
+        if let Some(timeout) = change.timeout {
+            let checked = timeout.map_or(Ok(()), |timeout| policy::check_timeout(timeout.0));
+            checked.map_err(|problem| Invalid::new("timeout", problem))?;
+            self.timeout = timeout;
+        }
+        if let Some(rate) = change.rate_limit {
+            let valid = rate.is_none_or(|rate| (1e-4..=1e6).contains(&rate));
+            Invalid::unless(valid, "rate_limit", "must be between 0.0001 and 1000000")?;
+            self.rate_limit = rate;
+        }
+        if let Some(most) = change.max_in_flight {
+            let valid = most.is_none_or(|most| (1..=10_000).contains(&most));
+            Invalid::unless(valid, "max_in_flight", "must be between 1 and 10000")?;
+            self.max_in_flight = most;
+        }
+        Ok(())
+    }
+
+    /// Replaces the secret. The old one also signs for `grace`, if the format has room for it.
+    pub fn rotate(
+        &mut self,
+        app: &App,
+        secret: Option<&str>,
+        grace: Duration,
+        rules: Rules<'_>,
+        now: Millis,
+    ) -> Result<(), ChangeError> {
+        Invalid::unless(grace <= 30 * time::DAY, "grace", "must be at most 30 days")?;
+        let keyring = rules.keyring;
+        let profile = rules.profile(&self.profile)?;
+        let mut secrets = keyring.open(&app.id, &self.secrets)?;
+        let secret = secret.map(|text| pasted_secret(text, secrets.secret.as_ref()));
+        let secret = secret.unwrap_or_else(|| profile.secret.generate());
+        check_secret(Some(&secret), profile)?;
+        // A repeated request must not push the real previous secret out of its grace.
+        if secrets.secret.as_ref() != Some(&secret) {
+            let old = match secrets.secret.replace(secret) {
+                Some(old) => old,
+                None => keyring.open(&app.id, &app.client_secret)?,
+            };
+            secrets.previous = (profile.signs_twice() && !grace.is_zero())
+                .then(|| Previous { secret: old, expires_at: now + time::millis(grace) });
+        }
+        self.secrets = keyring.seal(&app.id, &secrets);
+        self.updated_at = now;
+        Ok(())
+    }
+}
+
+/// A secret without the white space that came along when it was copied. One that is `stored` with such
+/// white space stays as it is, because its receiver expects that.
+fn pasted_secret(text: &str, stored: Option<&Secret>) -> Secret {
+    let is_invisible = |c: char| c.is_whitespace() || ['\u{FEFF}', '\u{200B}'].contains(&c);
+    let is_stored = stored.is_some_and(|stored| stored.is(text.as_bytes()));
+    Secret::new(if is_stored { text } else { text.trim_matches(is_invisible) })
+}
+
+fn check_secret(secret: Option<&Secret>, profile: &Profile) -> Result<(), Invalid> {
+    let checked = match secret {
+        Some(secret) => profile.secret.key(secret.bytes()).map(drop),
+        None if profile.secret.default_to_client_secret => Ok(()),
+        None => Err(InvalidSecret::Missing),
+    };
+    checked.map_err(|problem| Invalid::new("secret", format!("{problem} in the {} profile", profile.name())))
+}
+
+fn check_headers(headers: &BTreeMap<String, Secret>, profile: &Profile) -> Result<(), Invalid> {
+    let bytes: usize = headers.iter().map(|(name, value)| name.len() + value.bytes().len()).sum();
+    Invalid::unless(headers.len() <= 32 && bytes <= 8192, "headers", "may hold 32 headers and 8 KiB")?;
+    let mut seen = Vec::new();
+    for (given, value) in headers {
+        let refuse = |why| Invalid::new("headers", format!("has {:?}, {why}", text::clip(given, 100)));
+        let name = HeaderName::try_from(given).map_err(|_| refuse("which is not a header name"))?;
+        let standard = Profile::builtin(STANDARD).is_some_and(|standard| standard.sends(&name));
+        if is_reserved_header(&name) || profile.sends(&name) || standard {
+            return Err(refuse("which Hookladder sets itself"));
+        }
+        if seen.contains(&name) {
+            return Err(refuse("which is there twice"));
+        }
+        if !value.bytes().is_ascii() || HeaderValue::from_bytes(value.bytes()).is_err() {
+            return Err(refuse("whose value is not printable ASCII on one line"));
+        }
+        seen.push(name);
+    }
+    Ok(())
+}

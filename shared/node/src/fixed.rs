@@ -1,0 +1,76 @@
+//! Writes the config file's apps and webhooks to Redis, and only where they differ, so that any
+//! number of nodes can do it at once.
+
+use hookladder_model::app::App;
+use hookladder_model::webhook::Webhook;
+use hookladder_model::webhook_change::ChangeError;
+use hookladder_shared::{ids, time};
+use hookladder_store::apps::{Snapshot, Writes, Written};
+use hookladder_store::{Store, StoreError};
+
+use crate::settings::Settings;
+use crate::settings::fixed::FixedApp;
+
+/// Returns whether `app_id` is one that this node defines.
+pub async fn apply(store: &Store, settings: &Settings, app_id: &str) -> Result<bool, StoreError> {
+    let Some(fixed) = settings.fixed.apps.get(app_id) else {
+        if app_id == ids::SYSTEM_APP {
+            store.create_app(&App::new(app_id, settings.rules(), time::now())).await?;
+        }
+        return Ok(app_id == ids::SYSTEM_APP);
+    };
+    loop {
+        let stored = store.snapshot(app_id).await?;
+        let (app, writes) = plan(app_id, fixed, stored.as_ref(), settings)
+            .map_err(|error| StoreError::Unreadable(format!("the app {app_id}: {error}")))?;
+        let version = stored.as_ref().map(|stored| stored.version.as_str());
+        if writes.is_empty() || store.write_at(&app, version, &writes).await? == Written::Ok {
+            return Ok(true);
+        }
+    }
+}
+
+fn plan(
+    app_id: &str,
+    fixed: &FixedApp,
+    stored: Option<&Snapshot>,
+    settings: &Settings,
+) -> Result<(App, Writes), ChangeError> {
+    let keyring = &settings.encryption_key;
+    let mut writes = Writes::default();
+    let app = fixed.build(app_id, stored.map(|stored| &stored.app), settings.rules())?;
+    // Sealing the same secret twice gives different bytes, so secrets are compared opened.
+    let unchanged = stored.is_some_and(|Snapshot { app: old, .. }| {
+        keyring.open(app_id, &old.client_secret).ok() == keyring.open(app_id, &app.client_secret).ok()
+            && *old
+                == App { client_secret: old.client_secret.clone(), updated_at: old.updated_at, ..app.clone() }
+    });
+    if !unchanged {
+        writes.app(&app);
+    }
+
+    let before = stored.map_or(&[][..], |stored| &stored.webhooks);
+    for (id, change) in &fixed.webhooks {
+        let mut webhook = Webhook::create(id.clone(), &app, change.clone(), settings.rules(), time::now())?;
+        webhook.fixed = true;
+        let old = before.iter().find(|old| old.id == *id);
+        if let Some(old) = old {
+            webhook.created_at = old.created_at;
+            let same_secrets =
+                keyring.open(app_id, &old.secrets).ok() == keyring.open(app_id, &webhook.secrets).ok();
+            // One that Hookladder disabled stays so until its definition changes.
+            let is_active = webhook.is_active && old.disabled.is_none();
+            let (secrets, disabled, updated_at) = (old.secrets.clone(), old.disabled, old.updated_at);
+            if same_secrets
+                && *old == (Webhook { secrets, is_active, disabled, updated_at, ..webhook.clone() })
+            {
+                continue;
+            }
+        }
+        writes.replace_webhook(old, &webhook).forget_failures(id);
+    }
+    for removed in before.iter().filter(|old| old.fixed && !fixed.webhooks.contains_key(&old.id)) {
+        writes.forget_webhook(&removed.id);
+    }
+    Ok((app, writes))
+}

@@ -1,0 +1,95 @@
+//! The settings, and what the roles of one process share: its connections, its cache of apps, and the
+//! archive of dead letters. Internal to Hookladder.
+#![doc(hidden)]
+
+pub mod archive;
+pub mod doctor;
+mod fixed;
+pub mod registry;
+pub mod settings;
+pub mod startup;
+pub mod system;
+mod watch;
+
+use std::sync::Arc;
+
+use hookladder_amqp::Broker;
+use hookladder_amqp::publisher::Publisher;
+use hookladder_egress::Sender;
+use hookladder_queues::consumer::Consumer;
+use hookladder_queues::topology::Topology;
+use hookladder_store::Store;
+use hookladder_store::address::RedisAddress;
+use hookladder_store::connection::Redis;
+use hookladder_telemetry::health::Health;
+use lapin::types::ShortString;
+use registry::Registry;
+
+use crate::settings::Settings;
+
+/// The settings that every role needs.
+pub const REQUIRED: [&str; 3] = ["amqp_url", "redis_url", "encryption_key"];
+
+#[derive(Debug, thiserror::Error)]
+pub enum SetupError {
+    #[error("HOOKLADDER_AMQP_URL and HOOKLADDER_REDIS_URL are required")]
+    NoServiceUrls,
+    #[error(transparent)]
+    Sender(#[from] hookladder_egress::SetupError),
+}
+
+pub struct Node {
+    pub settings: Arc<Settings>,
+    pub broker: Broker,
+    pub topology: Arc<Topology>,
+    pub redis_address: RedisAddress,
+    pub store: Store,
+    pub registry: Registry,
+    pub sender: Sender,
+    pub health: Health,
+}
+
+impl Node {
+    /// Connections are made in the background, so the services need not be up yet.
+    pub fn new(settings: Settings) -> Result<Arc<Self>, SetupError> {
+        let settings = Arc::new(settings);
+        let (Some(broker), Some(redis_address)) = (settings.amqp_url.clone(), settings.redis_url.clone())
+        else {
+            return Err(SetupError::NoServiceUrls);
+        };
+        let redis_address = redis_address.trusting(settings.service_ca_file.clone());
+        let health = Health::default();
+        let probe_key = format!("{}:probe", settings.namespace);
+        let store = Store::new(
+            Redis::start(redis_address.clone(), probe_key, health.link("redis", "state")),
+            settings.store_options(),
+        );
+        Ok(Arc::new(Self {
+            broker: broker.trusting(settings.service_ca_file.clone()),
+            topology: Topology::new(settings.namespace.clone(), settings.rungs(), settings.shards),
+            sender: Sender::new(settings.sender_options())?,
+            registry: Registry::new(store.clone(), settings.clone()),
+            redis_address,
+            store,
+            settings,
+            health,
+        }))
+    }
+
+    /// A publisher on a connection of its own, so that one role's backlog is not another's.
+    pub fn publisher(&self, role: &str) -> Publisher {
+        let link = self.health.link("rabbitmq", format!("{role} publisher"));
+        Publisher::start(self.broker.clone(), link, Some(self.topology.declarer()))
+    }
+
+    pub fn consumer(&self, queue: ShortString, prefetch: usize, max_bytes: usize) -> Consumer {
+        Consumer {
+            broker: self.broker.clone(),
+            topology: self.topology.clone(),
+            link: self.health.link("rabbitmq", format!("consumer of {queue}")),
+            queue,
+            prefetch: u16::try_from(prefetch).unwrap_or(u16::MAX),
+            max_bytes,
+        }
+    }
+}

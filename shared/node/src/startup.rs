@@ -1,0 +1,17 @@
+//! What every node does in the background, whatever its roles.
+
+use std::sync::Arc;
+
+use crate::{Node, doctor, watch};
+
+/// Applies the config file, warns of risks, and watches the queues. The node is not ready until the file
+/// has been applied.
+pub fn run(node: &Arc<Node>) {
+    tokio::spawn(watch::run(node.clone()));
+    let (node, link) = (node.clone(), node.health.link("redis", "config file"));
+    tokio::spawn(async move {
+        node.registry.apply_fixed(&link).await;
+        link.up();
+        doctor::warn_at_start(&node).await;
+    });
+}

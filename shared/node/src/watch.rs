@@ -1,0 +1,60 @@
+//! Samples the depth of each queue, and declares again any that someone deleted.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hookladder_amqp::probe::{depth, finds_exchange};
+use hookladder_amqp::{BrokerError, timed};
+use hookladder_runtime::retry::retry_forever;
+use hookladder_telemetry::metrics::METRICS;
+
+use crate::Node;
+
+const EVERY: Duration = Duration::from_secs(5);
+
+pub async fn run(node: Arc<Node>) {
+    for queue in node.topology.queues() {
+        gauge(&node, queue.as_str()).set(0);
+    }
+    // The roles' own connections report an outage.
+    tokio::join!(retry_forever(|| watch(&node)), share_shards(&node));
+}
+
+/// A node with more `shards` may have come and gone, and left events in queues that this one has
+/// never heard of.
+async fn share_shards(node: &Node) {
+    loop {
+        let known = *node.topology.intake_queues().borrow();
+        node.topology.learn_of_intake_queues(retry_forever(|| node.store.most_intake_queues(known)).await);
+        tokio::time::sleep(EVERY).await;
+    }
+}
+
+fn gauge(node: &Node, queue: &str) -> prometheus::IntGauge {
+    METRICS.queue_depth.with_label_values(&[node.topology.short_name(queue)])
+}
+
+async fn watch(node: &Node) -> Result<Infallible, BrokerError> {
+    let connection = node.broker.connect("watcher").await?;
+    let names = &node.topology.namespace;
+    loop {
+        let channel = timed(connection.create_channel()).await?;
+        'whole: loop {
+            for exchange in node.topology.exchanges() {
+                if !timed(finds_exchange(&channel, exchange)).await? {
+                    break 'whole;
+                }
+            }
+            for queue in node.topology.queues() {
+                let Some(messages) = timed(depth(&channel, queue.clone())).await? else { break 'whole };
+                gauge(node, queue.as_str()).set(messages.into());
+            }
+            if timed(depth(&channel, names.archive())).await?.is_none() {
+                break;
+            }
+            tokio::time::sleep(EVERY).await;
+        }
+        node.topology.declare(&connection).await?;
+    }
+}

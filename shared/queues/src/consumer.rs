@@ -1,0 +1,318 @@
+//! Takes messages from one queue, for as long as the process runs.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::StreamExt;
+use futures_util::future::try_join_all;
+use hookladder_amqp::publisher::{Outgoing, Publisher};
+use hookladder_amqp::{Broker, BrokerError, timed};
+use hookladder_model::compression;
+use hookladder_runtime::link::Link;
+use hookladder_runtime::retry::retry_forever;
+use hookladder_shared::time;
+use hookladder_shared::time::Millis;
+use hookladder_telemetry::metrics::METRICS;
+use lapin::message::Delivery;
+use lapin::options::BasicRejectOptions;
+use lapin::types::{FieldTable, ShortString};
+use lapin::{BasicProperties, Channel, Connection, ErrorKind};
+use tokio::sync::mpsc;
+use tokio::task::JoinHandle;
+use tokio_util::sync::CancellationToken;
+
+use crate::acks;
+use crate::acks::Answer;
+use crate::prefetch::{Counted, Prefetch, Unfinished};
+use crate::raw::RawConnection;
+use crate::topology::{INTAKE_DELIVERY_LIMIT, Topology};
+
+/// After a message could not be parsed, messages are taken one at a time for this long, to isolate it.
+const ISOLATION_TIME: Duration = Duration::from_secs(3);
+
+/// No setting lets an event be inflated to more, whatever size it states.
+const LARGEST_INFLATED: usize = 9 << 20;
+
+pub struct Incoming {
+    pub routing_key: ShortString,
+    pub properties: BasicProperties,
+    pub body: Vec<u8>,
+    pub origin: Origin,
+    pub receipt: Receipt,
+}
+
+/// When and how a message reached this node.
+#[derive(Clone, Copy)]
+pub struct Origin {
+    pub received_at: Millis,
+    /// A random id of the channel. One channel gets a queue's messages in order, unless redelivered.
+    pub channel: u64,
+    pub redelivered: bool,
+}
+
+/// Stands for an unacknowledged message. If it is dropped without [`Receipt::ack`], the message goes back
+/// to its queue.
+pub struct Receipt {
+    answer: Answer,
+    tag: u64,
+    acks: mpsc::UnboundedSender<Answer>,
+    counted: Counted,
+}
+
+impl Receipt {
+    pub fn ack(mut self) {
+        self.answer = Answer::Ack(self.tag);
+    }
+
+    /// False once the channel is known to be gone, and the message to be back in its queue.
+    pub fn is_open(&self) -> bool {
+        !self.acks.is_closed()
+    }
+
+    /// Whether the consumer is so full that holding this message may be keeping others in the queue.
+    pub fn is_consumer_full(&self) -> bool {
+        self.counted.is_consumer_full()
+    }
+}
+
+impl Drop for Receipt {
+    fn drop(&mut self) {
+        // If the channel is gone, the broker has put the message back itself.
+        let _ = self.acks.send(self.answer);
+    }
+}
+
+pub struct Consumer {
+    pub broker: Broker,
+    pub topology: Arc<Topology>,
+    pub link: Arc<Link>,
+    pub queue: ShortString,
+    /// The most messages to hold, and the most bytes.
+    pub prefetch: u16,
+    pub max_bytes: usize,
+}
+
+/// One connection and its subscription.
+struct Session {
+    id: u64,
+    connection: Connection,
+    channel: Channel,
+    queue: ShortString,
+    messages: lapin::Consumer,
+    acks: mpsc::UnboundedSender<Answer>,
+    acker: JoinHandle<()>,
+    /// The tags of the message that did not fit the budget and of all after it, whose bodies were dropped.
+    overflow: Vec<u64>,
+}
+
+/// Why a session ended.
+enum End {
+    Shutdown,
+    IsolationOver,
+    Unparsable,
+    Failed(BrokerError),
+}
+
+impl From<BrokerError> for End {
+    fn from(error: BrokerError) -> Self {
+        match error {
+            BrokerError::Amqp(error) if matches!(error.kind(), ErrorKind::ParsingError(_)) => {
+                Self::Unparsable
+            }
+            error => Self::Failed(error),
+        }
+    }
+}
+
+impl Consumer {
+    /// Passes each message to `handle`, reconnecting as often as it takes. After `shutdown` it
+    /// takes no more, and returns once every receipt has been acknowledged or dropped.
+    ///
+    /// `handle` cannot wait, because the AMQP client buffers without limit whatever is not read.
+    pub async fn run(self, shutdown: &CancellationToken, mut handle: impl FnMut(Incoming)) {
+        let mut prefetch = Prefetch::new(self.prefetch, self.max_bytes);
+        // A message whose properties are not UTF-8 breaks the connection, and each broken
+        // connection counts against every prefetched message. Taking them singly lets the culprit
+        // alone reach the queue's delivery limit.
+        let mut parse_failures = 0;
+        loop {
+            let is_isolating = parse_failures > 0;
+            let open = retry_forever(|| async {
+                let count = if is_isolating { 1 } else { prefetch.wanted() };
+                self.open(count, &prefetch.unfinished, is_isolating)
+                    .await
+                    .inspect_err(|error| self.link.down(error))
+            });
+            let Some(mut session) = shutdown.run_until_cancelled(open).await else { return };
+            self.link.up();
+            let Err(end) = session.feed(shutdown, is_isolating, &mut prefetch, &mut handle).await;
+            match end {
+                End::Shutdown => return session.close().await,
+                End::IsolationOver => {
+                    parse_failures = 0;
+                    session.close().await;
+                }
+                End::Unparsable => {
+                    session.acker.abort();
+                    if self.topology.is_intake(&self.queue) {
+                        parse_failures = (parse_failures + 1) % (INTAKE_DELIVERY_LIMIT + 1);
+                    } else if let Err(error) = self.republish_unparsable().await {
+                        self.link.down(&error);
+                    }
+                }
+                End::Failed(error) => {
+                    session.acker.abort();
+                    self.link.down(&error);
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+            }
+        }
+    }
+
+    /// Only the intake queues have a delivery limit. In any other, an unparsable message would stay at the
+    /// head for ever. This publishes it again without its properties, so that the AMQP client can take it.
+    async fn republish_unparsable(&self) -> Result<(), BrokerError> {
+        let mut raw = RawConnection::open(&self.broker).await?;
+        let publisher = Publisher::start(self.broker.clone(), Link::new("rabbitmq", "republish"), None);
+        for _ in 0..=self.prefetch {
+            let Some(message) = raw.get(self.queue.clone()).await? else { break };
+            if !message.parsable {
+                publisher.publish([Outgoing::to_queue(self.queue.clone(), message.body)]).await?;
+                METRICS.set_aside("quarantined");
+                raw.ack(message.tag).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn open(
+        &self,
+        prefetch: u16,
+        unfinished: &Arc<Unfinished>,
+        is_declared: bool,
+    ) -> Result<Session, BrokerError> {
+        unfinished.half_free().await;
+        let connection = self.broker.connect(&self.link.purpose).await?;
+        if !is_declared || !self.link.is_up() {
+            self.topology.declare(&connection).await?;
+        }
+        let (channel, queue) = (timed(connection.create_channel()).await?, self.queue.clone());
+        let messages = subscribe(&channel, &queue, prefetch, unfinished).await?;
+        let (acks, inbox) = mpsc::unbounded_channel();
+        let acker = tokio::spawn(acks::run(channel.clone(), unfinished.clone(), inbox));
+        Ok(Session {
+            id: rand::random(),
+            connection,
+            channel,
+            queue,
+            messages,
+            acks,
+            acker,
+            overflow: Vec::new(),
+        })
+    }
+}
+
+async fn subscribe(
+    channel: &Channel,
+    queue: &ShortString,
+    prefetch: u16,
+    unfinished: &Unfinished,
+) -> Result<lapin::Consumer, BrokerError> {
+    timed(channel.basic_qos(prefetch, Default::default())).await?;
+    unfinished.subscribed_with(prefetch);
+    timed(channel.basic_consume(
+        queue.clone(),
+        ShortString::default(),
+        Default::default(),
+        FieldTable::default(),
+    ))
+    .await
+}
+
+impl Session {
+    /// Hands messages over until the session has to end, and says why.
+    async fn feed(
+        &mut self,
+        shutdown: &CancellationToken,
+        is_isolating: bool,
+        prefetch: &mut Prefetch,
+        handle: &mut impl FnMut(Incoming),
+    ) -> Result<Infallible, End> {
+        let until = Instant::now() + ISOLATION_TIME;
+        let mut stopped = std::pin::pin!(async {
+            tokio::select! {
+                () = shutdown.cancelled() => End::Shutdown,
+                () = tokio::time::sleep_until(until.into()), if is_isolating => End::IsolationOver,
+            }
+        });
+        loop {
+            let next = tokio::select! {
+                biased;
+                end = &mut stopped => {
+                    self.unsubscribe(prefetch, handle).await?;
+                    return Err(end);
+                }
+                next = self.messages.next() => next,
+            };
+            // The stream ends if the broker cancelled the consumer: the queue or its node is gone.
+            let message = next.ok_or(BrokerError::Closed)?.map_err(BrokerError::from)?;
+            self.hand_over(message, prefetch, handle);
+            let is_outdated = !is_isolating && prefetch.wanted() != prefetch.unfinished.prefetch();
+            if is_outdated || !self.overflow.is_empty() {
+                self.unsubscribe(prefetch, handle).await?;
+                tokio::select! {
+                    end = &mut stopped => return Err(end),
+                    () = prefetch.unfinished.half_free() => {}
+                }
+                let count = if is_isolating { 1 } else { prefetch.wanted() };
+                self.messages = subscribe(&self.channel, &self.queue, count, &prefetch.unfinished).await?;
+            }
+        }
+    }
+
+    fn hand_over(&mut self, message: Delivery, prefetch: &mut Prefetch, handle: &mut impl FnMut(Incoming)) {
+        let Delivery { delivery_tag: tag, routing_key, properties, data: body, redelivered, .. } = message;
+        let size = body.len() + compression::stated_size(&body).unwrap_or(0).min(LARGEST_INFLATED);
+        let counted = if self.overflow.is_empty() { prefetch.admit(size) } else { None };
+        let Some(counted) = counted else { return self.overflow.push(tag) };
+        let origin = Origin { received_at: time::now(), channel: self.id, redelivered };
+        let receipt = Receipt { answer: Answer::Requeue(tag), tag, acks: self.acks.clone(), counted };
+        handle(Incoming { routing_key, properties, body, origin, receipt });
+    }
+
+    /// Cancels the subscription, hands over what was on its way, and puts back what does not fit.
+    /// The broker's answer comes behind those messages, so they are read meanwhile, however long
+    /// that takes.
+    async fn unsubscribe(
+        &mut self,
+        prefetch: &mut Prefetch,
+        handle: &mut impl FnMut(Incoming),
+    ) -> Result<(), BrokerError> {
+        let (channel, tag) = (self.channel.clone(), self.messages.tag());
+        let cancel = async { Ok(channel.basic_cancel(tag, Default::default()).await?) };
+        let drain = async {
+            while let Some(message) = timed(async { self.messages.next().await.transpose() }).await? {
+                self.hand_over(message, prefetch, handle);
+            }
+            Ok::<_, BrokerError>(())
+        };
+        tokio::try_join!(cancel, drain)?;
+        // They must be back before the next subscription, or later messages would overtake them.
+        let requeue = |tag: &u64| self.channel.basic_reject(*tag, BasicRejectOptions { requeue: true });
+        timed(try_join_all(self.overflow.iter().map(requeue))).await?;
+        for tag in self.overflow.drain(..) {
+            let _ = self.acks.send(Answer::AlreadyRequeued(tag));
+        }
+        Ok(())
+    }
+
+    /// Waits until every receipt has been acknowledged or dropped.
+    async fn close(self) {
+        drop(self.acks);
+        let _ = self.acker.await;
+        let _ = timed(self.channel.close(200, "done".into())).await;
+        let _ = timed(self.connection.close(200, "done".into())).await;
+    }
+}

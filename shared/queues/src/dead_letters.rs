@@ -1,0 +1,49 @@
+//! How a dead letter is written to the broker, and read back from the archive.
+
+use hookladder_amqp::envelope::text_header;
+use hookladder_amqp::names::Namespace;
+use hookladder_amqp::publisher::Outgoing;
+use hookladder_model::message::{Content, DeadLetter, Original};
+use hookladder_shared::event::json;
+use hookladder_telemetry::metrics::METRICS;
+use lapin::BasicProperties;
+use lapin::types::{AMQPValue, FieldTable, ShortString};
+
+/// In base64, a larger original could pass the broker's limit on a message (16 MiB from 4.0) and
+/// could never be published. It travels as the body, with the JSON in this header.
+const LARGEST_INLINE_ORIGINAL: usize = 8 << 20;
+const JSON_HEADER: &str = "hookladder-dead-letter";
+
+/// One message for the archive and one for the exchange. The archive is not bound to the
+/// exchange: an operator's queue that is full would then refuse every dead letter, and one that
+/// is not would hide that the archive is missing.
+pub fn messages(mut letter: DeadLetter, namespace: &Namespace) -> Vec<Outgoing> {
+    METRICS.dead_letter(letter.summary.reason);
+    let key = format!("{}.{}", letter.summary.app_id, letter.summary.reason.as_str());
+    let large = letter.content.original.take_if(|bytes| bytes.0.len() > LARGEST_INLINE_ORIGINAL);
+    let json = json::to_vec(&letter, 1024);
+    let mut message = Outgoing::to_queue(namespace.archive(), json);
+    let mut content_type = "application/json";
+    if let Some(Original(original)) = large {
+        let json = std::mem::replace(&mut message.body, original);
+        let mut headers = FieldTable::default();
+        headers.insert(JSON_HEADER.into(), AMQPValue::LongString(json.into()));
+        message.properties = message.properties.with_headers(headers);
+        content_type = "application/octet-stream";
+    }
+    let id = ShortString::truncated(letter.summary.id);
+    message.properties = message.properties.with_content_type(content_type.into()).with_message_id(id);
+    let (exchange, routing_key) = (namespace.dead(), ShortString::truncated(key));
+    vec![message.clone(), Outgoing { exchange, routing_key, optional: true, ..message }]
+}
+
+pub fn decode(properties: &BasicProperties, body: &[u8]) -> Option<DeadLetter> {
+    let header = text_header(properties, JSON_HEADER);
+    let json = header.map_or(body, str::as_bytes);
+    // Read twice: a flattened field would not keep the event's `data` as raw text.
+    let mut content: Content = serde_json::from_slice(json).ok()?;
+    if header.is_some() {
+        content.original = Some(Original(body.to_vec()));
+    }
+    Some(DeadLetter { summary: serde_json::from_slice(json).ok()?, content })
+}

@@ -1,0 +1,13 @@
+//! Hookladder's exchanges and queues in RabbitMQ: declaring them, consuming from them, and choosing the
+//! queue for a message. Internal to Hookladder.
+#![doc(hidden)]
+
+mod acks;
+pub mod consumer;
+pub mod dead_letters;
+pub mod deliveries;
+mod prefetch;
+pub mod raw;
+pub mod rungs;
+pub mod stream;
+pub mod topology;

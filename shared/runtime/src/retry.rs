@@ -1,0 +1,98 @@
+//! Waits out a service's outage by trying again, at most two seconds apart.
+//!
+//! Nothing is logged here. An error has been logged by the [`Link`](crate::link::Link) that it came through.
+
+use std::time::Duration;
+
+use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
+
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+
+/// An error that knows whether trying again can help.
+pub trait Retryable {
+    /// True if the same call would fail in the same way, as with a record that cannot be read. False if
+    /// the error can pass, as a timeout or a lost connection can.
+    fn is_permanent(&self) -> bool;
+}
+
+/// Repeats `operation` until it succeeds or fails with a permanent error.
+pub async fn retry<T, E: Retryable, F>(mut operation: impl FnMut() -> F) -> Result<T, E>
+where
+    F: Future<Output = Result<T, E>>,
+{
+    let mut backoff = Backoff::default();
+    loop {
+        match operation().await {
+            Err(error) if !error.is_permanent() => {}
+            result => return result,
+        }
+        backoff.pause().await;
+    }
+}
+
+/// Repeats `operation` until it succeeds, whatever its errors are. It is for a step that can be neither
+/// skipped nor failed without losing an event, so that waiting for a repair is all that is left.
+pub async fn retry_forever<T, E, F>(mut operation: impl FnMut() -> F) -> T
+where
+    F: Future<Output = Result<T, E>>,
+{
+    let mut backoff = Backoff::default();
+    loop {
+        if let Ok(value) = operation().await {
+            return value;
+        }
+        backoff.pause().await;
+    }
+}
+
+/// Growing pauses. They are set up at the first failure, which most calls never have.
+#[derive(Default)]
+struct Backoff(Option<ExponentialBackoff>);
+
+impl Backoff {
+    async fn pause(&mut self) {
+        let pauses = self.0.get_or_insert_with(|| {
+            ExponentialBuilder::new()
+                .with_min_delay(Duration::from_millis(50))
+                .with_max_delay(LONGEST_PAUSE)
+                .with_jitter()
+                .without_max_times()
+                .build()
+        });
+        tokio::time::sleep(pauses.next().unwrap_or(LONGEST_PAUSE)).await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::ready;
+
+    use super::*;
+
+    #[derive(Debug, PartialEq)]
+    enum Fault {
+        Passing,
+        Permanent,
+    }
+
+    impl Retryable for Fault {
+        fn is_permanent(&self) -> bool {
+            *self == Self::Permanent
+        }
+    }
+
+    const ANSWERS: [Result<u8, Fault>; 4] =
+        [Err(Fault::Passing), Err(Fault::Passing), Err(Fault::Permanent), Ok(7)];
+
+    #[tokio::test(start_paused = true)]
+    async fn retry_waits_out_passing_errors_and_returns_a_permanent_one() {
+        let mut answers = ANSWERS.into_iter();
+        assert_eq!(retry(|| ready(answers.next().unwrap())).await, Err(Fault::Permanent));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn retry_forever_goes_on_after_a_permanent_error() {
+        let mut answers = ANSWERS.into_iter();
+        assert_eq!(retry_forever(|| ready(answers.next().unwrap())).await, 7);
+    }
+}

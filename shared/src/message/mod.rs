@@ -1,7 +1,0 @@
-//! The messages that Hookladder writes to its own queues.
-
-mod dead_letter;
-mod delivery;
-
-pub use dead_letter::{DeadLetter, Reason, Summary, UNKNOWN_APP};
-pub use delivery::{Delivery, Unreadable};

@@ -1,3 +1,0 @@
--- The server's time, in milliseconds.
-
-return now

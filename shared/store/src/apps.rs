@@ -1,0 +1,317 @@
+//! Apps and their webhooks.
+//!
+//! | Key | Holds |
+//! |---|---|
+//! | `APP:config` | Hash: `app` and `wh:<id>` as JSON, and a `version` that each change replaces |
+//! | `APP:state`, field `size` | `<version> <bytes>`: the size of `APP:config` at that version |
+//! | `{_apps}:all` | Sorted set of `<created>:<id>`, for listing; without the system app |
+
+use std::collections::BTreeMap;
+
+use hookladder_model::app::App;
+use hookladder_model::token::Token;
+use hookladder_model::webhook::Webhook;
+use hookladder_runtime::shares;
+use hookladder_shared::{ids, time};
+use redis::cmd;
+
+use crate::error::StoreError;
+use crate::history::declare_history;
+use crate::scripts::script;
+use crate::tombstones::TOMBSTONE_LIFETIME;
+use crate::{Store, decode, encode};
+
+/// An app and its webhooks, as they were at one instant.
+#[derive(Clone, Debug)]
+pub struct Snapshot {
+    /// Random, not counted, so that it differs even after Redis has lost everything.
+    pub version: String,
+    pub app: App,
+    /// Oldest first.
+    pub webhooks: Vec<Webhook>,
+    /// The size of all these records in Redis.
+    pub bytes: usize,
+}
+
+/// A record with the bytes that it was read from, which a write must still find.
+pub struct Read<T> {
+    pub value: T,
+    stored: Vec<u8>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Written {
+    Ok,
+    /// The record is not as it was read; for a new one, its id is taken.
+    Changed,
+    NoApp,
+    TooManyWebhooks,
+    TooManyBytes,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct WebhookUpdate {
+    /// The failures at the old URL then stop counting towards disabling the webhook.
+    pub changes_url: bool,
+    /// Whether to refuse a larger record if the app's records would then pass their limit in bytes.
+    pub limits_size: bool,
+}
+
+/// Fields of one app to write together.
+#[derive(Default)]
+pub struct Writes(Vec<(String, Vec<u8>)>);
+
+impl Writes {
+    pub fn app(&mut self, app: &App) -> &mut Self {
+        self.0.push(("app".into(), encode(app)));
+        self
+    }
+
+    pub fn webhook(&mut self, webhook: &Webhook) -> &mut Self {
+        self.0.push((format!("wh:{}", webhook.id), encode(webhook)));
+        self
+    }
+
+    pub fn token(&mut self, token: &Token) -> &mut Self {
+        self.0.push((format!("token:{}", token.id), encode(token)));
+        self
+    }
+
+    /// Without a tombstone, so that its pending deliveries become dead letters.
+    pub fn forget_webhook(&mut self, id: &str) -> &mut Self {
+        self.0.push((format!("wh:{id}"), Vec::new()));
+        self
+    }
+
+    /// Starts the count towards auto-disabling afresh.
+    pub fn forget_failures(&mut self, webhook_id: &str) -> &mut Self {
+        self.0.push((format!("failing:{webhook_id}"), Vec::new()));
+        self
+    }
+
+    /// Writes `new` in place of `old`. Unless the rate limit applies as before, it voids the turns
+    /// given out under it, so that new events do not queue behind them.
+    pub fn replace_webhook(&mut self, old: Option<&Webhook>, new: &Webhook) -> &mut Self {
+        if old.is_none_or(|old| (old.is_active, old.rate_limit) != (new.is_active, new.rate_limit)) {
+            self.0.push((format!("pace:{}", new.id), Vec::new()));
+        }
+        if old.is_some_and(|old| old.is_active != new.is_active) {
+            self.forget_failures(&new.id);
+        }
+        self.webhook(new)
+    }
+
+    /// Writes an exported app, and undoes its deletion. The tombstone stays, for other apps that
+    /// have had the id.
+    pub fn restore_app(&mut self, app: &App) -> &mut Self {
+        self.0.push((format!("restored:{}", app.created_at), b"1".into()));
+        self.app(app)
+    }
+
+    /// Writes an exported webhook, and undoes its deletion. Over a different record it counts as a
+    /// change made now, which is how windows and parked deliveries learn of it.
+    pub fn restore_webhook(&mut self, old: Option<&Webhook>, mut new: Webhook) -> &mut Self {
+        if let Some(old) = old {
+            new.updated_at = old.updated_at;
+            if new != *old {
+                new.updated_at = time::now();
+                self.forget_failures(&new.id);
+            }
+        }
+        self.0.push((format!("gone:{}", new.id), Vec::new()));
+        self.replace_webhook(old, &new)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+/// An app's place in the list of apps.
+pub fn position(app: &App) -> String {
+    format!("{:015}:{}", app.created_at, app.id)
+}
+
+impl Store {
+    fn apps_key(&self) -> String {
+        self.key("_apps", "all")
+    }
+
+    pub async fn version(&self, app_id: &str) -> Result<Option<String>, StoreError> {
+        self.query(cmd("HGET").arg(self.key(app_id, "config")).arg("version")).await
+    }
+
+    pub async fn snapshot(&self, app_id: &str) -> Result<Option<Snapshot>, StoreError> {
+        let fields: BTreeMap<String, Vec<u8>> =
+            self.query(cmd("HGETALL").arg(self.key(app_id, "config"))).await?;
+        let (Some(version), Some(app)) = (fields.get("version"), fields.get("app")) else { return Ok(None) };
+        let bytes = fields.values().map(Vec::len).sum();
+        let records = fields.iter().filter(|(field, _)| field.starts_with("wh:"));
+        let mut webhooks: Vec<Webhook> =
+            shares::compute(bytes, || records.map(|(_, record)| decode(record)).collect::<Result<_, _>>())?;
+        webhooks.sort_by(|a, b| (a.created_at, &a.id).cmp(&(b.created_at, &b.id)));
+        Ok(Some(Snapshot {
+            version: String::from_utf8_lossy(version).into(),
+            app: decode(app)?,
+            webhooks,
+            bytes,
+        }))
+    }
+
+    async fn read<T: serde::de::DeserializeOwned>(
+        &self,
+        app_id: &str,
+        field: &str,
+    ) -> Result<Option<Read<T>>, StoreError> {
+        let stored: Option<Vec<u8>> =
+            self.query(cmd("HGET").arg(self.key(app_id, "config")).arg(field)).await?;
+        stored.map(|stored| Ok(Read { value: decode(&stored)?, stored })).transpose()
+    }
+
+    pub async fn app(&self, app_id: &str) -> Result<Option<Read<App>>, StoreError> {
+        self.read(app_id, "app").await
+    }
+
+    pub async fn webhook(&self, app_id: &str, id: &str) -> Result<Option<Read<Webhook>>, StoreError> {
+        self.read(app_id, &format!("wh:{id}")).await
+    }
+
+    /// Makes the `writes` if `compared_field` of `APP:config` still holds `expected`.
+    async fn write(
+        &self,
+        app_id: &str,
+        compared_field: &str,
+        expected: &[u8],
+        writes: &Writes,
+        max_bytes: Option<usize>,
+    ) -> Result<Written, StoreError> {
+        let mut call = self.call(script!("write_app"), app_id);
+        call.keys(["state", "tokens"]);
+        // A write to one of these is to a key of its own, not to a field.
+        call.keys(
+            writes
+                .0
+                .iter()
+                .map(|(name, _)| name)
+                .filter(|name| name.starts_with("pace:") || name.starts_with("gone:")),
+        );
+        call.arg(compared_field)
+            .arg(expected)
+            .arg(ids::random::<9>())
+            .arg(self.options.max_webhooks_per_app)
+            .arg(max_bytes.unwrap_or(usize::MAX))
+            .arg(&writes.0);
+        Ok(match self.run::<String>(&call).await?.as_str() {
+            "ok" => Written::Ok,
+            "no_app" => Written::NoApp,
+            "too_many_webhooks" => Written::TooManyWebhooks,
+            "too_many_bytes" => Written::TooManyBytes,
+            _ => Written::Changed,
+        })
+    }
+
+    /// Writes any part of `app` at once, if it is still at `version` (`None`: if it is absent).
+    pub async fn write_at(
+        &self,
+        app: &App,
+        version: Option<&str>,
+        writes: &Writes,
+    ) -> Result<Written, StoreError> {
+        // The list is in another Cluster slot, so it takes a call of its own. It comes first: a crash between
+        // the two then leaves a harmless entry without an app, and never an app that no export finds.
+        if app.id != ids::SYSTEM_APP {
+            self.query::<()>(cmd("ZADD").arg(self.apps_key()).arg(0).arg(position(app))).await?;
+        }
+        self.write(&app.id, "version", version.unwrap_or_default().as_bytes(), writes, None).await
+    }
+
+    pub async fn create_app(&self, app: &App) -> Result<Written, StoreError> {
+        if self.version(&app.id).await?.is_some() {
+            return Ok(Written::Changed);
+        }
+        self.write_at(app, None, Writes::default().app(app)).await
+    }
+
+    pub async fn update_app(&self, app: &Read<App>) -> Result<Written, StoreError> {
+        self.write(&app.value.id, "app", &app.stored, Writes::default().app(&app.value), None).await
+    }
+
+    pub async fn create_webhook(&self, app_id: &str, webhook: &Webhook) -> Result<Written, StoreError> {
+        let (field, max_bytes) = (format!("wh:{}", webhook.id), self.options.max_app_bytes());
+        self.write(app_id, &field, b"", Writes::default().webhook(webhook), Some(max_bytes)).await
+    }
+
+    pub async fn update_webhook(
+        &self,
+        app_id: &str,
+        webhook: &Read<Webhook>,
+        update: WebhookUpdate,
+    ) -> Result<Written, StoreError> {
+        let (old, new) = (decode::<Webhook>(&webhook.stored)?, &webhook.value);
+        let mut writes = Writes::default();
+        if update.changes_url {
+            writes.forget_failures(&new.id);
+        }
+        writes.replace_webhook(Some(&old), new);
+        let max_bytes = update.limits_size.then(|| self.options.max_app_bytes());
+        self.write(app_id, &format!("wh:{}", new.id), &webhook.stored, &writes, max_bytes).await
+    }
+
+    pub async fn delete_webhook(&self, app_id: &str, id: &str) -> Result<bool, StoreError> {
+        let mut call = self.call(script!("logs", "delete_webhook"), app_id);
+        call.keys(["state", "deliveries"]).keys(["gone", "pace"].map(|kind| format!("{kind}:{id}")));
+        declare_history(&mut call, id);
+        self.run(call.arg(id).arg(ids::random::<9>()).arg(time::millis(TOMBSTONE_LIFETIME))).await
+    }
+
+    pub async fn delete_app(&self, app: &App) -> Result<bool, StoreError> {
+        let mut call = self.call(script!("logs", "delete_app"), &app.id);
+        call.keys(["tokens", "log", "deliveries", "state", "gone"]);
+        let deleted =
+            self.run(call.arg(time::now().max(app.created_at)).arg(time::millis(TOMBSTONE_LIFETIME))).await?;
+        self.query::<()>(cmd("ZREM").arg(self.apps_key()).arg(position(app))).await?;
+        Ok(deleted)
+    }
+
+    /// The id of every app, the system app included, and perhaps of some that are gone.
+    pub async fn app_ids(&self) -> Result<std::collections::BTreeSet<String>, StoreError> {
+        let mut ids = std::collections::BTreeSet::from([ids::SYSTEM_APP.to_owned()]);
+        let mut from = "-".to_owned();
+        loop {
+            let mut page = cmd("ZRANGEBYLEX");
+            let entries: Vec<String> = self
+                .query(page.arg(self.apps_key()).arg(&from).arg("+").arg("LIMIT").arg(0).arg(1000))
+                .await?;
+            let Some(last) = entries.last() else { return Ok(ids) };
+            from = format!("({last}");
+            ids.extend(entries.iter().filter_map(|entry| Some(entry.split_once(':')?.1.to_owned())));
+        }
+    }
+
+    /// Up to `limit` apps, newest first, from just after `after`, and where to go on from.
+    pub async fn apps(
+        &self,
+        after: Option<&str>,
+        limit: usize,
+    ) -> Result<(Vec<App>, Option<String>), StoreError> {
+        let mut apps = Vec::new();
+        let mut from = after.map_or("+".into(), |position| format!("({position}"));
+        // One more than asked for tells whether there is another page.
+        while apps.len() <= limit {
+            let mut page = cmd("ZREVRANGEBYLEX");
+            page.arg(self.apps_key()).arg(&from).arg("-").arg("LIMIT").arg(0).arg(limit + 1);
+            let entries: Vec<String> = self.query(&page).await?;
+            let Some(last) = entries.last() else { break };
+            from = format!("({last}");
+            let reads = entries.iter().map(|entry| self.app(entry.split_once(':').map_or("", |(_, id)| id)));
+            let found = futures_util::future::try_join_all(reads).await?.into_iter().zip(&entries);
+            apps.extend(
+                found.filter_map(|(app, entry)| Some(app?.value).filter(|app| position(app) == *entry)),
+            );
+        }
+        let more = apps.len() > limit;
+        apps.truncate(limit);
+        let next = apps.last().filter(|_| more).map(position);
+        Ok((apps, next))
+    }
+}

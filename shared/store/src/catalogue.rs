@@ -1,0 +1,76 @@
+//! What all apps share.
+//!
+//! | Key | Holds |
+//! |---|---|
+//! | `{_all}:shared` | Hash: `type:<name>` as JSON, the catalogue's `version`, `log_share`, `intake_queues`, and the counts `recalls` and `recalls_done` |
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering;
+
+use hookladder_model::event_type::EventType;
+use hookladder_shared::ids;
+use redis::cmd;
+
+use crate::error::StoreError;
+use crate::scripts::{Call, script};
+use crate::{Store, decode, encode};
+
+impl Store {
+    fn shared_key(&self) -> String {
+        self.key("_all", "shared")
+    }
+
+    /// The catalogue's version. Reading it also refreshes this node's copy of the log share.
+    pub async fn catalogue_version(&self) -> Result<String, StoreError> {
+        let (version, share): (Option<String>, Option<usize>) =
+            self.query(cmd("HMGET").arg(self.shared_key()).arg("version").arg("log_share")).await?;
+        self.log_share.store(share.unwrap_or(usize::MAX), Ordering::Relaxed);
+        Ok(version.unwrap_or_default())
+    }
+
+    /// Each type's name, and its record if this version can read it.
+    pub async fn event_types(&self) -> Result<Vec<(String, Option<EventType>)>, StoreError> {
+        let fields: BTreeMap<String, Vec<u8>> = self.query(cmd("HGETALL").arg(self.shared_key())).await?;
+        let types = fields.iter().filter_map(|(field, record)| Some((field.strip_prefix("type:")?, record)));
+        Ok(types.map(|(name, record)| (name.to_owned(), decode(record).ok())).collect())
+    }
+
+    /// Stores a type, or deletes it if `event_type` is `None`. Returns whether it was there before.
+    pub async fn write_event_type(
+        &self,
+        name: &str,
+        event_type: Option<&EventType>,
+    ) -> Result<bool, StoreError> {
+        let record = event_type.map(encode).unwrap_or_default();
+        let mut call = Call::new(script!("write_event_type"), self.key("_all", ""), "shared");
+        self.run(call.arg(format!("type:{name}")).arg(record).arg(ids::random::<9>())).await
+    }
+
+    /// The most intake queues that any node has known of, given that this one knows of `known`.
+    pub async fn most_intake_queues(&self, known: usize) -> Result<usize, StoreError> {
+        self.run(Call::new(script!("raise"), self.key("_all", ""), "shared").arg("intake_queues").arg(known))
+            .await
+    }
+
+    /// Asks the retriers to empty the far rung.
+    pub async fn request_recall(&self) -> Result<(), StoreError> {
+        self.query(cmd("HINCRBY").arg(self.shared_key()).arg("recalls").arg(1)).await
+    }
+
+    /// The number of the latest request for a recall, unless it has been met.
+    pub async fn open_recall(&self) -> Result<Option<u64>, StoreError> {
+        let (requested, done): (Option<u64>, Option<u64>) =
+            self.query(cmd("HMGET").arg(self.shared_key()).arg("recalls").arg("recalls_done")).await?;
+        Ok(requested.filter(|_| requested != done))
+    }
+
+    pub async fn finish_recall(&self, number: u64) -> Result<(), StoreError> {
+        self.query(cmd("HSET").arg(self.shared_key()).arg("recalls_done").arg(number)).await
+    }
+
+    /// Tells every node how many bytes one app's log and histories may hold, and so any one of them.
+    pub async fn set_log_share(&self, bytes: usize) -> Result<(), StoreError> {
+        self.log_share.store(bytes, Ordering::Relaxed);
+        self.query(cmd("HSET").arg(self.shared_key()).arg("log_share").arg(bytes)).await
+    }
+}

@@ -1,0 +1,34 @@
+//! How a call to Redis can fail.
+
+use hookladder_runtime::retry::Retryable;
+
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error("Redis: {0}")]
+    Redis(#[from] redis::RedisError),
+    #[error("Redis did not answer in time")]
+    Timeout,
+    #[error("there is no connection to Redis")]
+    Unavailable,
+    #[error("this Redis is not the primary")]
+    NotPrimary,
+    #[error("Redis holds something that this version cannot read: {0}")]
+    Unreadable(String),
+}
+
+impl StoreError {
+    pub(crate) fn unexpected_reply() -> Self {
+        Self::Unreadable("an unexpected reply".into())
+    }
+
+    /// Whether Redis answered with this error code, such as `NOSCRIPT`.
+    pub(crate) fn has_code(&self, code: &str) -> bool {
+        matches!(self, Self::Redis(error) if error.code() == Some(code))
+    }
+}
+
+impl Retryable for StoreError {
+    fn is_permanent(&self) -> bool {
+        matches!(self, Self::Unreadable(_))
+    }
+}

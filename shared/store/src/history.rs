@@ -1,0 +1,137 @@
+//! The history of deliveries, which `scripts/record.lua` writes.
+//!
+//! | Key | Holds |
+//! |---|---|
+//! | `APP:deliveries` | Hash of each delivery's record, by id |
+//! | `APP:h:<webhook>:<status>` | Sorted set of delivery ids by position; the oldest are trimmed |
+//! | `APP:state` | Hash: each list's `bytes:…`, each webhook's run of failures (`failing:…`, `failures:…`), the log's offsets |
+//! | `APP:stats:<webhook>` | Hash of attempts by outcome and hour, for 48 hours |
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering;
+
+use hookladder_model::delivery::{Attempt, DeliveryRecord, Status};
+use hookladder_shared::time;
+use hookladder_shared::time::Millis;
+use redis::cmd;
+
+use crate::error::StoreError;
+use crate::scripts::{Call, script};
+use crate::{Store, decode};
+
+/// How many bytes of records one call reads, which keeps it from stalling Redis.
+const PAGE_BYTES: usize = 1 << 20;
+
+/// How many of an app's lists one call trims, for the same reason.
+const LISTS_PER_SWEEP: usize = 32;
+
+/// How a webhook has been doing.
+#[derive(Debug, Default)]
+pub struct Activity {
+    pub failing_since: Option<Millis>,
+    pub pending: u64,
+    /// By hours since the epoch: the attempts that succeeded and that failed.
+    pub hours: BTreeMap<i64, (u64, u64)>,
+}
+
+/// Declares the keys that hold one webhook's lists of deliveries and its hourly totals.
+pub(super) fn declare_history(call: &mut Call, webhook_id: &str) {
+    if call.declare(format_args!("stats:{webhook_id}")) {
+        call.keys(Status::ALL.map(|status| format!("h:{webhook_id}:{}", status.as_str())));
+    }
+}
+
+fn parse(id: String, text: &str) -> Result<DeliveryRecord, StoreError> {
+    let unreadable = || StoreError::Unreadable("a delivery's record".into());
+    let mut lines = text.split('\n');
+    let head: Vec<&str> = lines.next().unwrap_or_default().split(' ').collect();
+    let ["1", status, position, count] = head[..] else { return Err(unreadable()) };
+    let progress = decode(lines.next().unwrap_or_default().as_bytes())?;
+    let mut attempts: Vec<Attempt> = lines.map(|line| decode(line.as_bytes())).collect::<Result<_, _>>()?;
+    attempts.sort_by_key(|attempt| attempt.at);
+    Ok(DeliveryRecord {
+        id,
+        status: Status::ALL.into_iter().find(|known| known.as_str() == status).ok_or_else(unreadable)?,
+        position: position.parse().map_err(|_| unreadable())?,
+        attempt_count: count.parse().map_err(|_| unreadable())?,
+        progress,
+        attempts,
+    })
+}
+
+impl Store {
+    /// For lists that may hold no more than `share` bytes: the most entries and bytes of one with
+    /// ended deliveries, and the most bytes of one with pending deliveries.
+    pub(super) fn history_limits(&self, share: usize) -> (usize, usize, usize) {
+        let (options, share) = (&self.options, share.min(self.log_share.load(Ordering::Relaxed)));
+        (options.history_entries, options.history_bytes.min(share), options.pending_bytes.min(share))
+    }
+
+    pub async fn delivery(&self, app_id: &str, id: &str) -> Result<Option<DeliveryRecord>, StoreError> {
+        let stored: Option<String> =
+            self.query(cmd("HGET").arg(self.key(app_id, "deliveries")).arg(id)).await?;
+        stored.map(|text| parse(id.to_owned(), &text)).transpose()
+    }
+
+    /// Up to `limit` deliveries with one of `statuses`, newest first, each with its last attempt,
+    /// and whether there are more. The page is shorter if their records are large.
+    pub async fn deliveries(
+        &self,
+        app_id: &str,
+        webhook_id: &str,
+        statuses: &[Status],
+        before: Option<u64>,
+        limit: usize,
+    ) -> Result<(Vec<DeliveryRecord>, bool), StoreError> {
+        let mut call = self.call(script!("history"), app_id);
+        declare_history(call.keys(["deliveries"]), webhook_id);
+        call.arg(webhook_id).arg(before.map_or("+inf".into(), |position| format!("({position}"))).arg(limit);
+        call.arg(PAGE_BYTES);
+        call.arg(statuses.iter().map(|status| status.as_str()).collect::<Vec<_>>());
+        let (page, more): (Vec<(String, String)>, bool) = self.run(&call).await?;
+        Ok((page.into_iter().map(|(id, text)| parse(id, &text)).collect::<Result<_, _>>()?, more))
+    }
+
+    pub async fn activity(&self, app_id: &str, webhook_id: &str) -> Result<Activity, StoreError> {
+        let mut call = self.call(script!("activity"), app_id);
+        declare_history(call.keys(["state"]), webhook_id);
+        let (failing_since, pending, totals): (_, _, BTreeMap<String, u64>) =
+            self.run(call.arg(webhook_id)).await?;
+        let mut activity = Activity { failing_since, pending, hours: BTreeMap::new() };
+        for (field, total) in totals {
+            let Some((kind, Ok(hour))) = field.split_at_checked(1).map(|(kind, hour)| (kind, hour.parse()))
+            else {
+                continue;
+            };
+            let (succeeded, failed) = activity.hours.entry(hour).or_default();
+            *(if kind == "s" { succeeded } else { failed }) = total;
+        }
+        Ok(activity)
+    }
+
+    /// The app's webhooks with failures since `hour`: each id, with its failed and successful attempts.
+    pub async fn failures(&self, app_id: &str, hour: i64) -> Result<Vec<(String, u64, u64)>, StoreError> {
+        self.run(self.call(script!("failures"), app_id).arg(hour)).await
+    }
+
+    /// Trims the app's log and each of its histories to its limits and to `share` bytes. Returns the
+    /// bytes that each holds.
+    pub async fn sweep(&self, app_id: &str, share: usize) -> Result<Vec<usize>, StoreError> {
+        let fields: Vec<String> = self.query(cmd("HKEYS").arg(self.key(app_id, "state"))).await?;
+        let mut sizes = Vec::new();
+        if fields.iter().any(|field| field == "log_last") {
+            let mut call = self.call(script!("logs", "sweep_log"), app_id);
+            call.keys(["state", "log"]);
+            call.arg(time::millis(self.options.log_age)).arg(self.log_limits(share));
+            sizes.push(self.run(&call).await?);
+        }
+        let lists: Vec<&str> = fields.iter().filter_map(|field| field.strip_prefix("bytes:")).collect();
+        for lists in lists.chunks(LISTS_PER_SWEEP) {
+            let mut call = self.call(script!("logs", "sweep_history"), app_id);
+            call.keys(["state", "deliveries"]).keys(lists.iter().map(|list| format!("h:{list}")));
+            call.arg(time::millis(self.options.history_age)).arg(self.history_limits(share)).arg(lists);
+            sizes.extend(self.run::<Vec<usize>>(&call).await?);
+        }
+        Ok(sizes)
+    }
+}

@@ -1,0 +1,92 @@
+//! Everything that Hookladder keeps in Redis. Each module opens with the keys that it owns. Internal to
+//! Hookladder.
+//!
+//! An app's keys begin with `<namespace>:{<app>}:`, written `APP:` below. The braces put them in
+//! one Cluster slot, so a script can change them together. Keys that belong to no app use a
+//! reserved id the same way.
+#![doc(hidden)]
+
+pub mod address;
+pub mod apps;
+mod batch;
+pub mod catalogue;
+pub mod claims;
+pub mod connection;
+pub mod dead_index;
+mod error;
+pub mod history;
+pub mod jobs;
+pub mod limits;
+pub mod log;
+pub mod notices;
+mod options;
+mod scripts;
+pub mod server;
+mod tokens;
+mod tombstones;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+
+pub use batch::Batcher;
+use connection::Redis;
+pub use error::StoreError;
+pub use options::StoreOptions;
+use redis::{Cmd, FromRedisValue};
+use scripts::{Call, Script};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+#[derive(Clone)]
+pub struct Store {
+    redis: Redis,
+    options: Arc<StoreOptions>,
+    /// The most bytes that any one log may hold within the overall budget.
+    log_share: Arc<AtomicUsize>,
+}
+
+impl Store {
+    pub fn new(redis: Redis, options: StoreOptions) -> Self {
+        Self { redis, options: Arc::new(options), log_share: Arc::new(usize::MAX.into()) }
+    }
+
+    pub fn options(&self) -> &StoreOptions {
+        &self.options
+    }
+
+    pub fn key(&self, app_id: &str, name: impl std::fmt::Display) -> String {
+        format!("{}:{{{app_id}}}:{name}", self.options.namespace)
+    }
+
+    pub async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, StoreError> {
+        self.redis.query(command).await
+    }
+
+    /// A call of `script` on the keys of `app_id`, with `APP:config` as its first key.
+    fn call(&self, script: &'static Script, app_id: &str) -> Call {
+        Call::new(script, self.key(app_id, ""), "config")
+    }
+
+    /// Runs a script, loading it first if Redis lacks it, and again for as long as it asks for more keys.
+    async fn run<T: FromRedisValue>(&self, call: &Call) -> Result<T, StoreError> {
+        let mut found_keys = Vec::new();
+        loop {
+            let reply = match self.query(&call.by_hash(&found_keys)).await {
+                Err(error) if error.has_code("NOSCRIPT") => self.query(&call.with_source(&found_keys)).await,
+                result => result,
+            }?;
+            match scripts::keys_needed(&reply) {
+                Some(keys) => found_keys.extend(keys),
+                None => return T::from_redis_value(reply).map_err(|_| StoreError::unexpected_reply()),
+            }
+        }
+    }
+}
+
+fn encode(record: &impl Serialize) -> Vec<u8> {
+    hookladder_shared::event::json::to_vec(record, 256)
+}
+
+fn decode<T: DeserializeOwned>(record: &[u8]) -> Result<T, StoreError> {
+    serde_json::from_slice(record).map_err(|error| StoreError::Unreadable(error.to_string()))
+}

@@ -1,0 +1,118 @@
+//! An app's event log, which `scripts/claim_events.lua` writes.
+//!
+//! | Key | Holds |
+//! |---|---|
+//! | `APP:log` | Stream of events; an entry's id is `0-<sequence>`. Also the channel of the app's notices |
+
+use std::sync::atomic::Ordering;
+
+use hookladder_shared::Event;
+use hookladder_shared::time::Millis;
+
+use crate::error::StoreError;
+use crate::scripts::script;
+use crate::{Store, decode};
+
+/// How much of the log to read at once. A page ends with the event that passes `bytes`.
+#[derive(Clone, Copy)]
+pub struct PageSize {
+    pub entries: usize,
+    pub bytes: usize,
+}
+
+impl PageSize {
+    /// Keeps one reply small even if every event is as large as it may be.
+    pub const fn of_entries(entries: usize) -> Self {
+        Self { entries, bytes: 1 << 20 }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Logged {
+    pub sequence: u64,
+    pub logged_at: Millis,
+    /// Webhooks that would have heard it, had they been active.
+    pub missed_by: Vec<String>,
+    pub event: Event,
+}
+
+#[derive(Debug)]
+pub struct LogPage {
+    /// The oldest sequence that the log holds; `newest + 1` if it is empty.
+    pub oldest: u64,
+    /// The sequence of the app's latest event; 0 before the first.
+    pub newest: u64,
+    pub entries: Vec<Logged>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Direction {
+    /// Oldest first, from the one after this sequence.
+    After(u64),
+    /// Newest first, from the one before this sequence.
+    Before(u64),
+}
+
+impl Store {
+    /// The most entries and bytes of a log that may hold no more than `share` bytes.
+    pub(super) fn log_limits(&self, share: usize) -> (usize, usize) {
+        let share = share.min(self.log_share.load(Ordering::Relaxed));
+        (self.options.log_entries, self.options.log_bytes.min(share))
+    }
+
+    pub fn log_channel(&self, app_id: &str) -> String {
+        self.key(app_id, "log")
+    }
+
+    pub async fn read_log(
+        &self,
+        app_id: &str,
+        direction: Direction,
+        size: PageSize,
+    ) -> Result<LogPage, StoreError> {
+        let mut call = self.call(script!("read_log"), app_id);
+        call.declare("log");
+        match direction {
+            Direction::After(sequence) => call.arg(sequence.saturating_add(1)).arg(1),
+            Direction::Before(sequence) => call.arg(sequence.saturating_sub(1)).arg(-1),
+        };
+        type Entry = (u64, Millis, String, Vec<u8>);
+        let (oldest, newest, entries): (_, _, Vec<Entry>) =
+            self.run(call.arg(size.entries).arg(size.bytes)).await?;
+        let entries = entries.into_iter().map(|(sequence, logged_at, missed_by, event)| {
+            let missed_by = missed_by.split_whitespace().map(str::to_owned).collect();
+            Ok(Logged { sequence, logged_at, missed_by, event: decode(&event)? })
+        });
+        Ok(LogPage { oldest, newest, entries: entries.collect::<Result<_, StoreError>>()? })
+    }
+
+    /// The entries after `after`, and whether there is a gap: that position has left the log or
+    /// was never in it, and the entries begin with the oldest held instead.
+    pub async fn resume_log(
+        &self,
+        app_id: &str,
+        after: u64,
+        size: PageSize,
+    ) -> Result<(LogPage, bool), StoreError> {
+        let page = self.read_log(app_id, Direction::After(after), size).await?;
+        if after > page.newest {
+            return Ok((self.read_log(app_id, Direction::After(0), size).await?, true));
+        }
+        let gap = after + 1 < page.oldest;
+        Ok((page, gap))
+    }
+
+    /// The event `event_id`, if the log still holds it at `sequence`.
+    pub async fn logged_event(
+        &self,
+        app_id: &str,
+        sequence: u64,
+        event_id: &str,
+    ) -> Result<Option<Event>, StoreError> {
+        let page = self
+            .read_log(app_id, Direction::After(sequence.saturating_sub(1)), PageSize::of_entries(1))
+            .await?;
+        let mut found = page.entries.into_iter().filter(|entry| entry.sequence == sequence);
+        Ok(found.next().map(|entry| entry.event).filter(|event| event.key() == event_id))
+    }
+}

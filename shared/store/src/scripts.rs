@@ -1,0 +1,98 @@
+//! Calls of the Lua scripts in `scripts/`.
+//!
+//! A script must declare every key that it touches, or Redis Cluster cannot tell that a key is being
+//! moved to another node. The caller declares those that it can name. A script that learns of others only
+//! by reading replies `need_keys`, and is called again with them (see `scripts/prelude.lua`).
+
+use std::collections::HashSet;
+use std::fmt::Display;
+
+use redis::{Cmd, FromRedisValue, Value};
+
+/// The Lua files with these names, after the prelude, as one script.
+macro_rules! script {
+    ($($file:literal),+) => {{
+        static SCRIPT: std::sync::LazyLock<$crate::scripts::Script> = std::sync::LazyLock::new(|| {
+            $crate::scripts::Script::new(concat!($(include_str!(concat!("scripts/", $file, ".lua"))),+))
+        });
+        &*SCRIPT
+    }};
+}
+pub(super) use script;
+
+pub struct Script {
+    source: String,
+    hash: String,
+}
+
+impl Script {
+    pub(super) fn new(body: &str) -> Self {
+        // Every test runs a debug build, and so fails if a script touches a key that it has not declared.
+        let check = if cfg!(debug_assertions) { include_str!("scripts/check_keys.lua") } else { "" };
+        let source = [include_str!("scripts/prelude.lua"), check, body].concat();
+        Self { hash: redis::Script::new(&source).get_hash().to_owned(), source }
+    }
+}
+
+/// A script with its keys and arguments.
+pub struct Call {
+    script: &'static Script,
+    /// What all of its keys begin with, such as `hookladder:{acme}:`.
+    prefix: String,
+    first_key: String,
+    other_keys: HashSet<String>,
+    arguments: Cmd,
+}
+
+impl Call {
+    pub(super) fn new(script: &'static Script, prefix: String, first_key: &str) -> Self {
+        let first_key = format!("{prefix}{first_key}");
+        Self { script, prefix, first_key, other_keys: HashSet::new(), arguments: Cmd::new() }
+    }
+
+    /// Declares the key with this name after the prefix. Returns false if it was declared already.
+    pub(super) fn declare(&mut self, name: impl Display) -> bool {
+        self.other_keys.insert(format!("{}{name}", self.prefix))
+    }
+
+    pub(super) fn keys(&mut self, names: impl IntoIterator<Item = impl Display>) -> &mut Self {
+        for name in names {
+            self.declare(name);
+        }
+        self
+    }
+
+    pub(super) fn arg(&mut self, argument: impl redis::ToRedisArgs) -> &mut Self {
+        self.arguments.arg(argument);
+        self
+    }
+
+    pub(super) fn by_hash(&self, found_keys: &[String]) -> Cmd {
+        self.command("EVALSHA", &self.script.hash, found_keys)
+    }
+
+    /// The same call as `EVAL`, which also teaches the script to the node that runs it.
+    pub(super) fn with_source(&self, found_keys: &[String]) -> Cmd {
+        self.command("EVAL", &self.script.source, found_keys)
+    }
+
+    fn command(&self, name: &str, script: &str, found_keys: &[String]) -> Cmd {
+        let mut command = redis::cmd(name);
+        command.arg(script).arg(1 + self.other_keys.len() + found_keys.len());
+        command.arg(&self.first_key).arg(&self.other_keys).arg(found_keys);
+        for argument in self.arguments.args_iter() {
+            if let redis::Arg::Simple(bytes) = argument {
+                command.arg(bytes);
+            }
+        }
+        command
+    }
+}
+
+/// The keys that a script asks for, if that is its reply.
+pub(super) fn keys_needed(reply: &Value) -> Option<Vec<String>> {
+    match reply.as_sequence()? {
+        [Value::BulkString(tag), keys] if tag == b"need_keys" => Vec::from_redis_value_ref(keys).ok(),
+        _ => None,
+    }
+}

@@ -1,0 +1,54 @@
+-- Leases deliveries that came as messages of their own: retries, replays, and deliveries that had to wait.
+--
+-- Keys: config, o:<digest> and x:<digest>:<chain> of each delivery, and on request the x: keys of the
+--   chains that a replay ends
+-- Arguments: the lease's length and how long an ended chain is remembered (both in milliseconds), then for
+--   each delivery its event's digest, its webhook, its chain, its attempt and the lease's owner
+-- Reply: for each delivery, { 'granted', 'busy' or 'done', the app's version }
+
+local lease_ms, ended_ms = tonumber(next_arg()), next_arg()
+local version = call('HGET', KEYS[1], 'version')
+local replies = {}
+
+-- When a replay begins, it ends the delivery's other chains, so that only one of them goes on retrying.
+-- Returns the chains to end. An earlier replay that has not had its first attempt is not among them:
+-- whoever asks for two replays gets two requests.
+local function chains_replaced_by(chains_key, webhook, chain, attempt)
+  local replaced = {}
+  local is_new_replay = chain ~= webhook and attempt == 1 and call('HEXISTS', chains_key, chain) == 0
+  if not is_new_replay then
+    return replaced
+  end
+  local fields = call('HGETALL', chains_key)
+  for index = 1, #fields, 2 do
+    local other = fields[index]
+    local is_replay = string.match(other, '^([^/]+)/[^+]+$') == webhook
+    if other == webhook or (is_replay and parse_chain(fields[index + 1]) > 1) then
+      replaced[#replaced + 1] = other
+    end
+  end
+  return replaced
+end
+
+-- If keys are missing, the whole batch is sent again, and the claims made so far are repeated. They get the
+-- same answers, unless a replay later in the batch has ended their chain. That replay then makes the delivery.
+while has_more_args() do
+  local digest, webhook, chain, attempt, owner = next_arg(), next_arg(), next_arg(), tonumber(next_arg()), next_arg()
+  local chains_key = open_chains_key(digest)
+  local stored = call('HGET', chains_key, chain)
+  local replaced, has_keys = chains_replaced_by(chains_key, webhook, chain, attempt), true
+  for _, other in ipairs(replaced) do
+    has_keys = need_key(ended_key(digest, other)) and has_keys
+  end
+  local has_ended = not stored and call('EXISTS', ended_key(digest, chain)) == 1
+  local reply = 'done'
+  if has_keys and not has_ended then
+    reply = lease(chains_key, chain, stored, attempt, owner, lease_ms)
+    for _, other in ipairs(replaced) do
+      call('HDEL', chains_key, other, copy_mark(other))
+      call('SET', ended_key(digest, other), 1, 'PX', ended_ms)
+    end
+  end
+  replies[#replies + 1] = { reply, version }
+end
+return ask_for_keys() or replies

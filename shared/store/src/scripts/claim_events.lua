@@ -1,0 +1,95 @@
+-- Adds each new event to the app's log, and leases its first attempt at each webhook to the caller.
+--
+-- Keys: config, state, log, and e:<digest> and o:<digest> of each event
+-- Arguments: the version of the app that the caller chose the webhooks from, the lease's length in
+--   milliseconds, the log's most entries and most bytes, then for each event:
+--     its digest, the lease's owner, how long to remember its id in milliseconds, its JSON,
+--     the inactive webhooks that miss it (separated by spaces), the number of its webhooks, and their ids
+-- Reply: nil if the app has another version by now, and nothing was done. Otherwise, for each event:
+--   { sequence, nil } if it is new
+--   { sequence, { webhooks now leased to the caller, webhooks leased to another } } if it was seen before
+
+if next_arg() ~= call('HGET', KEYS[1], 'version') then
+  return false
+end
+local lease_ms, max_entries, max_bytes = tonumber(next_arg()), tonumber(next_arg()), tonumber(next_arg())
+
+-- What Redis spends on a log entry besides its text.
+local ENTRY_OVERHEAD = 48
+local FIXED_ARGS_PER_EVENT = 6
+local lease_end, logged_at = int(now + lease_ms), int(now)
+
+-- Returns the sequences of the events that were seen before, by their `e:` key. One MGET serves the batch.
+local function read_sequences()
+  local keys, sequences, position = {}, {}, args_read
+  while position < #ARGV do
+    keys[#keys + 1] = prefix .. 'e:' .. ARGV[position + 1]
+    local webhook_count = ARGV[position + FIXED_ARGS_PER_EVENT]
+    position = position + FIXED_ARGS_PER_EVENT + webhook_count
+  end
+  for index, sequence in ipairs(#keys > 0 and call('MGET', unpack(keys)) or {}) do
+    sequences[keys[index]] = sequence
+  end
+  return sequences
+end
+
+-- For an event that was seen before. It keeps the deliveries that it had then, and the only ones that can
+-- still depend on the event's message are first attempts that were leased and never recorded. Any other
+-- open chain has a message of its own.
+local function reclaim(chains_key, owner)
+  local granted, busy = {}, {}
+  local fields = call('HGETALL', chains_key)
+  for index = 1, #fields, 2 do
+    local chain, stored = fields[index], fields[index + 1]
+    local is_replay_or_mark = string.find(chain, '[/+]')
+    if not is_replay_or_mark and string.find(stored, '^1:') then
+      table.insert(lease(chains_key, chain, stored, 1, owner, lease_ms) == 'granted' and granted or busy, chain)
+    end
+  end
+  return { granted, busy }
+end
+
+-- The byte offsets at which the log begins and ends, and its newest sequence. See `logs.lua`.
+local log_first, log_last, newest
+
+-- Returns the event's sequence.
+local function append_to_log(event, missed_by)
+  if not log_last then
+    local stored = call('HMGET', state, 'log_first', 'log_last')
+    log_first, log_last = tonumber(stored[1]) or 0, tonumber(stored[2]) or 0
+  end
+  local entry_id = call('XADD', log, '0-*', 'o', int(log_last), 't', logged_at, 'm', missed_by, 'e', event)
+  log_last = log_last + #event + #missed_by + ENTRY_OVERHEAD
+  newest = string.sub(entry_id, 3)
+  return newest
+end
+
+local sequences, replies = read_sequences(), {}
+while has_more_args() do
+  local digest, owner, remember_ms, event, missed_by = next_arg(), next_arg(), next_arg(), next_arg(), next_arg()
+  local leases, first_lease = {}, '1:' .. lease_end .. ':' .. owner
+  for index = 1, tonumber(next_arg()) do
+    leases[2 * index - 1], leases[2 * index] = next_arg(), first_lease
+  end
+  local event_key, chains_key = prefix .. 'e:' .. digest, open_chains_key(digest)
+  if sequences[event_key] then
+    replies[#replies + 1] = { sequences[event_key], reclaim(chains_key, owner) }
+  else
+    local sequence = append_to_log(event, missed_by)
+    -- `unpack` takes only a few thousand values.
+    for index = 1, #leases, 1000 do
+      call('HSET', chains_key, unpack(leases, index, math.min(index + 999, #leases)))
+    end
+    call('PEXPIRE', chains_key, OPEN_CHAIN_MS)
+    call('SET', event_key, sequence, 'PX', remember_ms)
+    sequences[event_key] = sequence
+    replies[#replies + 1] = { sequence, false }
+  end
+end
+
+if newest then
+  log_first = trim_log(call('XLEN', log), log_first, log_last, max_entries, max_bytes, 1)
+  call('HSET', state, 'log_first', int(log_first), 'log_last', int(log_last))
+  notify(newest)
+end
+return replies

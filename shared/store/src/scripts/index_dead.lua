@@ -1,0 +1,77 @@
+-- Applies entries of the archive stream to the index. Every retrier sends the same entries, and each
+-- counts once.
+--
+-- Keys: see dead.lua
+-- Arguments: the offset that the entries follow or -1, the index's budget in bytes, then for each entry its
+--   offset, its message id, and either 'letter' with its id, app and summary, or a marker (see `take_marker`)
+-- Reply: 1, or 0 if the index has not come as far as that offset, so that there would be a gap
+
+local after, budget = tonumber(next_arg()), tonumber(next_arg())
+local cursor_offset = tonumber(call('HGET', state, 'cursor') or -1)
+if cursor_offset < after then
+  return 0
+end
+
+local entries = {}
+while has_more_args() do
+  local entry = { offset = tonumber(next_arg()), message_id = next_arg() }
+  local kind = next_arg()
+  if kind == 'letter' then
+    entry.id, entry.app, entry.summary = next_arg(), next_arg(), next_arg()
+  else
+    entry.marker = take_marker(kind)
+  end
+  if entry.offset > cursor_offset then
+    begin_writing()
+    entries[#entries + 1] = entry
+    if entry.marker then
+      need_to_apply(entry.marker)
+    else
+      need_to_check(entry.offset, entry.app)
+      need_key(app_list(entry.app))
+    end
+  end
+end
+if ask_for_keys() then
+  return ask_for_keys()
+end
+
+for _, entry in ipairs(entries) do
+  if entry.marker then
+    apply(entry.marker, entry.offset)
+  elseif is_open(entry.offset, entry.app) then
+    if call('HSETNX', letters, entry.id, entry.summary) == 1 then
+      call('ZADD', all, int(entry.offset), entry.id)
+      call('ZADD', app_list(entry.app), int(entry.offset), entry.id)
+      call('HINCRBY', state, 'bytes', #entry.summary + ENTRY_OVERHEAD)
+    else
+      -- The same dead letter again, after a crash.
+      resolve(entry.offset)
+    end
+  end
+  call('HSET', state, 'cursor', int(entry.offset), 'cursor_id', entry.message_id)
+end
+
+-- The oldest go first: for good if they have expired, and otherwise only from the index.
+for _ = 1, 2000 do
+  local id, offset = unpack(call('ZRANGE', all, 0, 0, 'WITHSCORES'))
+  local failed_at = id and tonumber(string.match(call('HGET', letters, id) or '', '"failed_at":(%d+)}$') or 0)
+  local has_expired = id and failed_at * 1000 < now - days * 86400000
+  if not has_expired and not (id and tonumber(call('HGET', state, 'bytes') or 0) > budget) then
+    break
+  end
+  if not need_to_remove(id) then
+    -- The next ones may be of other apps again, so their keys are asked for too.
+    for _, next_id in ipairs(call('ZRANGE', all, 1, 200)) do
+      need_to_remove(next_id)
+    end
+    return ask_for_keys()
+  end
+  if has_expired then
+    call('HDEL', state, 'omitted')
+  else
+    call('HSET', state, 'omitted', offset)
+  end
+  remove(id)
+end
+return 1

@@ -1,0 +1,68 @@
+-- Writes several records of one app together, unless someone else has changed what the caller read.
+--
+-- Keys: config, state, tokens, and pace:<webhook> or gone:<webhook> if it is written to
+-- Arguments: a field of `config`, the value that it must still have ('' for absent), the app's new version,
+--   the most webhooks, the most bytes, then pairs of a name and a value. An empty value deletes.
+--   Most names are fields of `config`. The loop at the end says where the others go.
+-- Reply: 'ok', 'changed', 'no_app', 'too_many_webhooks' or 'too_many_bytes'
+
+local compared_field, expected, version, max_webhooks = next_arg(), next_arg(), next_arg(), tonumber(next_arg())
+local max_bytes = tonumber(next_arg())
+
+-- The size of the app's records. It is added up again only if the last change did not note it.
+local function stored_bytes()
+  local noted_at, bytes = string.match(call('HGET', prefix .. 'state', 'size') or '', '^(%S+) (%d+)$')
+  if noted_at and noted_at == call('HGET', KEYS[1], 'version') then
+    return tonumber(bytes)
+  end
+  bytes = 0
+  for _, field in ipairs(call('HKEYS', KEYS[1])) do
+    bytes = bytes + call('HSTRLEN', KEYS[1], field)
+  end
+  return bytes
+end
+
+-- This very call has run before, and its reply was lost.
+if call('HGET', KEYS[1], 'version') == version then
+  return 'ok'
+end
+if (call('HGET', KEYS[1], compared_field) or '') ~= expected then
+  return 'changed'
+end
+if string.find(compared_field, '^wh:') then
+  if call('HEXISTS', KEYS[1], 'app') == 0 then
+    return 'no_app'
+  end
+  -- `version` and `app` are the fields that are not webhooks.
+  if expected == '' and call('HLEN', KEYS[1]) - 2 >= max_webhooks then
+    return 'too_many_webhooks'
+  end
+  -- The webhook's new record is the last argument.
+  local growth = #ARGV[#ARGV] - #expected
+  local bytes = stored_bytes() + growth
+  if growth > 0 and bytes > max_bytes then
+    return 'too_many_bytes'
+  end
+  call('HSET', prefix .. 'state', 'size', version .. ' ' .. int(bytes))
+end
+
+call('HSET', KEYS[1], 'version', version)
+while has_more_args() do
+  local field, value = next_arg(), next_arg()
+  local kind, id = string.match(field, '^(%a+):(.*)$')
+  local key = KEYS[1]
+  if kind == 'token' then
+    key, field = prefix .. 'tokens', id
+  elseif kind == 'failing' or kind == 'restored' then
+    key = prefix .. 'state'
+  end
+  if kind == 'pace' or kind == 'gone' then
+    call('DEL', prefix .. field)
+  elseif value == '' then
+    call('HDEL', key, field)
+  else
+    call('HSET', key, field, value)
+  end
+end
+notify('changed')
+return 'ok'

@@ -1,0 +1,78 @@
+-- Comes before `record.lua`, and writes the deliveries' history.
+--
+-- Keys: state, deliveries, h:<webhook>:<status>
+--
+-- A delivery's record is a field of `deliveries`, made of these lines:
+--   1 <status> <position> <attempt count>   1 is the format's version, and the position is a time in microseconds
+--   <progress>                              JSON
+--   <attempt>                               JSON, a line for each of the latest attempts
+-- The functions take `attempt` with its leading line break, or '' if no request was made.
+
+local KEPT_ATTEMPTS = 32
+
+-- How many bytes each list has gained in this call, by <webhook>:<status>.
+local growth = {}
+local records_begun = 0
+
+local function note_growth(list, bytes)
+  growth[list] = (growth[list] or 0) + bytes
+end
+
+local function add_to_list(webhook, status, id, position, record)
+  local list = webhook .. ':' .. status
+  call('ZADD', history_key(list), position, id)
+  note_growth(list, #record + RECORD_OVERHEAD)
+end
+
+-- Returns the position and the text of a delivery's first record.
+local function new_record(status, progress, attempt)
+  local position = int(now_us + records_begun)
+  records_begun = records_begun + 1
+  return position, '1 ' .. status .. ' ' .. position .. (attempt == '' and ' 0\n' or ' 1\n') .. progress .. attempt
+end
+
+-- Returns false if the delivery has a record already.
+local function create_record(id, webhook, status, progress, attempt)
+  local position, record = new_record(status, progress, attempt)
+  if call('HSETNX', records, id, record) == 0 then
+    return false
+  end
+  add_to_list(webhook, status, id, position, record)
+  return true
+end
+
+-- Adds the attempt to the delivery's record, if it has one. A `status` or `progress` of nil stays as it is.
+local function update_record(id, webhook, status, progress, attempt)
+  local old = call('HGET', records, id) or ''
+  local old_status, position, count, old_progress, attempts = string.match(old, '^1 (%a+) (%d+) (%d+)\n([^\n]*)(.*)$')
+  if not old_status then
+    return
+  end
+  count = tonumber(count)
+  if attempt ~= '' and not string.find(attempts, attempt, 1, true) then
+    count, attempts = count + 1, attempts .. attempt
+    if count > KEPT_ATTEMPTS then
+      attempts = string.gsub(attempts, '^\n[^\n]*', '')
+    end
+  end
+  status = status or old_status
+  local record = '1 ' .. status .. ' ' .. position .. ' ' .. count .. '\n' .. (progress or old_progress) .. attempts
+  call('HSET', records, id, record)
+  local old_list = webhook .. ':' .. old_status
+  if call('ZREM', history_key(old_list), id) == 1 then
+    note_growth(old_list, -#old - RECORD_OVERHEAD)
+  end
+  add_to_list(webhook, status, id, position, record)
+end
+
+-- Stores the new size of each list that has changed, and trims those that are over their limits.
+local function trim_changed_lists(max_entries, max_bytes, max_pending_bytes)
+  for list, grown in pairs(growth) do
+    local bytes = call('HINCRBY', state, 'bytes:' .. list, int(grown))
+    if string.find(list, ':pending$') then
+      trim_history(list, bytes, math.huge, max_pending_bytes, 1)
+    else
+      trim_history(list, bytes, max_entries, max_bytes, 1)
+    end
+  end
+end

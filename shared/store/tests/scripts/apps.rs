@@ -1,0 +1,54 @@
+//! Writing and deleting apps and webhooks.
+
+use hookladder_model::delivery::Status;
+use hookladder_model::token::Token;
+use hookladder_store::StoreOptions;
+use hookladder_store::apps::{WebhookUpdate, Written};
+use hookladder_store::claims::Step;
+
+use crate::support::{APP, Fixture, WEBHOOK, options};
+
+#[tokio::test]
+async fn a_write_from_an_outdated_read_is_refused() {
+    let it = Fixture::new().await;
+    let read = async || it.store.webhook(APP, WEBHOOK).await.unwrap().unwrap();
+    for (mut webhook, expected) in [(read().await, Written::Ok), (read().await, Written::Changed)] {
+        webhook.value.description = format!("{expected:?}");
+        assert_eq!(it.store.update_webhook(APP, &webhook, WebhookUpdate::default()).await.unwrap(), expected);
+    }
+    assert_eq!(read().await.value.description, "Ok");
+}
+
+#[tokio::test]
+async fn an_app_takes_only_so_many_webhooks() {
+    let it = Fixture::with(StoreOptions { max_webhooks_per_app: 2, ..options() }).await;
+    assert_eq!(it.add_webhook("wh_two").await, Written::Ok);
+    assert_eq!(it.add_webhook("wh_three").await, Written::TooManyWebhooks);
+}
+
+#[tokio::test]
+async fn a_deleted_webhook_has_a_tombstone_and_gets_no_new_history() {
+    let it = Fixture::new().await;
+    let deleted_at = async || it.store.webhook_deleted_at(APP, it.app.created_at, WEBHOOK).await.unwrap();
+    it.claim_event("a", 1).await;
+    assert_eq!(deleted_at().await, None);
+    assert!(it.store.delete_webhook(APP, WEBHOOK).await.unwrap());
+    it.record("a", &it.lease("a", 1, 1), Step::End(Status::Succeeded)).await;
+    assert!(deleted_at().await.is_some());
+    assert_eq!(it.history("a").await, None);
+}
+
+#[tokio::test]
+async fn a_deleted_app_leaves_its_tombstone_and_the_ids_of_its_events() {
+    let it = Fixture::new().await;
+    let (token, _) = Token::issue(APP, Vec::new(), 0, None);
+    assert!(it.store.create_token(APP, &token).await.unwrap());
+    it.claim_event("a", 1).await;
+    it.record("a", &it.lease("a", 1, 1), Step::End(Status::Succeeded)).await;
+    assert!(it.store.delete_app(&it.app).await.unwrap());
+
+    let mut left: Vec<String> = it.store.query(redis::cmd("KEYS").arg("*")).await.unwrap();
+    left.sort();
+    assert_eq!(left, [it.store.key(APP, format!("e:{}", it.digest("a"))), it.store.key(APP, "gone")]);
+    assert!(!it.store.create_token(APP, &token).await.unwrap());
+}

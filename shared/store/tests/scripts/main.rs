@@ -1,0 +1,9 @@
+//! Runs the store's Lua scripts on a private Redis. Each test starts its own.
+
+mod apps;
+mod claims;
+mod dead_index;
+mod history;
+mod jobs;
+mod limits;
+mod support;

@@ -1,0 +1,138 @@
+//! Prometheus metrics. No label holds an app or webhook id, and every series exists from start-up.
+
+use std::sync::LazyLock;
+
+use hookladder_model::delivery::WaitReason;
+use hookladder_model::message::Reason;
+use prometheus::core::Collector;
+use prometheus::{
+    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
+};
+
+pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
+
+const DURATION_BUCKETS: [f64; 14] =
+    [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0, 120.0];
+const RETRY_BUCKETS: [f64; 5] = [600.0, 3600.0, 21_600.0, 86_400.0, 259_200.0];
+
+pub struct Metrics {
+    registry: Registry,
+    pub events_accepted: IntCounter,
+    pub events_dispatched: IntCounter,
+    pub duplicates: IntCounter,
+    pub redis_errors: IntCounter,
+    pub attempt_duration: Histogram,
+    pub delivery_latency: Histogram,
+    pub in_flight: IntGauge,
+    pub stream_clients: IntGauge,
+    pub queue_depth: IntGaugeVec,
+    pub service_up: IntGaugeVec,
+    events_refused: IntCounterVec,
+    attempts: IntCounterVec,
+    postponed: IntCounterVec,
+    dead_letters: IntCounterVec,
+    set_aside: IntCounterVec,
+}
+
+impl Metrics {
+    fn new() -> Self {
+        let registry = Registry::new();
+        fn add<M: Collector + Clone + 'static>(registry: &Registry, metric: prometheus::Result<M>) -> M {
+            let metric = metric.expect("metric names are constants");
+            registry.register(Box::new(metric.clone())).expect("metric names are distinct");
+            metric
+        }
+        let opts = |name: &str, help: &str| Opts::new(name, help).namespace("hookladder");
+        let counter = |name, help| add(&registry, IntCounter::with_opts(opts(name, help)));
+        let gauge = |name, help| add(&registry, IntGauge::with_opts(opts(name, help)));
+        let gauges = |name, help, labels: &[&str]| add(&registry, IntGaugeVec::new(opts(name, help), labels));
+        let counters = |name, help, label, values: &[&str]| {
+            let counters = add(&registry, IntCounterVec::new(opts(name, help), &[label]));
+            values.iter().for_each(|value| counters.with_label_values(&[value]).reset());
+            counters
+        };
+        let histogram = |name, help, buckets: Vec<f64>| {
+            add(&registry, Histogram::with_opts(HistogramOpts::from(opts(name, help)).buckets(buckets)))
+        };
+        #[cfg(target_os = "linux")]
+        let _ = registry.register(Box::new(prometheus::process_collector::ProcessCollector::for_self()));
+        Self {
+            events_accepted: counter("events_accepted_total", "Events that the API accepted."),
+            events_refused: counters(
+                "events_refused_total",
+                "Publish requests that the API refused.",
+                "reason",
+                &["invalid", "too_large", "denied", "unavailable"],
+            ),
+            events_dispatched: counter(
+                "events_dispatched_total",
+                "New events that dispatchers took, however they were published.",
+            ),
+            duplicates: counter("duplicates_suppressed_total", "Events whose id had been seen before."),
+            redis_errors: counter("redis_errors_total", "Calls to Redis that failed."),
+            attempts: counters(
+                "attempts_total",
+                "Requests to receivers.",
+                "outcome",
+                &["success", "http_error", "timeout", "network_error", "blocked"],
+            ),
+            attempt_duration: histogram(
+                "attempt_duration_seconds",
+                "How long receivers took.",
+                DURATION_BUCKETS.into(),
+            ),
+            delivery_latency: histogram(
+                "delivery_latency_seconds",
+                "From publishing an event to its receiver accepting it, retries included.",
+                [&DURATION_BUCKETS[..], &RETRY_BUCKETS].concat(),
+            ),
+            in_flight: gauge("attempts_in_flight", "Requests to receivers that are open."),
+            postponed: counters(
+                "postponed_total",
+                "Times that a delivery was parked without spending an attempt.",
+                "reason",
+                &WaitReason::ALL.map(WaitReason::as_str),
+            ),
+            dead_letters: counters(
+                "dead_letters_total",
+                "Dead letters published.",
+                "reason",
+                &Reason::ALL.map(Reason::as_str),
+            ),
+            set_aside: counters(
+                "set_aside_total",
+                "Messages taken out of the flow because they could not be read.",
+                "reason",
+                &["quarantined", "newer_format"],
+            ),
+            stream_clients: gauge("stream_clients", "Open SSE and WebSocket streams."),
+            queue_depth: gauges("queue_messages", "Messages ready in each queue and rung.", &["queue"]),
+            service_up: gauges("service_up", "Whether every connection to a service is up.", &["service"]),
+            registry,
+        }
+    }
+
+    pub fn refused(&self, reason: &'static str) {
+        self.events_refused.with_label_values(&[reason]).inc();
+    }
+
+    pub fn attempt(&self, outcome: &'static str) {
+        self.attempts.with_label_values(&[outcome]).inc();
+    }
+
+    pub fn postponed(&self, reason: WaitReason) {
+        self.postponed.with_label_values(&[reason.as_str()]).inc();
+    }
+
+    pub fn dead_letter(&self, reason: Reason) {
+        self.dead_letters.with_label_values(&[reason.as_str()]).inc();
+    }
+
+    pub fn set_aside(&self, reason: &'static str) {
+        self.set_aside.with_label_values(&[reason]).inc();
+    }
+
+    pub fn render(&self) -> String {
+        TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
+    }
+}
