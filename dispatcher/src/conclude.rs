@@ -1,7 +1,7 @@
 //! Acts on a delivery's outcome, in an order that makes a crash harmless:
 //!
 //! 1. Publish the successor (the message of a retry, a wait or a dead letter), and wait for its confirm.
-//! 2. Record the step in Redis. From then on, any other message for this attempt is dropped.
+//! 2. Record the step in Redis. After a retry or an end, any other message for this attempt is dropped.
 //! 3. The caller acknowledges the delivery's message.
 
 use hookladder_amqp::publisher::Outgoing;
@@ -62,7 +62,7 @@ pub async fn conclude(
             let attempt = delivery.attempt.saturating_add(1);
             let next =
                 Delivery { attempt, due_at, waiting_since: None, reserved_at_rate: None, ..delivery.clone() };
-            (record.step, record.progress.step, record.progress.next_attempt_at) =
+            (record.step, record.progress.attempt_number, record.progress.next_attempt_at) =
                 (Step::Retry, attempt, Some(due_at));
             vec![deliveries::route(&next, &dispatcher.node.topology, time::now())]
         }

@@ -27,7 +27,7 @@ pub async fn deliver(dispatcher: Arc<Dispatcher>, mut leased: LeasedDelivery, ho
             result = admit_and_attempt(&dispatcher, &leased) => result.unwrap_or_else(Attempted::without_request),
             never = guard_if_slow(&dispatcher, &leased, &mut hold, &mut guard_copy) => match never {},
         };
-        leased.may_have_copy |= guard_copy.is_some();
+        leased.may_be_queued |= guard_copy.is_some();
         conclude(&dispatcher, &leased, attempted, guard_copy).await;
     };
     tokio::select! {

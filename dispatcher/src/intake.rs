@@ -254,7 +254,7 @@ impl Intake {
                     delivery,
                     lease,
                     view: Some(view.clone()),
-                    may_have_copy: is_repeat,
+                    may_be_queued: is_repeat,
                     payload: payload.clone(),
                 };
                 self.dispatcher.tasks.spawn(deliver(dispatcher, leased, hold));

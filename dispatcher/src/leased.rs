@@ -15,7 +15,7 @@ pub struct LeasedDelivery {
     /// The app as the claim found it, if this node had it in its cache.
     pub view: Option<Arc<AppView>>,
     /// Whether a queue may hold, or may deliver again, a message for this delivery alone.
-    pub may_have_copy: bool,
+    pub may_be_queued: bool,
     /// The event's room in memory. Without any, the delivery is postponed.
     pub payload: Option<Arc<Payload>>,
 }
@@ -29,12 +29,12 @@ impl LeasedDelivery {
             event_id: delivery.event.key().to_owned(),
             event_type: delivery.event.event_type().to_owned(),
             sequence: delivery.sequence,
-            step: delivery.attempt,
+            attempt_number: delivery.attempt,
             next_attempt_at: None,
             waiting: None,
             dead_letter: None,
         };
-        let (lease, may_have_copy) = (self.lease.clone(), self.may_have_copy);
-        Record { lease, step, may_have_copy, delivery_id: delivery.id(), progress, attempt: None }
+        let (lease, may_be_queued) = (self.lease.clone(), self.may_be_queued);
+        Record { lease, step, may_be_queued, delivery_id: delivery.id(), progress, attempt: None }
     }
 }

@@ -28,7 +28,7 @@ pub async fn load_app(node: &Node, app_id: &str) -> Result<Arc<AppView>, NoApp> 
 }
 
 /// The delivery's app, recently checked against Redis and with the delivery's webhook in it. `known` is used
-/// if it is all that.
+/// if it meets those conditions.
 pub async fn current_app(
     node: &Node,
     delivery: &Delivery,
@@ -52,7 +52,7 @@ async fn reload_app(node: &Node, delivery: &Delivery) -> Result<Arc<AppView>, Ou
     let is_later_app = |view: &AppView| {
         view.app.created_at != *app_epoch && view.predecessor_deleted_at.is_some_and(|at| at >= *app_epoch)
     };
-    let unless_deleted = match load_app(node, app_id).await {
+    let failure = match load_app(node, app_id).await {
         Ok(view) if view.target(webhook_id).is_some() && !is_later_app(&view) => return Ok(view),
         Ok(_) => Outcome::GiveUp(Reason::UnknownWebhook, "there is no such webhook".into()),
         Err(no_app) => Outcome::GiveUp(Reason::UnknownApp, no_app.to_string()),
@@ -62,7 +62,7 @@ async fn reload_app(node: &Node, delivery: &Delivery) -> Result<Arc<AppView>, Ou
     // back, and that Redis has since lost the import. A replay does not know when its event was accepted.
     let is_replay = !delivery.generation.is_empty();
     let is_cancelled = deleted_at.is_some_and(|at| is_replay || delivery.accepted_at <= at + CLOCK_SKEW);
-    Err(if is_cancelled { Outcome::Cancelled } else { unless_deleted })
+    Err(if is_cancelled { Outcome::Cancelled } else { failure })
 }
 
 /// The delivery's webhook, if it is active and this node can send to it.

@@ -56,7 +56,7 @@ async fn claim(dispatcher: Arc<Dispatcher>, body: Vec<u8>, hold: Hold) {
             if let Some(payload) = &payload {
                 delivery.event = payload.event.clone();
             }
-            deliver(dispatcher, LeasedDelivery { delivery, lease, view, may_have_copy: true, payload }, hold)
+            deliver(dispatcher, LeasedDelivery { delivery, lease, view, may_be_queued: true, payload }, hold)
                 .await;
         }
         DeliveryClaim::Busy => guard_other_lease(dispatcher, delivery, GUARD_WAIT, hold).await,

@@ -24,7 +24,7 @@ pub struct Arrival {
     /// The bytes published, unless something was redacted from them.
     pub original: Option<Vec<u8>>,
     /// The id was made up just now, and exists nowhere else.
-    pub needs_id: bool,
+    pub has_unsaved_id: bool,
     pub receipt: Receipt,
 }
 
@@ -69,7 +69,7 @@ impl Arrival {
         {
             Some(Detour::UnknownApp("it was published to an earlier app with this id"))
         } else {
-            self.needs_id.then_some(Detour::Republish)
+            self.has_unsaved_id.then_some(Detour::Republish)
         }
     }
 
@@ -124,9 +124,9 @@ pub fn screen(message: Incoming, namespace: &Namespace, limits: Limits, catalogu
         let fits = ids::is_event_id(&message_id);
         event = event.with_id(if fits { message_id } else { ids::derive("evt", &[message_id.as_bytes()]) });
     }
-    let needs_id = event.complete(now);
+    let has_unsaved_id = event.complete(now);
     let original = (!redacted).then_some(body);
-    Screened::Deliver(Box::new(Arrival { event, envelope, origin, original, needs_id, receipt }))
+    Screened::Deliver(Box::new(Arrival { event, envelope, origin, original, has_unsaved_id, receipt }))
 }
 
 /// The event, and whether anything was redacted.

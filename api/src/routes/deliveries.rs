@@ -93,7 +93,7 @@ impl From<&DeliveryRecord> for DeliveryView {
             response_status: last.and_then(|attempt| attempt.status),
             error: last.and_then(|attempt| attempt.error.clone()),
             attempt_count: record.attempt_count,
-            step: progress.step,
+            step: progress.attempt_number,
             last_attempt_at: Some(last.map(|attempt| time::seconds(attempt.at))),
             delivered_at: None,
             next_attempt_at: progress.next_attempt_at.map(time::seconds),

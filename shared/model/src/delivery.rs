@@ -62,7 +62,8 @@ pub struct Progress {
     pub event_type: String,
     pub sequence: u64,
     /// The attempt that is next or was last, counted within the schedule.
-    pub step: u32,
+    #[serde(rename = "step")]
+    pub attempt_number: u32,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub next_attempt_at: Option<Millis>,
     #[serde(default, skip_serializing_if = "Option::is_none")]

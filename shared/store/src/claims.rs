@@ -31,6 +31,9 @@ pub const LEASE: Duration = Duration::from_secs(5);
 /// Nobody publishes a generated id again, so its key only has to outlast a redelivery.
 const GENERATED_ID_WINDOW: Duration = MINUTE.saturating_mul(10);
 
+/// Time for a message that has stopped waiting to get through the queues.
+const QUEUE_DELAY_MARGIN: Duration = MINUTE.saturating_mul(10);
+
 /// Stands for an event's id in keys: short, and different in a re-created app.
 pub fn digest(app_epoch: Millis, event_id: &str) -> String {
     BASE64_URL_SAFE_NO_PAD.encode(&ids::digest(&[&app_epoch.to_be_bytes(), event_id.as_bytes()])[..12])
@@ -73,7 +76,7 @@ pub struct ClaimEvent<'a> {
     pub generated_id: bool,
     pub event: &'a Event,
     pub webhook_ids: Vec<&'a str>,
-    /// Inactive webhooks that would have heard it.
+    /// Webhooks that would have heard it, but take no events now (see `Webhook::takes_events`).
     pub missed_by: Vec<&'a str>,
 }
 
@@ -127,7 +130,7 @@ impl Store {
 
     /// How long an ended chain is remembered: never less than a copy of its message can wait in the queues.
     fn ended_window(&self) -> Millis {
-        time::millis(self.options.idempotency_window.max(self.options.max_wait + GENERATED_ID_WINDOW))
+        time::millis(self.options.idempotency_window.max(self.options.max_wait + QUEUE_DELAY_MARGIN))
     }
 }
 
@@ -212,7 +215,7 @@ pub struct Record {
     pub lease: Arc<Lease>,
     pub step: Step,
     /// Whether a queue may hold, or may deliver again, a message for this delivery alone.
-    pub may_have_copy: bool,
+    pub may_be_queued: bool,
     pub delivery_id: String,
     pub progress: Progress,
     pub attempt: Option<Attempt>,
@@ -247,7 +250,7 @@ impl Batched for Record {
         call.declare(format_args!("e:{}", self.lease.digest));
         declare_history(call, &self.lease.webhook_id);
         self.lease.add_to(call);
-        call.arg(step).arg(self.may_have_copy).arg(&self.delivery_id).arg(status.as_str());
+        call.arg(step).arg(self.may_be_queued).arg(&self.delivery_id).arg(status.as_str());
         call.arg(encode(&self.progress)).arg(attempt.unwrap_or_default());
     }
 }

@@ -11,7 +11,7 @@
 --   x:<digest>:<chain>  Exists if the chain has ended and a queue may still hold a message for it.
 --
 -- A missing field does not mean that a chain has ended, because Redis may have lost its data. A message for
--- such a chain is delivered. Only an `x:` key lets a dispatcher drop a message.
+-- such a chain is delivered. Without a field, only an `x:` key lets a dispatcher drop a message.
 
 -- Longer than any wait between two steps of a chain. Each step renews it, so an `o:` hash expires
 -- only if its messages were purged from their queue.

@@ -15,7 +15,7 @@ local replies = {}
 -- whoever asks for two replays gets two requests.
 local function chains_replaced_by(chains_key, webhook, chain, attempt)
   local replaced = {}
-  local is_new_replay = chain ~= webhook and attempt == 1 and call('HEXISTS', chains_key, chain) == 0
+  local is_new_replay = chain ~= webhook and attempt <= 1 and call('HEXISTS', chains_key, chain) == 0
   if not is_new_replay then
     return replaced
   end
@@ -41,6 +41,7 @@ while has_more_args() do
     has_keys = need_key(ended_key(digest, other)) and has_keys
   end
   local has_ended = not stored and call('EXISTS', ended_key(digest, chain)) == 1
+  -- If keys are missing, `ask_for_keys` replaces all replies, so this 'done' never reaches the caller.
   local reply = 'done'
   if has_keys and not has_ended then
     reply = lease(chains_key, chain, stored, attempt, owner, lease_ms)

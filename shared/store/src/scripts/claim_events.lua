@@ -1,5 +1,7 @@
 -- Adds each new event to the app's log, and leases its first attempt at each webhook to the caller.
 --
+-- It comes after `chains.lua` and `logs.lua`, which defines the key names `state` and `log`.
+--
 -- Keys: config, state, log, and e:<digest> and o:<digest> of each event
 -- Arguments: the version of the app that the caller chose the webhooks from, the lease's length in
 --   milliseconds, the log's most entries and most bytes, then for each event:

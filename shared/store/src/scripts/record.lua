@@ -10,22 +10,23 @@
 --                     'postpone'  the same attempt waits in a queue
 --                     'retry'     the next attempt waits in a queue
 --                     'end'       the delivery has succeeded, failed for good or been cancelled
---     may have copy   '1' if a queue may hold, or may deliver again, a message for this delivery alone
---     id, status, progress, attempt   for the history (see `write_history.lua`)
+--     may be queued   '1' if a queue may hold, or may deliver again, a message for this delivery alone
+--     id, status, progress, attempt_line   for the history (see `write_history.lua`)
 -- Reply: for each delivery, since when its webhook has only failed, or 0
 
 local ended_ms, max_entries, max_bytes = next_arg(), tonumber(next_arg()), tonumber(next_arg())
 local max_pending_bytes, max_gap_ms = tonumber(next_arg()), tonumber(next_arg())
 local ARGS_PER_DELIVERY, POSITION_OF_ID = 11, 8
 
-local function end_chain(digest, chain, may_have_copy)
+local function end_chain(digest, chain, may_be_queued)
   local chains_key = open_chains_key(digest)
   local had_copy_mark = call('HDEL', chains_key, chain, copy_mark(chain)) == 2
-  if had_copy_mark or may_have_copy then
+  if had_copy_mark or may_be_queued then
     call('SET', ended_key(digest, chain), 1, 'PX', ended_ms)
   end
-  -- While deliveries waited, `continue_chain` kept the event's id for longer than usual. This was the last.
-  if may_have_copy and call('EXISTS', chains_key) == 0 then
+  -- While deliveries waited, `continue_chain` kept the event's id for longer than usual. If no chain is open
+  -- now, the id gets a usual expiry again.
+  if may_be_queued and call('EXISTS', chains_key) == 0 then
     call('PEXPIRE', prefix .. 'e:' .. digest, ended_ms)
   end
 end
@@ -49,7 +50,7 @@ end
 --   'overtaken'  the chain is at a later attempt
 --   'ended'      the chain has ended
 -- A success is always applied: the receiver has the event, so no other attempt is needed.
-local function advance(digest, chain, attempt_number, owner, step, may_have_copy, succeeded)
+local function advance(digest, chain, attempt_number, owner, step, may_be_queued, succeeded)
   local holds_lease = false
   if not succeeded then
     local stored = call('HGET', open_chains_key(digest), chain)
@@ -64,7 +65,7 @@ local function advance(digest, chain, attempt_number, owner, step, may_have_copy
     end
   end
   if step == 'end' then
-    end_chain(digest, chain, may_have_copy)
+    end_chain(digest, chain, may_be_queued)
   else
     continue_chain(digest, chain, attempt_number, step, holds_lease)
   end
@@ -80,8 +81,8 @@ local function push_pair(list, first, second)
   return list
 end
 
-local function add_to_batch(digest, chain, id, webhook, progress, attempt)
-  local position, record = new_record('succeeded', progress, attempt)
+local function add_to_batch(digest, chain, id, webhook, progress, attempt_line)
+  local position, record = new_record('succeeded', progress, attempt_line)
   local list = webhook .. ':succeeded'
   batch.chains[digest] = push_pair(batch.chains[digest] or {}, chain, copy_mark(chain))
   batch.lists[list] = push_pair(batch.lists[list] or {}, position, id)
@@ -124,32 +125,32 @@ end
 
 local has_record, webhook_exists, replies = find_records(), {}, {}
 for first = args_read + 1, #ARGV, ARGS_PER_DELIVERY do
-  local digest, webhook, chain, attempt_number, owner, step, copy_flag, id, status, progress, attempt =
+  local digest, webhook, chain, attempt_number, owner, step, queued_flag, id, status, progress, attempt_line =
     unpack(ARGV, first, first + ARGS_PER_DELIVERY - 1)
-  local succeeded, may_have_copy = status == 'succeeded', copy_flag == '1'
+  local succeeded, may_be_queued = status == 'succeeded', queued_flag == '1'
   if webhook_exists[webhook] == nil then
     webhook_exists[webhook] = call('HEXISTS', KEYS[1], 'wh:' .. webhook) == 1
   end
 
-  if succeeded and not may_have_copy and webhook_exists[webhook] and not has_record[id] then
-    add_to_batch(digest, chain, id, webhook, progress, attempt)
+  if succeeded and not may_be_queued and webhook_exists[webhook] and not has_record[id] then
+    add_to_batch(digest, chain, id, webhook, progress, attempt_line)
   else
     -- The batch may hold an earlier step of this same delivery, so it is written first.
     write_batch()
-    local result = advance(digest, chain, tonumber(attempt_number), owner, step, may_have_copy, succeeded)
-    -- A deleted webhook gets no new record, and a late step adds its attempt and changes nothing else.
+    local result = advance(digest, chain, tonumber(attempt_number), owner, step, may_be_queued, succeeded)
+    -- A deleted webhook gets no new record, and a late step only adds its attempt to an existing one.
     local may_create = result ~= 'ended' and webhook_exists[webhook]
-    if not (may_create and create_record(id, webhook, status, progress, attempt)) then
+    if not (may_create and create_record(id, webhook, status, progress, attempt_line)) then
       if result == 'applied' then
-        update_record(id, webhook, status, progress, attempt)
+        update_record(id, webhook, status, progress, attempt_line)
       else
-        update_record(id, webhook, nil, nil, attempt)
+        update_record(id, webhook, nil, nil, attempt_line)
       end
     end
   end
   has_record[id] = true
 
-  local counts_as_attempt = attempt ~= '' and webhook_exists[webhook]
+  local counts_as_attempt = attempt_line ~= '' and webhook_exists[webhook]
   replies[#replies + 1] = counts_as_attempt and count_attempt(webhook, succeeded, max_gap_ms) or 0
 end
 write_batch()

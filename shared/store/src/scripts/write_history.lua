@@ -1,4 +1,5 @@
--- Comes before `record.lua`, and writes the deliveries' history.
+-- Comes before `record.lua`, and writes the deliveries' history. `logs.lua` defines the key names `state`
+-- and `records`.
 --
 -- Keys: state, deliveries, h:<webhook>:<status>
 --
@@ -6,7 +7,7 @@
 --   1 <status> <position> <attempt count>   1 is the format's version, and the position is a time in microseconds
 --   <progress>                              JSON
 --   <attempt>                               JSON, a line for each of the latest attempts
--- The functions take `attempt` with its leading line break, or '' if no request was made.
+-- The functions take `attempt_line` with its leading line break, or '' if no request was made.
 
 local KEPT_ATTEMPTS = 32
 
@@ -25,15 +26,15 @@ local function add_to_list(webhook, status, id, position, record)
 end
 
 -- Returns the position and the text of a delivery's first record.
-local function new_record(status, progress, attempt)
+local function new_record(status, progress, attempt_line)
   local position = int(now_us + records_begun)
   records_begun = records_begun + 1
-  return position, '1 ' .. status .. ' ' .. position .. (attempt == '' and ' 0\n' or ' 1\n') .. progress .. attempt
+  return position, '1 ' .. status .. ' ' .. position .. (attempt_line == '' and ' 0\n' or ' 1\n') .. progress .. attempt_line
 end
 
 -- Returns false if the delivery has a record already.
-local function create_record(id, webhook, status, progress, attempt)
-  local position, record = new_record(status, progress, attempt)
+local function create_record(id, webhook, status, progress, attempt_line)
+  local position, record = new_record(status, progress, attempt_line)
   if call('HSETNX', records, id, record) == 0 then
     return false
   end
@@ -42,15 +43,15 @@ local function create_record(id, webhook, status, progress, attempt)
 end
 
 -- Adds the attempt to the delivery's record, if it has one. A `status` or `progress` of nil stays as it is.
-local function update_record(id, webhook, status, progress, attempt)
+local function update_record(id, webhook, status, progress, attempt_line)
   local old = call('HGET', records, id) or ''
   local old_status, position, count, old_progress, attempts = string.match(old, '^1 (%a+) (%d+) (%d+)\n([^\n]*)(.*)$')
   if not old_status then
     return
   end
   count = tonumber(count)
-  if attempt ~= '' and not string.find(attempts, attempt, 1, true) then
-    count, attempts = count + 1, attempts .. attempt
+  if attempt_line ~= '' and not string.find(attempts, attempt_line, 1, true) then
+    count, attempts = count + 1, attempts .. attempt_line
     if count > KEPT_ATTEMPTS then
       attempts = string.gsub(attempts, '^\n[^\n]*', '')
     end

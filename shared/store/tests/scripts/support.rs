@@ -140,13 +140,13 @@ impl Fixture {
             event_id: event_id.into(),
             event_type: "order.paid".into(),
             sequence: 1,
-            step: lease.attempt,
+            attempt_number: lease.attempt,
             next_attempt_at: None,
             waiting: None,
             dead_letter: None,
         };
         let (lease, delivery_id) = (lease.clone(), self.delivery(event_id).id());
-        let record = Record { may_have_copy: lease.attempt > 1, lease, step, delivery_id, progress, attempt };
+        let record = Record { may_be_queued: lease.attempt > 1, lease, step, delivery_id, progress, attempt };
         Batcher::start(self.store.clone()).submit(record).await
     }
 
