@@ -9,7 +9,7 @@ use serde_json::json;
 use tokio::time::sleep;
 
 use crate::support::sink::{HANG, Sink};
-use crate::support::{SECRET, Stage, add_webhook, load, summary, usage, wait};
+use crate::support::{SECRET, Stage, add_webhook, load, summary, wait};
 
 const MEASURED: Duration = Duration::from_secs(15);
 
@@ -23,8 +23,11 @@ struct Scene {
 
 impl Scene {
     async fn new(troubled_status: u16) -> Self {
-        let (stage, healthy) = (Stage::new(), Sink::new(200));
-        let node = stage.world.start().await;
+        Self::on(Stage::new(), troubled_status).await
+    }
+
+    async fn on(stage: Stage, troubled_status: u16) -> Self {
+        let (node, healthy) = (stage.world.start().await, Sink::new(200));
         add_webhook(&node, "healthy", &healthy.url).await;
         Self { node, amqp: stage.world.amqp().await, healthy, troubled: Sink::new(troubled_status), stage }
     }
@@ -73,8 +76,17 @@ async fn sibling() {
 }
 
 async fn thousand() {
-    let name = "isolation/thousand";
-    let scene = Scene::new(HANG).await;
+    beside_a_thousand("isolation/thousand", Stage::new()).await;
+}
+
+async fn small_pool() {
+    let mut stage = Stage::new();
+    stage.world.set("MAX_BACKLOGS", 100);
+    beside_a_thousand("isolation/small_pool", stage).await;
+}
+
+async fn beside_a_thousand(name: &str, stage: Stage) {
+    let scene = Scene::on(stage, HANG).await;
     for _ in 0..1000 {
         add_webhook(&scene.node, "troubled", &scene.troubled.url).await;
     }
@@ -124,46 +136,6 @@ async fn replay() {
     );
 }
 
-async fn throttled() {
-    let name = "isolation/throttled";
-    let scene = Scene::new(200).await;
-    let second = scene.stage.world.start_roles(&["dispatcher"]).await;
-    let webhook = scene
-        .node
-        .webhook("troubled", json!({"url": scene.troubled.url, "secret": SECRET, "rate_limit": 10}))
-        .await;
-    load::over_amqp(&scene.amqp, &["troubled".into()], 50_000).await;
-    let taken =
-        async || scene.node.metric("events_dispatched").await + second.metric("events_dispatched").await;
-    wait("the backlog to be parked", async || taken().await >= 50_000.0).await;
-    sleep(Duration::from_secs(10)).await;
-
-    // One whole turn of the longest rung that the backlog uses.
-    let (span, ours) = (300, [scene.node.pid(), second.pid()]);
-    let all =
-        [ours[0], ours[1], scene.stage.rabbitmq.process.group_id(), scene.stage.redis.process.group_id()];
-    let cpu = || all.map(usage::cpu_seconds);
-    let (before, started) = (cpu(), Instant::now());
-    sleep(Duration::from_secs(span)).await;
-    let after = cpu();
-    let [one, other, broker, redis] =
-        [0, 1, 2, 3].map(|index| (after[index] - before[index]) / span as f64 * 100.0);
-    let (nodes, share) = (one + other, one + other + broker + redis);
-    let mut seconds = vec![0; span as usize];
-    for (at, _) in scene.troubled.accepted.lock().unwrap().iter().filter(|(at, _)| *at >= started) {
-        seconds.get_mut((*at - started).as_secs() as usize).into_iter().for_each(|count| *count += 1);
-    }
-    let memory: f64 = ours.iter().map(|pid| usage::megabytes(*pid, "VmHWM")).sum();
-    let (least, most) = (seconds.iter().min().unwrap(), seconds.iter().max().unwrap());
-    let outside = seconds.iter().filter(|count| !(9..=12).contains(*count)).count();
-    println!(
-        "{name}: {share:.1}% of a core (nodes {nodes:.1}, RabbitMQ {broker:.1}, Redis {redis:.1}), peak {memory:.0} MB, {least} to {most} requests a second ({outside} of {span} outside 9 to 12)"
-    );
-
-    scene.node.patch(&webhook.path, json!({"rate_limit": null})).await.is(200);
-    scene.recover(name, 50_000).await;
-}
-
 pub async fn run() {
-    scenarios!("isolation": backlog, sibling, thousand, storm, replay, throttled);
+    scenarios!("isolation": backlog, sibling, thousand, small_pool, storm, replay);
 }

@@ -10,6 +10,7 @@ macro_rules! scenarios {
 }
 
 mod abuse;
+mod backlogs;
 mod faults;
 mod isolation;
 mod size;
@@ -44,6 +45,7 @@ async fn main() {
     size::run().await;
     streams::run().await;
     isolation::run().await;
+    backlogs::run().await;
     abuse::run().await;
     faults::run().await;
 }

@@ -1,6 +1,6 @@
 // How a webhook has been doing: a badge, and a chart of the last 24 hours.
 import { h } from "./dom.js";
-import { count } from "./format.js";
+import { count, time } from "./format.js";
 import { badge } from "./widgets.js";
 
 const total = (hours, kind) => hours.reduce((sum, hour) => sum + hour[kind], 0);
@@ -11,8 +11,29 @@ export function totals({ hours }) {
 
 export function health(webhook, activity) {
   if (!webhook.is_active) return badge("Disabled", webhook.disabled_reason ? "bad" : "");
+  if (webhook.paused) return badge("Paused", "warn");
   if (activity.failing_since) return badge("Failing", "bad");
   return total(activity.hours, "succeeded") ? badge("Healthy", "good") : badge("Idle");
+}
+
+const WAITING_FOR = {
+  paused: "the webhook is paused",
+  rate_limit: "of its rate limit",
+  max_in_flight: "of its limit on open requests",
+  concurrency: "the receiver is slow or not answering",
+  configuration: "of the sender's configuration",
+};
+
+/** How many deliveries wait, why, and since when; nothing if none does. */
+export function backlog({ waiting, waiting_for, oldest_waiting_at }) {
+  if (waiting === 0) return null;
+  return h(
+    "p.notice.warn",
+    h("strong", waiting === 1 ? "1 delivery is waiting" : `${count(waiting)} deliveries are waiting`),
+    waiting_for && ` because ${WAITING_FOR[waiting_for]}`,
+    oldest_waiting_at && [", the oldest since ", time(oldest_waiting_at)],
+    ".",
+  );
 }
 
 export function chart(activity) {

@@ -13,30 +13,34 @@ function report(job) {
   }[job.status];
   const skipped = job.skipped > 0 && ` ${count(job.skipped)} named no app and were left.`;
   return h(
-    `.notice.stack.${job.status === "completed" ? "good" : "warn"}`,
+    `.notice.stack.${job.status === "completed" && !job.warning ? "good" : "warn"}`,
     { role: "status" },
     h("p", text ?? `Replaying: ${sent} so far.`, skipped),
+    job.warning && h("p", h("strong", "It is incomplete: "), job.warning, "."),
     !job.finished_at && h("progress", { value: job.progress }),
     !job.finished_at && button("Cancel replay", () => call("DELETE", path`/replays/${job.id}`)),
   );
 }
 
+/** Starts a replay with the request `body`, and shows its progress in the element `into`. */
+export async function replay(page, route, body, into) {
+  let job = await call("POST", route, body);
+  await page.keep(async () => {
+    if (job.finished_at) return;
+    job = await get(path`/replays/${job.id}`);
+    fill(into, report(job));
+  }, 700);
+}
+
 export function askReplay(page, { title, text, route, filter, into }) {
   const dayAgo = new Date(Date.now() - 86_400_000 - new Date().getTimezoneOffset() * 60_000);
   const since = { name: "since", type: "datetime-local", value: dayAgo.toISOString().slice(0, 16) };
-  const submit = async (form) => {
-    let job = await call("POST", route, { ...filter, since: form.get("since") ? new Date(form.get("since")) : null });
-    await page.keep(async () => {
-      if (job.finished_at) return;
-      job = await get(path`/replays/${job.id}`);
-      fill(into, report(job));
-    }, 700);
-  };
   ask({
     title,
     text,
     fields: field("Failed since", since, "Leave it empty for all of the last 30 days."),
     confirm: "Replay",
-    submit,
+    submit: (form) =>
+      replay(page, route, { ...filter, since: form.get("since") ? new Date(form.get("since")) : null }, into),
   });
 }

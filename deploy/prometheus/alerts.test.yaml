@@ -128,3 +128,28 @@ tests:
             exp_annotations:
               summary: "Calls to Redis keep failing, so some or all deliveries have stopped."
               runbook: "docs/monitoring.md#hookladderrediserrors"
+  - interval: 1m
+    input_series:
+      - {series: 'hookladder_backlog_age_seconds{reason="rate_limit"}', values: 21000+60x30}
+      - {series: 'hookladder_backlog_age_seconds{reason="paused"}', values: 90000+60x30}
+    alert_rule_test:
+      - {alertname: HookladderBacklogOld, eval_time: 15m, exp_alerts: []}
+      - alertname: HookladderBacklogOld
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, reason: rate_limit}
+            exp_annotations:
+              summary: "Deliveries have waited for over six hours because of rate_limit."
+              runbook: "docs/monitoring.md#hookladderbacklogold"
+  - interval: 1m
+    input_series:
+      - {series: 'hookladder_backlog_refusals_total', values: 0x5 500x20 510+10x30}
+    alert_rule_test:
+      - {alertname: HookladderBacklogPoolExhausted, eval_time: 24m, exp_alerts: []}
+      - alertname: HookladderBacklogPoolExhausted
+        eval_time: 50m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "Waiting deliveries cannot get a backlog queue."
+              runbook: "docs/monitoring.md#hookladderbacklogpoolexhausted"

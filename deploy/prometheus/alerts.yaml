@@ -46,6 +46,20 @@ groups:
         annotations:
           summary: "The {{ $labels.queue }} queue has not been empty for 15 minutes."
           runbook: "docs/monitoring.md#hookladderretrieslate"
+      - alert: HookladderBacklogOld
+        expr: max by (namespace, reason) (hookladder_backlog_age_seconds{reason!="paused"}) > 6 * 3600
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Deliveries have waited for over six hours because of {{ $labels.reason }}."
+          runbook: "docs/monitoring.md#hookladderbacklogold"
+      - alert: HookladderBacklogPoolExhausted
+        expr: sum by (namespace) (rate(hookladder_backlog_refusals_total[5m])) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Waiting deliveries cannot get a backlog queue."
+          runbook: "docs/monitoring.md#hookladderbacklogpoolexhausted"
       - alert: HookladderPublishRefused
         expr: sum by (namespace) (rate(hookladder_events_refused_total{reason="unavailable"}[5m])) > 0
         for: 10m

@@ -1,125 +1,123 @@
-//! Decides whether an attempt may begin: the webhook's rate limit, its window, its
-//! `max_in_flight`. A short wait happens in memory, and a long one on the broker's disk.
+//! Decides whether an attempt may begin: the webhook's backlog, its rate limit, its window, its `max_in_flight`.
 
 use std::time::{Duration, Instant};
 
-use hookladder_egress::endpoint::Endpoint;
 use hookladder_egress::{Failure, Reply};
 use hookladder_model::delivery::WaitReason;
-use hookladder_model::message::Delivery;
 use hookladder_model::webhook::Webhook;
-use hookladder_runtime::shares::Reservation;
-use hookladder_shared::time;
+use hookladder_store::claims::Lease;
 use hookladder_store::limits::{Limit, Request};
 use tokio::time::sleep;
 
 use crate::context::Dispatcher;
 use crate::gate::{Gate, Slot};
 use crate::leased::LeasedDelivery;
-use crate::outcome::Postponement;
-use crate::window::{Park, Signal};
-
-/// The longest wait in memory. A delivery that was parked waits longer, because rungs bring a
-/// backlog back in bursts a second apart, and the receiver should not idle between them.
-const MAX_WAIT_IN_MEMORY: Duration = Duration::from_millis(500);
-const MAX_WAIT_AFTER_PARKING: Duration = Duration::from_millis(2500);
-
-/// One that has a turn is released before it, and being refused would put it behind all the others.
-pub const MAX_WAIT_FOR_A_TURN: Duration = Duration::from_secs(4);
-
-/// A turn must still be ahead of the delivery's deadline when the delivery is parked for it.
-const TIME_TO_PARK: Duration = Duration::from_millis(500);
+use crate::window::{MAX_WAIT_IN_MEMORY, Signal};
 
 /// The resolver, the kernel or a proxy may give up before the webhook's timeout does. A request
 /// that fails without an answer after this long has hung all the same.
 const MIN_TIME_OF_A_HANG: Duration = Duration::from_secs(4);
 
+/// How often Redis is asked for one of a webhook's `max_in_flight` slots, while other dispatchers have them all.
 const SLOT_POLL_INTERVAL: Duration = Duration::from_millis(25);
 
-/// Permission to send one request.
-pub struct Permit {
-    slot: Slot,
-    _socket: Reservation,
-    /// Whether it also holds one of the webhook's `max_in_flight` slots in Redis.
-    has_shared_slot: bool,
-}
+/// A slot in Redis outlasts its request's timeout by this much.
+const SLOT_MARGIN: Duration = Duration::from_secs(2);
 
-async fn ask_redis(dispatcher: &Dispatcher, leased: &LeasedDelivery, request: Request) -> (bool, Duration) {
-    let (granted, micros) = dispatcher.limits.submit(Limit { lease: leased.lease.clone(), request }).await;
-    (granted, Duration::from_micros(micros))
-}
-
-fn waited(delivery: &Delivery) -> Duration {
-    delivery.waiting_since.map_or(Duration::ZERO, |since| time::between(since, time::now()))
-}
-
-fn park(dispatcher: &Dispatcher, gate: &Gate, delivery: &Delivery, reason: WaitReason) -> Postponement {
-    let wait = match gate.with(|window, now| window.park(waited(delivery), rand::random(), now)) {
-        Park::For(wait) => wait,
-        Park::AtMost(wait) => dispatcher.node.topology.rungs.next(wait),
-    };
-    Postponement { reason, wait, reserved_at_rate: None }
-}
-
+/// Takes a place in the webhook's window, within its rate limit, for a delivery that has not come from the
+/// webhook's backlog. The error says why the delivery has to wait.
 pub async fn admit(
     dispatcher: &Dispatcher,
     leased: &LeasedDelivery,
     webhook: &Webhook,
-    endpoint: &Endpoint,
-) -> Result<Permit, Postponement> {
-    let (delivery, node) = (&leased.delivery, &dispatcher.node);
-    let max_wait = if delivery.waiting_since.is_some() { MAX_WAIT_AFTER_PARKING } else { MAX_WAIT_IN_MEMORY };
-    let ceiling = webhook.max_in_flight.map_or(node.settings.max_concurrency, |most| most as usize);
-    let gate =
-        dispatcher.gates.get(&delivery.app_id, &webhook.id, webhook.updated_at, ceiling, endpoint.timeout);
-    if delivery.waiting_since.is_some() && delivery.reserved_at_rate.is_none() {
-        gate.with(|window, _| window.returned());
+) -> Result<Slot, WaitReason> {
+    let app_id = &leased.delivery.app_id;
+    let gate = dispatcher.gate(app_id, webhook);
+    if dispatcher.pool.holding_queue(app_id, &webhook.id).is_some() {
+        return Err(wait_reason(webhook, &gate));
     }
-    let park = |reason| park(dispatcher, &gate, delivery, reason);
-    if leased.payload.is_none() {
-        return Err(park(WaitReason::Concurrency));
-    }
-
-    if let Some(per_second) = webhook.rate_limit {
-        let returning = delivery.reserved_at_rate == Some(per_second);
-        let max_wait = if returning { MAX_WAIT_FOR_A_TURN } else { max_wait };
-        let horizon = node.settings.max_wait.saturating_sub(waited(delivery) + TIME_TO_PARK);
-        let (granted, wait) = ask_redis(
-            dispatcher,
-            leased,
-            Request::Pace { per_second, returning, patience: max_wait, horizon },
-        )
-        .await;
-        if !granted {
-            let reserved_at_rate = (wait < horizon).then_some(per_second);
-            return Err(Postponement { reason: WaitReason::RateLimit, wait, reserved_at_rate });
-        }
-        if !wait.is_zero() {
-            sleep(wait).await;
+    if let Some(interval) = request_interval(webhook) {
+        let wait = reserve_turns(dispatcher, app_id, &webhook.id, interval, 1).await;
+        match wait.map_err(|_| WaitReason::RateLimit)? {
+            Duration::ZERO => {}
+            wait => sleep(wait).await,
         }
     }
+    gate.enter().await.ok_or_else(|| wait_reason(webhook, &gate))
+}
 
-    let slot = gate.enter(max_wait).await;
-    let socket = slot.as_ref().and_then(|slot| dispatcher.gates.socket_for(&delivery.app_id, slot));
-    let Some((slot, socket)) = slot.zip(socket) else {
-        let own_limit = webhook.max_in_flight.is_some() && gate.with(|window, _| window.is_at_ceiling());
-        return Err(park(if own_limit { WaitReason::MaxInFlight } else { WaitReason::Concurrency }));
-    };
-
-    if let Some(most) = webhook.max_in_flight {
-        let (hold, until) = (endpoint.timeout + Duration::from_secs(2), Instant::now() + max_wait);
-        while !ask_redis(dispatcher, leased, Request::Occupy { most, hold }).await.0 {
-            if Instant::now() >= until {
-                return Err(park(WaitReason::MaxInFlight));
-            }
-            sleep(SLOT_POLL_INTERVAL).await;
-        }
+/// What holds up the deliveries in a webhook's backlog.
+pub fn wait_reason(webhook: &Webhook, gate: &Gate) -> WaitReason {
+    if webhook.paused {
+        WaitReason::Paused
+    } else if webhook.max_in_flight.is_some() && gate.is_at_ceiling() {
+        WaitReason::MaxInFlight
+    } else if webhook.rate_limit.is_some() && gate.has_room() {
+        WaitReason::RateLimit
+    } else {
+        WaitReason::Concurrency
     }
-    Ok(Permit { slot, _socket: socket, has_shared_slot: webhook.max_in_flight.is_some() })
+}
+
+/// The time between two requests under the webhook's rate limit, rounded up to a microsecond.
+pub fn request_interval(webhook: &Webhook) -> Option<Duration> {
+    webhook.rate_limit.map(|per_second| Duration::from_micros((1e6 / per_second).ceil() as u64))
+}
+
+/// Reserves the next `count` requests under a rate limit, and returns the wait for the first. If that is
+/// longer than [`MAX_WAIT_IN_MEMORY`], nothing is reserved and the wait is the error.
+pub async fn reserve_turns(
+    dispatcher: &Dispatcher,
+    app_id: &str,
+    webhook_id: &str,
+    interval: Duration,
+    count: usize,
+) -> Result<Duration, Duration> {
+    let request = Request::Pace { interval, count, max_wait: MAX_WAIT_IN_MEMORY };
+    let (granted, micros) = ask_redis(dispatcher, app_id, webhook_id, request).await;
+    let wait = Duration::from_micros(micros);
+    if granted { Ok(wait) } else { Err(wait) }
+}
+
+async fn ask_redis(dispatcher: &Dispatcher, app_id: &str, webhook_id: &str, request: Request) -> (bool, u64) {
+    dispatcher
+        .limits
+        .submit(Limit { app_id: app_id.to_owned(), webhook_id: webhook_id.to_owned(), request })
+        .await
+}
+
+/// Permission to send one request.
+pub struct Permit {
+    slot: Slot,
+    /// Whether it also holds one of the webhook's `max_in_flight` slots in Redis.
+    has_shared_slot: bool,
 }
 
 impl Permit {
-    pub fn report(&self, result: &Result<Reply, Failure>, started: Instant) {
+    /// Adds one of the webhook's `max_in_flight` slots to a place in its window, if it has that limit.
+    /// `timeout` is the request's.
+    pub async fn acquire(
+        dispatcher: &Dispatcher,
+        lease: &Lease,
+        slot: Slot,
+        max_in_flight: Option<u32>,
+        timeout: Duration,
+    ) -> Result<Self, WaitReason> {
+        if let Some(most) = max_in_flight {
+            let occupy = || Request::Occupy { owner: lease.owner, most, hold: timeout + SLOT_MARGIN };
+            let started = Instant::now();
+            while !ask_redis(dispatcher, &lease.app_id, &lease.webhook_id, occupy()).await.0 {
+                if started.elapsed() >= MAX_WAIT_IN_MEMORY {
+                    return Err(WaitReason::MaxInFlight);
+                }
+                sleep(SLOT_POLL_INTERVAL).await;
+            }
+        }
+        Ok(Self { slot, has_shared_slot: max_in_flight.is_some() })
+    }
+
+    /// Tells the window how the request went.
+    pub fn report(&self, result: &Result<Reply, Failure>, started: Instant, has_backlog: bool) {
         let signal = match result {
             Ok(Reply { status: 200..300, .. }) => Signal::Healthy,
             Ok(Reply { status: 429 | 502 | 503 | 504, .. }) => Signal::Overloaded,
@@ -127,17 +125,13 @@ impl Permit {
             Err(Failure::Network(_)) if started.elapsed() >= MIN_TIME_OF_A_HANG => Signal::TimedOut,
             Ok(_) | Err(Failure::Network(_) | Failure::Blocked(_)) => Signal::Neutral,
         };
-        self.slot.report(signal, started);
+        self.slot.report(signal, started, has_backlog);
     }
 
-    /// For a delivery whose request turns out to have no room in memory.
-    pub fn postpone(&self, dispatcher: &Dispatcher, delivery: &Delivery) -> Postponement {
-        park(dispatcher, self.slot.gate(), delivery, WaitReason::Concurrency)
-    }
-
-    pub async fn release(self, dispatcher: &Dispatcher, leased: &LeasedDelivery) {
+    pub async fn release(self, dispatcher: &Dispatcher, lease: &Lease) {
         if self.has_shared_slot {
-            ask_redis(dispatcher, leased, Request::Vacate).await;
+            let vacate = Request::Vacate { owner: lease.owner };
+            ask_redis(dispatcher, &lease.app_id, &lease.webhook_id, vacate).await;
         }
     }
 }

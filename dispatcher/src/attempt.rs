@@ -3,17 +3,20 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use hookladder_egress::{Failure, Reply};
-use hookladder_model::delivery::Attempt;
+use hookladder_egress::endpoint::Endpoint;
+use hookladder_egress::{Failure, Reply, Request};
+use hookladder_model::delivery::{Attempt, WaitReason};
 use hookladder_model::message::Delivery;
 use hookladder_node::registry::AppView;
 use hookladder_runtime::retry::retry_forever;
+use hookladder_runtime::shares::Reservation;
 use hookladder_shared::time::{self, Millis};
 use hookladder_telemetry::metrics::METRICS;
 use hookladder_telemetry::traces;
 
 use crate::admit::Permit;
 use crate::context::Dispatcher;
+use crate::leased::LeasedDelivery;
 use crate::lookup;
 use crate::outcome::{self, Outcome};
 
@@ -32,15 +35,25 @@ impl Attempted {
     }
 }
 
-/// The error is the outcome of a delivery that got no request after all.
-pub async fn attempt(
+/// A request that is signed and has room in memory.
+pub struct Prepared {
+    request: Request,
+    endpoint: Arc<Endpoint>,
+    delivery_id: String,
+    signed_at: Millis,
+    /// The `updated_at` of the webhook that it was made for.
+    revision: Millis,
+    _room: Reservation,
+}
+
+/// The error is the outcome of a delivery that gets no request after all.
+pub async fn prepare(
     dispatcher: &Dispatcher,
     delivery: &Delivery,
     view: Arc<AppView>,
-    permit: &Permit,
-) -> Result<Attempted, Outcome> {
+) -> Result<Prepared, Outcome> {
     let node = &dispatcher.node;
-    let turn_to_sign = match delivery.event.size() >= LARGE_EVENT_BYTES {
+    let _turn_to_sign = match delivery.event.size() >= LARGE_EVENT_BYTES {
         true => Some(dispatcher.signing.acquire(&delivery.app_id, 1).await),
         false => None,
     };
@@ -51,12 +64,29 @@ pub async fn attempt(
 
     let mut event = delivery.event.clone();
     catalogue.redact_shared(&mut event);
-    let (delivery_id, now) = (delivery.id(), time::now());
-    let mut request = endpoint.request(&view.app, &event, &delivery_id, now);
-    drop(turn_to_sign);
-    let Some(_room) = dispatcher.memory.room_for_request(&delivery.app_id, request.own_bytes) else {
-        return Err(Outcome::Postpone(permit.postpone(dispatcher, delivery)));
-    };
+    let (delivery_id, signed_at) = (delivery.id(), time::now());
+    let request = endpoint.request(&view.app, &event, &delivery_id, signed_at);
+    let room = dispatcher.memory.room_for_request(&delivery.app_id, request.own_bytes);
+    let _room = room.ok_or_else(|| Outcome::postponed(WaitReason::Concurrency, webhook))?;
+    Ok(Prepared {
+        request,
+        endpoint: endpoint.clone(),
+        delivery_id,
+        signed_at,
+        revision: webhook.updated_at,
+        _room,
+    })
+}
+
+/// Sends the request, and gives up the permit.
+pub async fn send(
+    dispatcher: &Dispatcher,
+    leased: &LeasedDelivery,
+    prepared: Prepared,
+    permit: Permit,
+) -> Attempted {
+    let (node, delivery) = (&dispatcher.node, &leased.delivery);
+    let Prepared { mut request, endpoint, delivery_id, signed_at, revision, _room } = prepared;
     let mut traceparent = delivery.traceparent.clone();
     let span = traces::follow(&mut traceparent, || span(delivery, &delivery_id));
     if let Some(Ok(traceparent)) = traceparent.as_deref().map(str::parse) {
@@ -68,7 +98,9 @@ pub async fn attempt(
     let result = node.sender.send(request, endpoint.timeout).await;
     METRICS.in_flight.dec();
     let duration = started.elapsed();
-    permit.report(&result, started);
+    let has_backlog = dispatcher.pool.holding_queue(&delivery.app_id, &delivery.webhook_id).is_some();
+    permit.report(&result, started, has_backlog);
+    permit.release(dispatcher, &leased.lease).await;
 
     let policy = &endpoint.profile.policy;
     let outcome = outcome::decide(&result, policy, &endpoint.waits, delivery.attempt, rand::random());
@@ -76,7 +108,7 @@ pub async fn attempt(
     METRICS.attempt(metric_label(&result, delivered));
     METRICS.attempt_duration.observe(duration.as_secs_f64());
     let attempt = Attempt {
-        at: now,
+        at: signed_at,
         duration_ms: duration.as_millis() as u64,
         status: result.as_ref().ok().map(|reply| reply.status),
         error: (!delivered).then(|| outcome::describe(&result)),
@@ -84,7 +116,7 @@ pub async fn attempt(
     };
     span.record("http.response.status_code", attempt.status.map(i64::from));
     attempt.error.iter().for_each(|error| traces::fail(&span, error));
-    Ok(Attempted { outcome, request: Some((attempt, webhook.updated_at)) })
+    Attempted { outcome, request: Some((attempt, revision)) }
 }
 
 /// It leaves out the URL, which may hold a secret.

@@ -4,13 +4,16 @@
 //! 2. Record the step in Redis. After a retry or an end, any other message for this attempt is dropped.
 //! 3. The caller acknowledges the delivery's message.
 
+use std::time::Duration;
+
 use hookladder_amqp::publisher::Outgoing;
-use hookladder_model::delivery::Status;
+use hookladder_model::delivery::{Status, WaitReason};
 use hookladder_model::message::{DeadLetter, Delivery, Reason};
 use hookladder_model::webhook::{Disabled, DisabledReason};
 use hookladder_node::system;
 use hookladder_queues::deliveries;
 use hookladder_runtime::retry::{retry, retry_forever};
+use hookladder_runtime::shares::Permits;
 use hookladder_runtime::throttle::Throttle;
 use hookladder_shared::ids::SYSTEM_APP;
 use hookladder_shared::time;
@@ -24,29 +27,22 @@ use serde_json::json;
 use crate::attempt::Attempted;
 use crate::context::Dispatcher;
 use crate::dead_letter::dead_letter;
-use crate::guard_copy::GuardCopy;
 use crate::leased::LeasedDelivery;
 use crate::outcome::{Outcome, Postponement};
+use crate::waiting;
 
 /// A receiver that is down fails every attempt. The history and the metrics have them all, and the log only so many.
 static FAILURE_LOG_LIMIT: Throttle = Throttle::new(100);
 
-pub async fn conclude(
-    dispatcher: &Dispatcher,
-    leased: &LeasedDelivery,
-    attempted: Attempted,
-    copy: Option<GuardCopy>,
-) {
+/// Messages that are still to be published, and the room in memory that they take.
+#[derive(Default)]
+struct Successors {
+    messages: Vec<Outgoing>,
+    room: Permits,
+}
+
+pub async fn conclude(dispatcher: &Dispatcher, leased: &LeasedDelivery, attempted: Attempted) {
     let (delivery, now) = (&leased.delivery, time::now());
-    let republishes_event = match attempted.outcome {
-        Outcome::Delivered | Outcome::Cancelled => false,
-        Outcome::Postpone(_) => copy.is_none(),
-        Outcome::Retry(_) | Outcome::GiveUp(..) | Outcome::Gone(_) => true,
-    };
-    let room = match republishes_event {
-        true => Some(Box::pin(dispatcher.memory.room_to_publish(delivery)).await),
-        false => None,
-    };
     let (attempt, revision) = attempted.request.unzip();
     let mut record = Record { attempt, ..leased.record(Step::End(Status::Succeeded)) };
     log_attempt(delivery, &record);
@@ -54,20 +50,12 @@ pub async fn conclude(
     let successors = match attempted.outcome {
         Outcome::Delivered => {
             METRICS.delivery_latency.observe(time::between(delivery.accepted_at, now).as_secs_f64());
-            report_success(dispatcher, delivery, &record).await.into_iter().collect()
+            let report = report_success(dispatcher, delivery, &record).await;
+            Successors { messages: report.into_iter().collect(), room: Permits::default() }
         }
-        Outcome::Retry(wait) => {
-            // The clock is read in whole milliseconds, and a retry must never be early.
-            let due_at = now + time::millis(wait) + i64::from(!wait.is_zero());
-            let attempt = delivery.attempt.saturating_add(1);
-            let next =
-                Delivery { attempt, due_at, waiting_since: None, reserved_at_rate: None, ..delivery.clone() };
-            (record.step, record.progress.attempt_number, record.progress.next_attempt_at) =
-                (Step::Retry, attempt, Some(due_at));
-            vec![deliveries::route(&next, &dispatcher.node.topology, time::now())]
-        }
+        Outcome::Retry(wait) => Box::pin(schedule_retry(dispatcher, delivery, wait, &mut record)).await,
         Outcome::Postpone(postponement) => {
-            Box::pin(postpone(dispatcher, delivery, postponement, copy, &mut record)).await
+            Box::pin(postpone(dispatcher, leased, postponement, &mut record)).await
         }
         Outcome::GiveUp(reason, error) => {
             Box::pin(give_up(dispatcher, delivery, reason, error, &mut record)).await
@@ -77,16 +65,16 @@ pub async fn conclude(
         }
         Outcome::Cancelled => {
             record.step = Step::End(Status::Cancelled);
-            Vec::new()
+            Successors::default()
         }
     };
     if gone && let Some(revision) = revision {
         Box::pin(disable(dispatcher, delivery, revision, DisabledReason::Gone)).await;
     }
-    if !successors.is_empty() {
-        Box::pin(dispatcher.publisher.publish_until_confirmed(successors)).await;
+    if !successors.messages.is_empty() {
+        Box::pin(dispatcher.publisher.publish_until_confirmed(successors.messages)).await;
     }
-    drop(room);
+    drop(successors.room);
     let failing_since = dispatcher.records.submit(record).await;
     let has_failed_too_long =
         failing_since > 0 && time::between(failing_since, now) >= dispatcher.node.settings.disable_after;
@@ -118,35 +106,45 @@ fn log_attempt(delivery: &Delivery, record: &Record) {
     }
 }
 
-async fn postpone(
+async fn schedule_retry(
     dispatcher: &Dispatcher,
     delivery: &Delivery,
-    postponement: Postponement,
-    copy: Option<GuardCopy>,
+    wait: Duration,
     record: &mut Record,
-) -> Vec<Outgoing> {
-    let Postponement { reason, wait, reserved_at_rate } = postponement;
-    let (now, max_wait) = (time::now(), dispatcher.node.settings.max_wait);
-    let since = delivery.waiting_since.unwrap_or(now);
-    let deadline = since + time::millis(max_wait);
-    if now >= deadline {
-        let error = format!("it waited for {} because of {}", Period(max_wait), reason.as_str());
+) -> Successors {
+    // The clock is read in whole milliseconds, and a retry must never be early.
+    let due_at = time::now() + time::millis(wait) + i64::from(!wait.is_zero());
+    let next = Delivery {
+        attempt: delivery.attempt.saturating_add(1),
+        due_at,
+        waiting_since: None,
+        ..delivery.clone()
+    };
+    record.step = Step::Retry;
+    (record.progress.attempt_number, record.progress.next_attempt_at) = (next.attempt, Some(due_at));
+    let room = dispatcher.memory.room_to_publish(delivery).await;
+    Successors { messages: vec![deliveries::route(&next, &dispatcher.node.topology, time::now())], room }
+}
+
+async fn postpone(
+    dispatcher: &Dispatcher,
+    leased: &LeasedDelivery,
+    postponement: Postponement,
+    record: &mut Record,
+) -> Successors {
+    let (delivery, reason) = (&leased.delivery, postponement.reason);
+    if let Some(limit) =
+        delivery.waiting_since.and_then(|since| waiting::exceeded_limit(dispatcher, postponement, since))
+    {
+        let error = match reason {
+            WaitReason::Paused => format!("it waited for {}, and the webhook is still paused", Period(limit)),
+            _ => format!("it waited for {} because of {}", Period(limit), reason.as_str()),
+        };
         return give_up(dispatcher, delivery, Reason::WaitedTooLong, error, record).await;
     }
-    METRICS.postponed(reason);
-    let due_at = deadline.min(now + time::millis(wait).max(1));
-    // Coming back at the deadline is not coming back for a turn.
-    let reserved_at_rate = reserved_at_rate.filter(|_| due_at < deadline);
-    record.step = Step::Postpone;
-    (record.progress.waiting, record.progress.next_attempt_at) = (Some((reason, since)), Some(due_at));
-    // The guard copy serves as the waiting message. With a second one, both could get copies of their own.
-    if let Some(copy) = copy {
-        record.progress.next_attempt_at = Some(copy.due_at);
-        copy.confirmed().await;
-        return Vec::new();
-    }
-    let next = Delivery { due_at, waiting_since: Some(since), reserved_at_rate, ..delivery.clone() };
-    vec![deliveries::route(&next, &dispatcher.node.topology, now)]
+    *record = waiting::record(leased, reason);
+    waiting::enqueue(dispatcher, leased, reason).await;
+    Successors::default()
 }
 
 async fn give_up(
@@ -155,7 +153,8 @@ async fn give_up(
     reason: Reason,
     error: String,
     record: &mut Record,
-) -> Vec<Outgoing> {
+) -> Successors {
+    let room = dispatcher.memory.room_to_publish(delivery).await;
     let settings = &dispatcher.node.settings;
     let mut letter = DeadLetter::of(delivery, reason, &error);
     if let Some(event) = &mut letter.content.event {
@@ -167,7 +166,10 @@ async fn give_up(
         (reason.as_str().into(), error.into(), id.clone().into());
     let report = system::report(&settings.namespace, &delivery.app_id, system::DELIVERY_FAILED, &id, &data);
     (record.step, record.progress.dead_letter) = (Step::End(Status::Failed), Some((reason, id)));
-    dead_letter(&settings.namespace, letter).into_iter().chain(report).collect()
+    Successors {
+        messages: dead_letter(&settings.namespace, letter).into_iter().chain(report).collect(),
+        room,
+    }
 }
 
 fn system_event_data(delivery: &Delivery, record: &Record) -> serde_json::Value {

@@ -3,14 +3,17 @@
 use std::sync::Arc;
 
 use hookladder_amqp::publisher::Publisher;
+use hookladder_model::webhook::Webhook;
 use hookladder_node::Node;
+use hookladder_queues::backlog::BacklogQueues;
 use hookladder_runtime::shares::FairSemaphore;
 use hookladder_store::Batcher;
 use hookladder_store::claims::{ClaimDelivery, Record, Renew};
 use hookladder_store::limits::Limit;
 use tokio_util::task::TaskTracker;
 
-use crate::gate::Gates;
+use crate::backlog::pool::Pool;
+use crate::gate::{Gate, Gates};
 use crate::memory::Memory;
 
 pub struct Dispatcher {
@@ -21,6 +24,7 @@ pub struct Dispatcher {
     pub renewals: Batcher<Renew>,
     pub limits: Batcher<Limit>,
     pub gates: Gates,
+    pub pool: Pool,
     pub memory: Memory,
     /// Lets each app sign one large event at a time, which leaves the other threads to other apps.
     pub signing: FairSemaphore,
@@ -38,10 +42,19 @@ impl Dispatcher {
             renewals: Batcher::start(store.clone()),
             limits: Batcher::start(store.clone()),
             gates: Gates::new(settings.max_open_requests),
+            pool: Pool::new(
+                store.clone(),
+                BacklogQueues::new(node.broker.clone(), settings.namespace.clone()),
+            ),
             memory: Memory::new(settings.dispatcher_budget.max(8 * settings.max_event_bytes)),
             signing: FairSemaphore::new(settings.max_open_requests, 1),
             tasks: TaskTracker::new(),
             node,
         }
+    }
+
+    pub fn gate(&self, app_id: &str, webhook: &Webhook) -> Arc<Gate> {
+        let ceiling = webhook.max_in_flight.map_or(self.node.settings.max_concurrency, |most| most as usize);
+        self.gates.get(app_id, &webhook.id, webhook.updated_at, ceiling)
     }
 }

@@ -1,34 +1,40 @@
-//! Takes one leased delivery through its steps: admit, attempt, conclude, acknowledge.
+//! Takes one leased delivery through its steps: admit, prepare, send, conclude, acknowledge.
 
 use std::convert::Infallible;
 use std::sync::Arc;
 
+use hookladder_model::delivery::WaitReason;
+use hookladder_queues::receipt::Receipt;
 use hookladder_store::claims::{LEASE, Lease, Renew};
+use tokio::sync::mpsc;
 use tokio::time::sleep;
 
-use crate::admit::admit;
-use crate::attempt::{Attempted, attempt};
+use crate::admit::{Permit, admit};
+use crate::attempt::{self, Attempted, Prepared};
 use crate::conclude::conclude;
 use crate::context::Dispatcher;
+use crate::gate::Slot;
 use crate::guard_copy::guard_if_slow;
 use crate::hold::Hold;
 use crate::leased::LeasedDelivery;
-use crate::lookup;
 use crate::outcome::Outcome;
+use crate::{lookup, waiting};
 
-/// `hold` keeps the delivery's message unacknowledged. It is released at the end, or earlier if a guard
-/// copy has taken the message's place.
+/// For a delivery from a queue that it shares with others. `hold` keeps its message unacknowledged. That is
+/// released at the end, or earlier if a guard copy has taken the message's place.
 pub async fn deliver(dispatcher: Arc<Dispatcher>, mut leased: LeasedDelivery, hold: Hold) {
-    let lease = leased.lease.clone();
-    let (mut hold, mut guard_copy) = (Some(hold), None);
+    let (lease, mut hold, mut has_guard_copy) = (leased.lease.clone(), Some(hold), false);
     let steps = async {
-        let attempted = tokio::select! {
-            biased;
-            result = admit_and_attempt(&dispatcher, &leased) => result.unwrap_or_else(Attempted::without_request),
-            never = guard_if_slow(&dispatcher, &leased, &mut hold, &mut guard_copy) => match never {},
+        let attempted = match get_ready(&dispatcher, &leased, None).await {
+            Ok((prepared, permit)) => tokio::select! {
+                biased;
+                attempted = attempt::send(&dispatcher, &leased, prepared, permit) => attempted,
+                never = guard_if_slow(&dispatcher, &leased, &mut hold, &mut has_guard_copy) => match never {},
+            },
+            Err(outcome) => Attempted::without_request(outcome),
         };
-        leased.may_be_queued |= guard_copy.is_some();
-        conclude(&dispatcher, &leased, attempted, guard_copy).await;
+        leased.may_be_queued |= has_guard_copy;
+        conclude(&dispatcher, &leased, attempted).await;
     };
     tokio::select! {
         biased;
@@ -40,14 +46,64 @@ pub async fn deliver(dispatcher: Arc<Dispatcher>, mut leased: LeasedDelivery, ho
     }
 }
 
-/// The error is the outcome of a delivery that got no request.
-async fn admit_and_attempt(dispatcher: &Dispatcher, leased: &LeasedDelivery) -> Result<Attempted, Outcome> {
+/// For a delivery from its webhook's backlog, whose reader has got it a `slot`. It needs no guard copy, as its
+/// message keeps no other webhook's waiting.
+///
+/// If it has to wait after all, its receipt goes to `put_back`, so that it keeps its place in the backlog.
+/// Otherwise `put_back` is dropped before the request is sent.
+pub async fn deliver_from_backlog(
+    dispatcher: &Dispatcher,
+    leased: LeasedDelivery,
+    slot: Slot,
+    receipt: Receipt,
+    put_back: mpsc::UnboundedSender<Receipt>,
+) {
+    let steps = async {
+        let attempted = match get_ready(dispatcher, &leased, Some(slot)).await {
+            Ok((prepared, permit)) => {
+                drop(put_back);
+                attempt::send(dispatcher, &leased, prepared, permit).await
+            }
+            Err(Outcome::Postpone(postponement)) => {
+                dispatcher.records.submit(waiting::record(&leased, postponement.reason)).await;
+                return drop(put_back.send(receipt));
+            }
+            Err(outcome) => Attempted::without_request(outcome),
+        };
+        conclude(dispatcher, &leased, attempted).await;
+        receipt.ack();
+    };
+    tokio::select! {
+        biased;
+        () = steps => {}
+        never = keep_renewing(dispatcher, leased.lease.clone()) => match never {},
+    }
+}
+
+/// Admits the delivery, unless it has a `slot` already, and signs its request. The error is the outcome of a
+/// delivery that gets no request.
+async fn get_ready(
+    dispatcher: &Dispatcher,
+    leased: &LeasedDelivery,
+    slot: Option<Slot>,
+) -> Result<(Prepared, Permit), Outcome> {
     let view = lookup::current_app(&dispatcher.node, &leased.delivery, leased.view.clone()).await?;
     let (webhook, endpoint) = lookup::usable_webhook(&view, &leased.delivery)?;
-    let permit = admit(dispatcher, leased, webhook, endpoint).await.map_err(Outcome::Postpone)?;
-    let attempted = attempt(dispatcher, &leased.delivery, view, &permit).await;
-    permit.release(dispatcher, leased).await;
-    attempted
+    let postponed = |reason| Outcome::postponed(reason, webhook);
+    let slot = match slot {
+        _ if leased.payload.is_none() => return Err(postponed(WaitReason::Concurrency)),
+        Some(slot) => slot,
+        None => admit(dispatcher, leased, webhook).await.map_err(postponed)?,
+    };
+    let permit = Permit::acquire(dispatcher, &leased.lease, slot, webhook.max_in_flight, endpoint.timeout);
+    let permit = permit.await.map_err(postponed)?;
+    match attempt::prepare(dispatcher, &leased.delivery, view).await {
+        Ok(prepared) => Ok((prepared, permit)),
+        Err(outcome) => {
+            permit.release(dispatcher, &leased.lease).await;
+            Err(outcome)
+        }
+    }
 }
 
 async fn keep_renewing(dispatcher: &Dispatcher, lease: Arc<Lease>) -> Infallible {

@@ -8,12 +8,12 @@ use std::time::{Duration, Instant};
 use hookladder_runtime::lock;
 use hookladder_runtime::shares::{Quota, Reservation};
 use hookladder_shared::time::{MINUTE, Millis};
-use tokio::sync::oneshot;
+use tokio::sync::{Notify, oneshot};
 
 use crate::window::{Signal, Window};
 
-/// How often a line is checked for deliveries that had better be parked. It bounds how long a
-/// receiver that begins to hang can fill the prefetch window.
+/// How often a line is checked for deliveries that had better go to a backlog. It bounds how long a
+/// receiver that begins to hang can fill the consumer's prefetch.
 const LINE_CHECK_INTERVAL: Duration = Duration::from_millis(25);
 
 pub struct Gates {
@@ -24,20 +24,28 @@ pub struct Gates {
 }
 
 pub struct Gate {
+    app_id: String,
+    /// The sockets of the whole dispatcher, and how many they are.
+    sockets: Quota,
+    max_open: usize,
     state: Mutex<State>,
+    request_ended: Notify,
 }
 
 struct State {
     window: Window,
     /// The `updated_at` of the webhook that the window was made for.
     revision: Millis,
-    /// Each waiting delivery's longest wait, and how to call it. Dropping the sender turns it away.
-    line: VecDeque<(Duration, oneshot::Sender<()>)>,
+    /// How to give each waiting delivery its socket. Dropping the sender turns the delivery away.
+    line: VecDeque<oneshot::Sender<Reservation>>,
     checked_at: Instant,
 }
 
-/// A place in a window.
-pub struct Slot(Arc<Gate>);
+/// A place in a window, with a socket. Both are free again when this is dropped.
+pub struct Slot {
+    gate: Arc<Gate>,
+    socket: Reservation,
+}
 
 /// Tokio's clock, which tests can pause.
 fn now() -> Instant {
@@ -51,112 +59,117 @@ impl Gates {
     }
 
     /// The gate of a webhook as it is at `revision`.
-    pub fn get(
-        &self,
-        app_id: &str,
-        webhook_id: &str,
-        revision: Millis,
-        ceiling: usize,
-        timeout: Duration,
-    ) -> Arc<Gate> {
+    pub fn get(&self, app_id: &str, webhook_id: &str, revision: Millis, ceiling: usize) -> Arc<Gate> {
         let now = now();
         let gate = self.gates.get_with(self.hasher.hash_one((app_id, webhook_id)), || {
-            let state = State {
-                window: Window::new(ceiling, timeout, now),
-                revision,
-                line: VecDeque::new(),
-                checked_at: now,
-            };
-            Arc::new(Gate { state: Mutex::new(state) })
+            let state =
+                State { window: Window::new(ceiling, now), revision, line: VecDeque::new(), checked_at: now };
+            Arc::new(Gate {
+                app_id: app_id.to_owned(),
+                sockets: self.sockets.clone(),
+                max_open: self.max_open,
+                state: Mutex::new(state),
+                request_ended: Notify::new(),
+            })
         });
         let mut state = lock(&gate.state);
         // Any difference counts, as an import into an empty Redis brings back an older revision.
         if state.revision != revision {
             state.revision = revision;
-            state.window.revise(ceiling, timeout, now);
+            state.window.revise(ceiling, now);
         }
         drop(state);
         gate
     }
-
-    /// One of the dispatcher's sockets for `slot`, within the app's share. The second half of them is
-    /// kept from webhooks that have requests open and are not answering them.
-    pub fn socket_for(&self, app_id: &str, slot: &Slot) -> Option<Reservation> {
-        let socket = self.sockets.try_reserve(app_id, 1)?;
-        let are_plentiful = self.sockets.reserved() <= self.max_open / 2;
-        (are_plentiful || slot.0.with(|window, now| window.may_have_scarce_socket(now))).then_some(socket)
-    }
 }
 
 impl Gate {
-    pub fn with<T>(&self, act: impl FnOnce(&mut Window, Instant) -> T) -> T {
-        act(&mut lock(&self.state).window, now())
+    /// Whether a request could begin now.
+    pub fn has_room(&self) -> bool {
+        self.socket_if_room(&lock(&self.state).window, now()).is_some()
     }
 
-    /// Takes a place, waiting in line for as long as a turn within `max_wait` looks likely.
-    pub async fn enter(self: &Arc<Self>, max_wait: Duration) -> Option<Slot> {
-        let mut turn = {
+    pub fn is_at_ceiling(&self) -> bool {
+        lock(&self.state).window.is_at_ceiling()
+    }
+
+    /// Waits until a request has ended since this was last awaited. It is for the backlog's reader alone.
+    pub async fn request_ended(&self) {
+        self.request_ended.notified().await;
+    }
+
+    /// Takes a place, waiting in line for as long as one looks likely to come soon.
+    pub async fn enter(self: &Arc<Self>) -> Option<Slot> {
+        let mut called = {
             let (mut state, now) = (lock(&self.state), now());
-            if state.line.is_empty() && state.window.try_open(now) {
-                return Some(Slot(self.clone()));
+            if state.line.is_empty()
+                && let Some(socket) = self.socket_if_room(&state.window, now)
+            {
+                state.window.open(now);
+                return Some(Slot { gate: self.clone(), socket });
             }
-            if !state.window.is_worth_waiting(state.line.len() + 1, max_wait, now) {
+            if !state.window.is_worth_waiting(state.line.len() + 1, now) {
                 return None;
             }
-            let (call, turn) = oneshot::channel();
-            state.line.push_back((max_wait, call));
-            turn
+            let (call, called) = oneshot::channel();
+            state.line.push_back(call);
+            called
         };
         loop {
-            match tokio::time::timeout(LINE_CHECK_INTERVAL, &mut turn).await {
-                Ok(called) => return called.ok().map(|()| Slot(self.clone())),
-                Err(_) => lock(&self.state).check_line(now()),
-            }
-        }
-    }
-}
-
-impl State {
-    fn call_next(&mut self, now: Instant) {
-        while !self.line.is_empty() && self.window.try_open(now) {
-            if self.line.pop_front().is_none_or(|(_, call)| call.send(()).is_err()) {
-                self.window.close();
+            match tokio::time::timeout(LINE_CHECK_INTERVAL, &mut called).await {
+                Ok(socket) => return socket.ok().map(|socket| Slot { gate: self.clone(), socket }),
+                Err(_) => self.check_line(),
             }
         }
     }
 
-    fn check_line(&mut self, now: Instant) {
-        if now - self.checked_at < LINE_CHECK_INTERVAL / 2 {
+    /// A socket within the app's share, if the window has room. The second half of the sockets is kept from
+    /// webhooks that have requests open and are not answering them.
+    fn socket_if_room(&self, window: &Window, now: Instant) -> Option<Reservation> {
+        let socket = window.has_room().then(|| self.sockets.try_reserve(&self.app_id, 1))??;
+        let are_plentiful = self.sockets.reserved() <= self.max_open / 2;
+        (are_plentiful || window.may_have_scarce_socket(now)).then_some(socket)
+    }
+
+    fn call_next(&self, state: &mut State, now: Instant) {
+        while !state.line.is_empty()
+            && let Some(socket) = self.socket_if_room(&state.window, now)
+        {
+            if state.line.pop_front().is_some_and(|call| call.send(socket).is_ok()) {
+                state.window.open(now);
+            }
+        }
+    }
+
+    fn check_line(&self) {
+        let (state, now) = (&mut *lock(&self.state), now());
+        if now - state.checked_at < LINE_CHECK_INTERVAL / 2 {
             return;
         }
-        self.checked_at = now;
-        self.call_next(now);
-        let mut ahead = 0;
-        self.line.retain(|(max_wait, _)| {
-            let stays = self.window.is_worth_waiting(ahead + 1, *max_wait, now);
-            ahead += usize::from(stays);
-            stays
-        });
+        state.checked_at = now;
+        self.call_next(state, now);
+        while !state.line.is_empty() && !state.window.is_worth_waiting(state.line.len(), now) {
+            state.line.pop_back();
+        }
     }
 }
 
 impl Slot {
-    pub fn gate(&self) -> &Gate {
-        &self.0
-    }
-
-    pub fn report(&self, signal: Signal, started: Instant) {
-        let mut state = lock(&self.0.state);
-        let queued = !state.line.is_empty();
-        state.window.report(signal, started, queued, now());
+    /// `has_backlog` says whether deliveries wait for this webhook elsewhere than in the line.
+    pub fn report(&self, signal: Signal, started: Instant, has_backlog: bool) {
+        let mut state = lock(&self.gate.state);
+        let has_demand = has_backlog || !state.line.is_empty();
+        state.window.report(signal, started, has_demand, now());
     }
 }
 
 impl Drop for Slot {
     fn drop(&mut self) {
-        let mut state = lock(&self.0.state);
+        self.socket.shrink_to(0);
+        let mut state = lock(&self.gate.state);
         state.window.close();
-        state.call_next(now());
+        self.gate.call_next(&mut state, now());
+        self.gate.request_ended.notify_one();
     }
 }
 
@@ -166,18 +179,17 @@ mod tests {
     use tokio::time::sleep;
 
     use super::*;
-
-    const MAX_WAIT: Duration = Duration::from_millis(500);
+    use crate::window::MAX_WAIT_IN_MEMORY;
 
     fn gate_of(gates: &Gates, webhook_id: &str, ceiling: usize) -> Arc<Gate> {
-        gates.get("acme", webhook_id, 0, ceiling, Duration::from_secs(30))
+        gates.get("acme", webhook_id, 0, ceiling)
     }
 
     /// Makes a request that is answered after `latency`. Returns when it began, if it was let in.
     async fn request(gate: &Arc<Gate>, latency: Duration) -> Option<Instant> {
-        let (slot, started) = (gate.enter(MAX_WAIT).await?, now());
+        let (slot, started) = (gate.enter().await?, now());
         sleep(latency).await;
-        slot.report(Signal::Healthy, started);
+        slot.report(Signal::Healthy, started, false);
         Some(started)
     }
 
@@ -200,9 +212,19 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn nobody_waits_for_long_behind_a_request_that_hangs() {
         let (gate, start) = (gate_of(&Gates::new(100), "one", 1), now());
-        let _hanging = gate.enter(MAX_WAIT).await.unwrap();
-        assert!(gate.enter(MAX_WAIT).await.is_none());
-        assert!(now() - start <= MAX_WAIT + LINE_CHECK_INTERVAL);
+        let _hanging = gate.enter().await.unwrap();
+        assert!(gate.enter().await.is_none());
+        assert!(now() - start <= MAX_WAIT_IN_MEMORY + LINE_CHECK_INTERVAL);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn while_sockets_are_scarce_a_new_webhooks_deliveries_wait_for_its_first_answer() {
+        let gates = Gates::new(16);
+        let hanging = gates.get("other", "hanging", 0, 100);
+        let _open = join_all((0..8).map(|_| hanging.enter())).await;
+        let healthy = gate_of(&gates, "healthy", 100);
+        let began = join_all((0..3).map(|_| request(&healthy, Duration::from_millis(5)))).await;
+        assert!(began.iter().all(Option::is_some) && began[0] < began[1]);
     }
 
     #[tokio::test(start_paused = true)]
@@ -213,10 +235,8 @@ mod tests {
         let mut open = Vec::new();
         for (gate, expected) in [(silent, 4), (healthy, 2)] {
             let before = open.len();
-            while let Some(slot) = gate.enter(MAX_WAIT).await
-                && let Some(socket) = gates.socket_for("acme", &slot)
-            {
-                open.push((slot, socket));
+            while let Some(slot) = gate.enter().await {
+                open.push(slot);
             }
             assert_eq!(open.len() - before, expected);
         }

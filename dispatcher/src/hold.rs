@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
-use hookladder_queues::consumer::Receipt;
+use hookladder_queues::receipt::Receipt;
 use hookladder_runtime::lock;
 use hookladder_runtime::shares::{FairSemaphore, Permits};
 

@@ -13,11 +13,11 @@ use hookladder_amqp::envelope;
 use hookladder_amqp::publisher::Outgoing;
 use hookladder_model::message::Delivery;
 use hookladder_node::registry::AppView;
-use hookladder_queues::consumer::{Incoming, Receipt};
+use hookladder_queues::consumer::Incoming;
+use hookladder_queues::receipt::Receipt;
 use hookladder_runtime::retry::{retry, retry_forever};
 use hookladder_runtime::{lock, shares};
 use hookladder_shared::ids;
-use hookladder_store::claims;
 use hookladder_store::claims::{ClaimEvent, EventClaim, Lease, Repeat};
 use hookladder_telemetry::metrics::METRICS;
 use hookladder_telemetry::traces;
@@ -28,7 +28,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::context::Dispatcher;
 use crate::deliver::deliver;
-use crate::guard_copy::guard_other_lease;
+use crate::guard_copy::publish_guard_copy;
 use crate::hold::{Budget, Share};
 use crate::leased::LeasedDelivery;
 use crate::plan::{BATCH_DELIVERIES, BATCH_TIME, plan_batch};
@@ -259,7 +259,10 @@ impl Intake {
                 };
                 self.dispatcher.tasks.spawn(deliver(dispatcher, leased, hold));
             } else {
-                self.dispatcher.tasks.spawn(guard_other_lease(dispatcher, delivery, claims::LEASE, hold));
+                self.dispatcher.tasks.spawn(async move {
+                    publish_guard_copy(&dispatcher, &delivery).await;
+                    hold.release();
+                });
             }
         }
     }

@@ -1,12 +1,15 @@
 //! The dispatcher: matches events to webhooks, then admits, signs, sends and records deliveries.
 //! It keeps nothing that it could not lose, so any number can run. Internal to Hookladder.
 //!
-//! A fresh event enters at `intake`, and a delivery that has waited enters at `retries`. Both claim a lease
-//! in Redis and call `deliver`, which takes the delivery through its steps. Start reading there.
+//! A fresh event enters at `intake`, a delivery from a rung at `retries`, and one that had to wait at
+//! `backlog`. Each claims a lease in Redis and calls `deliver`, which takes the delivery through its steps.
+//! Start reading there.
 #![doc(hidden)]
 
 mod admit;
 mod attempt;
+mod backlog;
+mod claim;
 mod conclude;
 mod context;
 mod dead_letter;
@@ -23,11 +26,11 @@ mod outcome;
 mod plan;
 mod retries;
 mod screen;
+mod waiting;
 mod window;
 
 use std::sync::Arc;
 
-use futures_util::future::join;
 use hookladder_node::Node;
 use tokio_util::sync::CancellationToken;
 
@@ -37,7 +40,11 @@ use crate::context::Dispatcher;
 pub fn run(node: Arc<Node>, shutdown: CancellationToken) -> impl Future<Output = ()> {
     let dispatcher = Arc::new(Dispatcher::new(node));
     async move {
-        join(intake::run(&dispatcher, &shutdown), retries::run(&dispatcher, &shutdown)).await;
+        tokio::join!(
+            intake::run(&dispatcher, &shutdown),
+            retries::run(&dispatcher, &shutdown),
+            backlog::readers::run(&dispatcher, &shutdown),
+        );
         dispatcher.tasks.close();
         dispatcher.tasks.wait().await;
     }

@@ -9,10 +9,10 @@ use hookladder_model::webhook::Webhook;
 use hookladder_node::Node;
 use hookladder_node::registry::AppView;
 use hookladder_runtime::retry::{retry, retry_forever};
-use hookladder_shared::time::{CLOCK_SKEW, MINUTE};
+use hookladder_shared::time::CLOCK_SKEW;
 use hookladder_store::StoreError;
 
-use crate::outcome::{Outcome, Postponement};
+use crate::outcome::Outcome;
 
 #[derive(Debug, thiserror::Error)]
 pub enum NoApp {
@@ -49,11 +49,8 @@ pub async fn current_app(
 async fn reload_app(node: &Node, delivery: &Delivery) -> Result<Arc<AppView>, Outcome> {
     let Delivery { app_id, app_epoch, webhook_id, .. } = delivery;
     // A deleted app's work is not for a later app with its id, even one with the same webhook ids.
-    let is_later_app = |view: &AppView| {
-        view.app.created_at != *app_epoch && view.predecessor_deleted_at.is_some_and(|at| at >= *app_epoch)
-    };
     let failure = match load_app(node, app_id).await {
-        Ok(view) if view.target(webhook_id).is_some() && !is_later_app(&view) => return Ok(view),
+        Ok(view) if view.target(webhook_id).is_some() && !view.has_replaced(*app_epoch) => return Ok(view),
         Ok(_) => Outcome::GiveUp(Reason::UnknownWebhook, "there is no such webhook".into()),
         Err(no_app) => Outcome::GiveUp(Reason::UnknownApp, no_app.to_string()),
     };
@@ -65,16 +62,19 @@ async fn reload_app(node: &Node, delivery: &Delivery) -> Result<Arc<AppView>, Ou
     Err(if is_cancelled { Outcome::Cancelled } else { failure })
 }
 
-/// The delivery's webhook, if it is active and this node can send to it.
+/// The delivery's webhook, if it is active, is not paused, and this node can send to it.
 pub fn usable_webhook<'a>(
     view: &'a AppView,
     delivery: &Delivery,
-) -> Result<(&'a Webhook, &'a Endpoint), Outcome> {
+) -> Result<(&'a Webhook, &'a Arc<Endpoint>), Outcome> {
     let target = view.target(&delivery.webhook_id);
     let Some(target) = target.filter(|target| target.webhook.is_active) else {
         return Err(Outcome::GiveUp(Reason::WebhookDisabled, "the webhook is not active".into()));
     };
-    let wait_for_repair =
-        Postponement { reason: WaitReason::Configuration, wait: MINUTE, reserved_at_rate: None };
-    Ok((&target.webhook, target.endpoint.as_ref().map_err(|_| Outcome::Postpone(wait_for_repair))?))
+    let webhook = &target.webhook;
+    match &target.endpoint {
+        _ if webhook.paused => Err(Outcome::postponed(WaitReason::Paused, webhook)),
+        Ok(endpoint) => Ok((webhook, endpoint)),
+        Err(_) => Err(Outcome::postponed(WaitReason::Configuration, webhook)),
+    }
 }

@@ -3,11 +3,12 @@
 //! | Part | Holds | When it is full |
 //! |---|---|---|
 //! | 1/4 | Unacknowledged messages from the intake queues | The rest stay in their queue |
-//! | 1/8 | The same from the queue of retries | The same |
+//! | 1/16 | The same from the queue of retries | The same |
+//! | 1/16 | Batches that have been taken from backlogs | The next readers wait |
 //! | 1/2 | Events whose deliveries are under way, and their requests | Deliveries are postponed |
 //! | 1/8 | Messages on their way to the broker | The next ones wait before they are written out |
 //!
-//! An app gets only a share of the last two.
+//! An app gets only a share of the last three.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
@@ -27,6 +28,9 @@ type Payloads = Mutex<HashMap<u64, Weak<Payload>>>;
 pub struct Memory {
     pub intake_bytes: usize,
     pub retries_bytes: usize,
+    /// The most for one batch from a backlog, unless a single message is larger.
+    pub batch_bytes: usize,
+    batches: FairSemaphore,
     under_way: Quota,
     publishing: FairSemaphore,
     /// By a hash of the app and the event's id.
@@ -46,7 +50,9 @@ impl Memory {
     pub fn new(budget: usize) -> Self {
         Self {
             intake_bytes: budget / 4,
-            retries_bytes: budget / 8,
+            retries_bytes: budget / 16,
+            batch_bytes: budget / 64,
+            batches: FairSemaphore::new(budget / 16, budget / 32),
             under_way: Quota::new(budget / 2, budget / 2),
             publishing: FairSemaphore::new(budget / 8, PUBLISHING_BYTES_PER_APP.min(budget / 16)),
             payloads: Arc::default(),
@@ -71,6 +77,11 @@ impl Memory {
     /// Makes room for the `bytes` that a request has apart from its event.
     pub fn room_for_request(&self, app_id: &str, bytes: usize) -> Option<Reservation> {
         self.under_way.try_reserve(app_id, bytes)
+    }
+
+    /// Waits until a batch of this size may be taken from one of the app's backlogs.
+    pub async fn room_for_batch(&self, app_id: &str, bytes: usize) -> Permits {
+        self.batches.acquire(app_id, bytes).await
     }
 
     /// Waits until a message with `delivery`'s event may be written out and published.

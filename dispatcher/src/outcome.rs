@@ -5,9 +5,10 @@ use std::time::Duration;
 use hookladder_egress::{Failure, Reply};
 use hookladder_model::delivery::WaitReason;
 use hookladder_model::message::Reason;
+use hookladder_model::webhook::Webhook;
 use hookladder_queues::rungs::jitter;
 use hookladder_shared::profile::policy::{Policy, Verdict};
-use hookladder_shared::time::Period;
+use hookladder_shared::time::{Millis, Period};
 
 #[derive(Debug, PartialEq)]
 pub enum Outcome {
@@ -22,12 +23,17 @@ pub enum Outcome {
     Cancelled,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Postponement {
     pub reason: WaitReason,
-    pub wait: Duration,
-    /// The rate limit under which the end of `wait` is this delivery's reserved turn.
-    pub reserved_at_rate: Option<f64>,
+    /// The webhook's `updated_at`.
+    pub changed_at: Millis,
+}
+
+impl Outcome {
+    pub fn postponed(reason: WaitReason, webhook: &Webhook) -> Self {
+        Self::Postpone(Postponement { reason, changed_at: webhook.updated_at })
+    }
 }
 
 /// Why `result` is not a success.

@@ -1,31 +1,19 @@
 //! How many requests one dispatcher may have open to one webhook.
 //!
 //! The window works like TCP's. It doubles each round trip while there is demand, halves when the
-//! receiver says that it is overloaded, and then grows by one each round trip. A receiver that
-//! only times out gets probes.
+//! receiver says that it is overloaded, and then grows by one each round trip. A receiver that only
+//! times out is *silent*, and gets one request at a time until it answers.
 
 use std::time::{Duration, Instant};
 
 const INITIAL: f64 = 8.0;
 
 /// A receiver that fails without being overloaded gets up to this many. Its deliveries then move on
-/// to their retries, instead of circling as a backlog.
+/// to their retries, instead of piling up in its backlog.
 const WHILE_FAILING: f64 = 64.0;
 
-/// A silent receiver has this many requests open at any time, and a few more spread over its
-/// timeout, so that its recovery shows within a quarter of that.
-const PROBES: usize = 2;
-const SPREAD_PROBES: u32 = 4;
-
-const SHORTEST_WAIT: Duration = Duration::from_secs(1);
-const LONGEST_WAIT: Duration = Duration::from_secs(300);
-
-/// A silent receiver may have recovered while it had no probe open. Its next probe gets this long to
-/// show that, and what comes meanwhile is parked no longer: a backlog tends to return all at once.
-const RECHECK: Duration = Duration::from_secs(5);
-
-/// Rechecks are this far apart at least, or a backlog would spin behind a short timeout.
-const BETWEEN_RECHECKS: Duration = Duration::from_secs(60);
+/// The longest that a delivery waits in memory for the window or for a limit. After that it waits in a backlog.
+pub const MAX_WAIT_IN_MEMORY: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Signal {
@@ -43,50 +31,42 @@ pub struct Window {
     /// Doubling stops here: the size at which the receiver last coped.
     threshold: f64,
     ceiling: usize,
-    timeout: Duration,
     open: usize,
-    probing: bool,
+    is_silent: bool,
     latency: Duration,
-    /// The last answer, or when requests began after a pause.
+    /// The last answer, or when requests began after a time with none open.
     progress_at: Instant,
-    opened_at: Instant,
     shrunk_at: Option<Instant>,
     answered_at: Option<Instant>,
-    rechecked_at: Option<Instant>,
-    /// About how many deliveries this dispatcher has parked and not seen again.
-    backlog: usize,
-    /// When the present run of parkings began, and its latest.
-    crowded: Option<(Instant, Instant)>,
 }
 
 impl Window {
-    pub fn new(ceiling: usize, timeout: Duration, now: Instant) -> Self {
+    pub fn new(ceiling: usize, now: Instant) -> Self {
         Self {
             size: INITIAL,
             threshold: f64::MAX,
             ceiling,
-            timeout,
             open: 0,
-            probing: false,
+            is_silent: false,
             latency: Duration::ZERO,
             progress_at: now,
-            opened_at: now,
             shrunk_at: None,
             answered_at: None,
-            rechecked_at: None,
-            backlog: 0,
-            crowded: None,
         }
     }
 
     /// Forgets the receiver's past troubles, since the webhook has changed.
-    pub fn revise(&mut self, ceiling: usize, timeout: Duration, now: Instant) {
-        let (size, open, backlog, latency) = (self.size.max(INITIAL), self.open, self.backlog, self.latency);
-        *self = Self { size, open, backlog, latency, ..Self::new(ceiling, timeout, now) };
+    pub fn revise(&mut self, ceiling: usize, now: Instant) {
+        let (size, open, latency) = (self.size.max(INITIAL), self.open, self.latency);
+        *self = Self { size, open, latency, ..Self::new(ceiling, now) };
     }
 
     fn limit(&self) -> usize {
-        (self.size as usize).clamp(1, self.ceiling.max(1))
+        if self.is_silent { 1 } else { (self.size as usize).clamp(1, self.ceiling.max(1)) }
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.open < self.limit()
     }
 
     pub fn is_at_ceiling(&self) -> bool {
@@ -95,47 +75,34 @@ impl Window {
 
     /// Whether this webhook deserves one of the last sockets: it has none, or it is answering.
     pub fn may_have_scarce_socket(&self, now: Instant) -> bool {
-        self.open <= 1 || (!self.probing && self.answered_at.is_some() && self.stall(now) < SHORTEST_WAIT)
+        self.open == 0 || (self.answered_at.is_some() && self.stall(now) <= MAX_WAIT_IN_MEMORY)
     }
 
-    pub fn try_open(&mut self, now: Instant) -> bool {
-        let spread = self.open < PROBES + SPREAD_PROBES as usize
-            && now - self.opened_at >= self.timeout / SPREAD_PROBES;
-        let room = if self.probing {
-            !self.is_at_ceiling() && (self.open < PROBES || spread)
-        } else {
-            self.open < self.limit()
-        };
-        if room {
-            if self.open == 0 {
-                self.progress_at = now;
-                if self.probing && self.rechecked_at.is_none_or(|at| now - at >= BETWEEN_RECHECKS) {
-                    self.rechecked_at = Some(now);
-                }
-            }
-            (self.open, self.opened_at) = (self.open + 1, now);
+    pub fn open(&mut self, now: Instant) {
+        if self.open == 0 {
+            self.progress_at = now;
         }
-        room
+        self.open += 1;
     }
 
     pub fn close(&mut self) {
         self.open = self.open.saturating_sub(1);
     }
 
-    /// Learns from a request, before it is closed. `queued` says whether others wait for its place.
-    pub fn report(&mut self, signal: Signal, started: Instant, queued: bool, now: Instant) {
+    /// Learns from a request, before it is closed. `has_demand` says whether others wait for its place.
+    pub fn report(&mut self, signal: Signal, started: Instant, has_demand: bool, now: Instant) {
         if signal == Signal::TimedOut {
-            self.probing |= self.answered_at.is_none_or(|at| at <= started);
+            self.is_silent |= self.answered_at.is_none_or(|at| at <= started);
         } else {
             let took = now - started;
             self.latency = if self.answered_at.is_none() { took } else { (self.latency * 7 + took) / 8 };
             (self.progress_at, self.answered_at) = (now, Some(now));
-            if std::mem::take(&mut self.probing) {
+            if std::mem::take(&mut self.is_silent) {
                 (self.size, self.threshold) = (INITIAL, f64::MAX);
             }
         }
         match signal {
-            Signal::Healthy if queued || self.backlog > 0 => {
+            Signal::Healthy if has_demand => {
                 let growth = if self.size < self.threshold { 1.0 } else { 1.0 / self.size };
                 self.size = (self.size + growth).min(self.ceiling as f64).max(1.0);
                 // Once the receiver has taken more than it last could, it has recovered.
@@ -143,7 +110,7 @@ impl Window {
                     self.threshold = f64::MAX;
                 }
             }
-            Signal::Neutral if queued && self.threshold == f64::MAX && self.size < WHILE_FAILING => {
+            Signal::Neutral if has_demand && self.threshold == f64::MAX && self.size < WHILE_FAILING => {
                 self.size += 1.0
             }
             // Requests that were open at the last shrink tell of the same overload.
@@ -155,52 +122,18 @@ impl Window {
         }
     }
 
+    /// For how long requests have been open without any answer.
     fn stall(&self, now: Instant) -> Duration {
         if self.open == 0 { Duration::ZERO } else { now - self.progress_at }
     }
 
-    /// How long until `count` more requests have begun.
-    fn time_for(&self, count: usize, now: Instant) -> Duration {
-        self.latency.max(self.stall(now)).mul_f64(count as f64 / self.limit() as f64)
+    /// Whether a delivery at `position` in line (from 1) can expect room within [`MAX_WAIT_IN_MEMORY`]. With no
+    /// request open it cannot, as only the end of one makes room.
+    pub fn is_worth_waiting(&self, position: usize, now: Instant) -> bool {
+        let stall = self.stall(now);
+        let expected_wait = self.latency.max(stall).mul_f64(position as f64 / self.limit() as f64);
+        self.open > 0 && !self.is_silent && stall.max(expected_wait) <= MAX_WAIT_IN_MEMORY
     }
-
-    /// Whether a delivery at `position` in line (from 1) can expect its turn within `max_wait`.
-    pub fn is_worth_waiting(&self, position: usize, max_wait: Duration, now: Instant) -> bool {
-        !self.probing && self.stall(now) <= max_wait && self.time_for(position, now) <= max_wait
-    }
-
-    pub fn returned(&mut self) {
-        self.backlog = self.backlog.saturating_sub(1);
-    }
-
-    /// How long to park a delivery that has `waited` so far. `chance` is a random fraction.
-    pub fn park(&mut self, waited: Duration, chance: f64, now: Instant) -> Park {
-        self.backlog += 1;
-        let round = self.latency.max(SHORTEST_WAIT);
-        let since = self.crowded.filter(|(_, latest)| now - *latest <= round * 4).map_or(now, |run| run.0);
-        self.crowded = Some((since, now));
-        // Time spent in an outage or a long queue must not make a hiccup look like lasting trouble.
-        let is_silent = self.probing || self.stall(now) > round * 8;
-        let waited = if is_silent { waited } else { waited.min(self.stall(now).max(now - since)) };
-        if self.probing || self.stall(now) > round * 2 {
-            let rechecking = self.rechecked_at.is_some_and(|at| now - at < RECHECK);
-            let longest = if rechecking { RECHECK } else { LONGEST_WAIT };
-            return Park::AtMost((waited * 8).clamp(SHORTEST_WAIT * 2, longest));
-        }
-        // The backlog comes back twice as fast as it can be served, which lets the window grow.
-        // One hiccup can make that estimate minutes too long, so it is trusted only as far as the
-        // delivery's own wait bears it out.
-        let borne_out = (waited * 3).clamp(SHORTEST_WAIT * 4, LONGEST_WAIT);
-        let spread = (self.time_for(self.backlog, now) / 2).min(borne_out);
-        Park::For(spread.mul_f64(chance).max(SHORTEST_WAIT))
-    }
-}
-
-#[derive(Debug, PartialEq, Eq)]
-pub enum Park {
-    For(Duration),
-    /// The receiver is silent and the exact time does not matter: one rung will do.
-    AtMost(Duration),
 }
 
 #[cfg(test)]
@@ -212,7 +145,7 @@ mod tests {
     /// Opens all that the window allows and answers each with `signal` a second later.
     fn round(window: &mut Window, clock: &mut Instant, signal: Signal) -> usize {
         let started = *clock;
-        let opened = std::iter::from_fn(|| window.try_open(started).then_some(())).count();
+        let opened = std::iter::from_fn(|| window.has_room().then(|| window.open(started))).count();
         *clock += SECOND;
         for _ in 0..opened {
             window.report(signal, started, true, *clock);
@@ -223,7 +156,7 @@ mod tests {
 
     fn rounds(signals: &[Signal]) -> Vec<usize> {
         let mut clock = Instant::now();
-        let mut window = Window::new(100, SECOND * 30, clock);
+        let mut window = Window::new(100, clock);
         signals.iter().map(|signal| round(&mut window, &mut clock, *signal)).collect()
     }
 
@@ -245,58 +178,18 @@ mod tests {
     }
 
     #[test]
-    fn a_silent_receiver_gets_probes_until_one_is_answered() {
+    fn a_silent_receiver_gets_one_request_at_a_time_until_it_answers() {
         use Signal::{Healthy, TimedOut};
-        assert_eq!(rounds(&[Healthy, TimedOut, TimedOut, TimedOut, Healthy, Healthy]), [8, 16, 2, 2, 2, 10]);
+        assert_eq!(rounds(&[Healthy, TimedOut, TimedOut, TimedOut, Healthy, Healthy]), [8, 16, 1, 1, 1, 9]);
     }
 
     #[test]
-    fn a_backlog_waits_for_the_first_probe_after_a_pause_but_does_not_spin() {
-        let mut clock = Instant::now();
-        let mut window = Window::new(100, SECOND, clock);
-        round(&mut window, &mut clock, Signal::TimedOut);
-        let parks = [300, 4, 4, 300].map(|pause| {
-            clock += SECOND * pause;
-            round(&mut window, &mut clock, Signal::TimedOut);
-            window.park(SECOND * 600, 0.0, clock)
-        });
-        assert_eq!(parks, [RECHECK, LONGEST_WAIT, LONGEST_WAIT, RECHECK].map(Park::AtMost));
-    }
-
-    #[test]
-    fn one_slow_answer_does_not_send_a_burst_away_for_minutes() {
-        let mut clock = Instant::now();
-        let mut window = Window::new(100, SECOND * 30, clock);
-        round(&mut window, &mut clock, Signal::Neutral);
-        for _ in 0..10_000 {
-            assert!(matches!(window.park(Duration::ZERO, 1.0, clock), Park::For(wait) if wait <= SECOND * 4));
-        }
-        let crowded = (1..=100).map(|seconds| window.park(SECOND * seconds, 1.0, clock + SECOND * seconds));
-        assert_eq!(crowded.last(), Some(Park::For(LONGEST_WAIT)));
-    }
-
-    #[test]
-    fn a_hiccup_is_not_blamed_for_what_a_backlog_waited_before_it() {
-        let mut clock = Instant::now();
-        let mut window = Window::new(100, SECOND * 30, clock);
-        for _ in 0..2 {
-            round(&mut window, &mut clock, Signal::Neutral);
-            let parks = (0..10_000).map(|_| window.park(SECOND * 600, 1.0, clock));
-            assert_eq!(parks.last(), Some(Park::For(SECOND * 4)));
-            clock += SECOND * 600;
-        }
-        assert!(window.try_open(clock));
-        assert_eq!(window.park(SECOND * 600, 1.0, clock + SECOND * 3), Park::AtMost(SECOND * 24));
-    }
-
-    #[test]
-    fn nobody_waits_in_memory_or_spins_for_a_stalled_receiver() {
+    fn nobody_waits_in_memory_for_a_stalled_receiver() {
         let start = Instant::now();
-        let mut window = Window::new(100, SECOND * 30, start);
-        while window.try_open(start) {}
-        assert!(window.is_worth_waiting(1, SECOND, start + SECOND / 2));
-        assert!(!window.is_worth_waiting(100, SECOND, start + SECOND / 2));
-        assert!(!window.is_worth_waiting(1, SECOND, start + SECOND * 2));
-        assert_eq!(window.park(SECOND * 60, 0.0, start + SECOND * 20), Park::AtMost(LONGEST_WAIT));
+        let mut window = Window::new(100, start);
+        (0..8).for_each(|_| window.open(start));
+        assert!(window.is_worth_waiting(1, start + SECOND / 4));
+        assert!(!window.is_worth_waiting(100, start + SECOND / 4));
+        assert!(!window.is_worth_waiting(1, start + SECOND));
     }
 }

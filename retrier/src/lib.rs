@@ -6,7 +6,6 @@ mod delays;
 mod indexer;
 mod janitor;
 mod quarantine;
-mod recall;
 mod replays;
 mod retention;
 
@@ -30,7 +29,6 @@ pub fn run(node: Arc<Node>, shutdown: CancellationToken) -> impl Future<Output =
     chores.spawn(retention::run(archive.clone()));
     chores.spawn(replays::run(archive));
     chores.spawn(quarantine::run(node.clone(), publisher.clone()));
-    chores.spawn(recall::run(delays.clone()));
     chores.spawn(janitor::run(node, publisher));
     async move {
         tokio::select! {

@@ -11,6 +11,7 @@ use crate::output::Consent;
 #[command(after_help = "Examples:
   hookladder webhooks create https://example.com/hooks --app acme --events 'user.*'
   hookladder webhooks test wh_… --app acme
+  hookladder webhooks pause wh_… --app acme
   hookladder webhooks replay wh_… --app acme --since 2h")]
 pub struct Arguments {
     #[command(subcommand)]
@@ -59,7 +60,10 @@ struct Fields {
     /// Requests at once; 0 lifts the limit
     #[arg(long, value_name = "COUNT")]
     max_in_flight: Option<u32>,
-    /// Whether it gets events
+    /// Whether its deliveries are held
+    #[arg(long)]
+    paused: Option<bool>,
+    /// Whether it gets events; while false, they skip it
     #[arg(long)]
     active: Option<bool>,
 }
@@ -71,6 +75,7 @@ impl Fields {
             "url": url, "events": self.events, "description": self.description, "profile": self.profile,
             "secret": self.secret, "retry_schedule": schedule, "timeout": self.timeout,
             "rate_limit": self.rate_limit, "max_in_flight": self.max_in_flight, "is_active": self.active,
+            "paused": self.paused,
         }));
         for limit in ["rate_limit", "max_in_flight"] {
             if change.get(limit).and_then(Value::as_f64) == Some(0.0) {
@@ -105,6 +110,12 @@ enum Action {
         #[command(flatten)]
         fields: Fields,
     },
+    /// Hold its deliveries, without losing any or spending attempts
+    Pause(Webhook),
+    /// Send the deliveries that were held, oldest first
+    Resume(Webhook),
+    /// Show how many deliveries wait for it, why, and since when
+    Activity(Webhook),
     /// Send a test event now; exits with 1 unless the receiver accepts it
     Test(Webhook),
     /// Replace the secret
@@ -140,7 +151,11 @@ pub async fn run(Arguments { action, common }: Arguments) -> anyhow::Result<()> 
         Action::List(app) => {
             let webhooks = client.list(&(app.path()? + "/webhooks"), json!({}), usize::MAX).await?;
             let none = "The app has no webhooks. Add one with `hookladder webhooks create URL`.";
-            return Ok(output.list(&webhooks, &["id", "url", "events", "is_active", "description"], none)?);
+            return Ok(output.list(
+                &webhooks,
+                &["id", "url", "events", "is_active", "description", "paused"],
+                none,
+            )?);
         }
         Action::Create { url, app, fields } => {
             client.post(&(app.path()? + "/webhooks"), &fields.with_url(Some(url))).await?
@@ -148,6 +163,13 @@ pub async fn run(Arguments { action, common }: Arguments) -> anyhow::Result<()> 
         Action::Show(webhook) => client.get(&webhook.path("")?, &[]).await?,
         Action::Update { webhook, url, fields } => {
             client.patch(&webhook.path("")?, &fields.with_url(url)).await?
+        }
+        Action::Pause(webhook) => client.patch(&webhook.path("")?, &json!({"paused": true})).await?,
+        Action::Resume(webhook) => client.patch(&webhook.path("")?, &json!({"paused": false})).await?,
+        Action::Activity(webhook) => {
+            let mut activity = client.get(&webhook.path("/activity")?, &[]).await?;
+            activity.get_mut("hours").filter(|_| !output.json).map(Value::take);
+            activity
         }
         Action::Test(webhook) => {
             let result = client.post(&webhook.path("/test")?, &json!({})).await?;
@@ -159,7 +181,12 @@ pub async fn run(Arguments { action, common }: Arguments) -> anyhow::Result<()> 
             client.post(&webhook.path("/secret/rotate")?, &json!({"grace": grace})).await?
         }
         Action::Replay { webhook, missed, replay } => {
-            replay.run(&client, &webhook.path("/replay")?, json!({"only_failed": !missed})).await?
+            let job = replay.run(&client, &webhook.path("/replay")?, json!({"only_failed": !missed})).await?;
+            output.object(&job)?;
+            return match job["warning"].as_str() {
+                Some(warning) => Err(anyhow::anyhow!("the replay is incomplete: {warning}")),
+                None => Ok(()),
+            };
         }
         Action::Delete { webhook, consent } => {
             consent.ask(&format!("Delete the webhook {}, and cancel its pending deliveries?", webhook.id))?;

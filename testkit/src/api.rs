@@ -178,6 +178,17 @@ impl Api {
     }
 
     /// The webhook's only delivery with `status`, with its attempts.
+    pub async fn set_paused(&self, webhook: &Webhook, paused: bool) {
+        assert_eq!(self.patch(&webhook.path, json!({"paused": paused})).await.is(200)["paused"], paused);
+    }
+
+    /// Waits until exactly `count` deliveries are in the webhook's backlog, and returns its activity.
+    pub async fn backlog(&self, webhook: &Webhook, count: usize) -> Value {
+        let activity = async || self.get(&format!("{}/activity", webhook.path)).await.is(200);
+        let with_count = async || Some(activity().await).filter(|activity| activity["waiting"] == count);
+        eventually(format!("a backlog of {count}"), with_count).await
+    }
+
     pub async fn delivery(&self, webhook: &Webhook, status: &str) -> Value {
         let id = self.deliveries(webhook, status, 1).await[0]["id"].as_str().unwrap().to_owned();
         self.get(&format!("/v1/apps/{}/deliveries/{id}", webhook.json["app_id"].as_str().unwrap()))

@@ -170,12 +170,17 @@ impl World {
         ["intake.0", "quarantine", "retries", "due"].map(String::from).into_iter().chain(rungs).collect()
     }
 
+    /// How many backlog queues are not free.
+    pub async fn lent_backlogs(&self) -> usize {
+        self.redis(&["HLEN", &format!("{}:{{_backlogs}}:loans", self.namespace)]).await
+    }
+
     /// Waits until no delivery is open and no message waits, so that nothing more will be sent.
     pub async fn quiet(&self) {
         let (amqp, mut calm) = (self.amqp().await, 0);
         // A message between two queues shows in neither, so one look is not enough.
         until("the pipeline to be quiet", async || {
-            let mut busy = !self.keys("*}:o:*").await.is_empty();
+            let mut busy = !self.keys("*}:o:*").await.is_empty() || self.lent_backlogs().await > 0;
             for queue in self.queues() {
                 busy = busy || amqp.depth(&queue).await > 0;
             }
@@ -198,6 +203,13 @@ impl Drop for World {
                 let amqp = Amqp::connect(&url, &namespace).await;
                 for queue in queues.iter().rev().map(String::as_str).chain(["dead.archive"]) {
                     let _ = amqp.channel.queue_delete(amqp.name(queue), Default::default()).await;
+                }
+                for queue in (0..).map(|number| amqp.name(&format!("backlog.{number}"))) {
+                    let Ok(Some(_)) = hookladder_amqp::probe::depth(&amqp.channel, queue.clone()).await
+                    else {
+                        break;
+                    };
+                    let _ = amqp.channel.queue_delete(queue, Default::default()).await;
                 }
             });
         });

@@ -14,7 +14,7 @@ async fn no_fault_loses_an_accepted_event() {
     let plan = Plan { events_per_second: 40, rounds: 1, longest, finally: Vec::new(), events: 2000 };
     let report = faults::run(BINARY, plan).await;
     println!("{report:#?}");
-    assert!(report.faults == 16 && report.reckoning.delivered >= 2000 && report.reckoning.dead > 0);
+    assert!(report.faults == 17 && report.reckoning.delivered >= 2000 && report.reckoning.dead > 0);
 }
 
 #[tokio::test]

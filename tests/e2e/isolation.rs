@@ -74,10 +74,10 @@ async fn a_name_whose_lookups_only_time_out_gets_probes() {
     let fields = json!({"url": "https://silent.example.test/", "timeout": "2m", "retry_schedule": ["1h"]});
     node.webhook("acme", fields).await;
     node.emit_many("acme", 0..100).await;
-    // After the first eight, no more than the two probes and a spread one are open at a time.
-    until("more than the first eight to end", async || node.metric("attempts_total").await >= 11.0).await;
+    // After the first eight, one is open at a time.
+    until("more than the first eight to end", async || node.metric("attempts_total").await >= 9.0).await;
     let begun = node.metric("attempts_total").await + node.metric("attempts_in_flight").await;
-    assert!(begun < 16.0, "{begun}");
+    assert!(begun <= 11.0, "{begun}");
 }
 
 /// Linux drops the first packet of a connect to a listener whose backlog is full.
@@ -139,9 +139,9 @@ async fn a_receiver_that_only_times_out_gets_probes_until_it_recovers() {
         .webhook("acme", json!({"url": receiver.url, "timeout": "1s", "retry_schedule": vec![1; 30]}))
         .await;
     node.emit_many("acme", 0..100).await;
-    // After the first eight, no second sees more than the two probes and the four spread ones.
-    let probes = &receiver.gets(22).await[8..];
-    assert!(probes.windows(9).all(|run| run[8].at - run[0].at >= Duration::from_millis(500)));
+    // After the first eight, each request waits for the one before it to time out.
+    let probes = &receiver.gets(14).await[8..];
+    assert!(probes.windows(2).all(|pair| pair[1].at - pair[0].at >= Duration::from_millis(500)));
     receiver.release();
     node.deliveries(&webhook, "succeeded", 100).await;
 }
@@ -156,7 +156,7 @@ async fn a_backlog_that_returns_at_once_finds_out_that_its_receiver_has_recovere
     node.delivery(&webhook, "failed").await;
     receiver.behave(|_, _| Answer::from(200).after(Duration::from_millis(500)));
 
-    // These have waited so long that a silent receiver would send them away for five minutes.
+    // As version 0.1.0 parked them, ten minutes ago.
     let export = node.get("/v1/export").await.is(200);
     let app = export["apps"].as_array().unwrap().iter().find(|it| it["app"]["id"] == "acme").unwrap();
     let long_ago = jiff::Timestamp::now().as_millisecond() - 600_000;
@@ -269,25 +269,6 @@ async fn an_import_or_the_config_file_puts_a_limit_back_without_its_old_turns() 
 }
 
 #[tokio::test]
-async fn the_far_end_of_a_backlog_is_recalled_when_its_limit_changes_and_other_waits_go_on() {
-    let world = world().with("LADDER", "200ms,1s,6m");
-    let (paced, failing) = (Receiver::answering(200), Receiver::answering(500));
-    let (node, amqp) = (world.start().await, world.amqp().await);
-    let webhook = node.webhook("acme", json!({"url": paced.url, "rate_limit": 1})).await;
-    let bystander = node.webhook("other", json!({"url": failing.url, "retry_schedule": ["1h"]})).await;
-    node.emit("other", "retried").await;
-    until("the retry to be parked", async || amqp.depth("delay.6m").await == 1).await;
-    node.emit_many("acme", 0..800).await;
-    until("the far end to be parked", async || amqp.depth("delay.6m").await > 300).await;
-
-    node.patch(&webhook.path, json!({"rate_limit": null})).await.is(200);
-    until("the whole backlog", async || paced.count() >= 800).await;
-    until("the retry to be parked again", async || amqp.depth("delay.6m").await == 1).await;
-    assert_eq!(node.deliveries(&bystander, "pending", 1).await[0]["attempt_count"], 1);
-    assert_eq!((paced.count(), failing.count()), (800, 1));
-}
-
-#[tokio::test]
 async fn a_delivery_that_waits_too_long_is_a_dead_letter_with_no_attempt_spent() {
     let (world, paced, hanging) =
         (world().with("MAX_WAIT", "2s"), Receiver::answering(200), Receiver::with(|_, _| Answer::held()));
@@ -326,7 +307,7 @@ async fn a_storm_of_retries_and_a_flood_of_fresh_events_both_make_progress() {
     api.webhook("stormy", json!({"url": receiver.url, "retry_schedule": [0.2]})).await;
     api.webhook("fresh", json!({"url": receiver.url})).await;
     api.emit_many("stormy", 0..2000).await;
-    // With no retrier they gather here, whether they have failed or had to wait for the window.
+    // With no retrier they gather here.
     let amqp = world.amqp().await;
     until("all to be due", async || amqp.depth("due").await >= 2000).await;
     dispatcher.stop().await;

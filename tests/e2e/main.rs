@@ -2,6 +2,8 @@
 //! They are one program so that they can share those services.
 
 mod access;
+mod backlog_faults;
+mod backlogs;
 mod catalogue;
 mod changes;
 mod clients;

@@ -8,7 +8,7 @@ use serde_json::json;
 
 use crate::*;
 
-async fn publish_poison(world: &World, exchange: &str, key: &str, place: &str, body: &str) {
+pub async fn publish_poison(world: &World, exchange: &str, key: &str, place: &str, body: &str) {
     let mut command = tools::python("tests/tools/publish_poison.py");
     command.args([exchange, key, place, body]).env("HOOKLADDER_AMQP_URL", &world.amqp_url);
     tools::run(command, "").await;

@@ -143,7 +143,6 @@ async fn an_import_that_lifts_limits_reaches_the_window_and_the_whole_backlog() 
     let export = node.get("/v1/export").await.text;
     node.patch(&by_rate.path, json!({"rate_limit": 0.001})).await.is(200);
     node.patch(&by_slots.path, json!({"max_in_flight": 1})).await.is(200);
-    // The last of these have no turn within `max_wait`.
     node.emit_many("acme", 0..100).await;
     node.deliveries(&by_rate, "pending", 99).await;
     node.emit("other", "first").await;

@@ -93,7 +93,7 @@ async function main(browser) {
   await page.getByRole("link", { name: "Dead letters" }).waitFor({ state: "detached" });
   await follow(receiver);
   await see("Deliveries");
-  assert.equal(await page.getByRole("button", { name: /Delete|Edit|Rotate|Send|Replay/ }).count(), 0);
+  assert.equal(await page.getByRole("button", { name: /Delete|Edit|Rotate|Send|Replay|Pause/ }).count(), 0);
 
   await page.goto(portal);
   await page.setViewportSize({ width: 360, height: 700 });
@@ -106,9 +106,25 @@ async function main(browser) {
   await press("Save");
   await see("Billing");
   assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 360);
+  await press("Pause");
+  await see("It is paused");
+  await publish("held");
+  await see("1 delivery is waiting because the webhook is paused, the oldest since");
+  await press("Resume");
+  await page.locator("tr", { hasText: "held" }).getByText("Failed").waitFor();
+
   await press("Disable");
+  await see("Events are skipped while it is disabled");
   await press("Disable", dialog("Disable this webhook?"));
+  await page.getByRole("button", { name: "Enable" }).waitFor();
+  await publish("missed");
+  const log = () => fetch(new URL("/v1/apps/acme/events", portal), { headers }).then((answer) => answer.text());
+  const deadline = Date.now() + 90_000;
+  while (!(await log()).includes("missed")) assert.ok(Date.now() < deadline, "the event is not logged");
   await press("Enable");
+  await press("Send missed events");
+  await see("Replay finished");
+  await page.locator("tr", { hasText: "missed" }).waitFor();
   await page.getByRole("button", { name: "Disable" }).waitFor();
   await press("Delete");
   // A dialog pauses live updates, but one that is under way would find the webhook gone.

@@ -106,6 +106,12 @@ impl OldData {
         self.retrying.receiver.answer(200);
         api.with_token(&self.token).post("/v1/dead-letters/replay", json!({})).await.is(202);
         assert!(self.throttled.receiver.count() < OLD_EVENTS, "the backlog ended before the upgrade did");
+        let activity = format!("{}/activity", self.throttled.webhook.path);
+        let joined = async || api.get(&activity).await.is(200)["waiting"].as_u64().unwrap() as usize;
+        until("what the released version parked to be in a backlog", async || {
+            joined().await + self.throttled.receiver.count() >= OLD_EVENTS
+        })
+        .await;
         api.patch(&self.throttled.webhook.path, json!({"rate_limit": null})).await.is(200);
         // An id that the released version saw is still a duplicate.
         api.emit(self.delivered.app, "e0").await;

@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 
 use axum::Json;
 use futures_util::{StreamExt, TryStreamExt, stream};
+use hookladder_model::delivery::WaitReason;
 use hookladder_shared::time;
 use hookladder_telemetry::metrics::METRICS;
 use serde::Serialize;
@@ -34,8 +35,14 @@ pub struct Hour {
 pub struct Activity {
     /// Since when every attempt has failed.
     failing_since: Option<i64>,
-    /// Deliveries that wait.
+    /// The pending deliveries that its history holds, retries included.
     pending: u64,
+    /// The deliveries in its backlog, as counted a moment ago.
+    waiting: u32,
+    /// What holds them up.
+    waiting_for: Option<WaitReason>,
+    /// When the first of them began to wait.
+    oldest_waiting_at: Option<i64>,
     /// The attempts of each of the last 24 hours, oldest first.
     hours: Vec<Hour>,
 }
@@ -49,12 +56,20 @@ pub async fn get_activity(
 ) -> Result<Json<Activity>> {
     webhooks::find(&api, &app.id, &id).await?;
     let activity = api.node.store.activity(&app.id, &id).await?;
+    let backlog = api.node.store.backlog(&app.id, &id).await?.unwrap_or_default();
     let hours = last_day().map(|hour| {
         let (succeeded, failed) = activity.hours.get(&hour).copied().unwrap_or_default();
         Hour { start: hour * 3600, succeeded, failed }
     });
     let failing_since = activity.failing_since.map(time::seconds);
-    Ok(Json(Activity { failing_since, pending: activity.pending, hours: hours.collect() }))
+    Ok(Json(Activity {
+        failing_since,
+        pending: activity.pending,
+        waiting: backlog.waiting,
+        waiting_for: backlog.reason,
+        oldest_waiting_at: backlog.oldest_waiting_at.map(time::seconds),
+        hours: hours.collect(),
+    }))
 }
 
 #[derive(Serialize, ToSchema)]

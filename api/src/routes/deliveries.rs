@@ -5,6 +5,7 @@ use std::sync::Arc;
 use axum::{Extension, Json};
 use hookladder_model::delivery::{Attempt, DeliveryRecord, Status, WaitReason};
 use hookladder_model::message::Reason;
+use hookladder_model::webhook::Webhook;
 use hookladder_shared::profile::render::Context;
 use hookladder_shared::time;
 use serde::{Deserialize, Serialize};
@@ -134,10 +135,11 @@ pub async fn list_deliveries(
     Params(page): Params<Page>,
     prism: Option<Extension<Prism>>,
 ) -> Result<Json<DeliveryPage>> {
-    webhooks::find(&api, &app.id, &id).await?;
+    let webhook = webhooks::find(&api, &app.id, &id).await?.value;
     let statuses = filter.status.as_ref().map_or(&Status::ALL[..], std::slice::from_ref);
-    let (records, more) =
+    let (mut records, more) =
         api.node.store.deliveries(&app.id, &id, statuses, page.position()?, page.limit()).await?;
+    records.iter_mut().for_each(|record| show_pause(record, &webhook));
     let next_cursor = records.last().filter(|_| more).map(|record| paging::cursor(record.position));
     let mut deliveries: Vec<DeliveryView> = records.iter().map(Into::into).collect();
     for delivery in deliveries.iter_mut().filter(|_| prism.is_some()) {
@@ -151,9 +153,11 @@ pub async fn list_deliveries(
 pub async fn get_delivery(api: State, access: Access<Reading>, Id(id): Id) -> Result<Json<DeliveryView>> {
     let (store, app) = (&api.node.store, &access.app);
     let mut record = store.delivery(&app.id, &id).await?.ok_or_else(|| Problem::not_found("delivery"))?;
-    // The record itself changes only when the waiting message comes round.
+    let webhook = store.webhook(&app.id, &record.progress.webhook_id).await?;
+    webhook.iter().for_each(|webhook| show_pause(&mut record, &webhook.value));
+    // The record itself changes only when a dispatcher next takes its message.
     if record.status == Status::Pending
-        && store.webhook(&app.id, &record.progress.webhook_id).await?.is_none()
+        && webhook.is_none()
         && store.webhook_deleted_at(&app.id, app.created_at, &record.progress.webhook_id).await?.is_some()
     {
         (record.status, record.progress.next_attempt_at, record.progress.waiting) =
@@ -162,6 +166,13 @@ pub async fn get_delivery(api: State, access: Access<Reading>, Id(id): Id) -> Re
     let view =
         DeliveryView { payload: payload(&api, &access, &record).await?, ..DeliveryView::from(&record) };
     Ok(Json(DeliveryView { attempts: Some(record.attempts.into_iter().map(Into::into).collect()), ..view }))
+}
+
+/// The history does not store a pause. See [`WaitReason::for_history`].
+fn show_pause(record: &mut DeliveryRecord, webhook: &Webhook) {
+    if let Some((reason, _)) = record.progress.waiting.as_mut().filter(|_| webhook.paused) {
+        *reason = WaitReason::Paused;
+    }
 }
 
 async fn payload(api: &Api, access: &Access<Reading>, record: &DeliveryRecord) -> Result<Option<String>> {

@@ -10,6 +10,7 @@ use hookladder_model::archive::Selector;
 use hookladder_model::job::Job;
 use hookladder_model::message::{Delivery, Reason};
 use hookladder_model::token::Scope;
+use hookladder_queues::deliveries;
 use hookladder_shared::time::Moment;
 use hookladder_shared::{ids, time};
 use hookladder_store::jobs;
@@ -63,10 +64,7 @@ pub async fn retry_delivery(
         sequence: progress.sequence,
         ..Delivery::new(&app.id, app.created_at, &progress.webhook_id, Arc::new(event))
     };
-    api.archive
-        .publisher
-        .publish([hookladder_queues::deliveries::route(&delivery, &node.topology, delivery.due_at)])
-        .await?;
+    api.archive.publisher.publish([deliveries::route(&delivery, &node.topology, delivery.due_at)]).await?;
     Ok(accepted)
 }
 
@@ -102,6 +100,8 @@ pub struct ReplayView {
     skipped: u64,
     /// The part of the range that the event log no longer held.
     missing: Option<TimeRange>,
+    /// Says in words what `missing` means; `null` if the whole range was covered.
+    warning: Option<String>,
     created_at: i64,
     finished_at: Option<i64>,
 }
@@ -123,6 +123,10 @@ impl From<Job> for ReplayView {
             replayed: job.replayed,
             skipped: job.skipped,
             missing: job.missing_until.map(|until| TimeRange { since, until: time::seconds(until) }),
+            warning: job.missing_until.map(|until| {
+                let until = time::timestamp(time::seconds(until) * 1000);
+                format!("events from before {until} are no longer in the event log, so any that the webhook missed then were not sent")
+            }),
             created_at: time::seconds(job.created_at),
             finished_at: job.finished_at.or(job.cancelled_at).map(time::seconds),
         }

@@ -52,7 +52,11 @@ pub struct WebhookView {
     timeout: Option<Period>,
     rate_limit: Option<f64>,
     max_in_flight: Option<u32>,
+    /// Whether its deliveries are being held.
+    paused: bool,
     is_active: bool,
+    /// Since when events have skipped it; `null` while it is active.
+    inactive_since: Option<i64>,
     /// Why Hookladder made it inactive; `null` if it did not.
     disabled_reason: Option<DisabledReason>,
     disabled_at: Option<i64>,
@@ -62,8 +66,17 @@ pub struct WebhookView {
     updated_at: i64,
 }
 
-const READ_ONLY: [&str; 8] =
-    ["id", "app_id", "header_names", "disabled_reason", "disabled_at", "fixed", "created_at", "updated_at"];
+const READ_ONLY: [&str; 9] = [
+    "id",
+    "app_id",
+    "header_names",
+    "inactive_since",
+    "disabled_reason",
+    "disabled_at",
+    "fixed",
+    "created_at",
+    "updated_at",
+];
 
 #[derive(Default, Serialize, ToSchema)]
 pub struct ShownSecrets {
@@ -79,6 +92,7 @@ pub struct ShownSecrets {
 pub fn view(api: &Api, app_id: &str, webhook: Webhook) -> Result<WebhookView> {
     let secrets = api.node.settings.encryption_key.open(app_id, &webhook.secrets)?;
     Ok(WebhookView {
+        inactive_since: webhook.inactive_since().map(time::seconds),
         id: webhook.id,
         app_id: app_id.to_owned(),
         url: secrets.shown_url(),
@@ -94,6 +108,7 @@ pub fn view(api: &Api, app_id: &str, webhook: Webhook) -> Result<WebhookView> {
         timeout: webhook.timeout,
         rate_limit: webhook.rate_limit,
         max_in_flight: webhook.max_in_flight,
+        paused: webhook.paused,
         is_active: webhook.is_active,
         disabled_reason: webhook.disabled.map(|disabled| disabled.reason),
         disabled_at: webhook.disabled.map(|disabled| time::seconds(disabled.at)),

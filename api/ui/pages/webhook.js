@@ -1,10 +1,10 @@
 // One webhook: what can be done with it, how it is doing, and its deliveries.
-import { chart, health } from "../activity.js";
+import { backlog, chart, health } from "../activity.js";
 import { call, get, path } from "../api.js";
 import { ask } from "../dialogs.js";
 import { fill, h } from "../dom.js";
 import { count, time } from "../format.js";
-import { askReplay } from "../replay.js";
+import { askReplay, replay } from "../replay.js";
 import { verification } from "../verification.js";
 import { askWebhook, showSecret } from "../webhook_form.js";
 import {
@@ -48,11 +48,25 @@ async function askRotation(route, webhook) {
   });
 }
 
+/** The webhook that was enabled a moment ago, and since when it had been inactive. It outlives the page's reload. */
+let justEnabled = null;
+
+function offerMissed(page, route) {
+  if (justEnabled?.route !== route) return null;
+  const [body, into] = [{ since: justEnabled.since, only_failed: false }, h(".stack")];
+  justEnabled = null;
+  const question = h("p", "It was disabled from ", time(body.since), ". Send the events that it missed since then?");
+  const send = button("Send missed events", () => replay(page, `${route}/replay`, body, into), "primary");
+  const decline = button("Not now", () => into.remove());
+  fill(into, h(".notice.stack", question, h(".row", send, decline)));
+  return into;
+}
+
 function actions(page, route, webhook, results) {
-  const setActive = (is_active) => call("PATCH", route, { is_active }).then(page.reload);
+  const change = (fields) => call("PATCH", route, fields).then(page.reload);
   const disable = {
     title: "Disable this webhook?",
-    text: "It gets no new events, and its waiting retries fail.",
+    text: "Events are skipped while it is disabled, and its waiting deliveries fail. To keep them for later, pause it instead.",
     confirm: "Disable",
     style: "danger",
   };
@@ -62,18 +76,21 @@ function actions(page, route, webhook, results) {
     confirm: "Delete",
     style: "danger",
   };
-  const test = button(
-    "Send test webhook",
-    async () => fill(results, testResult(await call("POST", `${route}/test`))),
-    "primary",
-  );
-  const enable = !webhook.is_active && button("Enable", () => setActive(true));
+  const test = button("Send test webhook", async () => fill(results, testResult(await call("POST", `${route}/test`))));
+  const activate = async () => {
+    await call("PATCH", route, { is_active: true });
+    justEnabled = { route, since: webhook.inactive_since };
+    await page.reload();
+  };
+  const enable = !webhook.is_active && button("Enable", activate, "primary");
+  const pause = button(webhook.paused ? "Resume" : "Pause", () => change({ paused: !webhook.paused }), "primary");
   if (webhook.fixed) return [test, webhook.disabled_reason && enable];
   return [
+    enable || pause,
     test,
     button("Edit", () => askWebhook(page, webhook.app_id, webhook)),
     button("Rotate secret", () => askRotation(route, webhook)),
-    enable || button("Disable", () => ask({ ...disable, submit: () => setActive(false) })),
+    webhook.is_active && button("Disable", () => ask({ ...disable, submit: () => change({ is_active: false }) })),
     button(
       "Delete",
       () => ask({ ...remove, submit: () => call("DELETE", route).then(() => page.go(path`/apps/${webhook.app_id}`)) }),
@@ -102,7 +119,7 @@ async function deliveries(page, route, webhook) {
   const filters = tabs({ All: "", Succeeded: "succeeded", Pending: "pending", Failed: "failed" }, (status) =>
     list.filter({ status }),
   );
-  const replay = {
+  const failures = {
     title: "Replay failures",
     text: "Each failed delivery is sent again, with the same ids.",
     route: `${route}/replay`,
@@ -110,7 +127,7 @@ async function deliveries(page, route, webhook) {
   };
   return card(
     "Deliveries",
-    page.mayWrite && webhook.is_active && button("Replay failures", () => askReplay(page, replay)),
+    page.mayWrite && webhook.is_active && button("Replay failures", () => askReplay(page, failures)),
     filters,
     into,
     list.element,
@@ -133,6 +150,7 @@ export default async function (page, app, id) {
         Events: events,
         Format: webhook.profile,
       }),
+      backlog(activity),
       chart(activity),
     );
   }, 3000);
@@ -142,6 +160,10 @@ export default async function (page, app, id) {
     webhook.fixed && h("p.notice", "The sender's configuration defines this webhook, so it cannot be changed here."),
     webhook.disabled_reason &&
       h("p.notice.bad", DISABLED[webhook.disabled_reason], " Enable it, then replay its failures."),
+    webhook.paused &&
+      webhook.is_active &&
+      h("p.notice", "It is paused. Its events are kept, and are sent when you resume it, oldest first."),
+    offerMissed(page, route),
     results,
     summary,
     await deliveries(page, route, webhook),

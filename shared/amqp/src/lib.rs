@@ -40,6 +40,13 @@ pub enum BrokerError {
     Closed,
 }
 
+impl BrokerError {
+    /// Whether the connection broke over a message whose properties the AMQP client cannot parse.
+    pub fn is_unparsable_message(&self) -> bool {
+        matches!(self, Self::Amqp(error) if matches!(error.kind(), lapin::ErrorKind::ParsingError(_)))
+    }
+}
+
 /// Runs one exchange with the broker under [`TIMEOUT`].
 pub async fn timed<T, E: Into<BrokerError>>(
     operation: impl Future<Output = Result<T, E>>,

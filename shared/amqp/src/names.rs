@@ -82,6 +82,11 @@ impl Namespace {
         self.name("retries")
     }
 
+    /// One of the pool's queues, in which a webhook's deliveries wait.
+    pub fn backlog(&self, number: usize) -> ShortString {
+        self.name(format_args!("backlog.{number}"))
+    }
+
     /// The dead-letter exchange.
     pub fn dead(&self) -> ShortString {
         self.name("dead")

@@ -25,11 +25,15 @@ pub async fn exchange_is_missing(connection: &Connection, name: ShortString) -> 
     }
 }
 
+/// The queue's numbers of messages and consumers, or `None` if it is missing. (That closes the channel.)
+pub async fn inspect(channel: &Channel, queue: ShortString) -> lapin::Result<Option<lapin::Queue>> {
+    let passive = QueueDeclareOptions::default().passive();
+    found(channel.queue_declare(queue, passive, FieldTable::default()).await)
+}
+
 /// How many messages are ready in `queue`, or `None` if it is missing. (That closes the channel.)
 pub async fn depth(channel: &Channel, queue: ShortString) -> lapin::Result<Option<u32>> {
-    let passive = QueueDeclareOptions::default().passive();
-    let queue = found(channel.queue_declare(queue, passive, FieldTable::default()).await)?;
-    Ok(queue.map(|queue| queue.message_count()))
+    Ok(inspect(channel, queue).await?.map(|queue| queue.message_count()))
 }
 
 pub async fn exchange_exists(connection: &Connection, name: ShortString) -> lapin::Result<bool> {

@@ -39,10 +39,13 @@ pub enum WaitReason {
     Concurrency,
     /// The dispatcher lacks the webhook's encryption key or profile.
     Configuration,
+    /// The webhook is paused.
+    Paused,
 }
 
 impl WaitReason {
-    pub const ALL: [Self; 4] = [Self::RateLimit, Self::MaxInFlight, Self::Concurrency, Self::Configuration];
+    pub const ALL: [Self; 5] =
+        [Self::RateLimit, Self::MaxInFlight, Self::Concurrency, Self::Configuration, Self::Paused];
 
     pub fn as_str(self) -> &'static str {
         match self {
@@ -50,7 +53,14 @@ impl WaitReason {
             Self::MaxInFlight => "max_in_flight",
             Self::Concurrency => "concurrency",
             Self::Configuration => "configuration",
+            Self::Paused => "paused",
         }
+    }
+
+    /// The reason to write in a delivery's history. A pause is not written: version 0.1.0 could not read it,
+    /// and it can end long before the delivery's next step. The API reads it from the webhook instead.
+    pub fn for_history(self) -> Self {
+        if self == Self::Paused { Self::Concurrency } else { self }
     }
 }
 

@@ -24,7 +24,13 @@ pub struct Webhook {
     pub timeout: Option<Period>,
     pub rate_limit: Option<f64>,
     pub max_in_flight: Option<u32>,
+    /// Its deliveries wait until this is false again.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub paused: bool,
     pub is_active: bool,
+    /// When its owner made it inactive.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub deactivated_at: Option<Millis>,
     /// Set when Hookladder, not the owner, made it inactive.
     pub disabled: Option<Disabled>,
     pub secrets: Sealed<Secrets>,
@@ -102,6 +108,12 @@ impl Secrets {
 }
 
 impl Webhook {
+    /// Since when it has been inactive. A record that does not say so has been since its last change, at the latest.
+    pub fn inactive_since(&self) -> Option<Millis> {
+        let known = self.disabled.map(|disabled| disabled.at).or(self.deactivated_at);
+        (!self.is_active).then(|| known.unwrap_or(self.updated_at))
+    }
+
     /// Whether a new event starts a delivery. For five days after Hookladder disabled a webhook it
     /// still does, and ends as a dead letter, so that an owner who never chose this can catch up.
     pub fn takes_events(&self, now: Millis) -> bool {

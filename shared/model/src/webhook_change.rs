@@ -74,6 +74,11 @@ pub struct WebhookChange {
     #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<u32>, minimum = 1, maximum = 10000)]
     pub max_in_flight: Option<Option<u32>>,
+    /// While true, its deliveries wait, retries too, and spend no attempt. False sends them, oldest first.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<bool>)]
+    pub paused: Option<Option<bool>>,
+    /// While false, new events skip it and its pending deliveries fail. To keep them, use `paused`.
     #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<bool>)]
     pub is_active: Option<Option<bool>>,
@@ -132,7 +137,9 @@ impl Webhook {
             timeout: None,
             rate_limit: None,
             max_in_flight: None,
+            paused: false,
             is_active: true,
+            deactivated_at: None,
             disabled: None,
             secrets: rules.keyring.seal(&app.id, &secrets),
             fixed: false,
@@ -158,8 +165,12 @@ impl Webhook {
             check_text("description", &description, 1000)?;
             self.description = description;
         }
-        if let Some(is_active) = change.is_active {
-            (self.is_active, self.disabled) = (is_active.unwrap_or(true), None);
+        if let Some(paused) = change.paused {
+            self.paused = paused.unwrap_or(false);
+        }
+        if let Some(is_active) = change.is_active.map(|is_active| is_active.unwrap_or(true)) {
+            self.deactivated_at = (!is_active).then(|| self.inactive_since().unwrap_or(now));
+            (self.is_active, self.disabled) = (is_active, None);
         }
         if let Some(also_sign) = change.also_sign.map(Option::unwrap_or_default) {
             let valid = also_sign.len() <= 1 && also_sign.iter().all(|name| name == STANDARD);

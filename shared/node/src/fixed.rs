@@ -56,6 +56,9 @@ fn plan(
         let old = before.iter().find(|old| old.id == *id);
         if let Some(old) = old {
             webhook.created_at = old.created_at;
+            if !webhook.is_active && !old.is_active {
+                webhook.deactivated_at = old.deactivated_at;
+            }
             let same_secrets =
                 keyring.open(app_id, &old.secrets).ok() == keyring.open(app_id, &webhook.secrets).ok();
             // One that Hookladder disabled stays so until its definition changes.

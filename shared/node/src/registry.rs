@@ -38,7 +38,7 @@ const USUAL_RECORD_BYTES: usize = 512;
 pub struct Target {
     pub webhook: Webhook,
     /// Or why this node cannot send to it.
-    pub endpoint: Result<Endpoint, Unusable>,
+    pub endpoint: Result<Arc<Endpoint>, Unusable>,
 }
 
 /// An app and its webhooks, as this node has cached them.
@@ -58,6 +58,11 @@ pub struct AppView {
 impl AppView {
     pub fn target(&self, webhook_id: &str) -> Option<&Target> {
         self.targets.get(*self.by_id.get(webhook_id)?)
+    }
+
+    /// Whether the app that was created at `app_epoch` has been deleted, and this is a later one with its id.
+    pub fn has_replaced(&self, app_epoch: Millis) -> bool {
+        self.app.created_at != app_epoch && self.predecessor_deleted_at.is_some_and(|at| at >= app_epoch)
     }
 
     pub fn is_current(&self) -> bool {
@@ -162,7 +167,7 @@ impl Registry {
         let Snapshot { version, app, webhooks, bytes } = snapshot;
         let by_id = webhooks.iter().map(|webhook| webhook.id.clone()).zip(0..).collect();
         let target = |webhook: Webhook| {
-            let endpoint = Endpoint::new(&app, &webhook, self.settings.rules());
+            let endpoint = Endpoint::new(&app, &webhook, self.settings.rules()).map(Arc::new);
             if let Err(cause) = &endpoint
                 && UNUSABLE.allows()
             {

@@ -6,27 +6,25 @@ use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
 use futures_util::future::try_join_all;
-use hookladder_amqp::publisher::{Outgoing, Publisher};
 use hookladder_amqp::{Broker, BrokerError, timed};
 use hookladder_model::compression;
 use hookladder_runtime::link::Link;
 use hookladder_runtime::retry::retry_forever;
 use hookladder_shared::time;
 use hookladder_shared::time::Millis;
-use hookladder_telemetry::metrics::METRICS;
 use lapin::message::Delivery;
 use lapin::options::BasicRejectOptions;
 use lapin::types::{FieldTable, ShortString};
-use lapin::{BasicProperties, Channel, Connection, ErrorKind};
+use lapin::{BasicProperties, Channel, Connection};
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
-use crate::acks;
 use crate::acks::Answer;
-use crate::prefetch::{Counted, Prefetch, Unfinished};
-use crate::raw::RawConnection;
+use crate::prefetch::{Prefetch, Unfinished};
+use crate::receipt::Receipt;
 use crate::topology::{INTAKE_DELIVERY_LIMIT, Topology};
+use crate::{acks, raw};
 
 /// After a message could not be parsed, messages are taken one at a time for this long, to isolate it.
 const ISOLATION_TIME: Duration = Duration::from_secs(3);
@@ -49,38 +47,6 @@ pub struct Origin {
     /// A random id of the channel. One channel gets a queue's messages in order, unless redelivered.
     pub channel: u64,
     pub redelivered: bool,
-}
-
-/// Stands for an unacknowledged message. If it is dropped without [`Receipt::ack`], the message goes back
-/// to its queue.
-pub struct Receipt {
-    answer: Answer,
-    tag: u64,
-    acks: mpsc::UnboundedSender<Answer>,
-    counted: Counted,
-}
-
-impl Receipt {
-    pub fn ack(mut self) {
-        self.answer = Answer::Ack(self.tag);
-    }
-
-    /// False once the channel is known to be gone, and the message to be back in its queue.
-    pub fn is_open(&self) -> bool {
-        !self.acks.is_closed()
-    }
-
-    /// Whether the consumer is so full that holding this message may be keeping others in the queue.
-    pub fn is_consumer_full(&self) -> bool {
-        self.counted.is_consumer_full()
-    }
-}
-
-impl Drop for Receipt {
-    fn drop(&mut self) {
-        // If the channel is gone, the broker has put the message back itself.
-        let _ = self.acks.send(self.answer);
-    }
 }
 
 pub struct Consumer {
@@ -116,12 +82,7 @@ enum End {
 
 impl From<BrokerError> for End {
     fn from(error: BrokerError) -> Self {
-        match error {
-            BrokerError::Amqp(error) if matches!(error.kind(), ErrorKind::ParsingError(_)) => {
-                Self::Unparsable
-            }
-            error => Self::Failed(error),
-        }
+        if error.is_unparsable_message() { Self::Unparsable } else { Self::Failed(error) }
     }
 }
 
@@ -157,7 +118,9 @@ impl Consumer {
                     session.acker.abort();
                     if self.topology.is_intake(&self.queue) {
                         parse_failures = (parse_failures + 1) % (INTAKE_DELIVERY_LIMIT + 1);
-                    } else if let Err(error) = self.republish_unparsable().await {
+                    } else if let Err(error) =
+                        raw::republish_unparsable(&self.broker, &self.queue, self.prefetch).await
+                    {
                         self.link.down(&error);
                     }
                 }
@@ -168,22 +131,6 @@ impl Consumer {
                 }
             }
         }
-    }
-
-    /// Only the intake queues have a delivery limit. In any other, an unparsable message would stay at the
-    /// head for ever. This publishes it again without its properties, so that the AMQP client can take it.
-    async fn republish_unparsable(&self) -> Result<(), BrokerError> {
-        let mut raw = RawConnection::open(&self.broker).await?;
-        let publisher = Publisher::start(self.broker.clone(), Link::new("rabbitmq", "republish"), None);
-        for _ in 0..=self.prefetch {
-            let Some(message) = raw.get(self.queue.clone()).await? else { break };
-            if !message.parsable {
-                publisher.publish([Outgoing::to_queue(self.queue.clone(), message.body)]).await?;
-                METRICS.set_aside("quarantined");
-                raw.ack(message.tag).await?;
-            }
-        }
-        Ok(())
     }
 
     async fn open(
@@ -278,7 +225,7 @@ impl Session {
         let counted = if self.overflow.is_empty() { prefetch.admit(size) } else { None };
         let Some(counted) = counted else { return self.overflow.push(tag) };
         let origin = Origin { received_at: time::now(), channel: self.id, redelivered };
-        let receipt = Receipt { answer: Answer::Requeue(tag), tag, acks: self.acks.clone(), counted };
+        let receipt = Receipt::new(tag, self.acks.clone(), counted);
         handle(Incoming { routing_key, properties, body, origin, receipt });
     }
 

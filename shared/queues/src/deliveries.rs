@@ -7,27 +7,29 @@ use hookladder_model::message::{DeadLetter, Delivery, UNKNOWN_APP, Unreadable};
 use hookladder_shared::event::json;
 use hookladder_shared::time::{self, MINUTE, Millis};
 use hookladder_telemetry::metrics::METRICS;
+use lapin::types::ShortString;
 
 use crate::dead_letters;
-use crate::rungs::MAX_PARK_TIME;
+use crate::rungs::LAP;
 use crate::topology::Topology;
 
 /// The message that moves `delivery` on: to a rung, or to the dispatchers once it is due.
 pub fn route(delivery: &Delivery, topology: &Topology, now: Millis) -> Outgoing {
-    let longest = match topology.rungs.far() {
-        _ if delivery.waiting_since.is_none() => Duration::MAX,
-        Some(far) if delivery.may_wait_far() => far,
-        _ => MAX_PARK_TIME,
-    };
-    route_within(delivery, longest, topology, now)
-}
-
-/// Like [`route`], with no rung above `longest`.
-pub fn route_within(delivery: &Delivery, longest: Duration, topology: &Topology, now: Millis) -> Outgoing {
     let queue = match time::between(now, delivery.due_at) {
         Duration::ZERO => topology.namespace.retries(),
-        remaining => topology.namespace.rung(topology.rungs.next(remaining.min(longest))),
+        remaining => topology.namespace.rung(topology.rungs.next(remaining)),
     };
+    to_queue(delivery, queue)
+}
+
+/// The message that has `delivery` claimed again after one [`LAP`].
+pub fn lap(delivery: &Delivery, topology: &Topology) -> Outgoing {
+    // It is due as soon as it leaves the rung.
+    let delivery = Delivery { due_at: time::now(), ..delivery.clone() };
+    to_queue(&delivery, topology.namespace.rung(topology.rungs.next(LAP)))
+}
+
+pub fn to_queue(delivery: &Delivery, queue: ShortString) -> Outgoing {
     Outgoing::to_queue(queue, json::to_vec(delivery, delivery.event.data().len() + 512))
 }
 

@@ -3,11 +3,13 @@
 #![doc(hidden)]
 
 mod acks;
+pub mod backlog;
 pub mod consumer;
 pub mod dead_letters;
 pub mod deliveries;
 mod prefetch;
 pub mod raw;
+pub mod receipt;
 pub mod rungs;
 pub mod stream;
 pub mod topology;

@@ -35,6 +35,10 @@ impl Unfinished {
         self.prefetch.load(Relaxed)
     }
 
+    pub fn messages(&self) -> usize {
+        self.messages.load(Relaxed)
+    }
+
     pub fn subscribed_with(&self, prefetch: u16) {
         self.prefetch.store(prefetch, Relaxed);
     }
@@ -114,9 +118,14 @@ impl Prefetch {
         if self.recent.messages >= self.wanted.into() {
             self.consider_growing();
         }
+        Some(self.count(bytes))
+    }
+
+    /// Counts a message of this size, whether it fits or not.
+    pub fn count(&self, bytes: usize) -> Counted {
         self.unfinished.bytes.fetch_add(bytes, Relaxed);
         self.unfinished.messages.fetch_add(1, Relaxed);
-        Some(Counted { unfinished: self.unfinished.clone(), bytes })
+        Counted { unfinished: self.unfinished.clone(), bytes }
     }
 
     /// Subscribing again has a cost, so it must at least double the prefetch or restore all of it.

@@ -5,8 +5,11 @@ use std::io;
 
 use amq_protocol::frame::{AMQPFrame, WriteContext, gen_frame, parse_frame};
 use futures_util::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use hookladder_amqp::publisher::{Outgoing, Publisher};
 use hookladder_amqp::{Broker, BrokerError, timed};
+use hookladder_runtime::link::Link;
 use hookladder_shared::ids;
+use hookladder_telemetry::metrics::METRICS;
 use lapin::BasicProperties;
 use lapin::protocol::{AMQPClass, basic, channel, connection};
 use lapin::tcp::AMQPUriTcpExt;
@@ -41,6 +44,26 @@ pub struct RawMessage {
     /// Whether the AMQP client could have taken it.
     pub parsable: bool,
     pub body: Vec<u8>,
+}
+
+/// Publishes each unparsable message among the first `count` of `queue` again, without its properties, so that
+/// the AMQP client can take it. In a queue with no delivery limit it would stay at the head for ever.
+pub(crate) async fn republish_unparsable(
+    broker: &Broker,
+    queue: &ShortString,
+    count: u16,
+) -> Result<(), BrokerError> {
+    let mut raw = RawConnection::open(broker).await?;
+    let publisher = Publisher::start(broker.clone(), Link::new("rabbitmq", "republish"), None);
+    for _ in 0..=count {
+        let Some(message) = raw.get(queue.clone()).await? else { break };
+        if !message.parsable {
+            publisher.publish([Outgoing::to_queue(queue.clone(), message.body)]).await?;
+            METRICS.set_aside("quarantined");
+            raw.ack(message.tag).await?;
+        }
+    }
+    Ok(())
 }
 
 fn lost<E>(_: E) -> BrokerError {

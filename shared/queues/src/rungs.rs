@@ -5,8 +5,10 @@
 
 use std::time::Duration;
 
-/// A delivery that waits for capacity comes round this often, to notice a raised limit.
-pub const MAX_PARK_TIME: Duration = Duration::from_secs(5 * 60);
+/// A delivery that has to be looked at again, with no time of its own for that, takes one lap: it waits in the
+/// longest rung that is no longer than this. If a lap were shorter, each hanging request would send its guard
+/// copy through the queues more often. If it were longer, so would be the delay after a crash.
+pub const LAP: Duration = Duration::from_secs(15);
 
 #[derive(Clone, Debug)]
 pub struct Rungs(Vec<Duration>);
@@ -31,13 +33,6 @@ impl Rungs {
         // With 59.99 s to go, the 1m rung is right, though it is a little too long.
         let reach = remaining + shortest / 2;
         self.0.iter().copied().rfind(|ttl| *ttl <= reach).unwrap_or(shortest)
-    }
-
-    /// The first rung that is too long for [`MAX_PARK_TIME`]. What waits there for a turn does not come
-    /// round by itself, and is recalled when a limit changes.
-    pub fn far(&self) -> Option<Duration> {
-        let near = self.next(MAX_PARK_TIME);
-        self.0.iter().copied().find(|ttl| *ttl > near)
     }
 }
 

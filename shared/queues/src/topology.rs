@@ -75,6 +75,13 @@ async fn queue(
     channel.queue_declare(name, QueueDeclareOptions::durable(), table(arguments)).await.map(drop)
 }
 
+/// Declares a backlog queue, and returns how many messages are ready in it.
+pub(crate) async fn declare_backlog(channel: &Channel, name: ShortString) -> lapin::Result<u32> {
+    let declared =
+        channel.queue_declare(name, QueueDeclareOptions::durable(), table(quorum(NO_DELIVERY_LIMIT)));
+    Ok(declared.await?.message_count())
+}
+
 async fn exchange(channel: &Channel, name: ShortString, kind: ExchangeKind) -> lapin::Result<()> {
     let durable = ExchangeDeclareOptions { durable: true, ..Default::default() };
     channel.exchange_declare(name, kind, durable, FieldTable::default()).await
@@ -99,7 +106,7 @@ impl Topology {
         self.intake_queues.send_if_modified(|known| count > std::mem::replace(known, count.max(*known)));
     }
 
-    /// Every queue but the archive.
+    /// Every queue but the archive and the backlogs.
     pub fn queues(&self) -> Vec<ShortString> {
         let names = &self.namespace;
         let intake = (0..*self.intake_queues.borrow()).map(|shard| names.intake(shard));

@@ -89,8 +89,8 @@ impl Writes {
         self
     }
 
-    /// Writes `new` in place of `old`. Unless the rate limit applies as before, it voids the turns
-    /// given out under it, so that new events do not queue behind them.
+    /// Writes `new` in place of `old`. Unless the rate limit applies as before, it forgets when the
+    /// last request was, so that the next one need not wait for the old limit.
     pub fn replace_webhook(&mut self, old: Option<&Webhook>, new: &Webhook) -> &mut Self {
         if old.is_none_or(|old| (old.is_active, old.rate_limit) != (new.is_active, new.rate_limit)) {
             self.0.push((format!("pace:{}", new.id), Vec::new()));
@@ -109,7 +109,7 @@ impl Writes {
     }
 
     /// Writes an exported webhook, and undoes its deletion. Over a different record it counts as a
-    /// change made now, which is how windows and parked deliveries learn of it.
+    /// change made now, which is how windows and backlogs learn of it.
     pub fn restore_webhook(&mut self, old: Option<&Webhook>, mut new: Webhook) -> &mut Self {
         if let Some(old) = old {
             new.updated_at = old.updated_at;

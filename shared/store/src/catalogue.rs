@@ -2,7 +2,7 @@
 //!
 //! | Key | Holds |
 //! |---|---|
-//! | `{_all}:shared` | Hash: `type:<name>` as JSON, the catalogue's `version`, `log_share`, `intake_queues`, and the counts `recalls` and `recalls_done` |
+//! | `{_all}:shared` | Hash: `type:<name>` as JSON, the catalogue's `version`, `log_share` and `intake_queues` |
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
@@ -50,22 +50,6 @@ impl Store {
     pub async fn most_intake_queues(&self, known: usize) -> Result<usize, StoreError> {
         self.run(Call::new(script!("raise"), self.key("_all", ""), "shared").arg("intake_queues").arg(known))
             .await
-    }
-
-    /// Asks the retriers to empty the far rung.
-    pub async fn request_recall(&self) -> Result<(), StoreError> {
-        self.query(cmd("HINCRBY").arg(self.shared_key()).arg("recalls").arg(1)).await
-    }
-
-    /// The number of the latest request for a recall, unless it has been met.
-    pub async fn open_recall(&self) -> Result<Option<u64>, StoreError> {
-        let (requested, done): (Option<u64>, Option<u64>) =
-            self.query(cmd("HMGET").arg(self.shared_key()).arg("recalls").arg("recalls_done")).await?;
-        Ok(requested.filter(|_| requested != done))
-    }
-
-    pub async fn finish_recall(&self, number: u64) -> Result<(), StoreError> {
-        self.query(cmd("HSET").arg(self.shared_key()).arg("recalls_done").arg(number)).await
     }
 
     /// Tells every node how many bytes one app's log and histories may hold, and so any one of them.

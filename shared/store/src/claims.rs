@@ -135,7 +135,11 @@ impl Store {
 }
 
 /// Asks for the lease of a delivery that came as a message of its own.
-pub struct ClaimDelivery(pub Arc<Lease>);
+pub struct ClaimDelivery {
+    pub lease: Arc<Lease>,
+    /// See [`Delivery::handed_over_by`].
+    pub handed_over_by: Option<u64>,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DeliveryClaim {
@@ -161,7 +165,7 @@ impl Batched for ClaimDelivery {
     type Reply = (DeliveryClaim, Option<String>);
 
     fn app_id(&self) -> &str {
-        &self.0.app_id
+        &self.lease.app_id
     }
 
     fn begin(store: &Store, app_id: &str) -> Call {
@@ -171,7 +175,10 @@ impl Batched for ClaimDelivery {
     }
 
     fn add_to(&self, call: &mut Call) {
-        self.0.add_to(call);
+        // A replay ends the delivery's first chain.
+        call.declare(format_args!("x:{}:{}", self.lease.digest, self.lease.webhook_id));
+        self.lease.add_to(call);
+        call.arg(self.handed_over_by.map(|owner| owner.to_string()).unwrap_or_default());
     }
 }
 

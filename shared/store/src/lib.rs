@@ -8,6 +8,7 @@
 
 pub mod address;
 pub mod apps;
+pub mod backlogs;
 mod batch;
 pub mod catalogue;
 pub mod claims;

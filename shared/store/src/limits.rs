@@ -2,46 +2,47 @@
 //!
 //! | Key | Holds |
 //! |---|---|
-//! | `APP:pace:<webhook>` | The time of the next request, and the last turn given out |
+//! | `APP:pace:<webhook>` | Hash: the `interval` between requests, and the earliest time for the `next` |
 //! | `APP:slots:<webhook>` | Sorted set of the open requests' owners, by expiry |
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use hookladder_shared::time;
 
 use crate::Store;
 use crate::batch::Batched;
-use crate::claims::Lease;
 use crate::scripts::{Call, script};
 
 pub struct Limit {
-    pub lease: Arc<Lease>,
+    pub app_id: String,
+    pub webhook_id: String,
     pub request: Request,
 }
 
 pub enum Request {
-    /// Asks for a turn within `patience`. If there is none, a later one is reserved, unless it is
-    /// beyond `horizon`.
+    /// Reserves `count` requests, `interval` apart, if the first can begin within `max_wait`.
     Pace {
-        per_second: f64,
-        returning: bool,
-        patience: Duration,
-        horizon: Duration,
+        interval: Duration,
+        count: usize,
+        max_wait: Duration,
     },
+    /// Takes one of `most` slots for `owner`. It is free again after `hold`, in case its dispatcher dies.
     Occupy {
+        owner: u64,
         most: u32,
         hold: Duration,
     },
-    Vacate,
+    Vacate {
+        owner: u64,
+    },
 }
 
 impl Batched for Limit {
-    /// Whether it was granted, and the microseconds until the turn.
+    /// Whether it was granted, and the microseconds until the rate limit allows a request.
     type Reply = (bool, u64);
 
     fn app_id(&self) -> &str {
-        &self.lease.app_id
+        &self.app_id
     }
 
     fn begin(store: &Store, app_id: &str) -> Call {
@@ -49,19 +50,18 @@ impl Batched for Limit {
     }
 
     fn add_to(&self, call: &mut Call) {
-        let Lease { webhook_id, owner, .. } = self.lease.as_ref();
+        let webhook_id = &self.webhook_id;
         let kind = if let Request::Pace { .. } = self.request { "pace" } else { "slots" };
         call.declare(format_args!("{kind}:{webhook_id}"));
         match self.request {
-            Request::Pace { per_second, returning, patience, horizon } => {
-                let interval = (1e6 / per_second).ceil() as u64;
-                call.arg("pace").arg(webhook_id).arg(interval).arg(returning);
-                call.arg(time::millis(patience) * 1000).arg(time::millis(horizon) * 1000)
+            Request::Pace { interval, count, max_wait } => {
+                call.arg("pace").arg(webhook_id).arg(interval.as_micros() as u64).arg(count);
+                call.arg(max_wait.as_micros() as u64)
             }
-            Request::Occupy { most, hold } => {
+            Request::Occupy { owner, most, hold } => {
                 call.arg("occupy").arg(webhook_id).arg(owner).arg(most).arg(time::millis(hold))
             }
-            Request::Vacate => call.arg("vacate").arg(webhook_id).arg(owner),
+            Request::Vacate { owner } => call.arg("vacate").arg(webhook_id).arg(owner),
         };
     }
 }

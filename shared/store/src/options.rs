@@ -7,6 +7,7 @@ pub struct StoreOptions {
     pub namespace: String,
     pub idempotency_window: Duration,
     pub max_wait: Duration,
+    pub max_backlogs: usize,
     pub disable_after: Duration,
     pub max_webhooks_per_app: usize,
     pub history_entries: usize,

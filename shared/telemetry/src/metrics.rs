@@ -1,6 +1,7 @@
 //! Prometheus metrics. No label holds an app or webhook id, and every series exists from start-up.
 
 use std::sync::LazyLock;
+use std::time::Duration;
 
 use hookladder_model::delivery::WaitReason;
 use hookladder_model::message::Reason;
@@ -27,6 +28,11 @@ pub struct Metrics {
     pub stream_clients: IntGauge,
     pub queue_depth: IntGaugeVec,
     pub service_up: IntGaugeVec,
+    pub backlogs_in_use: IntGauge,
+    pub backlogs_limit: IntGauge,
+    pub backlog_refusals: IntCounter,
+    backlog_deliveries: IntGaugeVec,
+    backlog_age: IntGaugeVec,
     events_refused: IntCounterVec,
     attempts: IntCounterVec,
     postponed: IntCounterVec,
@@ -50,6 +56,11 @@ impl Metrics {
             let counters = add(&registry, IntCounterVec::new(opts(name, help), &[label]));
             values.iter().for_each(|value| counters.with_label_values(&[value]).reset());
             counters
+        };
+        let gauges_by_reason = |name, help| {
+            let by_reason = gauges(name, help, &["reason"]);
+            WaitReason::ALL.iter().for_each(|reason| by_reason.with_label_values(&[reason.as_str()]).set(0));
+            by_reason
         };
         let histogram = |name, help, buckets: Vec<f64>| {
             add(&registry, Histogram::with_opts(HistogramOpts::from(opts(name, help)).buckets(buckets)))
@@ -89,7 +100,7 @@ impl Metrics {
             in_flight: gauge("attempts_in_flight", "Requests to receivers that are open."),
             postponed: counters(
                 "postponed_total",
-                "Times that a delivery was parked without spending an attempt.",
+                "Times that a delivery had to wait without spending an attempt.",
                 "reason",
                 &WaitReason::ALL.map(WaitReason::as_str),
             ),
@@ -108,6 +119,17 @@ impl Metrics {
             stream_clients: gauge("stream_clients", "Open SSE and WebSocket streams."),
             queue_depth: gauges("queue_messages", "Messages ready in each queue and rung.", &["queue"]),
             service_up: gauges("service_up", "Whether every connection to a service is up.", &["service"]),
+            backlogs_in_use: gauge("backlogs_in_use", "Backlog queues that are lent to a webhook."),
+            backlogs_limit: gauge("backlogs_limit", "The most backlog queues that can be lent."),
+            backlog_refusals: counter(
+                "backlog_refusals_total",
+                "Times that a waiting delivery could not get a backlog queue.",
+            ),
+            backlog_deliveries: gauges_by_reason(
+                "backlog_deliveries",
+                "Deliveries in the backlogs that this node reads.",
+            ),
+            backlog_age: gauges_by_reason("backlog_age_seconds", "How long the oldest of those has waited."),
             registry,
         }
     }
@@ -122,6 +144,11 @@ impl Metrics {
 
     pub fn postponed(&self, reason: WaitReason) {
         self.postponed.with_label_values(&[reason.as_str()]).inc();
+    }
+
+    pub fn set_backlogs(&self, reason: WaitReason, deliveries: u32, age: Duration) {
+        self.backlog_deliveries.with_label_values(&[reason.as_str()]).set(deliveries.into());
+        self.backlog_age.with_label_values(&[reason.as_str()]).set(age.as_secs() as i64);
     }
 
     pub fn dead_letter(&self, reason: Reason) {

@@ -21,6 +21,8 @@ pub enum Role {
 pub enum Fault {
     Kill(Role),
     Freeze(Role),
+    /// Each dispatcher in turn stops on SIGTERM and starts again, so that all backlogs are handed over.
+    RestartDispatchers,
     KillBroker,
     KillRedis,
     BrokerConnections(Mode),
@@ -31,13 +33,14 @@ pub enum Fault {
     RedisEmptied,
 }
 
-pub const ALL: [Fault; 16] = [
+pub const ALL: [Fault; 17] = [
     Fault::Kill(Role::Api),
     Fault::Kill(Role::Dispatcher),
     Fault::Kill(Role::Retrier),
     Fault::Freeze(Role::Api),
     Fault::Freeze(Role::Dispatcher),
     Fault::Freeze(Role::Retrier),
+    Fault::RestartDispatchers,
     Fault::KillBroker,
     Fault::KillRedis,
     Fault::BrokerConnections(Mode::Cut),
@@ -66,6 +69,13 @@ impl Rig {
                 sleep(length).await;
                 self.nodes[role as usize].signal(Signal::CONT);
                 mark();
+            }
+            Fault::RestartDispatchers => {
+                for node in self.nodes.iter_mut().skip(Role::Dispatcher as usize).step_by(2) {
+                    node.stop().await;
+                    sleep(length / 2).await;
+                    node.restart().await;
+                }
             }
             Fault::KillBroker => {
                 self.rabbitmq.process.kill();

@@ -17,7 +17,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::proxy::Proxy;
 use crate::services::{RabbitMq, Redis};
-use crate::{Node, Receiver, World, services, until};
+use crate::{Api, Node, Receiver, World, services, until};
 
 pub struct Plan {
     pub events_per_second: u32,
@@ -59,7 +59,7 @@ struct Rig {
 }
 
 impl Rig {
-    async fn new(binary: &str) -> Self {
+    async fn new(binary: &str, events_per_second: u32) -> Self {
         let (rabbitmq, redis, ledger) = (services::rabbitmq(), services::redis(), Arc::<Ledger>::default());
         let (proxies, receiver) = ([Proxy::to(rabbitmq.port), Proxy::to(redis.port)], ledger.receiver());
         let webhook = |id: &str, schedule: &str| {
@@ -71,6 +71,8 @@ impl Rig {
         };
         let config =
             format!("[[apps]]\nid = '{FIXED}'\n{}{}", webhook("steady", "[]"), webhook("flaky", "[3, 6]"));
+        // `flaky` gets nearly as many requests as this allows, so each fault leaves it a backlog.
+        let config = format!("{config}rate_limit = {events_per_second}\n");
         let mut world = World::on(binary, &rabbitmq.url, &redis.url)
             .with("AMQP_URL", proxies[0].url(&rabbitmq.url))
             .with("REDIS_URL", proxies[1].url(&redis.url))
@@ -123,6 +125,18 @@ impl Rig {
     }
 }
 
+/// Pauses and resumes a webhook until `stop`, so that faults find its backlog filling, draining and empty.
+/// Returns how many of those changes were answered.
+async fn pause_and_resume(api: Api, webhook_path: String, stop: CancellationToken) -> usize {
+    let (mut paused, mut answered) = (false, 0);
+    while stop.run_until_cancelled(tokio::time::sleep(Duration::from_millis(2300))).await.is_some() {
+        paused = !paused;
+        let reply = api.request("PATCH", &webhook_path).json(&json!({"paused": paused})).send().await;
+        answered += usize::from(reply.is_ok_and(|reply| reply.status() == 200));
+    }
+    answered
+}
+
 /// Panics if anything is lost. `FAULT_SEED` repeats an earlier run's faults.
 pub async fn run(binary: &str, plan: Plan) -> Report {
     let seed = std::env::var("FAULT_SEED").map_or(1, |seed| seed.parse().expect("FAULT_SEED is a number"));
@@ -135,12 +149,15 @@ pub async fn run(binary: &str, plan: Plan) -> Report {
         faults.into_iter().map(|it| (it, random.random_range(lengths.clone()))).collect();
     faults.extend(plan.finally);
 
-    let (mut rig, stop, started) = (Rig::new(binary).await, CancellationToken::new(), Instant::now());
+    let (mut rig, stop, started) =
+        (Rig::new(binary, plan.events_per_second).await, CancellationToken::new(), Instant::now());
     let options = Options::default().namespace(&rig.world.namespace);
     let producer = Producer::connect_with(&rig.rabbitmq.url, options).await.unwrap();
     let load =
         rig.ledger.clone().load((*rig.nodes[0]).clone(), producer, plan.events_per_second, stop.clone());
     let load = tokio::spawn(load);
+    let managed = format!("/v1/apps/{MANAGED}/webhooks/{}", rig.managed_webhook);
+    let pauses = tokio::spawn(pause_and_resume((*rig.nodes[0]).clone(), managed.clone(), stop.clone()));
     let (mut slowest_recovery, mut most_megabytes) = ((Duration::ZERO, faults[0].0), 0.0_f64);
     for (fault, length) in &faults {
         // Three seconds of load leave retries waiting.
@@ -161,6 +178,8 @@ pub async fn run(binary: &str, plan: Plan) -> Report {
     }
     stop.cancel();
     load.await.unwrap();
+    assert!(pauses.await.unwrap() >= 4, "the webhook was hardly ever paused");
+    rig.nodes[0].patch(&managed, json!({"paused": false})).await.is(200);
 
     let reckoning = rig.reckon().await;
     let lost = &reckoning.lost;

@@ -19,7 +19,7 @@ spec:
   # KEDA sees only messages that no dispatcher holds, so the count never drops to nothing.
   minReplicaCount: {{ .Values.roles.dispatcher.replicas }}
   maxReplicaCount: {{ .Values.keda.maxReplicas }}
-  # Not the delay queues: more dispatchers would not shorten those.
+  # Not the delay queues or the backlogs: what is in those cannot go yet, however many dispatchers there are.
   triggers:
     {{- range $queues }}
     - type: rabbitmq

@@ -25,12 +25,13 @@ pub struct Delivery {
     /// The event's place in the app's log.
     pub sequence: u64,
     pub accepted_at: Millis,
-    /// When this attempt first had to wait for capacity.
+    /// When this attempt first had to wait.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub waiting_since: Option<Millis>,
-    /// The rate limit, in requests a second, under which `due_at` was reserved as this delivery's turn.
-    #[serde(rename = "paced_at", default, skip_serializing_if = "Option::is_none")]
-    pub reserved_at_rate: Option<f64>,
+    /// The owner of the lease under which this message was put in a backlog. A reader can get the message
+    /// before that lease has been given up, and may then take it over.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub handed_over_by: Option<u64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub traceparent: Option<String>,
     pub event: Arc<Event>,
@@ -59,7 +60,7 @@ impl Delivery {
             sequence: 0,
             accepted_at: now,
             waiting_since: None,
-            reserved_at_rate: None,
+            handed_over_by: None,
             traceparent: None,
             event,
         }
@@ -84,16 +85,5 @@ impl Delivery {
 
     pub fn id(&self) -> String {
         ids::delivery(&self.app_id, self.event.key(), &self.webhook_id)
-    }
-
-    /// Whether others of its webhook will notice a changed limit for it: those whose turn is near,
-    /// and those whose turn is in the first second of a minute, which never go far.
-    pub fn may_wait_far(&self) -> bool {
-        self.has_close_turns() && self.due_at.rem_euclid(60_000) >= 1000
-    }
-
-    /// Whether it waits in a line with a turn in every second, of which some may be in the far rung.
-    pub fn has_close_turns(&self) -> bool {
-        self.reserved_at_rate.is_some_and(|rate| rate >= 1.0)
     }
 }

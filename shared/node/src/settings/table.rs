@@ -98,6 +98,10 @@ settings! {
     max_open_requests: usize = "10000", count(1..=1_000_000);
     /// How long an attempt may wait for capacity before it becomes a dead letter
     max_wait: Duration = "24h", duration;
+    /// How long a paused webhook's deliveries may wait before they become dead letters
+    max_pause: Duration = "7d", duration;
+    /// Most backlog queues; each holds the waiting deliveries of one webhook at a time
+    max_backlogs: usize = "1000", count(1..=2000);
     /// How long a webhook may do nothing but fail before it is disabled
     disable_after: Duration = "5d", duration;
     /// How long publishing an event's id again starts no second delivery
@@ -160,6 +164,7 @@ impl Settings {
             namespace: self.namespace.to_string(),
             idempotency_window: self.idempotency_window,
             max_wait: self.max_wait,
+            max_backlogs: self.max_backlogs,
             disable_after: self.disable_after,
             max_webhooks_per_app: self.max_webhooks_per_app,
             history_entries: self.history_entries,

@@ -10,8 +10,9 @@
 --                       The field `<chain>+` is the chain's copy mark: see `lease`.
 --   x:<digest>:<chain>  Exists if the chain has ended and a queue may still hold a message for it.
 --
--- A missing field does not mean that a chain has ended, because Redis may have lost its data. A message for
--- such a chain is delivered. Without a field, only an `x:` key lets a dispatcher drop a message.
+-- A missing field does not mean that a chain has ended. Redis may have lost its data, and a first attempt has
+-- no field while it waits. A message for such a chain is delivered.
+-- Without a field, only an `x:` key lets a dispatcher drop a message.
 
 -- Longer than any wait between two steps of a chain. Each step renews it, so an `o:` hash expires
 -- only if its messages were purged from their queue.
@@ -36,8 +37,9 @@ local function parse_chain(stored)
 end
 
 -- Tries to lease `attempt` of a chain for `owner`. `stored` is the chain's field, or false if it has none.
+-- A lease that `handed_over_by` holds can be taken over.
 -- Returns 'granted', 'busy' (someone else is making this attempt) or 'done' (it has been made).
-local function lease(chains_key, chain, stored, attempt, owner, lease_ms)
+local function lease(chains_key, chain, stored, attempt, owner, lease_ms, handed_over_by)
   if stored then
     local stored_attempt, lease_end, holder = parse_chain(stored)
     -- The number rises only after the broker has confirmed the next attempt's message, so the message
@@ -45,7 +47,7 @@ local function lease(chains_key, chain, stored, attempt, owner, lease_ms)
     if stored_attempt > attempt then
       return 'done'
     end
-    if stored_attempt == attempt and lease_end and lease_end > now and holder ~= owner then
+    if stored_attempt == attempt and lease_end and lease_end > now and holder ~= owner and holder ~= handed_over_by then
       -- The caller will queue a copy, in case the holder crashes. The holder does not know of that copy, so
       -- this mark has `record.lua` write the `x:` key when the chain ends.
       call('HSET', chains_key, copy_mark(chain), 1)

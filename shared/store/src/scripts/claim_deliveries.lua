@@ -3,7 +3,8 @@
 -- Keys: config, o:<digest> and x:<digest>:<chain> of each delivery, and on request the x: keys of the
 --   chains that a replay ends
 -- Arguments: the lease's length and how long an ended chain is remembered (both in milliseconds), then for
---   each delivery its event's digest, its webhook, its chain, its attempt and the lease's owner
+--   each delivery its event's digest, its webhook, its chain, its attempt, the lease's owner, and the owner
+--   who handed it over or ''
 -- Reply: for each delivery, { 'granted', 'busy' or 'done', the app's version }
 
 local lease_ms, ended_ms = tonumber(next_arg()), next_arg()
@@ -19,11 +20,13 @@ local function chains_replaced_by(chains_key, webhook, chain, attempt)
   if not is_new_replay then
     return replaced
   end
+  -- The first chain may be waiting without a field, so it is ended whether it shows or not.
+  replaced[1] = webhook
   local fields = call('HGETALL', chains_key)
   for index = 1, #fields, 2 do
     local other = fields[index]
     local is_replay = string.match(other, '^([^/]+)/[^+]+$') == webhook
-    if other == webhook or (is_replay and parse_chain(fields[index + 1]) > 1) then
+    if is_replay and parse_chain(fields[index + 1]) > 1 then
       replaced[#replaced + 1] = other
     end
   end
@@ -34,6 +37,7 @@ end
 -- same answers, unless a replay later in the batch has ended their chain. That replay then makes the delivery.
 while has_more_args() do
   local digest, webhook, chain, attempt, owner = next_arg(), next_arg(), next_arg(), tonumber(next_arg()), next_arg()
+  local handed_over_by = next_arg()
   local chains_key = open_chains_key(digest)
   local stored = call('HGET', chains_key, chain)
   local replaced, has_keys = chains_replaced_by(chains_key, webhook, chain, attempt), true
@@ -44,7 +48,7 @@ while has_more_args() do
   -- If keys are missing, `ask_for_keys` replaces all replies, so this 'done' never reaches the caller.
   local reply = 'done'
   if has_keys and not has_ended then
-    reply = lease(chains_key, chain, stored, attempt, owner, lease_ms)
+    reply = lease(chains_key, chain, stored, attempt, owner, lease_ms, handed_over_by)
     for _, other in ipairs(replaced) do
       call('HDEL', chains_key, other, copy_mark(other))
       call('SET', ended_key(digest, other), 1, 'PX', ended_ms)

@@ -2,35 +2,24 @@
 --
 -- Keys: pace:<webhook> or slots:<webhook> for each request
 -- Arguments: any number of requests, each one of
---   'pace', webhook, interval, '1' if it has a turn, longest wait, horizon (all times in microseconds)
+--   'pace', webhook, the interval, the number of requests, the longest wait (times in microseconds)
 --   'occupy', webhook, owner, the most slots, the slot's lifetime in milliseconds
 --   'vacate', webhook, owner
 -- Reply: for each request, { 1 if it is granted, the wait in microseconds }
 
 local replies = {}
 
--- `next` is the earliest time for another request. `tail` is the last turn given to a delivery
--- that went away to wait; a newcomer queues behind those, and one that returns for its turn does not.
--- A turn beyond `horizon` would go unused, and enough of those would leave the receiver with nothing.
-local function pace(key, interval, returning, patience, horizon)
-  local stored = call('HMGET', key, 'interval', 'next', 'tail')
-  local start, tail = now_us, 0
-  if tonumber(stored[1]) == interval then
-    start, tail = math.max(now_us, tonumber(stored[2])), tonumber(stored[3])
+local function pace(key, interval, count, max_wait)
+  local stored = call('HMGET', key, 'interval', 'next')
+  local start = tonumber(stored[1]) == interval and math.max(now_us, tonumber(stored[2])) or now_us
+  local wait = start - now_us
+  if wait > max_wait then
+    return { 0, wait }
   end
-  local granted = start - now_us <= patience and (returning or tail <= now_us)
-  local turn = start
-  if granted then
-    start = start + interval
-  else
-    turn = math.max(tail + interval, start)
-    if turn - now_us < horizon then
-      tail = turn
-    end
-  end
-  call('HSET', key, 'interval', int(interval), 'next', int(start), 'tail', int(tail))
-  call('PEXPIRE', key, int((math.max(start, tail) - now_us) / 1000 + 1000))
-  return { granted and 1 or 0, turn - now_us }
+  -- Dispatchers of version 0.1.0 share this key, and fail if it has no `tail`.
+  call('HSET', key, 'interval', int(interval), 'next', int(start + count * interval), 'tail', 0)
+  call('PEXPIRE', key, int((wait + count * interval) / 1000 + 1000))
+  return { 1, wait }
 end
 
 -- A slot expires by itself, in case its dispatcher dies.
@@ -50,7 +39,7 @@ while has_more_args() do
   local request, webhook = next_arg(), next_arg()
   local reply = { 1, 0 }
   if request == 'pace' then
-    reply = pace(prefix .. 'pace:' .. webhook, tonumber(next_arg()), next_arg() == '1', tonumber(next_arg()), tonumber(next_arg()))
+    reply = pace(prefix .. 'pace:' .. webhook, tonumber(next_arg()), tonumber(next_arg()), tonumber(next_arg()))
   elseif request == 'occupy' then
     reply = occupy(prefix .. 'slots:' .. webhook, next_arg(), tonumber(next_arg()), tonumber(next_arg()))
   else

@@ -31,6 +31,21 @@ local function end_chain(digest, chain, may_be_queued)
   end
 end
 
+-- A paused webhook can have millions of first attempts waiting. So that they cost Redis no more than delivered
+-- ones do, such a chain gives up its field, and its event's id is kept only for the usual time. An `x:` key
+-- from an earlier event with the same id would make it look ended, so then the field stays.
+local function postpone_without_field(digest, chain, attempt_number, holds_lease)
+  local is_replay = string.find(chain, '/', 1, true)
+  if attempt_number > 1 or is_replay or call('EXISTS', ended_key(digest, chain)) == 1 then
+    return false
+  end
+  if holds_lease then
+    call('HDEL', open_chains_key(digest), chain)
+  end
+  call('PEXPIRE', prefix .. 'e:' .. digest, ended_ms, 'GT')
+  return true
+end
+
 local function continue_chain(digest, chain, attempt_number, step, holds_lease)
   local chains_key = open_chains_key(digest)
   -- Writing the number alone gives up the lease. After 'guard', the lease stays.
@@ -66,7 +81,7 @@ local function advance(digest, chain, attempt_number, owner, step, may_be_queued
   end
   if step == 'end' then
     end_chain(digest, chain, may_be_queued)
-  else
+  elseif not (step == 'postpone' and postpone_without_field(digest, chain, attempt_number, holds_lease)) then
     continue_chain(digest, chain, attempt_number, step, holds_lease)
   end
   return 'applied'

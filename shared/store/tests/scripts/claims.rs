@@ -109,3 +109,35 @@ async fn a_replay_ends_the_chain_that_was_still_retrying() {
     assert_eq!(it.claim(&it.lease_of(&replay, 2)).await, Granted);
     assert_eq!(it.claim(&it.lease("a", 2, 3)).await, Done);
 }
+
+#[tokio::test]
+async fn a_lease_is_handed_over_once_and_its_givers_late_record_leaves_it_alone() {
+    let it = Fixture::new().await;
+    it.claim_event("a", 1).await;
+    assert_eq!(it.claim_from(&it.lease("a", 1, 2), Some(1)).await, Granted);
+    it.record("a", &it.lease("a", 1, 1), Step::Postpone).await;
+    assert_eq!(it.claim_from(&it.lease("a", 1, 3), Some(1)).await, Busy);
+}
+
+#[tokio::test]
+async fn a_waiting_first_attempt_keeps_no_chain_and_a_replay_still_ends_it() {
+    let it = Fixture::new().await;
+    it.claim_event("a", 1).await;
+    it.record("a", &it.lease("a", 1, 1), Step::Postpone).await;
+    let chains: Vec<String> = it.store.query(redis::cmd("KEYS").arg("*:o:*")).await.unwrap();
+    assert!(chains.is_empty());
+    assert_eq!(it.claim_event("a", 2).await.repeat, Some(Repeat::default()));
+
+    let replay = Delivery { generation: "r1".into(), ..it.delivery("a") };
+    assert_eq!(it.claim(&it.lease_of(&replay, 3)).await, Granted);
+    assert_eq!(it.claim(&it.lease("a", 1, 4)).await, Done);
+}
+
+#[tokio::test]
+async fn a_waiting_delivery_is_not_taken_for_an_earlier_one_with_the_same_id() {
+    let it = Fixture::new().await;
+    it.record("a", &it.lease("a", 2, 1), SUCCESS).await;
+    assert_eq!(it.claim_event("a", 2).await.repeat, None);
+    it.record("a", &it.lease("a", 1, 2), Step::Postpone).await;
+    assert_eq!(it.claim(&it.lease("a", 1, 3)).await, Granted);
+}

@@ -1,6 +1,7 @@
 //! Runs the store's Lua scripts on a private Redis. Each test starts its own.
 
 mod apps;
+mod backlogs;
 mod claims;
 mod dead_index;
 mod history;

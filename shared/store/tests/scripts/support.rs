@@ -36,6 +36,7 @@ pub fn options() -> StoreOptions {
         namespace: "test".into(),
         idempotency_window: DAY,
         max_wait: DAY,
+        max_backlogs: 1000,
         disable_after: DAY,
         max_webhooks_per_app: 1000,
         history_entries: 1000,
@@ -118,7 +119,14 @@ impl Fixture {
     }
 
     pub async fn claim(&self, lease: &Arc<Lease>) -> DeliveryClaim {
-        Batcher::start(self.store.clone()).submit(ClaimDelivery(lease.clone())).await.0
+        self.claim_from(lease, None).await
+    }
+
+    pub async fn claim_from(&self, lease: &Arc<Lease>, handed_over_by: Option<u64>) -> DeliveryClaim {
+        Batcher::start(self.store.clone())
+            .submit(ClaimDelivery { lease: lease.clone(), handed_over_by })
+            .await
+            .0
     }
 
     /// Records `step`, with a request if the step follows one. Returns since when the webhook has only failed.

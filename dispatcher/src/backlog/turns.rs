@@ -1,0 +1,133 @@
+//! Decides what becomes of the message at the head of a backlog: it gets its turn, it waits, or it leaves.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hookladder_model::delivery::WaitReason;
+use hookladder_model::message::Delivery;
+use hookladder_model::webhook::Webhook;
+use hookladder_node::registry::{AppView, Target};
+use hookladder_shared::time::Millis;
+use hookladder_store::StoreError;
+use hookladder_store::backlogs::Borrower;
+
+use super::pacer::Pacer;
+use crate::admit::{request_interval, reserve_turns, wait_reason};
+use crate::context::Dispatcher;
+use crate::gate::{Gate, Slot};
+use crate::outcome::Postponement;
+use crate::waiting::exceeded_limit;
+
+/// What a reader remembers of a message that it has put back.
+#[derive(Clone, Copy)]
+pub struct Head {
+    pub waiting_since: Millis,
+    app_epoch: Millis,
+    /// False for a message of another webhook than the borrower.
+    is_borrowers: bool,
+    event_bytes: usize,
+}
+
+pub enum Turn {
+    Granted(Slot),
+    NotYet,
+    /// Waiting here does nothing for this message. It takes the same path as one from a rung, which sends it to
+    /// its own backlog, cancels it, or makes it a dead letter.
+    Elsewhere,
+}
+
+pub struct Turns {
+    dispatcher: Arc<Dispatcher>,
+    borrower: Borrower,
+    /// The borrower's app and its webhook's gate, if they exist.
+    view: Option<Arc<AppView>>,
+    gate: Option<Arc<Gate>>,
+    pacer: Pacer,
+}
+
+impl Turns {
+    pub fn new(dispatcher: Arc<Dispatcher>, borrower: Borrower) -> Self {
+        Self { dispatcher, borrower, view: None, gate: None, pacer: Pacer::new() }
+    }
+
+    pub fn head_of(&self, delivery: &Delivery) -> Head {
+        Head {
+            waiting_since: delivery.waiting_since.unwrap_or(delivery.due_at),
+            app_epoch: delivery.app_epoch,
+            is_borrowers: delivery.app_id == self.borrower.app_id
+                && delivery.webhook_id == self.borrower.webhook_id,
+            event_bytes: delivery.event.size(),
+        }
+    }
+
+    /// Learns of any change to the webhook.
+    pub async fn refresh(&mut self) -> Result<(), StoreError> {
+        let revision = |turns: &Self| turns.target().map(|target| target.webhook.updated_at);
+        let before = revision(self);
+        self.view = match self.dispatcher.node.registry.current(&self.borrower.app_id).await {
+            Err(StoreError::Unreadable(_)) => None,
+            result => result?,
+        };
+        self.gate = self.target().map(|target| self.dispatcher.gate(&self.borrower.app_id, &target.webhook));
+        if revision(self) != before {
+            self.pacer = Pacer::new();
+        }
+        Ok(())
+    }
+
+    fn target(&self) -> Option<&Target> {
+        self.view.as_ref()?.target(&self.borrower.webhook_id)
+    }
+
+    pub fn gate(&self) -> Option<&Arc<Gate>> {
+        self.gate.as_ref()
+    }
+
+    pub fn reason(&self) -> Option<WaitReason> {
+        Some(wait_reason(&self.target()?.webhook, self.gate.as_ref()?))
+    }
+
+    /// The webhook and its gate, if `head` should wait here for them.
+    fn awaited_by(&self, head: Head) -> Option<(&Webhook, &Arc<Gate>)> {
+        let Target { webhook, endpoint } = self.target()?;
+        let postponement = Postponement { reason: self.reason()?, changed_at: webhook.updated_at };
+        let is_in_its_place = head.is_borrowers && !self.view.as_ref()?.has_replaced(head.app_epoch);
+        let can_be_sent_later = webhook.is_active && (webhook.paused || endpoint.is_ok());
+        let has_time_left = exceeded_limit(&self.dispatcher, postponement, head.waiting_since).is_none();
+        (is_in_its_place && can_be_sent_later && has_time_left).then_some((webhook, self.gate.as_ref()?))
+    }
+
+    /// How long `head` would certainly have to wait; zero if it is worth taking from the queue now.
+    /// [`Duration::MAX`] means until something changes.
+    pub fn wait_of(&self, head: Head) -> Duration {
+        let Some((webhook, gate)) = self.awaited_by(head) else { return Duration::ZERO };
+        let has_memory =
+            || self.dispatcher.memory.room_for_request(&self.borrower.app_id, head.event_bytes).is_some();
+        if webhook.paused || !gate.has_room() || !has_memory() {
+            Duration::MAX
+        } else {
+            self.pacer.time_until_near()
+        }
+    }
+
+    /// Gets `head` its turn if that takes only a moment. `wanted` counts it and the messages behind it in the batch.
+    pub async fn take(&mut self, head: Head, wanted: usize) -> Turn {
+        if self.view.as_ref().is_some_and(|view| !view.is_current()) && self.refresh().await.is_err() {
+            return Turn::NotYet;
+        }
+        let Some((webhook, gate)) = self.awaited_by(head) else { return Turn::Elsewhere };
+        if webhook.paused {
+            return Turn::NotYet;
+        }
+        let interval = request_interval(webhook);
+        let Some(slot) = gate.enter().await else { return Turn::NotYet };
+        if let Some(interval) = interval {
+            let Borrower { app_id, webhook_id } = &self.borrower;
+            let reserve = |count| reserve_turns(&self.dispatcher, app_id, webhook_id, interval, count);
+            if !self.pacer.wait_for_turn(interval, wanted, reserve).await {
+                return Turn::NotYet;
+            }
+        }
+        Turn::Granted(slot)
+    }
+}

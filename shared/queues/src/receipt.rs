@@ -1,0 +1,48 @@
+//! The duty to acknowledge a message.
+
+use tokio::sync::mpsc;
+
+use crate::acks::Answer;
+use crate::prefetch::Counted;
+
+/// Stands for an unacknowledged message. If it is dropped without [`Receipt::ack`], the message goes back
+/// to its queue.
+pub struct Receipt {
+    answer: Answer,
+    tag: u64,
+    acks: mpsc::UnboundedSender<Answer>,
+    counted: Counted,
+}
+
+impl Receipt {
+    pub(crate) fn new(tag: u64, acks: mpsc::UnboundedSender<Answer>, counted: Counted) -> Self {
+        Self { answer: Answer::Requeue(tag), tag, acks, counted }
+    }
+
+    /// Gives up the receipt to a caller that will requeue the message itself, and returns its delivery tag.
+    pub(crate) fn into_requeued_tag(mut self) -> u64 {
+        self.answer = Answer::AlreadyRequeued(self.tag);
+        self.tag
+    }
+
+    pub fn ack(mut self) {
+        self.answer = Answer::Ack(self.tag);
+    }
+
+    /// False once the channel is known to be gone, and the message to be back in its queue.
+    pub fn is_open(&self) -> bool {
+        !self.acks.is_closed()
+    }
+
+    /// Whether the consumer is so full that holding this message may be keeping others in the queue.
+    pub fn is_consumer_full(&self) -> bool {
+        self.counted.is_consumer_full()
+    }
+}
+
+impl Drop for Receipt {
+    fn drop(&mut self) {
+        // If the channel is gone, the broker has put the message back itself.
+        let _ = self.acks.send(self.answer);
+    }
+}

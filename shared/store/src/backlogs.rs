@@ -1,0 +1,183 @@
+//! The pool of backlog queues: which webhook has which queue, and which dispatcher reads it.
+//!
+//! | Key | Holds |
+//! |---|---|
+//! | `{_backlogs}:pool` | Hash: how many queues there are (`size`), a `version`, and how many each app has (`app:<app>`) |
+//! | `{_backlogs}:loans` | Hash of each [`Loan`] as JSON, by the queue's number |
+//! | `{_backlogs}:queue_of` | Hash of queues' numbers, by `<app> <webhook>` |
+//! | `{_backlogs}:free` | Sorted set of the queues that are not lent |
+//! | `{_backlogs}:readers` | Sorted set of the dispatchers, by when they count as dead |
+
+use std::time::Duration;
+
+use hookladder_model::delivery::WaitReason;
+use hookladder_shared::time::{self, Millis};
+use redis::cmd;
+use serde::{Deserialize, Serialize};
+
+use crate::batch::Batched;
+use crate::claims::LEASE;
+use crate::error::StoreError;
+use crate::scripts::{Call, Script, script};
+use crate::{Store, decode, encode};
+
+const POOL: &str = "_backlogs";
+
+/// How long a silent dispatcher keeps its backlogs. It is longer than a delivery's lease, so that the next
+/// reader finds the leases of a dead one run out.
+const READER_LEASE: Duration = LEASE.saturating_add(Duration::from_secs(1));
+
+/// The webhook that a queue is lent to. Both ids are empty for an orphan: a queue that may hold messages
+/// although Redis knows of no webhook for it. An orphan is read until it is empty, like any other.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Deserialize)]
+pub struct Borrower {
+    pub app_id: String,
+    pub webhook_id: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+pub struct Loan {
+    pub queue: usize,
+    #[serde(flatten)]
+    pub borrower: Borrower,
+    /// The id of the dispatcher that reads the queue.
+    pub reader: String,
+    pub status: BacklogStatus,
+}
+
+/// What a backlog's reader last found.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct BacklogStatus {
+    /// Whether new deliveries must queue behind those in the backlog. It is false once the reader has caught up.
+    pub is_holding: bool,
+    pub waiting: u32,
+    pub oldest_waiting_at: Option<Millis>,
+    pub reason: Option<WaitReason>,
+}
+
+/// The whole pool at one moment.
+#[derive(Debug, Default)]
+pub struct PoolState {
+    /// It changes when a queue is lent or freed, begins or ceases to hold, or loses its reader.
+    pub version: String,
+    pub size: usize,
+    pub loans: Vec<Loan>,
+}
+
+/// Asks for a queue for a webhook. If it has one already, that one holds again.
+pub struct Borrow {
+    pub borrower: Borrower,
+    pub reader: String,
+    pub reason: WaitReason,
+    /// How many queues the caller knows to exist, and how many it is willing to make the pool have.
+    pub known_size: usize,
+    pub max_size: usize,
+}
+
+impl Batched for Borrow {
+    /// The queue's number, unless the pool or the app's share of it is used up.
+    type Reply = Option<usize>;
+
+    fn app_id(&self) -> &str {
+        POOL
+    }
+
+    fn begin(store: &Store, _: &str) -> Call {
+        let mut call = store.pool_call(script!("backlogs", "borrow_backlog"));
+        call.arg(store.options.max_backlogs);
+        call
+    }
+
+    fn add_to(&self, call: &mut Call) {
+        call.arg(&self.borrower.app_id).arg(&self.borrower.webhook_id).arg(&self.reader);
+        call.arg(self.reason.as_str()).arg(self.known_size).arg(self.max_size);
+    }
+}
+
+/// Says that the broker has confirmed a message in a queue, which keeps the queue from being freed unread.
+pub struct Joined {
+    pub queue: usize,
+    pub borrower: Borrower,
+}
+
+impl Batched for Joined {
+    /// False if the queue is no longer that webhook's, so that its reader may have missed the message.
+    type Reply = bool;
+
+    fn app_id(&self) -> &str {
+        POOL
+    }
+
+    fn begin(store: &Store, _: &str) -> Call {
+        store.pool_call(script!("backlogs", "joined_backlog"))
+    }
+
+    fn add_to(&self, call: &mut Call) {
+        call.arg(self.queue).arg(&self.borrower.app_id).arg(&self.borrower.webhook_id);
+    }
+}
+
+impl Store {
+    fn pool_call(&self, script: &'static Script) -> Call {
+        let mut call = Call::new(script, self.key(POOL, ""), "pool");
+        call.keys(["loans", "queue_of", "free", "readers"]);
+        call
+    }
+
+    /// Keeps the dispatcher `reader` alive, and gives it its part of the queues that have no reader. Any of the
+    /// first `known_size` queues that Redis has forgotten become orphans. Returns the pool, unless it is
+    /// still at `known_version`.
+    pub async fn sync_backlogs(
+        &self,
+        reader: &str,
+        known_size: usize,
+        known_version: Option<&str>,
+    ) -> Result<Option<PoolState>, StoreError> {
+        let mut call = self.pool_call(script!("backlogs", "sync_backlogs"));
+        call.arg(reader).arg(time::millis(READER_LEASE)).arg(known_size).arg(known_version.unwrap_or("none"));
+        let reply: Option<(String, usize, Vec<Vec<u8>>)> = self.run(&call).await?;
+        let Some((version, size, loans)) = reply else { return Ok(None) };
+        let loans = loans.iter().map(|loan| decode(loan)).collect::<Result<_, _>>()?;
+        Ok(Some(PoolState { version, size, loans }))
+    }
+
+    /// Has the other dispatchers take over the queues of `reader` at their next sync.
+    pub async fn retire_reader(&self, reader: &str) -> Result<(), StoreError> {
+        self.query(cmd("ZADD").arg(self.key(POOL, "readers")).arg(0).arg(reader)).await
+    }
+
+    /// Makes an orphan of a queue that holds messages, unless it is lent.
+    pub async fn adopt_backlog(&self, queue: usize) -> Result<(), StoreError> {
+        self.run(self.pool_call(script!("backlogs", "adopt_backlog")).arg(queue)).await
+    }
+
+    /// Stores a reader's findings. Returns how many messages have joined the queue, or `None` if `loan` has ended.
+    ///
+    /// To free the queue, a reader gets that number, then finds the queue empty, and then passes the number
+    /// as `free_at_joins`. If a message has joined in between, the loan goes on.
+    pub async fn report_backlog(
+        &self,
+        loan: &Loan,
+        status: &BacklogStatus,
+        free_at_joins: Option<u64>,
+    ) -> Result<Option<u64>, StoreError> {
+        let mut call = self.pool_call(script!("backlogs", "report_backlog"));
+        call.arg(loan.queue).arg(&loan.borrower.app_id).arg(&loan.borrower.webhook_id).arg(&loan.reader);
+        call.arg(encode(status)).arg(free_at_joins.map(|joins| joins.to_string()).unwrap_or_default());
+        self.run(&call).await
+    }
+
+    /// The status of the webhook's backlog, if it has one.
+    pub async fn backlog(&self, app_id: &str, webhook_id: &str) -> Result<Option<BacklogStatus>, StoreError> {
+        let (queue_of, field) = (self.key(POOL, "queue_of"), format!("{app_id} {webhook_id}"));
+        let Some(queue): Option<usize> = self.query(cmd("HGET").arg(queue_of).arg(field)).await? else {
+            return Ok(None);
+        };
+        let stored: Option<Vec<u8>> = self.query(cmd("HGET").arg(self.key(POOL, "loans")).arg(queue)).await?;
+        let loan: Option<Loan> = stored.as_deref().map(decode).transpose()?;
+        // The queue may have gone to another webhook between the two reads.
+        let is_its_own =
+            |loan: &Loan| loan.borrower.app_id == app_id && loan.borrower.webhook_id == webhook_id;
+        Ok(loan.filter(is_its_own).map(|loan| loan.status))
+    }
+}

@@ -1,0 +1,52 @@
+-- Lends a queue to each webhook that has none, and has that queue hold new deliveries.
+--
+-- Keys: see backlogs.lua
+-- Arguments: the most queues to lend, then for each request: the app, the webhook, the dispatcher that will
+--   read a new loan, why the delivery waits, how many queues are known to exist, the largest size to grow to
+-- Reply: for each request, the queue's number, or nil
+
+local max_loans = tonumber(next_arg())
+
+-- An app gets at most three quarters of what the others leave.
+local function is_within_share(app)
+  local own = tonumber(call('HGET', pool, 'app:' .. app)) or 0
+  local left_by_others = max_loans - (call('HLEN', loans) - own)
+  return own < left_by_others - math.floor(left_by_others / 4)
+end
+
+local function take_queue(size, max_size)
+  local queue = tonumber(call('ZPOPMIN', free)[1])
+  if not queue and size < max_size then
+    queue = size
+    call('HSET', pool, 'size', size + 1)
+  end
+  return queue
+end
+
+-- Returns the webhook's loan, or nil if it has none and can get none.
+local function find_or_lend(app, webhook, reader, known_size, max_size)
+  local queue = call('HGET', queue_of, app .. ' ' .. webhook)
+  if queue then
+    return read_loan(queue)
+  end
+  local size = size_with_forgotten(known_size)
+  queue = is_within_share(app) and take_queue(size, max_size)
+  if queue then
+    call('HSET', queue_of, app .. ' ' .. webhook, queue)
+    call('HINCRBY', pool, 'app:' .. app, 1)
+    return new_loan(queue, app, webhook, reader)
+  end
+end
+
+local replies = {}
+while has_more_args() do
+  local app, webhook, reader, reason = next_arg(), next_arg(), next_arg(), next_arg()
+  local loan = find_or_lend(app, webhook, reader, tonumber(next_arg()), tonumber(next_arg()))
+  if loan and not loan.status.is_holding then
+    loan.status = { is_holding = true, waiting = 1, oldest_waiting_at = now, reason = reason }
+    write_loan(loan)
+    note_change()
+  end
+  replies[#replies + 1] = loan and loan.queue or false
+end
+return replies

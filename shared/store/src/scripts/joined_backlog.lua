@@ -1,0 +1,20 @@
+-- Counts messages that the broker has confirmed in backlog queues. See `report_backlog.lua` for why.
+--
+-- Keys: see backlogs.lua
+-- Arguments: for each message, its queue, its app and its webhook
+-- Reply: for each message, 1 if the queue is still lent to that webhook, and otherwise 0
+
+local touched, replies = {}, {}
+while has_more_args() do
+  local queue, app, webhook = next_arg(), next_arg(), next_arg()
+  local loan = touched[queue] or read_loan(queue)
+  local is_lent = is_lent_to(loan, app, webhook)
+  if is_lent then
+    loan.joins, touched[queue] = loan.joins + 1, loan
+  end
+  replies[#replies + 1] = is_lent and 1 or 0
+end
+for _, loan in pairs(touched) do
+  write_loan(loan)
+end
+return replies

@@ -1,0 +1,144 @@
+//! A backlog goes on whatever happens to its reader, its record in Redis or its queue.
+
+use hookladder_testkit::{Node, Receiver, Webhook, services, until};
+use serde_json::json;
+
+use crate::backlogs::{arrivals, ids, queue_in_order};
+use crate::poison::publish_poison;
+use crate::*;
+
+/// A paused webhook with the events `e0` to `e39` in its backlog. Resumed, it takes them one at a time.
+async fn forty_waiting(api: &Node, receiver: &Receiver) -> Webhook {
+    let fields =
+        json!({"url": receiver.url, "paused": true, "max_in_flight": 1, "rate_limit": 10, "timeout": 1});
+    let webhook = api.webhook("acme", fields).await;
+    queue_in_order(api, &webhook, 0..40, 0).await;
+    webhook
+}
+
+#[tokio::test]
+async fn a_stopping_dispatcher_hands_its_backlog_over_in_order_and_repeats_nothing() {
+    let (world, receiver) = (world(), Receiver::answering(200));
+    let (api, mut first) =
+        (world.start_roles(&["api", "retrier"]).await, world.start_roles(&["dispatcher"]).await);
+    let webhook = forty_waiting(&api, &receiver).await;
+    let second = world.start_roles(&["dispatcher"]).await;
+    api.set_paused(&webhook, false).await;
+    receiver.gets(10).await;
+    first.stop().await;
+    api.deliveries(&webhook, "succeeded", 40).await;
+    assert_eq!(arrivals(&receiver), ids(0..40));
+    assert!(second.metric("attempts_total").await > 0.0);
+}
+
+#[tokio::test]
+async fn another_dispatcher_takes_over_from_one_that_is_killed() {
+    let (world, receiver) = (world(), Receiver::answering(200));
+    let (api, mut first) =
+        (world.start_roles(&["api", "retrier"]).await, world.start_roles(&["dispatcher"]).await);
+    let webhook = forty_waiting(&api, &receiver).await;
+    let _second = world.start_roles(&["dispatcher"]).await;
+    api.set_paused(&webhook, false).await;
+    receiver.gets(10).await;
+    first.kill();
+    api.deliveries(&webhook, "succeeded", 40).await;
+    let mut arrived = arrivals(&receiver);
+    arrived.dedup();
+    assert_eq!(arrived, ids(0..40));
+}
+
+#[tokio::test]
+async fn a_backlog_that_redis_forgets_is_found_again_and_stays_paused() {
+    let (world, receiver) = (world(), Receiver::answering(200));
+    let mut node = world.start().await;
+    let webhook = node.webhook("acme", json!({"url": receiver.url, "paused": true})).await;
+    node.emit_many("acme", 0..100).await;
+    node.backlog(&webhook, 100).await;
+
+    world.forget("{_backlogs}:*").await;
+    node.backlog(&webhook, 100).await;
+    // This time no dispatcher remembers the queues either.
+    node.stop().await;
+    world.forget("{_backlogs}:*").await;
+    node.restart().await;
+    node.backlog(&webhook, 100).await;
+
+    assert_eq!(receiver.count(), 0);
+    node.set_paused(&webhook, false).await;
+    receiver.gets(100).await;
+    world.quiet().await;
+    assert_eq!((receiver.count(), receiver.ids().len()), (100, 100));
+}
+
+#[tokio::test]
+async fn a_queue_that_a_failover_shows_as_free_is_read_even_if_a_paused_webhook_borrows_it() {
+    for is_borrowed in [false, true] {
+        let (world, receiver, other) = (world(), Receiver::answering(200), Receiver::answering(200));
+        let (api, mut dispatcher) =
+            (world.start_roles(&["api", "retrier"]).await, world.start_roles(&["dispatcher"]).await);
+        let webhook = api.webhook("acme", json!({"url": receiver.url, "paused": true})).await;
+        let borrower = api.webhook("other", json!({"url": other.url, "paused": true})).await;
+        api.emit_many("acme", 0..20).await;
+        api.backlog(&webhook, 20).await;
+
+        dispatcher.stop().await;
+        world.forget("{_backlogs}:*").await;
+        let key = |name| format!("{}:{{_backlogs}}:{name}", world.namespace);
+        world.redis::<()>(&["HSET", &key("pool"), "size", "1"]).await;
+        world.redis::<()>(&["ZADD", &key("free"), "0", "0"]).await;
+        api.set_paused(&webhook, false).await;
+        api.emit_many("other", 0..if is_borrowed { 5 } else { 1 }).await;
+        api.set_paused(&borrower, is_borrowed).await;
+        dispatcher.restart().await;
+
+        api.deliveries(&webhook, "succeeded", 20).await;
+        api.backlog(&borrower, if is_borrowed { 5 } else { 0 }).await;
+    }
+}
+
+#[tokio::test]
+async fn unreadable_messages_in_a_backlog_are_set_aside_and_the_rest_goes_on() {
+    let (world, receiver) = (world(), Receiver::answering(200));
+    let (node, amqp) = (world.start().await, world.amqp().await);
+    let webhook = node.webhook("acme", json!({"url": receiver.url, "paused": true})).await;
+    node.emit_many("acme", 0..10).await;
+    node.backlog(&webhook, 10).await;
+    amqp.put("backlog.0", "garbage").await;
+    amqp.put("backlog.0", r#"{"v":2}"#).await;
+    publish_poison(&world, "", amqp.name("backlog.0").as_str(), "header", "breaks the client").await;
+    node.emit_many("acme", 10..20).await;
+    node.backlog(&webhook, 23).await;
+
+    node.set_paused(&webhook, false).await;
+    node.deliveries(&webhook, "succeeded", 20).await;
+    node.rows("/v1/dead-letters?reason=invalid_event", "dead_letters", 2).await;
+    assert!(node.metric(r#"set_aside_total{reason="newer_format"}"#).await >= 1.0);
+}
+
+#[tokio::test]
+async fn a_deleted_backlog_queue_is_declared_again() {
+    let (world, receiver) = (world(), Receiver::answering(200));
+    let (node, amqp) = (world.start().await, world.amqp().await);
+    let webhook = node.webhook("acme", json!({"url": receiver.url, "paused": true})).await;
+    node.emit("acme", "lost-with-the-queue").await;
+    node.backlog(&webhook, 1).await;
+    amqp.channel.queue_delete(amqp.name("backlog.0"), Default::default()).await.unwrap();
+    node.emit_many("acme", 0..10).await;
+    node.backlog(&webhook, 10).await;
+    node.set_paused(&webhook, false).await;
+    node.deliveries(&webhook, "succeeded", 10).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_backlog_outlives_its_broker_being_killed() {
+    let (mut rabbitmq, receiver) = (services::rabbitmq(), Receiver::answering(200));
+    let world = World::on(BINARY, &rabbitmq.url, &services::SHARED_REDIS.url).short_ladder();
+    let node = world.start().await;
+    let webhook = forty_waiting(&node, &receiver).await;
+    node.patch(&webhook.path, json!({"paused": false, "rate_limit": 5})).await.is(200);
+    receiver.gets(20).await;
+    rabbitmq.process.kill();
+    tokio::task::block_in_place(|| rabbitmq.restart()).unwrap();
+    until("all to arrive", async || receiver.ids().len() == 40).await;
+    world.quiet().await;
+}
