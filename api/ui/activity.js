@@ -18,10 +18,9 @@ export function health(webhook, activity) {
 
 const WAITING_FOR = {
   paused: "the webhook is paused",
-  rate_limit: "of its rate limit",
-  max_in_flight: "of its limit on open requests",
-  concurrency: "the receiver is slow or not answering",
-  configuration: "of the sender's configuration",
+  rate_limit: "the webhook has a limit on requests a second",
+  max_in_flight: "the webhook has a limit on open requests",
+  concurrency: "they are sent only as fast as the receiver answers",
 };
 
 /** How many deliveries wait, why, and since when; nothing if none does. */
@@ -30,7 +29,7 @@ export function backlog({ waiting, waiting_for, oldest_waiting_at }) {
   return h(
     "p.notice.warn",
     h("strong", waiting === 1 ? "1 delivery is waiting" : `${count(waiting)} deliveries are waiting`),
-    waiting_for && ` because ${WAITING_FOR[waiting_for]}`,
+    WAITING_FOR[waiting_for] && ` because ${WAITING_FOR[waiting_for]}`,
     oldest_waiting_at && [", the oldest since ", time(oldest_waiting_at)],
     ".",
   );

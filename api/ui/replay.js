@@ -8,8 +8,8 @@ import { button } from "./widgets.js";
 function report(job) {
   const sent = count(job.replayed);
   const text = {
-    completed: `Replay finished: ${sent} sent again.`,
-    cancelled: `Replay cancelled: ${sent} sent again.`,
+    completed: `Replay finished: ${sent} queued for delivery.`,
+    cancelled: `Replay cancelled: ${sent} queued for delivery.`,
   }[job.status];
   const skipped = job.skipped > 0 && ` ${count(job.skipped)} named no app and were left.`;
   return h(
@@ -32,15 +32,17 @@ export async function replay(page, route, body, into) {
   }, 700);
 }
 
-export function askReplay(page, { title, text, route, filter, into }) {
+export function askReplay(page, { title, text, route, filter, offerSkipped, into }) {
   const dayAgo = new Date(Date.now() - 86_400_000 - new Date().getTimezoneOffset() * 60_000);
   const since = { name: "since", type: "datetime-local", value: dayAgo.toISOString().slice(0, 16) };
-  ask({
-    title,
-    text,
-    fields: field("Failed since", since, "Leave it empty for all of the last 30 days."),
-    confirm: "Replay",
-    submit: (form) =>
-      replay(page, route, { ...filter, since: form.get("since") ? new Date(form.get("since")) : null }, into),
-  });
+  const skipped = h("input", { type: "checkbox", name: "skipped" });
+  const fields = [
+    field("Failed since", since, "Leave it empty for all of the last 30 days."),
+    offerSkipped && h("label", skipped, " Also send events from while it was disabled or did not exist yet"),
+  ];
+  const submit = (form) => {
+    const body = { ...filter, since: form.get("since") ? new Date(form.get("since")) : null };
+    return replay(page, route, form.get("skipped") ? { ...body, only_failed: false } : body, into);
+  };
+  ask({ title, text, fields, confirm: "Replay", submit });
 }

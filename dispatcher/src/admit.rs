@@ -1,5 +1,6 @@
 //! Decides whether an attempt may begin: the webhook's backlog, its rate limit, its window, its `max_in_flight`.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use hookladder_egress::{Failure, Reply};
@@ -88,7 +89,7 @@ async fn ask_redis(dispatcher: &Dispatcher, app_id: &str, webhook_id: &str, requ
 
 /// Permission to send one request.
 pub struct Permit {
-    slot: Slot,
+    slot: Arc<Slot>,
     /// Whether it also holds one of the webhook's `max_in_flight` slots in Redis.
     has_shared_slot: bool,
 }
@@ -99,7 +100,7 @@ impl Permit {
     pub async fn acquire(
         dispatcher: &Dispatcher,
         lease: &Lease,
-        slot: Slot,
+        slot: Arc<Slot>,
         max_in_flight: Option<u32>,
         timeout: Duration,
     ) -> Result<Self, WaitReason> {

@@ -59,16 +59,21 @@ pub async fn deliver_from_backlog(
     put_back: mpsc::UnboundedSender<Receipt>,
 ) {
     let steps = async {
-        let attempted = match get_ready(dispatcher, &leased, Some(slot)).await {
+        // The slot is kept until the reader knows the result, or the next delivery could take it and pass this one.
+        let slot = Arc::new(slot);
+        let attempted = match get_ready(dispatcher, &leased, Some(slot.clone())).await {
             Ok((prepared, permit)) => {
-                drop(put_back);
+                drop((slot, put_back));
                 attempt::send(dispatcher, &leased, prepared, permit).await
             }
             Err(Outcome::Postpone(postponement)) => {
                 dispatcher.records.submit(waiting::record(&leased, postponement.reason)).await;
                 return drop(put_back.send(receipt));
             }
-            Err(outcome) => Attempted::without_request(outcome),
+            Err(outcome) => {
+                drop((slot, put_back));
+                Attempted::without_request(outcome)
+            }
         };
         conclude(dispatcher, &leased, attempted).await;
         receipt.ack();
@@ -85,7 +90,7 @@ pub async fn deliver_from_backlog(
 async fn get_ready(
     dispatcher: &Dispatcher,
     leased: &LeasedDelivery,
-    slot: Option<Slot>,
+    slot: Option<Arc<Slot>>,
 ) -> Result<(Prepared, Permit), Outcome> {
     let view = lookup::current_app(&dispatcher.node, &leased.delivery, leased.view.clone()).await?;
     let (webhook, endpoint) = lookup::usable_webhook(&view, &leased.delivery)?;
@@ -93,7 +98,7 @@ async fn get_ready(
     let slot = match slot {
         _ if leased.payload.is_none() => return Err(postponed(WaitReason::Concurrency)),
         Some(slot) => slot,
-        None => admit(dispatcher, leased, webhook).await.map_err(postponed)?,
+        None => Arc::new(admit(dispatcher, leased, webhook).await.map_err(postponed)?),
     };
     let permit = Permit::acquire(dispatcher, &leased.lease, slot, webhook.max_in_flight, endpoint.timeout);
     let permit = permit.await.map_err(postponed)?;

@@ -89,6 +89,11 @@ impl Gate {
         self.socket_if_room(&lock(&self.state).window, now()).is_some()
     }
 
+    /// Whether [`Gate::enter`] is likely to succeed.
+    pub fn has_room_soon(&self) -> bool {
+        self.has_room() || lock(&self.state).window.is_worth_waiting(1, now())
+    }
+
     pub fn is_at_ceiling(&self) -> bool {
         lock(&self.state).window.is_at_ceiling()
     }

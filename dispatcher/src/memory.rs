@@ -52,7 +52,7 @@ impl Memory {
             intake_bytes: budget / 4,
             retries_bytes: budget / 16,
             batch_bytes: budget / 64,
-            batches: FairSemaphore::new(budget / 16, budget / 32),
+            batches: FairSemaphore::new(budget / 16, budget / 64),
             under_way: Quota::new(budget / 2, budget / 2),
             publishing: FairSemaphore::new(budget / 8, PUBLISHING_BYTES_PER_APP.min(budget / 16)),
             payloads: Arc::default(),

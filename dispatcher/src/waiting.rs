@@ -6,7 +6,7 @@ use hookladder_model::delivery::WaitReason;
 use hookladder_model::message::Delivery;
 use hookladder_queues::deliveries;
 use hookladder_shared::time::{self, Millis};
-use hookladder_store::backlogs::Borrower;
+use hookladder_store::backlogs::{Borrower, Joined};
 use hookladder_store::claims::{Record, Step};
 use hookladder_telemetry::metrics::METRICS;
 
@@ -14,7 +14,7 @@ use crate::context::Dispatcher;
 use crate::leased::LeasedDelivery;
 use crate::outcome::Postponement;
 
-/// If a delivery that began to wait at `since` has waited too long, the limit that it has passed.
+/// Returns the limit that a delivery has exceeded by waiting since `since`, if any.
 ///
 /// `max_wait` counts from the webhook's last change, so that the end of a long pause does not fail the whole
 /// backlog. No series of changes makes a delivery wait for longer than both limits together.
@@ -65,14 +65,15 @@ pub async fn enqueue(dispatcher: &Dispatcher, leased: &LeasedDelivery, reason: W
         .await;
 }
 
-/// Returns whether the message is now certain to be read. If not, it may be in the queue all the same, and
-/// the claims then let only one of the two through.
+/// Returns whether the message is now certain to be read. If not, the caller publishes a second one.
+/// The first may be in the queue all the same, and the claims then let only one of them through.
 async fn join_backlog(dispatcher: &Dispatcher, delivery: &Delivery, reason: WaitReason) -> bool {
     let borrower = Borrower { app_id: delivery.app_id.clone(), webhook_id: delivery.webhook_id.clone() };
     let Some(queue) = dispatcher.pool.borrow(&borrower, reason).await else { return false };
     let room = dispatcher.memory.room_to_publish(delivery).await;
     let message = deliveries::to_queue(delivery, dispatcher.node.topology.namespace.backlog(queue));
+    let joined = Joined { queue, borrower, bytes: message.body.len() };
     let published = dispatcher.publisher.publish([message]).await;
     drop(room);
-    dispatcher.pool.note_publish(queue, borrower, published).await
+    dispatcher.pool.note_publish(joined, published).await
 }

@@ -55,9 +55,11 @@ impl Window {
         }
     }
 
-    /// Forgets the receiver's past troubles, since the webhook has changed.
+    /// Forgets the receiver's past troubles, since the webhook has changed. Unless requests are flowing it starts
+    /// small again, so that a receiver that is just back from a pause is not flooded.
     pub fn revise(&mut self, ceiling: usize, now: Instant) {
-        let (size, open, latency) = (self.size.max(INITIAL), self.open, self.latency);
+        let size = if self.open == 0 { INITIAL } else { self.size.max(INITIAL) };
+        let (open, latency) = (self.open, self.latency);
         *self = Self { size, open, latency, ..Self::new(ceiling, now) };
     }
 

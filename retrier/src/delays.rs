@@ -41,24 +41,20 @@ impl Delays {
         let decoded = Delivery::decode(&body);
         let app_id = decoded.as_ref().map_or("", |delivery| &delivery.app_id);
         let _room = self.publishing.acquire(app_id, body.len()).await;
+        let topology = &self.node.topology;
         let successors = match decoded {
-            Ok(delivery) => vec![self.successor(delivery)],
-            Err(unreadable) => deliveries::set_aside(unreadable, &self.node.topology, body),
+            // Version 0.1.0 gave a delivery that waited for capacity a due time of up to a day ahead. It goes to a
+            // dispatcher now, and from there to a backlog. It stays unchanged, in case that is an old dispatcher.
+            Ok(delivery) if delivery.waiting_since.is_some() => {
+                vec![Outgoing::to_queue(topology.namespace.retries(), body)]
+            }
+            Ok(delivery) => vec![deliveries::route(&delivery, topology, time::now())],
+            Err(unreadable) => deliveries::set_aside(unreadable, topology, body),
         };
         // If the connection was lost meanwhile, the broker has put the message back.
         if receipt.is_open() {
             self.publisher.publish_until_confirmed(successors).await;
             receipt.ack();
         }
-    }
-
-    fn successor(&self, mut delivery: Delivery) -> Outgoing {
-        let now = time::now();
-        // Version 0.1.0 gave a delivery that waited for capacity a due time of up to a day ahead. It goes to
-        // a dispatcher now, and from there to its webhook's backlog.
-        if delivery.waiting_since.is_some() {
-            delivery.due_at = now;
-        }
-        deliveries::route(&delivery, &self.node.topology, now)
     }
 }

@@ -1,5 +1,6 @@
 //! A backlog goes on whatever happens to its reader, its record in Redis or its queue.
 
+use hookladder_testkit::proxy::{Mode, Proxy};
 use hookladder_testkit::{Node, Receiver, Webhook, services, until};
 use serde_json::json;
 
@@ -141,4 +142,43 @@ async fn a_backlog_outlives_its_broker_being_killed() {
     tokio::task::block_in_place(|| rabbitmq.restart()).unwrap();
     until("all to arrive", async || receiver.ids().len() == 40).await;
     world.quiet().await;
+}
+
+#[tokio::test]
+async fn a_dispatcher_that_is_cut_off_from_the_broker_alone_gives_up_its_backlog() {
+    let (mut world, receiver) = (world(), Receiver::answering(200));
+    let (api, direct) = (world.start_roles(&["api", "retrier"]).await, world.amqp_url.clone());
+    let proxy = Proxy::to(services::SHARED_RABBITMQ.port);
+    world.set("AMQP_URL", proxy.url(&direct));
+    let _cut_off = world.start_roles(&["dispatcher"]).await;
+    let webhook = api.webhook("acme", json!({"url": receiver.url, "paused": true})).await;
+    api.emit_many("acme", 0..20).await;
+    api.backlog(&webhook, 20).await;
+
+    world.set("AMQP_URL", direct);
+    let _second = world.start_roles(&["dispatcher"]).await;
+    proxy.set(Mode::Cut);
+    api.set_paused(&webhook, false).await;
+    api.deliveries(&webhook, "succeeded", 20).await;
+}
+
+#[tokio::test]
+async fn a_batch_that_a_pause_has_put_back_keeps_its_order_under_the_next_reader() {
+    let (world, receiver) = (world(), Receiver::answering(200));
+    let (api, mut dispatcher) =
+        (world.start_roles(&["api", "retrier"]).await, world.start_roles(&["dispatcher"]).await);
+    let webhook = forty_waiting(&api, &receiver).await;
+    api.set_paused(&webhook, false).await;
+    // By now the reader takes ten at a time, so this leaves several to be put back.
+    receiver.gets(6).await;
+    api.set_paused(&webhook, true).await;
+    dispatcher.stop().await;
+    let sent = receiver.count();
+    // The next reader looks at the first of them, and puts it back too.
+    dispatcher.restart().await;
+    let counted = async || dispatcher.metric(r#"backlog_deliveries{reason="paused"}"#).await as usize;
+    until("the next reader", async || counted().await == 40 - sent).await;
+    api.set_paused(&webhook, false).await;
+    receiver.gets(40).await;
+    assert_eq!(arrivals(&receiver), ids(0..40));
 }

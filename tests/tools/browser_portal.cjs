@@ -74,7 +74,7 @@ async function main(browser) {
   await page.locator("td").getByText("Failed").waitFor();
   await press("Replay failures");
   await press("Replay", dialog("Replay failures"));
-  await see("Replay finished: 1 sent again");
+  await see("Replay finished: 1 queued for delivery");
 
   await page.goto(admin);
   await see("Waiting on each rung");

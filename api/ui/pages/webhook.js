@@ -123,6 +123,7 @@ async function deliveries(page, route, webhook) {
     title: "Replay failures",
     text: "Each failed delivery is sent again, with the same ids.",
     route: `${route}/replay`,
+    offerSkipped: true,
     into,
   };
   return card(
@@ -146,7 +147,7 @@ export default async function (page, app, id) {
       facts({
         Health: health(webhook, activity),
         ...failing,
-        Pending: count(activity.pending),
+        Pending: count(Math.max(activity.pending, activity.waiting)),
         Events: events,
         Format: webhook.profile,
       }),
@@ -159,10 +160,13 @@ export default async function (page, app, id) {
     page.mayWrite && h(".row", actions(page, route, webhook, results)),
     webhook.fixed && h("p.notice", "The sender's configuration defines this webhook, so it cannot be changed here."),
     webhook.disabled_reason &&
-      h("p.notice.bad", DISABLED[webhook.disabled_reason], " Enable it, then replay its failures."),
+      h("p.notice.bad", DISABLED[webhook.disabled_reason], " Enable it, then send what it missed."),
     webhook.paused &&
       webhook.is_active &&
-      h("p.notice", "It is paused. Its events are kept, and are sent when you resume it, oldest first."),
+      h(
+        "p.notice",
+        "It is paused. Its events are kept, for 7 days unless the sender has set another limit, and are sent when you resume it.",
+      ),
     offerMissed(page, route),
     results,
     summary,

@@ -14,7 +14,7 @@ use hookladder_shared::ids;
 use hookladder_store::backlogs::{Borrow, Borrower, Joined, PoolState};
 use hookladder_store::{Batcher, Store};
 
-/// How many new queues deliveries may be waiting for. They are declared one at a time, so when a thousand
+/// The most queues that may be lent before they have been declared. They are declared one at a time, so when a thousand
 /// webhooks begin to hang together, the rest take a lap instead of holding up the dispatcher.
 const MAX_UNDECLARED: usize = 16;
 
@@ -108,18 +108,13 @@ impl Pool {
         Ok(())
     }
 
-    /// Follows a publish to a borrowed queue. Returns whether the message is certain to be read.
-    pub async fn note_publish(
-        &self,
-        queue: usize,
-        borrower: Borrower,
-        published: Result<(), BrokerError>,
-    ) -> bool {
+    /// Call this after publishing to a borrowed queue. Returns whether the message is certain to be read.
+    pub async fn note_publish(&self, joined: Joined, published: Result<(), BrokerError>) -> bool {
         match published {
-            Ok(()) => self.joins.submit(Joined { queue, borrower }).await,
+            Ok(()) => self.joins.submit(joined).await,
             // Someone has deleted the queue. The next delivery declares it again.
             Err(BrokerError::Unroutable) => {
-                self.declared.fetch_min(queue, Relaxed);
+                self.declared.fetch_min(joined.queue, Relaxed);
                 false
             }
             Err(_) => false,

@@ -8,18 +8,20 @@ use hookladder_amqp::BrokerError;
 use hookladder_model::message::Delivery;
 use hookladder_queues::backlog::{BacklogChannel, Batch, Depth, MAX_BATCH};
 use hookladder_queues::receipt::Receipt;
-use hookladder_shared::time::MINUTE;
+use hookladder_runtime::shares::Permits;
+use hookladder_shared::time::{self, MINUTE};
 use hookladder_store::StoreError;
-use hookladder_store::backlogs::{BacklogStatus, Loan};
+use hookladder_store::backlogs::{BacklogStatus, Joins, Loan};
 use tokio::sync::{mpsc, watch};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::turns::{Head, Turn, Turns};
+use super::turns::{Decision, Head, Turns, UNTIL_NEXT_POLL};
 use crate::claim::{claim, claim_and_deliver, set_aside};
 use crate::context::Dispatcher;
 use crate::deliver::deliver_from_backlog;
+use crate::gate::Slot;
 
 /// A batch is as large as the webhook takes in about this time. What has not begun after twice that is put back.
 const BATCH_TIME: Duration = Duration::from_secs(1);
@@ -35,19 +37,26 @@ const POLLS_PER_COUNT: u32 = 4;
 /// frozen dispatcher has put something back.
 const HEAD_CHECK_INTERVAL: Duration = MINUTE.saturating_mul(5);
 
+/// The most that one batch may bring over the connection, if all its messages are as large as the largest
+/// in the backlog. What does not fit in memory is dropped on arrival, and put back.
+const MAX_BYTES_IN_TRANSIT: usize = 32 << 20;
+
 pub struct Reader {
     dispatcher: Arc<Dispatcher>,
+    /// Its status is kept up to date.
     loan: Loan,
     stop: CancellationToken,
     status: watch::Sender<BacklogStatus>,
     turns: Turns,
     channel: Option<BacklogChannel>,
-    /// The first message in the queue, if it was put back, and when.
+    /// The last message that was looked at, and when. The one that is now first in the queue is either that one
+    /// or a later one, so it is not worth taking until that one could go.
     head: Option<(Head, Instant)>,
     batch_size: u16,
     /// How much memory to reserve for each message of the next batch.
     message_bytes: usize,
     has_caught_up: bool,
+    /// How often the head has been found waiting since the last batch.
     polls: u32,
     /// Redis's count of the messages that had joined, as of a report that found the queue empty.
     joins_when_empty: Option<u64>,
@@ -99,7 +108,7 @@ impl Reader {
                 Ok(Next::Wait(Duration::ZERO)) => continue,
                 Ok(Next::Wait(wait)) => wait,
                 Ok(Next::End) => break,
-                Err(_) => Duration::MAX,
+                Err(_) => UNTIL_NEXT_POLL,
             };
             let wait = wait.min(*poll_interval.borrow());
             let room_for_head = async {
@@ -114,6 +123,8 @@ impl Reader {
                 () = self.stop.cancelled() => {}
             }
         }
+        // The next reader needs to know what was put back. If this fails, the backlog's order may suffer.
+        let _ = self.dispatcher.node.store.report_backlog(&self.loan, &self.loan.status, None).await;
         if let Some(channel) = self.channel {
             self.dispatcher.tasks.spawn(channel.close());
         }
@@ -123,16 +134,20 @@ impl Reader {
         self.turns.refresh().await?;
         self.head.take_if(|(_, seen_at)| seen_at.elapsed() >= HEAD_CHECK_INTERVAL);
         let wait = self.head.map_or(Duration::ZERO, |(head, _)| self.turns.wait_of(head));
-        self.polls = if wait.is_zero() { 0 } else { (self.polls + 1) % POLLS_PER_COUNT };
-        if self.polls > 1 {
-            return Ok(Next::Wait(wait));
+        if !wait.is_zero() {
+            let is_time_to_count = self.polls.is_multiple_of(POLLS_PER_COUNT);
+            (self.polls, self.batch_size) = (self.polls.wrapping_add(1), 1);
+            if !is_time_to_count {
+                return Ok(Next::Wait(wait));
+            }
         }
 
         let mut channel = match self.channel.take().filter(BacklogChannel::is_open) {
             Some(channel) => channel,
-            None => self.dispatcher.pool.queues.open(self.loan.queue).await?,
+            None => self.dispatcher.pool.queues.open(self.loan.queue, self.loan.status.returned).await?,
         };
         let next = self.count_and_read(&mut channel, wait).await;
+        self.loan.status.returned = channel.returned();
         self.channel = Some(channel);
         next
     }
@@ -143,134 +158,131 @@ impl Reader {
         channel: &mut BacklogChannel,
         wait: Duration,
     ) -> Result<Next, Unavailable> {
-        let mut depth = channel.depth().await?;
-        // The broker's count may not yet include what has just been put back.
-        if self.head.is_some() {
-            depth = Depth { ready: depth.ready.max(1), is_empty: false };
-        }
-        if !self.report(depth).await? {
-            return Ok(Next::End);
-        }
+        let depth = channel.depth().await?;
+        let Some(joins) = self.report(depth).await? else { return Ok(Next::End) };
         if depth.ready == 0 {
-            return Ok(Next::Wait(Duration::MAX));
+            self.head = None;
+            return Ok(Next::Wait(UNTIL_NEXT_POLL));
         }
         if !wait.is_zero() {
             return Ok(Next::Wait(wait));
         }
 
         let memory = &self.dispatcher.memory;
-        let fitting = (memory.batch_bytes / self.message_bytes).max(1);
-        let count = usize::from(self.batch_size).min(fitting).min(depth.ready as usize);
+        let fitting =
+            (memory.batch_bytes / self.message_bytes).min(MAX_BYTES_IN_TRANSIT / joins.largest_bytes.max(1));
+        let count = usize::from(self.batch_size).min(fitting).clamp(1, depth.ready as usize);
         let bytes = count * self.message_bytes;
         let room = memory.room_for_batch(&self.loan.borrower.app_id, bytes);
-        let Some(_room) = self.stop.run_until_cancelled(room).await else { return Ok(Next::End) };
+        let Some(room) = self.stop.run_until_cancelled(room).await else { return Ok(Next::End) };
         let started_at = Instant::now();
-        self.head = None;
+        (self.head, self.polls) = (None, 0);
         let batch = channel.take(count as u16, bytes).await?;
         self.message_bytes = batch.largest.next_power_of_two();
-        let (begun, left) = self.begin_in_order(batch).await;
+        let (consumed, to_requeue) = self.begin_in_order(batch, room).await;
 
-        let (took, is_all_begun) = (started_at.elapsed(), left.is_empty());
-        self.has_caught_up = is_all_begun && begun >= depth.ready as usize && took <= CATCH_UP_TIME;
-        self.batch_size = next_batch_size(begun, is_all_begun, took);
-        channel.put_back(left).await?;
-        // The head was refused although it looked ready. Without a pause, this could go round and round.
-        let is_stuck = begun == 0 && self.head.is_some_and(|(head, _)| self.turns.wait_of(head).is_zero());
-        Ok(Next::Wait(if is_stuck { Duration::MAX } else { Duration::ZERO }))
+        let (took, is_all_consumed) = (started_at.elapsed(), to_requeue.is_empty());
+        self.has_caught_up = is_all_consumed && consumed >= depth.ready as usize && took <= CATCH_UP_TIME;
+        self.batch_size = next_batch_size(consumed, is_all_consumed, took);
+        channel.put_back(to_requeue).await?;
+        // The head was refused although it looks ready. Without a pause, this could go round and round.
+        let is_stuck = consumed == 0 && self.head.is_some_and(|(head, _)| self.turns.wait_of(head).is_zero());
+        Ok(Next::Wait(if is_stuck { UNTIL_NEXT_POLL } else { Duration::ZERO }))
     }
 
     /// Tells Redis how the backlog stands, and frees the queue if it is found empty twice in a row. Returns
-    /// whether the loan goes on.
-    async fn report(&mut self, depth: Depth) -> Result<bool, StoreError> {
-        let has_waiting = depth.ready > 0;
-        let status = BacklogStatus {
-            is_holding: has_waiting && !self.has_caught_up,
-            waiting: depth.ready,
-            oldest_waiting_at: self.loan.status.oldest_waiting_at.filter(|_| has_waiting),
-            reason: self.turns.reason().filter(|_| has_waiting),
-        };
-        self.status.send_replace(status);
+    /// `None` if the loan has ended.
+    async fn report(&mut self, depth: Depth) -> Result<Option<Joins>, StoreError> {
+        let (status, has_waiting) = (&mut self.loan.status, depth.ready > 0);
+        status.is_holding = has_waiting && !std::mem::take(&mut self.has_caught_up);
+        status.waiting = depth.ready;
+        status.oldest_waiting_at = has_waiting.then(|| status.oldest_waiting_at.unwrap_or_else(time::now));
+        status.reason = self.turns.reason().filter(|_| has_waiting);
+        self.status.send_replace(*status);
         let free_at_joins = self.joins_when_empty.take().filter(|_| depth.is_empty);
-        let joins = self.dispatcher.node.store.report_backlog(&self.loan, &status, free_at_joins).await?;
-        self.joins_when_empty = joins.filter(|_| depth.is_empty);
-        Ok(joins.is_some())
+        let joins =
+            self.dispatcher.node.store.report_backlog(&self.loan, &self.loan.status, free_at_joins).await?;
+        self.joins_when_empty = joins.filter(|_| depth.is_empty).map(|joins| joins.count);
+        Ok(joins)
     }
 
-    /// Starts the batch's deliveries one after another, until one has to wait. Returns how many have begun, and
-    /// the receipts of the rest.
-    async fn begin_in_order(&mut self, batch: Batch) -> (usize, Vec<Receipt>) {
-        let (dispatcher, started_at) = (self.dispatcher.clone(), Instant::now());
-        let (put_back, mut returned) = mpsc::unbounded_channel();
-        let (mut left, leaving, count) = (batch.overflow, TaskTracker::new(), batch.messages.len());
-        let (mut messages, mut begun, mut last_head) = (batch.messages.into_iter(), 0, None);
-        while returned.is_empty()
-            && started_at.elapsed() < BATCH_TIME * 2
+    /// Starts the batch's deliveries one after another, until one has to wait. Returns how many messages have
+    /// left the backlog, and the receipts of the rest. `room` is the batch's memory.
+    async fn begin_in_order(&mut self, batch: Batch, room: Permits) -> (usize, Vec<Receipt>) {
+        let (dispatcher, started_at, count) = (self.dispatcher.clone(), Instant::now(), batch.messages.len());
+        let (put_back, mut came_back) = mpsc::unbounded_channel();
+        let (mut messages, mut to_requeue) = (batch.messages.into_iter(), batch.overflow);
+        let (rerouting, mut consumed) = (TaskTracker::new(), 0);
+        while started_at.elapsed() < BATCH_TIME * 2
             && !self.stop.is_cancelled()
             && let Some((body, receipt)) = messages.next()
         {
             let delivery = match Delivery::decode(&body) {
                 Ok(delivery) => delivery,
                 Err(unreadable) => {
-                    dispatcher.tasks.spawn(leaving.track_future(set_aside(
-                        dispatcher.clone(),
-                        unreadable,
-                        body,
-                        receipt,
-                    )));
-                    begun += 1;
+                    let work = set_aside(dispatcher.clone(), unreadable, body, receipt);
+                    dispatcher.tasks.spawn(rerouting.track_future(work));
+                    consumed += 1;
                     continue;
                 }
             };
-            let head = *last_head.insert(self.turns.head_of(&delivery));
-            self.loan.status.oldest_waiting_at = Some(head.waiting_since);
-            match self.turns.take(head, count - begun).await {
-                Turn::Granted(slot) => {
-                    let (dispatcher, put_back) = (dispatcher.clone(), put_back.clone());
-                    self.dispatcher.tasks.spawn(async move {
-                        match claim(&dispatcher, delivery).await {
-                            Some(leased) => {
-                                deliver_from_backlog(&dispatcher, leased, slot, receipt, put_back).await
-                            }
-                            None => receipt.ack(),
-                        }
-                    });
-                }
-                Turn::Elsewhere => {
-                    dispatcher.tasks.spawn(leaving.track_future(claim_and_deliver(
+            let head = self.turns.head_of(&delivery);
+            (self.head, self.loan.status.oldest_waiting_at) =
+                (Some((head, started_at)), Some(head.waiting_since));
+            match self.turns.take(head, count - consumed).await {
+                Decision::Granted(slot) if came_back.is_empty() => {
+                    dispatcher.tasks.spawn(begin(
                         dispatcher.clone(),
                         delivery,
+                        slot,
                         receipt,
-                    )));
+                        put_back.clone(),
+                    ));
                 }
-                Turn::NotYet => {
-                    self.head = Some((head, Instant::now()));
-                    left.push(receipt);
+                Decision::Elsewhere => {
+                    let work = claim_and_deliver(dispatcher.clone(), delivery, receipt);
+                    dispatcher.tasks.spawn(rerouting.track_future(work));
+                }
+                Decision::Granted(_) | Decision::NotYet => {
+                    to_requeue.push(receipt);
                     break;
                 }
             }
-            begun += 1;
+            consumed += 1;
         }
-        left.extend(messages.map(|(_, receipt)| receipt));
+        to_requeue.extend(messages.map(|(_, receipt)| receipt));
 
+        // Nothing else slows down rerouting, so the next batch waits a while for it.
+        rerouting.close();
+        let _ = timeout(BATCH_TIME, rerouting.wait()).await;
+        drop((room, put_back));
         // This ends once each delivery has either begun its request or come back.
-        drop(put_back);
-        while let Some(receipt) = returned.recv().await {
-            self.head = last_head.map(|head| (head, Instant::now()));
-            left.push(receipt);
-            begun -= 1;
+        while let Some(receipt) = came_back.recv().await {
+            to_requeue.push(receipt);
+            consumed -= 1;
         }
-        // No window holds back the messages that leave, so the next batch waits for them.
-        leaving.close();
-        let _ = timeout(BATCH_TIME, leaving.wait()).await;
-        (begun, left)
+        (consumed, to_requeue)
+    }
+}
+
+async fn begin(
+    dispatcher: Arc<Dispatcher>,
+    delivery: Delivery,
+    slot: Slot,
+    receipt: Receipt,
+    put_back: mpsc::UnboundedSender<Receipt>,
+) {
+    match claim(&dispatcher, delivery).await {
+        Some(leased) => deliver_from_backlog(&dispatcher, leased, slot, receipt, put_back).await,
+        None => receipt.ack(),
     }
 }
 
 /// As many as would begin in [`BATCH_TIME`] at the last batch's pace. It grows at most fourfold, and only after
 /// a batch that was begun in full.
-fn next_batch_size(begun: usize, is_all_begun: bool, took: Duration) -> u16 {
-    let at_this_pace = begun as f64 * BATCH_TIME.div_duration_f64(took);
-    let most = if is_all_begun { begun * 4 } else { begun };
+fn next_batch_size(consumed: usize, is_all_consumed: bool, took: Duration) -> u16 {
+    let at_this_pace = consumed as f64 * BATCH_TIME.div_duration_f64(took);
+    let most = if is_all_consumed { consumed * 4 } else { consumed };
     (at_this_pace as usize).min(most).clamp(1, MAX_BATCH.into()) as u16
 }
 

@@ -70,7 +70,11 @@ impl Readers<'_> {
         let mut known: Option<PoolState> = None;
         loop {
             let version = known.as_ref().map(|state| state.version.as_str());
-            if let Ok(Some(state)) = store.sync_backlogs(&pool.reader_id, pool.known_size(), version).await {
+            // A dispatcher that cannot reach the broker falls silent here, so that others take over its queues.
+            if pool.queues.is_reachable().await
+                && let Ok(Some(state)) =
+                    store.sync_backlogs(&pool.reader_id, pool.known_size(), version).await
+            {
                 pool.update(&state);
                 METRICS.backlogs_in_use.set(state.loans.len() as i64);
                 lent.send_replace(state.loans.iter().map(|loan| loan.queue).collect());
@@ -131,6 +135,7 @@ async fn check_free_queues(dispatcher: &Dispatcher, lent: &watch::Sender<HashSet
             if lent.borrow().contains(&queue) {
                 continue;
             }
+            // Declaring a queue again returns its count, and brings it back if someone has deleted it.
             if pool.queues.declare(queue).await.is_ok_and(|ready| ready > 0) {
                 let _ = store.adopt_backlog(queue).await;
             }

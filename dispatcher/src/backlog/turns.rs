@@ -18,17 +18,20 @@ use crate::gate::{Gate, Slot};
 use crate::outcome::Postponement;
 use crate::waiting::exceeded_limit;
 
-/// What a reader remembers of a message that it has put back.
+/// A wait of unknown length. A reader never sleeps past its next poll.
+pub const UNTIL_NEXT_POLL: Duration = Duration::MAX;
+
+/// What decides whether a message can leave its backlog.
 #[derive(Clone, Copy)]
 pub struct Head {
     pub waiting_since: Millis,
     app_epoch: Millis,
     /// False for a message of another webhook than the borrower.
-    is_borrowers: bool,
+    belongs_to_borrower: bool,
     event_bytes: usize,
 }
 
-pub enum Turn {
+pub enum Decision {
     Granted(Slot),
     NotYet,
     /// Waiting here does nothing for this message. It takes the same path as one from a rung, which sends it to
@@ -54,7 +57,7 @@ impl Turns {
         Head {
             waiting_since: delivery.waiting_since.unwrap_or(delivery.due_at),
             app_epoch: delivery.app_epoch,
-            is_borrowers: delivery.app_id == self.borrower.app_id
+            belongs_to_borrower: delivery.app_id == self.borrower.app_id
                 && delivery.webhook_id == self.borrower.webhook_id,
             event_bytes: delivery.event.size(),
         }
@@ -88,46 +91,46 @@ impl Turns {
     }
 
     /// The webhook and its gate, if `head` should wait here for them.
-    fn awaited_by(&self, head: Head) -> Option<(&Webhook, &Arc<Gate>)> {
+    fn target_if_head_stays(&self, head: Head) -> Option<(&Webhook, &Arc<Gate>)> {
         let Target { webhook, endpoint } = self.target()?;
         let postponement = Postponement { reason: self.reason()?, changed_at: webhook.updated_at };
-        let is_in_its_place = head.is_borrowers && !self.view.as_ref()?.has_replaced(head.app_epoch);
+        let is_in_its_place = head.belongs_to_borrower && !self.view.as_ref()?.has_replaced(head.app_epoch);
         let can_be_sent_later = webhook.is_active && (webhook.paused || endpoint.is_ok());
         let has_time_left = exceeded_limit(&self.dispatcher, postponement, head.waiting_since).is_none();
         (is_in_its_place && can_be_sent_later && has_time_left).then_some((webhook, self.gate.as_ref()?))
     }
 
     /// How long `head` would certainly have to wait; zero if it is worth taking from the queue now.
-    /// [`Duration::MAX`] means until something changes.
+    /// [`UNTIL_NEXT_POLL`] means until something changes.
     pub fn wait_of(&self, head: Head) -> Duration {
-        let Some((webhook, gate)) = self.awaited_by(head) else { return Duration::ZERO };
+        let Some((webhook, gate)) = self.target_if_head_stays(head) else { return Duration::ZERO };
         let has_memory =
             || self.dispatcher.memory.room_for_request(&self.borrower.app_id, head.event_bytes).is_some();
-        if webhook.paused || !gate.has_room() || !has_memory() {
-            Duration::MAX
+        if webhook.paused || !gate.has_room_soon() || !has_memory() {
+            UNTIL_NEXT_POLL
         } else {
             self.pacer.time_until_near()
         }
     }
 
     /// Gets `head` its turn if that takes only a moment. `wanted` counts it and the messages behind it in the batch.
-    pub async fn take(&mut self, head: Head, wanted: usize) -> Turn {
+    pub async fn take(&mut self, head: Head, wanted: usize) -> Decision {
         if self.view.as_ref().is_some_and(|view| !view.is_current()) && self.refresh().await.is_err() {
-            return Turn::NotYet;
+            return Decision::NotYet;
         }
-        let Some((webhook, gate)) = self.awaited_by(head) else { return Turn::Elsewhere };
+        let Some((webhook, gate)) = self.target_if_head_stays(head) else { return Decision::Elsewhere };
         if webhook.paused {
-            return Turn::NotYet;
+            return Decision::NotYet;
         }
         let interval = request_interval(webhook);
-        let Some(slot) = gate.enter().await else { return Turn::NotYet };
+        let Some(slot) = gate.enter().await else { return Decision::NotYet };
         if let Some(interval) = interval {
             let Borrower { app_id, webhook_id } = &self.borrower;
             let reserve = |count| reserve_turns(&self.dispatcher, app_id, webhook_id, interval, count);
             if !self.pacer.wait_for_turn(interval, wanted, reserve).await {
-                return Turn::NotYet;
+                return Decision::NotYet;
             }
         }
-        Turn::Granted(slot)
+        Decision::Granted(slot)
     }
 }

@@ -39,15 +39,21 @@ impl BacklogQueues {
         Self { broker, namespace, connection: Mutex::new(None) }
     }
 
-    async fn channel(&self) -> Result<Channel, BrokerError> {
+    async fn connection(&self) -> Result<Arc<Connection>, BrokerError> {
         let mut current = self.connection.lock().await;
         let connection = match current.take().filter(|connection| connection.status().connected()) {
             Some(connection) => connection,
             None => Arc::new(self.broker.connect("backlogs").await?),
         };
-        *current = Some(connection.clone());
-        drop(current);
-        timed(connection.create_channel()).await
+        Ok(current.insert(connection).clone())
+    }
+
+    pub async fn is_reachable(&self) -> bool {
+        self.connection().await.is_ok()
+    }
+
+    async fn channel(&self) -> Result<Channel, BrokerError> {
+        timed(self.connection().await?.create_channel()).await
     }
 
     /// How many backlog queues exist. They are numbered from 0, with no gaps.
@@ -64,13 +70,14 @@ impl BacklogQueues {
         timed(topology::declare_backlog(&self.channel().await?, self.namespace.backlog(number))).await
     }
 
-    pub async fn open(&self, number: usize) -> Result<BacklogChannel, BrokerError> {
+    /// `returned` is what [`BacklogChannel::returned`] last said of this queue.
+    pub async fn open(&self, number: usize, returned: u16) -> Result<BacklogChannel, BrokerError> {
         let (channel, (acks, answers)) = (self.channel().await?, mpsc::unbounded_channel());
         // `take` keeps to a limit in bytes by itself.
         let prefetch = Prefetch::new(MAX_BATCH, usize::MAX);
         let acker = tokio::spawn(acks::run(channel.clone(), prefetch.unfinished.clone(), answers));
         let (broker, queue) = (self.broker.clone(), self.namespace.backlog(number));
-        Ok(BacklogChannel { broker, queue, channel, prefetch, acks, acker })
+        Ok(BacklogChannel { broker, queue, channel, prefetch, acks, acker, returned })
     }
 }
 
@@ -82,6 +89,7 @@ pub struct BacklogChannel {
     prefetch: Prefetch,
     acks: mpsc::UnboundedSender<Answer>,
     acker: JoinHandle<()>,
+    returned: u16,
 }
 
 #[derive(Clone, Copy)]
@@ -107,13 +115,33 @@ impl BacklogChannel {
         self.channel.status().connected()
     }
 
+    /// How many messages at the head of the queue have been put back. See [`BacklogChannel::put_back`].
+    pub fn returned(&self) -> u16 {
+        self.returned
+    }
+
     /// A queue that does not exist is empty.
-    pub async fn depth(&self) -> Result<Depth, BrokerError> {
+    pub async fn depth(&mut self) -> Result<Depth, BrokerError> {
         let is_finished = self.prefetch.unfinished.messages() == 0;
-        let queue = timed(probe::inspect(&self.channel, self.queue.clone())).await?;
-        let (ready, consumers) =
-            queue.map_or((0, 0), |queue| (queue.message_count(), queue.consumer_count()));
-        Ok(Depth { ready, is_empty: is_finished && ready == 0 && consumers == 0 })
+        let Some(queue) = timed(probe::inspect(&self.channel, self.queue.clone())).await? else {
+            self.returned = 0;
+            return Ok(Depth { ready: 0, is_empty: true });
+        };
+        // A quorum queue also counts 0 while it is slow or has no leader. Only asking for a message is certain.
+        if queue.message_count() == 0
+            && self.returned == 0
+            && let Some(message) =
+                timed(self.channel.basic_get(self.queue.clone(), Default::default())).await?
+        {
+            self.put_back(vec![self.receipt(message.delivery_tag)]).await?;
+        }
+        // The count may not yet include what has just been put back.
+        let ready = queue.message_count().max(self.returned.into());
+        Ok(Depth { ready, is_empty: is_finished && ready == 0 && queue.consumer_count() == 0 })
+    }
+
+    fn receipt(&self, tag: u64) -> Receipt {
+        Receipt::new(tag, self.acks.clone(), self.prefetch.count(0))
     }
 
     /// Takes up to `count` messages, and keeps as many of their bodies as fit in `max_bytes`.
@@ -141,7 +169,7 @@ impl BacklogChannel {
         let mut messages = timed(consume).await?;
         let (mut batch, mut bytes) = (Batch::default(), 0);
         let mut add = |message: lapin::message::Delivery| {
-            let receipt = Receipt::new(message.delivery_tag, self.acks.clone(), self.prefetch.count(0));
+            let receipt = self.receipt(message.delivery_tag);
             bytes += message.data.len();
             batch.largest = batch.largest.max(message.data.len());
             match bytes <= max_bytes {
@@ -163,15 +191,31 @@ impl BacklogChannel {
             Ok::<_, BrokerError>(())
         };
         tokio::try_join!(cancel, drain)?;
+        let has_run_dry = batch.messages.len() + batch.overflow.len() < count.into();
+        self.returned = if has_run_dry { 0 } else { self.returned.saturating_sub(count) };
         Ok(batch)
     }
 
     /// Returns messages to the head of the queue, in the order in which they were taken.
-    pub async fn put_back(&self, receipts: Vec<Receipt>) -> Result<(), BrokerError> {
-        let mut tags: Vec<u64> = receipts.into_iter().map(Receipt::into_requeued_tag).collect();
-        tags.sort_unstable();
-        let requeue = |tag| self.channel.basic_reject(tag, BasicRejectOptions { requeue: true });
-        timed(try_join_all(tags.into_iter().map(requeue))).await.map(drop)
+    ///
+    /// RabbitMQ puts a returned message ahead of those that were never delivered, but behind any that were
+    /// returned earlier. So those are taken out first, and go back behind these.
+    pub async fn put_back(&mut self, mut receipts: Vec<Receipt>) -> Result<(), BrokerError> {
+        if receipts.is_empty() {
+            return Ok(());
+        }
+        if self.returned > 0 {
+            let earlier = self.take(self.returned, 0).await?;
+            receipts.extend(earlier.messages.into_iter().map(|(_, receipt)| receipt).chain(earlier.overflow));
+        }
+        receipts.sort_unstable_by_key(Receipt::tag);
+        let requeue = |receipt: &Receipt| {
+            self.channel.basic_reject(receipt.tag(), BasicRejectOptions { requeue: true })
+        };
+        timed(try_join_all(receipts.iter().map(requeue))).await?;
+        self.returned = u16::try_from(receipts.len()).unwrap_or(u16::MAX);
+        receipts.into_iter().for_each(Receipt::note_requeued);
+        Ok(())
     }
 
     /// Waits until every message that was taken has been acknowledged or put back.

@@ -19,10 +19,14 @@ impl Receipt {
         Self { answer: Answer::Requeue(tag), tag, acks, counted }
     }
 
-    /// Gives up the receipt to a caller that will requeue the message itself, and returns its delivery tag.
-    pub(crate) fn into_requeued_tag(mut self) -> u64 {
-        self.answer = Answer::AlreadyRequeued(self.tag);
+    pub(crate) fn tag(&self) -> u64 {
         self.tag
+    }
+
+    /// For a caller that has requeued the message itself. It must have done so already, as a later
+    /// acknowledgement may now cover this tag.
+    pub(crate) fn note_requeued(mut self) {
+        self.answer = Answer::AlreadyRequeued(self.tag);
     }
 
     pub fn ack(mut self) {

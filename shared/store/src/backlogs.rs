@@ -53,6 +53,16 @@ pub struct BacklogStatus {
     pub waiting: u32,
     pub oldest_waiting_at: Option<Millis>,
     pub reason: Option<WaitReason>,
+    /// How many messages at the head have been put back, which the next reader needs to know.
+    #[serde(default)]
+    pub returned: u16,
+}
+
+/// What has joined a queue since it was lent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Joins {
+    pub count: u64,
+    pub largest_bytes: usize,
 }
 
 /// The whole pool at one moment.
@@ -98,6 +108,7 @@ impl Batched for Borrow {
 pub struct Joined {
     pub queue: usize,
     pub borrower: Borrower,
+    pub bytes: usize,
 }
 
 impl Batched for Joined {
@@ -113,7 +124,7 @@ impl Batched for Joined {
     }
 
     fn add_to(&self, call: &mut Call) {
-        call.arg(self.queue).arg(&self.borrower.app_id).arg(&self.borrower.webhook_id);
+        call.arg(self.queue).arg(&self.borrower.app_id).arg(&self.borrower.webhook_id).arg(self.bytes);
     }
 }
 
@@ -151,20 +162,21 @@ impl Store {
         self.run(self.pool_call(script!("backlogs", "adopt_backlog")).arg(queue)).await
     }
 
-    /// Stores a reader's findings. Returns how many messages have joined the queue, or `None` if `loan` has ended.
+    /// Stores a reader's findings. Returns what has joined the queue, or `None` if `loan` has ended.
     ///
-    /// To free the queue, a reader gets that number, then finds the queue empty, and then passes the number
+    /// To free the queue, a reader gets the count, then finds the queue empty, and then passes the count
     /// as `free_at_joins`. If a message has joined in between, the loan goes on.
     pub async fn report_backlog(
         &self,
         loan: &Loan,
         status: &BacklogStatus,
         free_at_joins: Option<u64>,
-    ) -> Result<Option<u64>, StoreError> {
+    ) -> Result<Option<Joins>, StoreError> {
         let mut call = self.pool_call(script!("backlogs", "report_backlog"));
         call.arg(loan.queue).arg(&loan.borrower.app_id).arg(&loan.borrower.webhook_id).arg(&loan.reader);
         call.arg(encode(status)).arg(free_at_joins.map(|joins| joins.to_string()).unwrap_or_default());
-        self.run(&call).await
+        let reply: Option<(u64, usize)> = self.run(&call).await?;
+        Ok(reply.map(|(count, largest_bytes)| Joins { count, largest_bytes }))
     }
 
     /// The status of the webhook's backlog, if it has one.

@@ -25,7 +25,7 @@ end
 
 local function new_loan(queue, app, webhook, reader)
   local status = { is_holding = false, waiting = 0 }
-  return { queue = queue, app_id = app, webhook_id = webhook, reader = reader, joins = 0, status = status }
+  return { queue = queue, app_id = app, webhook_id = webhook, reader = reader, status = status, joins = 0, largest = 0 }
 end
 
 local function make_orphan(queue)

@@ -43,7 +43,8 @@ while has_more_args() do
   local app, webhook, reader, reason = next_arg(), next_arg(), next_arg(), next_arg()
   local loan = find_or_lend(app, webhook, reader, tonumber(next_arg()), tonumber(next_arg()))
   if loan and not loan.status.is_holding then
-    loan.status = { is_holding = true, waiting = 1, oldest_waiting_at = now, reason = reason }
+    local returned = loan.status.returned
+    loan.status = { is_holding = true, waiting = 1, oldest_waiting_at = now, reason = reason, returned = returned }
     write_loan(loan)
     note_change()
   end

@@ -6,7 +6,8 @@
 -- Keys: see backlogs.lua
 -- Arguments: the queue, its app, its webhook, its reader, its status as JSON, and the number of joins at
 --   which to free it or ''
--- Reply: the number of joins, or nil if the queue is now free or is no longer this reader's
+-- Reply: { the number of joins, the size of the largest }, or nil if the queue is now free or is no longer
+--   this reader's
 
 local queue, app, webhook, reader = next_arg(), next_arg(), next_arg(), next_arg()
 local status, free_at_joins = cjson.decode(next_arg()), tonumber(next_arg())
@@ -32,4 +33,4 @@ if status.is_holding ~= loan.status.is_holding then
 end
 loan.status = status
 write_loan(loan)
-return loan.joins
+return { loan.joins, loan.largest }

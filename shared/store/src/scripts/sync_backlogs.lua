@@ -12,8 +12,7 @@ call('ZADD', readers, int(now + lease_ms), me)
 if call('ZREMRANGEBYSCORE', readers, '-inf', int(now)) > 0 then
   note_change()
 end
-local version = call('HGET', pool, 'version') or ''
-if version == next_arg() then
+if (call('HGET', pool, 'version') or '') == next_arg() then
   return false
 end
 
@@ -37,6 +36,7 @@ for position = 1, math.min(#unread, equal_part - mine) do
   local loan = cjson.decode(stored[unread[position]])
   loan.reader = me
   write_loan(loan)
+  note_change()
   stored[unread[position]] = cjson.encode(loan)
 end
-return { version, size, stored }
+return { call('HGET', pool, 'version') or '', size, stored }

@@ -7,7 +7,7 @@ use hookladder_store::{Batcher, Store, StoreOptions};
 use crate::support::{Fixture, options};
 
 const EMPTY: BacklogStatus =
-    BacklogStatus { is_holding: false, waiting: 0, oldest_waiting_at: None, reason: None };
+    BacklogStatus { is_holding: false, waiting: 0, oldest_waiting_at: None, reason: None, returned: 0 };
 
 fn borrower(app_id: &str, webhook_id: impl ToString) -> Borrower {
     Borrower { app_id: app_id.into(), webhook_id: webhook_id.to_string() }
@@ -44,15 +44,15 @@ async fn a_webhook_keeps_its_queue_and_an_app_gets_three_quarters_of_what_is_lef
 async fn a_queue_is_freed_only_if_nothing_has_joined_it_and_a_late_message_is_told() {
     let Fixture { store, .. } = &Fixture::new().await;
     let joins = Batcher::start(store.clone());
-    let join = || joins.submit(Joined { queue: 0, borrower: borrower("acme", "one") });
+    let join = || joins.submit(Joined { queue: 0, borrower: borrower("acme", "one"), bytes: 700 });
     borrow(store, borrower("acme", "one")).await;
     let loan = &loans_of(store, "first", 0).await[0];
 
-    let before = store.report_backlog(loan, &EMPTY, None).await.unwrap();
+    let before = store.report_backlog(loan, &EMPTY, None).await.unwrap().unwrap();
     assert!(join().await);
-    let after = store.report_backlog(loan, &EMPTY, before).await.unwrap();
-    assert!(after > before);
-    assert_eq!(store.report_backlog(loan, &EMPTY, after).await.unwrap(), None);
+    let after = store.report_backlog(loan, &EMPTY, Some(before.count)).await.unwrap().unwrap();
+    assert_eq!((after.count, after.largest_bytes), (1, 700));
+    assert_eq!(store.report_backlog(loan, &EMPTY, Some(after.count)).await.unwrap(), None);
 
     assert_eq!(store.backlog("acme", "one").await.unwrap(), None);
     assert_eq!(borrow(store, borrower("other", "two")).await, Some(0));
