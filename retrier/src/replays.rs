@@ -23,7 +23,7 @@ use tokio::sync::Semaphore;
 use tokio::time::sleep;
 
 const JOBS_AT_ONCE: usize = 4;
-const POLL: Duration = Duration::from_millis(250);
+const POLL: Duration = Duration::from_millis(500);
 const BATCH: usize = 200;
 const BATCH_BYTES: usize = 4 << 20;
 

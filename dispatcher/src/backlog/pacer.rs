@@ -6,8 +6,8 @@ use tokio::time::{Instant, sleep_until};
 
 use crate::window::MAX_WAIT_IN_MEMORY;
 
-/// Redis is asked for this much time's worth of turns at once, so that a high rate needs few calls.
-const RESERVED_AHEAD: Duration = Duration::from_millis(100);
+/// Redis is asked for this much time's worth of turns at once, so that a batch needs one call.
+const RESERVED_AHEAD: Duration = Duration::from_secs(1);
 
 /// Timers are late by a millisecond or more. Turns that were missed by no more than this are made up for.
 const MAX_CATCH_UP: Duration = Duration::from_millis(10);
@@ -15,13 +15,14 @@ const MAX_CATCH_UP: Duration = Duration::from_millis(10);
 pub struct Pacer {
     /// The earliest time for the next request.
     next_turn: Instant,
-    /// How many turns, from that one on, are reserved in Redis.
+    /// How many turns, from that one on, are reserved in Redis, and when the last of them ends.
     reserved: usize,
+    reserved_until: Instant,
 }
 
 impl Pacer {
     pub fn new() -> Self {
-        Self { next_turn: Instant::now(), reserved: 0 }
+        Self { next_turn: Instant::now(), reserved: 0, reserved_until: Instant::now() }
     }
 
     /// How long until the next turn is near enough to wait for it in memory.
@@ -41,12 +42,13 @@ impl Pacer {
         F: Future<Output = Result<Duration, Duration>>,
     {
         // Turns that have passed unused are gone, or they would be used together with those of others.
-        if self.reserved == 0 || self.next_turn.elapsed() > RESERVED_AHEAD {
+        if self.reserved == 0 || self.reserved_until.elapsed() > MAX_CATCH_UP {
             let count = (RESERVED_AHEAD.div_duration_f64(interval) as usize).min(wanted).max(1);
             let answer = reserve(count).await;
             let (Ok(wait) | Err(wait)) = answer;
             self.next_turn = self.next_turn.max(Instant::now() + wait);
             self.reserved = if answer.is_ok() { count } else { 0 };
+            self.reserved_until = self.next_turn + interval * self.reserved as u32;
             if answer.is_err() {
                 return false;
             }
@@ -66,7 +68,7 @@ mod tests {
 
     use super::*;
 
-    const INTERVAL: Duration = Duration::from_millis(20);
+    const INTERVAL: Duration = Duration::from_millis(200);
 
     #[tokio::test(start_paused = true)]
     async fn turns_are_evenly_spaced_and_reserved_several_at_once() {

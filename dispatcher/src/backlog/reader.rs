@@ -30,8 +30,8 @@ const BATCH_TIME: Duration = Duration::from_secs(1);
 /// joining the queue, which would otherwise never be empty under steady traffic.
 const CATCH_UP_TIME: Duration = Duration::from_millis(100);
 
-/// A reader that waits counts its queue's messages at every fourth poll.
-const POLLS_PER_COUNT: u32 = 4;
+/// A reader that waits counts its queue's messages at every eighth poll.
+const POLLS_PER_COUNT: u32 = 8;
 
 /// A waiting reader looks at its first message again this often, in case an operator has purged the queue or a
 /// frozen dispatcher has put something back.

@@ -115,7 +115,11 @@ impl Turns {
 
     /// Gets `head` its turn if that takes only a moment. `wanted` counts it and the messages behind it in the batch.
     pub async fn take(&mut self, head: Head, wanted: usize) -> Decision {
-        if self.view.as_ref().is_some_and(|view| !view.is_current()) && self.refresh().await.is_err() {
+        // Each claim checks the app's version, so the cache learns of a change without a call from here.
+        let cached = self.dispatcher.node.registry.cached(&self.borrower.app_id);
+        let has_changed =
+            cached.zip(self.view.as_ref()).is_some_and(|(cached, own)| !Arc::ptr_eq(&cached, own));
+        if has_changed && self.refresh().await.is_err() {
             return Decision::NotYet;
         }
         let Some((webhook, gate)) = self.target_if_head_stays(head) else { return Decision::Elsewhere };

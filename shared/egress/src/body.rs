@@ -18,7 +18,10 @@ use tokio::time::{Sleep, sleep};
 /// A receiver may answer 413 and close before it has read a large body. The client would then fail on
 /// its next write, and never read that answer. So it pauses after each chunk, and reads meanwhile.
 const CHUNK_BYTES: usize = 64 << 10;
-const PAUSE: Duration = Duration::from_millis(1);
+pub const PAUSE: Duration = Duration::from_millis(1);
+
+/// For a body that has been cut off once. On a busy machine, the usual pause can end before the answer is noticed.
+pub const LONG_PAUSE: Duration = Duration::from_millis(20);
 
 pub struct SharedBody(Vec<Bytes>);
 
@@ -26,6 +29,7 @@ pub struct SharedBody(Vec<Bytes>);
 pub struct Upload {
     pieces: VecDeque<Bytes>,
     unsent: Unsent,
+    pause_length: Duration,
     pause: Option<Pin<Box<Sleep>>>,
 }
 
@@ -59,9 +63,9 @@ impl SharedBody {
         self.0.iter().map(AsRef::as_ref).collect()
     }
 
-    pub fn upload(&self) -> (Upload, Unsent) {
+    pub fn upload(&self, pause_length: Duration) -> (Upload, Unsent) {
         let unsent = Unsent(Arc::new(self.0.iter().map(Bytes::len).sum::<usize>().into()));
-        (Upload { pieces: self.0.clone().into(), unsent: unsent.clone(), pause: None }, unsent)
+        (Upload { pieces: self.0.clone().into(), unsent: unsent.clone(), pause_length, pause: None }, unsent)
     }
 }
 
@@ -80,7 +84,7 @@ impl Body for Upload {
         let Some(mut piece) = self.pieces.pop_front() else { return Poll::Ready(None) };
         if piece.len() > CHUNK_BYTES {
             self.pieces.push_front(piece.split_off(CHUNK_BYTES));
-            self.pause = Some(Box::pin(sleep(PAUSE)));
+            self.pause = Some(Box::pin(sleep(self.pause_length)));
         }
         self.unsent.0.fetch_sub(piece.len(), Relaxed);
         Poll::Ready(Some(Ok(Frame::data(piece))))

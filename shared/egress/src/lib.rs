@@ -166,12 +166,14 @@ impl Sender {
         // Only a name can have several addresses to try.
         let quick_connect = self.proxy.as_ref().unwrap_or(&request.url).domain().is_some();
         let kind = Kind { https, lower_case_headers: request.lower_case_headers, quick_connect };
-        let (result, body_was_cut) = self.post(request, kind).await;
+        let (result, body_was_cut) = self.post(request, kind, body::PAUSE).await;
         let result = match result {
             Err(error) if error.is_connect() && error.is_timeout() && quick_connect => {
-                Box::pin(self.post(request, Kind { quick_connect: false, ..kind })).await.0
+                Box::pin(self.post(request, Kind { quick_connect: false, ..kind }, body::PAUSE)).await.0
             }
-            Err(error) if !error.is_connect() && body_was_cut => Box::pin(self.post(request, kind)).await.0,
+            Err(error) if !error.is_connect() && body_was_cut => {
+                Box::pin(self.post(request, kind, body::LONG_PAUSE)).await.0
+            }
             result => result,
         };
         result.map_err(|error| {
@@ -182,8 +184,13 @@ impl Sender {
     }
 
     /// Also returns whether part of the body was never sent.
-    async fn post(&self, request: &Request, kind: Kind) -> (reqwest::Result<Response>, bool) {
-        let (upload, unsent) = request.body.upload();
+    async fn post(
+        &self,
+        request: &Request,
+        kind: Kind,
+        pause: Duration,
+    ) -> (reqwest::Result<Response>, bool) {
+        let (upload, unsent) = request.body.upload(pause);
         let mut message = reqwest::Request::new(Method::POST, Url::clone(&request.url));
         *message.headers_mut() = request.headers.clone();
         *message.body_mut() = Some(reqwest::Body::wrap(upload));
