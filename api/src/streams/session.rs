@@ -83,9 +83,22 @@ pub struct Session {
     _connection: Option<Arc<InUse>>,
 }
 
+/// Runs a read of the log in a task of its own, which keeps the app's turn until Redis has answered.
+///
+/// A heartbeat or a hang-up cancels whatever a session is waiting for. If that freed the turn, thousands of
+/// clients could each leave a read behind in Redis's queue, ahead of every other app's calls.
+async fn to_the_end<T: Send + 'static>(read: impl Future<Output = Result<T>> + Send + 'static) -> Result<T> {
+    tokio::spawn(read).await.map_err(|_| Code::Unavailable.because("the node is shutting down"))?
+}
+
 async fn newest_sequence(api: &Api, app_id: &str) -> Result<u64> {
-    let _turn = api.feeds.redis_turns.acquire(app_id, 1).await;
-    Ok(api.node.store.read_log(app_id, Direction::After(u64::MAX), PageSize::of_entries(0)).await?.newest)
+    let turn = api.feeds.redis_turns.acquire(app_id, 1).await;
+    let (store, app_id) = (api.node.store.clone(), app_id.to_owned());
+    to_the_end(async move {
+        let _turn = turn;
+        Ok(store.read_log(&app_id, Direction::After(u64::MAX), PageSize::of_entries(0)).await?.newest)
+    })
+    .await
 }
 
 impl FromRequestParts<Arc<Api>> for Session {
@@ -206,19 +219,22 @@ impl Session {
     }
 
     async fn read_page(&self) -> Result<Page> {
-        let (node, app_id) = (&self.api.node, &self.listener.app_id);
-        let turn = self.api.feeds.catch_up_turns.acquire(app_id, 1).await;
-        let (page, gap) = node.store.resume_log(app_id, self.position, feed::PAGE).await?;
-        let frames = frame::render(node, &self.view, page.entries).await?;
-        if !frames.is_empty() {
-            // Holding the turn for size ÷ rate is what limits the speed of catching up.
-            let rest = Duration::from_secs_f64(frame::size(&frames) as f64 / CATCH_UP_BYTES_PER_SECOND);
-            tokio::spawn(async move {
-                sleep(rest).await;
-                drop(turn);
-            });
-        }
-        Ok(Page { frames, oldest: page.oldest, newest: page.newest, gap })
+        let turn = self.api.feeds.catch_up_turns.acquire(&self.listener.app_id, 1).await;
+        let (node, view, position) = (self.api.node.clone(), self.view.clone(), self.position);
+        to_the_end(async move {
+            let (page, gap) = node.store.resume_log(&view.app.id, position, feed::PAGE).await?;
+            let frames = frame::render(&node, &view, page.entries).await?;
+            if !frames.is_empty() {
+                // Holding the turn for size ÷ rate is what limits the speed of catching up.
+                let rest = Duration::from_secs_f64(frame::size(&frames) as f64 / CATCH_UP_BYTES_PER_SECOND);
+                tokio::spawn(async move {
+                    sleep(rest).await;
+                    drop(turn);
+                });
+            }
+            Ok(Page { frames, oldest: page.oldest, newest: page.newest, gap })
+        })
+        .await
     }
 
     async fn catch_up(&mut self) -> Result<Option<Output>> {
