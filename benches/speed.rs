@@ -193,6 +193,9 @@ async fn compare(scenario: Scenario, base: Scenario, rounds: usize) {
     );
     ours.report();
     theirs.report();
+    if let Some(node) = &ours.node {
+        println!("  {} deliveries had to wait", node.metric("postponed_total").await);
+    }
 }
 
 pub async fn run() {

@@ -129,11 +129,20 @@ impl Window {
         if self.open == 0 { Duration::ZERO } else { now - self.progress_at }
     }
 
+    /// How many round trips it takes until `count` more requests have begun. A window that is still doubling
+    /// reaches its ceiling in a few, so a burst to a fast receiver need not go through a backlog.
+    fn round_trips_for(&self, count: usize) -> f64 {
+        let (count, limit, ceiling) = (count as f64, self.limit() as f64, self.ceiling.max(1) as f64);
+        let is_doubling = self.threshold == f64::MAX;
+        let with_doubling = if is_doubling { (ceiling / limit).log2() + count / ceiling } else { f64::MAX };
+        (count / limit).min(with_doubling)
+    }
+
     /// Whether a delivery at `position` in line (from 1) can expect room within [`MAX_WAIT_IN_MEMORY`]. With no
     /// request open it cannot, as only the end of one makes room.
     pub fn is_worth_waiting(&self, position: usize, now: Instant) -> bool {
         let stall = self.stall(now);
-        let expected_wait = self.latency.max(stall).mul_f64(position as f64 / self.limit() as f64);
+        let expected_wait = self.latency.max(stall).mul_f64(self.round_trips_for(position));
         self.open > 0 && !self.is_silent && stall.max(expected_wait) <= MAX_WAIT_IN_MEMORY
     }
 }
@@ -193,5 +202,16 @@ mod tests {
         assert!(window.is_worth_waiting(1, start + SECOND / 4));
         assert!(!window.is_worth_waiting(100, start + SECOND / 4));
         assert!(!window.is_worth_waiting(1, start + SECOND));
+    }
+
+    #[test]
+    fn a_burst_waits_in_memory_for_a_fast_receiver_unless_it_is_overloaded() {
+        for (signal, expected) in [(Signal::Healthy, true), (Signal::Overloaded, false)] {
+            let (start, latency) = (Instant::now(), SECOND / 100);
+            let mut window = Window::new(256, start);
+            window.open(start);
+            window.report(signal, start, true, start + latency);
+            assert_eq!(window.is_worth_waiting(1500, start + latency), expected);
+        }
     }
 }
