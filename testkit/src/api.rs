@@ -3,6 +3,7 @@
 use reqwest::RequestBuilder;
 use reqwest::header::HeaderMap;
 use serde_json::{Value, json};
+use std::sync::Mutex;
 
 use crate::eventually;
 
@@ -184,9 +185,15 @@ impl Api {
 
     /// Waits until exactly `count` deliveries are in the webhook's backlog, and returns its activity.
     pub async fn backlog(&self, webhook: &Webhook, count: usize) -> Value {
-        let activity = async || self.get(&format!("{}/activity", webhook.path)).await.is(200);
-        let with_count = async || Some(activity().await).filter(|activity| activity["waiting"] == count);
-        eventually(format!("a backlog of {count}"), with_count).await
+        let (path, found) = (format!("{}/activity", webhook.path), Mutex::new(Value::Null));
+        let what =
+            std::fmt::from_fn(|out| write!(out, "a backlog of {count}, and found {}", found.lock().unwrap()));
+        eventually(what, async || {
+            let activity = self.get(&path).await.is(200);
+            *found.lock().unwrap() = activity["waiting"].clone();
+            (activity["waiting"] == count).then_some(activity)
+        })
+        .await
     }
 
     pub async fn delivery(&self, webhook: &Webhook, status: &str) -> Value {

@@ -122,7 +122,7 @@ async fn a_deleted_backlog_queue_is_declared_again() {
     let (node, amqp) = (world.start().await, world.amqp().await);
     let webhook = node.webhook("acme", json!({"url": receiver.url, "paused": true})).await;
     node.emit("acme", "lost-with-the-queue").await;
-    node.backlog(&webhook, 1).await;
+    node.delivery(&webhook, "pending").await;
     amqp.channel.queue_delete(amqp.name("backlog.0"), Default::default()).await.unwrap();
     node.emit_many("acme", 0..10).await;
     node.backlog(&webhook, 10).await;
