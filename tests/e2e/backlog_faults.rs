@@ -125,9 +125,13 @@ async fn a_deleted_backlog_queue_is_declared_again() {
     node.delivery(&webhook, "pending").await;
     amqp.channel.queue_delete(amqp.name("backlog.0"), Default::default()).await.unwrap();
     node.emit_many("acme", 0..10).await;
-    node.backlog(&webhook, 10).await;
+    // A publish that failed may be in the new queue all the same, beside the message that replaced it.
+    let waiting = async || node.get(&format!("{}/activity", webhook.path)).await.is(200)["waiting"].as_u64();
+    until("the new queue to fill", async || waiting().await >= Some(10)).await;
     node.set_paused(&webhook, false).await;
     node.deliveries(&webhook, "succeeded", 10).await;
+    world.quiet().await;
+    assert_eq!(receiver.count(), 10);
 }
 
 #[tokio::test(flavor = "multi_thread")]

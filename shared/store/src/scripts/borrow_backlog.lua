@@ -7,6 +7,9 @@
 
 local max_loans = tonumber(next_arg())
 
+-- The borrower's message is still on its way. It may take this long to declare the queue and to publish.
+local MAX_JOIN_MS = 10000
+
 -- An app gets at most three quarters of what the others leave.
 local function is_within_share(app)
   local own = tonumber(call('HGET', pool, 'app:' .. app)) or 0
@@ -45,6 +48,7 @@ while has_more_args() do
   if loan and not loan.status.is_holding then
     local returned = loan.status.returned
     loan.status = { is_holding = true, waiting = 1, oldest_waiting_at = now, reason = reason, returned = returned }
+    loan.awaits_join_until = now + MAX_JOIN_MS
     write_loan(loan)
     note_change()
   end

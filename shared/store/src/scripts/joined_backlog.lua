@@ -11,7 +11,7 @@ while has_more_args() do
   local is_lent = is_lent_to(loan, app, webhook)
   if is_lent then
     loan.joins, loan.largest = loan.joins + 1, math.max(loan.largest, bytes)
-    touched[queue] = loan
+    loan.awaits_join_until, touched[queue] = nil, loan
   end
   replies[#replies + 1] = is_lent and 1 or 0
 end

@@ -17,8 +17,12 @@ if not is_lent_to(loan, app, webhook) or loan.reader ~= reader then
   return false
 end
 
--- If it holds again, a delivery has borrowed it since the last report, and its message is on the way.
-if free_at_joins == loan.joins and not loan.status.is_holding then
+-- A queue that has just been borrowed is empty only because its first message is still on the way.
+if status.waiting == 0 and now < (loan.awaits_join_until or 0) then
+  return { loan.joins, loan.largest }
+end
+
+if free_at_joins == loan.joins then
   call('HDEL', loans, queue)
   call('ZADD', free, queue, queue)
   if call('HDEL', queue_of, app .. ' ' .. webhook) == 1 and call('HINCRBY', pool, 'app:' .. app, -1) <= 0 then

@@ -49,6 +49,8 @@ async fn a_queue_is_freed_only_if_nothing_has_joined_it_and_a_late_message_is_to
     let loan = &loans_of(store, "first", 0).await[0];
 
     let before = store.report_backlog(loan, &EMPTY, None).await.unwrap().unwrap();
+    let early = store.report_backlog(loan, &EMPTY, Some(before.count)).await.unwrap();
+    assert_eq!(early, Some(before), "the borrower's message is still on its way");
     assert!(join().await);
     let after = store.report_backlog(loan, &EMPTY, Some(before.count)).await.unwrap().unwrap();
     assert_eq!((after.count, after.largest_bytes), (1, 700));
