@@ -298,8 +298,11 @@ async fn an_apps_requests_have_a_rate_in_which_large_ones_count_for_more() {
         tenants.push(node.scoped(app, &["read", "publish"]).await);
     }
     let [small, large, quiet] = &tenants[..] else { unreachable!() };
+    // These go before the flood, in which a later request could overtake one of them.
+    for _ in 0..8 {
+        small.get("/v1/me").await.is(200);
+    }
     let replies: Vec<_> = stream::iter(0..200).map(|_| small.get("/v1/me")).buffered(8).collect().await;
-    assert!(replies[..8].iter().all(|reply| reply.status == 200));
     let refused = replies.into_iter().find(|reply| reply.status != 200).expect("a refusal");
     assert!(refused.headers.contains_key("retry-after"));
     refused.refuses(429, "2 requests a second");
