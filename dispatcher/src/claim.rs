@@ -21,7 +21,8 @@ pub async fn claim(dispatcher: &Dispatcher, mut delivery: Delivery) -> Option<Le
     let view = dispatcher.node.registry.cached(&delivery.app_id);
     let asked_at = Instant::now();
     let request = ClaimDelivery { lease: lease.clone(), handed_over_by: delivery.handed_over_by.take() };
-    let (answer, version) = dispatcher.claims.submit(request).await;
+    let ((answer, version), ()) =
+        tokio::join!(dispatcher.claims.submit(request), dispatcher.node.registry.refresh_shared());
     let view = view.filter(|view| Some(&view.version) == version.as_ref());
     view.iter().for_each(|view| view.confirm(asked_at));
     match answer {

@@ -1,6 +1,6 @@
 //! Takes one leased delivery through its steps: admit, prepare, send, conclude, acknowledge.
 
-use std::convert::Infallible;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 
 use hookladder_model::delivery::WaitReason;
@@ -36,11 +36,7 @@ pub async fn deliver(dispatcher: Arc<Dispatcher>, mut leased: LeasedDelivery, ho
         leased.may_be_queued |= has_guard_copy;
         conclude(&dispatcher, &leased, attempted).await;
     };
-    tokio::select! {
-        biased;
-        () = steps => {}
-        never = keep_renewing(&dispatcher, lease) => match never {},
-    }
+    while_renewing(&dispatcher, lease, pin!(steps)).await;
     if let Some(hold) = hold {
         hold.release();
     }
@@ -78,11 +74,7 @@ pub async fn deliver_from_backlog(
         conclude(dispatcher, &leased, attempted).await;
         receipt.ack();
     };
-    tokio::select! {
-        biased;
-        () = steps => {}
-        never = keep_renewing(dispatcher, leased.lease.clone()) => match never {},
-    }
+    while_renewing(dispatcher, leased.lease.clone(), pin!(steps)).await;
 }
 
 /// Admits the delivery, unless it has a `slot` already, and signs its request. The error is the outcome of a
@@ -111,9 +103,21 @@ async fn get_ready(
     }
 }
 
-async fn keep_renewing(dispatcher: &Dispatcher, lease: Arc<Lease>) -> Infallible {
-    loop {
-        sleep(LEASE / 3).await;
-        dispatcher.renewals.submit(Renew(lease.clone())).await;
+/// Runs `steps`, and keeps the lease for as long as they take.
+async fn while_renewing(
+    dispatcher: &Dispatcher,
+    lease: Arc<Lease>,
+    steps: Pin<&mut impl Future<Output = ()>>,
+) {
+    let renewing = async {
+        loop {
+            sleep(LEASE / 3).await;
+            dispatcher.renewals.submit(Renew(lease.clone())).await;
+        }
+    };
+    tokio::select! {
+        biased;
+        () = steps => {}
+        () = renewing => {}
     }
 }

@@ -1,9 +1,10 @@
 //! A client of the HTTP API.
 
+use std::sync::Mutex;
+
 use reqwest::RequestBuilder;
 use reqwest::header::HeaderMap;
 use serde_json::{Value, json};
-use std::sync::Mutex;
 
 use crate::eventually;
 

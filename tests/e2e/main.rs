@@ -24,6 +24,7 @@ mod guard;
 mod history;
 mod isolation;
 mod limits;
+mod memory;
 mod openapi;
 mod poison;
 mod portal;

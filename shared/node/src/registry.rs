@@ -201,6 +201,12 @@ impl Registry {
         }
     }
 
+    /// Checks the catalogue and the system app, which every delivery reads, unless that has just been done. Beside
+    /// a claim, this saves two trips to Redis later. If it fails, they are checked when they are needed.
+    pub async fn refresh_shared(&self) {
+        let _ = tokio::join!(self.catalogue(), self.current(ids::SYSTEM_APP));
+    }
+
     fn catalogue_for(&self, wanted_at: Instant) -> Option<Arc<Catalogue>> {
         let view = lock(&self.catalogue);
         view.as_ref()

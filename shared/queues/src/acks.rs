@@ -18,9 +18,6 @@ use crate::prefetch::Unfinished;
 /// How often a busy channel checks whether a batch is ready.
 const BATCH_INTERVAL: Duration = Duration::from_millis(4);
 
-/// The longest that a finished message waits for its batch to fill.
-const MAX_ACK_DELAY: Duration = Duration::from_millis(100);
-
 const fn batch_size(prefetch: usize) -> usize {
     prefetch / 4
 }
@@ -41,6 +38,8 @@ pub enum Answer {
 struct AckBatcher {
     /// How many messages the channel may have open.
     prefetch: usize,
+    /// The longest that a finished message waits for its batch to fill.
+    max_delay: Duration,
     /// The broker has heard of every tag up to this one.
     answered_through: u64,
     /// The higher tags that the broker has heard of.
@@ -67,7 +66,7 @@ impl AckBatcher {
                     self.answered_above.insert(tag);
                 }
                 Answer::Ack(tag) | Answer::AckThrough(tag) => {
-                    self.unsent.insert(tag, now + MAX_ACK_DELAY);
+                    self.unsent.insert(tag, now + self.max_delay);
                 }
             }
         }
@@ -106,8 +105,13 @@ impl AckBatcher {
 }
 
 /// Runs until every sender is gone and all is sent, or until the channel fails.
-pub async fn run(channel: Channel, unfinished: Arc<Unfinished>, mut inbox: mpsc::UnboundedReceiver<Answer>) {
-    let mut batcher = AckBatcher::default();
+pub async fn run(
+    channel: Channel,
+    unfinished: Arc<Unfinished>,
+    max_delay: Duration,
+    mut inbox: mpsc::UnboundedReceiver<Answer>,
+) {
+    let mut batcher = AckBatcher { max_delay, ..AckBatcher::default() };
     let mut answers = Vec::new();
     loop {
         let next_answers = inbox.recv_many(&mut answers, usize::MAX);
@@ -152,11 +156,11 @@ mod tests {
             prefetch in 1..200_usize,
         ) {
             let answer = |tag: &u64| if tag.is_multiple_of(7) { Answer::Requeue(*tag) } else { Answer::Ack(*tag) };
-            let mut batcher = AckBatcher { prefetch, ..AckBatcher::default() };
+            let mut batcher = AckBatcher { prefetch, max_delay: Duration::from_millis(100), ..AckBatcher::default() };
             let mut open: BTreeSet<u64> = (1..=40).collect();
             let (mut done, mut now) = (Vec::new(), Instant::now());
             for round in order[..finished].chunks(per_round).chain([&[][..]; 5]) {
-                now += MAX_ACK_DELAY / 5;
+                now += batcher.max_delay / 5;
                 done.extend_from_slice(round);
                 for frame in batcher.frames_to_send(&round.iter().map(answer).collect::<Vec<_>>(), now) {
                     let (Answer::Ack(tag) | Answer::AckThrough(tag) | Answer::Requeue(tag)) = frame else {

@@ -7,25 +7,27 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use futures_util::future::try_join_all;
 use hookladder_amqp::names::Namespace;
 use hookladder_amqp::{Broker, BrokerError, probe, timed};
-use lapin::options::BasicRejectOptions;
-use lapin::types::{FieldTable, ShortString};
+use lapin::types::ShortString;
 use lapin::{Channel, Connection};
 use tokio::sync::{Mutex, mpsc};
 use tokio::task::JoinHandle;
 
 use crate::acks::{self, Answer};
-use crate::prefetch::Prefetch;
+use crate::prefetch::Unfinished;
 use crate::receipt::Receipt;
-use crate::{raw, topology};
+use crate::{raw, subscription, topology};
 
 /// The most messages in one batch.
 pub const MAX_BATCH: u16 = 1024;
 
 /// If no further message comes for this long, the queue holds fewer than the reader asked for.
 const MAX_SILENCE: Duration = Duration::from_secs(1);
+
+/// Each acknowledgement costs the broker a write to disk, so a slow backlog sends one for many deliveries. A
+/// message that returns unacknowledged after a crash is dropped by its claim.
+const MAX_ACK_DELAY: Duration = Duration::from_secs(1);
 
 /// One connection for all of a dispatcher's backlogs, opened again whenever it is found broken.
 pub struct BacklogQueues {
@@ -74,10 +76,10 @@ impl BacklogQueues {
     pub async fn open(&self, number: usize, returned: u16) -> Result<BacklogChannel, BrokerError> {
         let (channel, (acks, answers)) = (self.channel().await?, mpsc::unbounded_channel());
         // `take` keeps to a limit in bytes by itself.
-        let prefetch = Prefetch::new(MAX_BATCH, usize::MAX);
-        let acker = tokio::spawn(acks::run(channel.clone(), prefetch.unfinished.clone(), answers));
+        let unfinished = Unfinished::new(MAX_BATCH, usize::MAX);
+        let acker = tokio::spawn(acks::run(channel.clone(), unfinished.clone(), MAX_ACK_DELAY, answers));
         let (broker, queue) = (self.broker.clone(), self.namespace.backlog(number));
-        Ok(BacklogChannel { broker, queue, channel, prefetch, acks, acker, returned })
+        Ok(BacklogChannel { broker, queue, channel, unfinished, acks, acker, returned })
     }
 }
 
@@ -86,7 +88,7 @@ pub struct BacklogChannel {
     broker: Broker,
     queue: ShortString,
     channel: Channel,
-    prefetch: Prefetch,
+    unfinished: Arc<Unfinished>,
     acks: mpsc::UnboundedSender<Answer>,
     acker: JoinHandle<()>,
     returned: u16,
@@ -122,7 +124,7 @@ impl BacklogChannel {
 
     /// A queue that does not exist is empty.
     pub async fn depth(&mut self) -> Result<Depth, BrokerError> {
-        let is_finished = self.prefetch.unfinished.messages() == 0;
+        let is_finished = self.unfinished.messages() == 0;
         let Some(queue) = timed(probe::inspect(&self.channel, self.queue.clone())).await? else {
             self.returned = 0;
             return Ok(Depth { ready: 0, is_empty: true });
@@ -141,7 +143,7 @@ impl BacklogChannel {
     }
 
     fn receipt(&self, tag: u64) -> Receipt {
-        Receipt::new(tag, self.acks.clone(), self.prefetch.count(0))
+        Receipt::new(tag, self.acks.clone(), self.unfinished.count(0))
     }
 
     /// Takes up to `count` messages, and keeps as many of their bodies as fit in `max_bytes`.
@@ -158,15 +160,7 @@ impl BacklogChannel {
     }
 
     async fn subscribe_briefly(&mut self, count: u16, max_bytes: usize) -> Result<Batch, BrokerError> {
-        let channel = self.channel.clone();
-        timed(channel.basic_qos(count, Default::default())).await?;
-        let consume = channel.basic_consume(
-            self.queue.clone(),
-            ShortString::default(),
-            Default::default(),
-            FieldTable::default(),
-        );
-        let mut messages = timed(consume).await?;
+        let mut messages = subscription::subscribe(&self.channel, &self.queue, count).await?;
         let (mut batch, mut bytes) = (Batch::default(), 0);
         let mut add = |message: lapin::message::Delivery| {
             let receipt = self.receipt(message.delivery_tag);
@@ -181,16 +175,7 @@ impl BacklogChannel {
             let Ok(next) = tokio::time::timeout(MAX_SILENCE, messages.next()).await else { break };
             add(next.ok_or(BrokerError::Closed)??);
         }
-        // The broker's answer comes behind any messages that are still on their way.
-        let tag = messages.tag();
-        let cancel = async { Ok(channel.basic_cancel(tag, Default::default()).await?) };
-        let drain = async {
-            while let Some(message) = timed(async { messages.next().await.transpose() }).await? {
-                add(message);
-            }
-            Ok::<_, BrokerError>(())
-        };
-        tokio::try_join!(cancel, drain)?;
+        subscription::cancel(&self.channel, &mut messages, add).await?;
         let has_run_dry = batch.messages.len() + batch.overflow.len() < count.into();
         self.returned = if has_run_dry { 0 } else { self.returned.saturating_sub(count) };
         Ok(batch)
@@ -209,10 +194,7 @@ impl BacklogChannel {
             receipts.extend(earlier.messages.into_iter().map(|(_, receipt)| receipt).chain(earlier.overflow));
         }
         receipts.sort_unstable_by_key(Receipt::tag);
-        let requeue = |receipt: &Receipt| {
-            self.channel.basic_reject(receipt.tag(), BasicRejectOptions { requeue: true })
-        };
-        timed(try_join_all(receipts.iter().map(requeue))).await?;
+        subscription::requeue(&self.channel, receipts.iter().map(Receipt::tag)).await?;
         self.returned = u16::try_from(receipts.len()).unwrap_or(u16::MAX);
         receipts.into_iter().for_each(Receipt::note_requeued);
         Ok(())

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
-use futures_util::future::try_join_all;
 use hookladder_amqp::{Broker, BrokerError, timed};
 use hookladder_model::compression;
 use hookladder_runtime::link::Link;
@@ -13,8 +12,7 @@ use hookladder_runtime::retry::retry_forever;
 use hookladder_shared::time;
 use hookladder_shared::time::Millis;
 use lapin::message::Delivery;
-use lapin::options::BasicRejectOptions;
-use lapin::types::{FieldTable, ShortString};
+use lapin::types::ShortString;
 use lapin::{BasicProperties, Channel, Connection};
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
@@ -24,10 +22,13 @@ use crate::acks::Answer;
 use crate::prefetch::{Prefetch, Unfinished};
 use crate::receipt::Receipt;
 use crate::topology::{INTAKE_DELIVERY_LIMIT, Topology};
-use crate::{acks, raw};
+use crate::{acks, raw, subscription};
 
 /// After a message could not be parsed, messages are taken one at a time for this long, to isolate it.
 const ISOLATION_TIME: Duration = Duration::from_secs(3);
+
+/// The longest that a finished message waits to be acknowledged together with others.
+const MAX_ACK_DELAY: Duration = Duration::from_millis(100);
 
 /// No setting lets an event be inflated to more, whatever size it states.
 const LARGEST_INFLATED: usize = 9 << 20;
@@ -61,13 +62,18 @@ pub struct Consumer {
 
 /// One connection and its subscription.
 struct Session {
-    id: u64,
     connection: Connection,
     channel: Channel,
     queue: ShortString,
     messages: lapin::Consumer,
-    acks: mpsc::UnboundedSender<Answer>,
     acker: JoinHandle<()>,
+    handover: Handover,
+}
+
+/// Turns the broker's messages into [`Incoming`] ones.
+struct Handover {
+    channel_id: u64,
+    acks: mpsc::UnboundedSender<Answer>,
     /// The tags of the message that did not fit the budget and of all after it, whose bodies were dropped.
     overflow: Vec<u64>,
 }
@@ -147,17 +153,9 @@ impl Consumer {
         let (channel, queue) = (timed(connection.create_channel()).await?, self.queue.clone());
         let messages = subscribe(&channel, &queue, prefetch, unfinished).await?;
         let (acks, inbox) = mpsc::unbounded_channel();
-        let acker = tokio::spawn(acks::run(channel.clone(), unfinished.clone(), inbox));
-        Ok(Session {
-            id: rand::random(),
-            connection,
-            channel,
-            queue,
-            messages,
-            acks,
-            acker,
-            overflow: Vec::new(),
-        })
+        let acker = tokio::spawn(acks::run(channel.clone(), unfinished.clone(), MAX_ACK_DELAY, inbox));
+        let handover = Handover { channel_id: rand::random(), acks, overflow: Vec::new() };
+        Ok(Session { connection, channel, queue, messages, acker, handover })
     }
 }
 
@@ -167,15 +165,8 @@ async fn subscribe(
     prefetch: u16,
     unfinished: &Unfinished,
 ) -> Result<lapin::Consumer, BrokerError> {
-    timed(channel.basic_qos(prefetch, Default::default())).await?;
     unfinished.subscribed_with(prefetch);
-    timed(channel.basic_consume(
-        queue.clone(),
-        ShortString::default(),
-        Default::default(),
-        FieldTable::default(),
-    ))
-    .await
+    subscription::subscribe(channel, queue, prefetch).await
 }
 
 impl Session {
@@ -205,9 +196,9 @@ impl Session {
             };
             // The stream ends if the broker cancelled the consumer: the queue or its node is gone.
             let message = next.ok_or(BrokerError::Closed)?.map_err(BrokerError::from)?;
-            self.hand_over(message, prefetch, handle);
+            self.handover.pass(message, prefetch, handle);
             let is_outdated = !is_isolating && prefetch.wanted() != prefetch.unfinished.prefetch();
-            if is_outdated || !self.overflow.is_empty() {
+            if is_outdated || !self.handover.overflow.is_empty() {
                 self.unsubscribe(prefetch, handle).await?;
                 tokio::select! {
                     end = &mut stopped => return Err(end),
@@ -219,47 +210,42 @@ impl Session {
         }
     }
 
-    fn hand_over(&mut self, message: Delivery, prefetch: &mut Prefetch, handle: &mut impl FnMut(Incoming)) {
-        let Delivery { delivery_tag: tag, routing_key, properties, data: body, redelivered, .. } = message;
-        let size = body.len() + compression::stated_size(&body).unwrap_or(0).min(LARGEST_INFLATED);
-        let counted = if self.overflow.is_empty() { prefetch.admit(size) } else { None };
-        let Some(counted) = counted else { return self.overflow.push(tag) };
-        let origin = Origin { received_at: time::now(), channel: self.id, redelivered };
-        let receipt = Receipt::new(tag, self.acks.clone(), counted);
-        handle(Incoming { routing_key, properties, body, origin, receipt });
-    }
-
     /// Cancels the subscription, hands over what was on its way, and puts back what does not fit.
-    /// The broker's answer comes behind those messages, so they are read meanwhile, however long
-    /// that takes.
     async fn unsubscribe(
         &mut self,
         prefetch: &mut Prefetch,
         handle: &mut impl FnMut(Incoming),
     ) -> Result<(), BrokerError> {
-        let (channel, tag) = (self.channel.clone(), self.messages.tag());
-        let cancel = async { Ok(channel.basic_cancel(tag, Default::default()).await?) };
-        let drain = async {
-            while let Some(message) = timed(async { self.messages.next().await.transpose() }).await? {
-                self.hand_over(message, prefetch, handle);
-            }
-            Ok::<_, BrokerError>(())
-        };
-        tokio::try_join!(cancel, drain)?;
+        let handover = &mut self.handover;
+        subscription::cancel(&self.channel, &mut self.messages, |message| {
+            handover.pass(message, prefetch, handle)
+        })
+        .await?;
         // They must be back before the next subscription, or later messages would overtake them.
-        let requeue = |tag: &u64| self.channel.basic_reject(*tag, BasicRejectOptions { requeue: true });
-        timed(try_join_all(self.overflow.iter().map(requeue))).await?;
-        for tag in self.overflow.drain(..) {
-            let _ = self.acks.send(Answer::AlreadyRequeued(tag));
+        subscription::requeue(&self.channel, handover.overflow.iter().copied()).await?;
+        for tag in handover.overflow.drain(..) {
+            let _ = handover.acks.send(Answer::AlreadyRequeued(tag));
         }
         Ok(())
     }
 
     /// Waits until every receipt has been acknowledged or dropped.
     async fn close(self) {
-        drop(self.acks);
+        drop(self.handover);
         let _ = self.acker.await;
         let _ = timed(self.channel.close(200, "done".into())).await;
         let _ = timed(self.connection.close(200, "done".into())).await;
+    }
+}
+
+impl Handover {
+    fn pass(&mut self, message: Delivery, prefetch: &mut Prefetch, handle: &mut impl FnMut(Incoming)) {
+        let Delivery { delivery_tag: tag, routing_key, properties, data: body, redelivered, .. } = message;
+        let size = body.len() + compression::stated_size(&body).unwrap_or(0).min(LARGEST_INFLATED);
+        let counted = if self.overflow.is_empty() { prefetch.admit(size) } else { None };
+        let Some(counted) = counted else { return self.overflow.push(tag) };
+        let origin = Origin { received_at: time::now(), channel: self.channel_id, redelivered };
+        let receipt = Receipt::new(tag, self.acks.clone(), counted);
+        handle(Incoming { routing_key, properties, body, origin, receipt });
     }
 }

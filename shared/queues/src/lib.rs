@@ -12,4 +12,5 @@ pub mod raw;
 pub mod receipt;
 pub mod rungs;
 pub mod stream;
+mod subscription;
 pub mod topology;

@@ -30,6 +30,18 @@ pub struct Counted {
 }
 
 impl Unfinished {
+    pub fn new(prefetch: u16, max_bytes: usize) -> Arc<Self> {
+        let (bytes, messages, finished) = (0.into(), 0.into(), Notify::new());
+        Arc::new(Self { max_bytes, bytes, messages, prefetch: prefetch.into(), finished })
+    }
+
+    /// Counts a message of this size, whether it fits or not.
+    pub fn count(self: &Arc<Self>, bytes: usize) -> Counted {
+        self.bytes.fetch_add(bytes, Relaxed);
+        self.messages.fetch_add(1, Relaxed);
+        Counted { unfinished: self.clone(), bytes }
+    }
+
     /// The prefetch of the present subscription.
     pub fn prefetch(&self) -> u16 {
         self.prefetch.load(Relaxed)
@@ -87,14 +99,7 @@ struct RecentSizes {
 
 impl Prefetch {
     pub fn new(max: u16, max_bytes: usize) -> Self {
-        let unfinished = Unfinished {
-            max_bytes,
-            bytes: 0.into(),
-            messages: 0.into(),
-            prefetch: max.into(),
-            finished: Notify::new(),
-        };
-        Self { unfinished: Arc::new(unfinished), max, wanted: max, recent: RecentSizes::default() }
+        Self { unfinished: Unfinished::new(max, max_bytes), max, wanted: max, recent: RecentSizes::default() }
     }
 
     /// The prefetch to subscribe with.
@@ -118,14 +123,7 @@ impl Prefetch {
         if self.recent.messages >= self.wanted.into() {
             self.consider_growing();
         }
-        Some(self.count(bytes))
-    }
-
-    /// Counts a message of this size, whether it fits or not.
-    pub fn count(&self, bytes: usize) -> Counted {
-        self.unfinished.bytes.fetch_add(bytes, Relaxed);
-        self.unfinished.messages.fetch_add(1, Relaxed);
-        Counted { unfinished: self.unfinished.clone(), bytes }
+        Some(self.unfinished.count(bytes))
     }
 
     /// Subscribing again has a cost, so it must at least double the prefetch or restore all of it.

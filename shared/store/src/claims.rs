@@ -208,7 +208,7 @@ impl Batched for Renew {
 /// What becomes of a chain. If that involves a new message, the broker must have confirmed it first.
 #[derive(Clone, Copy, Debug)]
 pub enum Step {
-    /// The attempt goes on, and a guard copy is parked.
+    /// The attempt goes on, and a guard copy is in a rung.
     Guard,
     /// The same attempt waits in a queue.
     Postpone,
