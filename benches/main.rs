@@ -13,6 +13,8 @@ mod abuse;
 mod backlogs;
 mod faults;
 mod isolation;
+mod lanes;
+mod order;
 mod size;
 mod speed;
 mod streams;
@@ -46,6 +48,8 @@ async fn main() {
     streams::run().await;
     isolation::run().await;
     backlogs::run().await;
+    lanes::run().await;
+    order::run().await;
     abuse::run().await;
     faults::run().await;
 }

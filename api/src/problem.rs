@@ -9,7 +9,7 @@ use hookladder_model::Invalid;
 use hookladder_model::compression::InflateError;
 use hookladder_model::keyring::KeyError;
 use hookladder_model::webhook_change::ChangeError;
-use hookladder_node::archive::ArchiveError;
+use hookladder_node::ServiceError;
 use hookladder_runtime::throttle::Throttle;
 use hookladder_shared::event::InvalidEvent;
 use hookladder_store::StoreError;
@@ -35,6 +35,7 @@ pub enum Code {
     FixedByConfig,
     LimitReached,
     NotReplayable,
+    NotPending,
     TooLarge,
     TooManyRequests,
     UnreadableRecord,
@@ -53,7 +54,9 @@ impl Code {
             Self::NotFound => StatusCode::NOT_FOUND,
             Self::MethodNotAllowed => StatusCode::METHOD_NOT_ALLOWED,
             Self::RequestTimeout => StatusCode::REQUEST_TIMEOUT,
-            Self::AlreadyExists | Self::FixedByConfig | Self::NotReplayable => StatusCode::CONFLICT,
+            Self::AlreadyExists | Self::FixedByConfig | Self::NotReplayable | Self::NotPending => {
+                StatusCode::CONFLICT
+            }
             Self::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
             Self::TooManyRequests => StatusCode::TOO_MANY_REQUESTS,
             Self::UnreadableRecord => StatusCode::INTERNAL_SERVER_ERROR,
@@ -198,11 +201,11 @@ impl From<ChangeError> for Problem {
     }
 }
 
-impl From<ArchiveError> for Problem {
-    fn from(error: ArchiveError) -> Self {
+impl From<ServiceError> for Problem {
+    fn from(error: ServiceError) -> Self {
         match error {
-            ArchiveError::Broker(error) => error.into(),
-            ArchiveError::Store(error) => error.into(),
+            ServiceError::Broker(error) => error.into(),
+            ServiceError::Store(error) => error.into(),
         }
     }
 }

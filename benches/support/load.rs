@@ -13,11 +13,19 @@ static START: LazyLock<Instant> = LazyLock::new(Instant::now);
 
 /// An event with a new id, which says when it was made.
 pub fn event() -> Vec<u8> {
+    event_with("")
+}
+
+pub fn event_with_key(ordering_key: usize) -> Vec<u8> {
+    event_with(&format!(r#""ordering_key":{ordering_key},"#))
+}
+
+fn event_with(fields: &str) -> Vec<u8> {
     static COUNT: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(0);
     let (number, sent) =
         (COUNT.fetch_add(1, std::sync::atomic::Ordering::Relaxed), START.elapsed().as_micros());
     format!(
-        r#"{{"type":"user.created","id":"e{number}","data":{{"sent":{sent},"text":"{}"}}}}"#,
+        r#"{{"type":"user.created","id":"e{number}",{fields}"data":{{"sent":{sent},"text":"{}"}}}}"#,
         "x".repeat(940)
     )
     .into_bytes()
@@ -31,20 +39,44 @@ pub fn age(body: &str) -> Duration {
 
 /// Publishes as fast as the broker confirms, over `apps` in turn.
 pub async fn over_amqp(amqp: &Amqp, apps: &[String], count: usize) {
+    over_amqp_with(amqp, apps, count, |_| event()).await;
+}
+
+/// `event` makes the event with each index.
+pub async fn over_amqp_with(amqp: &Amqp, apps: &[String], count: usize, event: impl Fn(usize) -> Vec<u8>) {
     let publish = async |index: usize| {
         let (exchange, key) = (amqp.name("events"), apps[index % apps.len()].as_str().into());
         let properties = BasicProperties::default().with_delivery_mode(2);
         let confirm =
-            amqp.channel.basic_publish(exchange, key, Default::default(), &event(), properties).await;
+            amqp.channel.basic_publish(exchange, key, Default::default(), &event(index), properties).await;
         assert!(confirm.unwrap().await.unwrap().is_ack());
     };
     stream::iter(0..count).for_each_concurrent(1000, publish).await;
 }
 
 pub async fn post(api: &Api, app: &str) {
-    let response = api.request("POST", &format!("/v1/apps/{app}/events")).body(event()).send().await.unwrap();
+    post_body(api, &format!("/v1/apps/{app}/events"), event()).await;
+}
+
+pub async fn post_body(api: &Api, path: &str, body: Vec<u8>) {
+    let response = api.request("POST", path).body(body).send().await.unwrap();
     assert_eq!(response.status(), 202);
     response.bytes().await.unwrap();
+}
+
+/// Publishes batches of 1,000 events, two at a time.
+pub async fn in_batches(api: &Api, app: &str, count: usize) {
+    const BATCH: usize = 1000;
+    let publish = async |_| {
+        let events = Vec::from_iter((0..BATCH).map(|_| event())).join(&b',');
+        post_body(
+            api,
+            &format!("/v1/apps/{app}/events/batch"),
+            [br#"{"events":["#, &events[..], b"]}"].concat(),
+        )
+        .await;
+    };
+    stream::iter(0..count / BATCH).for_each_concurrent(2, publish).await;
 }
 
 /// Publishes one event in each request, over 128 connections.

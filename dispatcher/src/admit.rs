@@ -34,7 +34,7 @@ pub async fn admit(
 ) -> Result<Slot, WaitReason> {
     let app_id = &leased.delivery.app_id;
     let gate = dispatcher.gate(app_id, webhook);
-    if dispatcher.pool.holding_queue(app_id, &webhook.id).is_some() {
+    if dispatcher.pool.is_holding(app_id, &webhook.id) {
         return Err(wait_reason(webhook, &gate));
     }
     if let Some(interval) = request_interval(webhook) {

@@ -23,6 +23,9 @@ use crate::outcome::{self, Outcome};
 /// An app signs events of this size one at a time. Smaller ones take too little time to need that.
 const LARGE_EVENT_BYTES: usize = 32 << 10;
 
+/// A receiver can discard a request whose number is lower than one that it has seen for the same ordering key.
+const ORDER_HEADER: &str = "webhook-order-number";
+
 pub struct Attempted {
     pub outcome: Outcome,
     /// The request, if one was made, and the `updated_at` of the webhook that it went to.
@@ -65,7 +68,10 @@ pub async fn prepare(
     let mut event = delivery.event.clone();
     catalogue.redact_shared(&mut event);
     let (delivery_id, signed_at) = (delivery.id(), time::now());
-    let request = endpoint.request(&view.app, &event, &delivery_id, signed_at);
+    let mut request = endpoint.request(&view.app, &event, &delivery_id, signed_at);
+    if let Some(number) = delivery.order_number {
+        request.headers.insert(ORDER_HEADER, number.into());
+    }
     let room = dispatcher.memory.room_for_request(&delivery.app_id, request.own_bytes);
     let _room = room.ok_or_else(|| Outcome::postponed(WaitReason::Concurrency, webhook))?;
     Ok(Prepared {
@@ -98,7 +104,7 @@ pub async fn send(
     let result = node.sender.send(request, endpoint.timeout).await;
     METRICS.in_flight.dec();
     let duration = started.elapsed();
-    let has_backlog = dispatcher.pool.holding_queue(&delivery.app_id, &delivery.webhook_id).is_some();
+    let has_backlog = dispatcher.pool.is_holding(&delivery.app_id, &delivery.webhook_id);
     permit.report(&result, started, has_backlog);
     permit.release(dispatcher, &leased.lease).await;
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 use hookladder_amqp::publisher::Outgoing;
 use hookladder_model::delivery::{Status, WaitReason};
 use hookladder_model::message::{DeadLetter, Delivery, Reason};
-use hookladder_model::webhook::{Disabled, DisabledReason};
+use hookladder_model::webhook::DisabledReason;
 use hookladder_node::system;
 use hookladder_queues::deliveries;
 use hookladder_runtime::retry::{retry, retry_forever};
@@ -17,19 +17,16 @@ use hookladder_runtime::shares::Permits;
 use hookladder_runtime::throttle::Throttle;
 use hookladder_shared::ids::SYSTEM_APP;
 use hookladder_shared::time;
-use hookladder_shared::time::{Millis, Period};
-use hookladder_store::StoreError;
-use hookladder_store::apps::{WebhookUpdate, Written};
-use hookladder_store::claims::{Record, Step};
+use hookladder_shared::time::Period;
+use hookladder_store::records::{Record, Step};
 use hookladder_telemetry::metrics::METRICS;
-use serde_json::json;
 
 use crate::attempt::Attempted;
 use crate::context::Dispatcher;
 use crate::dead_letter::dead_letter;
 use crate::leased::LeasedDelivery;
 use crate::outcome::{Outcome, Postponement};
-use crate::waiting;
+use crate::{suspend, waiting};
 
 /// A receiver that is down fails every attempt. The history and the metrics have them all, and the log only so many.
 static FAILURE_LOG_LIMIT: Throttle = Throttle::new(100);
@@ -46,8 +43,18 @@ pub async fn conclude(dispatcher: &Dispatcher, leased: &LeasedDelivery, attempte
     let (attempt, revision) = attempted.request.unzip();
     let mut record = Record { attempt, ..leased.record(Step::End(Status::Succeeded)) };
     log_attempt(delivery, &record);
-    let gone = matches!(attempted.outcome, Outcome::Gone(_));
-    let successors = match attempted.outcome {
+    let outcome = match (attempted.outcome, revision) {
+        // Its next attempt waits in the backlog until the webhook is resumed.
+        (Outcome::GiveUp(_, error) | Outcome::Gone(error), Some(revision))
+            if suspend::pauses_on_failure(dispatcher, delivery) =>
+        {
+            Box::pin(suspend::pause(dispatcher, delivery, revision, &error)).await;
+            Outcome::Retry(Duration::ZERO)
+        }
+        (outcome, _) => outcome,
+    };
+    let gone = matches!(outcome, Outcome::Gone(_));
+    let successors = match outcome {
         Outcome::Delivered => {
             METRICS.delivery_latency.observe(time::between(delivery.accepted_at, now).as_secs_f64());
             let report = report_success(dispatcher, delivery, &record).await;
@@ -69,17 +76,17 @@ pub async fn conclude(dispatcher: &Dispatcher, leased: &LeasedDelivery, attempte
         }
     };
     if gone && let Some(revision) = revision {
-        Box::pin(disable(dispatcher, delivery, revision, DisabledReason::Gone)).await;
+        Box::pin(suspend::disable(dispatcher, delivery, revision, DisabledReason::Gone)).await;
     }
     if !successors.messages.is_empty() {
         Box::pin(dispatcher.publisher.publish_until_confirmed(successors.messages)).await;
     }
     drop(successors.room);
-    let failing_since = dispatcher.records.submit(record).await;
+    let failing_since = dispatcher.record(delivery, record).await;
     let has_failed_too_long =
         failing_since > 0 && time::between(failing_since, now) >= dispatcher.node.settings.disable_after;
     if has_failed_too_long && let Some(revision) = revision {
-        Box::pin(disable(dispatcher, delivery, revision, DisabledReason::Failing)).await;
+        Box::pin(suspend::disable(dispatcher, delivery, revision, DisabledReason::Failing)).await;
     }
 }
 
@@ -133,17 +140,17 @@ async fn postpone(
     record: &mut Record,
 ) -> Successors {
     let (delivery, reason) = (&leased.delivery, postponement.reason);
-    if let Some(limit) =
-        delivery.waiting_since.and_then(|since| waiting::exceeded_limit(dispatcher, postponement, since))
-    {
+    let exceeded_limit =
+        |since| waiting::exceeded_limit(dispatcher, postponement, since, delivery.order_number.is_some());
+    if let Some(limit) = delivery.waiting_since.and_then(exceeded_limit) {
         let error = match reason {
             WaitReason::Paused => format!("it waited for {}, and the webhook is still paused", Period(limit)),
             _ => format!("it waited for {} because of {}", Period(limit), reason.as_str()),
         };
         return give_up(dispatcher, delivery, Reason::WaitedTooLong, error, record).await;
     }
-    *record = waiting::record(leased, reason);
-    waiting::enqueue(dispatcher, leased, reason).await;
+    let part = waiting::enqueue(dispatcher, leased, reason).await;
+    *record = waiting::record(leased, reason, part);
     Successors::default()
 }
 
@@ -160,28 +167,14 @@ async fn give_up(
     if let Some(event) = &mut letter.content.event {
         retry_forever(|| dispatcher.node.registry.catalogue()).await.redact_shared(event);
     }
-    let id = letter.summary.id.clone();
-    let mut data = system_event_data(delivery, record);
-    (data["reason"], data["error"], data["dead_letter_id"]) =
-        (reason.as_str().into(), error.into(), id.clone().into());
-    let report = system::report(&settings.namespace, &delivery.app_id, system::DELIVERY_FAILED, &id, &data);
-    (record.step, record.progress.dead_letter) = (Step::End(Status::Failed), Some((reason, id)));
+    let report =
+        system::report_failure(&settings.namespace, delivery, record.attempt.as_ref(), &letter.summary);
+    record.step = Step::End(Status::Failed);
+    record.progress.set_dead_letter(reason, letter.summary.id.clone());
     Successors {
         messages: dead_letter(&settings.namespace, letter).into_iter().chain(report).collect(),
         room,
     }
-}
-
-fn system_event_data(delivery: &Delivery, record: &Record) -> serde_json::Value {
-    json!({
-        "app_id": delivery.app_id,
-        "webhook_id": delivery.webhook_id,
-        "delivery_id": record.delivery_id,
-        "event_id": delivery.event.key(),
-        "event_type": delivery.event.event_type(),
-        "attempt_count": delivery.attempt.saturating_sub(record.attempt.is_none().into()),
-        "response_status": record.attempt.as_ref().and_then(|attempt| attempt.status),
-    })
 }
 
 /// The `delivery.succeeded` system event, if anyone has subscribed to it.
@@ -200,32 +193,6 @@ async fn report_success(dispatcher: &Dispatcher, delivery: &Delivery, record: &R
         &delivery.app_id,
         system::DELIVERY_SUCCEEDED,
         &key,
-        &system_event_data(delivery, record),
+        &system::delivery_data(delivery, record.attempt.as_ref()),
     )
-}
-
-/// Disables the webhook, unless its owner has changed it since the attempt at `revision`.
-async fn disable(dispatcher: &Dispatcher, delivery: &Delivery, revision: Millis, reason: DisabledReason) {
-    let (node, Delivery { app_id, webhook_id, .. }) = (&dispatcher.node, delivery);
-    let deactivate = || async {
-        let found = node.store.webhook(app_id, webhook_id).await?;
-        let Some(mut webhook) =
-            found.filter(|read| read.value.is_active && read.value.updated_at == revision)
-        else {
-            return Ok::<_, StoreError>(false);
-        };
-        let (value, at) = (&mut webhook.value, time::now());
-        (value.is_active, value.disabled, value.updated_at) = (false, Some(Disabled { reason, at }), at);
-        Ok(node.store.update_webhook(app_id, &webhook, WebhookUpdate::default()).await? == Written::Ok)
-    };
-    if retry_forever(deactivate).await {
-        tracing::warn!(app_id, webhook_id, ?reason, "webhook disabled");
-        let data = json!({"app_id": app_id, "webhook_id": webhook_id, "reason": reason});
-        let key = format!("{webhook_id}/{revision}");
-        if let Some(report) =
-            system::report(&node.settings.namespace, app_id, system::WEBHOOK_DISABLED, &key, &data)
-        {
-            dispatcher.publisher.publish_until_confirmed([report]).await;
-        }
-    }
 }

@@ -3,28 +3,36 @@
 use std::sync::Arc;
 
 use hookladder_amqp::publisher::Publisher;
+use hookladder_model::message::Delivery;
 use hookladder_model::webhook::Webhook;
 use hookladder_node::Node;
 use hookladder_queues::backlog::BacklogQueues;
 use hookladder_runtime::shares::FairSemaphore;
+use hookladder_shared::time::Millis;
 use hookladder_store::Batcher;
-use hookladder_store::claims::{ClaimDelivery, Record, Renew};
+use hookladder_store::claims::{ClaimDelivery, Renew};
 use hookladder_store::limits::Limit;
+use hookladder_store::lines::FindPosition;
+use hookladder_store::records::{OrderedRecord, Record};
 use tokio_util::task::TaskTracker;
 
 use crate::backlog::pool::Pool;
 use crate::gate::{Gate, Gates};
+use crate::lanes::Lanes;
 use crate::memory::Memory;
 
 pub struct Dispatcher {
     pub node: Arc<Node>,
     pub publisher: Publisher,
     pub claims: Batcher<ClaimDelivery>,
-    pub records: Batcher<Record>,
+    records: Batcher<Record>,
+    ordered_records: Batcher<OrderedRecord>,
+    pub positions: Batcher<FindPosition>,
     pub renewals: Batcher<Renew>,
     pub limits: Batcher<Limit>,
     pub gates: Gates,
     pub pool: Pool,
+    pub lanes: Lanes,
     pub memory: Memory,
     /// Lets each app sign one large event at a time, which leaves the other threads to other apps.
     pub signing: FairSemaphore,
@@ -39,6 +47,9 @@ impl Dispatcher {
             publisher: node.publisher("dispatcher"),
             claims: Batcher::start(store.clone()),
             records: Batcher::start(store.clone()),
+            ordered_records: Batcher::start(store.clone()),
+            positions: Batcher::start(store.clone()),
+            lanes: Lanes::default(),
             renewals: Batcher::start(store.clone()),
             limits: Batcher::start(store.clone()),
             gates: Gates::new(settings.max_open_requests),
@@ -50,6 +61,14 @@ impl Dispatcher {
             signing: FairSemaphore::new(settings.max_open_requests, 1),
             tasks: TaskTracker::new(),
             node,
+        }
+    }
+
+    /// Writes a step of `delivery` to Redis. Returns since when its webhook has only failed, or 0.
+    pub async fn record(&self, delivery: &Delivery, record: Record) -> Millis {
+        match delivery.order_number {
+            None => self.records.submit(record).await,
+            Some(_) => self.ordered_records.submit(OrderedRecord::new(record, delivery)).await,
         }
     }
 

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use hookladder_model::message::Delivery;
 use hookladder_queues::deliveries;
-use hookladder_store::claims::Step;
+use hookladder_store::records::Step;
 use tokio::time::sleep;
 
 use crate::context::Dispatcher;
@@ -45,7 +45,7 @@ pub async fn guard_if_slow(
     *has_copy = true;
     Box::pin(async {
         publish_guard_copy(dispatcher, &leased.delivery).await;
-        dispatcher.records.submit(leased.record(Step::Guard)).await;
+        dispatcher.record(&leased.delivery, leased.record(Step::Guard)).await;
     })
     .await;
     if let Some(hold) = hold.take() {

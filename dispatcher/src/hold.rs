@@ -3,14 +3,31 @@
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use hookladder_queues::receipt::Receipt;
 use hookladder_runtime::lock;
 use hookladder_runtime::shares::{FairSemaphore, Permits};
 
+/// While other apps have events too, those in a burst get this fraction of their budget. Each delivery under way
+/// makes all the others slower, so this keeps the other apps' delay short. It still keeps the processor busy.
+const BURST_DIVISOR: usize = 4;
+
+/// For how long after its last event an app that is not in a burst is counted as having events.
+const RECENT: Duration = Duration::from_secs(1);
+
 /// Limits the deliveries of fresh events that are being worked on. Prefetch cannot: it counts events, and
-/// an event may have a thousand webhooks. One app gets at most three quarters of it.
+/// an event may have a thousand webhooks.
+///
+/// The apps that are in a burst have a budget of their own, so that no other app waits behind them. One app gets at
+/// most three quarters of either, and apps that wait take turns.
 pub struct Budget {
+    usual: Account,
+    bursts: Account,
+    last_usual_at: Mutex<Option<Instant>>,
+}
+
+struct Account {
     permits: FairSemaphore,
     /// How many apps are waiting for permits.
     waiting: Arc<AtomicUsize>,
@@ -21,19 +38,34 @@ pub struct Budget {
 #[derive(Default)]
 pub struct Share {
     permits: Permits,
+    permits_per_delivery: usize,
     waiting: Option<Arc<AtomicUsize>>,
 }
 
 impl Budget {
     pub fn new(size: usize) -> Self {
-        Self { permits: FairSemaphore::new(size, size - size / 4), waiting: Arc::default() }
+        let account =
+            || Account { permits: FairSemaphore::new(size, size - size / 4), waiting: Arc::default() };
+        Self { usual: account(), bursts: account(), last_usual_at: Mutex::default() }
     }
 
     pub async fn take(&self, app_id: &str, deliveries: usize) -> Share {
+        *lock(&self.last_usual_at) = Some(Instant::now());
+        self.usual.take(app_id, deliveries, 1).await
+    }
+
+    pub async fn take_for_burst(&self, app_id: &str, deliveries: usize) -> Share {
+        let is_alone = lock(&self.last_usual_at).is_none_or(|at| at.elapsed() >= RECENT);
+        self.bursts.take(app_id, deliveries, if is_alone { 1 } else { BURST_DIVISOR }).await
+    }
+}
+
+impl Account {
+    async fn take(&self, app_id: &str, deliveries: usize, permits_per_delivery: usize) -> Share {
         self.waiting.fetch_add(1, Relaxed);
-        let permits = self.permits.acquire(app_id, deliveries).await;
+        let permits = self.permits.acquire(app_id, deliveries * permits_per_delivery).await;
         self.waiting.fetch_sub(1, Relaxed);
-        Share { permits, waiting: Some(self.waiting.clone()) }
+        Share { permits, permits_per_delivery, waiting: Some(self.waiting.clone()) }
     }
 }
 
@@ -48,7 +80,7 @@ impl Share {
         let hold = |_| Hold {
             message: message.clone(),
             waiting: self.waiting.clone(),
-            _permit: self.permits.split_one(),
+            _permit: self.permits.split(self.permits_per_delivery),
         };
         (0..deliveries).map(hold).collect()
     }

@@ -1,37 +1,32 @@
-//! Takes fresh events, finds their webhooks and claims their deliveries.
+//! Takes fresh events from the intake queues, and has them claimed in their order.
 //!
-//! Each app with events to claim has one task, which claims them in batches. That keeps the app's
-//! log in the queue's order, and an app that has to be loaded delays no other.
+//! Each app has one task for each queue that its events are coming from, which handles them in batches. That keeps
+//! them in the queue's order, and an app that has to be loaded delays no other.
 
 use std::collections::hash_map::Entry;
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use hookladder_amqp::envelope;
+use hookladder_amqp::envelope::{Envelope, FenceOf};
+use hookladder_amqp::names::IntakeQueue;
 use hookladder_amqp::publisher::Outgoing;
-use hookladder_model::message::Delivery;
 use hookladder_node::registry::AppView;
 use hookladder_queues::consumer::Incoming;
+use hookladder_queues::prefetch::ByteBudget;
 use hookladder_queues::receipt::Receipt;
-use hookladder_runtime::retry::{retry, retry_forever};
+use hookladder_runtime::retry::retry_forever;
 use hookladder_runtime::{lock, shares};
 use hookladder_shared::ids;
-use hookladder_store::claims::{ClaimEvent, EventClaim, Lease, Repeat};
-use hookladder_telemetry::metrics::METRICS;
-use hookladder_telemetry::traces;
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use crate::context::Dispatcher;
-use crate::deliver::deliver;
-use crate::guard_copy::publish_guard_copy;
-use crate::hold::{Budget, Share};
-use crate::leased::LeasedDelivery;
-use crate::plan::{BATCH_DELIVERIES, BATCH_TIME, plan_batch};
+use crate::first_attempts::FirstAttempts;
+use crate::plan::BATCH_TIME;
 use crate::screen::{Arrival, Detour, Screened, screen};
 use crate::{fence, lookup};
 
@@ -42,27 +37,48 @@ const MAX_APPS_CLAIMING: usize = 96;
 /// After this long an app no longer counts towards that limit, so that a slow Redis node delays only its own apps.
 const MAX_CLAIMING_TIME: Duration = Duration::from_millis(100);
 
+/// An app is behind if its unclaimed events take up at least one in this many places of a consumer that is full.
+const SHARE_OF_A_BURST: usize = 32;
+
+/// Where some events come from.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Source {
+    queue: IntakeQueue,
+    app_id: String,
+}
+
 struct Intake {
     dispatcher: Arc<Dispatcher>,
-    budget: Budget,
+    first_attempts: FirstAttempts,
     claiming: Semaphore,
-    /// An app has an entry for as long as its task runs.
-    waiting: Mutex<HashMap<String, Vec<Incoming>>>,
+    /// A source has an entry for as long as its task runs.
+    waiting: Mutex<HashMap<Source, Vec<Incoming>>>,
 }
 
 pub async fn run(dispatcher: &Arc<Dispatcher>, shutdown: &CancellationToken) {
     let node = &dispatcher.node;
-    let prefetch = node.settings.prefetch;
-    let (budget, claiming) = (Budget::new(prefetch), Semaphore::new(MAX_APPS_CLAIMING));
-    let intake =
-        Arc::new(Intake { dispatcher: dispatcher.clone(), budget, claiming, waiting: Mutex::default() });
-    let max_bytes = dispatcher.memory.intake_bytes / node.settings.shards;
-    let (mut queues, mut consumers) = (node.topology.intake_queues(), JoinSet::new());
+    let intake = Arc::new(Intake {
+        dispatcher: dispatcher.clone(),
+        first_attempts: FirstAttempts::new(dispatcher.clone()),
+        claiming: Semaphore::new(MAX_APPS_CLAIMING),
+        waiting: Mutex::default(),
+    });
+    let budget = ByteBudget::new(dispatcher.memory.intake_bytes);
+    let (mut queues, mut consumed, mut consumers) =
+        (node.topology.intake_queues(), BTreeSet::new(), JoinSet::new());
     loop {
-        for shard in consumers.len()..*queues.borrow_and_update() {
-            let consumer = node.consumer(node.topology.namespace.intake(shard), prefetch, max_bytes);
+        let known = queues.borrow_and_update().clone();
+        for queue in known.into_iter().filter(|queue| consumed.insert(*queue)) {
+            let consumer =
+                node.consumer(node.topology.namespace.intake(queue), node.settings.prefetch, budget.clone());
             let (intake, shutdown) = (intake.clone(), shutdown.clone());
-            consumers.spawn(async move { consumer.run(&shutdown, |message| intake.enqueue(message)).await });
+            consumers.spawn(async move {
+                let enqueue = |message| intake.enqueue(queue, message);
+                match queue {
+                    IntakeQueue::Ordered(_) => consumer.run_in_order(&shutdown, enqueue).await,
+                    IntakeQueue::Shared(_) | IntakeQueue::Lane(_) => consumer.run(&shutdown, enqueue).await,
+                }
+            });
         }
         if shutdown.run_until_cancelled(queues.changed()).await.is_none() {
             break;
@@ -72,39 +88,44 @@ pub async fn run(dispatcher: &Arc<Dispatcher>, shutdown: &CancellationToken) {
 }
 
 impl Intake {
-    fn enqueue(self: &Arc<Self>, message: Incoming) {
-        match lock(&self.waiting).entry(message.routing_key.to_string()) {
+    fn enqueue(self: &Arc<Self>, queue: IntakeQueue, message: Incoming) {
+        let app_id = FenceOf::read(&message.properties)
+            .map_or_else(|| message.routing_key.to_string(), |fence| fence.app_id);
+        match lock(&self.waiting).entry(Source { queue, app_id }) {
             Entry::Occupied(mut entry) => {
-                let queue = entry.get_mut();
-                // The broker has put back what came over a connection that is now gone.
-                if queue.first().is_some_and(|first| !first.receipt.is_open()) {
-                    queue.retain(|message| message.receipt.is_open());
+                let messages = entry.get_mut();
+                messages.push(message);
+                // The broker has put back what came over a connection that is now gone. All of that is dropped
+                // together, so that no event is claimed ahead of an earlier one.
+                if messages.first().is_some_and(|first| !first.receipt.is_open()) {
+                    messages.retain(|message| message.receipt.is_open());
                 }
-                queue.push(message);
             }
-            Entry::Vacant(entry) => {
+            Entry::Vacant(entry) if message.receipt.is_open() => {
                 self.dispatcher.tasks.spawn(self.clone().serve(entry.key().clone()));
                 entry.insert(vec![message]);
             }
+            Entry::Vacant(_) => {}
         }
     }
 
-    fn next_messages(&self, app_id: &str) -> Option<Vec<Incoming>> {
+    fn next_messages(&self, source: &Source) -> Option<Vec<Incoming>> {
         let mut waiting = lock(&self.waiting);
-        let messages = std::mem::take(waiting.get_mut(app_id)?);
+        let mut messages = std::mem::take(waiting.get_mut(source)?);
+        messages.retain(|message| message.receipt.is_open());
         if messages.is_empty() {
-            waiting.remove(app_id);
+            waiting.remove(source);
             return None;
         }
         Some(messages)
     }
 
-    /// The task of one app. It ends when the app has no more messages.
-    async fn serve(self: Arc<Self>, app_id: String) {
+    /// The task of one source. It ends when the source has no more messages.
+    async fn serve(self: Arc<Self>, source: Source) {
         loop {
             let permit = self.claiming.acquire().await;
-            let Some(messages) = self.next_messages(&app_id) else { return };
-            let mut work = pin!(self.dispatch(&app_id, messages));
+            let Some(messages) = self.next_messages(&source) else { return };
+            let mut work = pin!(self.dispatch(&source, messages));
             if timeout(MAX_CLAIMING_TIME, &mut work).await.is_err() {
                 drop(permit);
                 work.await;
@@ -113,24 +134,21 @@ impl Intake {
     }
 
     /// Handles the messages in their order: the events up to a fence, the fence, and so on.
-    async fn dispatch(&self, app_id: &str, mut messages: Vec<Incoming>) {
+    async fn dispatch(&self, source: &Source, mut messages: Vec<Incoming>) {
         let fence_at =
-            |(index, message): (usize, &Incoming)| Some((index, envelope::fence_of(&message.properties)?));
-        while let Some((index, app_epoch)) = messages.iter().enumerate().find_map(fence_at) {
-            Box::pin(self.dispatch_events(app_id, messages.drain(..index).collect())).await;
+            |(index, message): (usize, &Incoming)| Some((index, FenceOf::read(&message.properties)?));
+        while let Some((index, fence)) = messages.iter().enumerate().find_map(fence_at) {
+            Box::pin(self.dispatch_events(source, messages.drain(..index).collect())).await;
             let Incoming { origin, receipt, .. } = messages.remove(0);
-            if ids::is_app_id(app_id) {
-                // If the app cannot be read, its events become dead letters whatever the fence says.
-                let _ =
-                    Box::pin(retry(|| fence::pass(&self.dispatcher.node.store, app_id, app_epoch, origin)))
-                        .await;
+            if ids::is_app_id(&source.app_id) {
+                Box::pin(fence::handle(&self.dispatcher, &fence, source.queue, origin)).await;
             }
             receipt.ack();
         }
-        self.dispatch_events(app_id, messages).await;
+        self.dispatch_events(source, messages).await;
     }
 
-    async fn dispatch_events(&self, app_id: &str, messages: Vec<Incoming>) {
+    async fn screen_all(&self, app_id: &str, messages: Vec<Incoming>) -> VecDeque<Arrival> {
         let node = &self.dispatcher.node;
         let catalogue = retry_forever(|| node.registry.catalogue()).await;
         let limits = node.settings.event_limits();
@@ -148,17 +166,112 @@ impl Intake {
                 unyielded_since = Instant::now();
             }
         }
+        arrivals
+    }
+
+    async fn dispatch_events(&self, source: &Source, messages: Vec<Incoming>) {
+        let (node, app_id) = (&self.dispatcher.node, &source.app_id);
+        let mut arrivals = self.screen_all(app_id, messages).await;
         let mut known = node.registry.cached(app_id);
         while !arrivals.is_empty() {
-            let view = match known.take() {
+            let must_move =
+                matches!(source.queue, IntakeQueue::Shared(_)) && self.dispatcher.lanes.has_lane(app_id);
+            let must_save_ids = |view: &AppView| {
+                view.has_ordered_webhook && arrivals.iter().any(|arrival| arrival.has_unsaved_id)
+            };
+            // A claim finds out by itself if the view is out of date. Publishing an event again does not.
+            let view = match known
+                .take()
+                .filter(|view| view.is_current() || !(must_move || must_save_ids(view)))
+            {
                 Some(view) => view,
                 None => match Box::pin(lookup::load_app(node, app_id)).await {
                     Ok(view) => view,
                     Err(cause) => return Box::pin(self.refuse(app_id, &cause.to_string(), arrivals)).await,
                 },
             };
-            known = self.claim(&view, &mut arrivals).await.then_some(view);
+            if view.has_ordered_webhook != matches!(source.queue, IntakeQueue::Ordered(_)) {
+                self.dispatcher.lanes.note_misrouted(app_id);
+            }
+            if must_move {
+                self.move_to_lane(&view, &mut arrivals);
+            } else if must_save_ids(&view) {
+                Box::pin(self.save_ids(&view, &mut arrivals)).await;
+            }
+            if arrivals.is_empty() {
+                return;
+            }
+            let is_burst = self.observe(source, &arrivals);
+            let Some(detours) = self.first_attempts.claim(&view, &mut arrivals, is_burst).await else {
+                continue;
+            };
+            for (arrival, detour) in detours {
+                self.divert(app_id, arrival, detour).await;
+            }
+            known = Some(view);
         }
+    }
+
+    /// Tells the lanes how the app is doing. Returns whether it is in a burst.
+    fn observe(&self, source: &Source, arrivals: &VecDeque<Arrival>) -> bool {
+        let is_behind = || {
+            let Some(receipt) =
+                arrivals.front().map(|first| &first.receipt).filter(|receipt| receipt.is_consumer_full())
+            else {
+                return false;
+            };
+            let unclaimed = arrivals.len() + lock(&self.waiting).get(source).map_or(0, Vec::len);
+            unclaimed > 1 && unclaimed * SHARE_OF_A_BURST >= receipt.consumer_prefetch()
+        };
+        match source.queue {
+            IntakeQueue::Lane(lane) => self.dispatcher.lanes.note_in_lane(&source.app_id, lane),
+            _ if !is_behind() => return false,
+            IntakeQueue::Shared(_) => self.dispatcher.lanes.note_behind(&source.app_id),
+            IntakeQueue::Ordered(_) => {}
+        }
+        true
+    }
+
+    /// Publishes events again that reached a shared queue before their app had its lane. That takes far less
+    /// time than delivering them, and so frees the shared queue sooner.
+    fn move_to_lane(&self, view: &AppView, arrivals: &mut VecDeque<Arrival>) {
+        if arrivals.iter().any(|arrival| arrival.envelope.moved) {
+            self.dispatcher.lanes.note_unbound(&view.app.id);
+        }
+        let moving: VecDeque<Arrival>;
+        (moving, *arrivals) =
+            arrivals.drain(..).partition(|arrival| !arrival.envelope.moved && arrival.belongs_to(view));
+        let (dispatcher, app_id) = (self.dispatcher.clone(), view.app.id.clone());
+        self.dispatcher.tasks.spawn(async move {
+            let copy = |arrival: Arrival| {
+                let envelope = Envelope { moved: true, ..arrival.envelope_of_copy() };
+                (
+                    envelope.wrap(&dispatcher.node.topology.namespace, &app_id, arrival.event.to_json()),
+                    arrival.receipt,
+                )
+            };
+            let (copies, receipts): (Vec<Outgoing>, Vec<Receipt>) = moving.into_iter().map(copy).unzip();
+            dispatcher.publisher.publish_until_confirmed(copies).await;
+            receipts.into_iter().for_each(Receipt::ack);
+        });
+    }
+
+    /// An event without an id goes through its queue once more (see [`Detour::Republish`]), and later events would
+    /// pass it. So for an ordered app, its first message stays to reserve its places in line.
+    async fn save_ids(&self, view: &AppView, arrivals: &mut VecDeque<Arrival>) {
+        let mut copies = Vec::new();
+        for arrival in
+            arrivals.iter_mut().filter(|arrival| arrival.has_unsaved_id && arrival.belongs_to(view))
+        {
+            let envelope = Envelope { reserved: true, ..arrival.envelope_of_copy() };
+            copies.push(envelope.wrap(
+                &self.dispatcher.node.topology.namespace,
+                &view.app.id,
+                arrival.event.to_json(),
+            ));
+            (arrival.has_unsaved_id, arrival.has_copy, arrival.envelope.generated_id) = (false, true, true);
+        }
+        self.dispatcher.publisher.publish_until_confirmed(copies).await;
     }
 
     /// Publishes `successors` in place of a message, and then acknowledges it.
@@ -166,7 +279,7 @@ impl Intake {
         if successors.is_empty() {
             return receipt.ack();
         }
-        let (dispatcher, share) = (self.dispatcher.clone(), self.budget.take(app_id, 1).await);
+        let (dispatcher, share) = (self.dispatcher.clone(), self.first_attempts.budget.take(app_id, 1).await);
         self.dispatcher.tasks.spawn(async move {
             dispatcher.publisher.publish_until_confirmed(successors).await;
             receipt.ack();
@@ -189,105 +302,5 @@ impl Intake {
             let detour = arrival.detour_without_app(cause, deleted_at);
             self.divert(app_id, arrival, detour).await;
         }
-    }
-
-    /// Claims and starts some of the first `arrivals`. Returns false if `view` is out of date.
-    async fn claim(&self, view: &Arc<AppView>, arrivals: &mut VecDeque<Arrival>) -> bool {
-        let largest = arrivals.iter().take(BATCH_DELIVERIES).map(|arrival| arrival.event.size()).max();
-        let work = view.bytes.max(largest.unwrap_or(0));
-        let (plans, deliveries) = shares::compute(work, || plan_batch(view, arrivals));
-        let has_claim: Vec<bool> = plans.iter().map(Option::is_some).collect();
-        let claims: Vec<ClaimEvent<'_>> = plans.into_iter().flatten().collect();
-        let mut share = self.budget.take(&view.app.id, deliveries).await;
-        let asked_at = Instant::now();
-        let store = &self.dispatcher.node.store;
-        let Some(replies) = retry_forever(|| store.claim_events(&view.app.id, &view.version, &claims)).await
-        else {
-            return false;
-        };
-        view.confirm(asked_at);
-
-        let claimed: Vec<Claimed> = claims.into_iter().zip(replies).map(Claimed::new).collect();
-        let mut claimed = claimed.into_iter();
-        let mut detours = Vec::new();
-        for (has_claim, arrival) in has_claim.iter().zip(arrivals.drain(..has_claim.len())) {
-            if !has_claim {
-                match arrival.detour(view) {
-                    Some(detour) => detours.push((arrival, detour)),
-                    None => arrival.receipt.ack(),
-                }
-            } else if let Some(claimed) = claimed.next() {
-                self.start(view, arrival, claimed, &mut share);
-            }
-        }
-        drop(share);
-        for (arrival, detour) in detours {
-            self.divert(&view.app.id, arrival, detour).await;
-        }
-        true
-    }
-
-    /// Starts a task for each delivery of a claimed event.
-    fn start(&self, view: &Arc<AppView>, arrival: Arrival, claimed: Claimed, share: &mut Share) {
-        let Claimed { digest, owner, sequence, granted, busy, is_repeat } = claimed;
-        let Arrival { event, mut envelope, origin, receipt, .. } = arrival;
-        let received_at = origin.received_at;
-        let _span = traces::follow(&mut envelope.traceparent, || {
-            let (app_id, event_id, event_type) = (&view.app.id, event.key(), event.event_type());
-            tracing::trace_span!("dispatch", otel.kind = "consumer", app_id, event_id, event_type)
-        });
-        let event = Arc::new(event);
-        let payload = self.dispatcher.memory.keep(&view.app.id, &event);
-        let event = payload.as_ref().map_or(event, |payload| payload.event.clone());
-        let holds = share.holds(receipt, granted.len() + busy.len());
-        for (index, (webhook_id, hold)) in granted.iter().chain(&busy).zip(holds).enumerate() {
-            let delivery = Delivery {
-                sequence,
-                accepted_at: envelope.accepted_at.map_or(received_at, |at| at.min(received_at)),
-                traceparent: envelope.traceparent.clone(),
-                ..Delivery::new(&view.app.id, view.app.created_at, webhook_id, event.clone())
-            };
-            let dispatcher = self.dispatcher.clone();
-            if index < granted.len() {
-                let lease = Arc::new(Lease::new(&delivery, digest.clone(), owner));
-                let leased = LeasedDelivery {
-                    delivery,
-                    lease,
-                    view: Some(view.clone()),
-                    may_be_queued: is_repeat,
-                    payload: payload.clone(),
-                };
-                self.dispatcher.tasks.spawn(deliver(dispatcher, leased, hold));
-            } else {
-                self.dispatcher.tasks.spawn(async move {
-                    publish_guard_copy(&dispatcher, &delivery).await;
-                    hold.release();
-                });
-            }
-        }
-    }
-}
-
-/// An event's claim, with its answer.
-struct Claimed {
-    digest: String,
-    owner: u64,
-    sequence: u64,
-    /// The webhooks whose first attempt is leased to this dispatcher, and to another.
-    granted: Vec<String>,
-    busy: Vec<String>,
-    /// The event has been claimed before, so other messages may exist for it.
-    is_repeat: bool,
-}
-
-impl Claimed {
-    fn new((asked, answer): (ClaimEvent<'_>, EventClaim)) -> Self {
-        let is_repeat = answer.repeat.is_some();
-        if is_repeat { &METRICS.duplicates } else { &METRICS.events_dispatched }.inc();
-        let (granted, busy) = match answer.repeat {
-            Some(Repeat { granted, busy }) => (granted, busy),
-            None => (asked.webhook_ids.iter().map(ToString::to_string).collect(), Vec::new()),
-        };
-        Self { digest: asked.digest, owner: asked.owner, sequence: answer.sequence, granted, busy, is_repeat }
     }
 }

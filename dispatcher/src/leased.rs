@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use hookladder_model::delivery::Progress;
 use hookladder_model::message::Delivery;
 use hookladder_node::registry::AppView;
-use hookladder_store::claims::{Lease, Record, Step};
+use hookladder_store::claims::Lease;
+use hookladder_store::records::{Record, Step};
 
 use crate::memory::Payload;
+use crate::order::Ticket;
 
 pub struct LeasedDelivery {
     pub delivery: Delivery,
@@ -18,23 +19,12 @@ pub struct LeasedDelivery {
     pub may_be_queued: bool,
     /// The event's room in memory. Without any, the delivery is postponed.
     pub payload: Option<Arc<Payload>>,
+    /// Only for an ordered delivery of a fresh event.
+    pub ticket: Option<Ticket>,
 }
 
 impl LeasedDelivery {
-    /// A record of `step`, to which the caller adds what else there is to tell.
     pub fn record(&self, step: Step) -> Record {
-        let delivery = &self.delivery;
-        let progress = Progress {
-            webhook_id: delivery.webhook_id.clone(),
-            event_id: delivery.event.key().to_owned(),
-            event_type: delivery.event.event_type().to_owned(),
-            sequence: delivery.sequence,
-            attempt_number: delivery.attempt,
-            next_attempt_at: None,
-            waiting: None,
-            dead_letter: None,
-        };
-        let (lease, may_be_queued) = (self.lease.clone(), self.may_be_queued);
-        Record { lease, step, may_be_queued, delivery_id: delivery.id(), progress, attempt: None }
+        Record::new(&self.delivery, self.lease.clone(), step, self.may_be_queued)
     }
 }

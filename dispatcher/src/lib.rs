@@ -15,17 +15,21 @@ mod context;
 mod dead_letter;
 mod deliver;
 mod fence;
+mod first_attempts;
 mod gate;
 mod guard_copy;
 mod hold;
 mod intake;
+mod lanes;
 mod leased;
 mod lookup;
 mod memory;
+mod order;
 mod outcome;
 mod plan;
 mod retries;
 mod screen;
+mod suspend;
 mod waiting;
 mod window;
 
@@ -42,6 +46,7 @@ pub fn run(node: Arc<Node>, shutdown: CancellationToken) -> impl Future<Output =
     async move {
         tokio::join!(
             intake::run(&dispatcher, &shutdown),
+            lanes::run(&dispatcher, &shutdown),
             retries::run(&dispatcher, &shutdown),
             backlog::readers::run(&dispatcher, &shutdown),
         );

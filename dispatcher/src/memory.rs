@@ -2,7 +2,7 @@
 //!
 //! | Part | Holds | When it is full |
 //! |---|---|---|
-//! | 1/4 | Unacknowledged messages from the intake queues | The rest stay in their queue |
+//! | 1/4 | Unacknowledged messages from all intake queues | The rest stay in their queue |
 //! | 1/16 | The same from the queue of retries | The same |
 //! | 1/16 | Batches that have been taken from backlogs | The next readers wait |
 //! | 1/2 | Events whose deliveries are under way, and their requests | Deliveries are postponed |

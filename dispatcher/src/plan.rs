@@ -44,19 +44,26 @@ impl Arrival {
         if !app.subscription.hears(&indexed) || self.detour(view).is_some() {
             return None;
         }
-        let (mut webhook_ids, mut missed_by) = (Vec::new(), Vec::new());
+        let (mut webhook_ids, mut ordered_ids, mut missed_by) = (Vec::new(), Vec::new(), Vec::new());
         for webhook in view.targets.iter().map(|target| &target.webhook) {
-            if system::hears(&app.id, &webhook.subscription, &indexed) {
-                let list = if webhook.takes_events(self.origin.received_at) {
-                    &mut webhook_ids
-                } else {
-                    &mut missed_by
-                };
-                list.push(webhook.id.as_str());
+            if !system::hears(&app.id, &webhook.subscription, &indexed) {
+                continue;
+            }
+            if webhook.takes_events(self.origin.received_at) {
+                webhook_ids.push(webhook.id.as_str());
+                ordered_ids.extend(webhook.ordered.then_some(webhook.id.as_str()));
+            } else {
+                missed_by.push(webhook.id.as_str());
             }
         }
-        let (digest, generated_id) =
-            (claims::digest(app.created_at, event.key()), self.envelope.generated_id);
-        Some(ClaimEvent { digest, owner: rand::random(), generated_id, event, webhook_ids, missed_by })
+        Some(ClaimEvent {
+            digest: claims::digest(app.created_at, event.key()),
+            owner: (!self.has_copy).then(rand::random),
+            generated_id: self.envelope.generated_id,
+            event,
+            webhook_ids,
+            ordered_ids,
+            missed_by,
+        })
     }
 }

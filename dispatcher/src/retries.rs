@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use hookladder_model::message::Delivery;
 use hookladder_queues::consumer::Incoming;
+use hookladder_queues::prefetch::ByteBudget;
 use tokio_util::sync::CancellationToken;
 
 use crate::claim::{claim_and_deliver, set_aside};
@@ -13,8 +14,11 @@ pub async fn run(dispatcher: &Arc<Dispatcher>, shutdown: &CancellationToken) {
     let node = &dispatcher.node;
     // Retries get a small prefetch, as each one being worked on takes processor time from fresh events.
     let prefetch = node.settings.prefetch.div_ceil(8);
-    let consumer =
-        node.consumer(node.topology.namespace.retries(), prefetch, dispatcher.memory.retries_bytes);
+    let consumer = node.consumer(
+        node.topology.namespace.retries(),
+        prefetch,
+        ByteBudget::new(dispatcher.memory.retries_bytes),
+    );
     consumer.run(shutdown, |message| drop(dispatcher.tasks.spawn(handle(dispatcher.clone(), message)))).await;
 }
 

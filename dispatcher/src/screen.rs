@@ -26,6 +26,8 @@ pub struct Arrival {
     pub original: Option<Vec<u8>>,
     /// The id was made up just now, and exists nowhere else.
     pub has_unsaved_id: bool,
+    /// A copy with that id has been queued, and makes the deliveries. This message only reserves their places in line.
+    pub has_copy: bool,
     pub receipt: Receipt,
 }
 
@@ -74,6 +76,23 @@ impl Arrival {
         }
     }
 
+    /// Whether it is certain to be an event of the app in `view`, and so can be published to it again.
+    pub fn belongs_to(&self, view: &AppView) -> bool {
+        matches!(self.detour(view), None | Some(Detour::Republish))
+    }
+
+    /// For publishing the event again, now that it has been checked and has an id.
+    pub fn envelope_of_copy(&self) -> Envelope {
+        let Envelope { checked, accepted_at, generated_id, .. } = self.envelope;
+        Envelope {
+            accepted_at: accepted_at.filter(|_| checked).or(Some(self.origin.received_at)),
+            generated_id: generated_id || self.has_unsaved_id,
+            checked: true,
+            salvaged: false,
+            ..self.envelope.clone()
+        }
+    }
+
     /// What to publish before the message is acknowledged.
     pub fn divert(self, detour: Detour<'_>, namespace: &Namespace, app_id: &str) -> (Vec<Outgoing>, Receipt) {
         let successors = match detour {
@@ -87,17 +106,7 @@ impl Arrival {
                 let letter = DeadLetter::unknown_app(UNKNOWN_APP, &cause, self.event, self.original);
                 dead_letter(namespace, letter)
             }
-            Detour::Republish => {
-                let accepted_at = Some(self.origin.received_at);
-                let envelope = Envelope {
-                    accepted_at,
-                    generated_id: true,
-                    checked: true,
-                    salvaged: false,
-                    ..self.envelope
-                };
-                vec![envelope.wrap(namespace, app_id, self.event.to_json())]
-            }
+            Detour::Republish => vec![self.envelope_of_copy().wrap(namespace, app_id, self.event.to_json())],
         };
         (successors, self.receipt)
     }
@@ -127,7 +136,15 @@ pub fn screen(message: Incoming, namespace: &Namespace, limits: Limits, catalogu
     }
     let has_unsaved_id = event.complete(now);
     let original = (!redacted).then_some(body);
-    Screened::Deliver(Box::new(Arrival { event, envelope, origin, original, has_unsaved_id, receipt }))
+    Screened::Deliver(Box::new(Arrival {
+        event,
+        envelope,
+        origin,
+        original,
+        has_unsaved_id,
+        has_copy: false,
+        receipt,
+    }))
 }
 
 /// The event, and whether anything was redacted.

@@ -6,7 +6,8 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use hookladder_amqp::timed;
 use hookladder_model::archive::Item;
-use hookladder_node::archive::{Archive, ArchiveError};
+use hookladder_node::ServiceError;
+use hookladder_node::archive::Archive;
 use hookladder_queues::stream::Reader;
 use hookladder_runtime::retry::retry_forever;
 
@@ -23,7 +24,7 @@ pub async fn run(archive: Arc<Archive>) {
 }
 
 /// Returns when the index needs to be read again from where it now stands.
-async fn follow(archive: &Archive) -> Result<(), ArchiveError> {
+async fn follow(archive: &Archive) -> Result<(), ServiceError> {
     let store = &archive.node.store;
     let Some((mut reader, mut position)) = attach(archive).await? else { return Ok(()) };
     loop {
@@ -47,7 +48,7 @@ async fn follow(archive: &Archive) -> Result<(), ArchiveError> {
 
 /// A reader, and the offset that its entries follow. If the stream is not the one that was indexed
 /// (someone deleted it, or the broker lost its end), this empties the index instead.
-async fn attach(archive: &Archive) -> Result<Option<(Reader, Option<u64>)>, ArchiveError> {
+async fn attach(archive: &Archive) -> Result<Option<(Reader, Option<u64>)>, ServiceError> {
     let store = &archive.node.store;
     let Some((offset, id)) = store.index_state().await?.cursor else {
         return Ok(Some((archive.reader(Some(0)).await?, None)));

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hookladder_amqp::envelope::Envelope;
+use hookladder_amqp::envelope::FenceOf;
 use hookladder_amqp::publisher::Publisher;
 use hookladder_model::app::Fence;
 use hookladder_node::Node;
@@ -28,9 +28,8 @@ async fn replace_fence(node: &Node, publisher: &Publisher, app_id: &str) {
         && app.value.fence == Some(Fence::Queued)
     {
         // If this fails, the next round tries again.
-        let _ = publisher
-            .publish([Envelope::fence(&node.settings.namespace, app_id, app.value.created_at)])
-            .await;
+        let fence = FenceOf { app_id: app_id.to_owned(), app_epoch: app.value.created_at };
+        let _ = publisher.publish([fence.message(&node.settings.namespace)]).await;
     }
 }
 

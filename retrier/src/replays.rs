@@ -4,15 +4,16 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use hookladder_amqp::names::IntakeQueue;
 use hookladder_amqp::probe::depth;
 use hookladder_amqp::publisher::Outgoing;
 use hookladder_amqp::timed;
 use hookladder_model::archive::Item;
 use hookladder_model::job::{Job, Span};
 use hookladder_model::message::Delivery;
-use hookladder_node::archive::{Archive, ArchiveError};
+use hookladder_node::archive::Archive;
 use hookladder_node::registry::AppView;
-use hookladder_node::system;
+use hookladder_node::{ServiceError, system};
 use hookladder_queues::deliveries;
 use hookladder_runtime::retry::retry_forever;
 use hookladder_shared::event::index::IndexedEvent;
@@ -76,7 +77,7 @@ enum Stop {
     Unavailable,
 }
 
-impl<E: Into<ArchiveError>> From<E> for Stop {
+impl<E: Into<ServiceError>> From<E> for Stop {
     fn from(_: E) -> Self {
         Self::Unavailable
     }
@@ -94,7 +95,7 @@ impl Replay<'_> {
         Ok(self.archive.node.store.save_job(&self.job).await?)
     }
 
-    async fn resolve(&mut self) -> Result<(), ArchiveError> {
+    async fn resolve(&mut self) -> Result<(), ServiceError> {
         match std::mem::take(&mut self.job.unresolved) {
             offsets if offsets.is_empty() => Ok(()),
             offsets => self.archive.resolve(offsets).await,
@@ -107,10 +108,10 @@ impl Replay<'_> {
         let names = &node.topology.namespace;
         let mut queues = vec![names.retries()];
         if messages.iter().any(|message| message.exchange == names.events()) {
-            queues.extend((0..node.settings.shards).map(|shard| names.intake(shard)));
+            queues.extend((0..node.settings.shards).map(|shard| names.intake(IntakeQueue::Shared(shard))));
         }
         if !messages.is_empty() {
-            let channel = timed(self.archive.connection().await?.create_channel()).await?;
+            let channel = self.archive.connection.channel().await?;
             let until = Instant::now() + LONGEST_PAUSE;
             for queue in queues {
                 while Instant::now() < until
@@ -138,7 +139,7 @@ impl Replay<'_> {
             while store.index_state().await?.cursor.is_none_or(|(offset, _)| offset < end) {
                 sleep(Duration::from_millis(20)).await;
             }
-            Ok::<_, ArchiveError>(())
+            Ok::<_, ServiceError>(())
         };
         caught_up().await?;
         // The end is fixed once, so that what fails again is not replayed again.

@@ -8,7 +8,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hookladder_node::archive::{Archive, ArchiveError};
+use hookladder_node::ServiceError;
+use hookladder_node::archive::Archive;
 use hookladder_runtime::retry::retry_forever;
 use hookladder_shared::time;
 use hookladder_shared::time::{DAY, HOUR};
@@ -22,7 +23,7 @@ pub async fn run(archive: Arc<Archive>) {
     }
 }
 
-async fn end_old_segment(archive: &Archive) -> Result<(), ArchiveError> {
+async fn end_old_segment(archive: &Archive) -> Result<(), ServiceError> {
     let (store, now) = (&archive.node.store, time::now());
     if time::between(store.segment_began_at(now).await?, now) >= SEGMENT_AGE {
         archive.end_segment().await;

@@ -55,6 +55,8 @@ enum Action {
     Show(Delivery),
     /// Send a delivery again, with the same ids
     Retry(Delivery),
+    /// Make a pending delivery a dead letter, so that its ordering key moves on
+    Skip(Delivery),
 }
 
 async fn webhook_ids(client: &Client, app: &App) -> anyhow::Result<Vec<String>> {
@@ -91,6 +93,10 @@ pub async fn run(Arguments { action, common }: Arguments) -> anyhow::Result<()> 
         Action::Retry(Delivery { id, app }) => {
             let delivery = client.post(&(app.path_of("deliveries", &id)? + "/retry"), &json!({})).await?;
             output.done(&delivery, &format!("{id} is being sent again."))?;
+        }
+        Action::Skip(Delivery { id, app }) => {
+            let delivery = client.post(&(app.path_of("deliveries", &id)? + "/skip"), &json!({})).await?;
+            output.done(&delivery, &format!("{id} is now a dead letter."))?;
         }
     }
     Ok(())

@@ -63,6 +63,12 @@ struct Fields {
     /// Whether its deliveries are held
     #[arg(long)]
     paused: Option<bool>,
+    /// Whether the events with one ordering key are sent one at a time, in order
+    #[arg(long)]
+    ordered: Option<bool>,
+    /// Whether a delivery that has failed for good pauses it, instead of becoming a dead letter
+    #[arg(long)]
+    pause_on_failure: Option<bool>,
     /// Whether it gets events; while false, they skip it
     #[arg(long)]
     active: Option<bool>,
@@ -75,7 +81,7 @@ impl Fields {
             "url": url, "events": self.events, "description": self.description, "profile": self.profile,
             "secret": self.secret, "retry_schedule": schedule, "timeout": self.timeout,
             "rate_limit": self.rate_limit, "max_in_flight": self.max_in_flight, "is_active": self.active,
-            "paused": self.paused,
+            "paused": self.paused, "ordered": self.ordered, "pause_on_failure": self.pause_on_failure,
         }));
         for limit in ["rate_limit", "max_in_flight"] {
             if change.get(limit).and_then(Value::as_f64) == Some(0.0) {
@@ -116,6 +122,8 @@ enum Action {
     Resume(Webhook),
     /// Show how many deliveries wait for it, why, and since when
     Activity(Webhook),
+    /// List the ordering keys whose first delivery has failed
+    BlockedKeys(Webhook),
     /// Send a test event now; exits with 1 unless the receiver accepts it
     Test(Webhook),
     /// Replace the secret
@@ -170,6 +178,17 @@ pub async fn run(Arguments { action, common }: Arguments) -> anyhow::Result<()> 
             let mut activity = client.get(&webhook.path("/activity")?, &[]).await?;
             activity.get_mut("hours").filter(|_| !output.json).map(Value::take);
             activity
+        }
+        Action::BlockedKeys(webhook) => {
+            let mut list = client.get(&webhook.path("/blocked-keys")?, &[]).await?;
+            let mut rows = list["blocked_keys"].as_array_mut().map(std::mem::take).unwrap_or_default();
+            for row in rows.iter_mut().filter(|_| !output.json) {
+                for field in ["ordering_key", "next_attempt_at", "error"] {
+                    row[field] = row["delivery"][field].clone();
+                }
+            }
+            let columns = ["delivery_id", "ordering_key", "waiting", "next_attempt_at", "error"];
+            return Ok(output.list(&rows, &columns, "No ordering key is blocked.")?);
         }
         Action::Test(webhook) => {
             let result = client.post(&webhook.path("/test")?, &json!({})).await?;

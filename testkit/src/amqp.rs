@@ -21,10 +21,14 @@ pub struct Tap {
 
 impl Amqp {
     pub async fn connect(url: &str, namespace: &str) -> Self {
-        let connection = url.parse::<hookladder_amqp::Broker>().unwrap().connect("test").await.unwrap();
-        let channel = connection.create_channel().await.unwrap();
-        channel.confirm_select(Default::default()).await.unwrap();
-        Self { channel, connection, namespace: namespace.into() }
+        Self::try_connect(url, namespace).await.unwrap()
+    }
+
+    pub async fn try_connect(url: &str, namespace: &str) -> Result<Self, hookladder_amqp::BrokerError> {
+        let connection = url.parse::<hookladder_amqp::Broker>().unwrap().connect("test").await?;
+        let channel = connection.create_channel().await?;
+        channel.confirm_select(Default::default()).await?;
+        Ok(Self { channel, connection, namespace: namespace.into() })
     }
 
     pub fn name(&self, suffix: &str) -> ShortString {
@@ -50,6 +54,33 @@ impl Amqp {
 
     pub async fn publish_with(&self, app: &str, body: impl AsRef<[u8]>, properties: BasicProperties) {
         self.send(self.name("events"), app.into(), body.as_ref(), properties).await;
+    }
+
+    /// Publishes in this order on one channel, and waits for the confirms only at the end.
+    pub async fn publish_all(
+        &self,
+        app: &str,
+        bodies: impl IntoIterator<Item = String>,
+    ) -> lapin::Result<bool> {
+        let (mut confirms, properties) = (Vec::new(), BasicProperties::default().with_delivery_mode(2));
+        for body in bodies {
+            let options = BasicPublishOptions { mandatory: true, ..Default::default() };
+            confirms.push(
+                self.channel
+                    .basic_publish(
+                        self.name("events"),
+                        app.into(),
+                        options,
+                        body.as_bytes(),
+                        properties.clone(),
+                    )
+                    .await?,
+            );
+        }
+        Ok(futures_util::future::try_join_all(confirms)
+            .await?
+            .iter()
+            .all(|confirm| *confirm == Confirmation::Ack(None)))
     }
 
     pub async fn put(&self, queue: &str, body: impl AsRef<[u8]>) {

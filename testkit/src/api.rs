@@ -179,7 +179,6 @@ impl Api {
         self.rows(&format!("{}/deliveries?status={status}", webhook.path), "deliveries", count).await
     }
 
-    /// The webhook's only delivery with `status`, with its attempts.
     pub async fn set_paused(&self, webhook: &Webhook, paused: bool) {
         assert_eq!(self.patch(&webhook.path, json!({"paused": paused})).await.is(200)["paused"], paused);
     }
@@ -197,6 +196,7 @@ impl Api {
         .await
     }
 
+    /// The webhook's only delivery with `status`, with its attempts.
     pub async fn delivery(&self, webhook: &Webhook, status: &str) -> Value {
         let id = self.deliveries(webhook, status, 1).await[0]["id"].as_str().unwrap().to_owned();
         self.get(&format!("/v1/apps/{}/deliveries/{id}", webhook.json["app_id"].as_str().unwrap()))

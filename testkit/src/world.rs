@@ -167,7 +167,16 @@ impl World {
             let name = |ttl: &_| settings.namespace.rung(*ttl).as_str().replace("hookladder.", "");
             settings.rungs().all().iter().map(name).collect::<Vec<_>>()
         });
-        ["intake.0", "quarantine", "retries", "due"].map(String::from).into_iter().chain(rungs).collect()
+        ["intake.0", "lane.0", "quarantine", "retries", "due"]
+            .map(String::from)
+            .into_iter()
+            .chain(rungs)
+            .collect()
+    }
+
+    /// The lanes and ordered queues that nodes have declared when they needed them.
+    pub async fn queues_on_demand(&self) -> Vec<String> {
+        self.redis(&["SMEMBERS", &format!("{}:{{_lanes}}:queues", self.namespace)]).await
     }
 
     /// How many backlog queues are not free.
@@ -181,7 +190,7 @@ impl World {
         // A message between two queues shows in neither, so one look is not enough.
         until("the pipeline to be quiet", async || {
             let mut busy = !self.keys("*}:o:*").await.is_empty() || self.lent_backlogs().await > 0;
-            for queue in self.queues() {
+            for queue in self.queues().into_iter().chain(self.queues_on_demand().await) {
                 busy = busy || amqp.depth(&queue).await > 0;
             }
             calm = if busy { 0 } else { calm + 1 };
@@ -197,7 +206,14 @@ impl Drop for World {
         if !self.shares_broker {
             return;
         }
-        let (url, namespace, queues) = (self.amqp_url.clone(), self.namespace.clone(), self.queues());
+        let (url, namespace, mut queues) = (self.amqp_url.clone(), self.namespace.clone(), self.queues());
+        let on_demand = redis::Client::open(self.redis_url.as_str()).and_then(|redis| {
+            let mut connection = redis.get_connection_with_timeout(std::time::Duration::from_secs(1))?;
+            redis::cmd("SMEMBERS")
+                .arg(format!("{namespace}:{{_lanes}}:queues"))
+                .query::<Vec<String>>(&mut connection)
+        });
+        queues.extend(on_demand.unwrap_or_default());
         std::thread::spawn(move || {
             tokio::runtime::Runtime::new().unwrap().block_on(async {
                 let amqp = Amqp::connect(&url, &namespace).await;

@@ -60,6 +60,8 @@ const ROUTES: &[(&str, &[&str], u16)] = &[
     ("DELETE /v1/dead-letters/{id}", WRITE, 404),
     ("POST /v1/dead-letters/replay", WRITE, 404),
     ("POST /v1/apps/{app}/deliveries/{id}/retry", WRITE, 404),
+    ("POST /v1/apps/{app}/deliveries/{id}/skip", WRITE, 404),
+    ("GET /v1/apps/{app}/webhooks/{id}/blocked-keys", READ, 404),
     ("POST /v1/apps/{app}/webhooks/{id}/replay", WRITE, 404),
     ("DELETE /v1/replays/{id}", WRITE, 404),
     ("DELETE /v1/event-types/{type}", ADMIN, 403),

@@ -9,12 +9,13 @@ use serde_json::json;
 use crate::*;
 
 #[tokio::test(flavor = "multi_thread")]
-async fn no_fault_loses_an_accepted_event() {
+async fn no_fault_loses_or_reorders_an_accepted_event() {
     let longest = Duration::from_secs(4);
     let plan = Plan { events_per_second: 40, rounds: 1, longest, finally: Vec::new(), events: 2000 };
     let report = faults::run(BINARY, plan).await;
     println!("{report:#?}");
     assert!(report.faults == 17 && report.reckoning.delivered >= 2000 && report.reckoning.dead > 0);
+    assert!(report.order.checked >= 500);
 }
 
 #[tokio::test]

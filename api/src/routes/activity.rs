@@ -56,7 +56,10 @@ pub async fn get_activity(
 ) -> Result<Json<Activity>> {
     webhooks::find(&api, &app.id, &id).await?;
     let activity = api.node.store.activity(&app.id, &id).await?;
-    let backlog = api.node.store.backlog(&app.id, &id).await?.unwrap_or_default();
+    let parts = api.node.store.backlog(&app.id, &id).await?;
+    // What holds up all keys says more than what holds up some.
+    let waiting_for =
+        parts.iter().filter_map(|part| part.reason).min_by_key(|reason| *reason == WaitReason::Order);
     let hours = last_day().map(|hour| {
         let (succeeded, failed) = activity.hours.get(&hour).copied().unwrap_or_default();
         Hour { start: hour * 3600, succeeded, failed }
@@ -65,9 +68,9 @@ pub async fn get_activity(
     Ok(Json(Activity {
         failing_since,
         pending: activity.pending,
-        waiting: backlog.waiting,
-        waiting_for: backlog.reason,
-        oldest_waiting_at: backlog.oldest_waiting_at.map(time::seconds),
+        waiting: parts.iter().fold(0, |sum, part| sum.saturating_add(part.waiting)),
+        waiting_for,
+        oldest_waiting_at: parts.iter().filter_map(|part| part.oldest_waiting_at).min().map(time::seconds),
         hours: hours.collect(),
     }))
 }

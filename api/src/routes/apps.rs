@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use axum::Json;
 use axum::http::StatusCode;
-use hookladder_amqp::envelope::Envelope;
+use hookladder_amqp::envelope::FenceOf;
 use hookladder_model::app::{App, AppChange, Fence};
 use hookladder_model::{Subscription, app};
 use hookladder_shared::event::filter::Filters;
@@ -81,7 +81,8 @@ pub async fn create_app(
 /// Publishes the [`Fence`] of an app whose id was used before. It returns once what the new owner
 /// publishes next is clearly behind the fence, on every dispatcher's clock.
 async fn publish_fence(api: &Api, app: &App) {
-    let fence = Envelope::fence(&api.node.settings.namespace, &app.id, app.created_at);
+    let fence =
+        FenceOf { app_id: app.id.clone(), app_epoch: app.created_at }.message(&api.node.settings.namespace);
     let publisher = api.archive.publisher.clone();
     // The app exists by now, so this goes on even if the broker is away or the client leaves.
     let published = tokio::spawn(async move { publisher.publish_until_confirmed([fence]).await });
@@ -172,6 +173,8 @@ pub async fn delete_app(api: State, Access { app, .. }: Access<Managing>, _: NoF
     }
     api.archive.purge(&app.id).await?;
     api.node.store.delete_app(&app).await?;
+    // A binding that stays does no harm: it is corrected when the id's next app has an event.
+    let _ = api.node.correct_route(&app.id).await;
     wait_for_caches().await;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -1,17 +1,14 @@
 //! The history of deliveries.
 
-use std::sync::Arc;
-
 use axum::{Extension, Json};
 use hookladder_model::delivery::{Attempt, DeliveryRecord, Status, WaitReason};
 use hookladder_model::message::Reason;
-use hookladder_model::webhook::Webhook;
 use hookladder_shared::profile::render::Context;
 use hookladder_shared::time;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::{dead_letters, webhooks};
+use super::{dead_letters, pending, webhooks};
 use crate::auth::{Access, Reading};
 use crate::paging;
 use crate::paging::Page;
@@ -29,6 +26,7 @@ pub struct DeliveryView {
     event_type: String,
     /// The event's place in the app's log.
     sequence: u64,
+    ordering_key: Option<String>,
     status: Status,
     success: bool,
     /// The status of the last attempt.
@@ -79,16 +77,20 @@ impl From<Attempt> for AttemptView {
     }
 }
 
-impl From<&DeliveryRecord> for DeliveryView {
-    fn from(record: &DeliveryRecord) -> Self {
+impl DeliveryView {
+    /// `is_paused` says whether its webhook is.
+    pub fn new(record: &DeliveryRecord, is_paused: bool) -> Self {
         let (progress, last) = (record.progress.clone(), record.attempts.last());
-        let (reason, dead_letter_id) = progress.dead_letter.unzip();
+        let (reason, dead_letter_id) = record.progress.dead_letter().unzip();
+        let is_pending = record.status == Status::Pending;
+        let waiting = record.progress.waiting(is_paused).filter(|_| is_pending);
         Self {
             id: record.id.clone(),
             webhook_id: progress.webhook_id,
             event_id: progress.event_id,
             event_type: progress.event_type,
             sequence: progress.sequence,
+            ordering_key: progress.ordering_key,
             status: record.status,
             success: record.status == Status::Succeeded,
             response_status: last.and_then(|attempt| attempt.status),
@@ -98,10 +100,10 @@ impl From<&DeliveryRecord> for DeliveryView {
             last_attempt_at: Some(last.map(|attempt| time::seconds(attempt.at))),
             delivered_at: None,
             next_attempt_at: progress.next_attempt_at.map(time::seconds),
-            waiting_for: progress.waiting.map(|(reason, _)| reason),
-            waiting_since: progress.waiting.map(|(_, since)| time::seconds(since)),
+            waiting_for: waiting.map(|(reason, _)| reason),
+            waiting_since: waiting.map(|(_, since)| time::seconds(since)),
             reason,
-            dead_letter_id,
+            dead_letter_id: dead_letter_id.map(str::to_owned),
             created_at: (record.position / 1_000_000) as i64,
             attempts: None,
             payload: None,
@@ -137,11 +139,11 @@ pub async fn list_deliveries(
 ) -> Result<Json<DeliveryPage>> {
     let webhook = webhooks::find(&api, &app.id, &id).await?.value;
     let statuses = filter.status.as_ref().map_or(&Status::ALL[..], std::slice::from_ref);
-    let (mut records, more) =
+    let (records, more) =
         api.node.store.deliveries(&app.id, &id, statuses, page.position()?, page.limit()).await?;
-    records.iter_mut().for_each(|record| show_pause(record, &webhook));
     let next_cursor = records.last().filter(|_| more).map(|record| paging::cursor(record.position));
-    let mut deliveries: Vec<DeliveryView> = records.iter().map(Into::into).collect();
+    let mut deliveries: Vec<DeliveryView> =
+        records.iter().map(|record| DeliveryView::new(record, webhook.paused)).collect();
     for delivery in deliveries.iter_mut().filter(|_| prism.is_some()) {
         delivery.delivered_at = delivery.last_attempt_at.take();
     }
@@ -154,32 +156,25 @@ pub async fn get_delivery(api: State, access: Access<Reading>, Id(id): Id) -> Re
     let (store, app) = (&api.node.store, &access.app);
     let mut record = store.delivery(&app.id, &id).await?.ok_or_else(|| Problem::not_found("delivery"))?;
     let webhook = store.webhook(&app.id, &record.progress.webhook_id).await?;
-    webhook.iter().for_each(|webhook| show_pause(&mut record, &webhook.value));
+    let is_paused = webhook.as_ref().is_some_and(|webhook| webhook.value.paused);
     // The record itself changes only when a dispatcher next takes its message.
     if record.status == Status::Pending
         && webhook.is_none()
         && store.webhook_deleted_at(&app.id, app.created_at, &record.progress.webhook_id).await?.is_some()
     {
-        (record.status, record.progress.next_attempt_at, record.progress.waiting) =
-            (Status::Cancelled, None, None);
+        (record.status, record.progress.next_attempt_at) = (Status::Cancelled, None);
     }
-    let view =
-        DeliveryView { payload: payload(&api, &access, &record).await?, ..DeliveryView::from(&record) };
+    let view = DeliveryView {
+        payload: payload(&api, &access, &record).await?,
+        ..DeliveryView::new(&record, is_paused)
+    };
     Ok(Json(DeliveryView { attempts: Some(record.attempts.into_iter().map(Into::into).collect()), ..view }))
-}
-
-/// The history does not store a pause. See [`WaitReason::for_history`].
-fn show_pause(record: &mut DeliveryRecord, webhook: &Webhook) {
-    if let Some((reason, _)) = record.progress.waiting.as_mut().filter(|_| webhook.paused) {
-        *reason = WaitReason::Paused;
-    }
 }
 
 async fn payload(api: &Api, access: &Access<Reading>, record: &DeliveryRecord) -> Result<Option<String>> {
     let (node, app, progress) = (&api.node, &access.app, &record.progress);
-    let mut event =
-        node.store.logged_event(&app.id, progress.sequence, &progress.event_id).await?.map(Arc::new);
-    if let (None, Some((_, id))) = (&event, &progress.dead_letter) {
+    let mut event = pending::kept_event(api, app, record).await?;
+    if let (None, Some((_, id))) = (&event, progress.dead_letter()) {
         // The history stays readable while the broker is away.
         let letter = dead_letters::of_delivery(api, access, id).await;
         event = letter.ok().flatten().and_then(|(_, letter)| letter.content.event);

@@ -24,6 +24,8 @@ pub struct EventView {
     event_type: String,
     occurred_at: i64,
     attributes: BTreeMap<String, String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ordering_key: Option<String>,
     #[schema(value_type = Value)]
     data: Box<RawValue>,
 }
@@ -36,6 +38,7 @@ impl From<&Event> for EventView {
             event_type: event.event_type().to_owned(),
             occurred_at: event.occurred_at().as_second(),
             attributes: attributes.clone(),
+            ordering_key: event.ordering_key().map(str::to_owned),
             data: data.to_owned(),
         }
     }

@@ -7,6 +7,7 @@ mod deliveries;
 mod doctor;
 mod event_types;
 mod log;
+mod pending;
 mod profiles;
 mod publish;
 mod replays;
@@ -58,7 +59,9 @@ fn v1() -> OpenApiRouter<Arc<Api>> {
         .routes(routes!(test_sends::test_webhook))
         .routes(routes!(deliveries::list_deliveries))
         .routes(routes!(deliveries::get_delivery))
-        .routes(routes!(replays::retry_delivery))
+        .routes(routes!(pending::retry_delivery))
+        .routes(routes!(pending::skip_delivery))
+        .routes(routes!(pending::list_blocked_keys))
         .routes(routes!(replays::replay_webhook))
         .routes(routes!(replays::replay_dead_letters))
         .routes(routes!(replays::get_replay, replays::cancel_replay))

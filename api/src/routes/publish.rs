@@ -39,6 +39,17 @@ pub struct EventSchema {
     occurred_at: Option<TimeSchema>,
     /// Strings that a profile may place in its envelope.
     attributes: Option<BTreeMap<String, String>>,
+    ordering_key: Option<OrderingKeySchema>,
+}
+
+/// What an event is about, in up to 256 bytes. An ordered webhook gets the events with one key in the order of their
+/// acceptance. Events without a key share one.
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(untagged)]
+#[schema(as = OrderingKey)]
+pub enum OrderingKeySchema {
+    Text(String),
+    Number(f64),
 }
 
 /// A point in time: Unix seconds or RFC 3339.

@@ -1,6 +1,4 @@
-//! Sending again: one delivery, or many as a job for the retrier.
-
-use std::sync::Arc;
+//! Sending many deliveries again, as a job for the retrier.
 
 use axum::Json;
 use axum::extract::{FromRequest, Request};
@@ -8,64 +6,30 @@ use axum::http::StatusCode;
 use hookladder_model::Invalid;
 use hookladder_model::archive::Selector;
 use hookladder_model::job::Job;
-use hookladder_model::message::{Delivery, Reason};
+use hookladder_model::message::Reason;
 use hookladder_model::token::Scope;
-use hookladder_queues::deliveries;
+use hookladder_shared::time;
 use hookladder_shared::time::Moment;
-use hookladder_shared::{ids, time};
 use hookladder_store::jobs;
 use hookladder_store::jobs::Added;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::dead_letters::Filter;
-use super::deliveries::DeliveryView;
 use super::publish::TimeSchema;
-use super::{dead_letters, webhooks};
+use super::webhooks;
 use crate::auth::{Access, Caller, Writing};
-use crate::input::{Body, NoFields, refuse_input};
+use crate::input::{Body, refuse_input};
 use crate::params::{Id, Params};
 use crate::problem::{Code, Problem, Result};
 use crate::state::{Api, State};
 
 /// Anything sent to an inactive webhook would only become a dead letter.
-async fn require_active(api: &Api, app_id: &str, webhook_id: &str) -> Result<()> {
+pub async fn require_active(api: &Api, app_id: &str, webhook_id: &str) -> Result<()> {
     match webhooks::find(api, app_id, webhook_id).await?.value.is_active {
         true => Ok(()),
         false => Err(Code::NotReplayable.because("the webhook is not active; set `is_active` first")),
     }
-}
-
-/// Send a delivery again
-///
-/// The ids stay the same and the schedule starts afresh. It resolves the delivery's dead letter, if
-/// there is one; otherwise the event must still be in the app's log.
-#[utoipa::path(post, path = "/apps/{app}/deliveries/{id}/retry", tag = "Deliveries", responses((status = 202, body = DeliveryView)))]
-pub async fn retry_delivery(
-    api: State,
-    access: Access<Writing>,
-    Id(id): Id,
-    _: NoFields,
-) -> Result<(StatusCode, Json<DeliveryView>)> {
-    let (node, app) = (&api.node, &access.app);
-    let record = node.store.delivery(&app.id, &id).await?.ok_or_else(|| Problem::not_found("delivery"))?;
-    let (progress, accepted) = (&record.progress, (StatusCode::ACCEPTED, Json((&record).into())));
-    require_active(&api, &app.id, &progress.webhook_id).await?;
-    if let Some((_, letter_id)) = &progress.dead_letter
-        && let Some((offset, letter)) = dead_letters::of_delivery(&api, &access, letter_id).await?
-    {
-        dead_letters::replay(&api, offset, &letter).await?;
-        return Ok(accepted);
-    }
-    let event = node.store.logged_event(&app.id, progress.sequence, &progress.event_id).await?;
-    let event = event.ok_or_else(|| Code::NotReplayable.because("the event has left the app's log"))?;
-    let delivery = Delivery {
-        generation: ids::generate("r"),
-        sequence: progress.sequence,
-        ..Delivery::new(&app.id, app.created_at, &progress.webhook_id, Arc::new(event))
-    };
-    api.archive.publisher.publish([deliveries::route(&delivery, &node.topology, delivery.due_at)]).await?;
-    Ok(accepted)
 }
 
 #[derive(Serialize, ToSchema)]

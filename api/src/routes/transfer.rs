@@ -15,6 +15,7 @@ use hookladder_store::apps::{Writes, Written};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::webhooks::with_route;
 use crate::auth::Admin;
 use crate::input::{Bytes, NoFields};
 use crate::paging;
@@ -175,7 +176,8 @@ pub async fn import(api: State, _: Admin, request: Request) -> Result<Json<Count
         wait_for_caches().await;
     }
     for app in &export.apps {
-        app.restore(&api).await?;
+        let is_ordered = app.webhooks.iter().any(|webhook| webhook.ordered);
+        with_route(&api, &app.app.id, is_ordered, app.restore(&api)).await?;
         counts.apps += 1;
         counts.webhooks += app.webhooks.len();
         counts.tokens += app.tokens.len();

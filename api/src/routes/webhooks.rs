@@ -54,6 +54,10 @@ pub struct WebhookView {
     max_in_flight: Option<u32>,
     /// Whether its deliveries are being held.
     paused: bool,
+    /// The delivery whose failure paused it; `null` if that is not why it is paused.
+    paused_by_delivery_id: Option<String>,
+    ordered: bool,
+    pause_on_failure: bool,
     is_active: bool,
     /// Since when events have skipped it; `null` while it is active.
     inactive_since: Option<i64>,
@@ -66,7 +70,8 @@ pub struct WebhookView {
     updated_at: i64,
 }
 
-const READ_ONLY: [&str; 9] = [
+const READ_ONLY: [&str; 10] = [
+    "paused_by_delivery_id",
     "id",
     "app_id",
     "header_names",
@@ -109,6 +114,9 @@ pub fn view(api: &Api, app_id: &str, webhook: Webhook) -> Result<WebhookView> {
         rate_limit: webhook.rate_limit,
         max_in_flight: webhook.max_in_flight,
         paused: webhook.paused,
+        paused_by_delivery_id: webhook.paused_by,
+        ordered: webhook.ordered,
+        pause_on_failure: webhook.pause_on_failure,
         is_active: webhook.is_active,
         disabled_reason: webhook.disabled.map(|disabled| disabled.reason),
         disabled_at: webhook.disabled.map(|disabled| time::seconds(disabled.at)),
@@ -151,6 +159,8 @@ fn too_many_bytes(api: &Api) -> Problem {
 enum Kind {
     /// It only makes the webhook active, which the config file has no way to do for one that Hookladder disabled.
     Revival,
+    /// It only resumes the webhook, which the config file has no way to do for one that a failure paused.
+    Resumption,
     /// It sets a field that can be long, so the app's limit in bytes applies.
     Long,
     Other,
@@ -168,7 +178,9 @@ async fn update<T>(
     let url = |webhook: &Webhook| keyring.open(app_id, &webhook.secrets).ok().map(|secrets| secrets.url);
     loop {
         let mut webhook = find(api, app_id, id).await?;
-        if webhook.value.fixed && !(kind == Kind::Revival && webhook.value.disabled.is_some()) {
+        let undoes_our_own_change = (kind == Kind::Revival && webhook.value.disabled.is_some())
+            || (kind == Kind::Resumption && webhook.value.paused_by.is_some());
+        if webhook.value.fixed && !undoes_our_own_change {
             return Err(Problem::fixed("webhook"));
         }
         let old_url = url(&webhook.value);
@@ -186,6 +198,24 @@ async fn update<T>(
     }
 }
 
+/// Runs `write`. If that makes a webhook ordered, the app's events take their ordered route before the API answers.
+pub async fn with_route<T>(
+    api: &Api,
+    app_id: &str,
+    makes_ordered: bool,
+    write: impl Future<Output = Result<T>>,
+) -> Result<T> {
+    if !makes_ordered {
+        return write.await;
+    }
+    // This comes first so that nothing is written while the broker is away.
+    api.node.route_in_order(app_id).await?;
+    let written = write.await;
+    // A dispatcher may have undone the route meanwhile. If this fails, the app's next event has it corrected.
+    let _ = api.node.correct_route(app_id).await;
+    written
+}
+
 /// Create a webhook
 ///
 /// Only `url` is required. Saving makes no connection to it.
@@ -201,7 +231,8 @@ pub async fn create_webhook(
     let (app, settings) = (&access.app, &api.node.settings);
     let webhook = Webhook::create(ids::generate("wh"), app, change, settings.rules(), time::now())?;
     webhook.subscription.check_size(&Subscription::default())?;
-    match api.node.store.create_webhook(&app.id, &webhook).await? {
+    let created = async { Ok(api.node.store.create_webhook(&app.id, &webhook).await?) };
+    match with_route(&api, &app.id, webhook.ordered, created).await? {
         Written::Ok => {}
         Written::TooManyBytes => return Err(too_many_bytes(&api)),
         Written::TooManyWebhooks => {
@@ -274,6 +305,8 @@ pub async fn change_webhook(
     let change: WebhookChange = body.into_change(&READ_ONLY, &current)?;
     let kind = if change == (WebhookChange { is_active: Some(Some(true)), ..WebhookChange::default() }) {
         Kind::Revival
+    } else if change == (WebhookChange { paused: Some(Some(false)), ..WebhookChange::default() }) {
+        Kind::Resumption
     } else if change.sets_long_field() {
         Kind::Long
     } else {
@@ -289,7 +322,9 @@ pub async fn change_webhook(
         }
         Ok(webhook.drop_headers_if_moved(&app.id, &before, &settings.encryption_key)?)
     };
-    let (webhook, dropped_header_names) = update(&api, &app.id, &id, kind, apply).await?;
+    let updated = update(&api, &app.id, &id, kind, apply);
+    let (webhook, dropped_header_names) =
+        with_route(&api, &app.id, change.ordered == Some(Some(true)), updated).await?;
     Ok(Json(WebhookView { dropped_header_names, ..view(&api, &app.id, webhook)? }))
 }
 

@@ -11,12 +11,25 @@ use hookladder_queues::backlog::BacklogQueues;
 use hookladder_runtime::lock;
 use hookladder_runtime::throttle::Throttle;
 use hookladder_shared::ids;
-use hookladder_store::backlogs::{Borrow, Borrower, Joined, PoolState};
+use hookladder_store::backlogs::{Borrow, Borrower, Joined, Part, PoolState};
 use hookladder_store::{Batcher, Store};
 
 /// The most queues that may be lent before they have been declared. They are declared one at a time, so when a thousand
 /// webhooks begin to hang together, the rest take a lap instead of holding up the dispatcher.
 const MAX_UNDECLARED: usize = 16;
+
+#[derive(Clone, Copy)]
+struct Lent {
+    queue: usize,
+    is_holding: bool,
+}
+
+/// By app, then by webhook, then by part.
+type Loans = HashMap<String, HashMap<String, HashMap<Part, Lent>>>;
+
+fn add_loan(loans: &mut Loans, Borrower { app_id, webhook_id, part }: Borrower, lent: Lent) {
+    loans.entry(app_id).or_default().entry(webhook_id).or_default().insert(part, lent);
+}
 
 pub struct Pool {
     /// This dispatcher's name among the readers.
@@ -24,8 +37,8 @@ pub struct Pool {
     pub queues: BacklogQueues,
     borrows: Batcher<Borrow>,
     joins: Batcher<Joined>,
-    /// The queues that new deliveries must join, by app and webhook. It can be a moment out of date.
-    holding: Mutex<HashMap<String, HashMap<String, usize>>>,
+    /// It can be a moment out of date.
+    loans: Mutex<Loans>,
     /// The most queues that this dispatcher has ever heard of. It tells Redis of them if Redis forgets.
     known_size: AtomicUsize,
     /// The queues below this number are known to exist.
@@ -40,7 +53,7 @@ impl Pool {
             queues,
             borrows: Batcher::start(store.clone()),
             joins: Batcher::start(store),
-            holding: Mutex::default(),
+            loans: Mutex::default(),
             known_size: 0.into(),
             declared: 0.into(),
             declaring: tokio::sync::Mutex::new(()),
@@ -60,24 +73,37 @@ impl Pool {
     /// Replaces this view with what Redis holds.
     pub fn update(&self, state: &PoolState) {
         self.known_size.fetch_max(state.size, Relaxed);
-        let mut holding: HashMap<String, HashMap<String, usize>> = HashMap::new();
-        for loan in state.loans.iter().filter(|loan| loan.status.is_holding) {
-            let Borrower { app_id, webhook_id } = loan.borrower.clone();
-            holding.entry(app_id).or_default().insert(webhook_id, loan.queue);
+        let mut loans = Loans::new();
+        for loan in &state.loans {
+            add_loan(
+                &mut loans,
+                loan.borrower.clone(),
+                Lent { queue: loan.queue, is_holding: loan.status.is_holding },
+            );
         }
-        *lock(&self.holding) = holding;
+        *lock(&self.loans) = loans;
     }
 
-    /// The queue that the webhook's new deliveries must join, if it has a backlog.
-    pub fn holding_queue(&self, app_id: &str, webhook_id: &str) -> Option<usize> {
-        lock(&self.holding).get(app_id)?.get(webhook_id).copied()
+    /// Whether the webhook's new deliveries must queue behind those in its backlog.
+    pub fn is_holding(&self, app_id: &str, webhook_id: &str) -> bool {
+        let loans = lock(&self.loans);
+        let parts = loans.get(app_id).and_then(|webhooks| webhooks.get(webhook_id));
+        parts.is_some_and(|parts| parts.values().any(|lent| lent.is_holding))
     }
 
-    /// The webhook's queue, newly lent and declared if need be. `None` if it can have none now.
+    fn lent_to(&self, borrower: &Borrower) -> Option<Lent> {
+        lock(&self.loans).get(&borrower.app_id)?.get(&borrower.webhook_id)?.get(&borrower.part).copied()
+    }
+
+    pub fn has_queue(&self, borrower: &Borrower) -> bool {
+        self.lent_to(borrower).is_some()
+    }
+
+    /// The borrower's queue, newly lent and declared if need be. `None` if it can have none now.
     pub async fn borrow(&self, borrower: &Borrower, reason: WaitReason) -> Option<usize> {
-        let Borrower { app_id, webhook_id } = borrower;
-        let queue = match self.holding_queue(app_id, webhook_id) {
-            Some(queue) => queue,
+        // A queue that does not hold may be about to be freed. Asking Redis for it prevents that.
+        let queue = match self.lent_to(borrower).filter(|lent| lent.is_holding) {
+            Some(lent) => lent.queue,
             None => {
                 let request = Borrow {
                     borrower: borrower.clone(),
@@ -87,7 +113,8 @@ impl Pool {
                     max_size: self.declared.load(Relaxed) + MAX_UNDECLARED,
                 };
                 let queue = self.borrows.submit(request).await?;
-                lock(&self.holding).entry(app_id.clone()).or_default().insert(webhook_id.clone(), queue);
+                let lent = Lent { queue, is_holding: reason != WaitReason::Order };
+                add_loan(&mut lock(&self.loans), borrower.clone(), lent);
                 queue
             }
         };

@@ -1,30 +1,24 @@
-//! Reads one backlog: takes a batch when its first message can go, starts the deliveries in their order, and
-//! puts back the rest.
+//! Reads one backlog queue: takes a batch when something in it can go, has its deliveries started, puts back the
+//! rest, and frees the queue when it is empty.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hookladder_amqp::BrokerError;
-use hookladder_model::message::Delivery;
-use hookladder_queues::backlog::{BacklogChannel, Batch, Depth, MAX_BATCH};
-use hookladder_queues::receipt::Receipt;
-use hookladder_runtime::shares::Permits;
+use hookladder_model::delivery::WaitReason;
+use hookladder_node::ServiceError;
+use hookladder_queues::backlog::{BacklogChannel, Depth, MAX_BATCH};
 use hookladder_shared::time::{self, MINUTE};
 use hookladder_store::StoreError;
 use hookladder_store::backlogs::{BacklogStatus, Joins, Loan};
-use tokio::sync::{mpsc, watch};
-use tokio::time::{sleep, timeout};
+use tokio::sync::watch;
+use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
 
-use super::turns::{Decision, Head, Turns, UNTIL_NEXT_POLL};
-use crate::claim::{claim, claim_and_deliver, set_aside};
+use super::batch::Starter;
+use super::ordered::{Extent, OrderedBacklog};
+use super::plain;
+use super::turns::{Turns, UNTIL_NEXT_POLL, Waiter};
 use crate::context::Dispatcher;
-use crate::deliver::deliver_from_backlog;
-use crate::gate::Slot;
-
-/// A batch is as large as the webhook takes in about this time. What has not begun after twice that is put back.
-const BATCH_TIME: Duration = Duration::from_secs(1);
 
 /// A reader has caught up if it begins all that is in its queue within this time. New deliveries then stop
 /// joining the queue, which would otherwise never be empty under steady traffic.
@@ -35,7 +29,7 @@ const POLLS_PER_COUNT: u32 = 8;
 
 /// A waiting reader looks at its first message again this often, in case an operator has purged the queue or a
 /// frozen dispatcher has put something back.
-const HEAD_CHECK_INTERVAL: Duration = MINUTE.saturating_mul(5);
+const FRONT_CHECK_INTERVAL: Duration = MINUTE.saturating_mul(5);
 
 /// The most that one batch may bring over the connection, if all its messages are as large as the largest
 /// in the backlog. What does not fit in memory is dropped on arrival, and put back.
@@ -48,15 +42,16 @@ pub struct Reader {
     stop: CancellationToken,
     status: watch::Sender<BacklogStatus>,
     turns: Turns,
+    /// `None` for a plain backlog.
+    ordered: Option<OrderedBacklog>,
     channel: Option<BacklogChannel>,
-    /// The last message that was looked at, and when. The one that is now first in the queue is either that one
-    /// or a later one, so it is not worth taking until that one could go.
-    head: Option<(Head, Instant)>,
+    /// What the queue's first message waits for, and when that was found.
+    front: Option<(Waiter, Instant)>,
     batch_size: u16,
     /// How much memory to reserve for each message of the next batch.
     message_bytes: usize,
     has_caught_up: bool,
-    /// How often the head has been found waiting since the last batch.
+    /// How often there has been nothing to take since the last batch.
     polls: u32,
     /// Redis's count of the messages that had joined, as of a report that found the queue empty.
     joins_when_empty: Option<u64>,
@@ -69,15 +64,6 @@ enum Next {
     End,
 }
 
-/// The connections log a service's errors, so a reader only has to try again.
-#[derive(Debug, thiserror::Error)]
-enum Unavailable {
-    #[error(transparent)]
-    Broker(#[from] BrokerError),
-    #[error(transparent)]
-    Store(#[from] StoreError),
-}
-
 impl Reader {
     pub fn new(
         dispatcher: Arc<Dispatcher>,
@@ -87,13 +73,14 @@ impl Reader {
     ) -> Self {
         Self {
             turns: Turns::new(dispatcher.clone(), loan.borrower.clone()),
+            ordered: loan.borrower.part.is_ordered().then(|| OrderedBacklog::new(dispatcher.clone(), &loan)),
             message_bytes: dispatcher.node.settings.max_event_bytes,
             dispatcher,
             loan,
             stop,
             status,
             channel: None,
-            head: None,
+            front: None,
             batch_size: 1,
             has_caught_up: false,
             polls: 0,
@@ -108,18 +95,15 @@ impl Reader {
                 Ok(Next::Wait(Duration::ZERO)) => continue,
                 Ok(Next::Wait(wait)) => wait,
                 Ok(Next::End) => break,
-                Err(_) => UNTIL_NEXT_POLL,
-            };
-            let wait = wait.min(*poll_interval.borrow());
-            let room_for_head = async {
-                match self.turns.gate().filter(|gate| self.head.is_some() && !gate.has_room()) {
-                    Some(gate) => gate.request_ended().await,
-                    None => std::future::pending().await,
+                Err(_) => {
+                    self.ordered.iter_mut().for_each(|ordered| ordered.lost_heads.forget_suspects());
+                    UNTIL_NEXT_POLL
                 }
             };
+            let wait = wait.min(*poll_interval.borrow());
             tokio::select! {
                 () = sleep(wait) => {}
-                () = room_for_head => {}
+                () = self.something_ended() => {}
                 () = self.stop.cancelled() => {}
             }
         }
@@ -130,18 +114,41 @@ impl Reader {
         }
     }
 
-    async fn step(&mut self) -> Result<Next, Unavailable> {
+    /// Waits for the end of a request or a delivery that the queue's messages are waiting for.
+    async fn something_ended(&self) {
+        match (self.front.and(self.turns.gate()), &self.ordered) {
+            (Some(gate), _) if !gate.has_room() => gate.request_ended().await,
+            (Some(_), Some(ordered)) => ordered.delivery_ended().await,
+            _ => std::future::pending().await,
+        }
+    }
+
+    /// How long until a batch is worth taking.
+    async fn time_to_wait(&mut self) -> Result<Duration, ServiceError> {
         self.turns.refresh().await?;
-        self.head.take_if(|(_, seen_at)| seen_at.elapsed() >= HEAD_CHECK_INTERVAL);
-        let wait = self.head.map_or(Duration::ZERO, |(head, _)| self.turns.wait_of(head));
+        self.front.take_if(|(_, seen_at)| seen_at.elapsed() >= FRONT_CHECK_INTERVAL);
+        let Some((front, _)) = self.front.filter(|(front, _)| self.turns.may_stay(*front)) else {
+            return Ok(Duration::ZERO);
+        };
+        let for_capacity = self.turns.wait_of(front);
+        if !for_capacity.is_zero() {
+            self.batch_size = 1;
+        }
+        match &mut self.ordered {
+            Some(ordered) => ordered.wait(for_capacity).await,
+            None => Ok(for_capacity),
+        }
+    }
+
+    async fn step(&mut self) -> Result<Next, ServiceError> {
+        let wait = self.time_to_wait().await?;
         if !wait.is_zero() {
             let is_time_to_count = self.polls.is_multiple_of(POLLS_PER_COUNT);
-            (self.polls, self.batch_size) = (self.polls.wrapping_add(1), 1);
+            self.polls = self.polls.wrapping_add(1);
             if !is_time_to_count {
                 return Ok(Next::Wait(wait));
             }
         }
-
         let mut channel = match self.channel.take().filter(BacklogChannel::is_open) {
             Some(channel) => channel,
             None => self.dispatcher.pool.queues.open(self.loan.queue, self.loan.status.returned).await?,
@@ -152,151 +159,73 @@ impl Reader {
         next
     }
 
-    /// `wait` is how long the first message has to wait.
     async fn count_and_read(
         &mut self,
         channel: &mut BacklogChannel,
         wait: Duration,
-    ) -> Result<Next, Unavailable> {
+    ) -> Result<Next, ServiceError> {
         let depth = channel.depth().await?;
         let Some(joins) = self.report(depth).await? else { return Ok(Next::End) };
         if depth.ready == 0 {
-            self.head = None;
+            self.front = None;
             return Ok(Next::Wait(UNTIL_NEXT_POLL));
         }
         if !wait.is_zero() {
             return Ok(Next::Wait(wait));
         }
 
-        let memory = &self.dispatcher.memory;
+        let (memory, depth) = (&self.dispatcher.memory, depth.ready as usize);
         let fitting =
             (memory.batch_bytes / self.message_bytes).min(MAX_BYTES_IN_TRANSIT / joins.largest_bytes.max(1));
-        let count = usize::from(self.batch_size).min(fitting).clamp(1, depth.ready as usize);
+        let largest = fitting.clamp(1, MAX_BATCH.into());
+        let count = usize::from(self.batch_size).min(largest).min(depth);
         let bytes = count * self.message_bytes;
         let room = memory.room_for_batch(&self.loan.borrower.app_id, bytes);
         let Some(room) = self.stop.run_until_cancelled(room).await else { return Ok(Next::End) };
         let started_at = Instant::now();
-        (self.head, self.polls) = (None, 0);
+        (self.front, self.polls) = (None, 0);
+        let starter = Starter::new(self.dispatcher.clone(), self.loan.borrower.part, self.stop.clone());
         let batch = channel.take(count as u16, bytes).await?;
+        let is_whole_queue = batch.count() >= depth;
+        // If its messages were smaller than expected, the next batch can hold more of them.
+        let is_largest = count == largest && batch.largest.next_power_of_two() >= self.message_bytes;
         self.message_bytes = batch.largest.next_power_of_two();
-        let (consumed, to_requeue) = self.begin_in_order(batch, room).await;
+        let remainder = match &mut self.ordered {
+            Some(ordered) => {
+                ordered.start_deliveries(&mut self.turns, starter, batch, Extent { depth, is_largest }).await
+            }
+            None => plain::start_deliveries(&mut self.turns, starter, batch).await,
+        };
+        drop(room);
 
-        let (took, is_all_consumed) = (started_at.elapsed(), to_requeue.is_empty());
-        self.has_caught_up = is_all_consumed && consumed >= depth.ready as usize && took <= CATCH_UP_TIME;
-        self.batch_size = next_batch_size(consumed, is_all_consumed, took);
-        channel.put_back(to_requeue).await?;
-        // The head was refused although it looks ready. Without a pause, this could go round and round.
-        let is_stuck = consumed == 0 && self.head.is_some_and(|(head, _)| self.turns.wait_of(head).is_zero());
-        Ok(Next::Wait(if is_stuck { UNTIL_NEXT_POLL } else { Duration::ZERO }))
+        self.has_caught_up =
+            is_whole_queue && remainder.put_back.is_empty() && started_at.elapsed() <= CATCH_UP_TIME;
+        self.batch_size = remainder.next_batch_size;
+        if let Some(front) = remainder.front {
+            (self.front, self.loan.status.oldest_waiting_at) =
+                (Some((front, started_at)), Some(front.waiting_since));
+        }
+        channel.put_back(remainder.put_back).await?;
+        Ok(Next::Wait(if remainder.is_stuck { UNTIL_NEXT_POLL } else { Duration::ZERO }))
     }
 
     /// Tells Redis how the backlog stands, and frees the queue if it is found empty twice in a row. Returns
     /// `None` if the loan has ended.
     async fn report(&mut self, depth: Depth) -> Result<Option<Joins>, StoreError> {
         let (status, has_waiting) = (&mut self.loan.status, depth.ready > 0);
-        status.is_holding = has_waiting && !std::mem::take(&mut self.has_caught_up);
+        let waits_for_order = self.ordered.as_ref().is_some_and(|ordered| !ordered.is_short_of_capacity);
+        status.is_holding = has_waiting && !std::mem::take(&mut self.has_caught_up) && !waits_for_order;
         status.waiting = depth.ready;
         status.oldest_waiting_at = has_waiting.then(|| status.oldest_waiting_at.unwrap_or_else(time::now));
-        status.reason = self.turns.reason().filter(|_| has_waiting);
+        status.reason = match self.turns.reason().filter(|_| has_waiting) {
+            Some(reason) if waits_for_order && reason != WaitReason::Paused => Some(WaitReason::Order),
+            reason => reason,
+        };
         self.status.send_replace(*status);
         let free_at_joins = self.joins_when_empty.take().filter(|_| depth.is_empty);
         let joins =
             self.dispatcher.node.store.report_backlog(&self.loan, &self.loan.status, free_at_joins).await?;
         self.joins_when_empty = joins.filter(|_| depth.is_empty).map(|joins| joins.count);
         Ok(joins)
-    }
-
-    /// Starts the batch's deliveries one after another, until one has to wait. Returns how many messages have
-    /// left the backlog, and the receipts of the rest. `room` is the batch's memory.
-    async fn begin_in_order(&mut self, batch: Batch, room: Permits) -> (usize, Vec<Receipt>) {
-        let (dispatcher, started_at, count) = (self.dispatcher.clone(), Instant::now(), batch.messages.len());
-        let (put_back, mut came_back) = mpsc::unbounded_channel();
-        let (mut messages, mut to_requeue) = (batch.messages.into_iter(), batch.overflow);
-        let (rerouting, mut consumed) = (TaskTracker::new(), 0);
-        while started_at.elapsed() < BATCH_TIME * 2
-            && !self.stop.is_cancelled()
-            && let Some((body, receipt)) = messages.next()
-        {
-            let delivery = match Delivery::decode(&body) {
-                Ok(delivery) => delivery,
-                Err(unreadable) => {
-                    let work = set_aside(dispatcher.clone(), unreadable, body, receipt);
-                    dispatcher.tasks.spawn(rerouting.track_future(work));
-                    consumed += 1;
-                    continue;
-                }
-            };
-            let head = self.turns.head_of(&delivery);
-            (self.head, self.loan.status.oldest_waiting_at) =
-                (Some((head, started_at)), Some(head.waiting_since));
-            match self.turns.take(head, count - consumed).await {
-                Decision::Granted(slot) if came_back.is_empty() => {
-                    dispatcher.tasks.spawn(begin(
-                        dispatcher.clone(),
-                        delivery,
-                        slot,
-                        receipt,
-                        put_back.clone(),
-                    ));
-                }
-                Decision::Elsewhere => {
-                    let work = claim_and_deliver(dispatcher.clone(), delivery, receipt);
-                    dispatcher.tasks.spawn(rerouting.track_future(work));
-                }
-                Decision::Granted(_) | Decision::NotYet => {
-                    to_requeue.push(receipt);
-                    break;
-                }
-            }
-            consumed += 1;
-        }
-        to_requeue.extend(messages.map(|(_, receipt)| receipt));
-
-        // Nothing else slows down rerouting, so the next batch waits a while for it.
-        rerouting.close();
-        let _ = timeout(BATCH_TIME, rerouting.wait()).await;
-        drop((room, put_back));
-        // This ends once each delivery has either begun its request or come back.
-        while let Some(receipt) = came_back.recv().await {
-            to_requeue.push(receipt);
-            consumed -= 1;
-        }
-        (consumed, to_requeue)
-    }
-}
-
-async fn begin(
-    dispatcher: Arc<Dispatcher>,
-    delivery: Delivery,
-    slot: Slot,
-    receipt: Receipt,
-    put_back: mpsc::UnboundedSender<Receipt>,
-) {
-    match claim(&dispatcher, delivery).await {
-        Some(leased) => deliver_from_backlog(&dispatcher, leased, slot, receipt, put_back).await,
-        None => receipt.ack(),
-    }
-}
-
-/// As many as would begin in [`BATCH_TIME`] at the last batch's pace. It grows at most fourfold, and only after
-/// a batch that was begun in full.
-fn next_batch_size(consumed: usize, is_all_consumed: bool, took: Duration) -> u16 {
-    let at_this_pace = consumed as f64 * BATCH_TIME.div_duration_f64(took);
-    let most = if is_all_consumed { consumed * 4 } else { consumed };
-    (at_this_pace as usize).min(most).clamp(1, MAX_BATCH.into()) as u16
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_batch_grows_while_it_goes_fast_and_shrinks_to_a_seconds_worth() {
-        let millis = Duration::from_millis;
-        assert_eq!(next_batch_size(4, true, millis(2)), 16);
-        assert_eq!(next_batch_size(1000, true, millis(50)), MAX_BATCH);
-        assert_eq!(next_batch_size(20, true, millis(2000)), 10);
-        assert_eq!(next_batch_size(8, false, millis(500)), 8);
-        assert_eq!(next_batch_size(0, false, millis(1)), 1);
     }
 }

@@ -1,4 +1,4 @@
-//! Decides what becomes of the message at the head of a backlog: it gets its turn, it waits, or it leaves.
+//! Decides what becomes of a message in a backlog: it gets its turn, it waits, or it leaves.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,11 +23,12 @@ pub const UNTIL_NEXT_POLL: Duration = Duration::MAX;
 
 /// What decides whether a message can leave its backlog.
 #[derive(Clone, Copy)]
-pub struct Head {
+pub struct Waiter {
     pub waiting_since: Millis,
     app_epoch: Millis,
-    /// False for a message of another webhook than the borrower.
+    /// False for a message of another webhook than the borrower, or for another kind of part.
     belongs_to_borrower: bool,
+    is_ordered: bool,
     event_bytes: usize,
 }
 
@@ -53,12 +54,14 @@ impl Turns {
         Self { dispatcher, borrower, view: None, gate: None, pacer: Pacer::new() }
     }
 
-    pub fn head_of(&self, delivery: &Delivery) -> Head {
-        Head {
+    pub fn waiter_of(&self, delivery: &Delivery) -> Waiter {
+        Waiter {
             waiting_since: delivery.waiting_since.unwrap_or(delivery.due_at),
             app_epoch: delivery.app_epoch,
             belongs_to_borrower: delivery.app_id == self.borrower.app_id
-                && delivery.webhook_id == self.borrower.webhook_id,
+                && delivery.webhook_id == self.borrower.webhook_id
+                && delivery.order_number.is_some() == self.borrower.part.is_ordered(),
+            is_ordered: delivery.order_number.is_some(),
             event_bytes: delivery.event.size(),
         }
     }
@@ -90,22 +93,29 @@ impl Turns {
         Some(wait_reason(&self.target()?.webhook, self.gate.as_ref()?))
     }
 
-    /// The webhook and its gate, if `head` should wait here for them.
-    fn target_if_head_stays(&self, head: Head) -> Option<(&Webhook, &Arc<Gate>)> {
+    /// The webhook and its gate, if `waiter` should wait here for them.
+    fn target_if_it_stays(&self, waiter: Waiter) -> Option<(&Webhook, &Arc<Gate>)> {
         let Target { webhook, endpoint } = self.target()?;
         let postponement = Postponement { reason: self.reason()?, changed_at: webhook.updated_at };
-        let is_in_its_place = head.belongs_to_borrower && !self.view.as_ref()?.has_replaced(head.app_epoch);
+        let is_in_its_place =
+            waiter.belongs_to_borrower && !self.view.as_ref()?.has_replaced(waiter.app_epoch);
         let can_be_sent_later = webhook.is_active && (webhook.paused || endpoint.is_ok());
-        let has_time_left = exceeded_limit(&self.dispatcher, postponement, head.waiting_since).is_none();
+        let has_time_left =
+            exceeded_limit(&self.dispatcher, postponement, waiter.waiting_since, waiter.is_ordered).is_none();
         (is_in_its_place && can_be_sent_later && has_time_left).then_some((webhook, self.gate.as_ref()?))
     }
 
-    /// How long `head` would certainly have to wait; zero if it is worth taking from the queue now.
+    /// False if the message has to leave, whether or not it could be attempted.
+    pub fn may_stay(&self, waiter: Waiter) -> bool {
+        self.target_if_it_stays(waiter).is_some()
+    }
+
+    /// How long `waiter` would certainly have to wait; zero if it is worth taking from the queue now.
     /// [`UNTIL_NEXT_POLL`] means until something changes.
-    pub fn wait_of(&self, head: Head) -> Duration {
-        let Some((webhook, gate)) = self.target_if_head_stays(head) else { return Duration::ZERO };
+    pub fn wait_of(&self, waiter: Waiter) -> Duration {
+        let Some((webhook, gate)) = self.target_if_it_stays(waiter) else { return Duration::ZERO };
         let has_memory =
-            || self.dispatcher.memory.room_for_request(&self.borrower.app_id, head.event_bytes).is_some();
+            || self.dispatcher.memory.room_for_request(&self.borrower.app_id, waiter.event_bytes).is_some();
         if webhook.paused || !gate.has_room_soon() || !has_memory() {
             UNTIL_NEXT_POLL
         } else {
@@ -113,8 +123,8 @@ impl Turns {
         }
     }
 
-    /// Gets `head` its turn if that takes only a moment. `wanted` counts it and the messages behind it in the batch.
-    pub async fn take(&mut self, head: Head, wanted: usize) -> Decision {
+    /// Gets `waiter` its turn if that takes only a moment. `wanted` counts it and the messages behind it in the batch.
+    pub async fn take(&mut self, waiter: Waiter, wanted: usize) -> Decision {
         // Each claim checks the app's version, so the cache learns of a change without a call from here.
         let cached = self.dispatcher.node.registry.cached(&self.borrower.app_id);
         let has_changed =
@@ -122,14 +132,14 @@ impl Turns {
         if has_changed && self.refresh().await.is_err() {
             return Decision::NotYet;
         }
-        let Some((webhook, gate)) = self.target_if_head_stays(head) else { return Decision::Elsewhere };
+        let Some((webhook, gate)) = self.target_if_it_stays(waiter) else { return Decision::Elsewhere };
         if webhook.paused {
             return Decision::NotYet;
         }
         let interval = request_interval(webhook);
         let Some(slot) = gate.enter().await else { return Decision::NotYet };
         if let Some(interval) = interval {
-            let Borrower { app_id, webhook_id } = &self.borrower;
+            let Borrower { app_id, webhook_id, .. } = &self.borrower;
             let reserve = |count| reserve_turns(&self.dispatcher, app_id, webhook_id, interval, count);
             if !self.pacer.wait_for_turn(interval, wanted, reserve).await {
                 return Decision::NotYet;

@@ -11,7 +11,10 @@ const ACCEPTED_AT: &str = "hookladder-accepted-at";
 const GENERATED_ID: &str = "hookladder-generated-id";
 const CHECKED: &str = "hookladder-checked";
 const SALVAGED: &str = "hookladder-salvaged";
+const MOVED: &str = "hookladder-moved";
+const RESERVED: &str = "hookladder-reserved";
 const FENCE: &str = "hookladder-fence";
+const FENCED_APP: &str = "hookladder-fenced-app";
 const TRACEPARENT: &str = "traceparent";
 
 #[derive(Clone, Debug, Default)]
@@ -23,10 +26,42 @@ pub struct Envelope {
     pub checked: bool,
     /// The event has been in the quarantine queue, and was published again from there.
     pub salvaged: bool,
-    /// The message is no event, but the fence of the app that was created at this time.
-    pub fence_of: Option<Millis>,
+    /// A dispatcher took the event from a shared queue, and published it again to get it into its app's lane.
+    pub moved: bool,
+    /// The event has been claimed once already, to reserve its deliveries' places in line.
+    pub reserved: bool,
+    /// The message is no event, but a fence.
+    pub fence: Option<FenceOf>,
     pub traceparent: Option<String>,
     pub message_id: Option<String>,
+}
+
+/// The app that a fence message is about.
+#[derive(Clone, Debug)]
+pub struct FenceOf {
+    pub app_id: String,
+    /// When it was created.
+    pub app_epoch: Millis,
+}
+
+impl FenceOf {
+    pub fn read(properties: &BasicProperties) -> Option<Self> {
+        let app_epoch = header(properties, FENCE)?.as_long_long_int()?;
+        Some(Self { app_id: text_header(properties, FENCED_APP)?.to_owned(), app_epoch })
+    }
+
+    /// The fence message, for the app's shared intake queue. A node that knows no fences takes it for an old
+    /// event of the deleted app, and drops it.
+    pub fn message(&self, namespace: &Namespace) -> Outgoing {
+        let envelope = Envelope {
+            fence: Some(self.clone()),
+            accepted_at: Some(0),
+            checked: true,
+            ..Envelope::default()
+        };
+        let body = br#"{"type":"hookladder.fence","id":"fence","data":null}"#;
+        Outgoing { exchange: namespace.shared_route(), ..envelope.wrap(namespace, &self.app_id, body.into()) }
+    }
 }
 
 pub fn header<'a>(properties: &'a BasicProperties, name: &str) -> Option<&'a AMQPValue> {
@@ -39,11 +74,6 @@ pub fn text_header<'a>(properties: &'a BasicProperties, name: &str) -> Option<&'
         AMQPValue::ByteArray(bytes) => str::from_utf8(bytes.as_slice()).ok(),
         _ => None,
     }
-}
-
-/// See [`Envelope::fence_of`].
-pub fn fence_of(properties: &BasicProperties) -> Option<Millis> {
-    header(properties, FENCE).and_then(AMQPValue::as_long_long_int)
 }
 
 /// `text`, if it is a W3C `traceparent`.
@@ -67,18 +97,12 @@ impl Envelope {
             generated_id: header(properties, GENERATED_ID).is_some(),
             checked: header(properties, CHECKED).is_some(),
             salvaged: header(properties, SALVAGED).is_some(),
-            fence_of: fence_of(properties),
+            moved: header(properties, MOVED).is_some(),
+            reserved: header(properties, RESERVED).is_some(),
+            fence: FenceOf::read(properties),
             traceparent: text_header(properties, TRACEPARENT).and_then(traceparent),
             message_id: message_id.map(ToString::to_string),
         }
-    }
-
-    /// The fence message of the app that was created at `app_epoch`. A node that knows no fences
-    /// takes it for an old event of the deleted app, and drops it.
-    pub fn fence(namespace: &Namespace, app_id: &str, app_epoch: Millis) -> Outgoing {
-        let envelope =
-            Self { fence_of: Some(app_epoch), accepted_at: Some(0), checked: true, ..Self::default() };
-        envelope.wrap(namespace, app_id, br#"{"type":"hookladder.fence","id":"fence","data":null}"#.into())
     }
 
     /// The message that publishes `body` as an event of `app_id`.
@@ -90,7 +114,13 @@ impl Envelope {
             (GENERATED_ID, flag(self.generated_id)),
             (CHECKED, flag(self.checked)),
             (SALVAGED, flag(self.salvaged)),
-            (FENCE, self.fence_of.map(AMQPValue::LongLongInt)),
+            (MOVED, flag(self.moved)),
+            (RESERVED, flag(self.reserved)),
+            (FENCE, self.fence.as_ref().map(|fence| AMQPValue::LongLongInt(fence.app_epoch))),
+            (
+                FENCED_APP,
+                self.fence.as_ref().map(|fence| AMQPValue::LongString(fence.app_id.as_str().into())),
+            ),
             (TRACEPARENT, self.traceparent.as_deref().map(|t| AMQPValue::LongString(t.into()))),
         ] {
             if let Some(value) = value {

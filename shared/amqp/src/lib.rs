@@ -3,6 +3,7 @@
 #![doc(hidden)]
 
 pub mod envelope;
+pub mod lazy;
 pub mod names;
 pub mod probe;
 pub mod publisher;

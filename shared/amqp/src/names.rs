@@ -43,6 +43,50 @@ impl fmt::Display for Namespace {
     }
 }
 
+/// A queue of events that no dispatcher has taken yet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum IntakeQueue {
+    /// For all apps that have no other route.
+    Shared(usize),
+    /// For the app that has borrowed it.
+    Lane(usize),
+    /// For some of the apps that have an ordered webhook. One dispatcher at a time reads it.
+    Ordered(usize),
+}
+
+impl IntakeQueue {
+    /// How many ordered queues there can be. It decides each app's queue, so it can never change.
+    pub const ORDERED_QUEUES: usize = 64;
+
+    pub fn ordered_for(app_id: &str) -> Self {
+        let [first_byte, ..] = hookladder_shared::ids::digest(&[app_id.as_bytes()]);
+        Self::Ordered(usize::from(first_byte) % Self::ORDERED_QUEUES)
+    }
+
+    /// Reads what `to_string` wrote.
+    pub fn parse(name: &str) -> Option<Self> {
+        let (kind, number) = name.split_once('.')?;
+        let number = number.parse().ok()?;
+        match kind {
+            "intake" => Some(Self::Shared(number)),
+            "lane" => Some(Self::Lane(number)),
+            "ordered" => Some(Self::Ordered(number)),
+            _ => None,
+        }
+    }
+}
+
+/// Its name without the namespace.
+impl fmt::Display for IntakeQueue {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Shared(number) => write!(f, "intake.{number}"),
+            Self::Lane(number) => write!(f, "lane.{number}"),
+            Self::Ordered(number) => write!(f, "ordered.{number}"),
+        }
+    }
+}
+
 impl Namespace {
     fn name(&self, suffix: impl fmt::Display) -> ShortString {
         ShortString::truncated(format!("{}.{suffix}", self.0))
@@ -53,14 +97,33 @@ impl Namespace {
         self.name("events")
     }
 
-    /// The exchange that spreads apps over the intake queues, when there are several.
+    /// The exchange that sends an app's events to its ordered queue, if it is bound there.
+    pub fn ordered_routes(&self) -> ShortString {
+        self.name("routes.ordered")
+    }
+
+    /// The exchange that sends an app's events to its lane, if it has one.
+    pub fn lane_routes(&self) -> ShortString {
+        self.name("routes.lanes")
+    }
+
+    /// The exchange that sends all other events to the shared intake queues.
+    pub fn shared_route(&self) -> ShortString {
+        self.name("routes.shared")
+    }
+
+    /// An exchange that routes nothing. It exists once any ordered queue does.
+    pub fn ordered_marker(&self) -> ShortString {
+        self.name("ordered.in_use")
+    }
+
+    /// The exchange that spreads apps over the shared intake queues, when there are several.
     pub fn shards(&self) -> ShortString {
         self.name("shards")
     }
 
-    /// Events that no dispatcher has taken yet.
-    pub fn intake(&self, shard: usize) -> ShortString {
-        self.name(format_args!("intake.{shard}"))
+    pub fn intake(&self, queue: IntakeQueue) -> ShortString {
+        self.name(queue)
     }
 
     /// Deliveries that wait. The TTL is in the name because a queue's arguments cannot change.

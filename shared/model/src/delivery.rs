@@ -4,7 +4,7 @@ use hookladder_shared::time::Millis;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::message::Reason;
+use crate::message::{Delivery, Reason};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -41,11 +41,19 @@ pub enum WaitReason {
     Configuration,
     /// The webhook is paused.
     Paused,
+    /// An earlier delivery with the same ordering key has not ended.
+    Order,
 }
 
 impl WaitReason {
-    pub const ALL: [Self; 5] =
-        [Self::RateLimit, Self::MaxInFlight, Self::Concurrency, Self::Configuration, Self::Paused];
+    pub const ALL: [Self; 6] = [
+        Self::RateLimit,
+        Self::MaxInFlight,
+        Self::Concurrency,
+        Self::Configuration,
+        Self::Paused,
+        Self::Order,
+    ];
 
     pub fn as_str(self) -> &'static str {
         match self {
@@ -54,18 +62,16 @@ impl WaitReason {
             Self::Concurrency => "concurrency",
             Self::Configuration => "configuration",
             Self::Paused => "paused",
+            Self::Order => "order",
         }
-    }
-
-    /// The reason to write in a delivery's history. A pause is not written: version 0.1.0 could not read it,
-    /// and it can end long before the delivery's next step. The API reads it from the webhook instead.
-    pub fn for_history(self) -> Self {
-        if self == Self::Paused { Self::Concurrency } else { self }
     }
 }
 
 /// How far a delivery has come. Each of its steps replaces this in the history.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+///
+/// Version 0.1.0 cannot read a record with a reason that it does not know. So a newer reason is stored as an
+/// older one with a flag beside it, which the methods below set and read.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Progress {
     pub webhook_id: String,
     pub event_id: String,
@@ -77,9 +83,54 @@ pub struct Progress {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub next_attempt_at: Option<Millis>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub waiting: Option<(WaitReason, Millis)>,
+    pub ordering_key: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub dead_letter: Option<(Reason, String)>,
+    waiting: Option<(WaitReason, Millis)>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    waits_for_order: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    dead_letter: Option<(Reason, String)>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    was_skipped: bool,
+}
+
+impl Progress {
+    /// That of a delivery which is neither waiting nor failed.
+    pub fn of(delivery: &Delivery) -> Self {
+        Self {
+            webhook_id: delivery.webhook_id.clone(),
+            event_id: delivery.event.key().to_owned(),
+            event_type: delivery.event.event_type().to_owned(),
+            sequence: delivery.sequence,
+            attempt_number: delivery.attempt,
+            ordering_key: delivery.event.ordering_key().map(str::to_owned),
+            ..Self::default()
+        }
+    }
+
+    /// Why it waits, and since when. A pause is not stored, as it can end long before the delivery's next
+    /// step. It is read from the webhook instead.
+    pub fn waiting(&self, is_paused: bool) -> Option<(WaitReason, Millis)> {
+        let (stored, since) = self.waiting?;
+        let reason = if self.waits_for_order { WaitReason::Order } else { stored };
+        Some((if is_paused { WaitReason::Paused } else { reason }, since))
+    }
+
+    pub fn set_waiting(&mut self, reason: WaitReason, since: Millis) {
+        let is_newer = matches!(reason, WaitReason::Paused | WaitReason::Order);
+        self.waiting = Some((if is_newer { WaitReason::Concurrency } else { reason }, since));
+        self.waits_for_order = reason == WaitReason::Order;
+    }
+
+    /// Its dead letter's reason and id.
+    pub fn dead_letter(&self) -> Option<(Reason, &str)> {
+        let (stored, id) = self.dead_letter.as_ref()?;
+        Some((if self.was_skipped { Reason::Skipped } else { *stored }, id))
+    }
+
+    pub fn set_dead_letter(&mut self, reason: Reason, id: String) {
+        (self.dead_letter, self.was_skipped) = (Some((reason.for_storage(), id)), reason == Reason::Skipped);
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

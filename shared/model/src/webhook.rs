@@ -27,6 +27,15 @@ pub struct Webhook {
     /// Its deliveries wait until this is false again.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub paused: bool,
+    /// The delivery whose failure paused it, if that is why it is paused.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub paused_by: Option<String>,
+    /// New deliveries with the same ordering key go one at a time, in order.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub ordered: bool,
+    /// A delivery whose attempts have failed pauses it, instead of becoming a dead letter.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub pause_on_failure: bool,
     pub is_active: bool,
     /// When its owner made it inactive.
     #[serde(default, skip_serializing_if = "Option::is_none")]

@@ -78,6 +78,15 @@ pub struct WebhookChange {
     #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<bool>)]
     pub paused: Option<Option<bool>>,
+    /// While true, the events with one `ordering_key` are sent one at a time, in the order of their acceptance.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<bool>)]
+    pub ordered: Option<Option<bool>>,
+    /// While true, a delivery whose attempts have failed stays first in line and pauses the webhook, instead of
+    /// becoming a dead letter.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<bool>)]
+    pub pause_on_failure: Option<Option<bool>>,
     /// While false, new events skip it and its pending deliveries fail. To keep them, use `paused`.
     #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<bool>)]
@@ -138,6 +147,9 @@ impl Webhook {
             rate_limit: None,
             max_in_flight: None,
             paused: false,
+            paused_by: None,
+            ordered: false,
+            pause_on_failure: false,
             is_active: true,
             deactivated_at: None,
             disabled: None,
@@ -165,9 +177,14 @@ impl Webhook {
             check_text("description", &description, 1000)?;
             self.description = description;
         }
-        if let Some(paused) = change.paused {
-            self.paused = paused.unwrap_or(false);
+        for (flag, new) in [
+            (&mut self.paused, change.paused),
+            (&mut self.ordered, change.ordered),
+            (&mut self.pause_on_failure, change.pause_on_failure),
+        ] {
+            *flag = new.map_or(*flag, |new| new.unwrap_or(false));
         }
+        self.paused_by.take_if(|_| !self.paused);
         if let Some(is_active) = change.is_active.map(|is_active| is_active.unwrap_or(true)) {
             self.deactivated_at = (!is_active).then(|| self.inactive_since().unwrap_or(now));
             (self.is_active, self.disabled) = (is_active, None);

@@ -208,7 +208,7 @@ async fn waiting_deliveries(node: &Node, apps: &[Snapshot]) -> Result<usize, Sto
             let (pending, _) =
                 node.store.deliveries(&app.id, &webhook.id, &[Status::Pending], None, SAMPLE).await?;
             let soon = Some(time::now() + 10_000);
-            let retries = pending.iter().filter(|record| record.progress.waiting.is_none());
+            let retries = pending.iter().filter(|record| record.progress.waiting(false).is_none());
             waiting += retries.filter(|record| record.progress.next_attempt_at > soon).count();
         }
     }

@@ -61,12 +61,17 @@ fn plan(
             }
             let same_secrets =
                 keyring.open(app_id, &old.secrets).ok() == keyring.open(app_id, &webhook.secrets).ok();
-            // One that Hookladder disabled stays so until its definition changes.
-            let is_active = webhook.is_active && old.disabled.is_none();
-            let (secrets, disabled, updated_at) = (old.secrets.clone(), old.disabled, old.updated_at);
-            if same_secrets
-                && *old == (Webhook { secrets, is_active, disabled, updated_at, ..webhook.clone() })
-            {
+            // One that Hookladder disabled or paused stays so until its definition changes.
+            let as_hookladder_left_it = Webhook {
+                secrets: old.secrets.clone(),
+                is_active: webhook.is_active && old.disabled.is_none(),
+                disabled: old.disabled,
+                paused: webhook.paused || old.paused_by.is_some(),
+                paused_by: old.paused_by.clone(),
+                updated_at: old.updated_at,
+                ..webhook.clone()
+            };
+            if same_secrets && *old == as_hookladder_left_it {
                 continue;
             }
         }

@@ -6,6 +6,7 @@ pub mod archive;
 pub mod doctor;
 mod fixed;
 pub mod registry;
+mod routing;
 pub mod settings;
 pub mod startup;
 pub mod system;
@@ -17,6 +18,8 @@ use hookladder_amqp::Broker;
 use hookladder_amqp::publisher::Publisher;
 use hookladder_egress::Sender;
 use hookladder_queues::consumer::Consumer;
+use hookladder_queues::prefetch::ByteBudget;
+use hookladder_queues::routes::Routes;
 use hookladder_queues::topology::Topology;
 use hookladder_store::Store;
 use hookladder_store::address::RedisAddress;
@@ -38,10 +41,20 @@ pub enum SetupError {
     Sender(#[from] hookladder_egress::SetupError),
 }
 
+/// RabbitMQ or Redis has failed. The connection has logged why.
+#[derive(Debug, thiserror::Error)]
+pub enum ServiceError {
+    #[error(transparent)]
+    Broker(#[from] hookladder_amqp::BrokerError),
+    #[error(transparent)]
+    Store(#[from] hookladder_store::StoreError),
+}
+
 pub struct Node {
     pub settings: Arc<Settings>,
     pub broker: Broker,
     pub topology: Arc<Topology>,
+    pub routes: Routes,
     pub redis_address: RedisAddress,
     pub store: Store,
     pub registry: Registry,
@@ -64,9 +77,12 @@ impl Node {
             Redis::start(redis_address.clone(), probe_key, health.link("redis", "state")),
             settings.store_options(),
         );
+        let broker = broker.trusting(settings.service_ca_file.clone());
+        let topology = Topology::new(settings.namespace.clone(), settings.rungs(), settings.shards);
         Ok(Arc::new(Self {
-            broker: broker.trusting(settings.service_ca_file.clone()),
-            topology: Topology::new(settings.namespace.clone(), settings.rungs(), settings.shards),
+            routes: Routes::new(broker.clone(), topology.clone()),
+            broker,
+            topology,
             sender: Sender::new(settings.sender_options())?,
             registry: Registry::new(store.clone(), settings.clone()),
             redis_address,
@@ -82,14 +98,14 @@ impl Node {
         Publisher::start(self.broker.clone(), link, Some(self.topology.declarer()))
     }
 
-    pub fn consumer(&self, queue: ShortString, prefetch: usize, max_bytes: usize) -> Consumer {
+    pub fn consumer(&self, queue: ShortString, prefetch: usize, budget: Arc<ByteBudget>) -> Consumer {
         Consumer {
             broker: self.broker.clone(),
             topology: self.topology.clone(),
             link: self.health.link("rabbitmq", format!("consumer of {queue}")),
             queue,
             prefetch: u16::try_from(prefetch).unwrap_or(u16::MAX),
-            max_bytes,
+            budget,
         }
     }
 }

@@ -47,6 +47,7 @@ pub struct AppView {
     pub app: App,
     /// Oldest first.
     pub targets: Vec<Target>,
+    pub has_ordered_webhook: bool,
     /// When an earlier app with this id was deleted.
     pub predecessor_deleted_at: Option<Millis>,
     /// The size of its records in Redis.
@@ -180,11 +181,13 @@ impl Registry {
             }
             Target { webhook, endpoint }
         };
+        let has_ordered_webhook = webhooks.iter().any(|webhook| webhook.ordered);
         let targets = webhooks.into_iter().map(target).collect();
         AppView {
             version,
             app,
             targets,
+            has_ordered_webhook,
             predecessor_deleted_at,
             bytes,
             by_id,

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use hookladder_runtime::retry::retry_forever;
+
 use crate::{Node, doctor, watch};
 
 /// Applies the config file, warns of risks, and watches the queues. The node is not ready until the file
@@ -11,6 +13,11 @@ pub fn run(node: &Arc<Node>) {
     let (node, link) = (node.clone(), node.health.link("redis", "config file"));
     tokio::spawn(async move {
         node.registry.apply_fixed(&link).await;
+        for (app_id, app) in &node.settings.fixed.apps {
+            if app.webhooks.values().any(|webhook| webhook.ordered == Some(Some(true))) {
+                retry_forever(|| node.route_in_order(app_id)).await;
+            }
+        }
         link.up();
         doctor::warn_at_start(&node).await;
     });

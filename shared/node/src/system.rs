@@ -4,13 +4,17 @@ use hookladder_amqp::envelope::Envelope;
 use hookladder_amqp::names::Namespace;
 use hookladder_amqp::publisher::Outgoing;
 use hookladder_model::Subscription;
+use hookladder_model::delivery::Attempt;
+use hookladder_model::message::{Delivery, Summary};
 use hookladder_shared::event::index::IndexedEvent;
 use hookladder_shared::{Event, ids, time};
 use serde::Serialize;
+use serde_json::{Value, json};
 
 pub const DELIVERY_FAILED: &str = "delivery.failed";
 pub const DELIVERY_SUCCEEDED: &str = "delivery.succeeded";
 pub const WEBHOOK_DISABLED: &str = "webhook.disabled";
+pub const WEBHOOK_PAUSED: &str = "webhook.paused";
 
 /// The message that reports on `app_id`; `None` for the system app itself, so that operational
 /// events never trigger each other. The same `key` gives the same event id.
@@ -30,6 +34,33 @@ pub fn report(
     let envelope =
         Envelope { accepted_at: Some(now), generated_id: true, checked: true, ..Envelope::default() };
     Some(envelope.wrap(namespace, ids::SYSTEM_APP, event.to_json()))
+}
+
+/// The `data` of an event about a delivery. `attempt` is the request that has just been made, if any.
+pub fn delivery_data(delivery: &Delivery, attempt: Option<&Attempt>) -> Value {
+    json!({
+        "app_id": delivery.app_id,
+        "webhook_id": delivery.webhook_id,
+        "delivery_id": delivery.id(),
+        "event_id": delivery.event.key(),
+        "event_type": delivery.event.event_type(),
+        "attempt_count": delivery.attempt.saturating_sub(attempt.is_none().into()),
+        "response_status": attempt.and_then(|attempt| attempt.status),
+    })
+}
+
+/// The `delivery.failed` event for a delivery's dead letter.
+pub fn report_failure(
+    namespace: &Namespace,
+    delivery: &Delivery,
+    attempt: Option<&Attempt>,
+    letter: &Summary,
+) -> Option<Outgoing> {
+    let mut data = delivery_data(delivery, attempt);
+    data["reason"] = letter.reason.as_str().into();
+    data["error"] = letter.error.as_str().into();
+    data["dead_letter_id"] = letter.id.as_str().into();
+    report(namespace, &delivery.app_id, DELIVERY_FAILED, &letter.id, &data)
 }
 
 /// Like [`Subscription::hears`], except that a webhook must ask for `delivery.succeeded` by name:

@@ -18,15 +18,12 @@ pub async fn run(node: Arc<Node>) {
         gauge(&node, queue.as_str()).set(0);
     }
     // The roles' own connections report an outage.
-    tokio::join!(retry_forever(|| watch(&node)), share_shards(&node));
+    tokio::join!(retry_forever(|| watch(&node)), share_queues(&node));
 }
 
-/// A node with more `shards` may have come and gone, and left events in queues that this one has
-/// never heard of.
-async fn share_shards(node: &Node) {
+async fn share_queues(node: &Node) {
     loop {
-        let known = *node.topology.intake_queues().borrow();
-        node.topology.learn_of_intake_queues(retry_forever(|| node.store.most_intake_queues(known)).await);
+        retry_forever(|| async { tokio::try_join!(node.share_shards(), node.share_intake_queues()) }).await;
         tokio::time::sleep(EVERY).await;
     }
 }

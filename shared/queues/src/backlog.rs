@@ -7,15 +7,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
+use hookladder_amqp::lazy::LazyConnection;
 use hookladder_amqp::names::Namespace;
 use hookladder_amqp::{Broker, BrokerError, probe, timed};
+use lapin::Channel;
 use lapin::types::ShortString;
-use lapin::{Channel, Connection};
-use tokio::sync::{Mutex, mpsc};
+use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
 use crate::acks::{self, Answer};
-use crate::prefetch::Unfinished;
+use crate::prefetch::{ByteBudget, Unfinished};
 use crate::receipt::Receipt;
 use crate::{raw, subscription, topology};
 
@@ -29,38 +30,25 @@ const MAX_SILENCE: Duration = Duration::from_secs(1);
 /// message that returns unacknowledged after a crash is dropped by its claim.
 const MAX_ACK_DELAY: Duration = Duration::from_secs(1);
 
-/// One connection for all of a dispatcher's backlogs, opened again whenever it is found broken.
+/// One connection for all of a dispatcher's backlogs.
 pub struct BacklogQueues {
     broker: Broker,
     namespace: Namespace,
-    connection: Mutex<Option<Arc<Connection>>>,
+    connection: LazyConnection,
 }
 
 impl BacklogQueues {
     pub fn new(broker: Broker, namespace: Namespace) -> Self {
-        Self { broker, namespace, connection: Mutex::new(None) }
-    }
-
-    async fn connection(&self) -> Result<Arc<Connection>, BrokerError> {
-        let mut current = self.connection.lock().await;
-        let connection = match current.take().filter(|connection| connection.status().connected()) {
-            Some(connection) => connection,
-            None => Arc::new(self.broker.connect("backlogs").await?),
-        };
-        Ok(current.insert(connection).clone())
+        Self { connection: LazyConnection::new(broker.clone(), "backlogs"), broker, namespace }
     }
 
     pub async fn is_reachable(&self) -> bool {
-        self.connection().await.is_ok()
-    }
-
-    async fn channel(&self) -> Result<Channel, BrokerError> {
-        timed(self.connection().await?.create_channel()).await
+        self.connection.get().await.is_ok()
     }
 
     /// How many backlog queues exist. They are numbered from 0, with no gaps.
     pub async fn count_existing(&self) -> Result<usize, BrokerError> {
-        let (channel, mut count) = (self.channel().await?, 0);
+        let (channel, mut count) = (self.connection.channel().await?, 0);
         while timed(probe::depth(&channel, self.namespace.backlog(count))).await?.is_some() {
             count += 1;
         }
@@ -69,14 +57,15 @@ impl BacklogQueues {
 
     /// Makes sure that the queue exists, and returns how many messages are ready in it.
     pub async fn declare(&self, number: usize) -> Result<u32, BrokerError> {
-        timed(topology::declare_backlog(&self.channel().await?, self.namespace.backlog(number))).await
+        timed(topology::declare_backlog(&self.connection.channel().await?, self.namespace.backlog(number)))
+            .await
     }
 
     /// `returned` is what [`BacklogChannel::returned`] last said of this queue.
     pub async fn open(&self, number: usize, returned: u16) -> Result<BacklogChannel, BrokerError> {
-        let (channel, (acks, answers)) = (self.channel().await?, mpsc::unbounded_channel());
+        let (channel, (acks, answers)) = (self.connection.channel().await?, mpsc::unbounded_channel());
         // `take` keeps to a limit in bytes by itself.
-        let unfinished = Unfinished::new(MAX_BATCH, usize::MAX);
+        let unfinished = Unfinished::new(MAX_BATCH, ByteBudget::new(usize::MAX));
         let acker = tokio::spawn(acks::run(channel.clone(), unfinished.clone(), MAX_ACK_DELAY, answers));
         let (broker, queue) = (self.broker.clone(), self.namespace.backlog(number));
         Ok(BacklogChannel { broker, queue, channel, unfinished, acks, acker, returned })
@@ -110,6 +99,12 @@ pub struct Batch {
     pub overflow: Vec<Receipt>,
     /// The size of the largest body of all.
     pub largest: usize,
+}
+
+impl Batch {
+    pub fn count(&self) -> usize {
+        self.messages.len() + self.overflow.len()
+    }
 }
 
 impl BacklogChannel {
@@ -176,7 +171,7 @@ impl BacklogChannel {
             add(next.ok_or(BrokerError::Closed)??);
         }
         subscription::cancel(&self.channel, &mut messages, add).await?;
-        let has_run_dry = batch.messages.len() + batch.overflow.len() < count.into();
+        let has_run_dry = batch.count() < count.into();
         self.returned = if has_run_dry { 0 } else { self.returned.saturating_sub(count) };
         Ok(batch)
     }

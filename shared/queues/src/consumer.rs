@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
+use hookladder_amqp::names::IntakeQueue;
 use hookladder_amqp::{Broker, BrokerError, timed};
 use hookladder_model::compression;
 use hookladder_runtime::link::Link;
@@ -19,7 +20,7 @@ use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
 use crate::acks::Answer;
-use crate::prefetch::{Prefetch, Unfinished};
+use crate::prefetch::{ByteBudget, Prefetch, Unfinished};
 use crate::receipt::Receipt;
 use crate::topology::{INTAKE_DELIVERY_LIMIT, Topology};
 use crate::{acks, raw, subscription};
@@ -55,27 +56,27 @@ pub struct Consumer {
     pub topology: Arc<Topology>,
     pub link: Arc<Link>,
     pub queue: ShortString,
-    /// The most messages to hold, and the most bytes.
+    /// The most messages to hold.
     pub prefetch: u16,
-    pub max_bytes: usize,
+    pub budget: Arc<ByteBudget>,
 }
 
 /// One connection and its subscription.
-struct Session {
+pub(crate) struct Session {
     connection: Connection,
     channel: Channel,
     queue: ShortString,
-    messages: lapin::Consumer,
+    pub messages: lapin::Consumer,
     acker: JoinHandle<()>,
-    handover: Handover,
+    pub handover: Handover,
 }
 
 /// Turns the broker's messages into [`Incoming`] ones.
-struct Handover {
+pub(crate) struct Handover {
     channel_id: u64,
     acks: mpsc::UnboundedSender<Answer>,
     /// The tags of the message that did not fit the budget and of all after it, whose bodies were dropped.
-    overflow: Vec<u64>,
+    pub overflow: Vec<u64>,
 }
 
 /// Why a session ended.
@@ -98,7 +99,7 @@ impl Consumer {
     ///
     /// `handle` cannot wait, because the AMQP client buffers without limit whatever is not read.
     pub async fn run(self, shutdown: &CancellationToken, mut handle: impl FnMut(Incoming)) {
-        let mut prefetch = Prefetch::new(self.prefetch, self.max_bytes);
+        let mut prefetch = Prefetch::new(self.prefetch, self.budget.clone());
         // A message whose properties are not UTF-8 breaks the connection, and each broken
         // connection counts against every prefetched message. Taking them singly lets the culprit
         // alone reach the queue's delivery limit.
@@ -107,12 +108,9 @@ impl Consumer {
             let is_isolating = parse_failures > 0;
             let open = retry_forever(|| async {
                 let count = if is_isolating { 1 } else { prefetch.wanted() };
-                self.open(count, &prefetch.unfinished, is_isolating)
-                    .await
-                    .inspect_err(|error| self.link.down(error))
+                self.open(count, &prefetch.unfinished).await
             });
             let Some(mut session) = shutdown.run_until_cancelled(open).await else { return };
-            self.link.up();
             let Err(end) = session.feed(shutdown, is_isolating, &mut prefetch, &mut handle).await;
             match end {
                 End::Shutdown => return session.close().await,
@@ -122,7 +120,7 @@ impl Consumer {
                 }
                 End::Unparsable => {
                     session.acker.abort();
-                    if self.topology.is_intake(&self.queue) {
+                    if IntakeQueue::parse(self.topology.short_name(self.queue.as_str())).is_some() {
                         parse_failures = (parse_failures + 1) % (INTAKE_DELIVERY_LIMIT + 1);
                     } else if let Err(error) =
                         raw::republish_unparsable(&self.broker, &self.queue, self.prefetch).await
@@ -130,24 +128,33 @@ impl Consumer {
                         self.link.down(&error);
                     }
                 }
-                End::Failed(error) => {
-                    session.acker.abort();
-                    self.link.down(&error);
-                    tokio::time::sleep(Duration::from_millis(100)).await;
-                }
+                End::Failed(error) => self.abandon(session, &error).await,
             }
         }
     }
 
-    async fn open(
+    pub(crate) async fn abandon(&self, session: Session, error: &BrokerError) {
+        session.acker.abort();
+        self.link.down(error);
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+
+    /// It declares the queues first if the last session failed, as they may be gone.
+    pub(crate) async fn open(
         &self,
         prefetch: u16,
         unfinished: &Arc<Unfinished>,
-        is_declared: bool,
     ) -> Result<Session, BrokerError> {
+        self.connect(prefetch, unfinished)
+            .await
+            .inspect(|_| self.link.up())
+            .inspect_err(|error| self.link.down(error))
+    }
+
+    async fn connect(&self, prefetch: u16, unfinished: &Arc<Unfinished>) -> Result<Session, BrokerError> {
         unfinished.half_free().await;
         let connection = self.broker.connect(&self.link.purpose).await?;
-        if !is_declared || !self.link.is_up() {
+        if self.link.has_failed() || !self.topology.has_been_declared().await {
             self.topology.declare(&connection).await?;
         }
         let (channel, queue) = (timed(connection.create_channel()).await?, self.queue.clone());
@@ -229,17 +236,25 @@ impl Session {
         Ok(())
     }
 
-    /// Waits until every receipt has been acknowledged or dropped.
-    async fn close(self) {
+    /// Waits until every receipt has been acknowledged or dropped. Messages that arrive meanwhile go back to the
+    /// queue when the channel closes.
+    pub async fn close(mut self) {
         drop(self.handover);
-        let _ = self.acker.await;
+        let discard = async {
+            while let Some(Ok(_)) = self.messages.next().await {}
+            std::future::pending().await
+        };
+        tokio::select! {
+            _ = self.acker => {}
+            () = discard => {}
+        }
         let _ = timed(self.channel.close(200, "done".into())).await;
         let _ = timed(self.connection.close(200, "done".into())).await;
     }
 }
 
 impl Handover {
-    fn pass(&mut self, message: Delivery, prefetch: &mut Prefetch, handle: &mut impl FnMut(Incoming)) {
+    pub fn pass(&mut self, message: Delivery, prefetch: &mut Prefetch, handle: &mut impl FnMut(Incoming)) {
         let Delivery { delivery_tag: tag, routing_key, properties, data: body, redelivered, .. } = message;
         let size = body.len() + compression::stated_size(&body).unwrap_or(0).min(LARGEST_INFLATED);
         let counted = if self.overflow.is_empty() { prefetch.admit(size) } else { None };

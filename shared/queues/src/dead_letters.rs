@@ -3,7 +3,7 @@
 use hookladder_amqp::envelope::text_header;
 use hookladder_amqp::names::Namespace;
 use hookladder_amqp::publisher::Outgoing;
-use hookladder_model::message::{Content, DeadLetter, Original};
+use hookladder_model::message::{Content, DeadLetter, Original, Summary};
 use hookladder_shared::event::json;
 use hookladder_telemetry::metrics::METRICS;
 use lapin::BasicProperties;
@@ -18,11 +18,23 @@ const JSON_HEADER: &str = "hookladder-dead-letter";
 /// exchange: an operator's queue that is full would then refuse every dead letter, and one that
 /// is not would hide that the archive is missing.
 pub fn messages(mut letter: DeadLetter, namespace: &Namespace) -> Vec<Outgoing> {
-    METRICS.dead_letter(letter.summary.reason);
-    let key = format!("{}.{}", letter.summary.app_id, letter.summary.reason.as_str());
+    let reason = letter.summary.reason;
+    METRICS.dead_letter(reason);
     let large = letter.content.original.take_if(|bytes| bytes.0.len() > LARGEST_INLINE_ORIGINAL);
-    let json = json::to_vec(&letter, 1024);
-    let mut message = Outgoing::to_queue(namespace.archive(), json);
+    let routing_key = ShortString::truncated(format!("{}.{}", letter.summary.app_id, reason.as_str()));
+    let announced =
+        Outgoing { optional: true, ..message(&letter, large.clone(), namespace.dead(), routing_key) };
+    letter.summary.reason = reason.for_storage();
+    vec![message(&letter, large, ShortString::default(), namespace.archive()), announced]
+}
+
+fn message(
+    letter: &DeadLetter,
+    large: Option<Original>,
+    exchange: ShortString,
+    routing_key: ShortString,
+) -> Outgoing {
+    let mut message = Outgoing::new(exchange, routing_key, json::to_vec(letter, 1024));
     let mut content_type = "application/json";
     if let Some(Original(original)) = large {
         let json = std::mem::replace(&mut message.body, original);
@@ -31,10 +43,9 @@ pub fn messages(mut letter: DeadLetter, namespace: &Namespace) -> Vec<Outgoing> 
         message.properties = message.properties.with_headers(headers);
         content_type = "application/octet-stream";
     }
-    let id = ShortString::truncated(letter.summary.id);
+    let id = ShortString::truncated(&letter.summary.id);
     message.properties = message.properties.with_content_type(content_type.into()).with_message_id(id);
-    let (exchange, routing_key) = (namespace.dead(), ShortString::truncated(key));
-    vec![message.clone(), Outgoing { exchange, routing_key, optional: true, ..message }]
+    message
 }
 
 pub fn decode(properties: &BasicProperties, body: &[u8]) -> Option<DeadLetter> {
@@ -45,5 +56,5 @@ pub fn decode(properties: &BasicProperties, body: &[u8]) -> Option<DeadLetter> {
     if header.is_some() {
         content.original = Some(Original(body.to_vec()));
     }
-    Some(DeadLetter { summary: serde_json::from_slice(json).ok()?, content })
+    Some(DeadLetter { summary: serde_json::from_slice::<Summary>(json).ok()?.restore_reason(), content })
 }

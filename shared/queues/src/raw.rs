@@ -2,9 +2,12 @@
 //! routing key that is not UTF-8, which RabbitMQ takes from any publisher.
 
 use std::io;
+use std::time::Duration;
 
 use amq_protocol::frame::{AMQPFrame, WriteContext, gen_frame, parse_frame};
 use futures_util::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use hookladder_amqp::envelope::Envelope;
+use hookladder_amqp::names::Namespace;
 use hookladder_amqp::publisher::{Outgoing, Publisher};
 use hookladder_amqp::{Broker, BrokerError, timed};
 use hookladder_runtime::link::Link;
@@ -27,6 +30,9 @@ const START: [u8; 4] = [0, 10, 0, 10];
 const TUNE: [u8; 4] = [0, 10, 0, 30];
 const OPEN_OK: [u8; 4] = [0, 10, 0, 41];
 const CHANNEL_OPEN_OK: [u8; 4] = [0, 20, 0, 11];
+const QOS_OK: [u8; 4] = [0, 60, 0, 11];
+const CONSUME_OK: [u8; 4] = [0, 60, 0, 21];
+const DELIVER: [u8; 4] = [0, 60, 0, 60];
 const GET_OK: [u8; 4] = [0, 60, 0, 71];
 const GET_EMPTY: [u8; 4] = [0, 60, 0, 72];
 
@@ -61,6 +67,31 @@ pub(crate) async fn republish_unparsable(
             publisher.publish([Outgoing::to_queue(queue.clone(), message.body)]).await?;
             METRICS.set_aside("quarantined");
             raw.ack(message.tag).await?;
+        }
+    }
+    Ok(())
+}
+
+/// The same for an ordered queue, which can only be subscribed to. Each unparsable event is published to its app
+/// again, and the other messages go back in their order.
+pub(crate) async fn republish_unparsable_events(
+    broker: &Broker,
+    namespace: &Namespace,
+    queue: &ShortString,
+    prefetch: u16,
+) -> Result<(), BrokerError> {
+    /// By then the queue is empty, the prefetch is used up, or another consumer is the active one.
+    const MAX_SILENCE: Duration = Duration::from_secs(1);
+    let mut raw = RawConnection::open(broker).await?;
+    let publisher = Publisher::start(broker.clone(), Link::new("rabbitmq", "republish"), None);
+    timed(raw.subscribe(queue.clone(), prefetch)).await?;
+    while let Ok(message) = tokio::time::timeout(MAX_SILENCE, raw.next_delivery()).await {
+        let RawMessage { tag, routing_key, properties, parsable, body } = message?;
+        if !parsable {
+            let envelope = Envelope { salvaged: true, ..Envelope::read(&properties) };
+            publisher.publish([envelope.wrap(namespace, &routing_key, body)]).await?;
+            METRICS.set_aside("quarantined");
+            raw.ack(tag).await?;
         }
     }
     Ok(())
@@ -108,23 +139,48 @@ impl RawConnection {
             if method[HEAD..].starts_with(&GET_EMPTY) {
                 return Ok(None);
             }
-            let (tag, routing_key) = read_get_ok(&method[HEAD..]).ok_or(BrokerError::Closed)?;
-            let header = self.frame().await.map_err(lost)?;
-            let (size, message_id) = read_header(&header[HEAD..]).ok_or(BrokerError::Closed)?;
-            let mut body = Vec::new();
-            while (body.len() as u64) < size {
-                let frame = self.frame().await.map_err(lost)?;
-                body.extend_from_slice(&frame[HEAD..frame.len() - 1]);
-            }
-            let (properties, parsable) = match parse_frame(&header[..]) {
-                Ok((_, AMQPFrame::Header(_, header))) => (header.properties, true),
-                _ => (only_id(message_id), false),
-            };
-            let parsable = parsable && str::from_utf8(routing_key).is_ok();
-            let routing_key = String::from_utf8_lossy(routing_key).into_owned();
-            Ok::<_, BrokerError>(Some(RawMessage { tag, routing_key, properties, parsable, body }))
+            let fields = method[HEAD..].strip_prefix(&GET_OK).ok_or(BrokerError::Closed)?;
+            self.read_message(fields).await.map(Some)
         })
         .await
+    }
+
+    async fn subscribe(&mut self, queue: ShortString, prefetch_count: u16) -> Result<(), BrokerError> {
+        self.send(1, AMQPClass::Basic(basic::AMQPMethod::Qos(basic::Qos { prefetch_count, global: false })))
+            .await?;
+        self.expect(QOS_OK).await?;
+        self.send(
+            1,
+            AMQPClass::Basic(basic::AMQPMethod::Consume(basic::Consume { queue, ..Default::default() })),
+        )
+        .await?;
+        self.expect(CONSUME_OK).await
+    }
+
+    async fn next_delivery(&mut self) -> Result<RawMessage, BrokerError> {
+        let method = self.frame().await.map_err(lost)?;
+        let mut fields = method[HEAD..].strip_prefix(&DELIVER).ok_or(BrokerError::Closed)?;
+        let _consumer_tag = counted::<1>(&mut fields);
+        self.read_message(fields).await
+    }
+
+    /// `fields` are those of the method that announces the message, from its delivery tag on.
+    async fn read_message(&mut self, fields: &[u8]) -> Result<RawMessage, BrokerError> {
+        let (tag, routing_key) = read_tag_and_routing_key(fields).ok_or(BrokerError::Closed)?;
+        let header = self.frame().await.map_err(lost)?;
+        let (size, message_id) = read_header(&header[HEAD..]).ok_or(BrokerError::Closed)?;
+        let mut body = Vec::new();
+        while (body.len() as u64) < size {
+            let frame = self.frame().await.map_err(lost)?;
+            body.extend_from_slice(&frame[HEAD..frame.len() - 1]);
+        }
+        let (properties, parsable) = match parse_frame(&header[..]) {
+            Ok((_, AMQPFrame::Header(_, header))) => (header.properties, true),
+            _ => (only_id(message_id), false),
+        };
+        let parsable = parsable && str::from_utf8(routing_key).is_ok();
+        let routing_key = String::from_utf8_lossy(routing_key).into_owned();
+        Ok(RawMessage { tag, routing_key, properties, parsable, body })
     }
 
     pub async fn ack(&mut self, delivery_tag: u64) -> Result<(), BrokerError> {
@@ -186,9 +242,8 @@ fn counted<'a, const N: usize>(input: &mut &'a [u8]) -> Option<&'a [u8]> {
     input.split_off(..length)
 }
 
-/// The delivery tag and the routing key.
-fn read_get_ok(method: &[u8]) -> Option<(u64, &[u8])> {
-    let input = &mut method.strip_prefix(&GET_OK)?;
+fn read_tag_and_routing_key(mut fields: &[u8]) -> Option<(u64, &[u8])> {
+    let input = &mut fields;
     let (tag, _redelivered, _exchange) = (number::<8>(input)?, number::<1>(input)?, counted::<1>(input)?);
     Some((tag, counted::<1>(input)?))
 }

@@ -42,6 +42,11 @@ impl Receipt {
     pub fn is_consumer_full(&self) -> bool {
         self.counted.is_consumer_full()
     }
+
+    /// The most messages that the consumer holds.
+    pub fn consumer_prefetch(&self) -> usize {
+        self.counted.consumer_prefetch()
+    }
 }
 
 impl Drop for Receipt {

@@ -3,11 +3,12 @@
 //! Redeclaring a queue with other arguments is an error, so these arguments are a stored format.
 //! None of them depends on a setting or on RabbitMQ's version.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use hookladder_amqp::BrokerError;
-use hookladder_amqp::names::Namespace;
+use hookladder_amqp::names::{IntakeQueue, Namespace};
 use hookladder_amqp::probe::{depth, exchange_exists};
 use hookladder_amqp::publisher::Declare;
 use hookladder_model::message::ARCHIVE_DAYS;
@@ -34,8 +35,8 @@ pub struct Topology {
     pub namespace: Namespace,
     pub rungs: Rungs,
     shards: usize,
-    /// How many intake queues exist: more than `shards` once that has been lowered.
-    intake_queues: watch::Sender<usize>,
+    /// Those that are known to exist. There are more shared ones than `shards` once that has been lowered.
+    intake_queues: watch::Sender<BTreeSet<IntakeQueue>>,
     /// Held while declaring, as RabbitMQ copes badly with two declarations of one new queue at the same
     /// time. The value says whether this node has declared everything once already.
     declaring: Mutex<bool>,
@@ -82,46 +83,75 @@ pub(crate) async fn declare_backlog(channel: &Channel, name: ShortString) -> lap
     Ok(declared.await?.message_count())
 }
 
-async fn exchange(channel: &Channel, name: ShortString, kind: ExchangeKind) -> lapin::Result<()> {
+/// The exchange passes what it cannot route to `alternate`.
+async fn exchange(
+    channel: &Channel,
+    name: ShortString,
+    kind: ExchangeKind,
+    alternate: Option<ShortString>,
+) -> lapin::Result<()> {
     let durable = ExchangeDeclareOptions { durable: true, ..Default::default() };
-    channel.exchange_declare(name, kind, durable, FieldTable::default()).await
+    let arguments = table(alternate.map(|alternate| ("alternate-exchange", text(alternate.as_str()))));
+    channel.exchange_declare(name, kind, durable, arguments).await
 }
 
-async fn bind(channel: &Channel, queue: ShortString, to: ShortString, key: &str) -> lapin::Result<()> {
+pub(crate) async fn bind(
+    channel: &Channel,
+    queue: ShortString,
+    to: ShortString,
+    key: &str,
+) -> lapin::Result<()> {
     channel.queue_bind(queue, to, key.into(), Default::default(), FieldTable::default()).await
+}
+
+pub(crate) async fn unbind(
+    channel: &Channel,
+    queue: ShortString,
+    from: ShortString,
+    key: &str,
+) -> lapin::Result<()> {
+    channel.queue_unbind(queue, from, key.into(), FieldTable::default()).await
 }
 
 impl Topology {
     pub fn new(namespace: Namespace, rungs: Rungs, shards: usize) -> Arc<Self> {
-        let intake_queues = watch::Sender::new(shards);
+        // The first lane always exists, so that an autoscaler can watch it.
+        let intake_queues =
+            watch::Sender::new((0..shards).map(IntakeQueue::Shared).chain([IntakeQueue::Lane(0)]).collect());
         Arc::new(Self { namespace, rungs, shards, intake_queues, declaring: Mutex::new(false) })
     }
 
-    pub fn intake_queues(&self) -> watch::Receiver<usize> {
+    pub fn intake_queues(&self) -> watch::Receiver<BTreeSet<IntakeQueue>> {
         self.intake_queues.subscribe()
     }
 
-    /// Another node has used this many intake queues, so any of them may hold events.
-    pub fn learn_of_intake_queues(&self, count: usize) {
-        self.intake_queues.send_if_modified(|known| count > std::mem::replace(known, count.max(*known)));
+    /// These queues are in use, so any of them may hold events.
+    pub fn learn_of(&self, queues: impl IntoIterator<Item = IntakeQueue>) {
+        self.intake_queues.send_if_modified(|known| {
+            let before = known.len();
+            known.extend(queues);
+            known.len() > before
+        });
     }
 
     /// Every queue but the archive and the backlogs.
     pub fn queues(&self) -> Vec<ShortString> {
         let names = &self.namespace;
-        let intake = (0..*self.intake_queues.borrow()).map(|shard| names.intake(shard));
+        let intake = Vec::from_iter(self.intake_queues.borrow().iter().map(|queue| names.intake(*queue)));
         let rungs = self.rungs.all().iter().map(|ttl| names.rung(*ttl));
-        intake.chain([names.retries(), names.due()]).chain(rungs).chain([names.quarantine()]).collect()
-    }
-
-    pub fn is_intake(&self, queue: &ShortString) -> bool {
-        (0..*self.intake_queues.borrow()).any(|shard| self.namespace.intake(shard) == *queue)
+        intake
+            .into_iter()
+            .chain([names.retries(), names.due()])
+            .chain(rungs)
+            .chain([names.quarantine()])
+            .collect()
     }
 
     pub fn exchanges(&self) -> Vec<ShortString> {
         let names = &self.namespace;
+        let routes = [names.ordered_routes(), names.lane_routes(), names.shared_route()];
         let shards = (self.shards > 1).then(|| names.shards());
-        [names.events(), names.dead(), names.quarantine()].into_iter().chain(shards).collect()
+        [names.events(), names.dead(), names.quarantine()].into_iter().chain(routes).chain(shards).collect()
     }
 
     /// A queue's name without the namespace, such as `delay.5m`.
@@ -135,6 +165,10 @@ impl Topology {
             let topology = topology.clone();
             Box::pin(async move { topology.declare(connection).await })
         })
+    }
+
+    pub async fn has_been_declared(&self) -> bool {
+        *self.declaring.lock().await
     }
 
     pub async fn declare(&self, connection: &Connection) -> Result<(), BrokerError> {
@@ -153,7 +187,7 @@ impl Topology {
         for name in [names.retries(), names.due(), names.quarantine()] {
             queue(channel, name, quorum(NO_DELIVERY_LIMIT)).await?;
         }
-        exchange(channel, names.quarantine(), ExchangeKind::Fanout).await?;
+        exchange(channel, names.quarantine(), ExchangeKind::Fanout, None).await?;
         bind(channel, names.quarantine(), names.quarantine(), "").await?;
 
         let stream = vec![
@@ -163,7 +197,7 @@ impl Topology {
             ("x-stream-max-segment-size-bytes", AMQPValue::LongLongInt(ARCHIVE_SEGMENT_BYTES as i64)),
         ];
         queue(channel, names.archive(), stream).await?;
-        exchange(channel, names.dead(), ExchangeKind::Topic).await?;
+        exchange(channel, names.dead(), ExchangeKind::Topic, None).await?;
 
         for ttl in self.rungs.all() {
             let expiry = vec![
@@ -173,48 +207,83 @@ impl Topology {
             let arguments = [quorum(NO_DELIVERY_LIMIT), forwarding_to(""), expiry].concat();
             queue(channel, names.rung(*ttl), arguments).await?;
         }
-        self.declare_intake(connection, channel, has_declared).await
+        let intake_queues = self.intake_queues.borrow().clone();
+        for intake_queue in intake_queues {
+            self.declare_intake_queue(channel, intake_queue).await?;
+        }
+        self.declare_shared_route(connection, channel).await?;
+        exchange(channel, names.lane_routes(), ExchangeKind::Direct, Some(names.shared_route())).await?;
+        exchange(channel, names.ordered_routes(), ExchangeKind::Direct, Some(names.lane_routes())).await?;
+        exchange(channel, names.events(), ExchangeKind::Topic, None).await?;
+        let (all, none) = ("#".into(), FieldTable::default());
+        channel.exchange_bind(names.ordered_routes(), names.events(), all, Default::default(), none).await?;
+        self.remove_first_versions_route(channel).await?;
+        // Only a node that is starting does this, so that in a rolling restart the newest setting wins.
+        if !has_declared {
+            self.unbind_extra_shards(connection, channel).await?;
+        }
+        Ok(())
     }
 
-    /// Nodes with different `shards` may run this in any interleaving, and the events exchange
-    /// never lacks a route: the direct binding goes only after the hash exchange is bound, which
-    /// is then never unbound, and the first queue stays bound to it.
-    async fn declare_intake(
+    pub(crate) async fn declare_intake_queue(
         &self,
-        connection: &Connection,
         channel: &Channel,
-        has_declared: bool,
+        intake_queue: IntakeQueue,
     ) -> lapin::Result<()> {
-        let (names, known) = (&self.namespace, *self.intake_queues.borrow());
-        for shard in 0..known {
-            let quarantine = forwarding_to(names.quarantine().as_str());
-            let arguments = [quorum(INTAKE_DELIVERY_LIMIT.into()), quarantine].concat();
-            queue(channel, names.intake(shard), arguments).await?;
-        }
-        exchange(channel, names.events(), ExchangeKind::Topic).await?;
+        let names = &self.namespace;
+        let arguments = match intake_queue {
+            IntakeQueue::Shared(_) | IntakeQueue::Lane(_) => {
+                [quorum(INTAKE_DELIVERY_LIMIT.into()), forwarding_to(names.quarantine().as_str())].concat()
+            }
+            // It has no quarantine, as an event that went there would lose its turn.
+            IntakeQueue::Ordered(_) => {
+                exchange(channel, names.ordered_marker(), ExchangeKind::Fanout, None).await?;
+                [quorum(NO_DELIVERY_LIMIT), vec![("x-single-active-consumer", true.into())]].concat()
+            }
+        };
+        queue(channel, names.intake(intake_queue), arguments).await
+    }
+
+    /// Nodes with different `shards` may run this in any interleaving, and the shared route never leads
+    /// nowhere: the direct binding goes only after the hash exchange is bound, which is then never unbound, and
+    /// the first queue stays bound to it.
+    async fn declare_shared_route(&self, connection: &Connection, channel: &Channel) -> lapin::Result<()> {
+        let names = &self.namespace;
+        let shard = |number| names.intake(IntakeQueue::Shared(number));
+        exchange(channel, names.shared_route(), ExchangeKind::Fanout, None).await?;
         if self.shards == 1 && !exchange_exists(connection, names.shards()).await? {
-            return bind(channel, names.intake(0), names.events(), "#").await;
+            return bind(channel, shard(0), names.shared_route(), "").await;
         }
+        exchange(channel, names.shards(), ExchangeKind::Custom("x-consistent-hash".into()), None).await?;
+        for number in 0..self.shards {
+            bind(channel, shard(number), names.shards(), "1").await?;
+        }
+        let none = FieldTable::default();
+        channel
+            .exchange_bind(names.shards(), names.shared_route(), "".into(), Default::default(), none)
+            .await?;
+        unbind(channel, shard(0), names.shared_route(), "").await
+    }
 
-        exchange(channel, names.shards(), ExchangeKind::Custom("x-consistent-hash".into())).await?;
-        for shard in 0..self.shards {
-            bind(channel, names.intake(shard), names.shards(), "1").await?;
-        }
-        let none = FieldTable::default;
-        channel.exchange_bind(names.shards(), names.events(), "#".into(), Default::default(), none()).await?;
-        channel.queue_unbind(names.intake(0), names.events(), "#".into(), none()).await?;
+    /// A node of version 0.1.0 binds the shared queues to the events exchange itself, each time that it connects.
+    /// An event that is routed to a lane or an ordered queue then reaches a shared queue as well.
+    pub(crate) async fn remove_first_versions_route(&self, channel: &Channel) -> lapin::Result<()> {
+        let names = &self.namespace;
+        unbind(channel, names.intake(IntakeQueue::Shared(0)), names.events(), "#").await?;
+        let (all, none) = ("#".into(), FieldTable::default());
+        channel.exchange_unbind(names.shards(), names.events(), all, Default::default(), none).await
+    }
 
-        // Unbind the queues beyond `shards`. Only a node that is starting does this, so that in a rolling
-        // restart the newest setting wins.
-        if has_declared {
-            return Ok(());
+    /// Stops routing to the shared queues beyond `shards`. They are still read.
+    async fn unbind_extra_shards(&self, connection: &Connection, channel: &Channel) -> lapin::Result<()> {
+        let (names, probe) = (&self.namespace, connection.create_channel().await?);
+        for queue in (self.shards..).map(IntakeQueue::Shared) {
+            if depth(&probe, names.intake(queue)).await?.is_none() {
+                break;
+            }
+            unbind(channel, names.intake(queue), names.shards(), "1").await?;
+            self.learn_of([queue]);
         }
-        let (probe, mut existing) = (connection.create_channel().await?, self.shards);
-        while depth(&probe, names.intake(existing)).await?.is_some() {
-            channel.queue_unbind(names.intake(existing), names.shards(), "1".into(), none()).await?;
-            existing += 1;
-        }
-        self.learn_of_intake_queues(existing);
         Ok(())
     }
 }

@@ -12,6 +12,7 @@ pub struct Link {
     pub service: &'static str,
     pub purpose: String,
     up: AtomicBool,
+    failed: AtomicBool,
     warned: AtomicBool,
     throttle: Throttle,
 }
@@ -22,6 +23,7 @@ impl Link {
             service,
             purpose: purpose.into(),
             up: false.into(),
+            failed: false.into(),
             warned: false.into(),
             throttle: Throttle::new(1),
         })
@@ -31,8 +33,14 @@ impl Link {
         self.up.load(Ordering::Relaxed)
     }
 
+    /// Whether it has gone down since it was last up.
+    pub fn has_failed(&self) -> bool {
+        self.failed.load(Ordering::Relaxed)
+    }
+
     pub fn up(&self) {
         self.up.store(true, Ordering::Relaxed);
+        self.failed.store(false, Ordering::Relaxed);
         if self.warned.swap(false, Ordering::Relaxed) {
             tracing::info!(service = self.service, purpose = self.purpose, "service is back");
         }
@@ -40,6 +48,7 @@ impl Link {
 
     pub fn down(&self, error: &dyn Display) {
         self.up.store(false, Ordering::Relaxed);
+        self.failed.store(true, Ordering::Relaxed);
         self.warn(error);
     }
 

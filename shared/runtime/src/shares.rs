@@ -155,9 +155,9 @@ impl FairSemaphore {
 }
 
 impl Permits {
-    /// Moves one permit into a value of its own, which is empty if none is left.
-    pub fn split_one(&mut self) -> Self {
-        let split = |permits: &mut Option<OwnedSemaphorePermit>| permits.as_mut()?.split(1);
+    /// Moves `count` permits into a value of their own, which is empty if fewer are left.
+    pub fn split(&mut self, count: usize) -> Self {
+        let split = |permits: &mut Option<OwnedSemaphorePermit>| permits.as_mut()?.split(count);
         Self { of_app: split(&mut self.of_app), shared: split(&mut self.shared) }
     }
 }

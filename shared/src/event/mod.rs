@@ -39,8 +39,12 @@ pub struct Event {
     occurred_at: Option<Timestamp>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     attributes: BTreeMap<String, String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    ordering_key: Option<String>,
     data: Box<RawValue>,
 }
+
+const MAX_ORDERING_KEY_BYTES: usize = 256;
 
 /// How large an event may be.
 #[derive(Clone, Copy, Debug)]
@@ -125,7 +129,14 @@ impl Event {
         if data.get().contains('\n') || data.get().contains('\r') {
             data = RawValue::from_string(json::minify(data.get()))?;
         }
-        Ok(Self { id: None, event_type, occurred_at: None, attributes: BTreeMap::new(), data })
+        Ok(Self {
+            id: None,
+            event_type,
+            occurred_at: None,
+            attributes: BTreeMap::new(),
+            ordering_key: None,
+            data,
+        })
     }
 
     /// Sets the idempotency key: 1 to 128 of `A-Za-z0-9_:-`. Publishing it again within 24 hours
@@ -150,6 +161,19 @@ impl Event {
         self
     }
 
+    /// Sets what the event is about, such as a customer's id, in up to 256 bytes. An ordered webhook gets the
+    /// events with one key in the order in which they were published. Events without a key share one.
+    #[must_use]
+    pub fn with_ordering_key(mut self, key: impl ToString) -> Self {
+        self.ordering_key = Some(key.to_string());
+        self
+    }
+
+    /// The key that orders it among other events, if it has one.
+    pub fn ordering_key(&self) -> Option<&str> {
+        self.ordering_key.as_deref()
+    }
+
     /// The idempotency key, if there is one yet.
     pub fn id(&self) -> Option<&str> {
         self.id.as_deref()
@@ -170,10 +194,14 @@ impl Event {
         self.attributes.get(name).map(String::as_str)
     }
 
-    /// Checks the id and the limits. Publishing does this.
+    /// Checks the id, the ordering key and the limits. Publishing does this.
     pub fn validate(&self, limits: Limits) -> Result<(), InvalidEvent> {
         if self.id().is_some_and(|id| !ids::is_event_id(id)) {
             return Err(InvalidEvent::field("id", "must be 1 to 128 of A-Z, a-z, 0-9, _, : and -"));
+        }
+        if self.ordering_key().is_some_and(|key| key.len() > MAX_ORDERING_KEY_BYTES) {
+            let problem = format!("may have at most {MAX_ORDERING_KEY_BYTES} bytes");
+            return Err(InvalidEvent::field("ordering_key", problem));
         }
         let attributes: usize = self.attributes.iter().map(|(k, v)| k.len() + v.len()).sum();
         if self.data().len() + attributes > limits.max_bytes {
@@ -225,12 +253,13 @@ impl Event {
     pub fn redacted(&self, keys: &[String]) -> Option<Self> {
         // Removing members from valid JSON leaves valid JSON.
         let data = RawValue::from_string(json::redact(self.data(), keys)?).ok()?;
-        let Self { id, event_type, occurred_at, attributes, .. } = self;
+        let Self { id, event_type, occurred_at, attributes, ordering_key, .. } = self;
         Some(Self {
             id: id.clone(),
             event_type: event_type.clone(),
             occurred_at: *occurred_at,
             attributes: attributes.clone(),
+            ordering_key: ordering_key.clone(),
             data,
         })
     }

@@ -18,6 +18,7 @@ struct Fields<'a> {
     id: Option<&'a RawValue>,
     occurred_at: Option<&'a RawValue>,
     attributes: Option<&'a RawValue>,
+    ordering_key: Option<&'a RawValue>,
 }
 
 fn even_null<'de, D: Deserializer<'de>>(input: D) -> Result<Option<&'de RawValue>, D::Error> {
@@ -32,6 +33,16 @@ fn read<'a, T: Deserialize<'a>>(
     raw.map(|raw| serde_json::from_str(raw.get()))
         .transpose()
         .map_err(|_| InvalidEvent::field(field, format!("must be {expected}")))
+}
+
+/// A number counts as its digits, however many they are, so `41` and `"41"` are the same key.
+fn read_ordering_key(raw: Option<&RawValue>) -> Result<Option<String>, InvalidEvent> {
+    match raw.map(RawValue::get) {
+        Some(number) if number.starts_with(|first: char| first == '-' || first.is_ascii_digit()) => {
+            Ok(Some(number.to_owned()))
+        }
+        _ => read("ordering_key", raw, "a string or a number"),
+    }
 }
 
 impl Event {
@@ -56,6 +67,7 @@ impl Event {
         event.occurred_at = read("occurred_at", fields.occurred_at, time)?.map(|Moment(at)| at);
         let attributes = read("attributes", fields.attributes, "an object of strings")?;
         event.attributes = attributes.map(|lenient::Map(attributes)| attributes).unwrap_or_default();
+        event.ordering_key = read_ordering_key(fields.ordering_key)?;
         event.validate(limits)?;
         Ok(event)
     }
@@ -77,6 +89,27 @@ mod tests {
         let data = r#"{"z": 1,"a":9007199254740993,"p":1.10,"s":"a\u0000b 한글 🎉","e":1E+999}"#;
         assert_eq!(parse(&format!(r#"{{"type":"a.b","data":{data}}}"#)).unwrap().data(), data);
         assert_eq!(parse(r#"{"type":"a","data":null}"#).unwrap().data(), "null");
+    }
+
+    #[test]
+    fn an_ordering_key_is_text_or_a_number() {
+        let key = |json: &str| {
+            parse(&format!(r#"{{"type":"a","data":1,"ordering_key":{json}}}"#))
+                .map(|event| event.ordering_key)
+        };
+        for (json, expected) in [
+            (r#""é 1""#, "é 1"),
+            ("41", "41"),
+            ("-1.50", "-1.50"),
+            ("123456789012345678901234", "123456789012345678901234"),
+        ] {
+            assert_eq!(key(json).unwrap().as_deref(), Some(expected));
+        }
+        assert_eq!(key("null").unwrap(), None);
+        assert!(key(&format!("\"{}\"", "é".repeat(128))).is_ok());
+        for json in ["true", "[1]", "{}", &format!("\"{}\"", "é".repeat(129))] {
+            assert!(key(json).unwrap_err().to_string().starts_with("`ordering_key`"));
+        }
     }
 
     #[test]

@@ -266,7 +266,7 @@ impl Store {
 
     pub async fn delete_app(&self, app: &App) -> Result<bool, StoreError> {
         let mut call = self.call(script!("logs", "delete_app"), &app.id);
-        call.keys(["tokens", "log", "deliveries", "state", "gone"]);
+        call.keys(["tokens", "log", "deliveries", "state", "blocker_messages", "gone"]);
         let deleted =
             self.run(call.arg(time::now().max(app.created_at)).arg(time::millis(TOMBSTONE_LIFETIME))).await?;
         self.query::<()>(cmd("ZREM").arg(self.apps_key()).arg(position(app))).await?;

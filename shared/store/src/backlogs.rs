@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `{_backlogs}:pool` | Hash: how many queues there are (`size`), a `version`, and how many each app has (`app:<app>`) |
 //! | `{_backlogs}:loans` | Hash of each [`Loan`] as JSON, by the queue's number |
-//! | `{_backlogs}:queue_of` | Hash of queues' numbers, by `<app> <webhook>` |
+//! | `{_backlogs}:queue_of` | Hash of queues' numbers, by `<app> <webhook>`, or `<app> <webhook>/<part>` for an ordered [`Part`] |
 //! | `{_backlogs}:free` | Sorted set of the queues that are not lent |
 //! | `{_backlogs}:readers` | Sorted set of the dispatchers, by when they count as dead |
 
@@ -27,12 +27,66 @@ const POOL: &str = "_backlogs";
 /// reader finds the leases of a dead one run out.
 const READER_LEASE: Duration = LEASE.saturating_add(Duration::from_secs(1));
 
+/// A webhook's backlog has parts, each with a queue of its own while it holds anything.
+///
+/// The deliveries that have no place in a line wait in the plain part, first in, first out. The others wait in
+/// ordered parts, whose readers search them for the heads of lines. So that one long line does not make each
+/// search slow, long lines are spread over parts of their own.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Part(pub(super) u8);
+
+impl Part {
+    pub const PLAIN: Self = Self(0);
+    pub const SHORT_LINES: Self = Self(1);
+    /// A line's entry has one digit for its part.
+    pub(super) const LAST: Self = Self(9);
+
+    /// The part for a long line with this key digest.
+    pub fn for_long_line(key: &str) -> Self {
+        let parts = Self::LAST.0 - Self::SHORT_LINES.0;
+        Self(Self::SHORT_LINES.0 + 1 + key.bytes().fold(0, u8::wrapping_add) % parts)
+    }
+
+    pub fn all() -> impl Iterator<Item = Self> {
+        (Self::PLAIN.0..=Self::LAST.0).map(Self)
+    }
+
+    pub fn is_ordered(self) -> bool {
+        self != Self::PLAIN
+    }
+}
+
 /// The webhook that a queue is lent to. Both ids are empty for an orphan: a queue that may hold messages
 /// although Redis knows of no webhook for it. An orphan is read until it is empty, like any other.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Deserialize)]
+#[serde(from = "StoredBorrower")]
 pub struct Borrower {
     pub app_id: String,
     pub webhook_id: String,
+    pub part: Part,
+}
+
+/// The scripts know no parts. To them, `<webhook>/<part>` is one more webhook.
+#[derive(Deserialize)]
+struct StoredBorrower {
+    app_id: String,
+    webhook_id: String,
+}
+
+impl From<StoredBorrower> for Borrower {
+    fn from(StoredBorrower { app_id, webhook_id }: StoredBorrower) -> Self {
+        let (webhook_id, part) = webhook_id.split_once('/').unwrap_or((&webhook_id, ""));
+        Self { app_id, webhook_id: webhook_id.to_owned(), part: Part(part.parse().unwrap_or_default()) }
+    }
+}
+
+impl Borrower {
+    fn stored_webhook_id(&self) -> String {
+        match self.part {
+            Part::PLAIN => self.webhook_id.clone(),
+            Part(part) => format!("{}/{part}", self.webhook_id),
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -74,7 +128,7 @@ pub struct PoolState {
     pub loans: Vec<Loan>,
 }
 
-/// Asks for a queue for a webhook. If it has one already, that one holds again.
+/// Asks for a queue for a webhook. If it has one already, that one holds again, unless the reason is order.
 pub struct Borrow {
     pub borrower: Borrower,
     pub reader: String,
@@ -99,7 +153,7 @@ impl Batched for Borrow {
     }
 
     fn add_to(&self, call: &mut Call) {
-        call.arg(&self.borrower.app_id).arg(&self.borrower.webhook_id).arg(&self.reader);
+        call.arg(&self.borrower.app_id).arg(self.borrower.stored_webhook_id()).arg(&self.reader);
         call.arg(self.reason.as_str()).arg(self.known_size).arg(self.max_size);
     }
 }
@@ -124,7 +178,10 @@ impl Batched for Joined {
     }
 
     fn add_to(&self, call: &mut Call) {
-        call.arg(self.queue).arg(&self.borrower.app_id).arg(&self.borrower.webhook_id).arg(self.bytes);
+        call.arg(self.queue)
+            .arg(&self.borrower.app_id)
+            .arg(self.borrower.stored_webhook_id())
+            .arg(self.bytes);
     }
 }
 
@@ -173,23 +230,33 @@ impl Store {
         free_at_joins: Option<u64>,
     ) -> Result<Option<Joins>, StoreError> {
         let mut call = self.pool_call(script!("backlogs", "report_backlog"));
-        call.arg(loan.queue).arg(&loan.borrower.app_id).arg(&loan.borrower.webhook_id).arg(&loan.reader);
+        call.arg(loan.queue)
+            .arg(&loan.borrower.app_id)
+            .arg(loan.borrower.stored_webhook_id())
+            .arg(&loan.reader);
         call.arg(encode(status)).arg(free_at_joins.map(|joins| joins.to_string()).unwrap_or_default());
         let reply: Option<(u64, usize)> = self.run(&call).await?;
         Ok(reply.map(|(count, largest_bytes)| Joins { count, largest_bytes }))
     }
 
-    /// The status of the webhook's backlog, if it has one.
-    pub async fn backlog(&self, app_id: &str, webhook_id: &str) -> Result<Option<BacklogStatus>, StoreError> {
-        let (queue_of, field) = (self.key(POOL, "queue_of"), format!("{app_id} {webhook_id}"));
-        let Some(queue): Option<usize> = self.query(cmd("HGET").arg(queue_of).arg(field)).await? else {
-            return Ok(None);
-        };
-        let stored: Option<Vec<u8>> = self.query(cmd("HGET").arg(self.key(POOL, "loans")).arg(queue)).await?;
-        let loan: Option<Loan> = stored.as_deref().map(decode).transpose()?;
-        // The queue may have gone to another webhook between the two reads.
-        let is_its_own =
-            |loan: &Loan| loan.borrower.app_id == app_id && loan.borrower.webhook_id == webhook_id;
-        Ok(loan.filter(is_its_own).map(|loan| loan.status))
+    /// The status of each part of the webhook's backlog that has a queue.
+    pub async fn backlog(&self, app_id: &str, webhook_id: &str) -> Result<Vec<BacklogStatus>, StoreError> {
+        let borrowers =
+            Part::all().map(|part| Borrower { app_id: app_id.into(), webhook_id: webhook_id.into(), part });
+        let fields =
+            Vec::from_iter(borrowers.map(|borrower| format!("{app_id} {}", borrower.stored_webhook_id())));
+        let queues: Vec<Option<usize>> =
+            self.query(cmd("HMGET").arg(self.key(POOL, "queue_of")).arg(fields)).await?;
+        let mut statuses = Vec::new();
+        for queue in queues.into_iter().flatten() {
+            let stored: Option<Vec<u8>> =
+                self.query(cmd("HGET").arg(self.key(POOL, "loans")).arg(queue)).await?;
+            let loan: Option<Loan> = stored.as_deref().map(decode).transpose()?;
+            // The queue may have gone to another webhook between the two reads.
+            let is_its_own =
+                |loan: &Loan| loan.borrower.app_id == app_id && loan.borrower.webhook_id == webhook_id;
+            statuses.extend(loan.filter(is_its_own).map(|loan| loan.status));
+        }
+        Ok(statuses)
     }
 }

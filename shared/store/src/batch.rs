@@ -8,8 +8,8 @@ use hookladder_runtime::retry::retry_forever;
 use redis::FromRedisValue;
 use tokio::sync::{mpsc, oneshot};
 
-use crate::Store;
 use crate::scripts::Call;
+use crate::{Store, StoreError};
 
 /// Redis does nothing else while a script runs; this keeps each to a few milliseconds.
 const MAX_REQUESTS_PER_CALL: usize = 256;
@@ -67,6 +67,15 @@ impl<T: Batched> Batcher<T> {
                 Err(_) => std::future::pending().await,
             }
         }
+    }
+}
+
+impl Store {
+    /// Sends one request by itself, for a caller that cannot wait out an outage.
+    pub async fn submit_once<T: Batched>(&self, request: T) -> Result<T::Reply, StoreError> {
+        let mut call = T::begin(self, request.app_id());
+        request.add_to(&mut call);
+        self.run::<Vec<T::Reply>>(&call).await?.pop().ok_or_else(StoreError::unexpected_reply)
     }
 }
 

@@ -1,7 +1,8 @@
-//! Which events have been seen, who may attempt which delivery, and what came of each attempt.
+//! Which events have been seen, and who may attempt which delivery.
 //!
 //! A **chain** is the series of attempts of one delivery; a replay starts another. A dispatcher **claims**
-//! a chain to get its **lease**, and **records** the result. `scripts/chains.lua` has the details.
+//! a chain to get its **lease**, and **records** the result (`records.rs`).
+//! `scripts/chains.lua` has the details.
 //!
 //! | Key | Holds |
 //! |---|---|
@@ -13,17 +14,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use base64::prelude::*;
-use hookladder_model::delivery::{Attempt, Progress, Status};
 use hookladder_model::message::Delivery;
 use hookladder_shared::time::{MINUTE, Millis};
 use hookladder_shared::{Event, ids, time};
 use redis::{FromRedisValue, ParsingError, Value};
 
+use crate::Store;
 use crate::batch::Batched;
 use crate::error::StoreError;
-use crate::history::declare_history;
+use crate::lines::{self, declare_lines};
 use crate::scripts::{Call, script};
-use crate::{Store, encode};
 
 /// How long a dead dispatcher's deliveries stay out of reach.
 pub const LEASE: Duration = Duration::from_secs(5);
@@ -62,7 +62,7 @@ impl Lease {
         Self { app_id, digest, webhook_id, chain, attempt: delivery.attempt, owner }
     }
 
-    fn add_to(&self, call: &mut Call) {
+    pub(super) fn add_to(&self, call: &mut Call) {
         call.declare(format_args!("o:{}", self.digest));
         call.declare(format_args!("x:{}:{}", self.digest, self.chain));
         call.arg(&self.digest).arg(&self.webhook_id).arg(&self.chain).arg(self.attempt).arg(self.owner);
@@ -72,20 +72,27 @@ impl Lease {
 /// Asks to log an event, and to lease its deliveries to `webhook_ids`.
 pub struct ClaimEvent<'a> {
     pub digest: String,
-    pub owner: u64,
+    /// With `None`, the deliveries get their places in line but are left for the event's next claim to lease.
+    pub owner: Option<u64>,
     pub generated_id: bool,
     pub event: &'a Event,
     pub webhook_ids: Vec<&'a str>,
+    /// Those of `webhook_ids` that are ordered.
+    pub ordered_ids: Vec<&'a str>,
     /// Webhooks that would have heard it, but take no events now (see `Webhook::takes_events`).
     pub missed_by: Vec<&'a str>,
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, Default, PartialEq, Eq)]
 pub struct EventClaim {
     /// The event's place in the app's log.
     pub sequence: u64,
     /// `None` for a new event, all of whose deliveries are now leased to the caller.
     pub repeat: Option<Repeat>,
+    /// `None` if it is in no webhook's line.
+    pub order_number: Option<u64>,
+    /// The ordered webhooks at which a new event is first in line.
+    pub first_at: Vec<String>,
 }
 
 /// What is left to do for an event that was claimed before, and was published or delivered again. It
@@ -108,28 +115,42 @@ impl Store {
         claims: &[ClaimEvent<'_>],
     ) -> Result<Option<Vec<EventClaim>>, StoreError> {
         let window = self.options.idempotency_window;
-        let mut call = self.call(script!("chains", "logs", "claim_events"), app_id);
+        let mut call = self.call(script!("chains", "lines", "logs", "claim_events"), app_id);
         call.keys(["state", "log"]);
         call.arg(version).arg(time::millis(LEASE)).arg(self.log_limits(usize::MAX));
         for claim in claims {
-            let window = if claim.generated_id { window.min(GENERATED_ID_WINDOW) } else { window };
+            let window = match (claim.generated_id, claim.ordered_ids.is_empty()) {
+                (false, _) => time::millis(window),
+                (true, true) => time::millis(window.min(GENERATED_ID_WINDOW)),
+                // If it came again after its id was forgotten, it would take a second place in line.
+                (true, false) => self.ended_window(),
+            };
+            let mut ordering =
+                claim.ordered_ids.first().map(|_| lines::key_digest(claim.event)).unwrap_or_default();
+            for webhook_id in &claim.ordered_ids {
+                declare_lines(&mut call, webhook_id);
+                ordering.extend([" ", webhook_id]);
+            }
             call.declare(format_args!("e:{}", claim.digest));
             call.declare(format_args!("o:{}", claim.digest));
-            call.arg(&claim.digest).arg(claim.owner).arg(time::millis(window));
-            call.arg(claim.event.to_json()).arg(claim.missed_by.join(" "));
+            call.arg(&claim.digest)
+                .arg(claim.owner.map(|owner| owner.to_string()).unwrap_or_default())
+                .arg(window);
+            call.arg(claim.event.to_json()).arg(claim.missed_by.join(" ")).arg(ordering);
             call.arg(claim.webhook_ids.len()).arg(&claim.webhook_ids);
         }
-        type Reply = (u64, Option<(Vec<String>, Vec<String>)>);
+        type Reply = (u64, Option<(Vec<String>, Vec<String>)>, Option<(u64, Vec<String>)>);
         let replies: Option<Vec<Reply>> = self.run(&call).await?;
-        let claim = |(sequence, repeat): Reply| EventClaim {
-            sequence,
-            repeat: repeat.map(|(granted, busy)| Repeat { granted, busy }),
+        let claim = |(sequence, repeat, order): Reply| {
+            let (order_number, first_at) = order.unzip();
+            let repeat = repeat.map(|(granted, busy)| Repeat { granted, busy });
+            EventClaim { sequence, repeat, order_number, first_at: first_at.unwrap_or_default() }
         };
         Ok(replies.map(|replies| replies.into_iter().map(claim).collect()))
     }
 
     /// How long an ended chain is remembered: never less than a copy of its message can wait in the queues.
-    fn ended_window(&self) -> Millis {
+    pub(super) fn ended_window(&self) -> Millis {
         time::millis(self.options.idempotency_window.max(self.options.max_wait + QUEUE_DELAY_MARGIN))
     }
 }
@@ -202,62 +223,5 @@ impl Batched for Renew {
     fn add_to(&self, call: &mut Call) {
         call.declare(format_args!("o:{}", self.0.digest));
         call.arg(&self.0.digest).arg(&self.0.chain).arg(self.0.owner);
-    }
-}
-
-/// What becomes of a chain. If that involves a new message, the broker must have confirmed it first.
-#[derive(Clone, Copy, Debug)]
-pub enum Step {
-    /// The attempt goes on, and a guard copy is in a rung.
-    Guard,
-    /// The same attempt waits in a queue.
-    Postpone,
-    /// The next attempt waits in a queue.
-    Retry,
-    End(Status),
-}
-
-/// Moves a chain on, and writes the delivery's history.
-pub struct Record {
-    pub lease: Arc<Lease>,
-    pub step: Step,
-    /// Whether a queue may hold, or may deliver again, a message for this delivery alone.
-    pub may_be_queued: bool,
-    pub delivery_id: String,
-    pub progress: Progress,
-    pub attempt: Option<Attempt>,
-}
-
-impl Batched for Record {
-    /// Since when the webhook has done nothing but fail, or 0.
-    type Reply = Millis;
-    const LINGER: Duration = Duration::from_millis(4);
-
-    fn app_id(&self) -> &str {
-        &self.lease.app_id
-    }
-
-    fn begin(store: &Store, app_id: &str) -> Call {
-        let mut call =
-            store.call(script!("chains", "logs", "write_history", "count_attempts", "record"), app_id);
-        call.keys(["state", "deliveries"]);
-        call.arg(store.ended_window()).arg(store.history_limits(usize::MAX));
-        call.arg(time::millis(store.options.disable_after / 2));
-        call
-    }
-
-    fn add_to(&self, call: &mut Call) {
-        let (step, status) = match self.step {
-            Step::Guard => ("guard", Status::Pending),
-            Step::Postpone => ("postpone", Status::Pending),
-            Step::Retry => ("retry", Status::Pending),
-            Step::End(status) => ("end", status),
-        };
-        let attempt = self.attempt.as_ref().map(|attempt| [b"\n", &encode(attempt)[..]].concat());
-        call.declare(format_args!("e:{}", self.lease.digest));
-        declare_history(call, &self.lease.webhook_id);
-        self.lease.add_to(call);
-        call.arg(step).arg(self.may_be_queued).arg(&self.delivery_id).arg(status.as_str());
-        call.arg(encode(&self.progress)).arg(attempt.unwrap_or_default());
     }
 }

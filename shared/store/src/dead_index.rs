@@ -29,10 +29,10 @@ pub struct IndexState {
 
 /// A summary as the index holds it. The scripts expect `failed_at` to be its last field.
 #[derive(serde::Serialize)]
-struct Indexed<'a> {
+struct Indexed {
     app_epoch: Millis,
     #[serde(flatten)]
-    summary: &'a Summary,
+    summary: Summary,
 }
 
 fn add_marker(call: &mut Call, marker: &Marker) {
@@ -71,9 +71,12 @@ impl Store {
             call.arg(entry.offset).arg(&entry.message_id);
             match &entry.item {
                 Item::Letter(letter) if !letter.summary.has_expired(hookladder_shared::time::now()) => {
-                    call.arg("letter").arg(&letter.summary.id).arg(&letter.summary.app_id).arg(encode(
-                        &Indexed { app_epoch: letter.content.app_epoch, summary: &letter.summary },
-                    ));
+                    let summary =
+                        Summary { reason: letter.summary.reason.for_storage(), ..letter.summary.clone() };
+                    call.arg("letter")
+                        .arg(&letter.summary.id)
+                        .arg(&letter.summary.app_id)
+                        .arg(encode(&Indexed { app_epoch: letter.content.app_epoch, summary }));
                 }
                 Item::Marker(marker) => add_marker(&mut call, marker),
                 Item::Letter(_) | Item::Unreadable => add_marker(&mut call, &Marker::End),
@@ -130,7 +133,9 @@ impl Store {
         call.keys(app_id.map(|app_id| format!("app:{app_id}")));
         call.arg(app_id.unwrap_or_default()).arg(before).arg(limit);
         let (page, omitted): (Vec<(u64, Vec<u8>)>, _) = self.run(&call).await?;
-        let page = page.into_iter().map(|(offset, summary)| Ok((offset, decode(&summary)?)));
+        let page = page
+            .into_iter()
+            .map(|(offset, summary)| Ok((offset, decode::<Summary>(&summary)?.restore_reason())));
         Ok((page.collect::<Result<_, StoreError>>()?, omitted))
     }
 

@@ -8,6 +8,7 @@ pub struct StoreOptions {
     pub idempotency_window: Duration,
     pub max_wait: Duration,
     pub max_backlogs: usize,
+    pub max_lanes: usize,
     pub disable_after: Duration,
     pub max_webhooks_per_app: usize,
     pub history_entries: usize,

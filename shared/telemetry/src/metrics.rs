@@ -20,6 +20,7 @@ pub struct Metrics {
     registry: Registry,
     pub events_accepted: IntCounter,
     pub events_dispatched: IntCounter,
+    pub ordered_events: IntCounter,
     pub duplicates: IntCounter,
     pub redis_errors: IntCounter,
     pub attempt_duration: Histogram,
@@ -31,6 +32,9 @@ pub struct Metrics {
     pub backlogs_in_use: IntGauge,
     pub backlogs_limit: IntGauge,
     pub backlog_refusals: IntCounter,
+    pub lanes_in_use: IntGauge,
+    pub lanes_limit: IntGauge,
+    pub order_resets: IntCounter,
     backlog_deliveries: IntGaugeVec,
     backlog_age: IntGaugeVec,
     events_refused: IntCounterVec,
@@ -79,6 +83,10 @@ impl Metrics {
                 "events_dispatched_total",
                 "New events that dispatchers took, however they were published.",
             ),
+            ordered_events: counter(
+                "ordered_events_total",
+                "Those of the new events that were for an ordered webhook.",
+            ),
             duplicates: counter("duplicates_suppressed_total", "Events whose id had been seen before."),
             redis_errors: counter("redis_errors_total", "Calls to Redis that failed."),
             attempts: counters(
@@ -124,6 +132,12 @@ impl Metrics {
             backlog_refusals: counter(
                 "backlog_refusals_total",
                 "Times that a waiting delivery could not get a backlog queue.",
+            ),
+            lanes_in_use: gauge("lanes_in_use", "Lanes that are lent to an app."),
+            lanes_limit: gauge("lanes_limit", "The most lanes that can be lent."),
+            order_resets: counter(
+                "order_resets_total",
+                "Times that an ordering key's deliveries were let go because the first of them no longer existed.",
             ),
             backlog_deliveries: gauges_by_reason(
                 "backlog_deliveries",

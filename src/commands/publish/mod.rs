@@ -24,7 +24,7 @@ const NOTHING: &str = "nothing was published";
 
 #[derive(clap::Args)]
 #[command(
-    after_help = r#"An event is {"type": "user.created", "data": {…}}, with an optional "id". The whole input is checked first.
+    after_help = r#"An event is {"type": "user.created", "data": {…}}, with an optional "id" and "ordering_key". The whole input is checked first.
 
 Examples:
   hookladder publish --app demo --type user.created --data '{"id": 7}'
@@ -51,6 +51,9 @@ pub struct Arguments {
     /// Its id; publishing an id again delivers nothing twice
     #[arg(long, requires = "event_type")]
     id: Option<String>,
+    /// Its ordering key; an ordered webhook gets the events with one key in order
+    #[arg(long, requires = "event_type", value_name = "KEY")]
+    ordering_key: Option<String>,
     #[command(flatten)]
     common: ClientArguments,
 }
@@ -65,6 +68,7 @@ impl Arguments {
             return read_input(self.file.as_deref());
         };
         let event = Event::from_json(event_type, &self.data)?;
+        let event = self.ordering_key.iter().fold(event, Event::with_ordering_key);
         Ok(self.id.iter().fold(event, Event::with_id).to_json())
     }
 }

@@ -3,11 +3,13 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use rustix::process::Signal;
 use tokio::task::block_in_place;
 use tokio::time::sleep;
 
 use super::Rig;
+use crate::eventually;
 use crate::proxy::Mode;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,27 +55,47 @@ pub const ALL: [Fault; 17] = [
     Fault::RedisEmptied,
 ];
 
+/// Their places among the rig's nodes.
+const DISPATCHERS: [usize; 3] = [1, 3, 4];
+
 impl Rig {
+    /// The node that a fault of `role` hits. Of the dispatchers, it is the one that reads the ordered queue.
+    async fn victim(&self, role: Role) -> usize {
+        if role != Role::Dispatcher {
+            return role as usize;
+        }
+        let taken = async |index: usize| self.nodes[index].metric("ordered_events_total").await;
+        let before = join_all(DISPATCHERS.map(taken)).await;
+        eventually("the reader of the ordered queue", async || {
+            let now = join_all(DISPATCHERS.map(taken)).await;
+            (0..DISPATCHERS.len()).find(|index| now[*index] > before[*index]).map(|index| DISPATCHERS[index])
+        })
+        .await
+    }
+
     /// Returns once the fault is over: the service or the process is back.
     pub(super) async fn suffer(&mut self, fault: Fault, length: Duration) {
         match fault {
             Fault::Kill(role) => {
-                self.nodes[role as usize].kill();
+                let victim = self.victim(role).await;
+                self.nodes[victim].kill();
                 sleep(length).await;
-                self.nodes[role as usize].respawn();
+                self.nodes[victim].respawn();
             }
             Fault::Freeze(role) => {
+                let victim = self.victim(role).await;
                 let mark = || self.ledger.api_stops.fetch_add((role == Role::Api).into(), Relaxed);
                 mark();
-                self.nodes[role as usize].signal(Signal::STOP);
+                self.nodes[victim].signal(Signal::STOP);
                 sleep(length).await;
-                self.nodes[role as usize].signal(Signal::CONT);
+                self.nodes[victim].signal(Signal::CONT);
                 mark();
             }
             Fault::RestartDispatchers => {
-                for node in self.nodes.iter_mut().skip(Role::Dispatcher as usize).step_by(2) {
+                for index in DISPATCHERS {
+                    let node = &mut self.nodes[index];
                     node.stop().await;
-                    sleep(length / 2).await;
+                    sleep(length / 3).await;
                     node.restart().await;
                 }
             }

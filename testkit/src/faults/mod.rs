@@ -1,16 +1,19 @@
 //! The fault suite: a deployment under load suffers one fault after another, in an order that a
-//! seed decides. Afterwards each accepted event must have reached every webhook or be a dead letter.
-//! It needs a runtime with several threads.
+//! seed decides. Afterwards each accepted event must have reached every webhook or be a dead letter, and
+//! the ordered webhook must have got each key's events in their order. It needs a runtime with several threads.
 
 mod fault;
 mod ledger;
+mod order;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub use fault::{ALL, Fault};
 use hookladder_producer::{Options, Producer};
 use ledger::{FIXED, Ledger, MANAGED, Reckoning};
+use order::{ORDERED, OrderLedger, OrderReckoning, Publishers};
 use rand::prelude::*;
 use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
@@ -35,6 +38,7 @@ pub struct Plan {
 pub struct Report {
     pub faults: usize,
     pub reckoning: Reckoning,
+    pub order: OrderReckoning,
     /// From the end of a fault until a new event has arrived.
     pub slowest_recovery: (Duration, Fault),
     pub slowest_refusal: Duration,
@@ -45,13 +49,14 @@ pub struct Report {
 }
 
 struct Rig {
-    /// The API, a dispatcher, the retrier and another dispatcher.
+    /// The API, a dispatcher, the retrier and two more dispatchers.
     nodes: Vec<Node>,
     world: World,
     ledger: Arc<Ledger>,
+    order: Arc<OrderLedger>,
     /// In front of RabbitMQ, and of Redis.
     proxies: [Proxy; 2],
-    _receiver: Receiver,
+    _receivers: [Receiver; 2],
     rabbitmq: RabbitMq,
     redis: Redis,
     managed_webhook: String,
@@ -62,17 +67,24 @@ impl Rig {
     async fn new(binary: &str, events_per_second: u32) -> Self {
         let (rabbitmq, redis, ledger) = (services::rabbitmq(), services::redis(), Arc::<Ledger>::default());
         let (proxies, receiver) = ([Proxy::to(rabbitmq.port), Proxy::to(redis.port)], ledger.receiver());
-        let webhook = |id: &str, schedule: &str| {
+        let order = Arc::<OrderLedger>::default();
+        let ordered_receiver = order.receiver();
+        let webhook = |receiver: &Receiver, id: &str, schedule: &str| {
             format!(
                 "[[apps.webhooks]]\nid = '{id}'\nurl = '{}/{id}'\nsecret = {{ env = 'SIGNING_SECRET' }}\n\
                  timeout = '2m'\nretry_schedule = {schedule}\n",
                 receiver.url
             )
         };
-        let config =
-            format!("[[apps]]\nid = '{FIXED}'\n{}{}", webhook("steady", "[]"), webhook("flaky", "[3, 6]"));
+        let config = format!(
+            "[[apps]]\nid = '{FIXED}'\n{}{}",
+            webhook(&receiver, "steady", "[]"),
+            webhook(&receiver, "flaky", "[3, 6]")
+        );
         // `flaky` gets nearly as many requests as this allows, so each fault leaves it a backlog.
         let config = format!("{config}rate_limit = {events_per_second}\n");
+        let ordered = webhook(&ordered_receiver, "ordered", "[1, 1]");
+        let config = format!("{config}[[apps]]\nid = '{ORDERED}'\n{ordered}ordered = true\n");
         let mut world = World::on(binary, &rabbitmq.url, &redis.url)
             .with("AMQP_URL", proxies[0].url(&rabbitmq.url))
             .with("REDIS_URL", proxies[1].url(&redis.url))
@@ -80,7 +92,7 @@ impl Rig {
             .with_config(&config);
         world.environment.insert("SIGNING_SECRET".into(), format!("whsec_{}", "A".repeat(32)));
         let mut nodes = Vec::new();
-        for role in ["api", "dispatcher", "retrier", "dispatcher"] {
+        for role in ["api", "dispatcher", "retrier", "dispatcher", "dispatcher"] {
             nodes.push(world.start_roles(&[role]).await);
         }
         let managed =
@@ -88,7 +100,8 @@ impl Rig {
         let managed_webhook = nodes[0].webhook(MANAGED, managed).await.id;
         let mut export = nodes[0].get("/v1/export").await.is(200);
         export.as_object_mut().unwrap().remove("next_cursor");
-        Self { nodes, world, ledger, proxies, _receiver: receiver, rabbitmq, redis, managed_webhook, export }
+        let _receivers = [receiver, ordered_receiver];
+        Self { nodes, world, ledger, order, proxies, _receivers, rabbitmq, redis, managed_webhook, export }
     }
 
     /// Returns how long events took to flow again.
@@ -108,17 +121,32 @@ impl Rig {
         took
     }
 
+    async fn serials_of(&self, letters: &[Value]) -> BTreeSet<u64> {
+        let mut serials = BTreeSet::new();
+        for letter in letters {
+            assert_eq!(letter["reason"], "retries_exhausted", "{letter}");
+            let whole =
+                self.nodes[0].get(&format!("/v1/dead-letters/{}", letter["id"].as_str().unwrap())).await;
+            serials.insert(whole.is(200)["event"]["data"].as_u64().unwrap());
+        }
+        serials
+    }
+
     /// Waits for what is still on its way, as long as that gets less.
-    async fn reckon(&self) -> Reckoning {
+    async fn reckon(&self) -> (Reckoning, OrderReckoning) {
         let (mut fewest, mut progress_at) = (usize::MAX, Instant::now());
         loop {
             let letters = self.nodes[0].list("/v1/dead-letters", "dead_letters").await;
-            let reckoning = self.ledger.reckon(&letters, ["steady", "flaky", &self.managed_webhook]);
-            if reckoning.lost.len() < fewest {
-                (fewest, progress_at) = (reckoning.lost.len(), Instant::now());
+            let (ordered, others): (Vec<Value>, _) =
+                letters.into_iter().partition(|letter| letter["app_id"] == ORDERED);
+            let reckoning = self.ledger.reckon(&others, ["steady", "flaky", &self.managed_webhook]);
+            let order = self.order.reckon(&self.serials_of(&ordered).await);
+            let missing = reckoning.lost.len() + order.lost.len();
+            if missing < fewest {
+                (fewest, progress_at) = (missing, Instant::now());
             }
-            if reckoning.lost.is_empty() || progress_at.elapsed() > crate::PATIENCE {
-                return reckoning;
+            if missing == 0 || progress_at.elapsed() > crate::PATIENCE {
+                return (reckoning, order);
             }
             tokio::time::sleep(Duration::from_secs(1)).await;
         }
@@ -137,7 +165,7 @@ async fn pause_and_resume(api: Api, webhook_path: String, stop: CancellationToke
     answered
 }
 
-/// Panics if anything is lost. `FAULT_SEED` repeats an earlier run's faults.
+/// Panics if anything is lost or out of order. `FAULT_SEED` repeats an earlier run's faults.
 pub async fn run(binary: &str, plan: Plan) -> Report {
     let seed = std::env::var("FAULT_SEED").map_or(1, |seed| seed.parse().expect("FAULT_SEED is a number"));
     println!("FAULT_SEED={seed}");
@@ -153,6 +181,14 @@ pub async fn run(binary: &str, plan: Plan) -> Report {
         (Rig::new(binary, plan.events_per_second).await, CancellationToken::new(), Instant::now());
     let options = Options::default().namespace(&rig.world.namespace);
     let producer = Producer::connect_with(&rig.rabbitmq.url, options).await.unwrap();
+    let publishers = Publishers {
+        api: (*rig.nodes[0]).clone(),
+        producer: producer.clone(),
+        amqp_url: rig.rabbitmq.url.clone(),
+        namespace: rig.world.namespace.clone(),
+    };
+    let ordered_load =
+        tokio::spawn(rig.order.clone().load(publishers, plan.events_per_second.min(100) / 2, stop.clone()));
     let load =
         rig.ledger.clone().load((*rig.nodes[0]).clone(), producer, plan.events_per_second, stop.clone());
     let load = tokio::spawn(load);
@@ -163,8 +199,12 @@ pub async fn run(binary: &str, plan: Plan) -> Report {
         // Three seconds of load leave retries waiting.
         let enough = rig.ledger.accepted() + plan.events_per_second as usize * 3;
         until("load between faults", async || rig.ledger.accepted() >= enough).await;
+        let began_at = Instant::now();
         rig.suffer(*fault, *length).await;
         let recovery = rig.recover(*fault).await;
+        if *fault == Fault::RedisEmptied {
+            rig.order.forgetting.lock().unwrap().push(began_at..Instant::now());
+        }
         let repeats = rig.ledger.repeats();
         println!("{fault:?} for {length:.1?}: flowing again after {recovery:.1?}; {repeats} repeats so far");
         slowest_recovery = std::cmp::max_by_key(slowest_recovery, (recovery, *fault), |(took, _)| *took);
@@ -178,10 +218,12 @@ pub async fn run(binary: &str, plan: Plan) -> Report {
     }
     stop.cancel();
     load.await.unwrap();
+    ordered_load.await.unwrap();
     assert!(pauses.await.unwrap() >= 4, "the webhook was hardly ever paused");
     rig.nodes[0].patch(&managed, json!({"paused": false})).await.is(200);
 
-    let reckoning = rig.reckon().await;
+    let (reckoning, order) = rig.reckon().await;
+    assert!(order.lost.is_empty() && order.out_of_order.is_empty(), "{order:?}");
     let lost = &reckoning.lost;
     assert!(
         lost.is_empty(),
@@ -194,5 +236,14 @@ pub async fn run(binary: &str, plan: Plan) -> Report {
     assert!(most_megabytes < 200.0, "a node grew to {most_megabytes} MB");
     assert!(most_log_lines < 300 + 10 * took.as_secs() as usize, "a node logged {most_log_lines} lines");
     let faults = faults.len();
-    Report { faults, reckoning, slowest_recovery, slowest_refusal, most_megabytes, most_log_lines, took }
+    Report {
+        faults,
+        reckoning,
+        order,
+        slowest_recovery,
+        slowest_refusal,
+        most_megabytes,
+        most_log_lines,
+        took,
+    }
 }

@@ -28,10 +28,14 @@ pub enum Reason {
     InvalidEvent,
     UnknownApp,
     UnknownWebhook,
+    Skipped,
 }
 
+/// The `error` of every dead letter with the reason `skipped`.
+const SKIPPED_ERROR: &str = "it was skipped on request";
+
 impl Reason {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 9] = [
         Self::RetriesExhausted,
         Self::Rejected,
         Self::WebhookDisabled,
@@ -40,6 +44,7 @@ impl Reason {
         Self::InvalidEvent,
         Self::UnknownApp,
         Self::UnknownWebhook,
+        Self::Skipped,
     ];
 
     pub fn as_str(self) -> &'static str {
@@ -52,7 +57,14 @@ impl Reason {
             Self::InvalidEvent => "invalid_event",
             Self::UnknownApp => "unknown_app",
             Self::UnknownWebhook => "unknown_webhook",
+            Self::Skipped => "skipped",
         }
+    }
+
+    /// The reason to write to Redis or to the archive, where version 0.1.0 may read it. That version does not
+    /// know `skipped`. See [`Summary::restore_reason`].
+    pub fn for_storage(self) -> Self {
+        if self == Self::Skipped { Self::Rejected } else { self }
     }
 }
 
@@ -78,6 +90,15 @@ pub struct Summary {
 }
 
 impl Summary {
+    /// Undoes [`Reason::for_storage`] in a summary that has been read.
+    #[must_use]
+    pub fn restore_reason(mut self) -> Self {
+        if self.reason == Reason::Rejected && self.error == SKIPPED_ERROR {
+            self.reason = Reason::Skipped;
+        }
+        self
+    }
+
     /// Whether it is about a delivery of the app that was created at `app_epoch`.
     pub fn belongs_to(&self, app_epoch: Millis) -> bool {
         let by_time = || self.webhook_id.is_some() && self.failed_at >= time::seconds(app_epoch);
@@ -157,6 +178,10 @@ impl DeadLetter {
     pub fn unknown_app(routing_key: &str, error: &str, event: Event, original: Option<Vec<u8>>) -> Self {
         let (event, original) = (Some(Arc::new(event)), original.map(Original));
         Self::new(routing_key, Reason::UnknownApp, error, Content { event, original, ..Content::default() })
+    }
+
+    pub fn skipped(delivery: &Delivery) -> Self {
+        Self::of(delivery, Reason::Skipped, SKIPPED_ERROR)
     }
 
     pub fn of(delivery: &Delivery, reason: Reason, error: &str) -> Self {

@@ -32,6 +32,9 @@ pub struct Delivery {
     /// before that lease has been given up, and may then take it over.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub handed_over_by: Option<u64>,
+    /// Only for a delivery that has a place in its ordering key's line: the number that its requests carry.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub order_number: Option<u64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub traceparent: Option<String>,
     pub event: Arc<Event>,
@@ -61,6 +64,7 @@ impl Delivery {
             accepted_at: now,
             waiting_since: None,
             handed_over_by: None,
+            order_number: None,
             traceparent: None,
             event,
         }

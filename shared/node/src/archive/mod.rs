@@ -7,6 +7,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use hookladder_amqp::envelope::Envelope;
+use hookladder_amqp::lazy::LazyConnection;
 use hookladder_amqp::publisher::{Outgoing, Publisher};
 use hookladder_amqp::{BrokerError, timed};
 use hookladder_model::archive::Marker;
@@ -16,25 +17,14 @@ use hookladder_queues::stream::{Reader, marker_message};
 use hookladder_queues::topology::ARCHIVE_SEGMENT_BYTES;
 use hookladder_runtime::shares::FairSemaphore;
 use hookladder_shared::{ids, time};
-use hookladder_store::StoreError;
-use lapin::Connection;
 pub use search::{Effort, Lookup};
-use tokio::sync::Mutex;
 
-use crate::Node;
-
-#[derive(Debug, thiserror::Error)]
-pub enum ArchiveError {
-    #[error(transparent)]
-    Broker(#[from] BrokerError),
-    #[error(transparent)]
-    Store(#[from] StoreError),
-}
+use crate::{Node, ServiceError};
 
 pub struct Archive {
     pub node: Arc<Node>,
     pub publisher: Publisher,
-    connection: Mutex<Option<Arc<Connection>>>,
+    pub connection: LazyConnection,
     /// Looking past the index reads the broker's disk, so few do it at once.
     scans: FairSemaphore,
     /// Where the dead letters are that a list lately found past the index, so that opening one
@@ -45,9 +35,9 @@ pub struct Archive {
 impl Archive {
     pub fn new(node: Arc<Node>, publisher: Publisher) -> Self {
         Self {
+            connection: LazyConnection::new(node.broker.clone(), "archive reader"),
             node,
             publisher,
-            connection: Mutex::new(None),
             scans: FairSemaphore::new(4, 1),
             listed_offsets: moka::sync::Cache::builder()
                 .max_capacity(10_000)
@@ -56,22 +46,14 @@ impl Archive {
         }
     }
 
-    /// A connection that never publishes, opened when first needed.
-    pub async fn connection(&self) -> Result<Arc<Connection>, BrokerError> {
-        let mut current = self.connection.lock().await;
-        if let Some(connection) = current.as_ref().filter(|connection| connection.status().connected()) {
-            return Ok(connection.clone());
-        }
-        Ok(current.insert(Arc::new(self.node.broker.connect("archive reader").await?)).clone())
-    }
-
     pub async fn reader(&self, from: Option<u64>) -> Result<Reader, BrokerError> {
-        Reader::open(&*self.connection().await?, &self.node.topology.namespace, from, u64::MAX).await
+        Reader::open(&*self.connection.get().await?, &self.node.topology.namespace, from, u64::MAX).await
     }
 
     async fn reader_of_range(&self, range: &RangeInclusive<u64>) -> Result<Reader, BrokerError> {
         let (first, entries) = (*range.start(), range.end() - range.start() + 1);
-        Reader::open(&*self.connection().await?, &self.node.topology.namespace, Some(first), entries).await
+        Reader::open(&*self.connection.get().await?, &self.node.topology.namespace, Some(first), entries)
+            .await
     }
 
     async fn mark(&self, marker: &Marker) -> Result<(), BrokerError> {
@@ -97,16 +79,16 @@ impl Archive {
     }
 
     /// Marks dead letters as dealt with. For a replay, its successor must be confirmed first.
-    pub async fn resolve(&self, offsets: Vec<u64>) -> Result<(), ArchiveError> {
+    pub async fn resolve(&self, offsets: Vec<u64>) -> Result<(), ServiceError> {
         self.note(Marker::Resolved(offsets)).await
     }
 
-    pub async fn purge(&self, app_id: &str) -> Result<(), ArchiveError> {
+    pub async fn purge(&self, app_id: &str) -> Result<(), ServiceError> {
         self.note(Marker::Purged(app_id.to_owned())).await
     }
 
     /// The index would learn of the marker from the stream, but not before the caller's next look.
-    async fn note(&self, marker: Marker) -> Result<(), ArchiveError> {
+    async fn note(&self, marker: Marker) -> Result<(), ServiceError> {
         self.mark(&marker).await?;
         Ok(self.node.store.apply_marker(&marker).await?)
     }

@@ -9,7 +9,7 @@ use hookladder_model::message::{DeadLetter, Summary};
 use hookladder_shared::time;
 use tokio::time::timeout;
 
-use crate::archive::{Archive, ArchiveError};
+use crate::archive::{Archive, ServiceError};
 
 /// Entries read from the stream at a time, going backwards.
 const WINDOW: u64 = 1000;
@@ -50,7 +50,7 @@ impl Archive {
         &self,
         range: RangeInclusive<u64>,
         pick: impl Fn(DeadLetter) -> Option<T>,
-    ) -> Result<(Vec<Found<T>>, bool), ArchiveError> {
+    ) -> Result<(Vec<Found<T>>, bool), ServiceError> {
         let mut reader = self.reader_of_range(&range).await?;
         let (mut picked, mut expired) = (Vec::new(), None);
         loop {
@@ -69,7 +69,7 @@ impl Archive {
     }
 
     /// The open dead letter `id`, with its payload, if `selector` selects it.
-    pub async fn find(&self, id: &str, selector: &Selector, effort: Effort) -> Result<Lookup, ArchiveError> {
+    pub async fn find(&self, id: &str, selector: &Selector, effort: Effort) -> Result<Lookup, ServiceError> {
         let store = &self.node.store;
         let wanted = |letter: DeadLetter| {
             (letter.summary.id == id && selector.selects(&letter.summary)).then(|| Box::new(letter))
@@ -106,7 +106,7 @@ impl Archive {
         selector: &Selector,
         before: Option<u64>,
         limit: usize,
-    ) -> Result<(Vec<Summary>, Option<u64>), ArchiveError> {
+    ) -> Result<(Vec<Summary>, Option<u64>), ServiceError> {
         let (store, started) = (&self.node.store, Instant::now());
         let (mut found, mut next) = (Vec::new(), Some(before.unwrap_or(u64::MAX)));
         let mut chunk = limit + 1;

@@ -88,7 +88,7 @@ settings! {
     short_rungs: Vec<Period> = "1s,2s,5s,15s", waits;
     /// Intake queues; more than one needs RabbitMQ's consistent-hash plugin
     shards: usize = "1", count(1..=64);
-    /// Most events that a dispatcher holds from each intake queue
+    /// Most events that a dispatcher holds from each shared intake queue and each lane
     prefetch: usize = "2048", count(1..=65_535);
     /// Most bytes of events that one dispatcher holds in memory; at least eight times `max_event_bytes` is used
     dispatcher_budget: usize = "128MiB", size(1 << 20..=1 << 40);
@@ -98,10 +98,12 @@ settings! {
     max_open_requests: usize = "10000", count(1..=1_000_000);
     /// How long an attempt may wait for capacity before it becomes a dead letter
     max_wait: Duration = "24h", duration;
-    /// How long a paused webhook's deliveries may wait before they become dead letters
+    /// How long the deliveries of a paused or ordered webhook may wait before they become dead letters
     max_pause: Duration = "7d", duration;
     /// Most backlog queues; each holds the waiting deliveries of one webhook at a time
     max_backlogs: usize = "1000", count(1..=2000);
+    /// Most lanes; each holds the events of one app that publishes faster than it is served
+    max_lanes: usize = "32", count(1..=1000);
     /// How long a webhook may do nothing but fail before it is disabled
     disable_after: Duration = "5d", duration;
     /// How long publishing an event's id again starts no second delivery
@@ -165,6 +167,7 @@ impl Settings {
             idempotency_window: self.idempotency_window,
             max_wait: self.max_wait,
             max_backlogs: self.max_backlogs,
+            max_lanes: self.max_lanes,
             disable_after: self.disable_after,
             max_webhooks_per_app: self.max_webhooks_per_app,
             history_entries: self.history_entries,

@@ -1,4 +1,5 @@
--- Lends a queue to each webhook that has none, and has that queue hold new deliveries.
+-- Lends a queue to each webhook that has none, and has that queue hold new deliveries. One that waits for order
+-- holds up no others, as they may have other keys.
 --
 -- Keys: see backlogs.lua
 -- Arguments: the most queues to lend, then for each request: the app, the webhook, the dispatcher that will
@@ -37,6 +38,7 @@ local function find_or_lend(app, webhook, reader, known_size, max_size)
   if queue then
     call('HSET', queue_of, app .. ' ' .. webhook, queue)
     call('HINCRBY', pool, 'app:' .. app, 1)
+    note_change()
     return new_loan(queue, app, webhook, reader)
   end
 end
@@ -46,11 +48,16 @@ while has_more_args() do
   local app, webhook, reader, reason = next_arg(), next_arg(), next_arg(), next_arg()
   local loan = find_or_lend(app, webhook, reader, tonumber(next_arg()), tonumber(next_arg()))
   if loan and not loan.status.is_holding then
-    local returned = loan.status.returned
-    loan.status = { is_holding = true, waiting = 1, oldest_waiting_at = now, reason = reason, returned = returned }
+    local status = loan.status
+    if status.waiting == 0 then
+      status.waiting, status.oldest_waiting_at, status.reason = 1, now, reason
+    end
+    if reason ~= 'order' then
+      status.is_holding, status.reason = true, reason
+      note_change()
+    end
     loan.awaits_join_until = now + MAX_JOIN_MS
     write_loan(loan)
-    note_change()
   end
   replies[#replies + 1] = loan and loan.queue or false
 end

@@ -1,15 +1,19 @@
--- Adds each new event to the app's log, and leases its first attempt at each webhook to the caller.
+-- Adds each new event to the app's log, leases its first attempt at each webhook to the caller, and gives it a
+-- place in line at each ordered webhook.
 --
--- It comes after `chains.lua` and `logs.lua`, which defines the key names `state` and `log`.
+-- It comes after `chains.lua`, `lines.lua` and `logs.lua`, which defines the key names `state` and `log`.
 --
--- Keys: config, state, log, and e:<digest> and o:<digest> of each event
+-- Keys: config, state, log, e:<digest> and o:<digest> of each event, line: and heads: of each ordered webhook
 -- Arguments: the version of the app that the caller chose the webhooks from, the lease's length in
 --   milliseconds, the log's most entries and most bytes, then for each event:
---     its digest, the lease's owner, how long to remember its id in milliseconds, its JSON,
---     the inactive webhooks that miss it (separated by spaces), the number of its webhooks, and their ids
+--     its digest, the lease's owner or '' to take no lease, how long to remember its id in milliseconds, its JSON,
+--     the inactive webhooks that miss it (separated by spaces),
+--     '' or its ordering key's digest followed by its ordered webhooks (each after a space),
+--     the number of its webhooks, and their ids
 -- Reply: nil if the app has another version by now, and nothing was done. Otherwise, for each event:
---   { sequence, nil } if it is new
---   { sequence, { webhooks now leased to the caller, webhooks leased to another } } if it was seen before
+--   { sequence, repeat, order }, where
+--     repeat  is nil if it is new, or else { webhooks now leased to the caller, webhooks leased to another }
+--     order   is nil if it is in no line, or else { its order number, the webhooks at which it is first in line }
 
 if next_arg() ~= call('HGET', KEYS[1], 'version') then
   return false
@@ -18,7 +22,7 @@ local lease_ms, max_entries, max_bytes = tonumber(next_arg()), tonumber(next_arg
 
 -- What Redis spends on a log entry besides its text.
 local ENTRY_OVERHEAD = 48
-local FIXED_ARGS_PER_EVENT = 6
+local FIXED_ARGS_PER_EVENT = 7
 local lease_end, logged_at = int(now + lease_ms), int(now)
 
 -- Returns the sequences of the events that were seen before, by their `e:` key. One MGET serves the batch.
@@ -40,7 +44,7 @@ end
 -- open chain has a message of its own.
 local function reclaim(chains_key, owner)
   local granted, busy = {}, {}
-  local fields = call('HGETALL', chains_key)
+  local fields = owner ~= '' and call('HGETALL', chains_key) or {}
   for index = 1, #fields, 2 do
     local chain, stored = fields[index], fields[index + 1]
     local is_replay_or_mark = string.find(chain, '[/+]')
@@ -66,16 +70,52 @@ local function append_to_log(event, missed_by)
   return newest
 end
 
+local last_order_number
+
+-- The numbers are times, so that they go on rising after Redis has lost its data.
+local function next_order_number()
+  last_order_number = math.max(now_us, (last_order_number or tonumber(call('HGET', state, 'order_number')) or 0) + 1)
+  return int(last_order_number)
+end
+
+local function place_in_line(ordering, sequence, digest)
+  return key_of(ordering) .. string.format('%015d', sequence) .. digest
+end
+
+local function join_lines(ordering, sequence, digest)
+  local order_number, first_at = next_order_number(), {}
+  for webhook in string.gmatch(ordering, ' (%S+)') do
+    if join_line(webhook, place_in_line(ordering, sequence, digest), order_number) then
+      first_at[#first_at + 1] = webhook
+    end
+  end
+  return { order_number, first_at }
+end
+
+-- An event that was seen before keeps the number that it got then.
+local function find_in_lines(ordering, sequence, digest)
+  for webhook in string.gmatch(ordering, ' (%S+)') do
+    local entry = first_entry(webhook, place_in_line(ordering, sequence, digest))
+    if entry then
+      return { order_number_of(entry), {} }
+    end
+  end
+  return false
+end
+
 local sequences, replies = read_sequences(), {}
 while has_more_args() do
   local digest, owner, remember_ms, event, missed_by = next_arg(), next_arg(), next_arg(), next_arg(), next_arg()
-  local leases, first_lease = {}, '1:' .. lease_end .. ':' .. owner
+  local ordering = next_arg()
+  -- A lease that nobody is to hold is one that has run out, so the event's next claim gets it.
+  local leases, first_lease = {}, '1:' .. (owner == '' and 0 or lease_end) .. ':' .. owner
   for index = 1, tonumber(next_arg()) do
     leases[2 * index - 1], leases[2 * index] = next_arg(), first_lease
   end
   local event_key, chains_key = prefix .. 'e:' .. digest, open_chains_key(digest)
   if sequences[event_key] then
-    replies[#replies + 1] = { sequences[event_key], reclaim(chains_key, owner) }
+    local order = ordering ~= '' and find_in_lines(ordering, sequences[event_key], digest)
+    replies[#replies + 1] = { sequences[event_key], reclaim(chains_key, owner), order }
   else
     local sequence = append_to_log(event, missed_by)
     -- `unpack` takes only a few thousand values.
@@ -85,10 +125,14 @@ while has_more_args() do
     call('PEXPIRE', chains_key, OPEN_CHAIN_MS)
     call('SET', event_key, sequence, 'PX', remember_ms)
     sequences[event_key] = sequence
-    replies[#replies + 1] = { sequence, false }
+    replies[#replies + 1] = { sequence, false, ordering ~= '' and join_lines(ordering, sequence, digest) }
   end
 end
 
+if last_order_number then
+  call('HSET', state, 'order_number', int(last_order_number))
+  renew_changed_lines()
+end
 if newest then
   log_first = trim_log(call('XLEN', log), log_first, log_last, max_entries, max_bytes, 1)
   call('HSET', state, 'log_first', int(log_first), 'log_last', int(log_last))

@@ -1,6 +1,6 @@
 -- Deletes everything of an app that holds a payload or a secret, and leaves a tombstone with the time.
 --
--- Keys: config, tokens, log, deliveries, state, gone, and on request those of each webhook
+-- Keys: config, tokens, log, deliveries, state, blocker_messages, gone, and on request those of each webhook
 -- Arguments: the time of the deletion, the tombstone's lifetime in milliseconds
 -- Reply: 1, or 0 if there was no such app
 
@@ -8,7 +8,7 @@ local deleted_at, tombstone_ms = next_arg(), next_arg()
 if call('EXISTS', KEYS[1]) == 0 then
   return 0
 end
-local keys = { KEYS[1], prefix .. 'tokens', log, records, state }
+local keys = { KEYS[1], prefix .. 'tokens', log, records, state, prefix .. 'blocker_messages' }
 for _, field in ipairs(call('HKEYS', state)) do
   local list, webhook = string.match(field, '^bytes:(([^:]+):.*)$')
   if list then

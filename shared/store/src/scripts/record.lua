@@ -1,10 +1,10 @@
 -- Records what became of leased deliveries: it moves each chain on, writes the history, and counts the attempt.
 --
 -- Keys: config, state, deliveries, and for each delivery e:<digest>, o:<digest>, x:<digest>:<chain>,
---   stats:<webhook> and the webhook's h: lists
+--   stats:<webhook>, the webhook's h: lists, and the keys of `record_order.lua` if it is ordered
 -- Arguments: how long an ended chain is remembered in milliseconds, the most entries and the most bytes of a
 --   list of ended deliveries, the most bytes of a list of pending ones, the longest gap in a run of failures
---   in milliseconds, then for each delivery:
+--   in milliseconds, '' or (if the deliveries are ordered) the most bytes of blockers' messages, then for each delivery:
 --     digest, webhook, chain, attempt number, owner   its lease
 --     step            'guard'     the attempt goes on, and a guard copy is in a queue
 --                     'postpone'  the same attempt waits in a queue
@@ -12,11 +12,14 @@
 --                     'end'       the delivery has succeeded, failed for good or been cancelled
 --     may be queued   '1' if a queue may hold, or may deliver again, a message for this delivery alone
 --     id, status, progress, attempt_line   for the history (see `write_history.lua`)
+--     place, location, due_at, message     only if it is ordered (see `record_order.lua`)
 -- Reply: for each delivery, since when its webhook has only failed, or 0
 
 local ended_ms, max_entries, max_bytes = next_arg(), tonumber(next_arg()), tonumber(next_arg())
 local max_pending_bytes, max_gap_ms = tonumber(next_arg()), tonumber(next_arg())
-local ARGS_PER_DELIVERY, POSITION_OF_ID = 11, 8
+local max_blocker_bytes = tonumber(next_arg())
+local are_ordered = max_blocker_bytes ~= nil
+local ARGS_PER_DELIVERY, POSITION_OF_ID = are_ordered and 15 or 11, 8
 
 local function end_chain(digest, chain, may_be_queued)
   local chains_key = open_chains_key(digest)
@@ -64,7 +67,8 @@ end
 --   'applied'    the step was taken
 --   'overtaken'  the chain is at a later attempt
 --   'ended'      the chain has ended
--- A success is always applied: the receiver has the event, so no other attempt is needed.
+-- It also returns whether `owner` held the lease. A success is always applied: the receiver has the event, so no
+-- other attempt is needed.
 local function advance(digest, chain, attempt_number, owner, step, may_be_queued, succeeded)
   local holds_lease = false
   if not succeeded then
@@ -84,7 +88,7 @@ local function advance(digest, chain, attempt_number, owner, step, may_be_queued
   elseif not (step == 'postpone' and postpone_without_field(digest, chain, attempt_number, holds_lease)) then
     continue_chain(digest, chain, attempt_number, step, holds_lease)
   end
-  return 'applied'
+  return 'applied', holds_lease
 end
 
 -- The fast path. Most deliveries succeed at their first attempt and have no record yet. These are collected
@@ -140,19 +144,20 @@ end
 
 local has_record, webhook_exists, replies = find_records(), {}, {}
 for first = args_read + 1, #ARGV, ARGS_PER_DELIVERY do
-  local digest, webhook, chain, attempt_number, owner, step, queued_flag, id, status, progress, attempt_line =
-    unpack(ARGV, first, first + ARGS_PER_DELIVERY - 1)
+  local digest, webhook, chain, attempt_number, owner, step, queued_flag, id, status, progress, attempt_line,
+    place, location, due_at, message = unpack(ARGV, first, first + ARGS_PER_DELIVERY - 1)
   local succeeded, may_be_queued = status == 'succeeded', queued_flag == '1'
   if webhook_exists[webhook] == nil then
     webhook_exists[webhook] = call('HEXISTS', KEYS[1], 'wh:' .. webhook) == 1
   end
 
+  local result, holds_lease = 'applied', true
   if succeeded and not may_be_queued and webhook_exists[webhook] and not has_record[id] then
     add_to_batch(digest, chain, id, webhook, progress, attempt_line)
   else
     -- The batch may hold an earlier step of this same delivery, so it is written first.
     write_batch()
-    local result = advance(digest, chain, tonumber(attempt_number), owner, step, may_be_queued, succeeded)
+    result, holds_lease = advance(digest, chain, tonumber(attempt_number), owner, step, may_be_queued, succeeded)
     -- A deleted webhook gets no new record, and a late step only adds its attempt to an existing one.
     local may_create = result ~= 'ended' and webhook_exists[webhook]
     if not (may_create and create_record(id, webhook, status, progress, attempt_line)) then
@@ -164,6 +169,10 @@ for first = args_read + 1, #ARGV, ARGS_PER_DELIVERY do
     end
   end
   has_record[id] = true
+  if are_ordered then
+    local order = { place = place, location = location, due_at = due_at, message = message }
+    record_in_line(webhook, id, step, result, holds_lease, may_be_queued, order, max_blocker_bytes)
+  end
 
   local counts_as_attempt = attempt_line ~= '' and webhook_exists[webhook]
   replies[#replies + 1] = counts_as_attempt and count_attempt(webhook, succeeded, max_gap_ms) or 0
@@ -171,4 +180,5 @@ end
 write_batch()
 trim_changed_lists(max_entries, max_bytes, max_pending_bytes)
 write_hourly_totals()
+renew_changed_lines()
 return replies

@@ -4,7 +4,7 @@ use hookladder_model::delivery::Status;
 use hookladder_model::token::Token;
 use hookladder_store::StoreOptions;
 use hookladder_store::apps::{WebhookUpdate, Written};
-use hookladder_store::claims::Step;
+use hookladder_store::records::Step;
 
 use crate::support::{APP, Fixture, WEBHOOK, options};
 

@@ -10,7 +10,7 @@ const EMPTY: BacklogStatus =
     BacklogStatus { is_holding: false, waiting: 0, oldest_waiting_at: None, reason: None, returned: 0 };
 
 fn borrower(app_id: &str, webhook_id: impl ToString) -> Borrower {
-    Borrower { app_id: app_id.into(), webhook_id: webhook_id.to_string() }
+    Borrower { app_id: app_id.into(), webhook_id: webhook_id.to_string(), ..Borrower::default() }
 }
 
 async fn borrow(store: &Store, borrower: Borrower) -> Option<usize> {
@@ -56,7 +56,7 @@ async fn a_queue_is_freed_only_if_nothing_has_joined_it_and_a_late_message_is_to
     assert_eq!((after.count, after.largest_bytes), (1, 700));
     assert_eq!(store.report_backlog(loan, &EMPTY, Some(after.count)).await.unwrap(), None);
 
-    assert_eq!(store.backlog("acme", "one").await.unwrap(), None);
+    assert_eq!(store.backlog("acme", "one").await.unwrap(), []);
     assert_eq!(borrow(store, borrower("other", "two")).await, Some(0));
     assert!(!join().await);
 }

@@ -4,7 +4,8 @@ use hookladder_model::delivery::Status;
 use hookladder_model::message::Delivery;
 use hookladder_store::Batcher;
 use hookladder_store::claims::DeliveryClaim::{Busy, Done, Granted};
-use hookladder_store::claims::{EventClaim, Renew, Repeat, Step};
+use hookladder_store::claims::{EventClaim, Renew, Repeat};
+use hookladder_store::records::Step;
 
 use crate::support::{Fixture, WEBHOOK};
 
@@ -13,17 +14,26 @@ const SUCCESS: Step = Step::End(Status::Succeeded);
 #[tokio::test]
 async fn an_event_that_comes_again_keeps_its_sequence_and_starts_nothing_new() {
     let it = Fixture::new().await;
-    assert_eq!(it.claim_event("a", 1).await, EventClaim { sequence: 1, repeat: None });
+    assert_eq!(
+        it.claim_event("a", 1).await,
+        EventClaim { sequence: 1, repeat: None, ..EventClaim::default() }
+    );
     assert_eq!(it.claim_event("b", 1).await.sequence, 2);
     it.record("a", &it.lease("a", 1, 1), SUCCESS).await;
-    assert_eq!(it.claim_event("a", 2).await, EventClaim { sequence: 1, repeat: Some(Repeat::default()) });
+    assert_eq!(
+        it.claim_event("a", 2).await,
+        EventClaim { sequence: 1, repeat: Some(Repeat::default()), ..EventClaim::default() }
+    );
 }
 
 #[tokio::test]
 async fn a_claim_for_an_old_version_of_the_app_does_nothing() {
     let it = Fixture::new().await;
     assert_eq!(it.claim_event_at("old", "a", 1).await, None);
-    assert_eq!(it.claim_event("a", 1).await, EventClaim { sequence: 1, repeat: None });
+    assert_eq!(
+        it.claim_event("a", 1).await,
+        EventClaim { sequence: 1, repeat: None, ..EventClaim::default() }
+    );
 }
 
 #[tokio::test]
@@ -64,7 +74,7 @@ async fn a_postponement_gives_up_the_lease_and_a_guard_copy_does_not() {
     it.claim_event("a", 1).await;
     it.record("a", &it.lease("a", 1, 1), Step::Guard).await;
     assert_eq!(it.claim(&it.lease("a", 1, 2)).await, Busy);
-    it.record("a", &it.lease("a", 1, 1), Step::Postpone).await;
+    it.record("a", &it.lease("a", 1, 1), Step::Postpone(None)).await;
     assert_eq!(it.claim(&it.lease("a", 1, 2)).await, Granted);
     assert_eq!(it.history("a").await, Some((Status::Pending, 0)));
 }
@@ -115,7 +125,7 @@ async fn a_lease_is_handed_over_once_and_its_givers_late_record_leaves_it_alone(
     let it = Fixture::new().await;
     it.claim_event("a", 1).await;
     assert_eq!(it.claim_from(&it.lease("a", 1, 2), Some(1)).await, Granted);
-    it.record("a", &it.lease("a", 1, 1), Step::Postpone).await;
+    it.record("a", &it.lease("a", 1, 1), Step::Postpone(None)).await;
     assert_eq!(it.claim_from(&it.lease("a", 1, 3), Some(1)).await, Busy);
 }
 
@@ -123,7 +133,7 @@ async fn a_lease_is_handed_over_once_and_its_givers_late_record_leaves_it_alone(
 async fn a_waiting_first_attempt_keeps_no_chain_and_a_replay_still_ends_it() {
     let it = Fixture::new().await;
     it.claim_event("a", 1).await;
-    it.record("a", &it.lease("a", 1, 1), Step::Postpone).await;
+    it.record("a", &it.lease("a", 1, 1), Step::Postpone(None)).await;
     let chains: Vec<String> = it.store.query(redis::cmd("KEYS").arg("*:o:*")).await.unwrap();
     assert!(chains.is_empty());
     assert_eq!(it.claim_event("a", 2).await.repeat, Some(Repeat::default()));
@@ -138,6 +148,6 @@ async fn a_waiting_delivery_is_not_taken_for_an_earlier_one_with_the_same_id() {
     let it = Fixture::new().await;
     it.record("a", &it.lease("a", 2, 1), SUCCESS).await;
     assert_eq!(it.claim_event("a", 2).await.repeat, None);
-    it.record("a", &it.lease("a", 1, 2), Step::Postpone).await;
+    it.record("a", &it.lease("a", 1, 2), Step::Postpone(None)).await;
     assert_eq!(it.claim(&it.lease("a", 1, 3)).await, Granted);
 }

@@ -2,8 +2,8 @@
 
 use hookladder_model::delivery::Status;
 use hookladder_store::StoreOptions;
-use hookladder_store::claims::Step;
 use hookladder_store::log::{Direction, PageSize};
+use hookladder_store::records::Step;
 
 use crate::support::{APP, Fixture, WEBHOOK, options};
 

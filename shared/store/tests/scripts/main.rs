@@ -7,4 +7,5 @@ mod dead_index;
 mod history;
 mod jobs;
 mod limits;
+mod lines;
 mod support;

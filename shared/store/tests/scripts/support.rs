@@ -14,10 +14,9 @@ use hookladder_runtime::link::Link;
 use hookladder_shared::time::{self, DAY};
 use hookladder_shared::{Event, Profile};
 use hookladder_store::apps::Written;
-use hookladder_store::claims::{
-    self, ClaimDelivery, ClaimEvent, DeliveryClaim, EventClaim, Lease, Record, Step,
-};
+use hookladder_store::claims::{self, ClaimDelivery, ClaimEvent, DeliveryClaim, EventClaim, Lease};
 use hookladder_store::connection::Redis;
+use hookladder_store::records::{Record, Step};
 use hookladder_store::{Batcher, Store, StoreOptions};
 use tempfile::TempDir;
 
@@ -37,6 +36,7 @@ pub fn options() -> StoreOptions {
         idempotency_window: DAY,
         max_wait: DAY,
         max_backlogs: 1000,
+        max_lanes: 2,
         disable_after: DAY,
         max_webhooks_per_app: 1000,
         history_entries: 1000,
@@ -92,10 +92,11 @@ impl Fixture {
     pub async fn claim_event_at(&self, version: &str, event_id: &str, owner: u64) -> Option<EventClaim> {
         let claim = ClaimEvent {
             digest: self.digest(event_id),
-            owner,
+            owner: Some(owner),
             generated_id: false,
             event: &event(event_id),
             webhook_ids: vec![WEBHOOK],
+            ordered_ids: Vec::new(),
             missed_by: Vec::new(),
         };
         self.store.claim_events(APP, version, &[claim]).await.unwrap()?.pop()
@@ -143,16 +144,8 @@ impl Fixture {
             error: None,
             response: String::new(),
         });
-        let progress = Progress {
-            webhook_id: WEBHOOK.into(),
-            event_id: event_id.into(),
-            event_type: "order.paid".into(),
-            sequence: 1,
-            attempt_number: lease.attempt,
-            next_attempt_at: None,
-            waiting: None,
-            dead_letter: None,
-        };
+        let progress =
+            Progress::of(&Delivery { sequence: 1, attempt: lease.attempt, ..self.delivery(event_id) });
         let (lease, delivery_id) = (lease.clone(), self.delivery(event_id).id());
         let record = Record { may_be_queued: lease.attempt > 1, lease, step, delivery_id, progress, attempt };
         Batcher::start(self.store.clone()).submit(record).await

@@ -1,0 +1,184 @@
+//! Stepping in for one delivery: sending it again, skipping it, and finding those that block an ordering key.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::http::StatusCode;
+use hookladder_model::app::App;
+use hookladder_model::delivery::{DeliveryRecord, Progress, Status};
+use hookladder_model::message::{DeadLetter, Delivery, Reason};
+use hookladder_node::system;
+use hookladder_queues::{dead_letters, deliveries};
+use hookladder_shared::{Event, ids, time};
+use hookladder_store::claims::{self, ClaimDelivery, Lease};
+use hookladder_store::lines::{Blocker, FindPosition};
+use hookladder_store::records::{OrderedRecord, Record, Step};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::deliveries::DeliveryView;
+use super::replays::require_active;
+use super::webhooks;
+use crate::auth::{Access, Reading, Writing};
+use crate::input::NoFields;
+use crate::params::Id;
+use crate::problem::{Code, Problem, Result};
+use crate::state::{Api, State};
+
+const MOST_BLOCKED_KEYS: usize = 50;
+
+/// The delivery's record. A long line can push that of its blocker out of the history, which is then made from
+/// the blocker's message.
+async fn find(api: &Api, app: &App, id: &str) -> Result<Option<DeliveryRecord>> {
+    if let Some(record) = api.node.store.delivery(&app.id, id).await? {
+        return Ok(Some(record));
+    }
+    Ok(api.node.store.blocker_message(&app.id, id).await?.map(|delivery| DeliveryRecord {
+        id: id.to_owned(),
+        status: Status::Pending,
+        position: delivery.accepted_at.unsigned_abs() * 1000,
+        attempt_count: delivery.attempt,
+        progress: Progress::of(&delivery),
+        attempts: Vec::new(),
+    }))
+}
+
+/// The delivery's event, if it is still in the app's log or the delivery blocks an ordering key.
+pub async fn kept_event(api: &Api, app: &App, record: &DeliveryRecord) -> Result<Option<Arc<Event>>> {
+    let (store, progress) = (&api.node.store, &record.progress);
+    Ok(match store.logged_event(&app.id, progress.sequence, &progress.event_id).await? {
+        Some(event) => Some(Arc::new(event)),
+        None => store.blocker_message(&app.id, &record.id).await?.map(|delivery| delivery.event),
+    })
+}
+
+/// A new chain of attempts for the delivery. Once it is claimed, it ends the present chain and has its place in line.
+async fn new_chain(api: &Api, app: &App, record: &DeliveryRecord) -> Result<Delivery> {
+    let event = kept_event(api, app, record).await?;
+    let event = event.ok_or_else(|| Code::NotReplayable.because("the event has left the app's log"))?;
+    let delivery = Delivery {
+        generation: ids::generate("r"),
+        sequence: record.progress.sequence,
+        ..Delivery::new(&app.id, app.created_at, &record.progress.webhook_id, event)
+    };
+    let position = api.node.store.submit_once(FindPosition::of(&delivery)).await?;
+    Ok(Delivery { order_number: position.map(|position| position.order_number), ..delivery })
+}
+
+/// Send a delivery again
+///
+/// The ids stay the same and the schedule starts afresh. It resolves the delivery's dead letter, if
+/// there is one; otherwise the event must still be in the app's log, or the delivery must block an ordering key.
+#[utoipa::path(post, path = "/apps/{app}/deliveries/{id}/retry", tag = "Deliveries", responses((status = 202, body = DeliveryView)))]
+pub async fn retry_delivery(
+    api: State,
+    access: Access<Writing>,
+    Id(id): Id,
+    _: NoFields,
+) -> Result<(StatusCode, Json<DeliveryView>)> {
+    let app = &access.app;
+    let record = find(&api, app, &id).await?.ok_or_else(|| Problem::not_found("delivery"))?;
+    let accepted = (StatusCode::ACCEPTED, Json(DeliveryView::new(&record, false)));
+    require_active(&api, &app.id, &record.progress.webhook_id).await?;
+    if let Some((_, letter_id)) = record.progress.dead_letter()
+        && let Some((offset, letter)) = super::dead_letters::of_delivery(&api, &access, letter_id).await?
+    {
+        super::dead_letters::replay(&api, offset, &letter).await?;
+        return Ok(accepted);
+    }
+    let delivery = new_chain(&api, app, &record).await?;
+    api.archive
+        .publisher
+        .publish([deliveries::route(&delivery, &api.node.topology, delivery.due_at)])
+        .await?;
+    Ok(accepted)
+}
+
+/// Skip a pending delivery
+///
+/// It becomes a dead letter with the reason `skipped`, so that later deliveries with its ordering key can go. A request
+/// that is already open is not recalled. Its event must still be in the app's log, or it must block an ordering key.
+#[utoipa::path(post, path = "/apps/{app}/deliveries/{id}/skip", tag = "Deliveries", responses((status = 200, body = DeliveryView)))]
+pub async fn skip_delivery(
+    api: State,
+    Access { app, .. }: Access<Writing>,
+    Id(id): Id,
+    _: NoFields,
+) -> Result<Json<DeliveryView>> {
+    let mut record = find(&api, &app, &id).await?.ok_or_else(|| Problem::not_found("delivery"))?;
+    webhooks::find(&api, &app.id, &record.progress.webhook_id).await?;
+    if record.status != Status::Pending {
+        let status = record.status.as_str();
+        return Err(Code::NotPending
+            .because(format!("only a pending delivery can be skipped, and its status is `{status}`")));
+    }
+    let delivery = new_chain(&api, &app, &record).await?;
+    // It goes on if the client leaves.
+    let skipped = tokio::spawn(skip(api.0.clone(), delivery, record.progress.attempt_number)).await;
+    record.progress = skipped.map_err(|_| Code::Unavailable.because("the node is stopping; try again"))??;
+    record.status = Status::Failed;
+    Ok(Json(DeliveryView::new(&record, false)))
+}
+
+/// Ends the delivery as a dispatcher would: the dead letter comes first, so that a crash loses nothing.
+async fn skip(api: Arc<Api>, mut delivery: Delivery, attempt_number: u32) -> Result<Progress> {
+    let (store, namespace) = (&api.node.store, &api.node.settings.namespace);
+    api.node.registry.catalogue().await?.redact_shared(&mut delivery.event);
+    let letter = DeadLetter::skipped(&delivery);
+    let lease = Arc::new(Lease::new(&delivery, claims::digest(delivery.app_epoch, delivery.event.key()), 0));
+    let mut record = Record::new(&delivery, lease.clone(), Step::End(Status::Failed), true);
+    record.progress.attempt_number = attempt_number;
+    record.progress.set_dead_letter(Reason::Skipped, letter.summary.id.clone());
+    let progress = record.progress.clone();
+
+    let report = system::report_failure(
+        namespace,
+        &Delivery { attempt: attempt_number, ..delivery.clone() },
+        None,
+        &letter.summary,
+    );
+    api.archive
+        .publisher
+        .publish(Vec::from_iter(dead_letters::messages(letter, namespace).into_iter().chain(report)))
+        .await?;
+    store.submit_once(ClaimDelivery { lease, handed_over_by: None }).await?;
+    store.submit_once(OrderedRecord::new(record, &delivery)).await?;
+    Ok(progress)
+}
+
+/// An ordering key whose first delivery has failed an attempt.
+#[derive(Serialize, ToSchema)]
+pub struct BlockedKey {
+    /// The delivery that blocks it.
+    delivery_id: String,
+    /// `null` if neither the history nor Redis's copy of its message had room for it.
+    delivery: Option<DeliveryView>,
+    blocked_since: i64,
+    /// How many deliveries wait behind that one.
+    waiting: u64,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct BlockedKeyList {
+    blocked_keys: Vec<BlockedKey>,
+    /// How many keys are blocked in all.
+    total: u64,
+}
+
+/// List the 50 ordering keys that have been blocked for longest
+#[utoipa::path(get, path = "/apps/{app}/webhooks/{id}/blocked-keys", tag = "Deliveries", responses((status = 200, body = BlockedKeyList)))]
+pub async fn list_blocked_keys(
+    api: State,
+    Access { app, .. }: Access<Reading>,
+    Id(id): Id,
+) -> Result<Json<BlockedKeyList>> {
+    let is_paused = webhooks::find(&api, &app.id, &id).await?.value.paused;
+    let (total, blockers) = api.node.store.blockers(&app.id, &id, MOST_BLOCKED_KEYS).await?;
+    let mut blocked_keys = Vec::new();
+    for Blocker { delivery_id, since, waiting } in blockers {
+        let delivery =
+            find(&api, &app, &delivery_id).await?.map(|record| DeliveryView::new(&record, is_paused));
+        blocked_keys.push(BlockedKey { delivery_id, delivery, blocked_since: time::seconds(since), waiting });
+    }
+    Ok(Json(BlockedKeyList { blocked_keys, total }))
+}

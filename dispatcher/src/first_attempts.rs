@@ -1,0 +1,168 @@
+//! Claims fresh events, and starts the first attempt of each of their deliveries.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Instant;
+
+use hookladder_model::message::Delivery;
+use hookladder_node::registry::AppView;
+use hookladder_runtime::retry::retry_forever;
+use hookladder_runtime::shares;
+use hookladder_store::claims::{ClaimEvent, EventClaim, Lease, Repeat};
+use hookladder_telemetry::metrics::METRICS;
+use hookladder_telemetry::traces;
+
+use crate::context::Dispatcher;
+use crate::deliver::deliver;
+use crate::guard_copy::publish_guard_copy;
+use crate::hold::{Budget, Share};
+use crate::leased::LeasedDelivery;
+use crate::order::Tickets;
+use crate::plan::{BATCH_DELIVERIES, plan_batch};
+use crate::screen::{Arrival, Detour};
+
+pub struct FirstAttempts {
+    dispatcher: Arc<Dispatcher>,
+    pub budget: Budget,
+    tickets: Tickets,
+}
+
+/// An event's claim, with its answer.
+struct Claimed {
+    digest: String,
+    owner: u64,
+    sequence: u64,
+    /// The webhooks whose first attempt is leased to this dispatcher, and to another.
+    granted: Vec<String>,
+    busy: Vec<String>,
+    /// The event has been claimed before, so other messages may exist for it.
+    is_repeat: bool,
+    order_number: Option<u64>,
+    /// The ordered webhooks at which it is first in line.
+    first_at: Vec<String>,
+}
+
+impl Claimed {
+    fn new((asked, answer): (ClaimEvent<'_>, EventClaim)) -> Self {
+        let EventClaim { sequence, repeat, order_number, first_at } = answer;
+        let is_repeat = repeat.is_some();
+        let Repeat { granted, busy } = match (asked.owner, repeat) {
+            (None, _) => Repeat::default(),
+            (Some(_), Some(repeat)) => repeat,
+            (Some(_), None) => Repeat {
+                granted: asked.webhook_ids.iter().map(ToString::to_string).collect(),
+                busy: Vec::new(),
+            },
+        };
+        Self {
+            digest: asked.digest,
+            owner: asked.owner.unwrap_or_default(),
+            sequence,
+            granted,
+            busy,
+            is_repeat,
+            order_number,
+            first_at,
+        }
+    }
+}
+
+impl FirstAttempts {
+    pub fn new(dispatcher: Arc<Dispatcher>) -> Self {
+        Self {
+            budget: Budget::new(dispatcher.node.settings.prefetch),
+            tickets: Tickets::default(),
+            dispatcher,
+        }
+    }
+
+    /// Claims and starts some of the first `arrivals`, and returns those of them that take a detour instead.
+    /// Returns `None`, having done nothing, if `view` is out of date.
+    pub async fn claim(
+        &self,
+        view: &Arc<AppView>,
+        arrivals: &mut VecDeque<Arrival>,
+        is_burst: bool,
+    ) -> Option<Vec<(Arrival, Detour<'static>)>> {
+        let largest = arrivals.iter().take(BATCH_DELIVERIES).map(|arrival| arrival.event.size()).max();
+        let work = view.bytes.max(largest.unwrap_or(0));
+        let (plans, deliveries) = shares::compute(work, || plan_batch(view, arrivals));
+        let has_claim: Vec<bool> = plans.iter().map(Option::is_some).collect();
+        let claims: Vec<ClaimEvent<'_>> = plans.into_iter().flatten().collect();
+        let mut share = match is_burst {
+            true => self.budget.take_for_burst(&view.app.id, deliveries).await,
+            false => self.budget.take(&view.app.id, deliveries).await,
+        };
+        let asked_at = Instant::now();
+        let store = &self.dispatcher.node.store;
+        let replies = retry_forever(|| store.claim_events(&view.app.id, &view.version, &claims)).await?;
+        view.confirm(asked_at);
+
+        let claimed: Vec<Claimed> = claims.into_iter().zip(replies).map(Claimed::new).collect();
+        let mut claimed = claimed.into_iter();
+        let mut detours = Vec::new();
+        for (has_claim, arrival) in has_claim.iter().zip(arrivals.drain(..has_claim.len())) {
+            if !has_claim {
+                match arrival.detour(view) {
+                    Some(detour) => detours.push((arrival, detour)),
+                    None => arrival.receipt.ack(),
+                }
+            } else if let Some(claimed) = claimed.next() {
+                self.start(view, arrival, claimed, &mut share);
+            }
+        }
+        Some(detours)
+    }
+
+    /// Starts a task for each delivery of a claimed event.
+    fn start(&self, view: &Arc<AppView>, arrival: Arrival, claimed: Claimed, share: &mut Share) {
+        let Claimed { digest, owner, sequence, granted, busy, is_repeat, order_number, first_at } = claimed;
+        let Arrival { event, mut envelope, origin, receipt, .. } = arrival;
+        match is_repeat {
+            false => {
+                METRICS.events_dispatched.inc();
+                METRICS.ordered_events.inc_by(order_number.is_some().into());
+            }
+            true if envelope.reserved => {}
+            true => METRICS.duplicates.inc(),
+        }
+        let received_at = origin.received_at;
+        let _span = traces::follow(&mut envelope.traceparent, || {
+            let (app_id, event_id, event_type) = (&view.app.id, event.key(), event.event_type());
+            tracing::trace_span!("dispatch", otel.kind = "consumer", app_id, event_id, event_type)
+        });
+        let event = Arc::new(event);
+        let payload = self.dispatcher.memory.keep(&view.app.id, &event);
+        let event = payload.as_ref().map_or(event, |payload| payload.event.clone());
+        let holds = share.holds(receipt, granted.len() + busy.len());
+        for (index, (webhook_id, hold)) in granted.iter().chain(&busy).zip(holds).enumerate() {
+            let delivery = Delivery {
+                sequence,
+                accepted_at: envelope.accepted_at.map_or(received_at, |at| at.min(received_at)),
+                order_number: order_number
+                    .filter(|_| view.target(webhook_id).is_some_and(|target| target.webhook.ordered)),
+                traceparent: envelope.traceparent.clone(),
+                ..Delivery::new(&view.app.id, view.app.created_at, webhook_id, event.clone())
+            };
+            let dispatcher = self.dispatcher.clone();
+            if index < granted.len() {
+                let leased = LeasedDelivery {
+                    lease: Arc::new(Lease::new(&delivery, digest.clone(), owner)),
+                    ticket: delivery
+                        .order_number
+                        .map(|_| self.tickets.issue(&delivery, first_at.contains(webhook_id))),
+                    delivery,
+                    view: Some(view.clone()),
+                    may_be_queued: is_repeat,
+                    payload: payload.clone(),
+                };
+                self.dispatcher.tasks.spawn(deliver(dispatcher, leased, hold));
+            } else {
+                self.dispatcher.tasks.spawn(async move {
+                    publish_guard_copy(&dispatcher, &delivery).await;
+                    hold.release();
+                });
+            }
+        }
+    }
+}

@@ -1,0 +1,156 @@
+//! Lends a lane to each app that publishes faster than it is served, and takes it back when the app has caught up.
+//!
+//! Every dispatcher reads every lane at all times, so no event depends on a loan. A loan only decides where an app's
+//! next events go. Any dispatcher may take any step, and each step is safe to repeat.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Mutex;
+use std::time::Duration;
+
+use hookladder_amqp::names::IntakeQueue;
+use hookladder_node::{Node, ServiceError};
+use hookladder_runtime::lock;
+use hookladder_runtime::retry::retry_forever;
+use hookladder_store::lanes::LaneLoan;
+use hookladder_telemetry::metrics::METRICS;
+use tokio::sync::Notify;
+use tokio::time::{Instant, timeout_at};
+use tokio_util::sync::CancellationToken;
+
+use crate::context::Dispatcher;
+
+const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub struct Lanes {
+    observed: Mutex<Observed>,
+    app_fell_behind: Notify,
+    /// The apps whose lanes this dispatcher has bound, with those lanes.
+    bound: Mutex<HashMap<String, usize>>,
+}
+
+/// What the intake has seen since the last review.
+#[derive(Default)]
+struct Observed {
+    behind: HashSet<String>,
+    /// Apps, and the lanes that their events came from.
+    in_lanes: HashSet<(String, usize)>,
+    /// Apps whose events came from an ordered queue and should not have, or the other way round.
+    misrouted: HashSet<String>,
+}
+
+impl Lanes {
+    pub fn has_lane(&self, app_id: &str) -> bool {
+        lock(&self.bound).contains_key(app_id)
+    }
+
+    /// The app's events are holding up others in a shared queue.
+    pub fn note_behind(&self, app_id: &str) {
+        if lock(&self.observed).behind.insert(app_id.to_owned()) {
+            self.app_fell_behind.notify_one();
+        }
+    }
+
+    pub fn note_in_lane(&self, app_id: &str, lane: usize) {
+        lock(&self.observed).in_lanes.insert((app_id.to_owned(), lane));
+    }
+
+    pub fn note_misrouted(&self, app_id: &str) {
+        lock(&self.observed).misrouted.insert(app_id.to_owned());
+    }
+
+    /// An event that was moved to the app's lane has come back through a shared queue, so the binding is gone.
+    pub fn note_unbound(&self, app_id: &str) {
+        lock(&self.bound).remove(app_id);
+    }
+}
+
+pub async fn run(dispatcher: &Dispatcher, shutdown: &CancellationToken) {
+    let node = &dispatcher.node;
+    METRICS.lanes_limit.set(node.settings.max_lanes as i64);
+    let mut lender = Lender { node, lanes: &dispatcher.lanes, loans: HashMap::new() };
+    let lending = async {
+        // Whatever fails here is observed again, and tried again.
+        loop {
+            let _ = lender.review().await;
+            let next_review = Instant::now() + REVIEW_INTERVAL;
+            while timeout_at(next_review, dispatcher.lanes.app_fell_behind.notified()).await.is_ok() {
+                let _ = lender.lend().await;
+            }
+        }
+    };
+    shutdown
+        .run_until_cancelled(async { tokio::join!(retry_forever(|| node.routes.find_queues()), lending) })
+        .await;
+}
+
+struct Lender<'a> {
+    node: &'a Node,
+    lanes: &'a Lanes,
+    /// By app, as Redis last gave them.
+    loans: HashMap<String, LaneLoan>,
+}
+
+impl Lender<'_> {
+    async fn sync(&mut self, busy: &[String], unbound: &[String]) -> Result<(), ServiceError> {
+        self.loans = self.node.store.sync_lanes(busy, unbound).await?;
+        METRICS.lanes_in_use.set(self.loans.len() as i64);
+        let is_lent = |app_id: &String, lane: &mut usize| {
+            self.loans.get(app_id) == Some(&LaneLoan { lane: *lane, has_expired: false })
+        };
+        lock(&self.lanes.bound).retain(is_lent);
+        Ok(())
+    }
+
+    /// Gets the apps that are behind their lanes, as far as the pool goes.
+    async fn lend(&mut self) -> Result<(), ServiceError> {
+        let behind = Vec::from_iter(lock(&self.lanes.observed).behind.iter().cloned());
+        self.sync(&behind, &[]).await?;
+        for app_id in behind.into_iter().filter(|app_id| !self.lanes.has_lane(app_id)) {
+            if let Some(&LaneLoan { lane, .. }) = self.loans.get(&app_id) {
+                self.node.routes.bind(&app_id, IntakeQueue::Lane(lane)).await?;
+                tracing::info!(app_id, lane, "an app publishes faster than it is served, and gets a lane");
+                lock(&self.lanes.bound).insert(app_id, lane);
+            }
+        }
+        Ok(self.node.share_intake_queues().await?)
+    }
+
+    /// Extends the loans of lanes in which events are waiting, ends the others, and corrects routes.
+    async fn review(&mut self) -> Result<(), ServiceError> {
+        let (node, Observed { in_lanes, misrouted, .. }) =
+            (self.node, std::mem::take(&mut *lock(&self.lanes.observed)));
+        node.share_intake_queues().await?;
+        for app_id in misrouted {
+            match node.correct_route(&app_id).await? {
+                true => tracing::info!(app_id, "an app takes its ordered route"),
+                false => tracing::info!(app_id, "an app no longer takes an ordered route"),
+            }
+        }
+        if self.loans.is_empty() && in_lanes.is_empty() {
+            return Ok(());
+        }
+
+        let mut busy = Vec::new();
+        for (app_id, loan) in self.loans.iter().filter(|(_, loan)| !loan.has_expired) {
+            if node.routes.depth(node.topology.namespace.intake(IntakeQueue::Lane(loan.lane))).await?
+                > Some(0)
+            {
+                busy.push(app_id.clone());
+            }
+        }
+        self.sync(&busy, &[]).await?;
+        // A binding outlives its loan if Redis forgets the loan, or if a frozen dispatcher binds late.
+        for (app_id, lane) in in_lanes {
+            if self.loans.get(&app_id).is_none_or(|loan| loan.lane != lane) {
+                node.routes.unbind(&app_id, IntakeQueue::Lane(lane)).await?;
+            }
+        }
+        let mut unbound = Vec::new();
+        for (app_id, loan) in self.loans.iter().filter(|(_, loan)| loan.has_expired) {
+            node.routes.unbind(app_id, IntakeQueue::Lane(loan.lane)).await?;
+            unbound.push(app_id.clone());
+        }
+        if unbound.is_empty() { Ok(()) } else { self.sync(&[], &unbound).await }
+    }
+}

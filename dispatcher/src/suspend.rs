@@ -1,0 +1,82 @@
+//! Pauses or disables a webhook because of how its receiver answers.
+
+use hookladder_model::message::Delivery;
+use hookladder_model::webhook::{Disabled, DisabledReason, Webhook};
+use hookladder_node::system;
+use hookladder_runtime::retry::retry_forever;
+use hookladder_shared::time::{self, Millis};
+use hookladder_store::StoreError;
+use hookladder_store::apps::{WebhookUpdate, Written};
+use serde_json::{Value, json};
+
+use crate::context::Dispatcher;
+
+/// Disables the webhook, unless it would rather be paused.
+pub async fn disable(dispatcher: &Dispatcher, delivery: &Delivery, revision: Millis, reason: DisabledReason) {
+    let deactivate = |webhook: &mut Webhook| {
+        (webhook.is_active, webhook.disabled) = (false, Some(Disabled { reason, at: webhook.updated_at }));
+    };
+    if !pauses_on_failure(dispatcher, delivery) && change(dispatcher, delivery, revision, deactivate).await {
+        let Delivery { app_id, webhook_id, .. } = delivery;
+        tracing::warn!(app_id, webhook_id, ?reason, "webhook disabled");
+        let data = json!({"app_id": app_id, "webhook_id": webhook_id, "reason": reason});
+        report(dispatcher, delivery, revision, system::WEBHOOK_DISABLED, data).await;
+    }
+}
+
+/// Pauses the webhook because `delivery` has failed for good.
+pub async fn pause(dispatcher: &Dispatcher, delivery: &Delivery, revision: Millis, error: &str) {
+    let (Delivery { app_id, webhook_id, .. }, delivery_id) = (delivery, delivery.id());
+    let pause =
+        |webhook: &mut Webhook| (webhook.paused, webhook.paused_by) = (true, Some(delivery_id.clone()));
+    if change(dispatcher, delivery, revision, pause).await {
+        tracing::warn!(app_id, webhook_id, delivery_id, error, "webhook paused");
+        let data =
+            json!({"app_id": app_id, "webhook_id": webhook_id, "delivery_id": delivery_id, "error": error});
+        report(dispatcher, delivery, revision, system::WEBHOOK_PAUSED, data).await;
+    }
+}
+
+/// It is for a delivery that has just been attempted, whose app is therefore in the cache.
+pub fn pauses_on_failure(dispatcher: &Dispatcher, delivery: &Delivery) -> bool {
+    let view = dispatcher.node.registry.cached(&delivery.app_id);
+    view.is_some_and(|view| {
+        view.target(&delivery.webhook_id).is_some_and(|target| target.webhook.pause_on_failure)
+    })
+}
+
+/// Returns false, having done nothing, if the webhook has been changed since the attempt at `revision`.
+async fn change(
+    dispatcher: &Dispatcher,
+    delivery: &Delivery,
+    revision: Millis,
+    apply: impl Fn(&mut Webhook),
+) -> bool {
+    let (store, Delivery { app_id, webhook_id, .. }) = (&dispatcher.node.store, delivery);
+    retry_forever(|| async {
+        let found = store.webhook(app_id, webhook_id).await?;
+        let Some(mut webhook) =
+            found.filter(|read| read.value.is_active && read.value.updated_at == revision)
+        else {
+            return Ok::<_, StoreError>(false);
+        };
+        webhook.value.updated_at = time::now();
+        apply(&mut webhook.value);
+        Ok(store.update_webhook(app_id, &webhook, WebhookUpdate::default()).await? == Written::Ok)
+    })
+    .await
+}
+
+async fn report(
+    dispatcher: &Dispatcher,
+    delivery: &Delivery,
+    revision: Millis,
+    event_type: &str,
+    data: Value,
+) {
+    let (namespace, key) =
+        (&dispatcher.node.settings.namespace, format!("{}/{revision}", delivery.webhook_id));
+    if let Some(report) = system::report(namespace, &delivery.app_id, event_type, &key, &data) {
+        dispatcher.publisher.publish_until_confirmed([report]).await;
+    }
+}

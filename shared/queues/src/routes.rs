@@ -1,0 +1,86 @@
+//! Sends one app's events to a lane or to an ordered queue, whoever publishes them.
+//!
+//! An event passes three exchanges, each of which hands on what it has no binding for:
+//!
+//! ```text
+//! events -> routes.ordered -> routes.lanes -> routes.shared
+//!                 |                 |               |
+//!             ordered.N           lane.N         intake.N
+//! ```
+//!
+//! So one binding changes an app's route at once, and no event goes two ways.
+
+use std::sync::Arc;
+
+use hookladder_amqp::lazy::LazyConnection;
+use hookladder_amqp::names::IntakeQueue;
+use hookladder_amqp::probe::{depth, finds_exchange};
+use hookladder_amqp::{Broker, BrokerError, timed};
+use lapin::types::ShortString;
+
+use crate::topology::{self, Topology};
+
+pub struct Routes {
+    topology: Arc<Topology>,
+    connection: LazyConnection,
+}
+
+impl Routes {
+    pub fn new(broker: Broker, topology: Arc<Topology>) -> Self {
+        Self { topology, connection: LazyConnection::new(broker, "routes") }
+    }
+
+    fn exchange_of(&self, queue: IntakeQueue) -> ShortString {
+        let names = &self.topology.namespace;
+        if let IntakeQueue::Ordered(_) = queue { names.ordered_routes() } else { names.lane_routes() }
+    }
+
+    /// Declares `queue`, which is a lane or an ordered queue, and routes the app's events to it.
+    pub async fn bind(&self, app_id: &str, queue: IntakeQueue) -> Result<(), BrokerError> {
+        let (topology, channel) = (&self.topology, &self.connection.channel().await?);
+        let needed = match queue {
+            // `find_queues` relies on lanes being declared in their order.
+            IntakeQueue::Lane(last) => (0..=last).map(IntakeQueue::Lane).collect(),
+            _ => vec![queue],
+        };
+        for queue in needed {
+            if !topology.intake_queues().borrow().contains(&queue) {
+                timed(topology.declare_intake_queue(channel, queue)).await?;
+                topology.learn_of([queue]);
+            }
+        }
+        timed(topology.remove_first_versions_route(channel)).await?;
+        timed(topology::bind(channel, topology.namespace.intake(queue), self.exchange_of(queue), app_id))
+            .await
+    }
+
+    pub async fn unbind(&self, app_id: &str, queue: IntakeQueue) -> Result<(), BrokerError> {
+        let (name, channel) = (self.topology.namespace.intake(queue), &self.connection.channel().await?);
+        timed(topology::unbind(channel, name, self.exchange_of(queue), app_id)).await
+    }
+
+    /// How many messages are ready in `queue`, or `None` if it is missing.
+    pub async fn depth(&self, queue: ShortString) -> Result<Option<u32>, BrokerError> {
+        timed(depth(&self.connection.channel().await?, queue)).await
+    }
+
+    /// Asks the broker which lanes and ordered queues exist, in case Redis has forgotten some.
+    pub async fn find_queues(&self) -> Result<(), BrokerError> {
+        let names = &self.topology.namespace;
+        let note_if_found = async |queue| {
+            let exists = self.depth(names.intake(queue)).await?.is_some();
+            self.topology.learn_of(exists.then_some(queue));
+            Ok::<_, BrokerError>(exists)
+        };
+        let mut lane = 1;
+        while note_if_found(IntakeQueue::Lane(lane)).await? {
+            lane += 1;
+        }
+        if timed(finds_exchange(&self.connection.channel().await?, names.ordered_marker())).await? {
+            for number in 0..IntakeQueue::ORDERED_QUEUES {
+                note_if_found(IntakeQueue::Ordered(number)).await?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,216 @@
+//! The order of an ordered webhook's deliveries.
+//!
+//! The deliveries of one webhook with one ordering key form a **line**. A delivery joins it when its event is
+//! claimed, and leaves it when it ends. Only the first, the **head**, may be attempted. One that is in no line,
+//! because Redis has forgotten it, waits for nothing.
+//!
+//! | Key | Holds |
+//! |---|---|
+//! | `APP:line:<webhook>` | Sorted set with an entry for each delivery in any of the webhook's lines (see `scripts/lines.lua`) |
+//! | `APP:heads:<webhook>` | Sorted set of the heads' places, by where their messages are and from when they can go |
+//! | `APP:blockers:<webhook>` | Sorted set of the heads that have failed an attempt, by when they first did |
+//! | `APP:blocker_messages` | Hash of those heads' messages by delivery id, and their `bytes`. A retry's message is out of reach in its rung, so Retry and Skip use this copy |
+//! | `APP:state`, field `order_number` | The last order number that was given |
+
+use base64::prelude::*;
+use hookladder_model::message::Delivery;
+use hookladder_shared::time::Millis;
+use hookladder_shared::{Event, ids};
+use redis::{FromRedisValue, ParsingError, Value, cmd};
+
+use crate::backlogs::Part;
+use crate::batch::Batched;
+use crate::error::StoreError;
+use crate::scripts::{Call, Script, script};
+use crate::{Store, claims, decode};
+
+/// How many idle heads one call lists for each location.
+const IDLE_HEADS_PER_CALL: usize = 200;
+
+/// Stands for an event's ordering key, in 12 characters.
+pub fn key_digest(event: &Event) -> String {
+    BASE64_URL_SAFE_NO_PAD.encode(&ids::digest(&[event.ordering_key().unwrap_or_default().as_bytes()])[..9])
+}
+
+/// Names a delivery within its webhook's lines. Places sort by ordering key, and then by order.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Place(String);
+
+impl Place {
+    pub fn of(delivery: &Delivery) -> Self {
+        let digest = claims::digest(delivery.app_epoch, delivery.event.key());
+        Self(format!("{}{:015}{digest}", key_digest(&delivery.event), delivery.sequence))
+    }
+
+    /// Its [`key_digest`].
+    pub fn key(&self) -> &str {
+        self.0.get(..12).unwrap_or_default()
+    }
+
+    pub(super) fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+/// Where a delivery stands in its line.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Position {
+    pub order_number: u64,
+    pub ahead: u64,
+    /// The backlog that holds the head's message, if any does.
+    pub head_is_in: Option<Part>,
+}
+
+impl FromRedisValue for Position {
+    fn from_redis_value(value: Value) -> Result<Self, ParsingError> {
+        let (order_number, ahead, location): (u64, u64, u8) = FromRedisValue::from_redis_value(value)?;
+        Ok(Self { order_number, ahead, head_is_in: Some(Part(location)).filter(|part| part.is_ordered()) })
+    }
+}
+
+pub struct FindPosition {
+    app_id: String,
+    webhook_id: String,
+    place: Place,
+}
+
+impl FindPosition {
+    pub fn of(delivery: &Delivery) -> Self {
+        Self {
+            app_id: delivery.app_id.clone(),
+            webhook_id: delivery.webhook_id.clone(),
+            place: Place::of(delivery),
+        }
+    }
+}
+
+impl Batched for FindPosition {
+    /// `None` if the delivery is in no line.
+    type Reply = Option<Position>;
+
+    fn app_id(&self) -> &str {
+        &self.app_id
+    }
+
+    fn begin(store: &Store, app_id: &str) -> Call {
+        store.call(script!("lines", "find_position"), app_id)
+    }
+
+    fn add_to(&self, call: &mut Call) {
+        declare_lines(call, &self.webhook_id);
+        call.arg(&self.webhook_id).arg(self.place.as_str());
+    }
+}
+
+/// What Redis knows of the messages in one backlog of an ordered webhook.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Heads {
+    /// How many heads are in the queue, apart from those that its reader has in hand.
+    pub unfound: usize,
+    pub is_front_in_line: bool,
+}
+
+/// A head that could be attempted, and is not being. It compares equal for as long as nothing happens to it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct IdleHead {
+    place: String,
+    score: String,
+}
+
+/// A head that has failed an attempt.
+#[derive(Debug)]
+pub struct Blocker {
+    pub delivery_id: String,
+    pub since: Millis,
+    /// How many deliveries wait behind it.
+    pub waiting: u64,
+}
+
+pub(super) fn declare_lines(call: &mut Call, webhook_id: &str) {
+    if call.declare(format_args!("line:{webhook_id}")) {
+        call.keys([
+            format!("heads:{webhook_id}"),
+            format!("blockers:{webhook_id}"),
+            "blocker_messages".into(),
+        ]);
+    }
+}
+
+impl Store {
+    fn line_call(&self, script: &'static Script, app_id: &str, webhook_id: &str) -> Call {
+        let mut call = self.call(script, app_id);
+        declare_lines(&mut call, webhook_id);
+        call.arg(webhook_id);
+        call
+    }
+
+    /// `front` is the place of the first message in the queue of `part`.
+    pub async fn heads(
+        &self,
+        app_id: &str,
+        webhook_id: &str,
+        part: Part,
+        front: &Place,
+        in_hand: impl IntoIterator<Item = &Place>,
+    ) -> Result<Heads, StoreError> {
+        let mut call = self.line_call(script!("lines", "count_heads"), app_id, webhook_id);
+        call.arg(part.0).arg(front.as_str()).arg(Vec::from_iter(in_hand.into_iter().map(Place::as_str)));
+        let (unfound, is_front_in_line) = self.run(&call).await?;
+        Ok(Heads { unfound, is_front_in_line })
+    }
+
+    /// The idle heads that are in no backlog, and those in `parts`. The longest idle come first.
+    pub async fn idle_heads(
+        &self,
+        app_id: &str,
+        webhook_id: &str,
+        parts: &[Part],
+    ) -> Result<Vec<IdleHead>, StoreError> {
+        let mut call = self.line_call(script!("chains", "lines", "idle_heads"), app_id, webhook_id);
+        call.arg(IDLE_HEADS_PER_CALL)
+            .arg(0)
+            .arg(Vec::from_iter(parts.iter().map(|part| usize::from(part.0))));
+        let heads: Vec<(String, String)> = self.run(&call).await?;
+        Ok(heads.into_iter().map(|(place, score)| IdleHead { place, score }).collect())
+    }
+
+    /// Lets all deliveries in the line of `head` go, unless it has moved. Returns whether there was such a line.
+    pub async fn dissolve_line(
+        &self,
+        app_id: &str,
+        webhook_id: &str,
+        head: &IdleHead,
+    ) -> Result<bool, StoreError> {
+        let mut call = self.line_call(script!("lines", "dissolve_line"), app_id, webhook_id);
+        self.run(call.arg(Part::LAST.0).arg(&head.place).arg(&head.score)).await
+    }
+
+    /// How many of the webhook's keys are blocked, and the `limit` that have been so for longest.
+    pub async fn blockers(
+        &self,
+        app_id: &str,
+        webhook_id: &str,
+        limit: usize,
+    ) -> Result<(u64, Vec<Blocker>), StoreError> {
+        let mut call = self.line_call(script!("lines", "record_order", "list_blockers"), app_id, webhook_id);
+        let (total, rows): (u64, Vec<(String, Millis, u64)>) = self.run(call.arg(limit)).await?;
+        Ok((
+            total,
+            rows.into_iter()
+                .map(|(delivery_id, since, waiting)| Blocker { delivery_id, since, waiting })
+                .collect(),
+        ))
+    }
+
+    /// The message of a [`Blocker`], if there was room to keep it.
+    pub async fn blocker_message(
+        &self,
+        app_id: &str,
+        delivery_id: &str,
+    ) -> Result<Option<Delivery>, StoreError> {
+        let key = self.key(app_id, "blocker_messages");
+        let stored: Option<Vec<u8>> = self.query(cmd("HGET").arg(key).arg(delivery_id)).await?;
+        // The hash's own field `bytes` is no delivery.
+        stored.filter(|_| delivery_id != "bytes").as_deref().map(decode).transpose()
+    }
+}

@@ -1,0 +1,131 @@
+//! Records what became of a leased delivery. One script moves its chain on (`claims.rs`), writes its history
+//! (`history.rs`) and, if it is ordered, updates its line (`lines.rs`).
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hookladder_model::delivery::{Attempt, Progress, Status};
+use hookladder_model::message::Delivery;
+use hookladder_shared::time::{self, Millis};
+
+use crate::backlogs::Part;
+use crate::batch::Batched;
+use crate::claims::Lease;
+use crate::history::declare_history;
+use crate::lines::{Place, declare_lines};
+use crate::scripts::{Call, script};
+use crate::{Store, encode};
+
+/// What becomes of a chain. If that involves a new message, the broker must have confirmed it first.
+#[derive(Clone, Copy, Debug)]
+pub enum Step {
+    /// The attempt goes on, and a guard copy is in a rung.
+    Guard,
+    /// The same attempt waits: in this part of the webhook's backlog, or else in a rung.
+    Postpone(Option<Part>),
+    /// The next attempt waits in a rung.
+    Retry,
+    End(Status),
+}
+
+pub struct Record {
+    pub lease: Arc<Lease>,
+    pub step: Step,
+    /// Whether a queue may hold, or may deliver again, a message for this delivery alone.
+    pub may_be_queued: bool,
+    pub delivery_id: String,
+    pub progress: Progress,
+    pub attempt: Option<Attempt>,
+}
+
+impl Record {
+    /// A record of `step`, to which the caller adds what else there is to tell.
+    pub fn new(delivery: &Delivery, lease: Arc<Lease>, step: Step, may_be_queued: bool) -> Self {
+        Self {
+            lease,
+            step,
+            may_be_queued,
+            delivery_id: delivery.id(),
+            progress: Progress::of(delivery),
+            attempt: None,
+        }
+    }
+}
+
+/// The record of a delivery that has a place in a line.
+pub struct OrderedRecord {
+    record: Record,
+    place: Place,
+    /// For a retry, the delivery's message.
+    message: Vec<u8>,
+}
+
+impl OrderedRecord {
+    pub fn new(record: Record, delivery: &Delivery) -> Self {
+        let message = if matches!(record.step, Step::Retry) { encode(delivery) } else { Vec::new() };
+        Self { record, place: Place::of(delivery), message }
+    }
+}
+
+/// `max_blocker_bytes` is given if the records are ordered.
+fn begin(store: &Store, app_id: &str, max_blocker_bytes: Option<usize>) -> Call {
+    let script =
+        script!("chains", "lines", "logs", "write_history", "count_attempts", "record_order", "record");
+    let mut call = store.call(script, app_id);
+    call.keys(["state", "deliveries"]);
+    call.arg(store.ended_window()).arg(store.history_limits(usize::MAX));
+    call.arg(time::millis(store.options.disable_after / 2));
+    call.arg(max_blocker_bytes.map(|bytes| bytes.to_string()).unwrap_or_default());
+    call
+}
+
+impl Batched for Record {
+    /// Since when the webhook has done nothing but fail, or 0.
+    type Reply = Millis;
+    const LINGER: Duration = Duration::from_millis(4);
+
+    fn app_id(&self) -> &str {
+        &self.lease.app_id
+    }
+
+    fn begin(store: &Store, app_id: &str) -> Call {
+        begin(store, app_id, None)
+    }
+
+    fn add_to(&self, call: &mut Call) {
+        let (step, status) = match self.step {
+            Step::Guard => ("guard", Status::Pending),
+            Step::Postpone(_) => ("postpone", Status::Pending),
+            Step::Retry => ("retry", Status::Pending),
+            Step::End(status) => ("end", status),
+        };
+        let attempt = self.attempt.as_ref().map(|attempt| [b"\n", &encode(attempt)[..]].concat());
+        call.declare(format_args!("e:{}", self.lease.digest));
+        declare_history(call, &self.lease.webhook_id);
+        self.lease.add_to(call);
+        call.arg(step).arg(self.may_be_queued).arg(&self.delivery_id).arg(status.as_str());
+        call.arg(encode(&self.progress)).arg(attempt.unwrap_or_default());
+    }
+}
+
+/// These do not linger, as the next delivery in line waits for them.
+impl Batched for OrderedRecord {
+    type Reply = Millis;
+
+    fn app_id(&self) -> &str {
+        self.record.app_id()
+    }
+
+    fn begin(store: &Store, app_id: &str) -> Call {
+        let (_, log_bytes) = store.log_limits(usize::MAX);
+        begin(store, app_id, Some(log_bytes))
+    }
+
+    fn add_to(&self, call: &mut Call) {
+        let Self { record, place, message } = self;
+        record.add_to(call);
+        declare_lines(call, &record.lease.webhook_id);
+        let location = if let Step::Postpone(Some(part)) = record.step { part.0 } else { 0 };
+        call.arg(place.as_str()).arg(location).arg(record.progress.next_attempt_at.unwrap_or(0)).arg(message);
+    }
+}

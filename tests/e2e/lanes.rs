@@ -1,0 +1,143 @@
+//! A burst delays only its own app. These check what passes what; the benchmark `lanes` measures the delays.
+
+use futures_util::future::join_all;
+use hookladder_testkit::{Amqp, Node, Receiver, until};
+use serde_json::json;
+
+use crate::*;
+
+const BURST: usize = 600;
+const WEBHOOKS: usize = 10;
+
+/// With this prefetch, a burst is many times what a dispatcher holds.
+fn small_world() -> World {
+    world().with("PREFETCH", 32)
+}
+
+/// Gives the app its webhooks, and returns their receiver.
+async fn bursting_app(api: &Node, app: &str) -> Receiver {
+    let receiver = Receiver::answering(200);
+    for _ in 0..WEBHOOKS {
+        api.webhook(app, json!({"url": receiver.url})).await;
+    }
+    receiver
+}
+
+/// Every second event has no id.
+async fn burst(amqp: &Amqp, app: &str) {
+    let event = |number: usize| {
+        json!({"type": "a", "id": number.is_multiple_of(2).then_some(number), "data": number}).to_string()
+    };
+    assert!(amqp.publish_all(app, (0..BURST).map(event)).await.unwrap());
+}
+
+async fn assert_gets_the_burst_once(world: &World, receiver: &Receiver) {
+    receiver.gets(BURST * WEBHOOKS).await;
+    world.quiet().await;
+    assert_eq!((receiver.count(), receiver.ids().len()), (BURST * WEBHOOKS, BURST));
+}
+
+/// A burst is queued, and one event of a quiet app behind it. That event must arrive while most of the burst waits.
+async fn assert_quiet_app_passes(world: &World, bursting: &str) -> Node {
+    let (api, amqp, quiet) =
+        (world.start_roles(&["api", "retrier"]).await, world.amqp().await, Receiver::answering(200));
+    let busy = bursting_app(&api, bursting).await;
+    api.webhook("quiet", json!({"url": quiet.url})).await;
+    burst(&amqp, bursting).await;
+    api.emit("quiet", "behind").await;
+    let dispatcher = world.start_roles(&["dispatcher"]).await;
+    let passed_at = quiet.nth(1).await.at;
+    assert_gets_the_burst_once(world, &busy).await;
+    let ahead = busy.requests().iter().filter(|request| request.at < passed_at).count();
+    assert!(ahead < BURST * WEBHOOKS / 4, "{ahead} deliveries of the burst came first");
+    dispatcher
+}
+
+#[tokio::test]
+async fn a_quiet_app_passes_a_burst_and_the_lane_is_taken_back_afterwards() {
+    let world = small_world();
+    let (mut dispatcher, amqp) = (assert_quiet_app_passes(&world, "busy").await, world.amqp().await);
+    assert!(dispatcher.log().contains("gets a lane"));
+    until("the lane to be free", async || dispatcher.metric("lanes_in_use").await == 0.0).await;
+    dispatcher.stop().await;
+    amqp.publish("busy", awkward_event("later")).await;
+    until("the shared route", async || amqp.depth("intake.0").await == 1).await;
+}
+
+#[tokio::test]
+async fn system_events_get_a_lane_too() {
+    assert_quiet_app_passes(&small_world(), "_system").await;
+}
+
+#[tokio::test]
+async fn lanes_and_order_work_with_shards() {
+    let (world, receiver) = (small_world().with("SHARDS", 2), Receiver::answering(200));
+    assert!(assert_quiet_app_passes(&world, "busy").await.log().contains("gets a lane"));
+    let (node, _second) = (world.start().await, world.start_roles(&["dispatcher"]).await);
+    order::ordered_webhook(&node, &receiver, json!({})).await;
+    order::publish(&node, &["a"], 0..100).await;
+    order::assert_arrive_in_order(&receiver, &["a"], 0..100).await;
+}
+
+#[tokio::test]
+async fn bursting_apps_take_turns_and_one_without_a_lane_loses_nothing() {
+    let world = small_world().with("MAX_LANES", 2);
+    let (api, amqp) = (world.start_roles(&["api", "retrier"]).await, world.amqp().await);
+    let apps = ["one", "two", "three"];
+    let receivers = join_all(apps.map(|app| bursting_app(&api, app))).await;
+    for app in apps {
+        burst(&amqp, app).await;
+    }
+    let dispatchers = tokio::join!(world.start_roles(&["dispatcher"]), world.start_roles(&["dispatcher"]));
+    receivers[0].gets(BURST * WEBHOOKS).await;
+    assert!(receivers.iter().all(|receiver| receiver.count() > BURST * WEBHOOKS / 4));
+    for receiver in &receivers {
+        assert_gets_the_burst_once(&world, receiver).await;
+    }
+    assert_eq!(world.queues_on_demand().await, ["lane.1"]);
+    assert_eq!(dispatchers.0.metric("lanes_limit").await, 2.0);
+}
+
+#[tokio::test]
+async fn a_lane_that_redis_forgets_is_still_read_and_is_unbound() {
+    let world = small_world();
+    let (api, mut dispatcher) =
+        (world.start_roles(&["api", "retrier"]).await, world.start_roles(&["dispatcher"]).await);
+    let (amqp, busy) = (world.amqp().await, bursting_app(&api, "busy").await);
+    burst(&amqp, "busy").await;
+    dispatcher.printed("gets a lane").await;
+    dispatcher.stop().await;
+    world.forget("{_lanes}:*").await;
+    dispatcher.restart().await;
+    assert_gets_the_burst_once(&world, &busy).await;
+    until("the lane to be free", async || world.keys("{_lanes}:loans").await.is_empty()).await;
+    dispatcher.stop().await;
+    amqp.publish("busy", awkward_event("later")).await;
+    until("the shared route", async || amqp.depth("intake.0").await == 1).await;
+}
+
+#[tokio::test]
+async fn what_an_ids_earlier_app_left_in_a_lane_or_an_ordered_queue_does_not_reach_the_next() {
+    for is_ordered in [false, true] {
+        let (world, next) = (small_world(), Receiver::answering(200));
+        let (api, mut dispatcher) =
+            (world.start_roles(&["api", "retrier"]).await, world.start_roles(&["dispatcher"]).await);
+        let (amqp, earlier) = (world.amqp().await, bursting_app(&api, "acme").await);
+        if is_ordered {
+            api.webhook("acme", json!({"url": earlier.url, "ordered": true})).await;
+        } else {
+            burst(&amqp, "acme").await;
+            dispatcher.printed("gets a lane").await;
+        }
+        dispatcher.stop().await;
+        let event = |number| json!({"type": "a", "id": format!("old{number}"), "data": 1}).to_string();
+        assert!(amqp.publish_all("acme", (0..2000).map(event)).await.unwrap());
+        api.delete("/v1/apps/acme").await.is(204);
+        api.webhook("acme", json!({"url": next.url})).await;
+        dispatcher.restart().await;
+        world.quiet().await;
+        api.emit("acme", "new").await;
+        next.gets(1).await;
+        assert_eq!(next.ids(), ["new".to_owned()].into());
+    }
+}
