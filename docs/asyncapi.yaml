@@ -65,6 +65,10 @@ components:
           description: The idempotency key within the app. Without it, the message id is used, or one is assigned.
         occurred_at: {type: [string, number], description: RFC 3339 or Unix seconds.}
         attributes: {type: object, additionalProperties: {type: string}}
+        ordering_key:
+          type: [string, number]
+          maxLength: 256
+          description: Up to 256 bytes. An ordered webhook gets the events with one key in the order in which one channel published them. Events without a key share one.
     DeadLetter:
       type: object
       required: [id, app_id, webhook_id, delivery_id, event_id, event_type, reason, error, failed_at]
@@ -76,7 +80,7 @@ components:
         event_id: {type: [string, "null"]}
         event_type: {type: [string, "null"]}
         reason:
-          enum: [retries_exhausted, rejected, webhook_disabled, blocked_address, waited_too_long, invalid_event, unknown_app, unknown_webhook]
+          enum: [retries_exhausted, rejected, webhook_disabled, blocked_address, waited_too_long, invalid_event, unknown_app, unknown_webhook, skipped]
         error: {type: string}
         failed_at: {type: integer, description: Unix seconds.}
         event: {$ref: "#/components/schemas/Event"}

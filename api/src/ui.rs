@@ -17,6 +17,7 @@ macro_rules! files {
 const FILES: &[(&str, &str)] = &files![
     "activity.js",
     "api.js",
+    "blocked_keys.js",
     "dialogs.js",
     "dom.js",
     "format.js",

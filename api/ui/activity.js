@@ -21,6 +21,7 @@ const WAITING_FOR = {
   rate_limit: "the webhook has a limit on requests a second",
   max_in_flight: "the webhook has a limit on open requests",
   concurrency: "they are sent only as fast as the receiver answers",
+  order: "earlier ones with the same ordering key have not gone yet",
 };
 
 /** How many deliveries wait, why, and since when; nothing if none does. */

@@ -61,6 +61,18 @@ export async function askWebhook(page, app, webhook) {
     ),
     field("Description", { name: "description", maxlength: 1000, value: webhook?.description }),
     eventPicker(await getCatalogue(), webhook?.events ?? ["*"]),
+    h(
+      "fieldset.stack",
+      h("legend", "Order"),
+      checkbox(
+        { name: "ordered", checked: webhook?.ordered },
+        "Send events with the same ordering key one at a time, in order",
+      ),
+      checkbox(
+        { name: "pause_on_failure", checked: webhook?.pause_on_failure },
+        "Pause when a delivery fails for good, instead of going on without it",
+      ),
+    ),
   ];
   const submit = async (form) => {
     const events = form.has("all")
@@ -73,7 +85,13 @@ export async function askWebhook(page, app, webhook) {
             .filter(Boolean),
         ];
     if (events.length === 0) throw new Error("Choose at least one event type.");
-    const change = { url: form.get("url"), description: form.get("description"), events };
+    const change = {
+      url: form.get("url"),
+      description: form.get("description"),
+      events,
+      ordered: form.has("ordered"),
+      pause_on_failure: form.has("pause_on_failure"),
+    };
     if (webhook) {
       await call("PATCH", path`/apps/${app}/webhooks/${webhook.id}`, change);
       return page.reload();

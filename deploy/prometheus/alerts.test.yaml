@@ -55,6 +55,20 @@ tests:
               runbook: "docs/monitoring.md#hookladdernotdispatching"
   - interval: 1m
     input_series:
+      - {series: 'hookladder_lanes_in_use', values: 31x10 32x20}
+      - {series: 'hookladder_lanes_limit{role="dispatcher"}', values: 32x30}
+      - {series: 'hookladder_lanes_limit{role="api"}', values: 0x30}
+    alert_rule_test:
+      - {alertname: HookladderLanesExhausted, eval_time: 15m, exp_alerts: []}
+      - alertname: HookladderLanesExhausted
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "Every lane is lent, so another app's burst would delay the rest."
+              runbook: "docs/monitoring.md#hookladderlanesexhausted"
+  - interval: 1m
+    input_series:
       - {series: 'hookladder_queue_messages{queue="due"}', values: 9x5 0 9x30}
     alert_rule_test:
       - {alertname: HookladderRetriesLate, eval_time: 18m, exp_alerts: []}

@@ -24,15 +24,22 @@ groups:
           summary: "Calls to Redis keep failing, so some or all deliveries have stopped."
           runbook: "docs/monitoring.md#hookladderrediserrors"
       - alert: HookladderIntakeBacklog
-        expr: max by (namespace, queue) (hookladder_queue_messages{queue=~"intake.*"}) > 10000
+        expr: max by (namespace, queue) (hookladder_queue_messages{queue=~"(intake|lane|ordered).*"}) > 10000
         for: 10m
         labels: {severity: warning}
         annotations:
           summary: "Events are piling up in {{ $labels.queue }}."
           runbook: "docs/monitoring.md#hookladderintakebacklog"
+      - alert: HookladderLanesExhausted
+        expr: max by (namespace) (hookladder_lanes_in_use) >= max by (namespace) (hookladder_lanes_limit > 0)
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Every lane is lent, so another app's burst would delay the rest."
+          runbook: "docs/monitoring.md#hookladderlanesexhausted"
       - alert: HookladderNotDispatching
         expr: |
-          max by (namespace) (hookladder_queue_messages{queue=~"intake.*"}) > 0
+          max by (namespace) (hookladder_queue_messages{queue=~"(intake|lane|ordered).*"}) > 0
           unless sum by (namespace) (rate(hookladder_events_dispatched_total[5m])) > 0
         for: 5m
         labels: {severity: critical}
@@ -47,7 +54,7 @@ groups:
           summary: "The {{ $labels.queue }} queue has not been empty for 15 minutes."
           runbook: "docs/monitoring.md#hookladderretrieslate"
       - alert: HookladderBacklogOld
-        expr: max by (namespace, reason) (hookladder_backlog_age_seconds{reason!="paused"}) > 6 * 3600
+        expr: max by (namespace, reason) (hookladder_backlog_age_seconds{reason!~"paused|order"}) > 6 * 3600
         for: 10m
         labels: {severity: warning}
         annotations:

@@ -16,7 +16,7 @@ use hookladder_node::registry::AppView;
 use hookladder_queues::consumer::Incoming;
 use hookladder_queues::prefetch::ByteBudget;
 use hookladder_queues::receipt::Receipt;
-use hookladder_runtime::retry::retry_forever;
+use hookladder_runtime::retry::{retry, retry_forever};
 use hookladder_runtime::{lock, shares};
 use hookladder_shared::ids;
 use tokio::sync::Semaphore;
@@ -26,7 +26,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::context::Dispatcher;
 use crate::first_attempts::FirstAttempts;
-use crate::plan::BATCH_TIME;
+use crate::plan::{BATCH_DELIVERIES, BATCH_TIME};
 use crate::screen::{Arrival, Detour, Screened, screen};
 use crate::{fence, lookup};
 
@@ -141,14 +141,22 @@ impl Intake {
             Box::pin(self.dispatch_events(source, messages.drain(..index).collect())).await;
             let Incoming { origin, receipt, .. } = messages.remove(0);
             if ids::is_app_id(&source.app_id) {
-                Box::pin(fence::handle(&self.dispatcher, &fence, source.queue, origin)).await;
+                // If the app cannot be read, its events become dead letters whatever the fence says.
+                let _ = Box::pin(retry(|| {
+                    fence::pass(&self.dispatcher.node.store, &fence, source.queue, origin)
+                }))
+                .await;
             }
             receipt.ack();
         }
         self.dispatch_events(source, messages).await;
     }
 
-    async fn screen_all(&self, app_id: &str, messages: Vec<Incoming>) -> VecDeque<Arrival> {
+    async fn screen_all(
+        &self,
+        Source { queue, app_id }: &Source,
+        messages: Vec<Incoming>,
+    ) -> VecDeque<Arrival> {
         let node = &self.dispatcher.node;
         let catalogue = retry_forever(|| node.registry.catalogue()).await;
         let limits = node.settings.event_limits();
@@ -156,7 +164,7 @@ impl Intake {
         let mut unyielded_since = Instant::now();
         for message in messages {
             match shares::compute(message.body.len(), || {
-                screen(message, &node.topology.namespace, limits, &catalogue)
+                screen(message, *queue, &node.topology.namespace, limits, &catalogue)
             }) {
                 Screened::Deliver(arrival) => arrivals.push_back(*arrival),
                 Screened::Replace(successors, receipt) => self.replace(app_id, successors, receipt).await,
@@ -171,13 +179,14 @@ impl Intake {
 
     async fn dispatch_events(&self, source: &Source, messages: Vec<Incoming>) {
         let (node, app_id) = (&self.dispatcher.node, &source.app_id);
-        let mut arrivals = self.screen_all(app_id, messages).await;
+        let mut arrivals = self.screen_all(source, messages).await;
         let mut known = node.registry.cached(app_id);
         while !arrivals.is_empty() {
             let must_move =
                 matches!(source.queue, IntakeQueue::Shared(_)) && self.dispatcher.lanes.has_lane(app_id);
             let must_save_ids = |view: &AppView| {
-                view.has_ordered_webhook && arrivals.iter().any(|arrival| arrival.has_unsaved_id)
+                view.has_ordered_webhook
+                    && arrivals.iter().take(BATCH_DELIVERIES).any(|arrival| arrival.has_unsaved_id)
             };
             // A claim finds out by itself if the view is out of date. Publishing an event again does not.
             let view = match known
@@ -258,10 +267,14 @@ impl Intake {
 
     /// An event without an id goes through its queue once more (see [`Detour::Republish`]), and later events would
     /// pass it. So for an ordered app, its first message stays to reserve its places in line.
+    ///
+    /// A crash before that message is acknowledged repeats the event under another id, so this takes only one batch.
     async fn save_ids(&self, view: &AppView, arrivals: &mut VecDeque<Arrival>) {
         let mut copies = Vec::new();
-        for arrival in
-            arrivals.iter_mut().filter(|arrival| arrival.has_unsaved_id && arrival.belongs_to(view))
+        for arrival in arrivals
+            .iter_mut()
+            .take(BATCH_DELIVERIES)
+            .filter(|arrival| arrival.has_unsaved_id && arrival.belongs_to(view))
         {
             let envelope = Envelope { reserved: true, ..arrival.envelope_of_copy() };
             copies.push(envelope.wrap(

@@ -7,6 +7,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Mutex;
 use std::time::Duration;
 
+use futures_util::future::try_join_all;
 use hookladder_amqp::names::IntakeQueue;
 use hookladder_node::{Node, ServiceError};
 use hookladder_runtime::lock;
@@ -80,7 +81,9 @@ pub async fn run(dispatcher: &Dispatcher, shutdown: &CancellationToken) {
         }
     };
     shutdown
-        .run_until_cancelled(async { tokio::join!(retry_forever(|| node.routes.find_queues()), lending) })
+        .run_until_cancelled(async {
+            tokio::join!(retry_forever(|| node.routes.find_queues(node.settings.max_lanes)), lending)
+        })
         .await;
 }
 
@@ -106,13 +109,22 @@ impl Lender<'_> {
     async fn lend(&mut self) -> Result<(), ServiceError> {
         let behind = Vec::from_iter(lock(&self.lanes.observed).behind.iter().cloned());
         self.sync(&behind, &[]).await?;
-        for app_id in behind.into_iter().filter(|app_id| !self.lanes.has_lane(app_id)) {
-            if let Some(&LaneLoan { lane, .. }) = self.loans.get(&app_id) {
-                self.node.routes.bind(&app_id, IntakeQueue::Lane(lane)).await?;
-                tracing::info!(app_id, lane, "an app publishes faster than it is served, and gets a lane");
-                lock(&self.lanes.bound).insert(app_id, lane);
-            }
+        let unbound = behind.into_iter().filter(|app_id| !self.lanes.has_lane(app_id));
+        let unbound =
+            Vec::from_iter(unbound.filter_map(|app_id| Some((self.loans.get(&app_id)?.lane, app_id))));
+        if unbound.is_empty() {
+            return Ok(());
         }
+        let (routes, bound) = (&self.node.routes, &self.lanes.bound);
+        routes.remove_first_versions_route().await?;
+        // A busy broker takes a tenth of a second or more for each, so they go side by side.
+        let binds = unbound.into_iter().map(|(lane, app_id)| async move {
+            routes.bind(&app_id, IntakeQueue::Lane(lane)).await?;
+            tracing::info!(app_id, lane, "an app publishes faster than it is served, and gets a lane");
+            lock(bound).insert(app_id, lane);
+            Ok::<_, ServiceError>(())
+        });
+        try_join_all(binds).await?;
         Ok(self.node.share_intake_queues().await?)
     }
 

@@ -1,7 +1,7 @@
 //! Reads a message from a publisher, and decides whether it is delivered, published again, dead-lettered or dropped.
 
 use hookladder_amqp::envelope::Envelope;
-use hookladder_amqp::names::Namespace;
+use hookladder_amqp::names::{IntakeQueue, Namespace};
 use hookladder_amqp::publisher::Outgoing;
 use hookladder_model::compression;
 use hookladder_model::compression::InflateError;
@@ -21,6 +21,7 @@ use crate::fence;
 pub struct Arrival {
     pub event: Event,
     pub envelope: Envelope,
+    pub queue: IntakeQueue,
     pub origin: Origin,
     /// The bytes published, unless something was redacted from them.
     pub original: Option<Vec<u8>>,
@@ -63,7 +64,7 @@ impl Arrival {
         let defined_here = view.app.fixed || view.app.id == ids::SYSTEM_APP;
         // An imported app can be older than the deletion, and the event its own.
         let predates_app = accepted_at < view.app.created_at - CLOCK_SKEW;
-        if fence::may_predate_app(&view.app, &self.envelope, self.origin) {
+        if fence::may_predate_app(&view.app, &self.envelope, self.queue, self.origin) {
             Some(Detour::BeforeFence)
         } else if predates_app && self.was_accepted_before(deleted_at.map(|at| at - CLOCK_SKEW)) {
             Some(Detour::Cancel)
@@ -118,7 +119,13 @@ pub enum Screened {
     Replace(Vec<Outgoing>, Receipt),
 }
 
-pub fn screen(message: Incoming, namespace: &Namespace, limits: Limits, catalogue: &Catalogue) -> Screened {
+pub fn screen(
+    message: Incoming,
+    queue: IntakeQueue,
+    namespace: &Namespace,
+    limits: Limits,
+    catalogue: &Catalogue,
+) -> Screened {
     let Incoming { routing_key, properties, body, origin, receipt } = message;
     let (app_id, now) = (routing_key.as_str(), origin.received_at);
     let mut envelope = Envelope::read(&properties);
@@ -138,6 +145,7 @@ pub fn screen(message: Incoming, namespace: &Namespace, limits: Limits, catalogu
     let original = (!redacted).then_some(body);
     Screened::Deliver(Box::new(Arrival {
         event,
+        queue,
         envelope,
         origin,
         original,

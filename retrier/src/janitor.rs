@@ -4,10 +4,8 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hookladder_amqp::envelope::FenceOf;
 use hookladder_amqp::publisher::Publisher;
-use hookladder_model::app::Fence;
-use hookladder_node::Node;
+use hookladder_node::{Node, fences};
 use hookladder_runtime::retry::retry_forever;
 use hookladder_store::StoreError;
 
@@ -24,12 +22,10 @@ pub async fn run(node: Arc<Node>, publisher: Publisher) {
 /// Until an app's fence has passed, its AMQP events become dead letters. The message is gone if the API
 /// node died before publishing it, or if an older dispatcher took it. One too many does no harm.
 async fn replace_fence(node: &Node, publisher: &Publisher, app_id: &str) {
-    if let Ok(Some(app)) = node.store.app(app_id).await
-        && app.value.fence == Some(Fence::Queued)
-    {
+    let Ok(Some(app)) = node.store.app(app_id).await else { return };
+    for fence in fences::messages(&app.value, &node.settings.namespace) {
         // If this fails, the next round tries again.
-        let fence = FenceOf { app_id: app_id.to_owned(), app_epoch: app.value.created_at };
-        let _ = publisher.publish([fence.message(&node.settings.namespace)]).await;
+        let _ = publisher.publish([fence]).await;
     }
 }
 

@@ -1,7 +1,9 @@
 //! A backlog goes on whatever happens to its reader, its record in Redis or its queue.
 
+use std::time::Duration;
+
 use hookladder_testkit::proxy::{Mode, Proxy};
-use hookladder_testkit::{Node, Receiver, Webhook, services, until};
+use hookladder_testkit::{Answer, Node, Receiver, Webhook, services, until};
 use serde_json::json;
 
 use crate::backlogs::{arrivals, ids, queue_in_order};
@@ -164,6 +166,33 @@ async fn a_dispatcher_that_is_cut_off_from_the_broker_alone_gives_up_its_backlog
     proxy.set(Mode::Cut);
     api.set_paused(&webhook, false).await;
     api.deliveries(&webhook, "succeeded", 20).await;
+}
+
+#[tokio::test]
+async fn a_large_batch_that_is_put_back_keeps_its_order() {
+    let (world, receiver) = (world(), Receiver::answering(200));
+    let (node, amqp) = (world.start().await, world.amqp().await);
+    let webhook =
+        node.webhook("acme", json!({"url": receiver.url, "paused": true, "max_in_flight": 1})).await;
+    node.emit_many("acme", 0..1).await;
+    node.delivery(&webhook, "pending").await;
+    // Deliveries join a backlog side by side. These go in one after another, so that their order is known.
+    let app_epoch = node.get("/v1/export").await.is(200)["apps"][0]["app"]["created_at"].clone();
+    for number in 1..800 {
+        let message = json!({
+            "v": 1, "app_id": "acme", "app_epoch": app_epoch, "webhook_id": webhook.id, "attempt": 1,
+            "due_at": app_epoch, "sequence": number + 1, "accepted_at": app_epoch,
+            "event": {"id": format!("e{number}"), "type": "a", "data": number},
+        });
+        amqp.put("backlog.0", message.to_string()).await;
+    }
+    // The batches have grown to a hundred or more when one request takes longer than a batch may.
+    receiver.behave(|_, earlier| {
+        Answer::from(200).after(Duration::from_secs(if earlier == 345 { 3 } else { 0 }))
+    });
+    node.set_paused(&webhook, false).await;
+    receiver.gets(800).await;
+    assert_eq!(arrivals(&receiver), ids(0..800));
 }
 
 #[tokio::test]

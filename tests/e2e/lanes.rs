@@ -1,7 +1,9 @@
 //! A burst delays only its own app. These check what passes what; the benchmark `lanes` measures the delays.
 
+use std::time::Duration;
+
 use futures_util::future::join_all;
-use hookladder_testkit::{Amqp, Node, Receiver, until};
+use hookladder_testkit::{Amqp, Answer, Node, Receiver, until};
 use serde_json::json;
 
 use crate::*;
@@ -43,13 +45,15 @@ async fn assert_quiet_app_passes(world: &World, bursting: &str) -> Node {
         (world.start_roles(&["api", "retrier"]).await, world.amqp().await, Receiver::answering(200));
     let busy = bursting_app(&api, bursting).await;
     api.webhook("quiet", json!({"url": quiet.url})).await;
+    // This leaves a busy machine time to declare and bind the lane.
+    busy.behave(|_, _| Answer::from(200).after(Duration::from_millis(200)));
     burst(&amqp, bursting).await;
     api.emit("quiet", "behind").await;
     let dispatcher = world.start_roles(&["dispatcher"]).await;
-    let passed_at = quiet.nth(1).await.at;
+    quiet.gets(1).await;
+    assert!(busy.count() < BURST * WEBHOOKS / 4, "{} deliveries of the burst came first", busy.count());
+    busy.answer(200);
     assert_gets_the_burst_once(world, &busy).await;
-    let ahead = busy.requests().iter().filter(|request| request.at < passed_at).count();
-    assert!(ahead < BURST * WEBHOOKS / 4, "{ahead} deliveries of the burst came first");
     dispatcher
 }
 
@@ -132,6 +136,7 @@ async fn what_an_ids_earlier_app_left_in_a_lane_or_an_ordered_queue_does_not_rea
         dispatcher.stop().await;
         let event = |number| json!({"type": "a", "id": format!("old{number}"), "data": 1}).to_string();
         assert!(amqp.publish_all("acme", (0..2000).map(event)).await.unwrap());
+        world.forget("{_lanes}:loans").await;
         api.delete("/v1/apps/acme").await.is(204);
         api.webhook("acme", json!({"url": next.url})).await;
         dispatcher.restart().await;

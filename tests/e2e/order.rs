@@ -260,6 +260,23 @@ async fn pause_on_failure_keeps_the_failed_delivery_first_in_line() {
 }
 
 #[tokio::test]
+async fn a_skip_also_ends_a_retry_that_is_waiting_for_a_pause_to_end() {
+    let (world, receiver) = (world(), failing("a0"));
+    let node = world.start().await;
+    let webhook =
+        ordered_webhook(&node, &receiver, json!({"retry_schedule": [], "pause_on_failure": true})).await;
+    publish(&node, &["a"], 0..2).await;
+    let blocked = blocked_key(&node, &webhook, 1).await;
+    node.backlog(&webhook, 2).await;
+    node.post(&path_of(&blocked, "retry"), json!({})).await.is(202);
+    node.backlog(&webhook, 3).await;
+    node.post(&path_of(&blocked, "skip"), json!({})).await.is(200);
+    node.set_paused(&webhook, false).await;
+    assert_no_line_is_left(&world).await;
+    assert_eq!(by_key(&receiver)["a"], [0, 1]);
+}
+
+#[tokio::test]
 async fn a_pause_and_a_rate_limit_keep_the_order() {
     let (world, receiver, keys) = (world(), Receiver::answering(200), ["a", "b", "c"]);
     let node = world.start().await;

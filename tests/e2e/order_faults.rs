@@ -1,6 +1,6 @@
 //! Order through crashes, odd messages and Redis's losses. The fault suite adds the rest.
 
-use hookladder_testkit::{Answer, Receiver, until};
+use hookladder_testkit::{Answer, Receiver, Webhook, until};
 use serde_json::json;
 
 use crate::memory::assert_peak_memory_under;
@@ -17,6 +17,15 @@ fn first_arrivals(receiver: &Receiver, key: &str) -> Vec<usize> {
         .into_iter()
         .filter(|number| seen.insert(*number))
         .collect()
+}
+
+/// Copies the keys that hold the webhook's lines from one suffix to another, all at once.
+async fn copy_lines(world: &World, webhook: &Webhook, from: &str, to: &str) {
+    let script =
+        "for _, key in ipairs(KEYS) do redis.call('COPY', key .. ARGV[1], key .. ARGV[2], 'REPLACE') end";
+    let [line, heads] =
+        ["line", "heads"].map(|name| format!("{}:{{acme}}:{name}:{}", world.namespace, webhook.id));
+    world.redis::<()>(&["EVAL", script, "2", &line, &heads, from, to]).await;
 }
 
 #[tokio::test]
@@ -91,7 +100,7 @@ async fn deliveries_that_redis_has_forgotten_are_sent_without_numbers_and_new_on
 
 #[tokio::test]
 async fn a_key_does_not_stay_blocked_by_a_delivery_that_no_longer_exists() {
-    let (world, receiver) = (world(), failing("b0"));
+    let (world, receiver) = (world().with("ORDER_RESET_AFTER", "5s"), failing("b0"));
     let node = world.start().await;
     let webhook = ordered_webhook(&node, &receiver, json!({"retry_schedule": ["1h"]})).await;
     // This key is rightly blocked, and its deliveries are at the front of the backlog throughout.
@@ -103,19 +112,31 @@ async fn a_key_does_not_stay_blocked_by_a_delivery_that_no_longer_exists() {
     receiver.behave(|_, _| Answer::held());
     publish(&node, &["a"], 0..1).await;
     receiver.gets(2).await;
-    let keys = ["line", "heads"].map(|name| format!("{}:{{acme}}:{name}:{}", world.namespace, webhook.id));
-    for key in &keys {
-        world.redis::<()>(&["COPY", key, &format!("{key}.earlier")]).await;
-    }
+    copy_lines(&world, &webhook, "", ".earlier").await;
     receiver.release();
     node.deliveries(&webhook, "succeeded", 1).await;
-    for key in &keys {
-        world.redis::<()>(&["RENAME", &format!("{key}.earlier"), key]).await;
-    }
+    copy_lines(&world, &webhook, ".earlier", "").await;
 
     publish(&node, &["a"], 1..4).await;
     node.backlog(&webhook, 5).await;
     node.printed("first delivery no longer exists").await;
     node.deliveries(&webhook, "succeeded", 4).await;
     assert_eq!((by_key(&receiver)["b"].len(), node.metric("order_resets").await), (1, 1.0));
+}
+
+#[tokio::test]
+async fn deliveries_that_redis_has_forgotten_are_found_behind_a_key_that_is_still_blocked() {
+    let (world, receiver) = (world(), Receiver::answering(500));
+    let node = world.start().await;
+    let webhook = ordered_webhook(&node, &receiver, json!({"retry_schedule": ["1h"]})).await;
+    publish(&node, &["a"], 0..10).await;
+    node.backlog(&webhook, 9).await;
+    copy_lines(&world, &webhook, "", ".earlier").await;
+    publish(&node, &["b"], 0..4).await;
+    node.backlog(&webhook, 12).await;
+    receiver.answer(200);
+    copy_lines(&world, &webhook, ".earlier", "").await;
+    node.deliveries(&webhook, "succeeded", 3).await;
+    node.backlog(&webhook, 9).await;
+    assert_eq!(by_key(&receiver)["a"], [0]);
 }

@@ -41,6 +41,25 @@ async fn a_customer_sets_up_and_debugs_a_webhook_and_an_operator_replays() {
 }
 
 #[tokio::test]
+async fn a_customer_frees_blocked_keys_with_retry_and_skip() {
+    let (world, seen, keys) =
+        (world(), std::sync::Mutex::new(std::collections::BTreeSet::new()), [MARKUP, "customer-7"]);
+    let receiver = Receiver::with(move |request, _| {
+        if seen.lock().unwrap().insert(request.json()["data"][0].to_string()) { 500 } else { 200 }.into()
+    });
+    let node = world.start().await;
+    let webhook = node.webhook("acme", json!({"url": receiver.url, "retry_schedule": ["1h"]})).await;
+    let mut browser = tools::node("tests/tools/browser_order.cjs");
+    browser.arg(
+        json!({"portal": portal_url(&node, "write").await, "token": node.token(), "keys": keys}).to_string(),
+    );
+    tools::run(browser, "").await;
+    node.deliveries(&webhook, "succeeded", 5).await;
+    let by_key = order::by_key(&receiver);
+    assert_eq!(keys.map(|key| &by_key[key][..]), [&[0, 0, 1, 2][..], &[0, 1, 2]]);
+}
+
+#[tokio::test]
 async fn the_verification_example_of_a_profile_is_a_whole_program() {
     let (world, receiver) = (world(), Receiver::answering(200));
     let node = world.start_roles(&["api"]).await;

@@ -56,7 +56,8 @@ pub async fn get_activity(
 ) -> Result<Json<Activity>> {
     webhooks::find(&api, &app.id, &id).await?;
     let activity = api.node.store.activity(&app.id, &id).await?;
-    let parts = api.node.store.backlog(&app.id, &id).await?;
+    let parts =
+        Vec::from_iter(api.node.store.backlog(&app.id, &id).await?.into_iter().map(|loan| loan.status));
     // What holds up all keys says more than what holds up some.
     let waiting_for =
         parts.iter().filter_map(|part| part.reason).min_by_key(|reason| *reason == WaitReason::Order);

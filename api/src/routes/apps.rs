@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use axum::Json;
 use axum::http::StatusCode;
-use hookladder_amqp::envelope::FenceOf;
-use hookladder_model::app::{App, AppChange, Fence};
+use hookladder_model::app::{App, AppChange};
 use hookladder_model::{Subscription, app};
+use hookladder_node::fences;
 use hookladder_shared::event::filter::Filters;
 use hookladder_shared::{ids, time};
 use hookladder_store::apps::Written;
@@ -67,25 +67,24 @@ pub async fn create_app(
     let settings = &api.node.settings;
     let mut app = App::create(change, settings.rules(), time::now())?;
     app.subscription.check_size(&Subscription::default())?;
-    app.fence = api.node.store.app_deleted_at(&app.id).await?.map(|_| Fence::Queued);
+    app.fences = fences::for_new_app(&api.node, &app.id).await?;
     if api.node.store.create_app(&app).await? != Written::Ok {
         return Err(Code::AlreadyExists.because(format!("there is an app with the id {} already", app.id)));
     }
-    if app.fence.is_some() {
-        publish_fence(&api, &app).await;
+    if !app.fences.is_empty() {
+        publish_fences(&api, &app).await;
     }
     let client_secret = Some(settings.encryption_key.open(&app.id, &app.client_secret)?.reveal());
     Ok((StatusCode::CREATED, Json(AppView { client_secret, ..app.into() })))
 }
 
-/// Publishes the [`Fence`] of an app whose id was used before. It returns once what the new owner
-/// publishes next is clearly behind the fence, on every dispatcher's clock.
-async fn publish_fence(api: &Api, app: &App) {
-    let fence =
-        FenceOf { app_id: app.id.clone(), app_epoch: app.created_at }.message(&api.node.settings.namespace);
+/// Publishes the fences of an app whose id was used before. It returns once what the new owner
+/// publishes next is clearly behind them, on every dispatcher's clock.
+async fn publish_fences(api: &Api, app: &App) {
+    let messages = fences::messages(app, &api.node.settings.namespace);
     let publisher = api.archive.publisher.clone();
     // The app exists by now, so this goes on even if the broker is away or the client leaves.
-    let published = tokio::spawn(async move { publisher.publish_until_confirmed([fence]).await });
+    let published = tokio::spawn(async move { publisher.publish_until_confirmed(messages).await });
     let _ = tokio::time::timeout(hookladder_amqp::TIMEOUT, published).await;
     tokio::time::sleep(Duration::from_millis(time::CLOCK_SKEW.unsigned_abs())).await;
     wait_for_caches().await;

@@ -6,10 +6,10 @@ use axum::Json;
 use axum::http::StatusCode;
 use hookladder_model::app::App;
 use hookladder_model::delivery::{DeliveryRecord, Progress, Status};
-use hookladder_model::message::{DeadLetter, Delivery, Reason};
+use hookladder_model::message::{DeadLetter, Delivery, Generation, Reason};
 use hookladder_node::system;
 use hookladder_queues::{dead_letters, deliveries};
-use hookladder_shared::{Event, ids, time};
+use hookladder_shared::{Event, time};
 use hookladder_store::claims::{self, ClaimDelivery, Lease};
 use hookladder_store::lines::{Blocker, FindPosition};
 use hookladder_store::records::{OrderedRecord, Record, Step};
@@ -33,7 +33,7 @@ async fn find(api: &Api, app: &App, id: &str) -> Result<Option<DeliveryRecord>> 
     if let Some(record) = api.node.store.delivery(&app.id, id).await? {
         return Ok(Some(record));
     }
-    Ok(api.node.store.blocker_message(&app.id, id).await?.map(|delivery| DeliveryRecord {
+    Ok(api.node.store.blocker_message(app, id).await?.map(|delivery| DeliveryRecord {
         id: id.to_owned(),
         status: Status::Pending,
         position: delivery.accepted_at.unsigned_abs() * 1000,
@@ -48,16 +48,21 @@ pub async fn kept_event(api: &Api, app: &App, record: &DeliveryRecord) -> Result
     let (store, progress) = (&api.node.store, &record.progress);
     Ok(match store.logged_event(&app.id, progress.sequence, &progress.event_id).await? {
         Some(event) => Some(Arc::new(event)),
-        None => store.blocker_message(&app.id, &record.id).await?.map(|delivery| delivery.event),
+        None => store.blocker_message(app, &record.id).await?.map(|delivery| delivery.event),
     })
 }
 
 /// A new chain of attempts for the delivery. Once it is claimed, it ends the present chain and has its place in line.
-async fn new_chain(api: &Api, app: &App, record: &DeliveryRecord) -> Result<Delivery> {
+async fn new_chain(
+    api: &Api,
+    app: &App,
+    record: &DeliveryRecord,
+    generation: Generation,
+) -> Result<Delivery> {
     let event = kept_event(api, app, record).await?;
     let event = event.ok_or_else(|| Code::NotReplayable.because("the event has left the app's log"))?;
     let delivery = Delivery {
-        generation: ids::generate("r"),
+        generation: generation.generate(),
         sequence: record.progress.sequence,
         ..Delivery::new(&app.id, app.created_at, &record.progress.webhook_id, event)
     };
@@ -86,7 +91,8 @@ pub async fn retry_delivery(
         super::dead_letters::replay(&api, offset, &letter).await?;
         return Ok(accepted);
     }
-    let delivery = new_chain(&api, app, &record).await?;
+    let generation = if record.status == Status::Pending { Generation::RetryNow } else { Generation::Replay };
+    let delivery = new_chain(&api, app, &record, generation).await?;
     api.archive
         .publisher
         .publish([deliveries::route(&delivery, &api.node.topology, delivery.due_at)])
@@ -112,7 +118,7 @@ pub async fn skip_delivery(
         return Err(Code::NotPending
             .because(format!("only a pending delivery can be skipped, and its status is `{status}`")));
     }
-    let delivery = new_chain(&api, &app, &record).await?;
+    let delivery = new_chain(&api, &app, &record, Generation::Skip).await?;
     // It goes on if the client leaves.
     let skipped = tokio::spawn(skip(api.0.clone(), delivery, record.progress.attempt_number)).await;
     record.progress = skipped.map_err(|_| Code::Unavailable.because("the node is stopping; try again"))??;

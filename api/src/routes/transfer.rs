@@ -146,7 +146,7 @@ impl WholeApp {
                 writes.token(token);
             }
             if !defined {
-                writes.restore_app(&App { fixed: false, fence: None, ..self.app.clone() });
+                writes.restore_app(&App { fixed: false, fences: Default::default(), ..self.app.clone() });
             }
             let app = current.as_ref().filter(|_| defined).map_or(&self.app, |view| &view.app);
             if node.store.write_at(app, current.as_ref().map(|view| view.version.as_str()), &writes).await?

@@ -1,8 +1,9 @@
 // One delivery: its place on the retry ladder, its attempts and its payload.
-import { call, get, path } from "../api.js";
+import { get, path } from "../api.js";
+import { retryButton, skipButton } from "../blocked_keys.js";
 import { fill, h } from "../dom.js";
 import { count, duration, indent, time, words } from "../format.js";
-import { badge, button, card, code, facts, heading, status, toast, twoLines } from "../widgets.js";
+import { badge, card, code, facts, heading, status, twoLines } from "../widgets.js";
 
 const CURRENT = {
   pending: ["warn", "next"],
@@ -41,13 +42,15 @@ export default async function (page, app, id) {
     get("/profiles"),
   ]);
   const waits = webhook.retry_schedule ?? profiles.find(({ name }) => name === webhook.profile)?.retry_schedule ?? [];
-  const live = h(".stack");
+  const [live, skip] = [h(".stack"), skipButton(route)];
   await page.keep(async () => {
     const delivery = await get(route);
+    skip.hidden = delivery.status !== "pending";
     const standing = {
       Status: status(delivery.status),
       Created: time(delivery.created_at),
       Attempts: delivery.attempt_count,
+      ...(delivery.ordering_key && { "Ordering key": delivery.ordering_key }),
       ...(delivery.next_attempt_at && { "Next attempt": time(delivery.next_attempt_at) }),
       ...(delivery.waiting_for && { "Waiting for": words(delivery.waiting_for) }),
       ...(delivery.reason && { Reason: words(delivery.reason) }),
@@ -56,13 +59,9 @@ export default async function (page, app, id) {
       delivery.attempts.length > 0 ? delivery.attempts.toReversed().map(attempt) : h("p.muted", "None yet.");
     fill(live, card(null, null, facts(standing), ladder(delivery, waits)), card("Attempts", null, attempts));
   }, 2000);
-  const retry = button(
-    "Retry now",
-    () => call("POST", `${route}/retry`).then(() => toast("It is being sent again.")),
-    "primary",
-  );
+  const actions = page.mayWrite && webhook.is_active && [retryButton(route, "primary"), skip];
   return [
-    heading([webhookRoute, webhook.url], event_type, event_id, page.mayWrite && webhook.is_active && retry),
+    heading([webhookRoute, webhook.url], event_type, event_id, actions),
     live,
     card("Payload", null, payload ? code(indent(payload)) : h("p.muted", "The event is no longer kept.")),
   ];

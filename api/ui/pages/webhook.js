@@ -1,6 +1,7 @@
 // One webhook: what can be done with it, how it is doing, and its deliveries.
 import { backlog, chart, health } from "../activity.js";
 import { call, get, path } from "../api.js";
+import { blockedKeys } from "../blocked_keys.js";
 import { ask } from "../dialogs.js";
 import { fill, h } from "../dom.js";
 import { count, time } from "../format.js";
@@ -84,7 +85,7 @@ function actions(page, route, webhook, results) {
   };
   const enable = !webhook.is_active && button("Enable", activate, "primary");
   const pause = button(webhook.paused ? "Resume" : "Pause", () => change({ paused: !webhook.paused }), "primary");
-  if (webhook.fixed) return [test, webhook.disabled_reason && enable];
+  if (webhook.fixed) return [test, webhook.disabled_reason && enable, webhook.paused_by_delivery_id && pause];
   return [
     enable || pause,
     test,
@@ -149,6 +150,7 @@ export default async function (page, app, id) {
         ...failing,
         Pending: count(Math.max(activity.pending, activity.waiting)),
         Events: events,
+        ...(webhook.ordered && { Order: "One at a time for each key" }),
         Format: webhook.profile,
       }),
       backlog(activity),
@@ -161,6 +163,12 @@ export default async function (page, app, id) {
     webhook.fixed && h("p.notice", "The sender's configuration defines this webhook, so it cannot be changed here."),
     webhook.disabled_reason &&
       h("p.notice.bad", DISABLED[webhook.disabled_reason], " Enable it, then send what it missed."),
+    webhook.paused_by_delivery_id &&
+      h(
+        "p.notice.bad",
+        link(path`/apps/${app}/deliveries/${webhook.paused_by_delivery_id}`, "A delivery"),
+        " failed for good, which paused this webhook. Resume it to try that delivery again, or skip the delivery first.",
+      ),
     webhook.paused &&
       webhook.is_active &&
       h(
@@ -170,6 +178,7 @@ export default async function (page, app, id) {
     offerMissed(page, route),
     results,
     summary,
+    await blockedKeys(page, route, webhook),
     await deliveries(page, route, webhook),
     await verification(webhook.profile),
   ];

@@ -42,7 +42,7 @@ pub struct OrderedBacklog {
     pass: Option<Pass>,
     /// A pass that has missed a head is not followed by another before this time.
     rest_until: Instant,
-    pub lost_heads: LostHeads,
+    lost_heads: LostHeads,
 }
 
 /// The deliveries that this reader has started, and whose steps have not been recorded yet.
@@ -114,9 +114,6 @@ impl OrderedBacklog {
         let heads = self.heads(front, &[]).await?;
         let has_work = heads.unfound > 0 || !heads.is_front_in_line;
         self.is_short_of_capacity = has_work && !for_capacity.is_zero();
-        if self.is_short_of_capacity {
-            self.lost_heads.forget_suspects();
-        }
         if has_work {
             return Ok(for_capacity.max(self.rest_until.saturating_duration_since(Instant::now())));
         }
@@ -153,19 +150,19 @@ impl OrderedBacklog {
         let consumed = count - waiting.len() - put_back.len();
         let mut next_size = next_batch_size(consumed, consumed == count, started_at.elapsed()).into();
         let mut is_stuck = consumed == 0;
-        if self.is_short_of_capacity {
-            self.lost_heads.forget_suspects();
-        } else if let Some(first) = waiting.first() {
+        if let Some(first) = waiting.first().filter(|_| !self.is_short_of_capacity) {
             match self.heads(&first.place, &waiting).await {
                 Ok(Heads { unfound: 0, .. }) => (self.pass, next_size) = (None, reach * 2),
                 Ok(_) if !extent.is_largest && count < extent.depth => {
                     (next_size, is_stuck) = (count * 4, false)
                 }
+                // A batch that has made room reaches further when it is taken again.
+                Ok(_) if consumed > count / 8 => next_size = count,
                 Ok(_) => {
                     next_size = count;
                     is_stuck &= !self.continue_pass(&mut waiting, count, extent.depth).await;
                 }
-                Err(_) => self.lost_heads.forget_suspects(),
+                Err(_) => {}
             }
         }
         self.front = waiting.first().map(|message| message.place.clone());
@@ -216,6 +213,10 @@ impl OrderedBacklog {
         let standing =
             ticket.standing(starter.deadline(), order::ask_redis(&self.dispatcher, &message.delivery));
         match starter.stop.run_until_cancelled(standing).await {
+            // It is a copy of a message whose delivery is under way, and will be dropped once that is recorded.
+            Some(Standing::First) if lock(&self.under_way.places).contains(&message.place) => {
+                return Some(message);
+            }
             Some(Standing::First) => {}
             Some(Standing::InNoLine) => return reroute(message),
             Some(Standing::Behind) | None => return Some(message),
@@ -256,9 +257,8 @@ impl OrderedBacklog {
         if pass.unseen == 0 {
             self.rest_until = Instant::now() + pass.started_at.elapsed().min(BATCH_TIME * 2);
             self.pass = None;
-            if self.lost_heads.look(&self.dispatcher, &self.borrower).await.is_err() {
-                self.lost_heads.forget_suspects();
-            }
+            // If this fails, the next pass looks again.
+            let _ = self.lost_heads.look(&self.dispatcher, &self.borrower).await;
             return false;
         }
         let queue = self.dispatcher.node.topology.namespace.backlog(self.queue);

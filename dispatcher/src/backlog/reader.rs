@@ -95,10 +95,7 @@ impl Reader {
                 Ok(Next::Wait(Duration::ZERO)) => continue,
                 Ok(Next::Wait(wait)) => wait,
                 Ok(Next::End) => break,
-                Err(_) => {
-                    self.ordered.iter_mut().for_each(|ordered| ordered.lost_heads.forget_suspects());
-                    UNTIL_NEXT_POLL
-                }
+                Err(_) => UNTIL_NEXT_POLL,
             };
             let wait = wait.min(*poll_interval.borrow());
             tokio::select! {

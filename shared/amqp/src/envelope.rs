@@ -4,7 +4,7 @@ use hookladder_shared::time::Millis;
 use lapin::BasicProperties;
 use lapin::types::{AMQPValue, FieldTable, ShortString};
 
-use crate::names::Namespace;
+use crate::names::{IntakeQueue, Namespace};
 use crate::publisher::Outgoing;
 
 const ACCEPTED_AT: &str = "hookladder-accepted-at";
@@ -50,9 +50,9 @@ impl FenceOf {
         Some(Self { app_id: text_header(properties, FENCED_APP)?.to_owned(), app_epoch })
     }
 
-    /// The fence message, for the app's shared intake queue. A node that knows no fences takes it for an old
-    /// event of the deleted app, and drops it.
-    pub fn message(&self, namespace: &Namespace) -> Outgoing {
+    /// The fence message for `queue`. A node that knows no fences takes it for an old event of the deleted app,
+    /// and drops it.
+    pub fn message(&self, namespace: &Namespace, queue: IntakeQueue) -> Outgoing {
         let envelope = Envelope {
             fence: Some(self.clone()),
             accepted_at: Some(0),
@@ -60,7 +60,13 @@ impl FenceOf {
             ..Envelope::default()
         };
         let body = br#"{"type":"hookladder.fence","id":"fence","data":null}"#;
-        Outgoing { exchange: namespace.shared_route(), ..envelope.wrap(namespace, &self.app_id, body.into()) }
+        let message = envelope.wrap(namespace, &self.app_id, body.into());
+        match queue {
+            IntakeQueue::Shared(_) => Outgoing { exchange: namespace.shared_route(), ..message },
+            _ => {
+                Outgoing { exchange: ShortString::default(), routing_key: namespace.intake(queue), ..message }
+            }
+        }
     }
 }
 

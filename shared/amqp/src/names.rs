@@ -63,6 +63,11 @@ impl IntakeQueue {
         Self::Ordered(usize::from(first_byte) % Self::ORDERED_QUEUES)
     }
 
+    /// Whether it is declared only when it is first needed. The first lane is not, so that an autoscaler can watch it.
+    pub fn is_on_demand(self) -> bool {
+        !matches!(self, Self::Shared(_) | Self::Lane(0))
+    }
+
     /// Reads what `to_string` wrote.
     pub fn parse(name: &str) -> Option<Self> {
         let (kind, number) = name.split_once('.')?;
@@ -112,9 +117,9 @@ impl Namespace {
         self.name("routes.shared")
     }
 
-    /// An exchange that routes nothing. It exists once any ordered queue does.
-    pub fn ordered_marker(&self) -> ShortString {
-        self.name("ordered.in_use")
+    /// An exchange that routes nothing. It exists once any queue does that [`IntakeQueue::is_on_demand`].
+    pub fn on_demand_marker(&self) -> ShortString {
+        self.name("on_demand")
     }
 
     /// The exchange that spreads apps over the shared intake queues, when there are several.

@@ -1,5 +1,7 @@
 //! An app: one customer's events and webhooks.
 
+use std::collections::BTreeMap;
+
 use hookladder_shared::event::filter::Filters;
 use hookladder_shared::profile::STANDARD;
 use hookladder_shared::secret::Secret;
@@ -26,9 +28,10 @@ pub struct App {
     pub fixed: bool,
     pub created_at: Millis,
     pub updated_at: Millis,
-    /// Only where the id has belonged to another app.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub fence: Option<Fence>,
+    /// Only where the id has belonged to another app: one for each intake queue that could hold that app's events,
+    /// by the queue's name.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub fences: BTreeMap<String, Fence>,
 }
 
 /// Divides the queued events of an id's previous owner from those of its new owner.
@@ -102,7 +105,7 @@ impl App {
             fixed: false,
             created_at: now,
             updated_at: now,
-            fence: None,
+            fences: BTreeMap::new(),
         }
     }
 

@@ -4,6 +4,7 @@
 
 pub mod archive;
 pub mod doctor;
+pub mod fences;
 mod fixed;
 pub mod registry;
 mod routing;

@@ -11,6 +11,7 @@ use crate::{Node, ServiceError};
 impl Node {
     /// Routes the app's events to its ordered queue, and tells the dispatchers of that queue.
     pub async fn route_in_order(&self, app_id: &str) -> Result<(), ServiceError> {
+        self.routes.remove_first_versions_route().await?;
         self.routes.bind(app_id, IntakeQueue::ordered_for(app_id)).await?;
         Ok(self.share_intake_queues().await?)
     }
@@ -32,14 +33,12 @@ impl Node {
 
     /// Tells Redis of the lanes and ordered queues that this node knows of, and learns of the others.
     pub async fn share_intake_queues(&self) -> Result<(), StoreError> {
-        let is_declared_on_demand =
-            |queue: &&IntakeQueue| !matches!(queue, IntakeQueue::Shared(_) | IntakeQueue::Lane(0));
         let known = BTreeSet::from_iter(
             self.topology
                 .intake_queues()
                 .borrow()
                 .iter()
-                .filter(is_declared_on_demand)
+                .filter(|queue| queue.is_on_demand())
                 .map(ToString::to_string),
         );
         let names = self.store.share_queue_names(known).await?;

@@ -31,6 +31,8 @@ pub enum Answer {
     Requeue(u64),
     /// The consumer has put this one back itself.
     AlreadyRequeued(u64),
+    /// The channel is about to be closed, so all answers so far are sent now, and no later ones.
+    Last,
 }
 
 /// The delivery tags of one channel, which count up from 1.
@@ -65,6 +67,7 @@ impl AckBatcher {
                 Answer::AlreadyRequeued(tag) => {
                     self.answered_above.insert(tag);
                 }
+                Answer::Last => self.unsent.values_mut().for_each(|due| *due = now),
                 Answer::Ack(tag) | Answer::AckThrough(tag) => {
                     self.unsent.insert(tag, now + self.max_delay);
                 }
@@ -125,7 +128,7 @@ pub async fn run(
         batcher.prefetch = unfinished.prefetch().into();
         let frames =
             batcher.frames_to_send(&answers, Instant::now()).into_iter().map(|frame| send(&channel, frame));
-        if try_join_all(frames).await.is_err() {
+        if try_join_all(frames).await.is_err() || answers.contains(&Answer::Last) {
             return;
         }
         answers.clear();
@@ -137,7 +140,7 @@ async fn send(channel: &Channel, frame: Answer) -> lapin::Result<()> {
         Answer::Ack(tag) => channel.basic_ack(tag, BasicAckOptions { multiple: false }).await,
         Answer::AckThrough(tag) => channel.basic_ack(tag, BasicAckOptions { multiple: true }).await,
         Answer::Requeue(tag) => channel.basic_reject(tag, BasicRejectOptions { requeue: true }).await,
-        Answer::AlreadyRequeued(_) => Ok(()),
+        Answer::AlreadyRequeued(_) | Answer::Last => Ok(()),
     }
 }
 

@@ -14,6 +14,7 @@ use lapin::Channel;
 use lapin::types::ShortString;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
+use tokio::time::{sleep, timeout};
 
 use crate::acks::{self, Answer};
 use crate::prefetch::{ByteBudget, Unfinished};
@@ -26,6 +27,12 @@ pub const MAX_BATCH: u16 = 1024;
 /// If no further message comes for this long, the queue holds fewer than the reader asked for.
 const MAX_SILENCE: Duration = Duration::from_secs(1);
 
+/// RabbitMQ keeps the order of only this many messages that are rejected together.
+const MAX_REJECTED_IN_ORDER: usize = 32;
+
+/// The longest that putting back many messages waits for deliveries to end, and then for the broker to act.
+const MAX_PUT_BACK_WAIT: Duration = Duration::from_secs(1);
+
 /// Each acknowledgement costs the broker a write to disk, so a slow backlog sends one for many deliveries. A
 /// message that returns unacknowledged after a crash is dropped by its claim.
 const MAX_ACK_DELAY: Duration = Duration::from_secs(1);
@@ -34,12 +41,12 @@ const MAX_ACK_DELAY: Duration = Duration::from_secs(1);
 pub struct BacklogQueues {
     broker: Broker,
     namespace: Namespace,
-    connection: LazyConnection,
+    connection: Arc<LazyConnection>,
 }
 
 impl BacklogQueues {
     pub fn new(broker: Broker, namespace: Namespace) -> Self {
-        Self { connection: LazyConnection::new(broker.clone(), "backlogs"), broker, namespace }
+        Self { connection: Arc::new(LazyConnection::new(broker.clone(), "backlogs")), broker, namespace }
     }
 
     pub async fn is_reachable(&self) -> bool {
@@ -68,15 +75,28 @@ impl BacklogQueues {
         let unfinished = Unfinished::new(MAX_BATCH, ByteBudget::new(usize::MAX));
         let acker = tokio::spawn(acks::run(channel.clone(), unfinished.clone(), MAX_ACK_DELAY, answers));
         let (broker, queue) = (self.broker.clone(), self.namespace.backlog(number));
-        Ok(BacklogChannel { broker, queue, channel, unfinished, acks, acker, returned })
+        let connection = self.connection.clone();
+        Ok(BacklogChannel {
+            broker,
+            connection,
+            subscriptions: 0,
+            queue,
+            channel,
+            unfinished,
+            acks,
+            acker,
+            returned,
+        })
     }
 }
 
 /// A reader's channel to one queue.
 pub struct BacklogChannel {
     broker: Broker,
+    connection: Arc<LazyConnection>,
     queue: ShortString,
     channel: Channel,
+    subscriptions: u64,
     unfinished: Arc<Unfinished>,
     acks: mpsc::UnboundedSender<Answer>,
     acker: JoinHandle<()>,
@@ -155,7 +175,10 @@ impl BacklogChannel {
     }
 
     async fn subscribe_briefly(&mut self, count: u16, max_bytes: usize) -> Result<Batch, BrokerError> {
-        let mut messages = subscription::subscribe(&self.channel, &self.queue, count).await?;
+        // When the channel closes, the broker returns its subscriptions' messages in the order of these tags.
+        self.subscriptions += 1;
+        let tag = format!("{:020}", self.subscriptions);
+        let mut messages = subscription::subscribe(&self.channel, &self.queue, count, &tag).await?;
         let (mut batch, mut bytes) = (Batch::default(), 0);
         let mut add = |message: lapin::message::Delivery| {
             let receipt = self.receipt(message.delivery_tag);
@@ -167,7 +190,7 @@ impl BacklogChannel {
             }
         };
         for _ in 0..count {
-            let Ok(next) = tokio::time::timeout(MAX_SILENCE, messages.next()).await else { break };
+            let Ok(next) = timeout(MAX_SILENCE, messages.next()).await else { break };
             add(next.ok_or(BrokerError::Closed)??);
         }
         subscription::cancel(&self.channel, &mut messages, add).await?;
@@ -188,11 +211,37 @@ impl BacklogChannel {
             let earlier = self.take(self.returned, 0).await?;
             receipts.extend(earlier.messages.into_iter().map(|(_, receipt)| receipt).chain(earlier.overflow));
         }
+        if receipts.len() > MAX_REJECTED_IN_ORDER {
+            return self.put_back_by_closing(receipts).await;
+        }
         receipts.sort_unstable_by_key(Receipt::tag);
         subscription::requeue(&self.channel, receipts.iter().map(Receipt::tag)).await?;
         self.returned = u16::try_from(receipts.len()).unwrap_or(u16::MAX);
         receipts.into_iter().for_each(Receipt::note_requeued);
         Ok(())
+    }
+
+    /// Closing a channel returns all its messages in their order. Those of deliveries that are still under way come
+    /// back too, and their claims then treat them like any other copy.
+    async fn put_back_by_closing(&mut self, receipts: Vec<Receipt>) -> Result<(), BrokerError> {
+        let _ = timeout(MAX_PUT_BACK_WAIT, self.unfinished.down_to(receipts.len())).await;
+        let returned = self.unfinished.messages();
+        let _ = self.acks.send(Answer::Last);
+        self.acks.closed().await;
+        self.returned = u16::try_from(returned).unwrap_or(u16::MAX);
+        let before = timed(probe::depth(&self.channel, self.queue.clone())).await;
+        timed(self.channel.close(200, "done".into())).await?;
+
+        // The broker returns them a moment after it has answered, and a batch taken before that would pass them.
+        let (channel, expected) =
+            (self.connection.channel().await?, before?.map(|before| before + receipts.len() as u32));
+        let are_back = async {
+            while timed(probe::depth(&channel, self.queue.clone())).await? < expected {
+                sleep(Duration::from_millis(2)).await;
+            }
+            Ok(())
+        };
+        timeout(MAX_PUT_BACK_WAIT, are_back).await.unwrap_or(Ok(()))
     }
 
     /// Waits until every message that was taken has been acknowledged or put back.

@@ -173,7 +173,7 @@ async fn subscribe(
     unfinished: &Unfinished,
 ) -> Result<lapin::Consumer, BrokerError> {
     unfinished.subscribed_with(prefetch);
-    subscription::subscribe(channel, queue, prefetch).await
+    subscription::subscribe(channel, queue, prefetch, "").await
 }
 
 impl Session {

@@ -80,6 +80,12 @@ impl Unfinished {
         self.prefetch.store(prefetch, Relaxed);
     }
 
+    pub async fn down_to(&self, messages: usize) {
+        while self.messages() > messages {
+            self.finished.notified().await;
+        }
+    }
+
     /// Waits until half of the budget is free, which is what a new subscription may fill.
     pub async fn half_free(&self) {
         while self.bytes.load(Relaxed) > self.max_bytes() / 2 {

@@ -2,7 +2,7 @@
 //! routing key that is not UTF-8, which RabbitMQ takes from any publisher.
 
 use std::io;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use amq_protocol::frame::{AMQPFrame, WriteContext, gen_frame, parse_frame};
 use futures_util::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
@@ -30,6 +30,7 @@ const START: [u8; 4] = [0, 10, 0, 10];
 const TUNE: [u8; 4] = [0, 10, 0, 30];
 const OPEN_OK: [u8; 4] = [0, 10, 0, 41];
 const CHANNEL_OPEN_OK: [u8; 4] = [0, 20, 0, 11];
+const CHANNEL_CLOSE_OK: [u8; 4] = [0, 20, 0, 41];
 const QOS_OK: [u8; 4] = [0, 60, 0, 11];
 const CONSUME_OK: [u8; 4] = [0, 60, 0, 21];
 const DELIVER: [u8; 4] = [0, 60, 0, 60];
@@ -82,10 +83,15 @@ pub(crate) async fn republish_unparsable_events(
 ) -> Result<(), BrokerError> {
     /// By then the queue is empty, the prefetch is used up, or another consumer is the active one.
     const MAX_SILENCE: Duration = Duration::from_secs(1);
+    /// Nobody else gets the queue's messages meanwhile.
+    const MAX_TIME: Duration = Duration::from_secs(1);
     let mut raw = RawConnection::open(broker).await?;
     let publisher = Publisher::start(broker.clone(), Link::new("rabbitmq", "republish"), None);
     timed(raw.subscribe(queue.clone(), prefetch)).await?;
-    while let Ok(message) = tokio::time::timeout(MAX_SILENCE, raw.next_delivery()).await {
+    let started = Instant::now();
+    while started.elapsed() < MAX_TIME
+        && let Ok(message) = tokio::time::timeout(MAX_SILENCE, raw.next_delivery()).await
+    {
         let RawMessage { tag, routing_key, properties, parsable, body } = message?;
         if !parsable {
             let envelope = Envelope { salvaged: true, ..Envelope::read(&properties) };
@@ -94,7 +100,7 @@ pub(crate) async fn republish_unparsable_events(
             raw.ack(tag).await?;
         }
     }
-    Ok(())
+    timed(raw.close_channel()).await
 }
 
 fn lost<E>(_: E) -> BrokerError {
@@ -155,6 +161,14 @@ impl RawConnection {
         )
         .await?;
         self.expect(CONSUME_OK).await
+    }
+
+    /// Once this has returned, the broker has read every acknowledgement.
+    async fn close_channel(&mut self) -> Result<(), BrokerError> {
+        let close = channel::Close { reply_code: 200, ..Default::default() };
+        self.send(1, AMQPClass::Channel(channel::AMQPMethod::Close(close))).await?;
+        while !self.frame().await.map_err(lost)?[HEAD..].starts_with(&CHANNEL_CLOSE_OK) {}
+        Ok(())
     }
 
     async fn next_delivery(&mut self) -> Result<RawMessage, BrokerError> {

@@ -38,20 +38,17 @@ impl Routes {
     /// Declares `queue`, which is a lane or an ordered queue, and routes the app's events to it.
     pub async fn bind(&self, app_id: &str, queue: IntakeQueue) -> Result<(), BrokerError> {
         let (topology, channel) = (&self.topology, &self.connection.channel().await?);
-        let needed = match queue {
-            // `find_queues` relies on lanes being declared in their order.
-            IntakeQueue::Lane(last) => (0..=last).map(IntakeQueue::Lane).collect(),
-            _ => vec![queue],
-        };
-        for queue in needed {
-            if !topology.intake_queues().borrow().contains(&queue) {
-                timed(topology.declare_intake_queue(channel, queue)).await?;
-                topology.learn_of([queue]);
-            }
+        if !topology.intake_queues().borrow().contains(&queue) {
+            timed(topology.declare_intake_queue(channel, queue)).await?;
+            topology.learn_of([queue]);
         }
-        timed(topology.remove_first_versions_route(channel)).await?;
         timed(topology::bind(channel, topology.namespace.intake(queue), self.exchange_of(queue), app_id))
             .await
+    }
+
+    /// Call it before [`Routes::bind`], or the app's events may reach a shared queue as well.
+    pub async fn remove_first_versions_route(&self) -> Result<(), BrokerError> {
+        timed(self.topology.remove_first_versions_route(&self.connection.channel().await?)).await
     }
 
     pub async fn unbind(&self, app_id: &str, queue: IntakeQueue) -> Result<(), BrokerError> {
@@ -65,21 +62,23 @@ impl Routes {
     }
 
     /// Asks the broker which lanes and ordered queues exist, in case Redis has forgotten some.
-    pub async fn find_queues(&self) -> Result<(), BrokerError> {
+    pub async fn find_queues(&self, max_lanes: usize) -> Result<(), BrokerError> {
         let names = &self.topology.namespace;
+        if !timed(finds_exchange(&self.connection.channel().await?, names.on_demand_marker())).await? {
+            return Ok(());
+        }
         let note_if_found = async |queue| {
             let exists = self.depth(names.intake(queue)).await?.is_some();
             self.topology.learn_of(exists.then_some(queue));
             Ok::<_, BrokerError>(exists)
         };
-        let mut lane = 1;
-        while note_if_found(IntakeQueue::Lane(lane)).await? {
-            lane += 1;
+        for number in 0..IntakeQueue::ORDERED_QUEUES {
+            note_if_found(IntakeQueue::Ordered(number)).await?;
         }
-        if timed(finds_exchange(&self.connection.channel().await?, names.ordered_marker())).await? {
-            for number in 0..IntakeQueue::ORDERED_QUEUES {
-                note_if_found(IntakeQueue::Ordered(number)).await?;
-            }
+        // There are more than `max_lanes` if that has been lowered.
+        let mut lane = 1;
+        while note_if_found(IntakeQueue::Lane(lane)).await? || lane < max_lanes {
+            lane += 1;
         }
         Ok(())
     }

@@ -8,20 +8,15 @@ use lapin::message::Delivery;
 use lapin::options::BasicRejectOptions;
 use lapin::types::{FieldTable, ShortString};
 
-/// The broker sends up to `prefetch` messages that have not been acknowledged.
+/// The broker sends up to `prefetch` messages that have not been acknowledged. If `tag` is empty, it chooses one.
 pub async fn subscribe(
     channel: &Channel,
     queue: &ShortString,
     prefetch: u16,
+    tag: &str,
 ) -> Result<lapin::Consumer, BrokerError> {
     timed(channel.basic_qos(prefetch, Default::default())).await?;
-    timed(channel.basic_consume(
-        queue.clone(),
-        ShortString::default(),
-        Default::default(),
-        FieldTable::default(),
-    ))
-    .await
+    timed(channel.basic_consume(queue.clone(), tag.into(), Default::default(), FieldTable::default())).await
 }
 
 /// Ends the subscription, and passes `handle` the messages that were still on their way. The broker's answer

@@ -115,7 +115,6 @@ pub(crate) async fn unbind(
 
 impl Topology {
     pub fn new(namespace: Namespace, rungs: Rungs, shards: usize) -> Arc<Self> {
-        // The first lane always exists, so that an autoscaler can watch it.
         let intake_queues =
             watch::Sender::new((0..shards).map(IntakeQueue::Shared).chain([IntakeQueue::Lane(0)]).collect());
         Arc::new(Self { namespace, rungs, shards, intake_queues, declaring: Mutex::new(false) })
@@ -231,13 +230,15 @@ impl Topology {
         intake_queue: IntakeQueue,
     ) -> lapin::Result<()> {
         let names = &self.namespace;
+        if intake_queue.is_on_demand() {
+            exchange(channel, names.on_demand_marker(), ExchangeKind::Fanout, None).await?;
+        }
         let arguments = match intake_queue {
             IntakeQueue::Shared(_) | IntakeQueue::Lane(_) => {
                 [quorum(INTAKE_DELIVERY_LIMIT.into()), forwarding_to(names.quarantine().as_str())].concat()
             }
             // It has no quarantine, as an event that went there would lose its turn.
             IntakeQueue::Ordered(_) => {
-                exchange(channel, names.ordered_marker(), ExchangeKind::Fanout, None).await?;
                 [quorum(NO_DELIVERY_LIMIT), vec![("x-single-active-consumer", true.into())]].concat()
             }
         };

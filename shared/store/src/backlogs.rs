@@ -39,7 +39,7 @@ impl Part {
     pub const PLAIN: Self = Self(0);
     pub const SHORT_LINES: Self = Self(1);
     /// A line's entry has one digit for its part.
-    pub(super) const LAST: Self = Self(9);
+    const LAST: Self = Self(9);
 
     /// The part for a long line with this key digest.
     pub fn for_long_line(key: &str) -> Self {
@@ -239,15 +239,15 @@ impl Store {
         Ok(reply.map(|(count, largest_bytes)| Joins { count, largest_bytes }))
     }
 
-    /// The status of each part of the webhook's backlog that has a queue.
-    pub async fn backlog(&self, app_id: &str, webhook_id: &str) -> Result<Vec<BacklogStatus>, StoreError> {
+    /// The loan of each part of the webhook's backlog that has a queue.
+    pub async fn backlog(&self, app_id: &str, webhook_id: &str) -> Result<Vec<Loan>, StoreError> {
         let borrowers =
             Part::all().map(|part| Borrower { app_id: app_id.into(), webhook_id: webhook_id.into(), part });
         let fields =
             Vec::from_iter(borrowers.map(|borrower| format!("{app_id} {}", borrower.stored_webhook_id())));
         let queues: Vec<Option<usize>> =
             self.query(cmd("HMGET").arg(self.key(POOL, "queue_of")).arg(fields)).await?;
-        let mut statuses = Vec::new();
+        let mut loans = Vec::new();
         for queue in queues.into_iter().flatten() {
             let stored: Option<Vec<u8>> =
                 self.query(cmd("HGET").arg(self.key(POOL, "loans")).arg(queue)).await?;
@@ -255,8 +255,8 @@ impl Store {
             // The queue may have gone to another webhook between the two reads.
             let is_its_own =
                 |loan: &Loan| loan.borrower.app_id == app_id && loan.borrower.webhook_id == webhook_id;
-            statuses.extend(loan.filter(is_its_own).map(|loan| loan.status));
+            loans.extend(loan.filter(is_its_own));
         }
-        Ok(statuses)
+        Ok(loans)
     }
 }

@@ -13,6 +13,7 @@
 //! | `APP:state`, field `order_number` | The last order number that was given |
 
 use base64::prelude::*;
+use hookladder_model::app::App;
 use hookladder_model::message::Delivery;
 use hookladder_shared::time::Millis;
 use hookladder_shared::{Event, ids};
@@ -117,6 +118,13 @@ pub struct IdleHead {
     score: String,
 }
 
+impl IdleHead {
+    /// See [`Store::request_search`].
+    pub fn is_search_request(&self) -> bool {
+        self.place.starts_with("search ")
+    }
+}
+
 /// A head that has failed an attempt.
 #[derive(Debug)]
 pub struct Blocker {
@@ -174,6 +182,17 @@ impl Store {
         Ok(heads.into_iter().map(|(place, score)| IdleHead { place, score }).collect())
     }
 
+    /// How many of the webhook's deliveries are in a line, apart from the heads that are in no backlog.
+    pub async fn waiting_in_lines(&self, app_id: &str, webhook_id: &str) -> Result<u64, StoreError> {
+        self.run(&self.line_call(script!("lines", "count_waiting"), app_id, webhook_id)).await
+    }
+
+    /// Has the reader of `part` go through its whole queue, by giving it a head that it cannot find. That head is
+    /// removed like a lost one.
+    pub async fn request_search(&self, app_id: &str, webhook_id: &str, part: Part) -> Result<(), StoreError> {
+        self.run(self.line_call(script!("lines", "request_search"), app_id, webhook_id).arg(part.0)).await
+    }
+
     /// Lets all deliveries in the line of `head` go, unless it has moved. Returns whether there was such a line.
     pub async fn dissolve_line(
         &self,
@@ -182,7 +201,7 @@ impl Store {
         head: &IdleHead,
     ) -> Result<bool, StoreError> {
         let mut call = self.line_call(script!("lines", "dissolve_line"), app_id, webhook_id);
-        self.run(call.arg(Part::LAST.0).arg(&head.place).arg(&head.score)).await
+        self.run(call.arg(&head.place).arg(&head.score)).await
     }
 
     /// How many of the webhook's keys are blocked, and the `limit` that have been so for longest.
@@ -205,12 +224,14 @@ impl Store {
     /// The message of a [`Blocker`], if there was room to keep it.
     pub async fn blocker_message(
         &self,
-        app_id: &str,
+        app: &App,
         delivery_id: &str,
     ) -> Result<Option<Delivery>, StoreError> {
-        let key = self.key(app_id, "blocker_messages");
+        let key = self.key(&app.id, "blocker_messages");
         let stored: Option<Vec<u8>> = self.query(cmd("HGET").arg(key).arg(delivery_id)).await?;
         // The hash's own field `bytes` is no delivery.
-        stored.filter(|_| delivery_id != "bytes").as_deref().map(decode).transpose()
+        let message: Option<Delivery> =
+            stored.filter(|_| delivery_id != "bytes").as_deref().map(decode).transpose()?;
+        Ok(message.filter(|message| message.app_epoch == app.created_at))
     }
 }

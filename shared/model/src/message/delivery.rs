@@ -40,6 +40,27 @@ pub struct Delivery {
     pub event: Arc<Event>,
 }
 
+/// Why someone begins a new chain of attempts for one delivery. The claim reads that from its generation.
+#[derive(Clone, Copy)]
+pub enum Generation {
+    /// The delivery has ended, and is sent again.
+    Replay,
+    /// The delivery is pending, and is sent without waiting for its retry.
+    RetryNow,
+    /// The chain makes no attempt, and only ends all others.
+    Skip,
+}
+
+impl Generation {
+    pub fn generate(self) -> String {
+        ids::generate(match self {
+            Self::Replay => "r",
+            Self::RetryNow => "now",
+            Self::Skip => "skip",
+        })
+    }
+}
+
 /// A message in one of our own queues that this version cannot read.
 #[derive(Debug)]
 pub enum Unreadable {

@@ -4,4 +4,4 @@ mod dead_letter;
 mod delivery;
 
 pub use dead_letter::{ARCHIVE_DAYS, Content, DeadLetter, Original, Reason, Summary, UNKNOWN_APP};
-pub use delivery::{Delivery, Unreadable};
+pub use delivery::{Delivery, Generation, Unreadable};

@@ -100,6 +100,8 @@ settings! {
     max_wait: Duration = "24h", duration;
     /// How long the deliveries of a paused or ordered webhook may wait before they become dead letters
     max_pause: Duration = "7d", duration;
+    /// How long an ordering key waits for a first delivery that cannot be found, before its others go in any order
+    order_reset_after: Duration = "5m", duration;
     /// Most backlog queues; each holds the waiting deliveries of one webhook at a time
     max_backlogs: usize = "1000", count(1..=2000);
     /// Most lanes; each holds the events of one app that publishes faster than it is served

@@ -11,9 +11,14 @@ local lease_ms, ended_ms = tonumber(next_arg()), next_arg()
 local version = call('HGET', KEYS[1], 'version')
 local replies = {}
 
+-- See `Generation` in the model for the kinds.
+local function has_generation(chain, kind)
+  return string.find(chain, '/' .. kind .. '_', 1, true) ~= nil
+end
+
 -- When a replay begins, it ends the delivery's other chains, so that only one of them goes on retrying.
 -- Returns the chains to end. An earlier replay that has not had its first attempt is not among them:
--- whoever asks for two replays gets two requests.
+-- whoever asks for two replays gets two requests. A skip ends that one too.
 local function chains_replaced_by(chains_key, webhook, chain, attempt)
   local replaced = {}
   local is_new_replay = chain ~= webhook and attempt <= 1 and call('HEXISTS', chains_key, chain) == 0
@@ -26,7 +31,7 @@ local function chains_replaced_by(chains_key, webhook, chain, attempt)
   for index = 1, #fields, 2 do
     local other = fields[index]
     local is_replay = string.match(other, '^([^/]+)/[^+]+$') == webhook
-    if is_replay and parse_chain(fields[index + 1]) > 1 then
+    if is_replay and (parse_chain(fields[index + 1]) > 1 or has_generation(chain, 'skip')) then
       replaced[#replaced + 1] = other
     end
   end
@@ -49,9 +54,11 @@ while has_more_args() do
   local reply = 'done'
   if has_keys and not has_ended then
     reply = lease(chains_key, chain, stored, attempt, owner, lease_ms, handed_over_by)
+    -- A pending delivery's message may wait for days in a rung or a backlog, and must be dropped even then.
+    local is_for_pending = has_generation(chain, 'now') or has_generation(chain, 'skip')
     for _, other in ipairs(replaced) do
       call('HDEL', chains_key, other, copy_mark(other))
-      call('SET', ended_key(digest, other), 1, 'PX', ended_ms)
+      call('SET', ended_key(digest, other), 1, 'PX', is_for_pending and OPEN_CHAIN_MS or ended_ms)
     end
   end
   replies[#replies + 1] = { reply, version }

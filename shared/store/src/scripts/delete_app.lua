@@ -12,7 +12,10 @@ local keys = { KEYS[1], prefix .. 'tokens', log, records, state, prefix .. 'bloc
 for _, field in ipairs(call('HKEYS', state)) do
   local list, webhook = string.match(field, '^bytes:(([^:]+):.*)$')
   if list then
-    for _, key in ipairs({ history_key(list), prefix .. 'stats:' .. webhook, prefix .. 'pace:' .. webhook }) do
+    need_key(history_key(list))
+    keys[#keys + 1] = history_key(list)
+    for _, kind in ipairs({ 'stats', 'pace', 'line', 'heads', 'blockers' }) do
+      local key = prefix .. kind .. ':' .. webhook
       need_key(key)
       keys[#keys + 1] = key
     end

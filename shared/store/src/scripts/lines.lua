@@ -87,6 +87,9 @@ local function leave_line(webhook, place)
   call('ZREM', heads_key(webhook), place)
   if second then
     note_head(webhook, second, now)
+  elseif call('EXISTS', line_key(webhook)) == 0 then
+    -- It may still hold a search request.
+    call('DEL', heads_key(webhook))
   end
 end
 

@@ -45,7 +45,8 @@ local function postpone_without_field(digest, chain, attempt_number, holds_lease
   if holds_lease then
     call('HDEL', open_chains_key(digest), chain)
   end
-  call('PEXPIRE', prefix .. 'e:' .. digest, ended_ms, 'GT')
+  -- An event that came again after its id was forgotten would take a second place in line.
+  call('PEXPIRE', prefix .. 'e:' .. digest, are_ordered and OPEN_CHAIN_MS or ended_ms, 'GT')
   return true
 end
 

@@ -64,7 +64,7 @@ async fn a_line_moves_on_only_when_its_head_ends_and_a_repeated_claim_keeps_its_
     assert_eq!(ahead(&it, a3).await, Some(1));
     record(&it, &Delivery { attempt: 2, ..a1.clone() }, 1, Step::End(Status::Failed)).await;
     assert_eq!(ahead(&it, a3).await, Some(0));
-    assert!(it.store.blocker_message(APP, &a1.id()).await.unwrap().is_none());
+    assert!(it.store.blocker_message(&it.app, &a1.id()).await.unwrap().is_none());
 }
 
 #[tokio::test]
