@@ -1,9 +1,11 @@
 //! What a burst costs a quiet app that gets 50 events a second, and how fast the burst itself is served.
 
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use hookladder_testkit::Node;
 use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
 
 use crate::support::sink::Sink;
 use crate::support::{Stage, add_webhook, load, summary, wait};
@@ -46,14 +48,23 @@ impl Scene {
     /// Runs `publish`, and measures until it has ended and `deliveries` of its events have arrived.
     async fn measure(&self, name: &str, deliveries: usize, publish: impl Future<Output = ()>) {
         let (mut started, mut rate) = (Instant::now(), 0.0);
+        let (stop, confirms) = (CancellationToken::new(), Arc::new(Mutex::new(Vec::new())));
         let burst = async {
             sleep(Duration::from_secs(1)).await;
             started = Instant::now();
             publish.await;
             wait("the burst", async || self.delivered() >= deliveries).await;
             rate = self.delivered() as f64 / started.elapsed().as_secs_f64();
+            stop.cancel();
         };
-        let published = load::beside(&self.node, &["quiet".into()], 50, burst).await;
+        let publish_quietly = |_| {
+            let (api, confirms, asked_at) = ((*self.node).clone(), confirms.clone(), Instant::now());
+            async move {
+                load::post(&api, "quiet").await;
+                confirms.lock().unwrap().push(asked_at.elapsed());
+            }
+        };
+        let (published, ()) = tokio::join!(load::steadily(50, &stop, publish_quietly), burst);
         wait("the quiet app", async || self.quiet.count() >= published).await;
         let arrivals = self.quiet.accepted.lock().unwrap().clone();
         let published_within = |range: std::ops::Range<Instant>| {
@@ -65,6 +76,7 @@ impl Scene {
         println!("  the quiet app, in all:       {}", published_within(started..Instant::now()));
         println!("  in the first second:         {}", published_within(started..second));
         println!("  after it:                    {}", published_within(second..Instant::now()));
+        println!("  its wait for the 202:        {}", summary(&confirms.lock().unwrap()));
     }
 }
 

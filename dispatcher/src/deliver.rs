@@ -1,4 +1,4 @@
-//! Takes one leased delivery through its steps: wait for its turn, admit, prepare, send, conclude, acknowledge.
+//! Takes one leased delivery through its steps: wait until it is first in line, admit, prepare, send, conclude, acknowledge.
 
 use std::pin::{Pin, pin};
 use std::sync::Arc;
@@ -26,11 +26,11 @@ use crate::{lookup, order, waiting};
 pub async fn deliver(dispatcher: Arc<Dispatcher>, mut leased: LeasedDelivery, hold: Hold) {
     let (lease, mut hold, mut has_guard_copy) = (leased.lease.clone(), Some(hold), false);
     let steps = async {
-        let turn = match leased.delivery.order_number {
-            Some(_) => Box::pin(order::wait_for_turn(&dispatcher, &mut leased)).await,
+        let in_order = match leased.delivery.order_number {
+            Some(_) => Box::pin(order::wait_until_head(&dispatcher, &mut leased)).await,
             None => Ok(()),
         };
-        let attempted = match get_ready(&dispatcher, &leased, turn.map(|()| None)).await {
+        let attempted = match get_ready(&dispatcher, &leased, in_order.map(|()| None)).await {
             Ok((prepared, permit)) => tokio::select! {
                 biased;
                 attempted = attempt::send(&dispatcher, &leased, prepared, permit) => attempted,
@@ -47,7 +47,7 @@ pub async fn deliver(dispatcher: Arc<Dispatcher>, mut leased: LeasedDelivery, ho
     }
 }
 
-/// For a delivery from its webhook's backlog, whose reader has got it its turn and a `slot`. It needs no guard
+/// For a delivery from its webhook's backlog, whose reader has checked its order and got it a `slot`. It needs no guard
 /// copy, as its message keeps no other webhook's waiting.
 ///
 /// If it has to wait after all, its receipt goes to `put_back`, so that it keeps its place in `part`.

@@ -9,9 +9,10 @@ use hookladder_queues::receipt::Receipt;
 use hookladder_runtime::lock;
 use hookladder_runtime::shares::{FairSemaphore, Permits};
 
-/// While other apps have events too, those in a burst get this fraction of their budget. Each delivery under way
-/// makes all the others slower, so this keeps the other apps' delay short. It still keeps the processor busy.
-const BURST_DIVISOR: usize = 4;
+/// Each delivery under way makes all the others slower. So while other apps have events too, a burst gets only this
+/// fraction of its budget, which is still enough to keep the processor busy. Several bursts do that with less.
+const DIVISOR_FOR_ONE_BURST: usize = 2;
+const DIVISOR_FOR_SEVERAL_BURSTS: usize = 4;
 
 /// For how long after its last event an app that is not in a burst is counted as having events.
 const RECENT: Duration = Duration::from_secs(1);
@@ -55,8 +56,13 @@ impl Budget {
     }
 
     pub async fn take_for_burst(&self, app_id: &str, deliveries: usize) -> Share {
-        let is_alone = lock(&self.last_usual_at).is_none_or(|at| at.elapsed() >= RECENT);
-        self.bursts.take(app_id, deliveries, if is_alone { 1 } else { BURST_DIVISOR }).await
+        let others_have_events = lock(&self.last_usual_at).is_some_and(|at| at.elapsed() < RECENT);
+        let permits_per_delivery = match (others_have_events, self.bursts.waiting.load(Relaxed)) {
+            (false, _) => 1,
+            (true, 0) => DIVISOR_FOR_ONE_BURST,
+            (true, _) => DIVISOR_FOR_SEVERAL_BURSTS,
+        };
+        self.bursts.take(app_id, deliveries, permits_per_delivery).await
     }
 }
 

@@ -26,7 +26,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::context::Dispatcher;
 use crate::first_attempts::FirstAttempts;
-use crate::plan::{BATCH_DELIVERIES, BATCH_TIME};
+use crate::plan::{BATCH_DELIVERIES, TIME_SLICE};
 use crate::screen::{Arrival, Detour, Screened, screen};
 use crate::{fence, lookup};
 
@@ -37,8 +37,8 @@ const MAX_APPS_CLAIMING: usize = 96;
 /// After this long an app no longer counts towards that limit, so that a slow Redis node delays only its own apps.
 const MAX_CLAIMING_TIME: Duration = Duration::from_millis(100);
 
-/// An app is behind if its unclaimed events take up at least one in this many places of a consumer that is full.
-const SHARE_OF_A_BURST: usize = 32;
+/// An app is behind if its consumer is full, and its unclaimed events are at least the prefetch divided by this.
+const BEHIND_DIVISOR: usize = 32;
 
 /// Where some events come from.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -169,7 +169,7 @@ impl Intake {
                 Screened::Deliver(arrival) => arrivals.push_back(*arrival),
                 Screened::Replace(successors, receipt) => self.replace(app_id, successors, receipt).await,
             }
-            if unyielded_since.elapsed() >= BATCH_TIME {
+            if unyielded_since.elapsed() >= TIME_SLICE {
                 tokio::task::yield_now().await;
                 unyielded_since = Instant::now();
             }
@@ -184,33 +184,28 @@ impl Intake {
         while !arrivals.is_empty() {
             let must_move =
                 matches!(source.queue, IntakeQueue::Shared(_)) && self.dispatcher.lanes.has_lane(app_id);
-            let must_save_ids = |view: &AppView| {
-                view.has_ordered_webhook
-                    && arrivals.iter().take(BATCH_DELIVERIES).any(|arrival| arrival.has_unsaved_id)
-            };
+            let lacks_ids = arrivals.iter().take(BATCH_DELIVERIES).any(|arrival| arrival.has_unsaved_id);
             // A claim finds out by itself if the view is out of date. Publishing an event again does not.
-            let view = match known
-                .take()
-                .filter(|view| view.is_current() || !(must_move || must_save_ids(view)))
-            {
+            let will_republish = |view: &AppView| must_move || (lacks_ids && view.has_ordered_webhook);
+            known.take_if(|view| will_republish(view) && !view.is_current());
+            let view = match known.take() {
                 Some(view) => view,
                 None => match Box::pin(lookup::load_app(node, app_id)).await {
                     Ok(view) => view,
                     Err(cause) => return Box::pin(self.refuse(app_id, &cause.to_string(), arrivals)).await,
                 },
             };
-            if view.has_ordered_webhook != matches!(source.queue, IntakeQueue::Ordered(_)) {
-                self.dispatcher.lanes.note_misrouted(app_id);
-            }
             if must_move {
                 self.move_to_lane(&view, &mut arrivals);
-            } else if must_save_ids(&view) {
-                Box::pin(self.save_ids(&view, &mut arrivals)).await;
+            } else if lacks_ids && view.has_ordered_webhook {
+                Box::pin(self.republish_with_ids(&view, &mut arrivals)).await;
             }
+            let is_behind = self.is_behind(source, &arrivals);
+            self.report_to_lanes(source, &view, is_behind);
             if arrivals.is_empty() {
                 return;
             }
-            let is_burst = self.observe(source, &arrivals);
+            let is_burst = is_behind || matches!(source.queue, IntakeQueue::Lane(_));
             let Some(detours) = self.first_attempts.claim(&view, &mut arrivals, is_burst).await else {
                 continue;
             };
@@ -221,24 +216,26 @@ impl Intake {
         }
     }
 
-    /// Tells the lanes how the app is doing. Returns whether it is in a burst.
-    fn observe(&self, source: &Source, arrivals: &VecDeque<Arrival>) -> bool {
-        let is_behind = || {
-            let Some(receipt) =
-                arrivals.front().map(|first| &first.receipt).filter(|receipt| receipt.is_consumer_full())
-            else {
-                return false;
-            };
-            let unclaimed = arrivals.len() + lock(&self.waiting).get(source).map_or(0, Vec::len);
-            unclaimed > 1 && unclaimed * SHARE_OF_A_BURST >= receipt.consumer_prefetch()
+    /// Whether the app's events are what keeps others in their queue.
+    fn is_behind(&self, source: &Source, arrivals: &VecDeque<Arrival>) -> bool {
+        let Some(Arrival { receipt, .. }) = arrivals.front().filter(|first| first.receipt.is_consumer_full())
+        else {
+            return false;
         };
-        match source.queue {
-            IntakeQueue::Lane(lane) => self.dispatcher.lanes.note_in_lane(&source.app_id, lane),
-            _ if !is_behind() => return false,
-            IntakeQueue::Shared(_) => self.dispatcher.lanes.note_behind(&source.app_id),
-            IntakeQueue::Ordered(_) => {}
+        let unclaimed = arrivals.len() + lock(&self.waiting).get(source).map_or(0, Vec::len);
+        unclaimed > 1 && unclaimed * BEHIND_DIVISOR >= receipt.consumer_prefetch()
+    }
+
+    fn report_to_lanes(&self, Source { queue, app_id }: &Source, view: &AppView, is_behind: bool) {
+        let lanes = &self.dispatcher.lanes;
+        match *queue {
+            IntakeQueue::Shared(_) if is_behind => lanes.note_behind(app_id),
+            IntakeQueue::Lane(lane) => lanes.note_in_lane(app_id, lane),
+            IntakeQueue::Shared(_) | IntakeQueue::Ordered(_) => {}
         }
-        true
+        if view.has_ordered_webhook != matches!(queue, IntakeQueue::Ordered(_)) {
+            lanes.note_misrouted(app_id);
+        }
     }
 
     /// Publishes events again that reached a shared queue before their app had its lane. That takes far less
@@ -269,7 +266,7 @@ impl Intake {
     /// pass it. So for an ordered app, its first message stays to reserve its places in line.
     ///
     /// A crash before that message is acknowledged repeats the event under another id, so this takes only one batch.
-    async fn save_ids(&self, view: &AppView, arrivals: &mut VecDeque<Arrival>) {
+    async fn republish_with_ids(&self, view: &AppView, arrivals: &mut VecDeque<Arrival>) {
         let mut copies = Vec::new();
         for arrival in arrivals
             .iter_mut()
@@ -282,7 +279,7 @@ impl Intake {
                 &view.app.id,
                 arrival.event.to_json(),
             ));
-            (arrival.has_unsaved_id, arrival.has_copy, arrival.envelope.generated_id) = (false, true, true);
+            arrival.note_copy();
         }
         self.dispatcher.publisher.publish_until_confirmed(copies).await;
     }

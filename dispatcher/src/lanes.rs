@@ -109,16 +109,16 @@ impl Lender<'_> {
     async fn lend(&mut self) -> Result<(), ServiceError> {
         let behind = Vec::from_iter(lock(&self.lanes.observed).behind.iter().cloned());
         self.sync(&behind, &[]).await?;
-        let unbound = behind.into_iter().filter(|app_id| !self.lanes.has_lane(app_id));
-        let unbound =
-            Vec::from_iter(unbound.filter_map(|app_id| Some((self.loans.get(&app_id)?.lane, app_id))));
-        if unbound.is_empty() {
+        let without_lane = behind.into_iter().filter(|app_id| !self.lanes.has_lane(app_id));
+        let to_bind =
+            Vec::from_iter(without_lane.filter_map(|app_id| Some((self.loans.get(&app_id)?.lane, app_id))));
+        if to_bind.is_empty() {
             return Ok(());
         }
         let (routes, bound) = (&self.node.routes, &self.lanes.bound);
-        routes.remove_first_versions_route().await?;
+        routes.remove_v0_1_bindings().await?;
         // A busy broker takes a tenth of a second or more for each, so they go side by side.
-        let binds = unbound.into_iter().map(|(lane, app_id)| async move {
+        let binds = to_bind.into_iter().map(|(lane, app_id)| async move {
             routes.bind(&app_id, IntakeQueue::Lane(lane)).await?;
             tracing::info!(app_id, lane, "an app publishes faster than it is served, and gets a lane");
             lock(bound).insert(app_id, lane);

@@ -1,7 +1,7 @@
 //! Lets an ordered delivery go only when it is first in its line.
 //!
 //! Redis alone decides that (see the store's `lines.rs`). The [`Ticket`]s here only tell a delivery when it is worth
-//! asking: once the one before it, if that is in this dispatcher's memory too, has had its turn.
+//! asking: once the one before it, if that is in this dispatcher's memory too, has been attempted.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
@@ -28,7 +28,7 @@ pub struct Tickets {
 struct Newest {
     sequence: u64,
     ticket_id: u64,
-    had_turn: oneshot::Receiver<()>,
+    is_done: oneshot::Receiver<()>,
 }
 
 /// Held by an ordered delivery while it is in memory. Dropping it tells the next delivery in its line.
@@ -36,9 +36,10 @@ pub struct Ticket {
     tickets: Tickets,
     line: u64,
     id: u64,
-    predecessor_had_turn: Option<oneshot::Receiver<()>>,
-    tell_successor: Option<oneshot::Sender<()>>,
-    has_turn: bool,
+    previous_is_done: Option<oneshot::Receiver<()>>,
+    wake_next: Option<oneshot::Sender<()>>,
+    /// Whether it has stopped waiting for order. If it is dropped without that, all behind it have to wait too.
+    may_wake_next: bool,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -54,48 +55,47 @@ impl Tickets {
     pub fn issue(&self, delivery: &Delivery, is_first: bool) -> Ticket {
         let key = delivery.event.ordering_key().unwrap_or_default();
         let line = self.hasher.hash_one((&delivery.app_id, &delivery.webhook_id, key));
-        let ((tell_successor, had_turn), id, sequence) =
-            (oneshot::channel(), rand::random(), delivery.sequence);
-        let before = lock(&self.newest).insert(line, Newest { sequence, ticket_id: id, had_turn });
-        let predecessor_had_turn =
-            before.filter(|before| before.sequence <= sequence).map(|before| before.had_turn);
+        let ((wake_next, is_done), id, sequence) = (oneshot::channel(), rand::random(), delivery.sequence);
+        let before = lock(&self.newest).insert(line, Newest { sequence, ticket_id: id, is_done });
+        let previous_is_done =
+            before.filter(|before| before.sequence <= sequence).map(|before| before.is_done);
         Ticket {
             tickets: self.clone(),
             line,
             id,
-            predecessor_had_turn,
-            tell_successor: Some(tell_successor),
-            has_turn: is_first,
+            previous_is_done,
+            wake_next: Some(wake_next),
+            may_wake_next: is_first,
         }
     }
 }
 
 impl Ticket {
-    /// Waits for the delivery before this one until `deadline` at most. If that has had its turn, or is not in
+    /// Waits for the delivery before this one until `deadline` at most. If that has been attempted, or is not in
     /// memory, the answer is that of `ask_redis`.
     pub async fn standing(
         &mut self,
         deadline: Instant,
         ask_redis: impl Future<Output = Standing>,
     ) -> Standing {
-        if self.has_turn {
+        if self.may_wake_next {
             return Standing::First;
         }
-        if let Some(predecessor) = self.predecessor_had_turn.take()
+        if let Some(predecessor) = self.previous_is_done.take()
             && !matches!(timeout_at(deadline, predecessor).await, Ok(Ok(())))
         {
             return Standing::Behind;
         }
         let standing = ask_redis.await;
-        self.has_turn = standing != Standing::Behind;
+        self.may_wake_next = standing != Standing::Behind;
         standing
     }
 }
 
 impl Drop for Ticket {
     fn drop(&mut self) {
-        if let Some(tell_successor) = self.tell_successor.take().filter(|_| self.has_turn) {
-            let _ = tell_successor.send(());
+        if let Some(wake_next) = self.wake_next.take().filter(|_| self.may_wake_next) {
+            let _ = wake_next.send(());
         }
         let mut newest = lock(&self.tickets.newest);
         if newest.get(&self.line).is_some_and(|newest| newest.ticket_id == self.id) {
@@ -113,7 +113,7 @@ pub async fn ask_redis(dispatcher: &Dispatcher, delivery: &Delivery) -> Standing
 }
 
 /// For an ordered delivery that has not come from a backlog. The error says why it has to be postponed.
-pub async fn wait_for_turn(dispatcher: &Dispatcher, leased: &mut LeasedDelivery) -> Result<(), WaitReason> {
+pub async fn wait_until_head(dispatcher: &Dispatcher, leased: &mut LeasedDelivery) -> Result<(), WaitReason> {
     let ask_redis = ask_redis(dispatcher, &leased.delivery);
     let standing = match &mut leased.ticket {
         Some(ticket) => ticket.standing(Instant::now() + MAX_WAIT_IN_MEMORY, ask_redis).await,
@@ -126,7 +126,8 @@ pub async fn wait_for_turn(dispatcher: &Dispatcher, leased: &mut LeasedDelivery)
             leased.ticket = None;
             Err(WaitReason::Order)
         }
-        // Another dispatcher may have ended it while this one was frozen. Its claim in the backlog finds that out.
+        // Redis has forgotten it, or another dispatcher has ended it while this one was frozen. It goes through the
+        // plain backlog without its number, where a new claim tells which.
         Standing::InNoLine => Err(WaitReason::Concurrency),
     }
 }
@@ -151,7 +152,7 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
-    async fn a_delivery_asks_redis_once_its_predecessor_has_had_its_turn() {
+    async fn a_delivery_asks_redis_once_its_predecessor_has_been_attempted() {
         let tickets = Tickets::default();
         let [mut first, mut second, mut other] =
             [("a", 1), ("a", 2), ("b", 3)].map(|(key, sequence)| ticket(&tickets, key, sequence));

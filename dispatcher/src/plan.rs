@@ -15,7 +15,7 @@ pub const BATCH_DELIVERIES: usize = 128;
 const BATCH_BYTES: usize = 1 << 20;
 
 /// How long an app's events are parsed or matched before other tasks get their turn.
-pub const BATCH_TIME: Duration = Duration::from_millis(2);
+pub const TIME_SLICE: Duration = Duration::from_millis(2);
 
 /// What to claim for each of the first few `arrivals`, and how many deliveries that makes. An event
 /// without any counts as one.
@@ -29,7 +29,7 @@ pub fn plan_batch<'a>(
         deliveries += plan.as_ref().map_or(0, |plan| plan.webhook_ids.len()).max(1);
         bytes += arrival.event.size();
         plans.push(plan);
-        if deliveries >= BATCH_DELIVERIES || bytes >= BATCH_BYTES || started.elapsed() >= BATCH_TIME {
+        if deliveries >= BATCH_DELIVERIES || bytes >= BATCH_BYTES || started.elapsed() >= TIME_SLICE {
             break;
         }
     }

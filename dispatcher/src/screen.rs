@@ -94,6 +94,13 @@ impl Arrival {
         }
     }
 
+    /// Notes that a copy has been published, with the id that was made up for the event.
+    pub fn note_copy(&mut self) {
+        self.has_copy = true;
+        self.has_unsaved_id = false;
+        self.envelope.generated_id = true;
+    }
+
     /// What to publish before the message is acknowledged.
     pub fn divert(self, detour: Detour<'_>, namespace: &Namespace, app_id: &str) -> (Vec<Outgoing>, Receipt) {
         let successors = match detour {

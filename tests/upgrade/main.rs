@@ -5,13 +5,16 @@ use std::collections::BTreeSet;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use hookladder_testkit::{Amqp, Api, Node, Receiver, Webhook, World, released_api, services, until};
+use hookladder_testkit::{Amqp, Answer, Api, Node, Receiver, Webhook, World, released_api, services, until};
 use serde_json::{Value, json};
 
 const NEW_BINARY: &str = env!("CARGO_BIN_EXE_hookladder");
 
 /// How many events each of the apps that [`OldData`] describes gets from the released version.
 const OLD_EVENTS: usize = 100;
+
+/// Several times what the dispatchers of both versions hold together.
+const BURST: usize = 3000;
 
 /// An app with one webhook.
 struct Customer {
@@ -176,6 +179,46 @@ async fn cross_over(writer: &Api, reader: &Api, app: &'static str) {
     customer.assert_all_delivered(reader, 10).await;
 }
 
+/// The new node skips a delivery. The old one must still be able to read the history and the dead letter.
+async fn skip_beside(old: &Api, new: &Api) {
+    let fields = json!({"retry_schedule": ["1h"]});
+    let customer = Customer::new(old, "skipping", Receiver::answering(500), fields).await;
+    old.emit(customer.app, "e0").await;
+    let id = new.delivery(&customer.webhook, "pending").await["id"].as_str().unwrap().to_owned();
+    new.post(&format!("/v1/apps/skipping/deliveries/{id}/skip"), json!({})).await.is(200);
+    for (api, reason) in [(old, "rejected"), (new, "skipped")] {
+        assert_eq!(api.delivery(&customer.webhook, "failed").await["reason"], reason);
+        assert_eq!(api.rows("/v1/dead-letters?app=skipping", "dead_letters", 1).await[0]["reason"], reason);
+    }
+    new.delete("/v1/apps/skipping").await.is(204);
+}
+
+/// An app gets a lane while an old dispatcher, which reads no lanes, takes part of its burst.
+async fn burst_beside(new: &Node, amqp: &Amqp) -> Customer {
+    let slow = Receiver::with(|_, _| Answer::from(200).after(Duration::from_millis(20)));
+    let customer = Customer::new(new, "bursting", slow, json!({})).await;
+    let events = (0..BURST).map(|id| json!({"type": "user.created", "id": id, "data": 1}).to_string());
+    assert!(amqp.publish_all(customer.app, events).await.unwrap());
+    new.printed("gets a lane").await;
+    customer
+}
+
+/// Once the last old node has gone, each event takes one route: those without ids would otherwise arrive twice.
+async fn assert_keeps_order(new: &Api, amqp: &Amqp) {
+    let customer = Customer::new(new, "ordered", Receiver::answering(200), json!({"ordered": true})).await;
+    let events = (0..300).map(|number| json!({"type": "user.created", "data": number}).to_string());
+    assert!(amqp.publish_all(customer.app, events).await.unwrap());
+    customer.assert_all_delivered(new, 300).await;
+    assert!(
+        customer
+            .receiver
+            .requests()
+            .iter()
+            .map(|request| request.json()["data"].as_u64().unwrap())
+            .eq(0..300)
+    );
+}
+
 async fn start(world: &mut World, binary: &str) -> Node {
     world.binary = binary.into();
     world.start().await
@@ -187,6 +230,7 @@ async fn a_deployment_of_the_released_version_is_upgraded_under_load() {
     let (rabbitmq, redis) = (services::rabbitmq(), services::redis());
     let mut world = World::on(&old_binary, &rabbitmq.url, &redis.url)
         .with("LADDER", "1s,15s")
+        .with("PREFETCH", 128)
         .with("HISTORY_ENTRIES", 10_000);
 
     println!("The released version alone");
@@ -211,11 +255,19 @@ async fn a_deployment_of_the_released_version_is_upgraded_under_load() {
         assert_contains(&data.read(node).await.into(), &records);
     }
 
+    skip_beside(&old, &new).await;
+    let bursting = burst_beside(&new, &amqp).await;
+    // An old node that connects routes all events to the shared queue again.
+    old.stop().await;
+    old.restart().await;
+
     println!("This version alone");
     tokio::join!(async { load(busy.app, 1500..2000, &[&new], &amqp).await }, old.stop());
     assert_contains(&data.read(&new).await.into(), &records);
     data.finish(&new).await;
     busy.assert_all_delivered(&new, 2000).await;
+    bursting.assert_all_delivered(&new, BURST).await;
+    assert_keeps_order(&new, &amqp).await;
     until("no dead letter to be left", async || {
         new.list("/v1/dead-letters", "dead_letters").await.is_empty()
     })

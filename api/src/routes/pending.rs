@@ -27,8 +27,8 @@ use crate::state::{Api, State};
 
 const MOST_BLOCKED_KEYS: usize = 50;
 
-/// The delivery's record. A long line can push that of its blocker out of the history, which is then made from
-/// the blocker's message.
+/// The delivery's record. If a long line has pushed that of its blocker out of the history, it is rebuilt from the
+/// blocker's message.
 async fn find(api: &Api, app: &App, id: &str) -> Result<Option<DeliveryRecord>> {
     if let Some(record) = api.node.store.delivery(&app.id, id).await? {
         return Ok(Some(record));
@@ -131,8 +131,11 @@ async fn skip(api: Arc<Api>, mut delivery: Delivery, attempt_number: u32) -> Res
     let (store, namespace) = (&api.node.store, &api.node.settings.namespace);
     api.node.registry.catalogue().await?.redact_shared(&mut delivery.event);
     let letter = DeadLetter::skipped(&delivery);
-    let lease = Arc::new(Lease::new(&delivery, claims::digest(delivery.app_epoch, delivery.event.key()), 0));
-    let mut record = Record::new(&delivery, lease.clone(), Step::End(Status::Failed), true);
+    // The lease is given up at once, and no other claim has this generation, so any owner will do.
+    let (owner, may_be_queued) = (0, true);
+    let lease =
+        Arc::new(Lease::new(&delivery, claims::digest(delivery.app_epoch, delivery.event.key()), owner));
+    let mut record = Record::new(&delivery, lease.clone(), Step::End(Status::Failed), may_be_queued);
     record.progress.attempt_number = attempt_number;
     record.progress.set_dead_letter(Reason::Skipped, letter.summary.id.clone());
     let progress = record.progress.clone();
@@ -147,6 +150,7 @@ async fn skip(api: Arc<Api>, mut delivery: Delivery, attempt_number: u32) -> Res
         .publisher
         .publish(Vec::from_iter(dead_letters::messages(letter, namespace).into_iter().chain(report)))
         .await?;
+    // The claim ends the chain that was waiting, and the record lets the line move on.
     store.submit_once(ClaimDelivery { lease, handed_over_by: None }).await?;
     store.submit_once(OrderedRecord::new(record, &delivery)).await?;
     Ok(progress)

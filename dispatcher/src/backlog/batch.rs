@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hookladder_model::message::Delivery;
-use hookladder_queues::backlog::MAX_BATCH;
 use hookladder_queues::receipt::Receipt;
 use hookladder_store::backlogs::Part;
 use tokio::sync::mpsc;
@@ -26,7 +25,8 @@ pub struct Remainder {
     pub put_back: Vec<Receipt>,
     /// What the queue's first message is known to wait for, if anything.
     pub front: Option<Waiter>,
-    pub next_batch_size: u16,
+    /// The reader keeps it within its limits.
+    pub next_batch_size: usize,
     /// Taking the next batch at once would get no further than this one did.
     pub is_stuck: bool,
 }
@@ -116,10 +116,10 @@ impl Starter {
 
 /// As many as would begin in [`BATCH_TIME`] at the last batch's pace. It grows at most fourfold, and only after
 /// a batch that was begun in full.
-pub fn next_batch_size(consumed: usize, is_all_consumed: bool, took: Duration) -> u16 {
+pub fn next_batch_size(consumed: usize, is_all_consumed: bool, took: Duration) -> usize {
     let at_this_pace = consumed as f64 * BATCH_TIME.div_duration_f64(took);
     let most = if is_all_consumed { consumed * 4 } else { consumed };
-    (at_this_pace as usize).min(most).clamp(1, MAX_BATCH.into()) as u16
+    (at_this_pace as usize).min(most)
 }
 
 #[cfg(test)]
@@ -130,9 +130,9 @@ mod tests {
     fn a_batch_grows_while_it_goes_fast_and_shrinks_to_a_seconds_worth() {
         let millis = Duration::from_millis;
         assert_eq!(next_batch_size(4, true, millis(2)), 16);
-        assert_eq!(next_batch_size(1000, true, millis(50)), MAX_BATCH);
+        assert_eq!(next_batch_size(1000, true, millis(50)), 4000);
         assert_eq!(next_batch_size(20, true, millis(2000)), 10);
         assert_eq!(next_batch_size(8, false, millis(500)), 8);
-        assert_eq!(next_batch_size(0, false, millis(1)), 1);
+        assert_eq!(next_batch_size(0, false, millis(1)), 0);
     }
 }

@@ -26,12 +26,19 @@ const LOOK_INTERVAL: Duration = Duration::from_secs(5);
 pub struct LostHeads {
     /// How many earlier looks have found each of them idle.
     suspects: HashMap<IdleHead, u32>,
-    /// How many deliveries waited in the webhook's lines at the last look.
-    in_lines: u64,
-    /// By how many the webhook's waiting messages outnumbered their lines: at the last look, and at both of the last two.
-    surplus: u64,
-    lasting_surplus: u64,
+    strays: StrayCounts,
     looked_at: Option<Instant>,
+}
+
+/// What the last look found.
+#[derive(Clone, Copy, Default)]
+struct StrayCounts {
+    /// The deliveries that wait in the webhook's lines.
+    in_lines: u64,
+    /// How many more messages than that its ordered backlogs hold.
+    surplus: u64,
+    /// The part of the surplus that the look before had found too.
+    lasting_surplus: u64,
 }
 
 impl LostHeads {
@@ -65,9 +72,9 @@ impl LostHeads {
         let before = std::mem::take(&mut self.suspects);
         for head in idle {
             let looks = before.get(&head).map_or(0, |looks| looks + 1);
-            // Between two looks that find a search request, the reader has been through its whole queue.
+            // Between two looks that find a pass marker, the reader has been through its whole queue.
             let is_lost =
-                if head.is_search_request() { looks > 0 } else { LOOK_INTERVAL * looks >= time_until_lost };
+                if head.is_pass_marker() { looks > 0 } else { LOOK_INTERVAL * looks >= time_until_lost };
             if !is_lost {
                 self.suspects.insert(head, looks);
             } else if node.store.dissolve_line(app_id, webhook_id, &head).await? {
@@ -82,8 +89,8 @@ impl LostHeads {
         Ok(())
     }
 
-    /// Has the queue searched if there are more messages than deliveries. The counts lag, so that must be seen
-    /// twice. Copies of a waiting message count too and are not removed, so only a larger surplus is searched for again.
+    /// Asks for a pass when messages outnumber deliveries on two looks in a row. Copies of a waiting message also
+    /// make a surplus, and survive a pass. So it asks again only if the surplus grows.
     async fn look_for_strays(
         &mut self,
         dispatcher: &Dispatcher,
@@ -98,10 +105,11 @@ impl LostHeads {
             .sum();
         let in_lines = store.waiting_in_lines(app_id, webhook_id).await?;
         // The messages were counted at some time since the last look.
-        let surplus = messages.saturating_sub(in_lines.max(std::mem::replace(&mut self.in_lines, in_lines)));
-        let lasting_surplus = surplus.min(std::mem::replace(&mut self.surplus, surplus));
-        if lasting_surplus > std::mem::replace(&mut self.lasting_surplus, lasting_surplus) {
-            store.request_search(app_id, webhook_id, *part).await?;
+        let before = self.strays;
+        let surplus = messages.saturating_sub(in_lines.max(before.in_lines));
+        self.strays = StrayCounts { in_lines, surplus, lasting_surplus: surplus.min(before.surplus) };
+        if self.strays.lasting_surplus > before.lasting_surplus {
+            store.request_pass(app_id, webhook_id, *part).await?;
         }
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! Handles the batches from an ordered backlog, in which only the heads of lines can go.
 //!
 //! Redis knows how many heads the queue holds, so the queue is left alone while there are none. Otherwise the
-//! reader takes batches from the front, starts the heads that it finds, and follows each with its successors.
+//! reader takes batches from the front, starts the heads that it finds, and follows each with the next in its line.
 //! What is left of a batch is put back. Only if heads lie beyond the largest batch does the rest go to the tail
 //! of the queue instead, and so on until those have been found. That is a **pass**.
 
@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 use futures_util::future::join_all;
 use hookladder_model::message::Delivery;
 use hookladder_node::ServiceError;
-use hookladder_queues::backlog::{Batch, MAX_BATCH};
+use hookladder_queues::backlog::Batch;
 use hookladder_queues::deliveries;
 use hookladder_queues::receipt::Receipt;
 use hookladder_runtime::lock;
@@ -36,7 +36,7 @@ pub struct OrderedBacklog {
     tickets: Tickets,
     under_way: Arc<UnderWay>,
     /// The place of the queue's first message, if that has been put back.
-    front: Option<Place>,
+    front_place: Option<Place>,
     /// Whether a head is waiting for the webhook's limits or for a pause to end.
     pub is_short_of_capacity: bool,
     pass: Option<Pass>,
@@ -78,6 +78,29 @@ struct Message {
     receipt: Receipt,
 }
 
+/// What could not be started of a batch.
+struct Leftovers {
+    /// In the queue's order.
+    waiting: Vec<Message>,
+    /// How far into the batch the last message lay that has left the queue.
+    used_length: usize,
+    /// Whether a head is among them, for which the webhook had no capacity.
+    was_refused: bool,
+}
+
+enum NextStep {
+    /// Nothing waits for order, or the webhook's capacity is what limits the reader.
+    KeepPace,
+    /// The batch held all heads, and the next need not reach much further than they lay.
+    TakeFewer,
+    /// There are heads beyond the batch, and a larger one may reach them.
+    TakeMore,
+    /// There are heads beyond the batch, and enough of it has left that the next one reaches further.
+    TakeAgain,
+    /// There are heads beyond the largest batch.
+    MoveToTail,
+}
+
 /// How a batch lies in its queue.
 #[derive(Clone, Copy)]
 pub struct Extent {
@@ -95,7 +118,7 @@ impl OrderedBacklog {
             queue: loan.queue,
             tickets: Tickets::default(),
             under_way: Arc::default(),
-            front: None,
+            front_place: None,
             is_short_of_capacity: loan.status.is_holding,
             pass: None,
             rest_until: Instant::now(),
@@ -109,8 +132,8 @@ impl OrderedBacklog {
     }
 
     /// How long until a batch is worth taking. `for_capacity` is how long any delivery would have to wait.
-    pub async fn wait(&mut self, for_capacity: Duration) -> Result<Duration, ServiceError> {
-        let Some(front) = &self.front else { return Ok(for_capacity) };
+    pub async fn time_until_next_batch(&mut self, for_capacity: Duration) -> Result<Duration, ServiceError> {
+        let Some(front) = &self.front_place else { return Ok(for_capacity) };
         let heads = self.heads(front, &[]).await?;
         let has_work = heads.unfound > 0 || !heads.is_front_in_line;
         self.is_short_of_capacity = has_work && !for_capacity.is_zero();
@@ -140,45 +163,60 @@ impl OrderedBacklog {
         let decoded = batch.messages.into_iter().filter_map(|(body, receipt)| starter.decode(body, receipt));
         let messages =
             decoded.map(|(delivery, receipt)| Message { place: Place::of(&delivery), delivery, receipt });
-        let (outcomes, was_refused) = self.start_heads(turns, &starter, messages.collect()).await;
-        let reach = outcomes.iter().rposition(Option::is_none).map_or(0, |last_started| last_started + 1);
-        let mut waiting = Vec::from_iter(outcomes.into_iter().flatten());
+        let Leftovers { mut waiting, used_length, was_refused } =
+            self.start_heads(turns, &starter, messages.collect()).await;
         let mut put_back = starter.finish().await;
         self.is_short_of_capacity = was_refused || !put_back.is_empty();
         put_back.extend(batch.overflow);
 
         let consumed = count - waiting.len() - put_back.len();
-        let mut next_size = next_batch_size(consumed, consumed == count, started_at.elapsed()).into();
-        let mut is_stuck = consumed == 0;
-        if let Some(first) = waiting.first().filter(|_| !self.is_short_of_capacity) {
-            match self.heads(&first.place, &waiting).await {
-                Ok(Heads { unfound: 0, .. }) => (self.pass, next_size) = (None, reach * 2),
-                Ok(_) if !extent.is_largest && count < extent.depth => {
-                    (next_size, is_stuck) = (count * 4, false)
-                }
-                // A batch that has made room reaches further when it is taken again.
-                Ok(_) if consumed > count / 8 => next_size = count,
-                Ok(_) => {
-                    next_size = count;
-                    is_stuck &= !self.continue_pass(&mut waiting, count, extent.depth).await;
-                }
-                Err(_) => {}
+        let (next_size, is_getting_further) = match self.next_step(&waiting, count, consumed, extent).await {
+            NextStep::KeepPace => (next_batch_size(consumed, consumed == count, started_at.elapsed()), false),
+            NextStep::TakeFewer => {
+                self.pass = None;
+                (used_length * 2, false)
             }
-        }
-        self.front = waiting.first().map(|message| message.place.clone());
+            NextStep::TakeMore => (count * 4, true),
+            NextStep::TakeAgain => (count, true),
+            NextStep::MoveToTail => (count, self.continue_pass(&mut waiting, count, extent.depth).await),
+        };
+        self.front_place = waiting.first().map(|message| message.place.clone());
         let front = waiting.first().map(|message| turns.waiter_of(&message.delivery));
         put_back.extend(waiting.into_iter().map(|message| message.receipt));
-        Remainder { put_back, front, next_batch_size: next_size.clamp(1, MAX_BATCH.into()) as u16, is_stuck }
+        Remainder {
+            put_back,
+            front,
+            next_batch_size: next_size,
+            is_stuck: consumed == 0 && !is_getting_further,
+        }
     }
 
-    /// Returns, for each message in its order, the message itself if it still waits. Also returns whether one of
-    /// those is a head, for which the webhook had no capacity.
-    async fn start_heads(
+    /// Decides after a batch of `count` messages, of which `consumed` have left the queue.
+    async fn next_step(
         &self,
-        turns: &mut Turns,
-        starter: &Starter,
-        messages: Vec<Message>,
-    ) -> (Vec<Option<Message>>, bool) {
+        waiting: &[Message],
+        count: usize,
+        consumed: usize,
+        extent: Extent,
+    ) -> NextStep {
+        let Some(first) = waiting.first().filter(|_| !self.is_short_of_capacity) else {
+            return NextStep::KeepPace;
+        };
+        // If Redis is unavailable, the reader finds that out before its next batch.
+        let Ok(heads) = self.heads(&first.place, waiting).await else { return NextStep::KeepPace };
+        if heads.unfound == 0 {
+            NextStep::TakeFewer
+        } else if !extent.is_largest && count < extent.depth {
+            NextStep::TakeMore
+        } else if consumed > count / 8 {
+            NextStep::TakeAgain
+        } else {
+            NextStep::MoveToTail
+        }
+    }
+
+    /// Starts the heads among `messages`, and each of the others as it becomes one, until the batch's time is up.
+    async fn start_heads(&self, turns: &mut Turns, starter: &Starter, messages: Vec<Message>) -> Leftovers {
         // Deliveries are published side by side, so a line's messages can lie in the queue a little out of order.
         let mut by_place = Vec::from_iter(messages.into_iter().enumerate());
         by_place.sort_by(|(_, a), (_, b)| a.place.cmp(&b.place));
@@ -193,7 +231,12 @@ impl OrderedBacklog {
         let attempts = ticketed
             .into_iter()
             .map(|(_, ticket, message)| self.start_if_first(&turns, starter, &was_refused, ticket, message));
-        (join_all(attempts).await, was_refused.into_inner())
+        let if_waiting = join_all(attempts).await;
+        Leftovers {
+            used_length: if_waiting.iter().rposition(Option::is_none).map_or(0, |last_gone| last_gone + 1),
+            waiting: if_waiting.into_iter().flatten().collect(),
+            was_refused: was_refused.into_inner(),
+        }
     }
 
     /// Returns the message if it has to wait. One that has to leave the backlog has no `ticket`.

@@ -47,7 +47,7 @@ pub struct Reader {
     channel: Option<BacklogChannel>,
     /// What the queue's first message waits for, and when that was found.
     front: Option<(Waiter, Instant)>,
-    batch_size: u16,
+    batch_size: usize,
     /// How much memory to reserve for each message of the next batch.
     message_bytes: usize,
     has_caught_up: bool,
@@ -132,7 +132,7 @@ impl Reader {
             self.batch_size = 1;
         }
         match &mut self.ordered {
-            Some(ordered) => ordered.wait(for_capacity).await,
+            Some(ordered) => ordered.time_until_next_batch(for_capacity).await,
             None => Ok(for_capacity),
         }
     }
@@ -162,7 +162,8 @@ impl Reader {
         wait: Duration,
     ) -> Result<Next, ServiceError> {
         let depth = channel.depth().await?;
-        let Some(joins) = self.report(depth).await? else { return Ok(Next::End) };
+        self.update_status(depth.ready);
+        let Some(joins) = self.report_or_free(depth).await? else { return Ok(Next::End) };
         if depth.ready == 0 {
             self.front = None;
             return Ok(Next::Wait(UNTIL_NEXT_POLL));
@@ -175,7 +176,7 @@ impl Reader {
         let fitting =
             (memory.batch_bytes / self.message_bytes).min(MAX_BYTES_IN_TRANSIT / joins.largest_bytes.max(1));
         let largest = fitting.clamp(1, MAX_BATCH.into());
-        let count = usize::from(self.batch_size).min(largest).min(depth);
+        let count = self.batch_size.clamp(1, largest).min(depth);
         let bytes = count * self.message_bytes;
         let room = memory.room_for_batch(&self.loan.borrower.app_id, bytes);
         let Some(room) = self.stop.run_until_cancelled(room).await else { return Ok(Next::End) };
@@ -206,19 +207,24 @@ impl Reader {
         Ok(Next::Wait(if remainder.is_stuck { UNTIL_NEXT_POLL } else { Duration::ZERO }))
     }
 
-    /// Tells Redis how the backlog stands, and frees the queue if it is found empty twice in a row. Returns
-    /// `None` if the loan has ended.
-    async fn report(&mut self, depth: Depth) -> Result<Option<Joins>, StoreError> {
-        let (status, has_waiting) = (&mut self.loan.status, depth.ready > 0);
+    fn update_status(&mut self, waiting: u32) {
+        let (status, has_waiting) = (&mut self.loan.status, waiting > 0);
+        let has_caught_up = std::mem::take(&mut self.has_caught_up);
+        // Deliveries that wait for their own keys are no reason for those with other keys to wait.
         let waits_for_order = self.ordered.as_ref().is_some_and(|ordered| !ordered.is_short_of_capacity);
-        status.is_holding = has_waiting && !std::mem::take(&mut self.has_caught_up) && !waits_for_order;
-        status.waiting = depth.ready;
+        status.is_holding = has_waiting && !has_caught_up && !waits_for_order;
+        status.waiting = waiting;
         status.oldest_waiting_at = has_waiting.then(|| status.oldest_waiting_at.unwrap_or_else(time::now));
         status.reason = match self.turns.reason().filter(|_| has_waiting) {
             Some(reason) if waits_for_order && reason != WaitReason::Paused => Some(WaitReason::Order),
             reason => reason,
         };
         self.status.send_replace(*status);
+    }
+
+    /// Tells Redis how the backlog stands, and frees the queue if it is found empty twice in a row. Returns
+    /// `None` if the loan has ended.
+    async fn report_or_free(&mut self, depth: Depth) -> Result<Option<Joins>, StoreError> {
         let free_at_joins = self.joins_when_empty.take().filter(|_| depth.is_empty);
         let joins =
             self.dispatcher.node.store.report_backlog(&self.loan, &self.loan.status, free_at_joins).await?;

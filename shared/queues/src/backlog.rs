@@ -132,7 +132,7 @@ impl BacklogChannel {
         self.channel.status().connected()
     }
 
-    /// How many messages at the head of the queue have been put back. See [`BacklogChannel::put_back`].
+    /// How many messages at the front of the queue have been put back. See [`BacklogChannel::put_back`].
     pub fn returned(&self) -> u16 {
         self.returned
     }
@@ -199,7 +199,7 @@ impl BacklogChannel {
         Ok(batch)
     }
 
-    /// Returns messages to the head of the queue, in the order in which they were taken.
+    /// Returns messages to the front of the queue, in the order in which they were taken.
     ///
     /// RabbitMQ puts a returned message ahead of those that were never delivered, but behind any that were
     /// returned earlier. So those are taken out first, and go back behind these.

@@ -47,8 +47,8 @@ impl Routes {
     }
 
     /// Call it before [`Routes::bind`], or the app's events may reach a shared queue as well.
-    pub async fn remove_first_versions_route(&self) -> Result<(), BrokerError> {
-        timed(self.topology.remove_first_versions_route(&self.connection.channel().await?)).await
+    pub async fn remove_v0_1_bindings(&self) -> Result<(), BrokerError> {
+        timed(self.topology.remove_v0_1_bindings(&self.connection.channel().await?)).await
     }
 
     pub async fn unbind(&self, app_id: &str, queue: IntakeQueue) -> Result<(), BrokerError> {

@@ -216,7 +216,7 @@ impl Topology {
         exchange(channel, names.events(), ExchangeKind::Topic, None).await?;
         let (all, none) = ("#".into(), FieldTable::default());
         channel.exchange_bind(names.ordered_routes(), names.events(), all, Default::default(), none).await?;
-        self.remove_first_versions_route(channel).await?;
+        self.remove_v0_1_bindings(channel).await?;
         // Only a node that is starting does this, so that in a rolling restart the newest setting wins.
         if !has_declared {
             self.unbind_extra_shards(connection, channel).await?;
@@ -268,7 +268,7 @@ impl Topology {
 
     /// A node of version 0.1.0 binds the shared queues to the events exchange itself, each time that it connects.
     /// An event that is routed to a lane or an ordered queue then reaches a shared queue as well.
-    pub(crate) async fn remove_first_versions_route(&self, channel: &Channel) -> lapin::Result<()> {
+    pub(crate) async fn remove_v0_1_bindings(&self, channel: &Channel) -> lapin::Result<()> {
         let names = &self.namespace;
         unbind(channel, names.intake(IntakeQueue::Shared(0)), names.events(), "#").await?;
         let (all, none) = ("#".into(), FieldTable::default());

@@ -107,7 +107,7 @@ pub struct BacklogStatus {
     pub waiting: u32,
     pub oldest_waiting_at: Option<Millis>,
     pub reason: Option<WaitReason>,
-    /// How many messages at the head have been put back, which the next reader needs to know.
+    /// How many messages at the front have been put back, which the next reader needs to know.
     #[serde(default)]
     pub returned: u16,
 }

@@ -2,12 +2,12 @@
 //!
 //! The deliveries of one webhook with one ordering key form a **line**. A delivery joins it when its event is
 //! claimed, and leaves it when it ends. Only the first, the **head**, may be attempted. One that is in no line,
-//! because Redis has forgotten it, waits for nothing.
+//! because Redis has forgotten it, is sent like a delivery of any other webhook.
 //!
 //! | Key | Holds |
 //! |---|---|
 //! | `APP:line:<webhook>` | Sorted set with an entry for each delivery in any of the webhook's lines (see `scripts/lines.lua`) |
-//! | `APP:heads:<webhook>` | Sorted set of the heads' places, by where their messages are and from when they can go |
+//! | `APP:heads:<webhook>` | Sorted set of the heads' places, by where their messages are and from when they can go. Also the markers of [`Store::request_pass`] |
 //! | `APP:blockers:<webhook>` | Sorted set of the heads that have failed an attempt, by when they first did |
 //! | `APP:blocker_messages` | Hash of those heads' messages by delivery id, and their `bytes`. A retry's message is out of reach in its rung, so Retry and Skip use this copy |
 //! | `APP:state`, field `order_number` | The last order number that was given |
@@ -33,7 +33,11 @@ pub fn key_digest(event: &Event) -> String {
     BASE64_URL_SAFE_NO_PAD.encode(&ids::digest(&[event.ordering_key().unwrap_or_default().as_bytes()])[..9])
 }
 
-/// Names a delivery within its webhook's lines. Places sort by ordering key, and then by order.
+/// In Redis, a delivery's location is the number of the ordered [`Part`] that holds its message, or else this.
+pub(super) const ELSEWHERE: u8 = 0;
+
+/// A delivery's id within its webhook's lines, which never changes. Places sort by ordering key, and then by order.
+/// `scripts/lines.lua` and `scripts/claim_events.lua` rely on the lengths of its three parts.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Place(String);
 
@@ -53,7 +57,7 @@ impl Place {
     }
 }
 
-/// Where a delivery stands in its line.
+/// Where a delivery stands in its line at one moment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Position {
     pub order_number: u64,
@@ -119,9 +123,9 @@ pub struct IdleHead {
 }
 
 impl IdleHead {
-    /// See [`Store::request_search`].
-    pub fn is_search_request(&self) -> bool {
-        self.place.starts_with("search ")
+    /// See [`Store::request_pass`].
+    pub fn is_pass_marker(&self) -> bool {
+        self.place.starts_with("pass ")
     }
 }
 
@@ -176,7 +180,7 @@ impl Store {
     ) -> Result<Vec<IdleHead>, StoreError> {
         let mut call = self.line_call(script!("chains", "lines", "idle_heads"), app_id, webhook_id);
         call.arg(IDLE_HEADS_PER_CALL)
-            .arg(0)
+            .arg(ELSEWHERE)
             .arg(Vec::from_iter(parts.iter().map(|part| usize::from(part.0))));
         let heads: Vec<(String, String)> = self.run(&call).await?;
         Ok(heads.into_iter().map(|(place, score)| IdleHead { place, score }).collect())
@@ -187,10 +191,10 @@ impl Store {
         self.run(&self.line_call(script!("lines", "count_waiting"), app_id, webhook_id)).await
     }
 
-    /// Has the reader of `part` go through its whole queue, by giving it a head that it cannot find. That head is
-    /// removed like a lost one.
-    pub async fn request_search(&self, app_id: &str, webhook_id: &str, part: Part) -> Result<(), StoreError> {
-        self.run(self.line_call(script!("lines", "request_search"), app_id, webhook_id).arg(part.0)).await
+    /// Has the reader of `part` go through its whole queue. It adds a marker, which counts as a head in that queue and
+    /// which the reader cannot find. The marker is listed as an [`IdleHead`], and [`Store::dissolve_line`] removes it.
+    pub async fn request_pass(&self, app_id: &str, webhook_id: &str, part: Part) -> Result<(), StoreError> {
+        self.run(self.line_call(script!("lines", "request_pass"), app_id, webhook_id).arg(part.0)).await
     }
 
     /// Lets all deliveries in the line of `head` go, unless it has moved. Returns whether there was such a line.

@@ -12,7 +12,7 @@ use crate::backlogs::Part;
 use crate::batch::Batched;
 use crate::claims::Lease;
 use crate::history::declare_history;
-use crate::lines::{Place, declare_lines};
+use crate::lines::{ELSEWHERE, Place, declare_lines};
 use crate::scripts::{Call, script};
 use crate::{Store, encode};
 
@@ -125,7 +125,7 @@ impl Batched for OrderedRecord {
         let Self { record, place, message } = self;
         record.add_to(call);
         declare_lines(call, &record.lease.webhook_id);
-        let location = if let Step::Postpone(Some(part)) = record.step { part.0 } else { 0 };
+        let location = if let Step::Postpone(Some(part)) = record.step { part.0 } else { ELSEWHERE };
         call.arg(place.as_str()).arg(location).arg(record.progress.next_attempt_at.unwrap_or(0)).arg(message);
     }
 }

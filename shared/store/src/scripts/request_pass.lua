@@ -5,7 +5,7 @@
 -- Reply: 1
 
 local webhook, location = next_arg(), tonumber(next_arg())
-call('ZADD', heads_key(webhook), int(location * LOCATION_SCALE + now), 'search ' .. location)
+call('ZADD', heads_key(webhook), int(location * LOCATION_SCALE + now), 'pass ' .. location)
 changed_lines[webhook] = true
 renew_changed_lines()
 return 1
