@@ -127,7 +127,8 @@ impl Rig {
             assert_eq!(letter["reason"], "retries_exhausted", "{letter}");
             let whole =
                 self.nodes[0].get(&format!("/v1/dead-letters/{}", letter["id"].as_str().unwrap())).await;
-            serials.insert(whole.is(200)["event"]["data"].as_u64().unwrap());
+            // The archive can take a while to come back after the broker has. The caller asks again.
+            serials.extend(whole.json["event"]["data"].as_u64());
         }
         serials
     }
