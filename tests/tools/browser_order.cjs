@@ -29,7 +29,6 @@ async function main(browser) {
   await retried.getByText("the receiver answered 500").waitFor();
   await skipped.waitFor();
   assert.equal(await page.locator("main img, main b").count(), 0);
-  if (process.env.SCREENSHOT) await page.screenshot({ path: process.env.SCREENSHOT, fullPage: true });
 
   await press("Retry now", retried);
   await retried.waitFor({ state: "detached" });
