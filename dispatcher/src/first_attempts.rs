@@ -89,10 +89,7 @@ impl FirstAttempts {
         let (plans, deliveries) = shares::compute(work, || plan_batch(view, arrivals));
         let has_claim: Vec<bool> = plans.iter().map(Option::is_some).collect();
         let claims: Vec<ClaimEvent<'_>> = plans.into_iter().flatten().collect();
-        let mut share = match is_burst {
-            true => self.budget.take_for_burst(&view.app.id, deliveries).await,
-            false => self.budget.take(&view.app.id, deliveries).await,
-        };
+        let mut share = self.budget.take(&view.app.id, deliveries, is_burst).await;
         let asked_at = Instant::now();
         let store = &self.dispatcher.node.store;
         let replies = retry_forever(|| store.claim_events(&view.app.id, &view.version, &claims)).await?;

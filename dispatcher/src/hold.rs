@@ -50,12 +50,11 @@ impl Budget {
         Self { usual: account(), bursts: account(), last_usual_at: Mutex::default() }
     }
 
-    pub async fn take(&self, app_id: &str, deliveries: usize) -> Share {
-        *lock(&self.last_usual_at) = Some(Instant::now());
-        self.usual.take(app_id, deliveries, 1).await
-    }
-
-    pub async fn take_for_burst(&self, app_id: &str, deliveries: usize) -> Share {
+    pub async fn take(&self, app_id: &str, deliveries: usize, is_burst: bool) -> Share {
+        if !is_burst {
+            *lock(&self.last_usual_at) = Some(Instant::now());
+            return self.usual.take(app_id, deliveries, 1).await;
+        }
         let others_have_events = lock(&self.last_usual_at).is_some_and(|at| at.elapsed() < RECENT);
         let permits_per_delivery = match (others_have_events, self.bursts.waiting.load(Relaxed)) {
             (false, _) => 1,

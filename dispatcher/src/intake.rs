@@ -9,7 +9,7 @@ use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use hookladder_amqp::envelope::{Envelope, FenceOf};
+use hookladder_amqp::envelope::FenceOf;
 use hookladder_amqp::names::IntakeQueue;
 use hookladder_amqp::publisher::Outgoing;
 use hookladder_node::registry::AppView;
@@ -28,7 +28,7 @@ use crate::context::Dispatcher;
 use crate::first_attempts::FirstAttempts;
 use crate::plan::{BATCH_DELIVERIES, TIME_SLICE};
 use crate::screen::{Arrival, Detour, Screened, screen};
-use crate::{fence, lookup};
+use crate::{fence, lookup, republish};
 
 /// How many apps claim at a time. A claim also checks that the cached app is current, and that check is good
 /// only for a moment. If every app's claim queued in Redis at once, each attempt would have to check again.
@@ -45,6 +45,12 @@ const BEHIND_DIVISOR: usize = 32;
 struct Source {
     queue: IntakeQueue,
     app_id: String,
+}
+
+impl Source {
+    fn is_lane(&self) -> bool {
+        matches!(self.queue, IntakeQueue::Lane(_))
+    }
 }
 
 struct Intake {
@@ -152,11 +158,7 @@ impl Intake {
         self.dispatch_events(source, messages).await;
     }
 
-    async fn screen_all(
-        &self,
-        Source { queue, app_id }: &Source,
-        messages: Vec<Incoming>,
-    ) -> VecDeque<Arrival> {
+    async fn screen_all(&self, source: &Source, messages: Vec<Incoming>) -> VecDeque<Arrival> {
         let node = &self.dispatcher.node;
         let catalogue = retry_forever(|| node.registry.catalogue()).await;
         let limits = node.settings.event_limits();
@@ -164,10 +166,10 @@ impl Intake {
         let mut unyielded_since = Instant::now();
         for message in messages {
             match shares::compute(message.body.len(), || {
-                screen(message, *queue, &node.topology.namespace, limits, &catalogue)
+                screen(message, source.queue, &node.topology.namespace, limits, &catalogue)
             }) {
                 Screened::Deliver(arrival) => arrivals.push_back(*arrival),
-                Screened::Replace(successors, receipt) => self.replace(app_id, successors, receipt).await,
+                Screened::Replace(successors, receipt) => self.replace(source, successors, receipt).await,
             }
             if unyielded_since.elapsed() >= TIME_SLICE {
                 tokio::task::yield_now().await;
@@ -192,25 +194,25 @@ impl Intake {
                 Some(view) => view,
                 None => match Box::pin(lookup::load_app(node, app_id)).await {
                     Ok(view) => view,
-                    Err(cause) => return Box::pin(self.refuse(app_id, &cause.to_string(), arrivals)).await,
+                    Err(cause) => return Box::pin(self.refuse(source, &cause.to_string(), arrivals)).await,
                 },
             };
             if must_move {
-                self.move_to_lane(&view, &mut arrivals);
+                republish::move_to_lane(&self.dispatcher, &view, &mut arrivals);
             } else if lacks_ids && view.has_ordered_webhook {
-                Box::pin(self.republish_with_ids(&view, &mut arrivals)).await;
+                Box::pin(republish::copy_with_ids(&self.dispatcher, &view, &mut arrivals)).await;
             }
             let is_behind = self.is_behind(source, &arrivals);
             self.report_to_lanes(source, &view, is_behind);
             if arrivals.is_empty() {
                 return;
             }
-            let is_burst = is_behind || matches!(source.queue, IntakeQueue::Lane(_));
+            let is_burst = is_behind || source.is_lane();
             let Some(detours) = self.first_attempts.claim(&view, &mut arrivals, is_burst).await else {
                 continue;
             };
             for (arrival, detour) in detours {
-                self.divert(app_id, arrival, detour).await;
+                self.divert(source, arrival, detour).await;
             }
             known = Some(view);
         }
@@ -238,58 +240,13 @@ impl Intake {
         }
     }
 
-    /// Publishes events again that reached a shared queue before their app had its lane. That takes far less
-    /// time than delivering them, and so frees the shared queue sooner.
-    fn move_to_lane(&self, view: &AppView, arrivals: &mut VecDeque<Arrival>) {
-        if arrivals.iter().any(|arrival| arrival.envelope.moved) {
-            self.dispatcher.lanes.note_unbound(&view.app.id);
-        }
-        let moving: VecDeque<Arrival>;
-        (moving, *arrivals) =
-            arrivals.drain(..).partition(|arrival| !arrival.envelope.moved && arrival.belongs_to(view));
-        let (dispatcher, app_id) = (self.dispatcher.clone(), view.app.id.clone());
-        self.dispatcher.tasks.spawn(async move {
-            let copy = |arrival: Arrival| {
-                let envelope = Envelope { moved: true, ..arrival.envelope_of_copy() };
-                (
-                    envelope.wrap(&dispatcher.node.topology.namespace, &app_id, arrival.event.to_json()),
-                    arrival.receipt,
-                )
-            };
-            let (copies, receipts): (Vec<Outgoing>, Vec<Receipt>) = moving.into_iter().map(copy).unzip();
-            dispatcher.publisher.publish_until_confirmed(copies).await;
-            receipts.into_iter().for_each(Receipt::ack);
-        });
-    }
-
-    /// An event without an id goes through its queue once more (see [`Detour::Republish`]), and later events would
-    /// pass it. So for an ordered app, its first message stays to reserve its places in line.
-    ///
-    /// A crash before that message is acknowledged repeats the event under another id, so this takes only one batch.
-    async fn republish_with_ids(&self, view: &AppView, arrivals: &mut VecDeque<Arrival>) {
-        let mut copies = Vec::new();
-        for arrival in arrivals
-            .iter_mut()
-            .take(BATCH_DELIVERIES)
-            .filter(|arrival| arrival.has_unsaved_id && arrival.belongs_to(view))
-        {
-            let envelope = Envelope { reserved: true, ..arrival.envelope_of_copy() };
-            copies.push(envelope.wrap(
-                &self.dispatcher.node.topology.namespace,
-                &view.app.id,
-                arrival.event.to_json(),
-            ));
-            arrival.note_copy();
-        }
-        self.dispatcher.publisher.publish_until_confirmed(copies).await;
-    }
-
     /// Publishes `successors` in place of a message, and then acknowledges it.
-    async fn replace(&self, app_id: &str, successors: Vec<Outgoing>, receipt: Receipt) {
+    async fn replace(&self, source: &Source, successors: Vec<Outgoing>, receipt: Receipt) {
         if successors.is_empty() {
             return receipt.ack();
         }
-        let (dispatcher, share) = (self.dispatcher.clone(), self.first_attempts.budget.take(app_id, 1).await);
+        let share = self.first_attempts.budget.take(&source.app_id, 1, source.is_lane()).await;
+        let dispatcher = self.dispatcher.clone();
         self.dispatcher.tasks.spawn(async move {
             dispatcher.publisher.publish_until_confirmed(successors).await;
             receipt.ack();
@@ -297,20 +254,22 @@ impl Intake {
         });
     }
 
-    async fn divert(&self, app_id: &str, arrival: Arrival, detour: Detour<'_>) {
-        let (successors, receipt) = arrival.divert(detour, &self.dispatcher.node.topology.namespace, app_id);
-        self.replace(app_id, successors, receipt).await;
+    async fn divert(&self, source: &Source, arrival: Arrival, detour: Detour<'_>) {
+        let (successors, receipt) =
+            arrival.divert(detour, &self.dispatcher.node.topology.namespace, &source.app_id);
+        self.replace(source, successors, receipt).await;
     }
 
     /// For the events of an app that does not exist or cannot be read.
-    async fn refuse(&self, app_id: &str, cause: &str, arrivals: VecDeque<Arrival>) {
+    async fn refuse(&self, source: &Source, cause: &str, arrivals: VecDeque<Arrival>) {
+        let app_id = &source.app_id;
         let deleted_at = match ids::is_app_id(app_id) {
             true => retry_forever(|| self.dispatcher.node.store.app_deleted_at(app_id)).await,
             false => None,
         };
         for arrival in arrivals {
             let detour = arrival.detour_without_app(cause, deleted_at);
-            self.divert(app_id, arrival, detour).await;
+            self.divert(source, arrival, detour).await;
         }
     }
 }

@@ -27,6 +27,7 @@ mod memory;
 mod order;
 mod outcome;
 mod plan;
+mod republish;
 mod retries;
 mod screen;
 mod suspend;

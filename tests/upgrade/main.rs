@@ -197,7 +197,8 @@ async fn skip_beside(old: &Api, new: &Api) {
 async fn burst_beside(new: &Node, amqp: &Amqp) -> Customer {
     let slow = Receiver::with(|_, _| Answer::from(200).after(Duration::from_millis(20)));
     let customer = Customer::new(new, "bursting", slow, json!({})).await;
-    let events = (0..BURST).map(|id| json!({"type": "user.created", "id": format!("e{id}"), "data": 1}).to_string());
+    let events =
+        (0..BURST).map(|id| json!({"type": "user.created", "id": format!("e{id}"), "data": 1}).to_string());
     assert!(amqp.publish_all(customer.app, events).await.unwrap());
     new.printed("gets a lane").await;
     customer
