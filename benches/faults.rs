@@ -13,8 +13,13 @@ use crate::support::{BINARY, Stage, add_webhook, load, usage, wait};
 async fn soak() {
     let finally =
         vec![(Fault::KillBroker, Duration::from_secs(120)), (Fault::KillRedis, Duration::from_secs(30))];
-    let plan =
-        Plan { events_per_second: 300, rounds: 3, longest: Duration::from_secs(8), finally, events: 100_000 };
+    let plan = Plan {
+        events_per_second: 700,
+        rounds: 12,
+        longest: Duration::from_secs(8),
+        finally,
+        events: 1_000_000,
+    };
     let report = faults::run(BINARY, plan).await;
     println!("faults/soak: {report:#.1?}");
     let Report { reckoning, slowest_recovery, slowest_refusal, .. } = report;

@@ -13,6 +13,7 @@ mod abuse;
 mod backlogs;
 mod faults;
 mod isolation;
+mod journal;
 mod lanes;
 mod order;
 mod size;
@@ -50,6 +51,7 @@ async fn main() {
     backlogs::run().await;
     lanes::run().await;
     order::run().await;
+    journal::run().await;
     abuse::run().await;
     faults::run().await;
 }

@@ -10,6 +10,7 @@ use hookladder_model::compression::InflateError;
 use hookladder_model::keyring::KeyError;
 use hookladder_model::webhook_change::ChangeError;
 use hookladder_node::ServiceError;
+use hookladder_node::journal::JournalError;
 use hookladder_runtime::throttle::Throttle;
 use hookladder_shared::event::InvalidEvent;
 use hookladder_store::StoreError;
@@ -135,7 +136,21 @@ impl From<StoreError> for Problem {
     fn from(error: StoreError) -> Self {
         match error {
             StoreError::Unreadable(_) => Self::unreadable(&error),
+            StoreError::Unchecked => Code::Unavailable.because("Redis is being restored; try again"),
+            StoreError::NotJournalled(_) => Code::Unavailable.because(
+                "the change is in effect, but RabbitMQ has not confirmed it, so a loss of Redis would undo it",
+            ),
             _ => Code::Unavailable.because("Redis is unavailable; try again"),
+        }
+    }
+}
+
+impl From<JournalError> for Problem {
+    fn from(error: JournalError) -> Self {
+        match error {
+            JournalError::Broker(error) => error.into(),
+            JournalError::Store(error) => error.into(),
+            JournalError::Page(_) | JournalError::WrongKey(_) => Self::unreadable(&error),
         }
     }
 }

@@ -52,5 +52,6 @@ pub async fn pass(
             break;
         }
     }
-    Ok(())
+    // An earlier try may have noted it in Redis alone. If Redis forgot that, the fence would never pass again.
+    store.journal_app(&fence.app_id).await
 }

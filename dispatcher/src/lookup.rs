@@ -9,7 +9,6 @@ use hookladder_model::webhook::Webhook;
 use hookladder_node::Node;
 use hookladder_node::registry::AppView;
 use hookladder_runtime::retry::{retry, retry_forever};
-use hookladder_shared::time::CLOCK_SKEW;
 use hookladder_store::StoreError;
 
 use crate::outcome::Outcome;
@@ -54,12 +53,8 @@ async fn reload_app(node: &Node, delivery: &Delivery) -> Result<Arc<AppView>, Ou
         Ok(_) => Outcome::GiveUp(Reason::UnknownWebhook, "there is no such webhook".into()),
         Err(no_app) => Outcome::GiveUp(Reason::UnknownApp, no_app.to_string()),
     };
-    let deleted_at = retry_forever(|| node.store.webhook_deleted_at(app_id, *app_epoch, webhook_id)).await;
-    // A deletion cancels only events from before it. A later event means that an import brought the webhook
-    // back, and that Redis has since lost the import. A replay does not know when its event was accepted.
-    let is_replay = !delivery.generation.is_empty();
-    let is_cancelled = deleted_at.is_some_and(|at| is_replay || delivery.accepted_at <= at + CLOCK_SKEW);
-    Err(if is_cancelled { Outcome::Cancelled } else { failure })
+    let was_deleted = retry_forever(|| node.store.was_webhook_deleted(app_id, *app_epoch, webhook_id)).await;
+    Err(if was_deleted { Outcome::Cancelled } else { failure })
 }
 
 /// The delivery's webhook, if it is active, is not paused, and this node can send to it.

@@ -56,21 +56,17 @@ impl Arrival {
         if self.was_accepted_before(deleted_at) { Detour::Cancel } else { Detour::UnknownApp(cause) }
     }
 
-    /// An event that is older than its app was meant for an earlier app with the same id. If Redis
-    /// lost that one, its webhooks may not be back yet, and matching none would lose the event.
+    /// An event from before the deletion of an earlier app with the same id must not reach this one.
     pub fn detour(&self, view: &AppView) -> Option<Detour<'static>> {
         let deleted_at = view.predecessor_deleted_at;
         let accepted_at = self.envelope.accepted_at.unwrap_or(Millis::MAX);
-        let defined_here = view.app.fixed || view.app.id == ids::SYSTEM_APP;
         // An imported app can be older than the deletion, and the event its own.
         let predates_app = accepted_at < view.app.created_at - CLOCK_SKEW;
         if fence::may_predate_app(&view.app, &self.envelope, self.queue, self.origin) {
             Some(Detour::BeforeFence)
         } else if predates_app && self.was_accepted_before(deleted_at.map(|at| at - CLOCK_SKEW)) {
             Some(Detour::Cancel)
-        } else if deleted_at.is_some_and(|at| accepted_at <= at)
-            || (self.envelope.checked && !defined_here && predates_app)
-        {
+        } else if deleted_at.is_some_and(|at| accepted_at <= at) {
             Some(Detour::UnknownApp("it was published to an earlier app with this id"))
         } else {
             self.has_unsaved_id.then_some(Detour::Republish)

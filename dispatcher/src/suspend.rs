@@ -62,7 +62,11 @@ async fn change(
         };
         webhook.value.updated_at = time::now();
         apply(&mut webhook.value);
-        Ok(store.update_webhook(app_id, &webhook, WebhookUpdate::default()).await? == Written::Ok)
+        match store.update_webhook(app_id, &webhook, WebhookUpdate::default()).await {
+            // A sweep journals it. Trying again would find the webhook changed, and report nothing.
+            Err(StoreError::NotJournalled(_)) => Ok(true),
+            written => Ok(written? == Written::Ok),
+        }
     })
     .await
 }

@@ -100,6 +100,11 @@ impl Amqp {
         hookladder_amqp::probe::depth(&self.channel, self.name(queue)).await.unwrap().expect(queue)
     }
 
+    pub async fn consumers(&self, queue: &str) -> u32 {
+        let found = hookladder_amqp::probe::inspect(&self.channel, self.name(queue)).await.unwrap();
+        found.expect(queue).consumer_count()
+    }
+
     pub async fn tap_dead_letters(self) -> Tap {
         let (channel, none) = (&self.channel, FieldTable::default);
         let queue = channel

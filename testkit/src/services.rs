@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::fs::File;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -57,6 +57,34 @@ pub fn redis_with(options: &RedisOptions) -> Redis {
 
 pub fn redis() -> Redis {
     redis_with(&redis_options(""))
+}
+
+const REDIS_DATA: &str = "appendonlydir";
+
+fn copy_files(from: &Path, to: &Path) {
+    fs::create_dir_all(to).unwrap();
+    for file in fs::read_dir(from).unwrap().map(Result::unwrap) {
+        fs::copy(file.path(), to.join(file.file_name())).unwrap();
+    }
+}
+
+/// A copy of what Redis has on its disk now, for [`restart_from`].
+pub fn copy_data(redis: &Redis) -> PathBuf {
+    let copy = scratch("redis-copy");
+    copy_files(&redis.folder.join(REDIS_DATA), &copy);
+    copy
+}
+
+/// Kills Redis, and starts it again with the data in `copy`.
+pub fn restart_from(redis: &mut Redis, copy: &Path) {
+    redis.process.kill();
+    fs::remove_dir_all(redis.folder.join(REDIS_DATA)).unwrap();
+    copy_files(copy, &redis.folder.join(REDIS_DATA));
+    redis.restart().unwrap();
+}
+
+pub fn restart_empty(redis: &mut Redis) {
+    restart_from(redis, &scratch("redis-copy"));
 }
 
 pub static SHARED_RABBITMQ: LazyLock<RabbitMq> = LazyLock::new(rabbitmq);

@@ -142,12 +142,19 @@ impl World {
         self.redis::<()>(&["EVAL", script, "0", &format!("{}:{pattern}", self.namespace)]).await;
     }
 
+    /// No node may be running, or it would write a new one at once.
+    pub async fn delete_journal(&self) {
+        let amqp = self.amqp().await;
+        amqp.channel.queue_delete(amqp.name("journal"), Default::default()).await.unwrap();
+    }
+
     /// Everything that Redis holds for this namespace, as text.
     pub async fn redis_contents(&self) -> String {
         let mut contents = String::new();
         for key in self.keys("*").await {
             let words = match self.redis::<String>(&["TYPE", &key]).await.as_str() {
                 "hash" => vec!["HGETALL", &key],
+                "set" => vec!["SMEMBERS", &key],
                 "zset" => vec!["ZRANGE", &key, "0", "-1"],
                 "stream" => vec!["XRANGE", &key, "-", "+"],
                 _ => vec!["GET", &key],
@@ -217,7 +224,7 @@ impl Drop for World {
         std::thread::spawn(move || {
             tokio::runtime::Runtime::new().unwrap().block_on(async {
                 let amqp = Amqp::connect(&url, &namespace).await;
-                for queue in queues.iter().rev().map(String::as_str).chain(["dead.archive"]) {
+                for queue in queues.iter().rev().map(String::as_str).chain(["dead.archive", "journal"]) {
                     let _ = amqp.channel.queue_delete(amqp.name(queue), Default::default()).await;
                 }
                 for queue in (0..).map(|number| amqp.name(&format!("backlog.{number}"))) {

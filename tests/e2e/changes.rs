@@ -1,6 +1,6 @@
 //! A change counts at once, on every node.
 
-use hookladder_testkit::{Receiver, until};
+use hookladder_testkit::Receiver;
 use serde_json::json;
 
 use crate::*;
@@ -50,24 +50,4 @@ async fn a_waiting_retry_meets_the_webhook_as_it_is_by_then() {
     world.quiet().await;
     assert!(dead.try_next().await.is_none());
     assert_eq!((old.count(), &node.get(&cancelled).await.is(200)["status"]), (3, &json!("cancelled")));
-}
-
-#[tokio::test]
-async fn work_for_what_redis_forgot_is_dead_lettered_not_cancelled() {
-    let (world, receiver) = (world(), Receiver::answering(500));
-    let node = world.start_roles(&["api", "dispatcher"]).await;
-    for app in ["lost", "recreated"] {
-        let webhook = node.webhook(app, json!({"url": receiver.url})).await;
-        node.emit(app, "one").await;
-        node.delivery(&webhook, "pending").await;
-    }
-    world.forget("*").await;
-    node.app("recreated").await;
-    until("the app to be unknown", async || node.post_raw("/v1/apps/lost/events", "{}").await.status == 404)
-        .await;
-    let dead = world.amqp().await.tap_dead_letters().await;
-    let _retrier = world.start_roles(&["retrier"]).await;
-    let mut keys = [dead.next().await.0, dead.next().await.0];
-    keys.sort();
-    assert_eq!(keys, ["lost.unknown_app", "recreated.unknown_webhook"]);
 }

@@ -7,6 +7,7 @@ use hookladder_testkit::tls::Authority;
 use hookladder_testkit::{Node, Receiver, Sse, eventually, services, until};
 use serde_json::json;
 
+use crate::journal::Changes;
 use crate::*;
 
 /// Publishes the events `e<number>` one by one, each until it is accepted.
@@ -85,9 +86,9 @@ async fn a_rabbitmq_cluster_loses_its_leader_and_no_event() {
     brokers.iter_mut().for_each(|broker| broker.process.kill());
 }
 
-#[tokio::test]
-async fn sentinel_promotes_a_replica_and_everything_goes_on() {
-    let mut primary = services::redis_with(&services::redis_options("repl-diskless-sync-delay 0"));
+/// A primary, its replica and a Sentinel, and a world on them.
+async fn sentinel_trio() -> ([Redis; 3], World) {
+    let primary = services::redis_with(&services::redis_options("repl-diskless-sync-delay 0"));
     let replica = format!("replicaof 127.0.0.1 {}\nmasterauth {PASSWORD}", primary.port);
     let replica = services::redis_with(&services::redis_options(&replica));
     until("the replica", async || ask::<String>(&replica, &["INFO"]).await.contains("master_link_status:up"))
@@ -103,7 +104,12 @@ async fn sentinel_promotes_a_replica_and_everything_goes_on() {
 
     let url =
         format!("redis+sentinel://:{PASSWORD}@127.0.0.1:{}/main?sentinel_password={PASSWORD}", sentinel.port);
-    let world = world().with("REDIS_URL", url);
+    ([primary, replica, sentinel], world().with("REDIS_URL", url))
+}
+
+#[tokio::test]
+async fn sentinel_promotes_a_replica_and_everything_goes_on() {
+    let ([mut primary, replica, _sentinel], world) = sentinel_trio().await;
     let (node, (receiver, delivered)) = (world.start().await, reluctant());
     node.webhook("acme", json!({"url": receiver.url, "retry_schedule": ["1s", "1s"]})).await;
     let key = format!("{}:{{acme}}:config", world.namespace);
@@ -113,6 +119,23 @@ async fn sentinel_promotes_a_replica_and_everything_goes_on() {
     insist(&node, "acme", 50..100).await;
     until("every event to be delivered", async || delivered() == 100).await;
     exercise(&node, "after").await;
+}
+
+#[tokio::test]
+async fn a_failover_to_a_replica_that_lagged_undoes_no_change() {
+    let ([mut primary, replica, _sentinel], world) = sentinel_trio().await;
+    let (node, receiver) = (world.start().await, Receiver::answering(200));
+    let mut changes = Changes::prepare(&node, "acme", &receiver).await;
+    ask::<()>(&primary, &["WAIT", "1", "0"]).await;
+    // The replica can no longer sign in, so it misses what follows.
+    ask::<()>(&replica, &["CONFIG", "SET", "masterauth", "wrong"]).await;
+    ask::<()>(&primary, &["CLIENT", "KILL", "TYPE", "replica"]).await;
+    changes.make(&node, &receiver).await;
+    primary.process.kill();
+    world.amqp().await.publish("acme", awkward_event("meanwhile")).await;
+    changes.assert_kept(&node).await;
+    changes.assert_delivered(&receiver, 0).await;
+    assert!(node.metric("journal_restored_apps_total").await >= 2.0);
 }
 
 /// Three primaries, and a world on them.
@@ -185,6 +208,34 @@ async fn a_busy_apps_slot_is_moved_to_another_node_and_its_deliveries_go_on() {
     assert_eq!(ask::<usize>(source, &["CLUSTER", "COUNTKEYSINSLOT", "3300"]).await, 0);
     node.deliveries(&webhook, "succeeded", published).await;
     assert_eq!(node.list("/v1/apps/b/events", "events").await.len(), published);
+}
+
+#[tokio::test]
+async fn each_shard_of_a_cluster_can_be_lost_or_go_back_in_time() {
+    let ((mut servers, world), receiver) = (redis_cluster().await, Receiver::answering(200));
+    let (node, amqp, mut apps) = (world.start().await, world.amqp().await, Vec::new());
+    // Their slots are 3300, 7365 and 15495, one on each shard.
+    let app_ids = ["b", "c", "a"];
+    for app in app_ids {
+        apps.push(Changes::prepare(&node, app, &receiver).await);
+    }
+    let copies = Vec::from_iter(servers.iter().map(services::copy_data));
+    for changes in &mut apps {
+        changes.make(&node, &receiver).await;
+    }
+    for (shard, is_empty) in [(0, false), (1, false), (2, false), (0, true), (1, true), (2, true)] {
+        match is_empty {
+            true => services::restart_empty(&mut servers[shard]),
+            false => services::restart_from(&mut servers[shard], &copies[shard]),
+        }
+        let earlier = receiver.count();
+        amqp.publish(app_ids[shard], awkward_event(&format!("e{earlier}"))).await;
+        for changes in &apps {
+            changes.assert_kept(&node).await;
+        }
+        apps[shard].assert_delivered(&receiver, earlier).await;
+    }
+    assert_eq!(node.metric("dead_letters_total").await, 0.0);
 }
 
 #[tokio::test]

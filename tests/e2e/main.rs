@@ -23,6 +23,8 @@ mod formats;
 mod guard;
 mod history;
 mod isolation;
+mod journal;
+mod journal_upkeep;
 mod lanes;
 mod limits;
 mod memory;

@@ -145,14 +145,17 @@ async fn a_fence_message_that_was_lost_is_replaced() {
 #[tokio::test]
 async fn the_next_owner_of_an_id_sees_no_dead_letter_or_replay_from_before() {
     let (world, receiver) = (world(), Receiver::answering(500));
-    let node = world.start().await;
+    let mut node = world.start().await;
     let webhook = node.webhook("acme", json!({"url": receiver.url, "retry_schedule": []})).await;
     node.emit("acme", "failed").await;
     node.delivery(&webhook, "failed").await;
     let job = node.post("/v1/dead-letters/replay?app=acme&reason=rejected", json!({})).await.is(202);
     node.completed(&job).await;
     // Without a deletion, nothing has marked the old app's dead letters as void.
+    node.stop().await;
+    world.delete_journal().await;
     world.forget("{acme}:*").await;
+    node.restart().await;
     world.amqp().await.publish("acme", plain_event("homeless")).await;
     let letters = dead_letters(&node, 2).await;
 

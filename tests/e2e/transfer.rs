@@ -1,20 +1,15 @@
 //! Export, import, and changing the encryption key.
 
 use hookladder_model::keyring::Keyring;
-use hookladder_testkit::{Answer, Receiver, until};
+use hookladder_testkit::{Answer, Receiver};
 use serde_json::json;
 
 use crate::*;
 
-async fn longer_than_clocks_differ() {
-    let later = jiff::Timestamp::now().as_second() + 4;
-    until("more than clocks could differ by", async || jiff::Timestamp::now().as_second() >= later).await;
-}
-
 #[tokio::test]
-async fn an_import_restores_what_redis_lost_and_the_waiting_backlog_flows() {
+async fn an_import_restores_what_redis_and_the_journal_lost_and_the_waiting_backlog_flows() {
     let (world, receiver) = (world(), Receiver::answering(200));
-    let api = world.start_roles(&["api"]).await;
+    let mut api = world.start_roles(&["api"]).await;
     futures_util::future::join_all((0..60).map(async |n| api.app(&format!("app{n}")).await)).await;
     let mut webhooks = Vec::new();
     for _ in 0..3 {
@@ -31,7 +26,10 @@ async fn an_import_restores_what_redis_lost_and_the_waiting_backlog_flows() {
             && !export.contains(token.token())
     );
 
+    api.stop().await;
+    world.delete_journal().await;
     world.forget("*").await;
+    api.restart().await;
     assert!(
         tools::failure(client(&world, &api, &["import"]), &export[..export.len() / 2])
             .await
@@ -50,87 +48,6 @@ async fn an_import_restores_what_redis_lost_and_the_waiting_backlog_flows() {
     let requests = receiver.gets(60).await;
     for webhook in &webhooks {
         assert_eq!(requests.iter().filter(|request| request.is_signed_with(&webhook.secret)).count(), 20);
-    }
-}
-
-#[tokio::test]
-async fn a_backlog_that_meets_a_hand_made_app_is_dead_lettered_not_dropped() {
-    let world = world();
-    let api = world.start_roles(&["api"]).await;
-    api.app("acme").await;
-    api.emit("acme", "one").await;
-    world.forget("*").await;
-    longer_than_clocks_differ().await;
-    api.app("acme").await;
-    let _workers = world.start_roles(&["dispatcher", "retrier"]).await;
-    assert_eq!(api.rows("/v1/dead-letters", "dead_letters", 1).await[0]["reason"], "unknown_app");
-}
-
-#[tokio::test]
-async fn an_import_undoes_a_deletion_so_what_redis_then_forgets_is_dead_lettered() {
-    let (world, receiver) = (world(), Receiver::answering(500));
-    let node = world.start().await;
-    let fields = json!({"url": receiver.url, "retry_schedule": vec![1; 30]});
-    let (kept, deleted) = (node.webhook("acme", fields.clone()).await, node.webhook("acme", fields).await);
-    let export = node.get("/v1/export").await.text;
-    for path in [deleted.path.as_str(), "/v1/apps/acme"] {
-        node.delete(path).await.is(204);
-    }
-    node.post_raw("/v1/import", export).await.is(200);
-    node.emit("acme", "one").await;
-    for webhook in [&kept, &deleted] {
-        node.deliveries(webhook, "pending", 1).await;
-    }
-    world.forget("{acme}:config").await;
-    node.rows("/v1/dead-letters?reason=unknown_app", "dead_letters", 2).await;
-}
-
-#[tokio::test]
-async fn deleting_a_hand_made_app_does_not_cancel_the_backlog_of_the_imported_one() {
-    let world = world();
-    let api = world.start_roles(&["api"]).await;
-    api.app("acme").await;
-    api.emit("acme", "one").await;
-    let export = api.get("/v1/export").await.text;
-    world.forget("*").await;
-    longer_than_clocks_differ().await;
-    api.app("acme").await;
-    api.delete("/v1/apps/acme").await.is(204);
-    api.post_raw("/v1/import", export).await.is(200);
-    let _workers = world.start_roles(&["dispatcher", "retrier"]).await;
-    api.rows("/v1/dead-letters?reason=unknown_app", "dead_letters", 1).await;
-}
-
-#[tokio::test]
-async fn a_deletion_that_a_failover_brings_back_does_not_cancel_later_events() {
-    let (world, receiver) = (world(), Receiver::answering(500));
-    let node = world.start().await;
-    let fields = json!({"url": receiver.url, "retry_schedule": vec![1; 30]});
-    let webhook = node.webhook("acme", fields.clone()).await;
-    let of_deleted_app = node.webhook("other", fields).await;
-    let export = node.get("/v1/export").await.text;
-    for path in [webhook.path.as_str(), "/v1/apps/other"] {
-        node.delete(path).await.is(204);
-    }
-    // The replica's state is kept in database 1.
-    let replicate = "for _, key in ipairs(redis.call('KEYS', ARGV[1])) do
-        redis.call('COPY', key, key, 'DB', 1) end";
-    let fail_over = "for _, key in ipairs(redis.call('KEYS', ARGV[1])) do redis.call('DEL', key) end
-        redis.call('SELECT', 1)
-        for _, key in ipairs(redis.call('KEYS', ARGV[1])) do redis.call('MOVE', key, 0) end";
-    // Those of `acme` and `other`, without the index of dead letters.
-    let keys = format!("{}:{{[ao]*", world.namespace);
-    world.redis::<()>(&["EVAL", replicate, "0", &keys]).await;
-    longer_than_clocks_differ().await;
-
-    node.post_raw("/v1/import", export).await.is(200);
-    for (app, webhook) in [("acme", &webhook), ("other", &of_deleted_app)] {
-        node.emit(app, "one").await;
-        node.delivery(webhook, "pending").await;
-    }
-    world.redis::<()>(&["EVAL", fail_over, "0", &keys]).await;
-    for reason in ["unknown_webhook", "unknown_app"] {
-        node.rows(&format!("/v1/dead-letters?reason={reason}"), "dead_letters", 1).await;
     }
 }
 

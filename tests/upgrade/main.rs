@@ -179,6 +179,23 @@ async fn cross_over(writer: &Api, reader: &Api, app: &'static str) {
     customer.assert_all_delivered(reader, 10).await;
 }
 
+/// The old node changes what the new one has journalled, and knows nothing of the journal. Returns a revoked token.
+async fn change_beside(old: &Api, new: &Api) -> String {
+    let fields = json!({"url": "https://example.com/"});
+    let (changed, deleted) =
+        (new.webhook("changed", fields.clone()).await, new.webhook("changed", fields).await);
+    let revoked = new.scoped("changed", &["read"]).await.token().to_owned();
+    new.app("deleted").await;
+    old.patch(&changed.path, json!({"description": "by the old node"})).await.is(200);
+    old.scoped("changed", &["read"]).await;
+    let token_path = format!("/v1/apps/changed/tokens/{}", revoked.split('.').nth(2).unwrap());
+    for path in [&deleted.path, &token_path, "/v1/apps/deleted"] {
+        old.delete(path).await.is(204);
+    }
+    old.put("/v1/event-types/from.old", json!({})).await.is(201);
+    revoked
+}
+
 /// The new node skips a delivery. The old one must still be able to read the history and the dead letter.
 async fn skip_beside(old: &Api, new: &Api) {
     let fields = json!({"retry_schedule": ["1h"]});
@@ -244,7 +261,7 @@ async fn a_deployment_of_the_released_version_is_upgraded_under_load() {
 
     println!("Both versions");
     let old_api = Api::clone(&old);
-    let (new, ()) = tokio::join!(start(&mut world, NEW_BINARY), async {
+    let (mut new, ()) = tokio::join!(start(&mut world, NEW_BINARY), async {
         load(busy.app, 0..300, &[&old_api], &amqp).await
     });
     tokio::join!(async { load(busy.app, 300..1500, &[&old_api, &new], &amqp).await }, async {
@@ -256,6 +273,7 @@ async fn a_deployment_of_the_released_version_is_upgraded_under_load() {
         assert_contains(&data.read(node).await.into(), &records);
     }
 
+    let revoked = change_beside(&old, &new).await;
     skip_beside(&old, &new).await;
     let bursting = burst_beside(&new, &amqp).await;
     // An old node that connects routes all events to the shared queue again.
@@ -275,7 +293,16 @@ async fn a_deployment_of_the_released_version_is_upgraded_under_load() {
     .await;
     released_api::exercise(&new).await;
 
+    println!("Redis loses its data, and then the journal goes too");
+    let export = new.get("/v1/export?limit=100").await.is(200);
     world.forget("*").await;
+    until("the restore", async || new.get("/v1/export?limit=100").await.json == export).await;
+    assert!(new.metric("journal_restored_apps_total").await >= 5.0);
+    new.with_token(&revoked).get("/v1/me").await.is(401);
+    new.stop().await;
+    world.delete_journal().await;
+    world.forget("*").await;
+    new.restart().await;
     new.post("/v1/import", data.export.clone()).await.is(200);
     new.with_token(&data.token).get(&data.dead.webhook.path).await.is(200);
     new.emit(data.delivered.app, "imported").await;

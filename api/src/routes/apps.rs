@@ -67,6 +67,7 @@ pub async fn create_app(
     let settings = &api.node.settings;
     let mut app = App::create(change, settings.rules(), time::now())?;
     app.subscription.check_size(&Subscription::default())?;
+    api.node.journal.require_broker()?;
     app.fences = fences::for_new_app(&api.node, &app.id).await?;
     if api.node.store.create_app(&app).await? != Written::Ok {
         return Err(Code::AlreadyExists.because(format!("there is an app with the id {} already", app.id)));
@@ -153,6 +154,7 @@ pub async fn rotate_client_secret(
     access: Access<Managing>,
     _: NoFields,
 ) -> Result<Json<ClientSecret>> {
+    api.node.journal.require_broker()?;
     let client_secret = app::generate_client_secret().reveal();
     let change = AppChange { client_secret: Some(client_secret.clone()), ..AppChange::default() };
     update(&api, &access.app.id, &change).await?;

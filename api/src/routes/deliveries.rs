@@ -160,7 +160,7 @@ pub async fn get_delivery(api: State, access: Access<Reading>, Id(id): Id) -> Re
     // The record itself changes only when a dispatcher next takes its message.
     if record.status == Status::Pending
         && webhook.is_none()
-        && store.webhook_deleted_at(&app.id, app.created_at, &record.progress.webhook_id).await?.is_some()
+        && store.was_webhook_deleted(&app.id, app.created_at, &record.progress.webhook_id).await?
     {
         (record.status, record.progress.next_attempt_at) = (Status::Cancelled, None);
     }

@@ -46,7 +46,7 @@ impl From<&Event> for EventView {
 
 #[derive(Serialize, ToSchema)]
 pub struct LoggedEvent {
-    /// Rises by one with each event of the app.
+    /// Rises by one with each event of the app, and leaps after a restart or a failover of Redis.
     sequence: u64,
     logged_at: i64,
     #[serde(flatten)]
@@ -66,8 +66,8 @@ pub struct EventPage {
     next_cursor: Option<String>,
     /// The sequence of the app's latest event; 0 before the first.
     last_sequence: u64,
-    /// With `after`: that position has left the log or is unknown, and the page starts at the oldest
-    /// event held.
+    /// With `after`: events after that position may be missing. The page starts at the next event held, or at
+    /// the oldest if the position is past the log's end.
     gap: bool,
 }
 

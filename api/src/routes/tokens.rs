@@ -73,6 +73,7 @@ pub async fn create_token(
     }
     let (token, text) =
         Token::issue(&app.id, scopes, now, new.expires_in.map(|period| now + time::millis(period.0)));
+    api.node.journal.require_broker()?;
     if !store.create_token(&app.id, &token).await? {
         return Err(Problem::not_found("app"));
     }

@@ -1,4 +1,4 @@
-//! Backing up and restoring what only Redis holds, and moving it to a new encryption key.
+//! Backing up and restoring apps and the catalogue, and moving them to a new encryption key.
 
 use axum::Json;
 use axum::extract::Request;
@@ -146,7 +146,7 @@ impl WholeApp {
                 writes.token(token);
             }
             if !defined {
-                writes.restore_app(&App { fixed: false, fences: Default::default(), ..self.app.clone() });
+                writes.app(&App { fixed: false, fences: Default::default(), ..self.app.clone() });
             }
             let app = current.as_ref().filter(|_| defined).map_or(&self.app, |view| &view.app);
             if node.store.write_at(app, current.as_ref().map(|view| view.version.as_str()), &writes).await?
@@ -167,6 +167,7 @@ pub async fn import(api: State, _: Admin, request: Request) -> Result<Json<Count
     let mut export: Export = Bytes::read(&api, request, MAX_IMPORT_BYTES).await?.json()?;
     export.event_types.iter().try_for_each(|event_type| event_type.clone().compile(false).map(drop))?;
     export.apps.iter_mut().try_for_each(|app| app.prepare(&api))?;
+    api.node.journal.require_broker()?;
     let mut counts = Counts { event_types: export.event_types.len(), ..Counts::default() };
     for event_type in &export.event_types {
         api.node.store.write_event_type(&event_type.name, Some(event_type)).await?;
@@ -194,9 +195,11 @@ pub struct Resealed {
 
 /// Encrypt all secrets under the newest key
 ///
-/// Answers with how many records were under an older one. After that, older keys can be removed.
+/// The journal is written again too. Answers with how many records were under an older key.
+/// After that, older keys can be removed.
 #[utoipa::path(post, path = "/reseal", tag = "Operations", responses((status = 200, body = Resealed)))]
 pub async fn reseal(api: State, _: Admin, _: NoFields) -> Result<Json<Resealed>> {
+    api.node.journal.require_broker()?;
     let (store, mut total) = (&api.node.store, Resealed::default());
     for app_id in store.app_ids().await? {
         while let Some(mut snapshot) = store.snapshot(&app_id).await? {
@@ -215,5 +218,6 @@ pub async fn reseal(api: State, _: Admin, _: NoFields) -> Result<Json<Resealed>>
             }
         }
     }
+    api.node.journal.reseal().await?;
     Ok(Json(total))
 }

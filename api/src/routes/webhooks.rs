@@ -231,6 +231,7 @@ pub async fn create_webhook(
     let (app, settings) = (&access.app, &api.node.settings);
     let webhook = Webhook::create(ids::generate("wh"), app, change, settings.rules(), time::now())?;
     webhook.subscription.check_size(&Subscription::default())?;
+    api.node.journal.require_broker()?;
     let created = async { Ok(api.node.store.create_webhook(&app.id, &webhook).await?) };
     match with_route(&api, &app.id, webhook.ordered, created).await? {
         Written::Ok => {}
@@ -378,6 +379,7 @@ pub async fn rotate_secret(
     let (app, settings) = (&access.app, &api.node.settings);
     let (secret, grace) = (rotation.secret.as_deref(), rotation.grace.map_or(DAY, |grace| grace.0));
     let apply = |webhook: &mut Webhook| webhook.rotate(app, secret, grace, settings.rules(), time::now());
+    api.node.journal.require_broker()?;
     let (webhook, ()) = update(&api, &app.id, &id, Kind::Other, apply).await?;
     let previous = settings.encryption_key.open(&app.id, &webhook.secrets)?.previous;
     // Rounded up, so that the old secret has stopped signing by the time shown.

@@ -58,7 +58,8 @@ pub enum End {
 /// A page of the log, with the oldest and newest sequence that the log holds.
 struct Page {
     frames: Vec<Frame>,
-    oldest: u64,
+    /// The sequence that it begins with.
+    first: u64,
     newest: u64,
     /// The session's position is no longer in the log.
     gap: bool,
@@ -223,6 +224,7 @@ impl Session {
         let (node, view, position) = (self.api.node.clone(), self.view.clone(), self.position);
         to_the_end(async move {
             let (page, gap) = node.store.resume_log(&view.app.id, position, feed::PAGE).await?;
+            let (first, newest) = (page.first_sequence(), page.newest);
             let frames = frame::render(&node, &view, page.entries).await?;
             if !frames.is_empty() {
                 // Holding the turn for size ÷ rate is what limits the speed of catching up.
@@ -232,7 +234,7 @@ impl Session {
                     drop(turn);
                 });
             }
-            Ok(Page { frames, oldest: page.oldest, newest: page.newest, gap })
+            Ok(Page { frames, first, newest, gap })
         })
         .await
     }
@@ -251,7 +253,7 @@ impl Session {
             // The wait may have been long.
             self.check().await?;
         }
-        let Page { frames, oldest, newest, gap } = self.read_page().await?;
+        let Page { frames, first, newest, gap } = self.read_page().await?;
         // The log is found by the app's id, which may have a new owner since the last check.
         let view = api.node.registry.current(&app_id).await?;
         if view.is_none_or(|view| view.app.created_at != self.view.app.created_at) {
@@ -267,9 +269,9 @@ impl Session {
         self.awaited_bytes = 0;
         let frames = frame::holding(room_for_frames, frames);
         if gap {
-            self.position = oldest - 1;
+            self.position = first - 1;
         }
-        let gap = gap.then(|| json!({"type": GAP, "next_sequence": oldest}).to_string());
+        let gap = gap.then(|| json!({"type": GAP, "next_sequence": first}).to_string());
         let output = self.select(gap, &frames);
         self.behind = self.position < newest;
         Ok(output)

@@ -165,6 +165,16 @@ impl Namespace {
         self.name("dead.archive")
     }
 
+    /// The queue that keeps a copy of every app, webhook, token and event type.
+    pub fn journal(&self) -> ShortString {
+        self.name("journal")
+    }
+
+    /// An empty queue that exists while a node reads the journal, and that only this node may use.
+    pub fn journal_lock(&self) -> ShortString {
+        self.name("journal.lock")
+    }
+
     /// The exchange and the queue for events that dispatchers keep failing to take.
     pub fn quarantine(&self) -> ShortString {
         self.name("quarantine")

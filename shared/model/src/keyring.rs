@@ -66,18 +66,26 @@ impl Keyring {
     /// The result opens only for the same `app_id`, so it cannot be moved to another app.
     pub fn seal<T: Serialize>(&self, app_id: &str, content: &T) -> Sealed<T> {
         let plain = Secret::new(json::to_vec(content, 256));
+        Sealed { text: self.seal_bytes(app_id, plain.bytes()), content: PhantomData }
+    }
+
+    pub fn open<T: DeserializeOwned>(&self, app_id: &str, sealed: &Sealed<T>) -> Result<T, KeyError> {
+        serde_json::from_slice(self.open_bytes(app_id, &sealed.text)?.bytes()).map_err(|_| KeyError::Damaged)
+    }
+
+    pub(crate) fn seal_bytes(&self, app_id: &str, plain: &[u8]) -> String {
         let nonce: [u8; 24] = rand::random();
-        let payload = Payload { msg: plain.bytes(), aad: app_id.as_bytes() };
+        let payload = Payload { msg: plain, aad: app_id.as_bytes() };
         // Settings guarantee a key, and the cipher refuses only hundreds of gigabytes.
         let text = self.0.first().and_then(|(id, cipher)| {
             let sealed = cipher.encrypt(&nonce.into(), payload).ok()?;
             Some(format!("{id}.{}", BASE64_STANDARD.encode([&nonce[..], &sealed].concat())))
         });
-        Sealed { text: text.unwrap_or_default(), content: PhantomData }
+        text.unwrap_or_default()
     }
 
-    pub fn open<T: DeserializeOwned>(&self, app_id: &str, sealed: &Sealed<T>) -> Result<T, KeyError> {
-        let (id, text) = sealed.text.split_once('.').ok_or(KeyError::Damaged)?;
+    pub(crate) fn open_bytes(&self, app_id: &str, sealed: &str) -> Result<Secret, KeyError> {
+        let (id, text) = sealed.split_once('.').ok_or(KeyError::Damaged)?;
         let key = self.0.iter().find(|(known, _)| known == id);
         let (_, cipher) =
             key.ok_or_else(|| KeyError::UnknownKey(hookladder_shared::text::readable(id.as_bytes(), 8)))?;
@@ -85,10 +93,9 @@ impl Keyring {
             let bytes = BASE64_STANDARD.decode(text).ok()?;
             let (nonce, msg) = bytes.split_first_chunk::<24>()?;
             let payload = Payload { msg, aad: app_id.as_bytes() };
-            let plain = Secret::new(cipher.decrypt(&XNonce::from(*nonce), payload).ok()?);
-            serde_json::from_slice(plain.bytes()).ok()
+            cipher.decrypt(&XNonce::from(*nonce), payload).ok()
         };
-        open().ok_or(KeyError::Damaged)
+        open().map(Secret::new).ok_or(KeyError::Damaged)
     }
 
     /// Encrypts `sealed` under the newest key, and says whether it was under another.

@@ -9,6 +9,7 @@ pub mod delivery;
 pub mod event_type;
 pub mod guard;
 pub mod job;
+pub mod journal;
 pub mod keyring;
 pub mod message;
 pub mod rules;

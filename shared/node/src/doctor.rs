@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::Node;
+use crate::journal::Problem;
 
 /// A sample keeps start-up light on Redis: the newest apps, and this many of their webhooks.
 const SAMPLE: usize = 200;
@@ -48,9 +49,12 @@ fn unreachable_service(name: &str, error: &dyn std::fmt::Display) -> Check {
 
 pub async fn examine(node: &Node) -> Vec<Check> {
     let mut checks = Vec::new();
-    let apps = examine_redis(node, &mut checks)
-        .await
-        .inspect_err(|error| checks.push(unreachable_service("redis", error)));
+    let apps = examine_redis(node, &mut checks).await;
+    // While Redis is being restored, the journal's check says so.
+    if let Some(error) = apps.as_ref().err().filter(|error| !matches!(error, StoreError::Unchecked)) {
+        checks.push(unreachable_service("redis", error));
+    }
+    checks.extend(examine_journal(node).await.ok());
     if let Err(error) = examine_broker(node, &apps.unwrap_or_default(), &mut checks).await {
         checks.push(unreachable_service("rabbitmq", &error));
     }
@@ -102,6 +106,31 @@ async fn examine_redis(node: &Node, checks: &mut Vec<Check>) -> Result<Vec<Snaps
     Ok(apps)
 }
 
+async fn examine_journal(node: &Node) -> Result<Check, StoreError> {
+    let found = match node.journal.problem().await? {
+        Some(Problem::Restoring) => "Redis may have forgotten changes, and has not been restored yet",
+        Some(Problem::Missing) => {
+            "RabbitMQ lacks the journal or a part of it, so only Redis has some changes"
+        }
+        Some(Problem::Behind) => "the journal has not been kept up to date",
+        None if node.store.may_run(&["INFO"]).await? => {
+            return Ok(check(
+                "journal",
+                None,
+                "RabbitMQ has a copy of every app, webhook, token and event type",
+                "",
+            ));
+        }
+        None => {
+            let trouble = "the Redis user may not run INFO, so nodes are slow to notice that Redis has forgotten a change";
+            return Ok(check("journal", Some(trouble.into()), "", "Add `+info` to the user's ACL rules."));
+        }
+    };
+    let cause = node.journal.last_error().map(|error| format!(" (this node's last try: {error})"));
+    let fix = "Nodes mend this by themselves within a minute, if they can write to Redis and RabbitMQ and have every key that is in use in HOOKLADDER_ENCRYPTION_KEY.";
+    Ok(check("journal", Some(format!("{found}{}", cause.unwrap_or_default())), "", fix))
+}
+
 /// A user without these rights can still deliver, so nothing else would point them out.
 async fn missing_rights(node: &Node) -> Result<Option<Check>, StoreError> {
     let (store, namespace) = (&node.store, &node.settings.namespace);
@@ -129,9 +158,9 @@ fn judge_servers(servers: &[Info]) -> [Check; 2] {
         ),
         check(
             "redis_persistence",
-            volatile.then(|| "Redis has no append-only file, so a restart forgets recent changes".into()),
+            volatile.then(|| "Redis has no append-only file, so a restart forgets history, and which events were delivered".into()),
             "Redis keeps an append-only file",
-            "Set `appendonly yes`, or make sure that your provider keeps a replica, and run `hookladder export` often.",
+            "Set `appendonly yes`, or make sure that your provider keeps a replica.",
         ),
     ]
 }

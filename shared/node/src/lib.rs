@@ -6,6 +6,7 @@ pub mod archive;
 pub mod doctor;
 pub mod fences;
 mod fixed;
+pub mod journal;
 pub mod registry;
 mod routing;
 pub mod settings;
@@ -19,6 +20,7 @@ use hookladder_amqp::Broker;
 use hookladder_amqp::publisher::Publisher;
 use hookladder_egress::Sender;
 use hookladder_queues::consumer::Consumer;
+use hookladder_queues::journal::JournalQueue;
 use hookladder_queues::prefetch::ByteBudget;
 use hookladder_queues::routes::Routes;
 use hookladder_queues::topology::Topology;
@@ -26,6 +28,7 @@ use hookladder_store::Store;
 use hookladder_store::address::RedisAddress;
 use hookladder_store::connection::Redis;
 use hookladder_telemetry::health::Health;
+use journal::Journal;
 use lapin::types::ShortString;
 use registry::Registry;
 
@@ -58,6 +61,7 @@ pub struct Node {
     pub routes: Routes,
     pub redis_address: RedisAddress,
     pub store: Store,
+    pub journal: Journal,
     pub registry: Registry,
     pub sender: Sender,
     pub health: Health,
@@ -74,17 +78,21 @@ impl Node {
         let redis_address = redis_address.trusting(settings.service_ca_file.clone());
         let health = Health::default();
         let probe_key = format!("{}:probe", settings.namespace);
+        let broker = broker.trusting(settings.service_ca_file.clone());
+        let topology = Topology::new(settings.namespace.clone(), settings.rungs(), settings.shards);
+        let journal_link = health.link("rabbitmq", "journal publisher");
+        let journal_queue = Arc::new(JournalQueue::new(broker.clone(), topology.clone(), journal_link));
         let store = Store::new(
             Redis::start(redis_address.clone(), probe_key, health.link("redis", "state")),
             settings.store_options(),
+            journal::appender(journal_queue.clone(), settings.clone()),
         );
-        let broker = broker.trusting(settings.service_ca_file.clone());
-        let topology = Topology::new(settings.namespace.clone(), settings.rungs(), settings.shards);
         Ok(Arc::new(Self {
             routes: Routes::new(broker.clone(), topology.clone()),
             broker,
             topology,
             sender: Sender::new(settings.sender_options())?,
+            journal: Journal::new(journal_queue, store.clone(), settings.clone()),
             registry: Registry::new(store.clone(), settings.clone()),
             redis_address,
             store,

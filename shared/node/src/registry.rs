@@ -147,7 +147,7 @@ impl Registry {
             self.apps.invalidate(app_id);
         }
         let mut snapshot = self.store.snapshot(app_id).await?;
-        // What the config file defines comes back by itself if Redis loses it.
+        // Another node may have deleted an app that only this node's config file defines.
         if snapshot.is_none() && fixed::apply(&self.store, &self.settings, app_id).await? {
             snapshot = self.store.snapshot(app_id).await?;
         }

@@ -6,10 +6,12 @@ use hookladder_runtime::retry::retry_forever;
 
 use crate::{Node, doctor, watch};
 
-/// Applies the config file, warns of risks, and watches the queues. The node is not ready until the file
-/// has been applied.
+/// Applies the config file, warns of risks, and watches the queues and the journal. The node is not ready
+/// until the file has been applied.
 pub fn run(node: &Arc<Node>) {
     tokio::spawn(watch::run(node.clone()));
+    let watcher = node.clone();
+    tokio::spawn(async move { watcher.journal.watch().await });
     let (node, link) = (node.clone(), node.health.link("redis", "config file"));
     tokio::spawn(async move {
         node.registry.apply_fixed(&link).await;

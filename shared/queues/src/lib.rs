@@ -8,6 +8,7 @@ pub mod consumer;
 pub mod dead_letters;
 pub mod deliveries;
 pub mod in_order;
+pub mod journal;
 pub mod prefetch;
 pub mod raw;
 pub mod receipt;

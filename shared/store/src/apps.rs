@@ -17,9 +17,12 @@ use redis::cmd;
 
 use crate::error::StoreError;
 use crate::history::declare_history;
-use crate::scripts::script;
+use crate::journal::change_script;
 use crate::tombstones::TOMBSTONE_LIFETIME;
 use crate::{Store, decode, encode};
+
+/// The reserved id under which the list of apps is kept.
+pub(crate) const APP_LIST: &str = "_apps";
 
 /// An app and its webhooks, as they were at one instant.
 #[derive(Clone, Debug)]
@@ -101,13 +104,6 @@ impl Writes {
         self.webhook(new)
     }
 
-    /// Writes an exported app, and undoes its deletion. The tombstone stays, for other apps that
-    /// have had the id.
-    pub fn restore_app(&mut self, app: &App) -> &mut Self {
-        self.0.push((format!("restored:{}", app.created_at), b"1".into()));
-        self.app(app)
-    }
-
     /// Writes an exported webhook, and undoes its deletion. Over a different record it counts as a
     /// change made now, which is how windows and backlogs learn of it.
     pub fn restore_webhook(&mut self, old: Option<&Webhook>, mut new: Webhook) -> &mut Self {
@@ -134,16 +130,15 @@ pub fn position(app: &App) -> String {
 
 impl Store {
     fn apps_key(&self) -> String {
-        self.key("_apps", "all")
+        self.key(APP_LIST, "all")
     }
 
     pub async fn version(&self, app_id: &str) -> Result<Option<String>, StoreError> {
-        self.query(cmd("HGET").arg(self.key(app_id, "config")).arg("version")).await
+        self.read_trusted(app_id, "config", ("HGET", "version")).await
     }
 
     pub async fn snapshot(&self, app_id: &str) -> Result<Option<Snapshot>, StoreError> {
-        let fields: BTreeMap<String, Vec<u8>> =
-            self.query(cmd("HGETALL").arg(self.key(app_id, "config"))).await?;
+        let fields: BTreeMap<String, Vec<u8>> = self.read_trusted(app_id, "config", "HGETALL").await?;
         let (Some(version), Some(app)) = (fields.get("version"), fields.get("app")) else { return Ok(None) };
         let bytes = fields.values().map(Vec::len).sum();
         let records = fields.iter().filter(|(field, _)| field.starts_with("wh:"));
@@ -163,8 +158,7 @@ impl Store {
         app_id: &str,
         field: &str,
     ) -> Result<Option<Read<T>>, StoreError> {
-        let stored: Option<Vec<u8>> =
-            self.query(cmd("HGET").arg(self.key(app_id, "config")).arg(field)).await?;
+        let stored: Option<Vec<u8>> = self.read_trusted(app_id, "config", ("HGET", field)).await?;
         stored.map(|stored| Ok(Read { value: decode(&stored)?, stored })).transpose()
     }
 
@@ -185,8 +179,8 @@ impl Store {
         writes: &Writes,
         max_bytes: Option<usize>,
     ) -> Result<Written, StoreError> {
-        let mut call = self.call(script!("write_app"), app_id);
-        call.keys(["state", "tokens"]);
+        let mut call = self.change_call(change_script!("write_app"), app_id);
+        call.declare("state");
         // A write to one of these is to a key of its own, not to a field.
         call.keys(
             writes
@@ -201,7 +195,7 @@ impl Store {
             .arg(self.options.max_webhooks_per_app)
             .arg(max_bytes.unwrap_or(usize::MAX))
             .arg(&writes.0);
-        Ok(match self.run::<String>(&call).await?.as_str() {
+        Ok(match self.change::<String>(app_id, &call).await?.as_str() {
             "ok" => Written::Ok,
             "no_app" => Written::NoApp,
             "too_many_webhooks" => Written::TooManyWebhooks,
@@ -258,19 +252,30 @@ impl Store {
     }
 
     pub async fn delete_webhook(&self, app_id: &str, id: &str) -> Result<bool, StoreError> {
-        let mut call = self.call(script!("logs", "delete_webhook"), app_id);
+        let mut call = self.change_call(change_script!("logs", "erase", "delete_webhook"), app_id);
         call.keys(["state", "deliveries"]).keys(["gone", "pace"].map(|kind| format!("{kind}:{id}")));
         declare_history(&mut call, id);
-        self.run(call.arg(id).arg(ids::random::<9>()).arg(time::millis(TOMBSTONE_LIFETIME))).await
+        self.change(app_id, call.arg(id).arg(ids::random::<9>()).arg(time::millis(TOMBSTONE_LIFETIME))).await
     }
 
     pub async fn delete_app(&self, app: &App) -> Result<bool, StoreError> {
-        let mut call = self.call(script!("logs", "delete_app"), &app.id);
-        call.keys(["tokens", "log", "deliveries", "state", "blocker_messages", "gone"]);
-        let deleted =
-            self.run(call.arg(time::now().max(app.created_at)).arg(time::millis(TOMBSTONE_LIFETIME))).await?;
+        let mut call = self.change_call(change_script!("logs", "erase", "delete_app"), &app.id);
+        call.keys(["log", "deliveries", "state", "blocker_messages"]);
+        call.arg(time::now().max(app.created_at)).arg(time::millis(TOMBSTONE_LIFETIME));
+        let deleted = self.change(&app.id, &call).await?;
         self.query::<()>(cmd("ZREM").arg(self.apps_key()).arg(position(app))).await?;
         Ok(deleted)
+    }
+
+    /// Adds apps to the list, given their stored records. One that this version cannot read is left out.
+    pub(crate) async fn list_apps(&self, records: impl Iterator<Item = &str>) -> Result<(), StoreError> {
+        let apps = records.filter_map(|record| decode::<App>(record.as_bytes()).ok());
+        let members =
+            Vec::from_iter(apps.filter(|app| app.id != ids::SYSTEM_APP).map(|app| (0, position(&app))));
+        if members.is_empty() {
+            return Ok(());
+        }
+        self.query(cmd("ZADD").arg(self.apps_key()).arg(members)).await
     }
 
     /// The id of every app, the system app included, and perhaps of some that are gone.
@@ -278,10 +283,8 @@ impl Store {
         let mut ids = std::collections::BTreeSet::from([ids::SYSTEM_APP.to_owned()]);
         let mut from = "-".to_owned();
         loop {
-            let mut page = cmd("ZRANGEBYLEX");
-            let entries: Vec<String> = self
-                .query(page.arg(self.apps_key()).arg(&from).arg("+").arg("LIMIT").arg(0).arg(1000))
-                .await?;
+            let page = ("ZRANGEBYLEX", &from, "+", "LIMIT", 0, 1000);
+            let entries: Vec<String> = self.read_trusted(APP_LIST, "all", page).await?;
             let Some(last) = entries.last() else { return Ok(ids) };
             from = format!("({last}");
             ids.extend(entries.iter().filter_map(|entry| Some(entry.split_once(':')?.1.to_owned())));
@@ -298,9 +301,8 @@ impl Store {
         let mut from = after.map_or("+".into(), |position| format!("({position}"));
         // One more than asked for tells whether there is another page.
         while apps.len() <= limit {
-            let mut page = cmd("ZREVRANGEBYLEX");
-            page.arg(self.apps_key()).arg(&from).arg("-").arg("LIMIT").arg(0).arg(limit + 1);
-            let entries: Vec<String> = self.query(&page).await?;
+            let page = ("ZREVRANGEBYLEX", &from, "-", "LIMIT", 0, limit + 1);
+            let entries: Vec<String> = self.read_trusted(APP_LIST, "all", page).await?;
             let Some(last) = entries.last() else { break };
             from = format!("({last}");
             let reads = entries.iter().map(|entry| self.app(entry.split_once(':').map_or("", |(_, id)| id)));

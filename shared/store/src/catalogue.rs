@@ -8,29 +8,31 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 
 use hookladder_model::event_type::EventType;
+use hookladder_model::journal::CATALOGUE;
 use hookladder_shared::ids;
 use redis::cmd;
 
 use crate::error::StoreError;
+use crate::journal::change_script;
 use crate::scripts::{Call, script};
 use crate::{Store, decode, encode};
 
 impl Store {
     fn shared_key(&self) -> String {
-        self.key("_all", "shared")
+        self.key(CATALOGUE, "shared")
     }
 
     /// The catalogue's version. Reading it also refreshes this node's copy of the log share.
     pub async fn catalogue_version(&self) -> Result<String, StoreError> {
         let (version, share): (Option<String>, Option<usize>) =
-            self.query(cmd("HMGET").arg(self.shared_key()).arg("version").arg("log_share")).await?;
+            self.read_trusted(CATALOGUE, "shared", ("HMGET", "version", "log_share")).await?;
         self.log_share.store(share.unwrap_or(usize::MAX), Ordering::Relaxed);
         Ok(version.unwrap_or_default())
     }
 
     /// Each type's name, and its record if this version can read it.
     pub async fn event_types(&self) -> Result<Vec<(String, Option<EventType>)>, StoreError> {
-        let fields: BTreeMap<String, Vec<u8>> = self.query(cmd("HGETALL").arg(self.shared_key())).await?;
+        let fields: BTreeMap<String, Vec<u8>> = self.read_trusted(CATALOGUE, "shared", "HGETALL").await?;
         let types = fields.iter().filter_map(|(field, record)| Some((field.strip_prefix("type:")?, record)));
         Ok(types.map(|(name, record)| (name.to_owned(), decode(record).ok())).collect())
     }
@@ -42,14 +44,16 @@ impl Store {
         event_type: Option<&EventType>,
     ) -> Result<bool, StoreError> {
         let record = event_type.map(encode).unwrap_or_default();
-        let mut call = Call::new(script!("write_event_type"), self.key("_all", ""), "shared");
-        self.run(call.arg(format!("type:{name}")).arg(record).arg(ids::random::<9>())).await
+        let mut call = self.change_call(change_script!("write_event_type"), CATALOGUE);
+        self.change(CATALOGUE, call.arg(format!("type:{name}")).arg(record).arg(ids::random::<9>())).await
     }
 
     /// The most intake queues that any node has known of, given that this one knows of `known`.
     pub async fn most_intake_queues(&self, known: usize) -> Result<usize, StoreError> {
-        self.run(Call::new(script!("raise"), self.key("_all", ""), "shared").arg("intake_queues").arg(known))
-            .await
+        self.run(
+            Call::new(script!("raise"), self.key(CATALOGUE, ""), "shared").arg("intake_queues").arg(known),
+        )
+        .await
     }
 
     /// Tells every node how many bytes one app's log and histories may hold, and so any one of them.

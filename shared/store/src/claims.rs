@@ -115,7 +115,9 @@ impl Store {
         claims: &[ClaimEvent<'_>],
     ) -> Result<Option<Vec<EventClaim>>, StoreError> {
         let window = self.options.idempotency_window;
-        let mut call = self.call(script!("chains", "lines", "logs", "claim_events"), app_id);
+        let mut call = self
+            .call(script!("trust", "guard", "chains", "lines", "logs", "claim_events"), app_id)
+            .guarded(app_id);
         call.keys(["state", "log"]);
         call.arg(version).arg(time::millis(LEASE)).arg(self.log_limits(usize::MAX));
         for claim in claims {
@@ -190,7 +192,8 @@ impl Batched for ClaimDelivery {
     }
 
     fn begin(store: &Store, app_id: &str) -> Call {
-        let mut call = store.call(script!("chains", "claim_deliveries"), app_id);
+        let mut call =
+            store.call(script!("trust", "guard", "chains", "claim_deliveries"), app_id).guarded(app_id);
         call.arg(time::millis(LEASE)).arg(store.ended_window());
         call
     }

@@ -1,6 +1,7 @@
 //! One multiplexed connection to Redis, replaced whenever it stops being useful.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use hookladder_runtime::link::Link;
@@ -52,6 +53,7 @@ pub struct Redis {
     state: watch::Receiver<State>,
     /// Tells the [`Reconnector`] that a write was refused, because the server has become a replica.
     saw_replica: Arc<Notify>,
+    connections_made: Arc<AtomicU64>,
     link: Arc<Link>,
 }
 
@@ -60,12 +62,13 @@ impl Redis {
     pub fn start(address: RedisAddress, probe_key: String, link: Arc<Link>) -> Self {
         hookladder_runtime::install_tls_provider();
         let (sender, state) = watch::channel(State::Starting);
-        let saw_replica = Arc::new(Notify::new());
+        let (saw_replica, connections_made) = (Arc::new(Notify::new()), Arc::<AtomicU64>::default());
         let reconnector = Reconnector {
             address,
             probe_key,
             state: sender,
             saw_replica: saw_replica.clone(),
+            connections_made: connections_made.clone(),
             link: link.clone(),
         };
         tokio::spawn(async move {
@@ -74,7 +77,11 @@ impl Redis {
                 () = reconnector.state.closed() => {}
             }
         });
-        Self { state, saw_replica, link }
+        Self { state, saw_replica, connections_made, link }
+    }
+
+    pub fn connections_made(&self) -> u64 {
+        self.connections_made.load(Ordering::Relaxed)
     }
 
     pub async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, StoreError> {
@@ -91,6 +98,7 @@ impl Redis {
         match connection.query(command).await {
             Ok(value) => T::from_redis_value(value).map_err(|_| StoreError::unexpected_reply()),
             Err(error) if error.has_code("NOSCRIPT") => Err(error),
+            Err(error) if error.has_code("UNCHECKED") => Err(StoreError::Unchecked),
             Err(error) => {
                 METRICS.redis_errors.inc();
                 self.link.warn(&error);
@@ -110,6 +118,7 @@ struct Reconnector {
     probe_key: String,
     state: watch::Sender<State>,
     saw_replica: Arc<Notify>,
+    connections_made: Arc<AtomicU64>,
     link: Arc<Link>,
 }
 
@@ -138,6 +147,7 @@ impl Reconnector {
         // It names a key so that a Cluster asks one node, and it fails while Redis is loading.
         let probe = redis::cmd("EXISTS").arg(&self.probe_key).clone();
         connection.query(&probe).await?;
+        self.connections_made.fetch_add(1, Ordering::Relaxed);
         self.state.send_replace(State::Up(connection.clone()));
         self.link.up();
         loop {

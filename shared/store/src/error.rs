@@ -12,6 +12,11 @@ pub enum StoreError {
     Unavailable,
     #[error("this Redis is not the primary")]
     NotPrimary,
+    #[error("Redis may have forgotten changes, and is being restored from the journal")]
+    Unchecked,
+    /// The change has been made in Redis. A sweep will journal it.
+    #[error("the journal has not confirmed a change: {0}")]
+    NotJournalled(String),
     #[error("Redis holds something that this version cannot read: {0}")]
     Unreadable(String),
 }

@@ -17,6 +17,7 @@ pub mod dead_index;
 mod error;
 pub mod history;
 pub mod jobs;
+pub mod journal;
 pub mod lanes;
 pub mod limits;
 pub mod lines;
@@ -37,7 +38,7 @@ use connection::Redis;
 pub use error::StoreError;
 pub use options::StoreOptions;
 use redis::{Cmd, FromRedisValue};
-use scripts::{Call, Script};
+use scripts::{Call, Guard, Script};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -47,11 +48,19 @@ pub struct Store {
     options: Arc<StoreOptions>,
     /// The most bytes that any one log may hold within the overall budget.
     log_share: Arc<AtomicUsize>,
+    append: journal::Append,
+    suspect: journal::Suspect,
 }
 
 impl Store {
-    pub fn new(redis: Redis, options: StoreOptions) -> Self {
-        Self { redis, options: Arc::new(options), log_share: Arc::new(usize::MAX.into()) }
+    pub fn new(redis: Redis, options: StoreOptions, append: journal::Append) -> Self {
+        let (options, log_share) = (Arc::new(options), Arc::new(usize::MAX.into()));
+        Self { redis, options, log_share, append, suspect: journal::Suspect::default() }
+    }
+
+    /// How often this node has connected to Redis.
+    pub fn connections_made(&self) -> u64 {
+        self.redis.connections_made()
     }
 
     pub fn options(&self) -> &StoreOptions {
@@ -71,12 +80,21 @@ impl Store {
         Call::new(script, self.key(app_id, ""), "config")
     }
 
-    /// Runs a script, loading it first if Redis lacks it, and again for as long as it asks for more keys.
     async fn run<T: FromRedisValue>(&self, call: &Call) -> Result<T, StoreError> {
+        match (self.run_with(call, Guard::Kept).await, call.guarded_app()) {
+            (Err(StoreError::Unchecked), Some(app_id)) => Box::pin(self.run_unchecked(call, app_id)).await,
+            (result, _) => result,
+        }
+    }
+
+    /// Runs a script, loading it first if Redis lacks it, and again for as long as it asks for more keys.
+    async fn run_with<T: FromRedisValue>(&self, call: &Call, guard: Guard) -> Result<T, StoreError> {
         let mut found_keys = Vec::new();
         loop {
-            let reply = match self.query(&call.by_hash(&found_keys)).await {
-                Err(error) if error.has_code("NOSCRIPT") => self.query(&call.with_source(&found_keys)).await,
+            let reply = match self.query(&call.by_hash(&found_keys, guard)).await {
+                Err(error) if error.has_code("NOSCRIPT") => {
+                    self.query(&call.with_source(&found_keys, guard)).await
+                }
                 result => result,
             }?;
             match scripts::keys_needed(&reply) {

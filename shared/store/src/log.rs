@@ -3,6 +3,7 @@
 //! | Key | Holds |
 //! |---|---|
 //! | `APP:log` | Stream of events; an entry's id is `0-<sequence>`. Also the channel of the app's notices |
+//! | `APP:state`, field `next_sequence` | Where the log goes on, if Redis may have forgotten its newest events |
 
 use std::sync::atomic::Ordering;
 
@@ -45,6 +46,13 @@ pub struct LogPage {
     pub entries: Vec<Logged>,
 }
 
+impl LogPage {
+    /// The sequence of the page's first event; if it has none, the one after the newest.
+    pub fn first_sequence(&self) -> u64 {
+        self.entries.first().map_or(self.newest + 1, |entry| entry.sequence)
+    }
+}
+
 #[derive(Clone, Copy)]
 pub enum Direction {
     /// Oldest first, from the one after this sequence.
@@ -70,7 +78,7 @@ impl Store {
         direction: Direction,
         size: PageSize,
     ) -> Result<LogPage, StoreError> {
-        let mut call = self.call(script!("read_log"), app_id);
+        let mut call = self.call(script!("logs", "read_log"), app_id);
         call.declare("log");
         match direction {
             Direction::After(sequence) => call.arg(sequence.saturating_add(1)).arg(1),
@@ -86,8 +94,8 @@ impl Store {
         Ok(LogPage { oldest, newest, entries: entries.collect::<Result<_, StoreError>>()? })
     }
 
-    /// The entries after `after`, and whether there is a gap: that position has left the log or
-    /// was never in it, and the entries begin with the oldest held instead.
+    /// The entries after `after`, and whether there is a gap: events after that position have left the log, or
+    /// Redis may have forgotten some. If the position is past the log's end, the entries begin with the oldest.
     pub async fn resume_log(
         &self,
         app_id: &str,
@@ -98,7 +106,7 @@ impl Store {
         if after > page.newest {
             return Ok((self.read_log(app_id, Direction::After(0), size).await?, true));
         }
-        let gap = after + 1 < page.oldest;
+        let gap = page.first_sequence() > after + 1;
         Ok((page, gap))
     }
 

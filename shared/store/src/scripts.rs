@@ -13,7 +13,7 @@ use redis::{Cmd, FromRedisValue, Value};
 macro_rules! script {
     ($($file:literal),+) => {{
         static SCRIPT: std::sync::LazyLock<$crate::scripts::Script> = std::sync::LazyLock::new(|| {
-            $crate::scripts::Script::new(concat!($(include_str!(concat!("scripts/", $file, ".lua"))),+))
+            $crate::scripts::Script::new(concat!($(include_str!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/scripts/", $file, ".lua"))),+))
         });
         &*SCRIPT
     }};
@@ -34,6 +34,14 @@ impl Script {
     }
 }
 
+/// Whether `scripts/guard.lua` refuses an app that has not been checked against the journal.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Guard {
+    Kept,
+    /// The journal has nothing of the app.
+    Lifted,
+}
+
 /// A script with its keys and arguments.
 pub struct Call {
     script: &'static Script,
@@ -42,12 +50,30 @@ pub struct Call {
     first_key: String,
     other_keys: HashSet<String>,
     arguments: Cmd,
+    guarded_app: Option<String>,
 }
 
 impl Call {
     pub(super) fn new(script: &'static Script, prefix: String, first_key: &str) -> Self {
         let first_key = format!("{prefix}{first_key}");
-        Self { script, prefix, first_key, other_keys: HashSet::new(), arguments: Cmd::new() }
+        Self {
+            script,
+            prefix,
+            first_key,
+            other_keys: HashSet::new(),
+            arguments: Cmd::new(),
+            guarded_app: None,
+        }
+    }
+
+    /// For a script that begins with `trust.lua` and `guard.lua`.
+    pub(super) fn guarded(mut self, app_id: &str) -> Self {
+        self.declare("journal");
+        Self { guarded_app: Some(app_id.to_owned()), ..self }
+    }
+
+    pub(super) fn guarded_app(&self) -> Option<&str> {
+        self.guarded_app.as_deref()
     }
 
     /// Declares the key with this name after the prefix. Returns false if it was declared already.
@@ -67,19 +93,22 @@ impl Call {
         self
     }
 
-    pub(super) fn by_hash(&self, found_keys: &[String]) -> Cmd {
-        self.command("EVALSHA", &self.script.hash, found_keys)
+    pub(super) fn by_hash(&self, found_keys: &[String], guard: Guard) -> Cmd {
+        self.command("EVALSHA", &self.script.hash, found_keys, guard)
     }
 
     /// The same call as `EVAL`, which also teaches the script to the node that runs it.
-    pub(super) fn with_source(&self, found_keys: &[String]) -> Cmd {
-        self.command("EVAL", &self.script.source, found_keys)
+    pub(super) fn with_source(&self, found_keys: &[String], guard: Guard) -> Cmd {
+        self.command("EVAL", &self.script.source, found_keys, guard)
     }
 
-    fn command(&self, name: &str, script: &str, found_keys: &[String]) -> Cmd {
+    fn command(&self, name: &str, script: &str, found_keys: &[String], guard: Guard) -> Cmd {
         let mut command = redis::cmd(name);
         command.arg(script).arg(1 + self.other_keys.len() + found_keys.len());
         command.arg(&self.first_key).arg(&self.other_keys).arg(found_keys);
+        if self.guarded_app.is_some() {
+            command.arg(guard == Guard::Lifted);
+        }
         for argument in self.arguments.args_iter() {
             if let redis::Arg::Simple(bytes) = argument {
                 command.arg(bytes);

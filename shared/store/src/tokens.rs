@@ -9,18 +9,19 @@ use hookladder_shared::time;
 use redis::cmd;
 
 use crate::error::StoreError;
-use crate::scripts::script;
+use crate::journal::change_script;
 use crate::{Store, decode, encode};
 
 impl Store {
     pub async fn token(&self, app_id: &str, id: &str) -> Result<Option<Token>, StoreError> {
-        let stored: Option<Vec<u8>> = self.query(cmd("HGET").arg(self.key(app_id, "tokens")).arg(id)).await?;
+        let stored: Option<Vec<u8>> = self.read_trusted(app_id, "tokens", ("HGET", id)).await?;
         stored.as_deref().map(decode).transpose()
     }
 
-    /// The tokens that have not expired, newest first. Expired ones are deleted on the way.
+    /// The tokens that have not expired, newest first. Expired ones are deleted on the way, and the next
+    /// sweep takes them out of the journal.
     pub async fn tokens(&self, app_id: &str) -> Result<Vec<Token>, StoreError> {
-        let stored: Vec<Vec<u8>> = self.query(cmd("HVALS").arg(self.key(app_id, "tokens"))).await?;
+        let stored: Vec<Vec<u8>> = self.read_trusted(app_id, "tokens", "HVALS").await?;
         let mut tokens: Vec<Token> = stored.iter().map(|record| decode(record)).collect::<Result<_, _>>()?;
         let now = time::now();
         let expired: Vec<String> =
@@ -34,13 +35,11 @@ impl Store {
 
     /// Returns whether the app exists.
     pub async fn create_token(&self, app_id: &str, token: &Token) -> Result<bool, StoreError> {
-        self.run(
-            self.call(script!("create_token"), app_id).keys(["tokens"]).arg(&token.id).arg(encode(token)),
-        )
-        .await
+        let mut call = self.change_call(change_script!("create_token"), app_id);
+        self.change(app_id, call.arg(&token.id).arg(encode(token))).await
     }
 
     pub async fn delete_token(&self, app_id: &str, id: &str) -> Result<bool, StoreError> {
-        self.run(self.call(script!("delete_token"), app_id).keys(["tokens"]).arg(id)).await
+        self.change(app_id, self.change_call(change_script!("delete_token"), app_id).arg(id)).await
     }
 }

@@ -15,6 +15,7 @@ pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
 const DURATION_BUCKETS: [f64; 14] =
     [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0, 120.0];
 const RETRY_BUCKETS: [f64; 5] = [600.0, 3600.0, 21_600.0, 86_400.0, 259_200.0];
+const JOURNAL_PROBLEMS: [&str; 3] = ["restoring", "missing", "behind"];
 
 pub struct Metrics {
     registry: Registry,
@@ -35,6 +36,9 @@ pub struct Metrics {
     pub lanes_in_use: IntGauge,
     pub lanes_limit: IntGauge,
     pub order_resets: IntCounter,
+    pub journal_restored_apps: IntCounter,
+    journal_problem: IntGaugeVec,
+    journal_bytes: IntGauge,
     backlog_deliveries: IntGaugeVec,
     backlog_age: IntGaugeVec,
     events_refused: IntCounterVec,
@@ -71,6 +75,9 @@ impl Metrics {
         };
         #[cfg(target_os = "linux")]
         let _ = registry.register(Box::new(prometheus::process_collector::ProcessCollector::for_self()));
+        let journal_problem =
+            gauges("journal_problem", "1 for what is wrong with the journal.", &["problem"]);
+        JOURNAL_PROBLEMS.iter().for_each(|problem| journal_problem.with_label_values(&[problem]).set(0));
         Self {
             events_accepted: counter("events_accepted_total", "Events that the API accepted."),
             events_refused: counters(
@@ -139,6 +146,12 @@ impl Metrics {
                 "order_resets_total",
                 "Times that an ordering key's deliveries were let go because the first of them no longer existed.",
             ),
+            journal_restored_apps: counter(
+                "journal_restored_apps_total",
+                "Apps that this node restored from the journal, because Redis had forgotten a change.",
+            ),
+            journal_problem,
+            journal_bytes: gauge("journal_bytes", "The size of the journal."),
             backlog_deliveries: gauges_by_reason(
                 "backlog_deliveries",
                 "Deliveries in the backlogs that this node reads.",
@@ -163,6 +176,13 @@ impl Metrics {
     pub fn set_backlogs(&self, reason: WaitReason, deliveries: u32, age: Duration) {
         self.backlog_deliveries.with_label_values(&[reason.as_str()]).set(deliveries.into());
         self.backlog_age.with_label_values(&[reason.as_str()]).set(age.as_secs() as i64);
+    }
+
+    pub fn set_journal(&self, problem: Option<&'static str>, bytes: usize) {
+        for name in JOURNAL_PROBLEMS {
+            self.journal_problem.with_label_values(&[name]).set((problem == Some(name)).into());
+        }
+        self.journal_bytes.set(bytes as i64);
     }
 
     pub fn dead_letter(&self, reason: Reason) {

@@ -15,9 +15,9 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{Answer, Api, Receiver};
 
-/// Defined in the config file, so it outlives Redis's data.
+/// Defined in the config file.
 pub const FIXED: &str = "fixed";
-/// Made through the API, so Redis is its only home.
+/// Made through the API, so only the journal can bring it back.
 pub const MANAGED: &str = "managed";
 
 /// Each webhook's app and name. Only `flaky` ever fails.
@@ -87,7 +87,7 @@ impl Ledger {
         let response =
             api.request("POST", &format!("/v1/apps/{app}/events")).json(&event).send().await.ok()?;
         let status = response.status().as_u16();
-        assert!([202, 503].contains(&status) || (status, app) == (404, MANAGED), "{status} for {app}");
+        assert!([202, 503].contains(&status), "{status} for {app}");
         if status != 202 {
             if stops % 2 == 0 && stops == self.api_stops.load(Relaxed) {
                 let mut slowest = self.slowest_refusal.lock().unwrap();
@@ -170,20 +170,18 @@ impl Ledger {
         let mut dead = BTreeSet::new();
         for letter in dead_letters {
             // A healthy webhook has no retries, so an attempt spent on an outage would show here.
-            let expected = match letter["reason"].as_str().unwrap() {
-                "retries_exhausted" => letter["webhook_id"] == webhook_ids[1],
-                "unknown_app" | "unknown_webhook" => letter["app_id"] == MANAGED,
-                _ => false,
-            };
-            assert!(expected, "{letter}");
-            dead.insert((letter["event_id"].as_str().unwrap(), letter["webhook_id"].as_str()));
+            assert!(
+                letter["reason"] == "retries_exhausted" && letter["webhook_id"] == webhook_ids[1],
+                "{letter}"
+            );
+            dead.insert((letter["event_id"].as_str().unwrap(), letter["webhook_id"].as_str().unwrap()));
         }
         for (id, app) in accepted.iter() {
             for ((_, name), webhook_id) in WEBHOOKS.iter().zip(webhook_ids).filter(|((own, _), _)| own == app)
             {
                 if reached.contains(&(id.as_str(), *name)) {
                     reckoning.delivered += 1;
-                } else if [Some(webhook_id), None].iter().any(|of| dead.contains(&(id.as_str(), *of))) {
+                } else if dead.contains(&(id.as_str(), webhook_id)) {
                     reckoning.dead += 1;
                 } else {
                     reckoning.lost.push((id.clone(), name));

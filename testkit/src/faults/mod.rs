@@ -2,11 +2,12 @@
 //! seed decides. Afterwards each accepted event must have reached every webhook or be a dead letter, and
 //! the ordered webhook must have got each key's events in their order. It needs a runtime with several threads.
 
+mod changes;
 mod fault;
 mod ledger;
 mod order;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -20,7 +21,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::proxy::Proxy;
 use crate::services::{RabbitMq, Redis};
-use crate::{Api, Node, Receiver, World, services, until};
+use crate::{Node, Receiver, World, services, until};
 
 pub struct Plan {
     pub events_per_second: u32,
@@ -37,7 +38,11 @@ pub struct Plan {
 #[derive(Debug)]
 pub struct Report {
     pub faults: usize,
+    /// To webhooks and tokens, that the API answered.
+    pub changes: usize,
     pub reckoning: Reckoning,
+    /// By kind of fault: the most repeats between one such fault and the next fault, and their sum.
+    pub repeats: BTreeMap<String, (usize, usize)>,
     pub order: OrderReckoning,
     /// From the end of a fault until a new event has arrived.
     pub slowest_recovery: (Duration, Fault),
@@ -60,7 +65,6 @@ struct Rig {
     rabbitmq: RabbitMq,
     redis: Redis,
     managed_webhook: String,
-    export: Value,
 }
 
 impl Rig {
@@ -98,27 +102,18 @@ impl Rig {
         let managed =
             json!({"url": format!("{}/managed", receiver.url), "timeout": "2m", "retry_schedule": []});
         let managed_webhook = nodes[0].webhook(MANAGED, managed).await.id;
-        let mut export = nodes[0].get("/v1/export").await.is(200);
-        export.as_object_mut().unwrap().remove("next_cursor");
         let _receivers = [receiver, ordered_receiver];
-        Self { nodes, world, ledger, order, proxies, _receivers, rabbitmq, redis, managed_webhook, export }
+        Self { nodes, world, ledger, order, proxies, _receivers, rabbitmq, redis, managed_webhook }
     }
 
     /// Returns how long events took to flow again.
-    async fn recover(&mut self, fault: Fault) -> Duration {
+    async fn recover(&mut self) -> Duration {
         let ended = Instant::now();
         self.ledger.flows(&self.nodes[0]).await;
         for node in &mut self.nodes {
             node.ready().await;
         }
-        let took = ended.elapsed();
-        if fault == Fault::RedisEmptied {
-            until("the import", async || {
-                self.nodes[0].post("/v1/import", self.export.clone()).await.status == 200
-            })
-            .await;
-        }
-        took
+        ended.elapsed()
     }
 
     async fn serials_of(&self, letters: &[Value]) -> BTreeSet<u64> {
@@ -154,18 +149,6 @@ impl Rig {
     }
 }
 
-/// Pauses and resumes a webhook until `stop`, so that faults find its backlog filling, draining and empty.
-/// Returns how many of those changes were answered.
-async fn pause_and_resume(api: Api, webhook_path: String, stop: CancellationToken) -> usize {
-    let (mut paused, mut answered) = (false, 0);
-    while stop.run_until_cancelled(tokio::time::sleep(Duration::from_millis(2300))).await.is_some() {
-        paused = !paused;
-        let reply = api.request("PATCH", &webhook_path).json(&json!({"paused": paused})).send().await;
-        answered += usize::from(reply.is_ok_and(|reply| reply.status() == 200));
-    }
-    answered
-}
-
 /// Panics if anything is lost or out of order. `FAULT_SEED` repeats an earlier run's faults.
 pub async fn run(binary: &str, plan: Plan) -> Report {
     let seed = std::env::var("FAULT_SEED").map_or(1, |seed| seed.parse().expect("FAULT_SEED is a number"));
@@ -194,20 +177,33 @@ pub async fn run(binary: &str, plan: Plan) -> Report {
         rig.ledger.clone().load((*rig.nodes[0]).clone(), producer, plan.events_per_second, stop.clone());
     let load = tokio::spawn(load);
     let managed = format!("/v1/apps/{MANAGED}/webhooks/{}", rig.managed_webhook);
-    let pauses = tokio::spawn(pause_and_resume((*rig.nodes[0]).clone(), managed.clone(), stop.clone()));
+    let pauses =
+        tokio::spawn(changes::pause_and_resume((*rig.nodes[0]).clone(), managed.clone(), stop.clone()));
+    let passing = Receiver::answering(200);
+    let passing_url = format!("{}/passing", passing.url);
+    let changes = tokio::spawn(changes::come_and_go((*rig.nodes[0]).clone(), passing_url, stop.clone()));
+    let mut repeats = BTreeMap::<String, (usize, usize)>::new();
     let (mut slowest_recovery, mut most_megabytes) = ((Duration::ZERO, faults[0].0), 0.0_f64);
+    // Three seconds of load leave retries waiting.
+    let load_between_faults = async |ledger: &Ledger| {
+        let enough = ledger.accepted() + plan.events_per_second as usize * 3;
+        until("load between faults", async || ledger.accepted() >= enough).await;
+    };
+    load_between_faults(&rig.ledger).await;
     for (fault, length) in &faults {
-        // Three seconds of load leave retries waiting.
-        let enough = rig.ledger.accepted() + plan.events_per_second as usize * 3;
-        until("load between faults", async || rig.ledger.accepted() >= enough).await;
-        let began_at = Instant::now();
+        let (began_at, repeats_before) = (Instant::now(), rig.ledger.repeats());
         rig.suffer(*fault, *length).await;
-        let recovery = rig.recover(*fault).await;
+        let recovery = rig.recover().await;
         if *fault == Fault::RedisEmptied {
             rig.order.forgetting.lock().unwrap().push(began_at..Instant::now());
         }
-        let repeats = rig.ledger.repeats();
-        println!("{fault:?} for {length:.1?}: flowing again after {recovery:.1?}; {repeats} repeats so far");
+        load_between_faults(&rig.ledger).await;
+        let (accepted, new_repeats) = (rig.ledger.accepted(), rig.ledger.repeats() - repeats_before);
+        println!(
+            "{fault:?} for {length:.1?}: flowing after {recovery:.1?}, {new_repeats} repeats, {accepted} events so far"
+        );
+        let (most, sum) = repeats.entry(format!("{fault:?}")).or_default();
+        (*most, *sum) = (new_repeats.max(*most), *sum + new_repeats);
         slowest_recovery = std::cmp::max_by_key(slowest_recovery, (recovery, *fault), |(took, _)| *took);
         if cfg!(target_os = "linux") {
             let peaks = rig.nodes.iter().map(|node| crate::usage::megabytes(node.pid(), "VmHWM"));
@@ -220,7 +216,9 @@ pub async fn run(binary: &str, plan: Plan) -> Report {
     stop.cancel();
     load.await.unwrap();
     ordered_load.await.unwrap();
-    assert!(pauses.await.unwrap() >= 4, "the webhook was hardly ever paused");
+    let (pauses, changes) = (pauses.await.unwrap(), changes.await.unwrap());
+    assert!(pauses >= 4 && changes >= faults.len(), "webhooks were hardly ever changed");
+    assert!(passing.count() > 0, "the webhooks that came and went got no events");
     rig.nodes[0].patch(&managed, json!({"paused": false})).await.is(200);
 
     let (reckoning, order) = rig.reckon().await;
@@ -239,7 +237,9 @@ pub async fn run(binary: &str, plan: Plan) -> Report {
     let faults = faults.len();
     Report {
         faults,
+        changes: pauses + changes,
         reckoning,
+        repeats,
         order,
         slowest_recovery,
         slowest_refusal,

@@ -1,7 +1,7 @@
 -- Adds each new event to the app's log, leases its first attempt at each webhook to the caller, and gives it a
 -- place in line at each ordered webhook.
 --
--- It comes after `chains.lua`, `lines.lua` and `logs.lua`, which defines the key names `state` and `log`.
+-- It comes after `guard.lua`, `chains.lua`, `lines.lua` and `logs.lua`, which defines the key names `state` and `log`.
 --
 -- Keys: config, state, log, e:<digest> and o:<digest> of each event, line: and heads: of each ordered webhook
 -- Arguments: the version of the app that the caller chose the webhooks from, the lease's length in
@@ -58,13 +58,23 @@ end
 -- The byte offsets at which the log begins and ends, and its newest sequence. See `logs.lua`.
 local log_first, log_last, newest
 
+-- False only if Redis's clock has gone back since the log last leapt.
+local function is_past_the_log(sequence)
+  return tonumber(sequence) > newest_sequence()
+end
+
 -- Returns the event's sequence.
 local function append_to_log(event, missed_by)
+  local wanted_id = '0-*'
   if not log_last then
-    local stored = call('HMGET', state, 'log_first', 'log_last')
+    local stored = call('HMGET', state, 'log_first', 'log_last', 'next_sequence')
     log_first, log_last = tonumber(stored[1]) or 0, tonumber(stored[2]) or 0
+    if stored[3] then
+      call('HDEL', state, 'next_sequence')
+      wanted_id = is_past_the_log(stored[3]) and '0-' .. stored[3] or wanted_id
+    end
   end
-  local entry_id = call('XADD', log, '0-*', 'o', int(log_last), 't', logged_at, 'm', missed_by, 'e', event)
+  local entry_id = call('XADD', log, wanted_id, 'o', int(log_last), 't', logged_at, 'm', missed_by, 'e', event)
   log_last = log_last + #event + #missed_by + ENTRY_OVERHEAD
   newest = string.sub(entry_id, 3)
   return newest

@@ -1,11 +1,13 @@
 -- Adds a token, but only while its app exists, so that none passes to a later app with the same id.
 --
--- Keys: config, tokens
+-- Keys: those of `journal_entry.lua`
 -- Arguments: the token's id, its record
--- Reply: 1, or 0 if there is no such app
+-- Reply: 1, or 0 if there is no such app; with the entry
 
+local token_id, record = next_arg(), next_arg()
 if call('EXISTS', KEYS[1]) == 0 then
-  return 0
+  return with_entry(0)
 end
-call('HSET', prefix .. 'tokens', next_arg(), next_arg())
-return 1
+call('HSET', prefix .. 'tokens', token_id, record)
+touch('token:' .. token_id)
+return with_entry(1)

@@ -19,6 +19,18 @@ local function oldest_event(from)
   end
 end
 
+-- The sequence of the last event that was logged, even if it has been trimmed since; 0 before the first.
+local function newest_sequence()
+  local last_id = (call('XREVRANGE', log, '+', '-', 'COUNT', 1)[1] or {})[1]
+  local info = not last_id and call('EXISTS', log) == 1 and call('XINFO', 'STREAM', log) or {}
+  for index = 1, #info, 2 do
+    if info[index] == 'last-generated-id' then
+      last_id = info[index + 1]
+    end
+  end
+  return last_id and tonumber(string.sub(last_id, 3)) or 0
+end
+
 -- Trimming goes a sixteenth below the limit, so that it runs once for many entries.
 local function trim_target(limit)
   return math.ceil(limit * 15 / 16)

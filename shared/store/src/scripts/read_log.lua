@@ -1,31 +1,32 @@
--- Reads an app's event log, forwards or backwards.
+-- Reads an app's event log, forwards or backwards. Its sequences leap wherever Redis may have forgotten events. A
+-- forward read stops before a leap, so that the reader notices it when the next read begins.
+--
+-- It comes after `logs.lua`.
 --
 -- Keys: log
 -- Arguments: the first sequence to read, the step (1 or -1), the most entries, the most bytes
 -- Reply: { the oldest sequence, the newest, a list of { sequence, time, webhooks that missed it, event } }
 
-local log = prefix .. 'log'
 local from, step, limit, budget = tonumber(next_arg()), tonumber(next_arg()), tonumber(next_arg()), tonumber(next_arg())
 
-local length, newest = call('XLEN', log), 0
-if length > 0 then
-  newest = tonumber(string.sub(call('XREVRANGE', log, '+', '-', 'COUNT', 1)[1][1], 3))
-elseif call('EXISTS', log) == 1 then
-  local info = call('XINFO', 'STREAM', log)
-  for index = 1, #info, 2 do
-    if info[index] == 'last-generated-id' then
-      newest = tonumber(string.sub(info[index + 1], 3))
-    end
-  end
+-- The entry at `sequence`, or else the nearest one in `direction`: its sequence and its fields.
+local function entry_from(sequence, direction)
+  local id = '0-' .. int(sequence)
+  local found = direction == 1 and call('XRANGE', log, id, '+', 'COUNT', 1) or call('XREVRANGE', log, id, '-', 'COUNT', 1)
+  return tonumber(string.sub(found[1][1], 3)), found[1][2]
 end
-local oldest = newest - length + 1
+
+local newest = newest_sequence()
+local oldest = oldest_event() or newest + 1
 
 local entries = {}
-local sequence = step == 1 and math.max(from, oldest) or math.min(from, newest)
-while #entries < limit and budget > 0 and sequence >= oldest and sequence <= newest do
-  local id = '0-' .. int(sequence)
-  local fields = call('XRANGE', log, id, id)[1][2]
+local wanted = step == 1 and math.max(from, oldest) or math.min(from, newest)
+while #entries < limit and budget > 0 and wanted >= oldest and wanted <= newest do
+  local sequence, fields = entry_from(wanted, step)
+  if sequence > wanted and #entries > 0 then
+    break
+  end
   entries[#entries + 1] = { sequence, fields[4], fields[6], fields[8] }
-  budget, sequence = budget - #fields[8], sequence + step
+  budget, wanted = budget - #fields[8], sequence + step
 end
 return { oldest, newest, entries }

@@ -13,7 +13,7 @@ end
 local length, last = call('XLEN', log), tonumber(call('HGET', state, 'log_last')) or 0
 if time < now - max_age_ms then
   -- A binary search for the first entry that is young enough to stay.
-  local old, young = sequence, sequence + length
+  local old, young = sequence, newest_sequence() + 1
   while young - old > 1 do
     local middle = math.floor((old + young) / 2)
     local _, _, at = oldest_event('0-' .. int(middle))

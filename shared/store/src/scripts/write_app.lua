@@ -1,10 +1,10 @@
 -- Writes several records of one app together, unless someone else has changed what the caller read.
 --
--- Keys: config, state, tokens, and pace:<webhook> or gone:<webhook> if it is written to
+-- Keys: those of `journal_entry.lua`, state, and pace:<webhook> or gone:<webhook> if it is written to
 -- Arguments: a field of `config`, the value that it must still have ('' for absent), the app's new version,
 --   the most webhooks, the most bytes, then pairs of a name and a value. An empty value deletes.
---   Most names are fields of `config`. The loop at the end says where the others go.
--- Reply: 'ok', 'changed', 'no_app', 'too_many_webhooks' or 'too_many_bytes'
+--   Most names are those of records. The others (pace:, gone: and failing:) can only be deleted.
+-- Reply: 'ok', 'changed', 'no_app', 'too_many_webhooks' or 'too_many_bytes'; with the entry
 
 local compared_field, expected, version, max_webhooks = next_arg(), next_arg(), next_arg(), tonumber(next_arg())
 local max_bytes = tonumber(next_arg())
@@ -24,45 +24,45 @@ end
 
 -- This very call has run before, and its reply was lost.
 if call('HGET', KEYS[1], 'version') == version then
-  return 'ok'
+  return with_entry('ok')
 end
 if (call('HGET', KEYS[1], compared_field) or '') ~= expected then
-  return 'changed'
+  return with_entry('changed')
 end
 if string.find(compared_field, '^wh:') then
   if call('HEXISTS', KEYS[1], 'app') == 0 then
-    return 'no_app'
+    return with_entry('no_app')
   end
   -- `version` and `app` are the fields that are not webhooks.
   if expected == '' and call('HLEN', KEYS[1]) - 2 >= max_webhooks then
-    return 'too_many_webhooks'
+    return with_entry('too_many_webhooks')
   end
   -- The webhook's new record is the last argument.
   local growth = #ARGV[#ARGV] - #expected
   local bytes = stored_bytes() + growth
   if growth > 0 and bytes > max_bytes then
-    return 'too_many_bytes'
+    return with_entry('too_many_bytes')
   end
   call('HSET', prefix .. 'state', 'size', version .. ' ' .. int(bytes))
 end
 
 call('HSET', KEYS[1], 'version', version)
 while has_more_args() do
-  local field, value = next_arg(), next_arg()
-  local kind, id = string.match(field, '^(%a+):(.*)$')
-  local key = KEYS[1]
-  if kind == 'token' then
-    key, field = prefix .. 'tokens', id
-  elseif kind == 'failing' or kind == 'restored' then
-    key = prefix .. 'state'
-  end
+  local name, value = next_arg(), next_arg()
+  local kind = string.match(name, '^(%a+):')
   if kind == 'pace' or kind == 'gone' then
-    call('DEL', prefix .. field)
-  elseif value == '' then
-    call('HDEL', key, field)
+    call('DEL', prefix .. name)
+  elseif kind == 'failing' then
+    call('HDEL', prefix .. 'state', name)
   else
-    call('HSET', key, field, value)
+    local key, field = place_of(name)
+    if value == '' then
+      call('HDEL', key, field)
+    else
+      call('HSET', key, field, value)
+    end
+    touch(name)
   end
 end
 notify('changed')
-return 'ok'
+return with_entry('ok')

@@ -1,8 +1,8 @@
 -- Stores or deletes an event type.
 --
--- Keys: shared
+-- Keys: those of `journal_entry.lua`
 -- Arguments: the type's field, its record or '' to delete it, the catalogue's new version
--- Reply: 1 if the type was there before, and otherwise 0
+-- Reply: 1 if the type was there before, and otherwise 0; with the entry
 
 local field, record, version = next_arg(), next_arg(), next_arg()
 local existed = call('HEXISTS', KEYS[1], field)
@@ -12,4 +12,5 @@ if record == '' then
 else
   call('HSET', KEYS[1], field, record)
 end
-return existed
+touch(field)
+return with_entry(existed)

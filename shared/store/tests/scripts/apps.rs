@@ -29,17 +29,17 @@ async fn an_app_takes_only_so_many_webhooks() {
 #[tokio::test]
 async fn a_deleted_webhook_has_a_tombstone_and_gets_no_new_history() {
     let it = Fixture::new().await;
-    let deleted_at = async || it.store.webhook_deleted_at(APP, it.app.created_at, WEBHOOK).await.unwrap();
+    let was_deleted = async || it.store.was_webhook_deleted(APP, it.app.created_at, WEBHOOK).await.unwrap();
     it.claim_event("a", 1).await;
-    assert_eq!(deleted_at().await, None);
+    assert!(!was_deleted().await);
     assert!(it.store.delete_webhook(APP, WEBHOOK).await.unwrap());
     it.record("a", &it.lease("a", 1, 1), Step::End(Status::Succeeded)).await;
-    assert!(deleted_at().await.is_some());
+    assert!(was_deleted().await);
     assert_eq!(it.history("a").await, None);
 }
 
 #[tokio::test]
-async fn a_deleted_app_leaves_its_tombstone_and_the_ids_of_its_events() {
+async fn a_deleted_app_leaves_its_tombstone_its_marks_and_the_ids_of_its_events() {
     let it = Fixture::new().await;
     let (token, _) = Token::issue(APP, Vec::new(), 0, None);
     assert!(it.store.create_token(APP, &token).await.unwrap());
@@ -47,8 +47,11 @@ async fn a_deleted_app_leaves_its_tombstone_and_the_ids_of_its_events() {
     it.record("a", &it.lease("a", 1, 1), Step::End(Status::Succeeded)).await;
     assert!(it.store.delete_app(&it.app).await.unwrap());
 
-    let mut left: Vec<String> = it.store.query(redis::cmd("KEYS").arg("*")).await.unwrap();
+    let mut left: Vec<String> = it.store.query(redis::cmd("KEYS").arg(it.store.key(APP, "*"))).await.unwrap();
     left.sort();
-    assert_eq!(left, [it.store.key(APP, format!("e:{}", it.digest("a"))), it.store.key(APP, "gone")]);
+    assert_eq!(
+        left,
+        [&format!("e:{}", it.digest("a")), "gone", "journal"].map(|name| it.store.key(APP, name))
+    );
     assert!(!it.store.create_token(APP, &token).await.unwrap());
 }

@@ -72,7 +72,10 @@ impl Fixture {
         let redis = Redis::start(server.url.parse().unwrap(), "probe".into(), Link::new("redis", "test"));
         let keyring: Keyring = Keyring::generate_key().parse().unwrap();
         let app = with_rules(&keyring, |rules| App::new(APP, rules, time::now()));
-        let fixture = Self { store: Store::new(redis, options), app, keyring, _server: (server, folder) };
+        // These tests are of Redis's scripts alone. The end-to-end tests cover the journal.
+        let store = Store::new(redis, options, Arc::new(|_| Box::pin(async { Ok(Default::default()) })));
+        store.finish_audit(&store.begin_audit().await.unwrap()).await.unwrap();
+        let fixture = Self { store, app, keyring, _server: (server, folder) };
         assert_eq!(fixture.store.create_app(&fixture.app).await.unwrap(), Written::Ok);
         assert_eq!(fixture.add_webhook(WEBHOOK).await, Written::Ok);
         fixture

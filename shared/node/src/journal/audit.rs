@@ -1,0 +1,160 @@
+//! An audit reads the whole journal, and compares each app in it with Redis. Whichever of the two is behind is
+//! brought up to date. It ends by compacting the journal to one entry for each app, under the newest key.
+//!
+//! Each step is safe to repeat, and nothing leaves the journal before the last. So a node can die at any point.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use hookladder_amqp::BrokerError;
+use hookladder_model::journal::{CATALOGUE, Contents, Entry, PageError, PageWriter};
+use hookladder_runtime::lock;
+use hookladder_store::StoreError;
+use hookladder_store::journal::{Audit, Outcome};
+use hookladder_telemetry::metrics::METRICS;
+use tokio::task::block_in_place;
+
+use super::{APPS_AT_ONCE, Journal, JournalError, size_of_pages};
+
+/// How long a caller waits for other nodes' audits, and how often it looks whether they have ended.
+const LONGEST_WAIT_FOR_LOCK: Duration = Duration::from_secs(120);
+const LOCK_POLL_INTERVAL: Duration = Duration::from_millis(200);
+
+/// What comparing the apps has shown.
+#[derive(Default)]
+struct Findings {
+    restored: u64,
+    /// Apps of which Redis has changes that the journal lacks.
+    ahead: Vec<String>,
+    /// The servers on which an app could not become trusted.
+    untrusted_on: BTreeSet<String>,
+}
+
+impl Journal {
+    /// Writes the whole journal again under the newest key, after any audit that is in progress.
+    pub async fn reseal(&self) -> Result<(), JournalError> {
+        let started = Instant::now();
+        while !self.audit().await? {
+            if started.elapsed() > LONGEST_WAIT_FOR_LOCK {
+                return Err(BrokerError::Timeout.into());
+            }
+            tokio::time::sleep(LOCK_POLL_INTERVAL).await;
+        }
+        Ok(())
+    }
+
+    /// Returns false if it has to be tried again, because another node is reading the journal.
+    pub(super) async fn audit(&self) -> Result<bool, JournalError> {
+        let Some(mut reader) = self.queue.lock().await? else { return Ok(false) };
+        let (state, mut audit) = (self.store.journal_state().await?, self.store.begin_audit().await?);
+        audit.servers.extend(lock(&self.other_servers).iter().cloned());
+        let Some(pages) = reader.read().await? else { return Ok(false) };
+        let (contents, unopened) = block_in_place(|| self.open(pages))?;
+        if unopened.is_some() {
+            // The page may hold the very change that Redis has forgotten, so nothing becomes trusted. If all is
+            // trusted already, Redis has forgotten nothing, and the page can go.
+            audit.servers.clear();
+        }
+
+        let findings = self.restore(&audit, &contents).await?;
+        let is_all_trusted = findings.untrusted_on.is_empty();
+        match unopened {
+            Some(error) if !(is_all_trusted && audit.found_trusted) => return Err(error.into()),
+            None if !is_all_trusted => {
+                *lock(&self.other_servers) = findings.untrusted_on;
+                return Err(StoreError::Unchecked.into());
+            }
+            _ => self.store.finish_audit(&audit).await?,
+        }
+        if findings.restored > 0 {
+            tracing::warn!(
+                apps = findings.restored,
+                "Redis had forgotten changes; restored them from the journal"
+            );
+        }
+
+        self.journal_apps(findings.ahead).await?;
+        let compacted = block_in_place(|| self.compact(&contents))?;
+        let size = size_of_pages(&compacted);
+        reader.replace(compacted).await?;
+        self.store.note_audit(&state, size).await?;
+        Ok(true)
+    }
+
+    /// The pages that open, and the error of one for which this node has no key.
+    fn open(&self, pages: Vec<Vec<u8>>) -> Result<(Contents<'_>, Option<PageError>), PageError> {
+        let (mut contents, mut unopened, mut damaged) =
+            (Contents::new(&self.settings.encryption_key), None, 0);
+        for page in pages {
+            match contents.add(page) {
+                Ok(()) => {}
+                Err(error @ PageError::NewerFormat(_)) => return Err(error),
+                Err(error @ PageError::Key(_)) => unopened = Some(error),
+                Err(PageError::Damaged) => damaged += 1,
+            }
+        }
+        if damaged > 0 {
+            tracing::error!(count = damaged, "{}; it is dropped", PageError::Damaged);
+        }
+        Ok((contents, unopened))
+    }
+
+    async fn restore(&self, audit: &Audit, contents: &Contents<'_>) -> Result<Findings, JournalError> {
+        let (mut findings, mut not_in_journal) = (Findings::default(), self.store.journalled_apps().await?);
+        let mut pages = contents.apps();
+        while let Some(entries) = block_in_place(|| pages.next()).transpose()? {
+            self.store.list_restored(&entries).await?;
+            for entry in &entries {
+                not_in_journal.remove(&entry.app_id);
+            }
+            let apps = entries.into_iter().map(|entry| (entry.app_id.clone(), Some(entry)));
+            self.compare(audit, apps.collect(), &mut findings).await?;
+        }
+        let apps = not_in_journal.into_iter().map(|app_id| (app_id, None));
+        self.compare(audit, apps.collect(), &mut findings).await?;
+        Ok(findings)
+    }
+
+    /// `apps` are ids, each with what the journal has of that app.
+    async fn compare(
+        &self,
+        audit: &Audit,
+        apps: Vec<(String, Option<Entry>)>,
+        findings: &mut Findings,
+    ) -> Result<(), StoreError> {
+        let compare_one = |(app_id, entry): (String, Option<Entry>)| async move {
+            let comparison = self.store.restore_app(audit, &app_id, entry.as_ref()).await?;
+            if comparison.outcome == Outcome::Nothing {
+                self.store.unlist_journalled(&app_id).await?;
+            }
+            Ok::<_, StoreError>((app_id, comparison))
+        };
+        let mut comparisons = stream::iter(apps).map(compare_one).buffer_unordered(APPS_AT_ONCE);
+        while let Some((app_id, comparison)) = comparisons.try_next().await? {
+            match comparison.outcome {
+                Outcome::Restored => {
+                    findings.restored += 1;
+                    METRICS.journal_restored_apps.inc();
+                }
+                Outcome::Ahead => findings.ahead.push(app_id),
+                Outcome::Same | Outcome::Nothing => {}
+            }
+            if !comparison.is_trusted {
+                findings.untrusted_on.insert(comparison.server);
+            }
+        }
+        Ok(())
+    }
+
+    /// An app whose tombstone has expired has no record left, and is dropped. An empty catalogue stays, so that an
+    /// old copy of Redis cannot bring its types back.
+    fn compact(&self, contents: &Contents<'_>) -> Result<Vec<Vec<u8>>, PageError> {
+        let mut writer = PageWriter::new(&self.settings.encryption_key);
+        for entries in contents.apps() {
+            let kept = entries?.into_iter().filter(|it| !it.records.is_empty() || it.app_id == CATALOGUE);
+            kept.for_each(|entry| writer.add(entry));
+        }
+        Ok(writer.finish())
+    }
+}

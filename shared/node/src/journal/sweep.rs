@@ -1,0 +1,42 @@
+//! A sweep looks at every app in Redis, and journals what the journal lacks. That is all of an installation that
+//! has just been upgraded, the changes of nodes of version 0.1.0, and changes that the broker did not confirm.
+
+use std::time::{Duration, Instant};
+
+use futures_util::future::try_join_all;
+use hookladder_store::StoreError;
+
+use super::{APPS_AT_ONCE, Journal};
+
+/// The pause after a sweep is this many times as long as the sweep, and never shorter than the minimum.
+const PAUSE_FACTOR: u32 = 20;
+const MIN_PAUSE: Duration = Duration::from_secs(2);
+/// If a sweep has not ended by then, another node begins one. Two at once do no harm.
+const LEASE: Duration = Duration::from_secs(30);
+
+impl Journal {
+    /// Sweeps, unless another node has taken the sweep that is due.
+    pub(super) async fn sweep(&self) -> Result<(), StoreError> {
+        if !self.store.take_sweep(LEASE).await? {
+            return Ok(());
+        }
+        let started = Instant::now();
+        // An app that a node of version 0.1.0 has deleted is only among the journalled ones.
+        let (mut app_ids, journalled) = tokio::try_join!(self.store.app_ids(), self.store.journalled_apps())?;
+        app_ids.extend(journalled);
+        self.journal_apps(Vec::from_iter(app_ids)).await?;
+        self.store.note_sweep(MIN_PAUSE.max(started.elapsed() * PAUSE_FACTOR)).await
+    }
+
+    pub(super) async fn journal_apps(&self, app_ids: Vec<String>) -> Result<(), StoreError> {
+        for batch in app_ids.chunks(APPS_AT_ONCE) {
+            let found = try_join_all(batch.iter().map(|app_id| self.store.find_unjournalled(app_id))).await?;
+            let written = self.store.write_entries(found.into_iter().flatten().collect()).await;
+            if let Err(StoreError::NotJournalled(_)) = written {
+                self.store.note_journal_behind().await?;
+            }
+            written?;
+        }
+        Ok(())
+    }
+}

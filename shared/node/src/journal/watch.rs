@@ -1,0 +1,141 @@
+//! Looks at the journal every second, begins the audits and sweeps that are due, and reports what is wrong.
+
+use std::time::Duration;
+
+use hookladder_runtime::lock;
+use hookladder_runtime::throttle::Throttle;
+use hookladder_shared::ids::SYSTEM_APP;
+use hookladder_shared::time::HOUR;
+use hookladder_store::StoreError;
+use hookladder_store::journal::JournalState;
+use hookladder_telemetry::metrics::METRICS;
+
+use super::{Journal, JournalError};
+
+const LOOK_EVERY: Duration = Duration::from_secs(1);
+
+/// This is how long the journal keeps a deleted or replaced record.
+const AUDIT_EVERY: Duration = HOUR;
+/// The journal is compacted sooner if it has gained this many messages, or has doubled and gained this many bytes.
+const MAX_NEW_MESSAGES: usize = 5000;
+const MIN_NEW_BYTES: usize = 4 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Problem {
+    /// Redis may have forgotten changes, and no audit has restored them yet.
+    Restoring,
+    /// RabbitMQ has fewer of the journal's messages than it has confirmed.
+    Missing,
+    /// Redis has changes that could not be journalled, or no audit has succeeded for a long time.
+    Behind,
+}
+
+impl Problem {
+    fn as_str(self) -> &'static str {
+        match self {
+            Self::Restoring => "restoring",
+            Self::Missing => "missing",
+            Self::Behind => "behind",
+        }
+    }
+}
+
+fn needs_compacting(JournalState { since_audit, compacted, size, .. }: &JournalState) -> bool {
+    since_audit.is_none_or(|age| age >= AUDIT_EVERY)
+        || size.messages > compacted.messages + MAX_NEW_MESSAGES
+        || size.bytes > compacted.bytes * 2 + MIN_NEW_BYTES
+}
+
+impl Journal {
+    /// What is wrong with the journal now, if anything.
+    pub async fn problem(&self) -> Result<Option<Problem>, StoreError> {
+        Ok(self.examine().await?.1)
+    }
+
+    pub fn last_error(&self) -> Option<String> {
+        lock(&self.last_error).clone()
+    }
+
+    async fn examine(&self) -> Result<(JournalState, Option<Problem>), StoreError> {
+        let state = self.store.journal_state().await?;
+        let problem = if self.store.has_unchecked().await? {
+            Some(Problem::Restoring)
+        } else if state.is_behind || state.since_audit.is_some_and(|age| age > AUDIT_EVERY * 2) {
+            Some(Problem::Behind)
+        } else {
+            None
+        };
+        // An audit that ended meanwhile has made the queue shorter, so the count is read again.
+        let is_short = |length: usize, state: &JournalState| length < state.size.messages.max(1);
+        if problem != Some(Problem::Restoring)
+            && let Ok(Some(length)) = self.queue.length().await
+            && is_short(length, &state)
+            && is_short(length, &self.store.journal_state().await?)
+        {
+            return Ok((state, Some(Problem::Missing)));
+        }
+        Ok((state, problem))
+    }
+
+    pub(crate) async fn watch(&self) {
+        static FAILURES: Throttle = Throttle::new(1);
+        let mut connections_seen = 0;
+        loop {
+            match self.look(&mut connections_seen).await {
+                Ok(()) => {}
+                // The connections report an outage themselves.
+                Err(error @ (JournalError::Broker(_) | JournalError::Store(_))) => {
+                    *lock(&self.last_error) = Some(error.to_string());
+                }
+                Err(error) => {
+                    if FAILURES.allows() {
+                        tracing::error!(%error, "the journal cannot be checked");
+                    }
+                    *lock(&self.last_error) = Some(error.to_string());
+                }
+            }
+            let _ = tokio::time::timeout(LOOK_EVERY, self.store.found_unchecked()).await;
+        }
+    }
+
+    async fn look(&self, connections_seen: &mut u64) -> Result<(), JournalError> {
+        self.ask_for_audit_if_reconnected(connections_seen).await?;
+        let (state, problem) = self.examine().await?;
+        METRICS.set_journal(problem.map(Problem::as_str), state.size.bytes);
+        let is_audit_due = matches!(problem, Some(Problem::Restoring | Problem::Missing))
+            || state.requests > state.requests_served
+            || needs_compacting(&state);
+        if !is_audit_due && !state.is_sweep_due {
+            return Ok(());
+        }
+        self.require_right_key().await?;
+        // While the broker is away a sweep still runs, to find out whether the journal is behind.
+        let audited = if is_audit_due { self.audit().await.map(drop) } else { Ok(()) };
+        if state.is_sweep_due && problem != Some(Problem::Restoring) {
+            self.sweep().await?;
+        }
+        audited?;
+        *lock(&self.last_error) = None;
+        Ok(())
+    }
+
+    /// This node may have gone on writing to a primary that had been replaced. And if the Redis user may not run
+    /// `INFO`, a new connection is the only sign of a restart or a failover.
+    async fn ask_for_audit_if_reconnected(&self, connections_seen: &mut u64) -> Result<(), StoreError> {
+        let connections = self.store.connections_made();
+        if connections != *connections_seen {
+            if *connections_seen > 0 || !self.store.may_run(&["INFO"]).await? {
+                self.store.ask_for_audit().await?;
+            }
+            *connections_seen = connections;
+        }
+        Ok(())
+    }
+
+    /// A node that was given the wrong key must not write pages that no other node can read.
+    async fn require_right_key(&self) -> Result<(), JournalError> {
+        let Ok(Some(system)) = self.store.app(SYSTEM_APP).await else { return Ok(()) };
+        let opened = self.settings.encryption_key.open(SYSTEM_APP, &system.value.client_secret);
+        opened.map(drop).map_err(JournalError::WrongKey)
+    }
+}

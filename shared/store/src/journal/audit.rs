@@ -1,0 +1,124 @@
+//! The steps of an audit that happen in Redis.
+
+use std::collections::BTreeSet;
+
+use hookladder_model::journal::{CATALOGUE, Entry};
+use hookladder_shared::{ids, time};
+use redis::cmd;
+
+use crate::Store;
+use crate::apps::APP_LIST;
+use crate::error::StoreError;
+use crate::scripts::script;
+use crate::tombstones::TOMBSTONE_LIFETIME;
+
+/// An audit that has begun.
+pub struct Audit {
+    id: String,
+    /// Those seen before the journal was read. Only on these may an app become trusted: a server that took over
+    /// later may have forgotten a change that the audit has not read.
+    pub servers: BTreeSet<String>,
+    /// Whether the catalogue and the list of apps were trusted all along.
+    pub found_trusted: bool,
+}
+
+/// See `scripts/restore_app.lua`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Same,
+    Restored,
+    Ahead,
+    Nothing,
+}
+
+pub struct Comparison {
+    pub outcome: Outcome,
+    pub is_trusted: bool,
+    pub server: String,
+}
+
+impl Store {
+    /// It must come before the journal is read.
+    pub async fn begin_audit(&self) -> Result<Audit, StoreError> {
+        let primaries = self.info().await?.unwrap_or_default();
+        let servers = primaries.into_iter().filter_map(|mut info| info.remove("master_replid")).collect();
+        let mut audit = Audit { id: ids::random::<9>(), servers, found_trusted: true };
+        for shared in [APP_LIST, CATALOGUE] {
+            let mut call = self.call(script!("trust", "begin_audit"), shared);
+            let (server, is_trusted): (String, bool) =
+                self.run(call.keys(["journal"]).arg(&audit.id)).await?;
+            audit.servers.insert(server);
+            audit.found_trusted &= is_trusted;
+        }
+        Ok(audit)
+    }
+
+    /// Compares the app with `journalled`, which has all of its records, and restores what Redis has forgotten.
+    pub async fn restore_app(
+        &self,
+        audit: &Audit,
+        app_id: &str,
+        journalled: Option<&Entry>,
+    ) -> Result<Comparison, StoreError> {
+        let script = script!("trust", "journal_records", "logs", "erase", "restore_app");
+        let mut call = self.call_on_records(script, app_id);
+        call.keys(["log", "deliveries", "state", "blocker_messages"]);
+        // The catalogue's marks stand for the set of journalled apps too, so only `finish_audit` may trust them.
+        let servers = audit.servers.iter().filter(|_| app_id != CATALOGUE);
+        call.arg(String::from_iter(servers.flat_map(|server| [server, ","])));
+        call.arg(ids::random::<9>()).arg(time::millis(TOMBSTONE_LIFETIME));
+        call.arg(journalled.map_or(0, |entry| entry.revision));
+        for (name, value) in journalled.iter().flat_map(|entry| &entry.records) {
+            call.arg(name).arg(value.as_deref().unwrap_or_default());
+        }
+        let (outcome, is_trusted, server): (String, bool, String) = self.run(&call).await?;
+        let outcome = match outcome.as_str() {
+            "same" => Outcome::Same,
+            "restored" => Outcome::Restored,
+            "ahead" => Outcome::Ahead,
+            _ => Outcome::Nothing,
+        };
+        Ok(Comparison { outcome, is_trusted: is_trusted || app_id == CATALOGUE, server })
+    }
+
+    /// Puts the journal's apps into the set of journalled apps, and those that exist into the list of apps.
+    pub async fn list_restored(&self, entries: &[Entry]) -> Result<(), StoreError> {
+        if entries.is_empty() {
+            return Ok(());
+        }
+        let app_ids = Vec::from_iter(entries.iter().map(|entry| &entry.app_id));
+        self.query::<()>(cmd("SADD").arg(self.key(CATALOGUE, "journal_apps")).arg(app_ids)).await?;
+        self.list_apps(entries.iter().filter_map(|entry| entry.records.get("app")?.as_deref())).await
+    }
+
+    /// For an app of which neither Redis nor the journal has any record.
+    pub async fn unlist_journalled(&self, app_id: &str) -> Result<(), StoreError> {
+        self.query(cmd("SREM").arg(self.key(CATALOGUE, "journal_apps")).arg(app_id)).await
+    }
+
+    /// The ids of the apps that Redis takes to be in the journal, with the catalogue's.
+    pub async fn journalled_apps(&self) -> Result<BTreeSet<String>, StoreError> {
+        let (mut app_ids, mut cursor) = (BTreeSet::from([CATALOGUE.to_owned()]), 0_u64);
+        loop {
+            let mut scan = cmd("SSCAN");
+            scan.arg(self.key(CATALOGUE, "journal_apps")).arg(cursor).arg("COUNT").arg(1000);
+            let (next, found): (u64, Vec<String>) = self.query(&scan).await?;
+            app_ids.extend(found);
+            if next == 0 {
+                return Ok(app_ids);
+            }
+            cursor = next;
+        }
+    }
+
+    /// Trusts the list of apps and the catalogue, once every app has been restored.
+    pub async fn finish_audit(&self, audit: &Audit) -> Result<(), StoreError> {
+        for shared in [APP_LIST, CATALOGUE] {
+            let mut call = self.call(script!("trust", "finish_audit"), shared);
+            if !self.run::<bool>(call.keys(["journal"]).arg(&audit.id)).await? {
+                return Err(StoreError::Unchecked);
+            }
+        }
+        Ok(())
+    }
+}

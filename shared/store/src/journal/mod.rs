@@ -1,0 +1,136 @@
+//! Redis's side of the journal: noting what the journal has of each app, and restoring from it.
+//!
+//! A change takes three steps. A script makes it and returns an [`Entry`], the broker confirms that entry, and a
+//! second script notes the confirmation. Only then does the caller hear of success. If a node dies on the way,
+//! the app's next entry or the next sweep includes the change.
+//!
+//! | Key | Holds |
+//! |---|---|
+//! | `APP:journal` | Hash of marks, listed below |
+//! | `APP:unconfirmed` | Hash: the revision at which each record changed, until the broker has confirmed that |
+//! | `{_all}:journal_apps` | Set of the ids of the apps that are in the journal |
+//! | `{_all}:journal_state` | Hash; see [`JournalState`] |
+//!
+//! | Mark | Says |
+//! |---|---|
+//! | `revision`, `confirmed` | The revisions of the app's last entry, and of the last that the broker confirmed |
+//! | `digest:<record>`, `version` | Each record's SHA-1, and the app's version, when that entry was made |
+//! | `trusted_on`, `trusted_since` | On which server the app is known to lack nothing, and since when; see `trust.rs` |
+//! | `audit` | For `_all` and `_apps`: the audit in progress |
+
+mod audit;
+mod state;
+mod trust;
+
+use std::sync::Arc;
+
+pub use audit::{Audit, Comparison, Outcome};
+use futures_util::future::{BoxFuture, try_join_all};
+use hookladder_model::journal::{CATALOGUE, Entry};
+use redis::FromRedisValue;
+pub use state::JournalState;
+pub(crate) use trust::Suspect;
+
+use crate::Store;
+use crate::error::StoreError;
+use crate::scripts::{Call, Script, script};
+
+/// A script that may change records, after the files that journal its changes.
+macro_rules! change_script {
+    ($($file:literal),+) => {
+        $crate::scripts::script!("trust", "guard", "journal_records", "journal_entry", $($file),+)
+    };
+}
+pub(crate) use change_script;
+
+/// How much was appended to the journal.
+#[derive(Clone, Copy, Default)]
+pub struct Size {
+    pub messages: usize,
+    pub bytes: usize,
+}
+
+/// Writes entries to the broker, and returns once it has confirmed them. The error says why it has not.
+pub type Append = Arc<dyn Fn(Vec<Entry>) -> BoxFuture<'static, Result<Size, String>> + Send + Sync>;
+
+/// An entry as a script returns it; see `scripts/journal_entry.lua`.
+type EntryReply = (u64, Option<u64>, String, Vec<(String, Option<Vec<u8>>)>);
+
+/// An entry that the broker has yet to confirm.
+pub struct Unconfirmed {
+    entry: Entry,
+    trusted_since: String,
+}
+
+impl Store {
+    /// A call of a script that begins with `journal_records.lua`.
+    fn call_on_records(&self, script: &'static Script, app_id: &str) -> Call {
+        let first_key = if app_id == CATALOGUE { "shared" } else { "config" };
+        let mut call = Call::new(script, self.key(app_id, ""), first_key);
+        call.keys(["journal", "unconfirmed", "tokens", "gone", "gone_webhooks"]);
+        call
+    }
+
+    /// A call of a [`change_script`], to be run with [`Self::change`].
+    pub(crate) fn change_call(&self, script: &'static Script, app_id: &str) -> Call {
+        self.call_on_records(script, app_id).guarded(app_id)
+    }
+
+    async fn change_in_redis<T: FromRedisValue>(
+        &self,
+        app_id: &str,
+        call: &Call,
+    ) -> Result<(T, Option<Unconfirmed>), StoreError> {
+        let (reply, entry): (T, Option<EntryReply>) = self.run(call).await?;
+        let unconfirmed = entry.map(|(revision, base, trusted_since, records)| {
+            let as_text = |value: Vec<u8>| String::from_utf8_lossy(&value).into_owned();
+            let records = records.into_iter().map(|(name, value)| (name, value.map(as_text))).collect();
+            Unconfirmed { entry: Entry { app_id: app_id.to_owned(), revision, base, records }, trusted_since }
+        });
+        Ok((reply, unconfirmed))
+    }
+
+    /// Runs a script that changes records, and journals what it changed.
+    pub(crate) async fn change<T: FromRedisValue>(&self, app_id: &str, call: &Call) -> Result<T, StoreError> {
+        let (reply, unconfirmed) = self.change_in_redis(app_id, call).await?;
+        self.write_entries(Vec::from_iter(unconfirmed)).await?;
+        Ok(reply)
+    }
+
+    /// The entry that brings the journal up to date with the app, if it lacks anything.
+    pub async fn find_unjournalled(&self, app_id: &str) -> Result<Option<Unconfirmed>, StoreError> {
+        let call = self.change_call(change_script!("find_unjournalled"), app_id);
+        Ok(self.change_in_redis::<u8>(app_id, &call).await?.1)
+    }
+
+    /// Makes sure that the journal has all that Redis has of the app.
+    pub async fn journal_app(&self, app_id: &str) -> Result<(), StoreError> {
+        self.write_entries(Vec::from_iter(self.find_unjournalled(app_id).await?)).await
+    }
+
+    /// Has the broker confirm the entries, and notes that it has.
+    pub async fn write_entries(&self, unconfirmed: Vec<Unconfirmed>) -> Result<(), StoreError> {
+        if unconfirmed.is_empty() {
+            return Ok(());
+        }
+        let confirmations = Vec::from_iter(unconfirmed.iter().map(|Unconfirmed { entry, trusted_since }| {
+            let mut call = self.call(script!("trust", "confirm_entry"), &entry.app_id);
+            call.keys(["journal", "unconfirmed"]);
+            call.arg(entry.revision).arg(entry.base.is_none()).arg(trusted_since);
+            call
+        }));
+        let app_ids = Vec::from_iter(unconfirmed.iter().map(|it| it.entry.app_id.clone()));
+        let entries = unconfirmed.into_iter().map(|it| it.entry).collect();
+        let size = (self.append)(entries).await.map_err(StoreError::NotJournalled)?;
+
+        let mut count = Call::new(script!("count_entries"), self.key(CATALOGUE, ""), "journal_state");
+        self.run::<()>(count.keys(["journal_apps"]).arg(size.messages).arg(size.bytes).arg(app_ids)).await?;
+        let are_held = try_join_all(confirmations.iter().map(|call| self.run::<bool>(call))).await?;
+        if are_held.contains(&false) {
+            // An audit may have read the journal just before these entries reached it.
+            self.ask_for_audit().await?;
+            return Err(StoreError::Unchecked);
+        }
+        Ok(())
+    }
+}

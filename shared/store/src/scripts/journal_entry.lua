@@ -1,0 +1,65 @@
+-- Comes after `journal_records.lua`, before every script that changes a record. Such a script calls `touch` for
+-- each record that it may have changed, and ends with `return with_entry(reply)`.
+--
+-- Keys: those of `journal_records.lua`
+-- Reply: { the script's own reply, the entry for the journal or nil if it lacks nothing }, where an entry is
+--   { revision, base or nil, the mark `trusted_since`, a list of { name, value or nil } }
+
+local version_before = call('HGET', KEYS[1], 'version') or ''
+local touched = {}
+
+local function touch(name)
+  touched[name] = true
+end
+
+-- Notes those of `names` that differ from what the journal was last given, as changed at `revision`.
+local function note_changes(names, revision)
+  for name in pairs(names) do
+    local digest = digest_of(read_record(name))
+    if digest ~= noted_digest(name) then
+      note_digest(name, digest)
+      call('HSET', unconfirmed, name, revision)
+    end
+  end
+end
+
+local function make_entry()
+  if has_vanished() then
+    -- Without its marks the app is unchecked, so an audit will bring it back.
+    call('DEL', marks, unconfirmed)
+    return false
+  end
+  local last_revision, base, noted_version = unpack(call('HMGET', marks, 'revision', 'confirmed', 'version'))
+  -- Revisions are times, so that they go on rising after Redis has forgotten some.
+  local revision = int(math.max(now_us, (tonumber(last_revision) or 0) + 1))
+  -- A node of version 0.1.0 changes records without a note, but it does replace the version.
+  note_changes(noted_version == version_before and touched or record_names(), revision)
+
+  -- The entry repeats all changes that the broker has not confirmed, so it needs no entry after its base.
+  local names, records = call('HKEYS', unconfirmed), {}
+  if not last_revision and #names == 0 then
+    return false
+  end
+  local version = call('HGET', KEYS[1], 'version') or ''
+  if version ~= noted_version then
+    call('HSET', marks, 'version', version)
+  end
+  if base and #names == 0 then
+    return false
+  elseif not base then
+    names = {}
+    for name in pairs(record_names()) do
+      names[#names + 1] = name
+    end
+  end
+  for index, name in ipairs(names) do
+    records[index] = { name, read_record(name) }
+  end
+  trust()
+  call('HSET', marks, 'revision', revision)
+  return { revision, base, call('HGET', marks, 'trusted_since'), records }
+end
+
+local function with_entry(reply)
+  return { reply, make_entry() }
+end

@@ -1,0 +1,216 @@
+//! The journal itself: how it is made, kept small, sealed, and reported on.
+
+use futures_util::future::join_all;
+use hookladder_model::journal::{Contents, Entry};
+use hookladder_model::keyring::Keyring;
+use hookladder_testkit::proxy::{Mode, Proxy};
+use hookladder_testkit::{Api, Node, Receiver, eventually, services, until};
+use lapin::options::{BasicGetOptions, QueueDeclareOptions};
+use serde_json::json;
+
+use crate::journal::{Changes, settled};
+use crate::*;
+
+/// The journal's messages. They go back when the connection closes.
+async fn messages(world: &World) -> Vec<Vec<u8>> {
+    let (amqp, mut messages) = (world.amqp().await, Vec::new());
+    while let Some(message) =
+        amqp.channel.basic_get(amqp.name("journal"), BasicGetOptions::default()).await.unwrap()
+    {
+        messages.push(message.delivery.data);
+    }
+    messages
+}
+
+/// What the journal says of each app. No node may be running.
+async fn journalled(world: &World) -> Vec<Entry> {
+    let keyring: Keyring = world.get("ENCRYPTION_KEY").parse().unwrap();
+    let mut contents = Contents::new(&keyring);
+    messages(world).await.into_iter().for_each(|page| contents.add(page).unwrap());
+    contents.apps().flat_map(Result::unwrap).collect()
+}
+
+async fn journal_check(api: &Api) -> Value {
+    let checks = api.get("/v1/doctor").await.json["checks"].take();
+    checks.as_array().unwrap().iter().find(|check| check["name"] == "journal").cloned().unwrap_or_default()
+}
+
+async fn wait_for_problem(node: &Node, problem: &str) {
+    let series = format!(r#"journal_problem{{problem="{problem}"}}"#);
+    until(problem, async || node.metric(&series).await == 1.0).await;
+}
+
+/// Has the hourly audit begin now, and waits for its end.
+async fn let_an_hour_pass(world: &World) {
+    let state = format!("{}:{{_all}}:journal_state", world.namespace);
+    let long_ago = (jiff::Timestamp::now().as_millisecond() - 3_600_000).to_string();
+    world.redis::<()>(&["HSET", &state, "audited_at", &long_ago]).await;
+    until("an audit", async || world.redis::<String>(&["HGET", &state, "audited_at"]).await != long_ago)
+        .await;
+}
+
+#[tokio::test]
+async fn a_new_broker_gets_its_journal_from_redis() {
+    let (mut world, receiver) = (world(), Receiver::answering(200));
+    let mut node = world.start().await;
+    let mut changes = Changes::prepare(&node, "acme", &receiver).await;
+    changes.make(&node, &receiver).await;
+    node.stop().await;
+
+    let broker = services::rabbitmq();
+    world.set("AMQP_URL", &broker.url);
+    let node = world.start().await;
+    until("the journal", async || journal_check(&node).await["ok"] == true).await;
+    let_an_hour_pass(&world).await;
+    world.forget("*").await;
+    changes.assert_kept(&node).await;
+}
+
+#[tokio::test]
+async fn a_journal_that_lost_some_changes_is_reported_and_mended_and_undoes_none() {
+    let (world, receiver) = (world(), Receiver::answering(200));
+    let (node, amqp) = (world.start().await, world.amqp().await);
+    let mut changes = Changes::prepare(&node, "acme", &receiver).await;
+    let_an_hour_pass(&world).await;
+    let old_messages = messages(&world).await;
+    changes.make(&node, &receiver).await;
+
+    // The test holds the lock, so that no node can mend the journal yet.
+    let holder = eventually("the lock", async || {
+        let holder = world.amqp().await;
+        let (name, exclusive) = (holder.name("journal.lock"), QueueDeclareOptions::exclusive());
+        holder.channel.queue_declare(name, exclusive, Default::default()).await.ok().map(|_| holder)
+    })
+    .await;
+    amqp.channel.queue_purge(amqp.name("journal"), Default::default()).await.unwrap();
+    for message in old_messages {
+        amqp.put("journal", message).await;
+    }
+    node.patch("/v1/apps/acme", json!({"name": "Acme"})).await.is(200);
+    wait_for_problem(&node, "missing").await;
+    assert!(text(&journal_check(&node).await["detail"]).contains("RabbitMQ lacks the journal"));
+
+    drop(holder);
+    let_an_hour_pass(&world).await;
+    assert_eq!(journal_check(&node).await["ok"], true);
+    changes.assert_kept(&node).await;
+    world.forget("*").await;
+    changes.assert_kept(&node).await;
+    assert_eq!(node.get("/v1/apps/acme").await.is(200)["name"], "Acme");
+}
+
+#[tokio::test]
+async fn without_the_broker_creations_are_refused_and_other_changes_are_journalled_later() {
+    let (world, proxy) = (world(), Proxy::to(services::SHARED_RABBITMQ.port));
+    let world = {
+        let url = proxy.url(&world.amqp_url);
+        world.with("AMQP_URL", url)
+    };
+    let node = world.start().await;
+    let webhook = node.webhook("acme", json!({"url": "https://example.com/"})).await;
+    let token = node.scoped("acme", &["read"]).await;
+
+    proxy.set(Mode::Cut);
+    let revoke = format!("/v1/apps/acme/tokens/{}", token.token().split('.').nth(2).unwrap());
+    node.delete(&revoke).await.refuses(503, "the change is in effect");
+    token.get(&webhook.path).await.is(401);
+    wait_for_problem(&node, "behind").await;
+    node.post("/v1/apps", json!({"id": "new"})).await.refuses(503, "RabbitMQ");
+    node.post(&format!("{}/secret/rotate", webhook.path), json!({})).await.refuses(503, "RabbitMQ");
+    node.get("/v1/apps/new").await.is(404);
+
+    proxy.set(Mode::Pass);
+    until("the journal", async || journal_check(&node).await["ok"] == true).await;
+    world.forget("*").await;
+    settled(&token, &webhook.path).await.is(401);
+    node.get(&webhook.path).await.is(200);
+}
+
+#[tokio::test]
+async fn redis_is_restored_while_the_broker_refuses_publishers() {
+    let (broker, mut redis, receiver) = (services::rabbitmq(), services::redis(), Receiver::answering(200));
+    let world = World::on(BINARY, &broker.url, &redis.url);
+    let node = world.start().await;
+    node.webhook("acme", json!({"url": receiver.url})).await;
+    redis.process.kill();
+    world.amqp().await.publish("acme", awkward_event("waiting")).await;
+    assert!(broker.control(&["set_vm_memory_high_watermark", "0.0000001"]).unwrap().status.success());
+    services::restart_empty(&mut redis);
+    assert_eq!(receiver.nth(1).await.id(), "waiting");
+}
+
+#[tokio::test]
+async fn compaction_bounds_the_journal_and_takes_deleted_apps_out_of_it() {
+    let world = world();
+    let (mut node, amqp) = (world.start_roles(&["api"]).await, world.amqp().await);
+    node.webhook("deleted", json!({"url": "https://example.com/", "description": "plain-marker"})).await;
+    assert!(messages(&world).await.iter().all(|page| !String::from_utf8_lossy(page).contains("marker")));
+    node.delete("/v1/apps/deleted").await.is(204);
+    let_an_hour_pass(&world).await;
+    assert_eq!(amqp.depth("journal").await, 1);
+
+    // Random text does not compress, so these changes come to more than the 4 MB that a journal may gain.
+    for _ in 0..12 {
+        let example = String::from_iter((0..12_000).map(|_| hookladder_shared::ids::random::<32>()));
+        assert!(node.put("/v1/event-types/large", json!({"example": example})).await.status < 300);
+    }
+    until("a compaction", async || amqp.depth("journal").await < 8).await;
+    let_an_hour_pass(&world).await;
+    node.stop().await;
+    let apps = journalled(&world).await;
+    let deleted = apps.iter().find(|entry| entry.app_id == "deleted").unwrap();
+    assert!(deleted.records.keys().eq(["gone"]));
+
+    // Once its tombstone has expired, even its id goes.
+    node.restart().await;
+    world.forget("{deleted}:gone").await;
+    until("its marks to go", async || {
+        let_an_hour_pass(&world).await;
+        world.keys("{deleted}:*").await.is_empty()
+    })
+    .await;
+    node.stop().await;
+    assert!(journalled(&world).await.iter().all(|entry| entry.app_id != "deleted"));
+}
+
+#[tokio::test]
+async fn a_journal_with_more_messages_than_a_reader_can_hold_and_with_rubbish_is_read() {
+    let world = world();
+    let (mut node, amqp) = (world.start_roles(&["api"]).await, world.amqp().await);
+    node.app("acme").await;
+    node.stop().await;
+    for _ in 0..21 {
+        join_all((0..500).map(|_| amqp.put("journal", b"\xFF rubbish"))).await;
+    }
+    world.forget("*").await;
+    node.restart().await;
+    node.get("/v1/apps/acme").await.is(200);
+    let_an_hour_pass(&world).await;
+    assert_eq!(amqp.depth("journal").await, 1);
+}
+
+#[tokio::test]
+async fn the_journal_follows_reseal_and_without_its_key_nothing_is_served_or_lost() {
+    let mut world = world();
+    let (old, new) = (world.get("ENCRYPTION_KEY").to_owned(), Keyring::generate_key());
+    let mut node = world.start().await;
+    let webhook = node.webhook("acme", json!({"url": "https://example.com/"})).await;
+    node.stop().await;
+
+    world.forget("*").await;
+    world.set("ENCRYPTION_KEY", &new);
+    let mut node = Node::spawn(world.command(&["serve"]));
+    node.printed("not in HOOKLADDER_ENCRYPTION_KEY").await;
+    wait_for_problem(&node, "restoring").await;
+    node.get(&webhook.path).await.refuses(503, "being restored");
+    assert!(text(&journal_check(&node).await["detail"]).contains("not in HOOKLADDER_ENCRYPTION_KEY"));
+    node.stop().await;
+
+    world.set("ENCRYPTION_KEY", format!("{new},{old}"));
+    let mut node = world.start().await;
+    node.post("/v1/reseal", json!({})).await.is(200);
+    node.stop().await;
+    world.forget("*").await;
+    world.set("ENCRYPTION_KEY", &new);
+    world.start().await.get(&webhook.path).await.is(200);
+}
