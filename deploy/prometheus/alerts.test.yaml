@@ -167,3 +167,16 @@ tests:
             exp_annotations:
               summary: "Waiting deliveries cannot get a backlog queue."
               runbook: "docs/monitoring.md#hookladderbacklogpoolexhausted"
+  - interval: 1m
+    input_series:
+      - {series: 'hookladder_journal_problem{problem="restoring"}', values: 0 1 1 0x20}
+      - {series: 'hookladder_journal_problem{problem="missing"}', values: 0x10 1x12}
+    alert_rule_test:
+      - {alertname: HookladderJournalProblem, eval_time: 8m, exp_alerts: []}
+      - alertname: HookladderJournalProblem
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical, problem: missing}
+            exp_annotations:
+              summary: "The journal has had the problem `missing` for five minutes."
+              runbook: "docs/monitoring.md#hookladderjournalproblem"

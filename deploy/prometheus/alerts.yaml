@@ -23,6 +23,13 @@ groups:
         annotations:
           summary: "Calls to Redis keep failing, so some or all deliveries have stopped."
           runbook: "docs/monitoring.md#hookladderrediserrors"
+      - alert: HookladderJournalProblem
+        expr: max by (namespace, problem) (hookladder_journal_problem) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The journal has had the problem `{{ $labels.problem }}` for five minutes."
+          runbook: "docs/monitoring.md#hookladderjournalproblem"
       - alert: HookladderIntakeBacklog
         expr: max by (namespace, queue) (hookladder_queue_messages{queue=~"(intake|lane|ordered).*"}) > 10000
         for: 10m

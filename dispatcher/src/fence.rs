@@ -52,6 +52,5 @@ pub async fn pass(
             break;
         }
     }
-    // An earlier try may have noted it in Redis alone. If Redis forgot that, the fence would never pass again.
-    store.journal_app(&fence.app_id).await
+    Ok(())
 }

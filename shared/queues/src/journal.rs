@@ -12,7 +12,9 @@ use hookladder_amqp::probe::{inspect, try_lock};
 use hookladder_amqp::publisher::{Outgoing, Publisher};
 use hookladder_amqp::{Broker, BrokerError, timed};
 use hookladder_runtime::link::Link;
-use lapin::options::BasicAckOptions;
+use lapin::message::Delivery;
+use lapin::options::{BasicAckOptions, BasicGetOptions};
+use lapin::types::ShortString;
 use lapin::{Channel, Connection};
 
 use crate::subscription::subscribe;
@@ -90,13 +92,14 @@ impl Reader<'_> {
     /// under a memory alarm only deliveries can make the room for publishing again.
     pub async fn read(&mut self) -> Result<Option<Vec<Vec<u8>>>, BrokerError> {
         let name = self.queue.topology.namespace.journal();
-        let found = timed(inspect(&self.channel, name.clone())).await?;
-        // Consumers mean that the last reader's messages are not back yet.
-        let Some(found) = found.filter(|queue| queue.consumer_count() == 0) else { return Ok(None) };
+        let Some((first, length)) = self.take_first(&name).await? else { return Ok(None) };
         let messages = self.messages.insert(subscribe(&self.channel, &name, PREFETCH, "").await?);
-        let (mut pages, length) = (Vec::new(), found.message_count());
+        let (mut pages, mut taken) = (Vec::new(), first);
         for _ in 0..length.min(PREFETCH.into()) {
-            let message = timed(async { messages.next().await.transpose() }).await?;
+            let message = match taken.take() {
+                Some(first) => Some(first),
+                None => timed(async { messages.next().await.transpose() }).await?,
+            };
             let message = message.ok_or(BrokerError::Closed)?;
             pages.extend(message.data.split(|byte| *byte == b'\n').map(<[u8]>::to_vec));
             self.last_tag = Some(message.delivery_tag);
@@ -106,6 +109,26 @@ impl Reader<'_> {
             return Ok(None);
         }
         Ok(Some(pages))
+    }
+
+    /// The queue's first message, if it has any, and its length. `None` if those are not known for certain.
+    ///
+    /// RabbitMQ reports no messages and no consumers for a queue whose leader is slow or away, and to believe that
+    /// would be to take an outdated Redis for the truth. Fetching a message goes through the leader, so its count is right.
+    async fn take_first(&self, name: &ShortString) -> Result<Option<(Option<Delivery>, u32)>, BrokerError> {
+        let Some(reported) = self.length_if_unread(name).await? else { return Ok(None) };
+        Ok(match timed(self.channel.basic_get(name.clone(), BasicGetOptions::default())).await? {
+            // The report was false, so it may have hidden a consumer as well.
+            Some(_) if reported == 0 => None,
+            Some(first) => Some((Some(first.delivery), first.message_count + 1)),
+            None => (self.length_if_unread(name).await? == Some(0)).then_some((None, 0)),
+        })
+    }
+
+    /// `None` if the queue is missing, or if the last reader's messages are not back yet.
+    async fn length_if_unread(&self, name: &ShortString) -> Result<Option<u32>, BrokerError> {
+        let found = timed(inspect(&self.channel, name.clone())).await?;
+        Ok(found.filter(|queue| queue.consumer_count() == 0).map(|queue| queue.message_count()))
     }
 
     /// Puts `messages` in the place of all that was read, and frees the lock.

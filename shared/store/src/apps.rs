@@ -6,7 +6,7 @@
 //! | `APP:state`, field `size` | `<version> <bytes>`: the size of `APP:config` at that version |
 //! | `{_apps}:all` | Sorted set of `<created>:<id>`, for listing; without the system app |
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use hookladder_model::app::App;
 use hookladder_model::token::Token;
@@ -279,12 +279,19 @@ impl Store {
     }
 
     /// The id of every app, the system app included, and perhaps of some that are gone.
-    pub async fn app_ids(&self) -> Result<std::collections::BTreeSet<String>, StoreError> {
-        let mut ids = std::collections::BTreeSet::from([ids::SYSTEM_APP.to_owned()]);
+    pub async fn app_ids(&self) -> Result<BTreeSet<String>, StoreError> {
+        self.read_trusted::<()>(APP_LIST, "all", "EXISTS").await?;
+        self.unchecked_app_ids().await
+    }
+
+    /// The same, even while Redis waits to be restored and some may be missing.
+    pub async fn unchecked_app_ids(&self) -> Result<BTreeSet<String>, StoreError> {
+        let mut ids = BTreeSet::from([ids::SYSTEM_APP.to_owned()]);
         let mut from = "-".to_owned();
         loop {
-            let page = ("ZRANGEBYLEX", &from, "+", "LIMIT", 0, 1000);
-            let entries: Vec<String> = self.read_trusted(APP_LIST, "all", page).await?;
+            let mut page = cmd("ZRANGEBYLEX");
+            page.arg(self.apps_key()).arg((&from, "+", "LIMIT", 0, 1000));
+            let entries: Vec<String> = self.query(&page).await?;
             let Some(last) = entries.last() else { return Ok(ids) };
             from = format!("({last}");
             ids.extend(entries.iter().filter_map(|entry| Some(entry.split_once(':')?.1.to_owned())));

@@ -23,6 +23,8 @@ use crate::keyring::Keyring;
 /// The id under which the records that belong to no app are journalled.
 pub const CATALOGUE: &str = "_all";
 
+const PAGE_BYTES_PER_BATCH: usize = 512 << 10;
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Entry {
     pub app_id: String,
@@ -38,13 +40,19 @@ pub struct Entry {
 pub struct Contents<'a> {
     keyring: &'a Keyring,
     pages: Vec<Vec<u8>>,
-    /// How many parts of entries each app has in all the pages.
-    part_counts: HashMap<String, usize>,
+    by_app: HashMap<String, Tally>,
+}
+
+/// What all the pages together have of one app.
+#[derive(Default)]
+struct Tally {
+    parts: usize,
+    newest_revision: u64,
 }
 
 impl<'a> Contents<'a> {
     pub fn new(keyring: &'a Keyring) -> Self {
-        Self { keyring, pages: Vec::new(), part_counts: HashMap::new() }
+        Self { keyring, pages: Vec::new(), by_app: HashMap::new() }
     }
 
     /// A page that cannot be read is left out.
@@ -52,31 +60,57 @@ impl<'a> Contents<'a> {
         #[derive(Deserialize)]
         struct Owner {
             app_id: String,
+            revision: u64,
         }
-        for Owner { app_id } in page::read(self.keyring, &page)? {
-            *self.part_counts.entry(app_id).or_default() += 1;
+        for Owner { app_id, revision } in page::read(self.keyring, &page)? {
+            let tally = self.by_app.entry(app_id).or_default();
+            tally.parts += 1;
+            tally.newest_revision = tally.newest_revision.max(revision);
         }
         self.pages.push(page);
         Ok(())
     }
 
-    /// One entry for each app, with all of its records as they are in the end. Each step reads one page.
+    /// For one of [`Self::apps`]: whether a later entry was left out, as it lacks a part or its base.
+    pub fn has_left_out_some_of(&self, app: &Entry) -> bool {
+        self.by_app.get(&app.app_id).is_some_and(|tally| tally.newest_revision > app.revision)
+    }
+
+    /// One entry for each app, with all of its records as they are in the end. They come a few hundred at a time.
     pub fn apps(&self) -> impl Iterator<Item = Result<Vec<Entry>, PageError>> + Send {
-        let mut unfinished: HashMap<String, Vec<Part>> = HashMap::new();
-        self.pages.iter().map(move |page| {
-            let mut finished = Vec::new();
-            for part in page::read::<Part>(self.keyring, page)? {
-                let app_id = part.app_id.clone();
-                let mut parts = unfinished.remove(&app_id).unwrap_or_default();
-                parts.push(part);
-                if self.part_counts.get(&app_id) == Some(&parts.len()) {
-                    finished.extend(add_up(page::join(parts)));
-                } else {
-                    unfinished.insert(app_id, parts);
+        let (mut unfinished, mut pages) = (HashMap::new(), self.pages.iter().peekable());
+        std::iter::from_fn(move || {
+            pages.peek()?;
+            let (mut finished, mut bytes) = (Vec::new(), 0);
+            while let Some(page) = pages.next_if(|_| bytes < PAGE_BYTES_PER_BATCH) {
+                bytes += page.len();
+                match self.apps_ending_in(page, &mut unfinished) {
+                    Ok(apps) => finished.extend(apps),
+                    Err(error) => return Some(Err(error)),
                 }
             }
-            Ok(finished)
+            Some(Ok(finished))
         })
+    }
+
+    /// The apps whose last part is in `page`. `unfinished` keeps the parts of the others.
+    fn apps_ending_in(
+        &self,
+        page: &[u8],
+        unfinished: &mut HashMap<String, Vec<Part>>,
+    ) -> Result<Vec<Entry>, PageError> {
+        let mut finished = Vec::new();
+        for part in page::read::<Part>(self.keyring, page)? {
+            let app_id = part.app_id.clone();
+            let mut parts = unfinished.remove(&app_id).unwrap_or_default();
+            parts.push(part);
+            if self.by_app.get(&app_id).is_some_and(|tally| tally.parts == parts.len()) {
+                finished.extend(add_up(page::join(parts)));
+            } else {
+                unfinished.insert(app_id, parts);
+            }
+        }
+        Ok(finished)
     }
 }
 

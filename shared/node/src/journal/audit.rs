@@ -21,6 +21,13 @@ use super::{APPS_AT_ONCE, Journal, JournalError, size_of_pages};
 const LONGEST_WAIT_FOR_LOCK: Duration = Duration::from_secs(120);
 const LOCK_POLL_INTERVAL: Duration = Duration::from_millis(200);
 
+/// An app to compare.
+struct Journalled {
+    app_id: String,
+    entry: Option<Entry>,
+    may_lack_entries: bool,
+}
+
 /// What comparing the apps has shown.
 #[derive(Default)]
 struct Findings {
@@ -50,6 +57,7 @@ impl Journal {
         let (state, mut audit) = (self.store.journal_state().await?, self.store.begin_audit().await?);
         audit.servers.extend(lock(&self.other_servers).iter().cloned());
         let Some(pages) = reader.read().await? else { return Ok(false) };
+        let lacks_pages = pages.len() < state.size.messages;
         let (contents, unopened) = block_in_place(|| self.open(pages))?;
         if unopened.is_some() {
             // The page may hold the very change that Redis has forgotten, so nothing becomes trusted. If all is
@@ -57,7 +65,7 @@ impl Journal {
             audit.servers.clear();
         }
 
-        let findings = self.restore(&audit, &contents).await?;
+        let findings = self.restore(&audit, &contents, lacks_pages || unopened.is_some()).await?;
         let is_all_trusted = findings.untrusted_on.is_empty();
         match unopened {
             Some(error) if !(is_all_trusted && audit.found_trusted) => return Err(error.into()),
@@ -100,7 +108,12 @@ impl Journal {
         Ok((contents, unopened))
     }
 
-    async fn restore(&self, audit: &Audit, contents: &Contents<'_>) -> Result<Findings, JournalError> {
+    async fn restore(
+        &self,
+        audit: &Audit,
+        contents: &Contents<'_>,
+        lacks_pages: bool,
+    ) -> Result<Findings, JournalError> {
         let (mut findings, mut not_in_journal) = (Findings::default(), self.store.journalled_apps().await?);
         let mut pages = contents.apps();
         while let Some(entries) = block_in_place(|| pages.next()).transpose()? {
@@ -108,23 +121,30 @@ impl Journal {
             for entry in &entries {
                 not_in_journal.remove(&entry.app_id);
             }
-            let apps = entries.into_iter().map(|entry| (entry.app_id.clone(), Some(entry)));
+            let apps = entries.into_iter().map(|entry| Journalled {
+                app_id: entry.app_id.clone(),
+                may_lack_entries: lacks_pages || contents.has_left_out_some_of(&entry),
+                entry: Some(entry),
+            });
             self.compare(audit, apps.collect(), &mut findings).await?;
         }
-        let apps = not_in_journal.into_iter().map(|app_id| (app_id, None));
+        let apps = not_in_journal.into_iter().map(|app_id| Journalled {
+            app_id,
+            entry: None,
+            may_lack_entries: true,
+        });
         self.compare(audit, apps.collect(), &mut findings).await?;
         Ok(findings)
     }
 
-    /// `apps` are ids, each with what the journal has of that app.
     async fn compare(
         &self,
         audit: &Audit,
-        apps: Vec<(String, Option<Entry>)>,
+        apps: Vec<Journalled>,
         findings: &mut Findings,
     ) -> Result<(), StoreError> {
-        let compare_one = |(app_id, entry): (String, Option<Entry>)| async move {
-            let comparison = self.store.restore_app(audit, &app_id, entry.as_ref()).await?;
+        let compare_one = |Journalled { app_id, entry, may_lack_entries }| async move {
+            let comparison = self.store.restore_app(audit, &app_id, entry.as_ref(), may_lack_entries).await?;
             if comparison.outcome == Outcome::Nothing {
                 self.store.unlist_journalled(&app_id).await?;
             }

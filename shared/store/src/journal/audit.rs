@@ -15,6 +15,8 @@ use crate::tombstones::TOMBSTONE_LIFETIME;
 /// An audit that has begun.
 pub struct Audit {
     id: String,
+    /// By Redis's clock, in microseconds, which is also what revisions count.
+    began_at: u64,
     /// Those seen before the journal was read. Only on these may an app become trusted: a server that took over
     /// later may have forgotten a change that the audit has not read.
     pub servers: BTreeSet<String>,
@@ -42,7 +44,8 @@ impl Store {
     pub async fn begin_audit(&self) -> Result<Audit, StoreError> {
         let primaries = self.info().await?.unwrap_or_default();
         let servers = primaries.into_iter().filter_map(|mut info| info.remove("master_replid")).collect();
-        let mut audit = Audit { id: ids::random::<9>(), servers, found_trusted: true };
+        let began_at = self.clock().await?.unsigned_abs() * 1000;
+        let mut audit = Audit { id: ids::random::<9>(), began_at, servers, found_trusted: true };
         for shared in [APP_LIST, CATALOGUE] {
             let mut call = self.call(script!("trust", "begin_audit"), shared);
             let (server, is_trusted): (String, bool) =
@@ -54,11 +57,13 @@ impl Store {
     }
 
     /// Compares the app with `journalled`, which has all of its records, and restores what Redis has forgotten.
+    /// `may_lack_entries` says that the journal is known to have lost something that could be this app's.
     pub async fn restore_app(
         &self,
         audit: &Audit,
         app_id: &str,
         journalled: Option<&Entry>,
+        may_lack_entries: bool,
     ) -> Result<Comparison, StoreError> {
         let script = script!("trust", "journal_records", "logs", "erase", "restore_app");
         let mut call = self.call_on_records(script, app_id);
@@ -67,6 +72,7 @@ impl Store {
         let servers = audit.servers.iter().filter(|_| app_id != CATALOGUE);
         call.arg(String::from_iter(servers.flat_map(|server| [server, ","])));
         call.arg(ids::random::<9>()).arg(time::millis(TOMBSTONE_LIFETIME));
+        call.arg(if may_lack_entries { u64::MAX } else { audit.began_at });
         call.arg(journalled.map_or(0, |entry| entry.revision));
         for (name, value) in journalled.iter().flat_map(|entry| &entry.records) {
             call.arg(name).arg(value.as_deref().unwrap_or_default());

@@ -103,11 +103,6 @@ impl Store {
         Ok(self.change_in_redis::<u8>(app_id, &call).await?.1)
     }
 
-    /// Makes sure that the journal has all that Redis has of the app.
-    pub async fn journal_app(&self, app_id: &str) -> Result<(), StoreError> {
-        self.write_entries(Vec::from_iter(self.find_unjournalled(app_id).await?)).await
-    }
-
     /// Has the broker confirm the entries, and notes that it has.
     pub async fn write_entries(&self, unconfirmed: Vec<Unconfirmed>) -> Result<(), StoreError> {
         if unconfirmed.is_empty() {

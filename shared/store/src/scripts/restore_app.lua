@@ -2,15 +2,16 @@
 --
 -- Keys: those of `journal_records.lua` and `erase.lua`
 -- Arguments: the ids of the servers on which the app may become trusted (a comma after each), a new version, the
---   lifetime of a tombstone in milliseconds, the journal's revision of the app or 0 if it has none, then the name
---   and the value of each of the journal's records
+--   lifetime of a tombstone in milliseconds, the lowest revision that can have been made after the journal was
+--   read, the journal's revision of the app or 0 if it has none, then the name and the value of each of the journal's records
 -- Reply: { outcome, whether the app is trusted now, this server's id }, where the outcome is
 --   'same'      Redis had all that the journal has
 --   'restored'  it has now
 --   'ahead'     Redis has changes that the journal lacks
 --   'nothing'   neither has any record of the app
 
-local known_servers, new_version, tombstone_ms, revision = next_arg(), next_arg(), next_arg(), next_arg()
+local known_servers, new_version, tombstone_ms = next_arg(), next_arg(), next_arg()
+local first_unread_revision, revision = tonumber(next_arg()), next_arg()
 local journalled, names = {}, record_names()
 while has_more_args() do
   local name = next_arg()
@@ -34,14 +35,22 @@ local function write_record(name, value)
   end
 end
 
--- The set of the records to write. At the journal's own revision, a record that no longer has its noted digest
--- was changed by a node of version 0.1.0, and stays. One that has its digest and differs all the same was
--- changed on another server, which took itself for the primary.
+-- Whether Redis keeps its `value` of a record, although the journal has another. It does if a node of version 0.1.0
+-- has changed the record, unless the journal has a later change to it. (Equal revisions with different records
+-- also come about when a replaced primary goes on taking writes. The journal then wins.)
+local function keeps_own(name, value)
+  local noted = noted_digest(name)
+  local is_changed_here = digest_of(value) ~= noted
+  local is_unchanged_in_journal = not is_behind or (noted and noted == digest_of(journalled[name]))
+  return is_changed_here and is_unchanged_in_journal
+end
+
+-- The set of the records to write.
 local function find_outdated()
   local outdated = {}
   for name in pairs(names) do
     local value = read_record(name)
-    if value ~= (journalled[name] or false) and (is_behind or digest_of(value) == noted_digest(name)) then
+    if value ~= (journalled[name] or false) and not keeps_own(name, value) then
       outdated[name] = true
     end
   end
@@ -100,6 +109,9 @@ if revision ~= '0' and own_revision <= tonumber(revision) then
     return ask_for_keys()
   end
   outcome = has_restored and 'restored' or 'same'
+elseif revision ~= '0' and own_revision >= first_unread_revision then
+  -- The app has changed during the audit, and those entries follow the ones that were read.
+  outcome = 'same'
 else
   -- The app's next entry will have all of its records.
   call('HDEL', marks, 'confirmed')
