@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use hookladder_testkit::faults;
 use hookladder_testkit::faults::{Fault, Plan, Report};
-use hookladder_testkit::proxy::Mode;
 use hookladder_testkit::tls::Authority;
 
 use crate::support::sink::Sink;
@@ -28,18 +27,6 @@ async fn soak() {
     assert!(slowest_recovery.0 <= Duration::from_secs(15) && slowest_refusal <= Duration::from_secs(10));
 }
 
-/// Each pair of faults leaves copies of deliveries in the queues, and then has Redis forget that they were made.
-async fn repeats() {
-    let outages =
-        [Fault::RedisConnections(Mode::Stall), Fault::KillBroker, Fault::MemoryAlarm, Fault::KillRedis];
-    let then_forgotten =
-        |outage| [(outage, Duration::from_secs(8)), (Fault::RedisEmptied, Duration::from_secs(1))];
-    let finally = outages.into_iter().flat_map(then_forgotten).collect();
-    let plan =
-        Plan { events_per_second: 700, rounds: 0, longest: Duration::from_secs(8), finally, events: 0 };
-    println!("faults/repeats: {:#?}", faults::run(BINARY, plan).await.repeats);
-}
-
 async fn leaks() {
     let (mut stage, authority) = (Stage::new(), Authority::create());
     stage.world.set("CA_FILE", authority.file("ca"));
@@ -58,5 +45,5 @@ async fn leaks() {
 }
 
 pub async fn run() {
-    scenarios!("faults": leaks, repeats, soak);
+    scenarios!("faults": leaks, soak);
 }

@@ -136,7 +136,7 @@ impl From<StoreError> for Problem {
     fn from(error: StoreError) -> Self {
         match error {
             StoreError::Unreadable(_) => Self::unreadable(&error),
-            StoreError::Unchecked => Code::Unavailable.because("Redis is being restored; try again"),
+            StoreError::Untrusted => Code::Unavailable.because("Redis is being restored; try again"),
             StoreError::NotJournalled(_) => Code::Unavailable.because(
                 "the change is in effect, but RabbitMQ has not confirmed it, so a loss of Redis would undo it",
             ),

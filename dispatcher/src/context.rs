@@ -17,6 +17,7 @@ use hookladder_store::records::{OrderedRecord, Record};
 use tokio_util::task::TaskTracker;
 
 use crate::backlog::pool::Pool;
+use crate::ended::RecentlyEnded;
 use crate::gate::{Gate, Gates};
 use crate::lanes::Lanes;
 use crate::memory::Memory;
@@ -30,6 +31,7 @@ pub struct Dispatcher {
     pub positions: Batcher<FindPosition>,
     pub renewals: Batcher<Renew>,
     pub limits: Batcher<Limit>,
+    pub recently_ended: RecentlyEnded,
     pub gates: Gates,
     pub pool: Pool,
     pub lanes: Lanes,
@@ -52,6 +54,7 @@ impl Dispatcher {
             lanes: Lanes::default(),
             renewals: Batcher::start(store.clone()),
             limits: Batcher::start(store.clone()),
+            recently_ended: RecentlyEnded::default(),
             gates: Gates::new(settings.max_open_requests),
             pool: Pool::new(
                 store.clone(),
@@ -66,6 +69,7 @@ impl Dispatcher {
 
     /// Writes a step of `delivery` to Redis. Returns since when its webhook has only failed, or 0.
     pub async fn record(&self, delivery: &Delivery, record: Record) -> Millis {
+        self.recently_ended.note(&record);
         match delivery.order_number {
             None => self.records.submit(record).await,
             Some(_) => self.ordered_records.submit(OrderedRecord::new(record, delivery)).await,

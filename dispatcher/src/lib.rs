@@ -14,6 +14,7 @@ mod conclude;
 mod context;
 mod dead_letter;
 mod deliver;
+mod ended;
 mod fence;
 mod first_attempts;
 mod gate;
@@ -47,6 +48,7 @@ pub fn run(node: Arc<Node>, shutdown: CancellationToken) -> impl Future<Output =
     async move {
         tokio::join!(
             intake::run(&dispatcher, &shutdown),
+            shutdown.run_until_cancelled(dispatcher.recently_ended.keep_marked(&dispatcher.node.store)),
             lanes::run(&dispatcher, &shutdown),
             retries::run(&dispatcher, &shutdown),
             backlog::readers::run(&dispatcher, &shutdown),

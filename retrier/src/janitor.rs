@@ -33,11 +33,11 @@ async fn sweep(node: &Node, publisher: &Publisher) -> Result<Duration, StoreErro
     let (store, started) = (&node.store, Instant::now());
     // Trimming goes on while Redis waits to be restored, since a full Redis has no room for that.
     match store.catalogue_version().await {
-        Ok(_) | Err(StoreError::Unchecked) => {}
+        Ok(_) | Err(StoreError::Untrusted) => {}
         Err(error) => return Err(error),
     }
     let mut apps = Vec::new();
-    for app_id in store.unchecked_app_ids().await? {
+    for app_id in store.app_ids_even_if_untrusted().await? {
         replace_fence(node, publisher, &app_id).await;
         let sizes = store.sweep(&app_id, usize::MAX).await?;
         apps.push((app_id, sizes.iter().sum(), sizes));

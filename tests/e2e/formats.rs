@@ -1,8 +1,9 @@
 //! What is stored keeps opening. `tests/fixtures/v1` holds format 1 as Hookladder wrote it; those
 //! files never change, and a new format gets a folder of its own. `tests/fixtures/0.1.0` holds more of
-//! what that release wrote, for the same app, and its OpenAPI document.
+//! what that release wrote, for the same app, and its OpenAPI document. `tests/fixtures/journal-v1` holds
+//! the first format of the journal, with the same app and catalogue.
 
-use hookladder_testkit::{Receiver, until};
+use hookladder_testkit::{Amqp, Receiver, until};
 use lapin::options::QueueDeclareOptions;
 use lapin::types::{AMQPValue, FieldTable};
 use serde_json::json;
@@ -36,11 +37,9 @@ async fn assert_whole(api: &hookladder_testkit::Api, receiver: &Receiver) -> Str
     path
 }
 
-#[tokio::test]
-async fn queues_records_and_messages_of_format_1_open() {
-    let world = world().with("ENCRYPTION_KEY", KEY).with("LOG_AGE", "3650d").with("HISTORY_AGE", "3650d");
-    let (amqp, receiver) = (world.amqp().await, Receiver::answering(200));
-    for (queue, arguments) in parsed("queues.json").as_object().unwrap() {
+/// `queues` is JSON: the arguments of each queue, by its name.
+async fn declare_queues(world: &World, amqp: &Amqp, queues: &str) {
+    for (queue, arguments) in serde_json::from_str::<Value>(queues).unwrap().as_object().unwrap() {
         let mut table = FieldTable::default();
         for (name, value) in arguments.as_object().unwrap() {
             let text = || AMQPValue::LongString(text(value).replace("hookladder", &world.namespace).into());
@@ -48,6 +47,13 @@ async fn queues_records_and_messages_of_format_1_open() {
         }
         amqp.channel.queue_declare(amqp.name(queue), QueueDeclareOptions::durable(), table).await.unwrap();
     }
+}
+
+#[tokio::test]
+async fn queues_records_and_messages_of_format_1_open() {
+    let world = world().with("ENCRYPTION_KEY", KEY).with("LOG_AGE", "3650d").with("HISTORY_AGE", "3650d");
+    let (amqp, receiver) = (world.amqp().await, Receiver::answering(200));
+    declare_queues(&world, &amqp, &fixture("queues.json")).await;
     for command in serde_json::from_value::<Vec<Vec<String>>>(parsed("redis.json")).unwrap() {
         let key = command[1].replacen("hookladder", &world.namespace, 1);
         let words = [&command[0], &key].into_iter().chain(&command[2..]);
@@ -85,6 +91,21 @@ async fn an_export_of_format_1_opens() {
     let node = world.start().await;
     tools::run(client(&world, &node, &["import"]), fixture("export.json")).await;
     assert_whole(&node, &receiver).await;
+    node.emit("acme", "one").await;
+    assert!(receiver.nth(1).await.is_signed_with(SECRET));
+}
+
+#[tokio::test]
+async fn a_journal_of_format_1_restores_an_empty_redis() {
+    let (world, receiver) = (world().with("ENCRYPTION_KEY", KEY), Receiver::answering(200));
+    let amqp = world.amqp().await;
+    declare_queues(&world, &amqp, &read("journal-v1", "queues.json")).await;
+    for page in read("journal-v1", "pages.jsonl").lines() {
+        amqp.put("journal", page).await;
+    }
+    let node = world.start().await;
+    assert_whole(&node, &receiver).await;
+    assert_eq!(node.get("/v1/apps/acme").await.is(200)["name"], "Renamed");
     node.emit("acme", "one").await;
     assert!(receiver.nth(1).await.is_signed_with(SECRET));
 }

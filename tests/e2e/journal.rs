@@ -1,7 +1,7 @@
 //! Redis forgets, and nodes restore it from the journal.
 
 use hookladder_testkit::services::Redis;
-use hookladder_testkit::{Api, Node, Receiver, Sse, Webhook, eventually, services, until};
+use hookladder_testkit::{Answer, Api, Node, Receiver, Sse, Webhook, eventually, services, until};
 use serde_json::json;
 
 use crate::*;
@@ -184,6 +184,27 @@ async fn a_slow_publisher_loses_nothing_when_redis_goes_back_to_before_an_import
     node.delivery(&webhook, "pending").await;
     services::restart_from(&mut redis, &copy);
     assert_eq!(receiver.nth(2).await.id(), "slow");
+}
+
+#[tokio::test]
+async fn a_guard_copy_of_a_delivery_that_has_ended_is_dropped_even_after_redis_is_lost() {
+    let receiver = Receiver::with(|_, _| Answer::held());
+    let mut redis = services::redis();
+    let world = world().with_redis(&redis.url);
+    // Without a retrier, the copy stays in `due`.
+    let (node, amqp) = (world.start_roles(&["api", "dispatcher"]).await, world.amqp().await);
+    let webhook = node.webhook("acme", json!({"url": receiver.url, "timeout": "2m"})).await;
+    node.emit("acme", "slow").await;
+    until("the guard copy", async || amqp.depth("due").await == 1).await;
+    receiver.release();
+    node.delivery(&webhook, "succeeded").await;
+
+    services::restart_empty(&mut redis);
+    receiver.answer(200);
+    settled(&node, "/v1/apps").await.is(200);
+    let _retrier = world.start_roles(&["retrier"]).await;
+    world.quiet().await;
+    assert_eq!(receiver.count(), 1);
 }
 
 #[tokio::test]

@@ -51,7 +51,7 @@ pub async fn examine(node: &Node) -> Vec<Check> {
     let mut checks = Vec::new();
     let apps = examine_redis(node, &mut checks).await;
     // While Redis is being restored, the journal's check says so.
-    if let Some(error) = apps.as_ref().err().filter(|error| !matches!(error, StoreError::Unchecked)) {
+    if let Some(error) = apps.as_ref().err().filter(|error| !matches!(error, StoreError::Untrusted)) {
         checks.push(unreachable_service("redis", error));
     }
     checks.extend(examine_journal(node).await.ok());

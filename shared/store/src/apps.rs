@@ -281,11 +281,11 @@ impl Store {
     /// The id of every app, the system app included, and perhaps of some that are gone.
     pub async fn app_ids(&self) -> Result<BTreeSet<String>, StoreError> {
         self.read_trusted::<()>(APP_LIST, "all", "EXISTS").await?;
-        self.unchecked_app_ids().await
+        self.app_ids_even_if_untrusted().await
     }
 
     /// The same, even while Redis waits to be restored and some may be missing.
-    pub async fn unchecked_app_ids(&self) -> Result<BTreeSet<String>, StoreError> {
+    pub async fn app_ids_even_if_untrusted(&self) -> Result<BTreeSet<String>, StoreError> {
         let mut ids = BTreeSet::from([ids::SYSTEM_APP.to_owned()]);
         let mut from = "-".to_owned();
         loop {

@@ -228,3 +228,37 @@ impl Batched for Renew {
         call.arg(&self.0.digest).arg(&self.0.chain).arg(self.0.owner);
     }
 }
+
+/// A chain that has ended. As a request, it writes the chain's `x:` key again if Redis has lost it.
+pub struct Ended {
+    app_id: String,
+    digest: String,
+    chain: String,
+    at: Millis,
+}
+
+impl Ended {
+    pub fn new(lease: &Lease, at: Millis) -> Self {
+        Self { app_id: lease.app_id.clone(), digest: lease.digest.clone(), chain: lease.chain.clone(), at }
+    }
+}
+
+impl Batched for Arc<Ended> {
+    type Reply = ();
+
+    fn app_id(&self) -> &str {
+        &self.app_id
+    }
+
+    fn begin(store: &Store, app_id: &str) -> Call {
+        let mut call = store.call(script!("chains", "mark_ended"), app_id);
+        call.arg(store.ended_window());
+        call
+    }
+
+    fn add_to(&self, call: &mut Call) {
+        call.declare(format_args!("e:{}", self.digest));
+        call.declare(format_args!("x:{}:{}", self.digest, self.chain));
+        call.arg(&self.digest).arg(&self.chain).arg(self.at);
+    }
+}

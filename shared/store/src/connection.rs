@@ -1,7 +1,6 @@
 //! One multiplexed connection to Redis, replaced whenever it stops being useful.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use hookladder_runtime::link::Link;
@@ -53,7 +52,7 @@ pub struct Redis {
     state: watch::Receiver<State>,
     /// Tells the [`Reconnector`] that a write was refused, because the server has become a replica.
     saw_replica: Arc<Notify>,
-    connections_made: Arc<AtomicU64>,
+    connections_made: watch::Sender<u64>,
     link: Arc<Link>,
 }
 
@@ -62,7 +61,7 @@ impl Redis {
     pub fn start(address: RedisAddress, probe_key: String, link: Arc<Link>) -> Self {
         hookladder_runtime::install_tls_provider();
         let (sender, state) = watch::channel(State::Starting);
-        let (saw_replica, connections_made) = (Arc::new(Notify::new()), Arc::<AtomicU64>::default());
+        let (saw_replica, connections_made) = (Arc::new(Notify::new()), watch::Sender::new(0));
         let reconnector = Reconnector {
             address,
             probe_key,
@@ -80,8 +79,8 @@ impl Redis {
         Self { state, saw_replica, connections_made, link }
     }
 
-    pub fn connections_made(&self) -> u64 {
-        self.connections_made.load(Ordering::Relaxed)
+    pub fn connections_made(&self) -> watch::Receiver<u64> {
+        self.connections_made.subscribe()
     }
 
     pub async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, StoreError> {
@@ -98,7 +97,7 @@ impl Redis {
         match connection.query(command).await {
             Ok(value) => T::from_redis_value(value).map_err(|_| StoreError::unexpected_reply()),
             Err(error) if error.has_code("NOSCRIPT") => Err(error),
-            Err(error) if error.has_code("UNCHECKED") => Err(StoreError::Unchecked),
+            Err(error) if error.has_code("UNTRUSTED") => Err(StoreError::Untrusted),
             Err(error) => {
                 METRICS.redis_errors.inc();
                 self.link.warn(&error);
@@ -118,7 +117,7 @@ struct Reconnector {
     probe_key: String,
     state: watch::Sender<State>,
     saw_replica: Arc<Notify>,
-    connections_made: Arc<AtomicU64>,
+    connections_made: watch::Sender<u64>,
     link: Arc<Link>,
 }
 
@@ -147,8 +146,8 @@ impl Reconnector {
         // It names a key so that a Cluster asks one node, and it fails while Redis is loading.
         let probe = redis::cmd("EXISTS").arg(&self.probe_key).clone();
         connection.query(&probe).await?;
-        self.connections_made.fetch_add(1, Ordering::Relaxed);
         self.state.send_replace(State::Up(connection.clone()));
+        self.connections_made.send_modify(|count| *count += 1);
         self.link.up();
         loop {
             if tokio::time::timeout(CHECK_EVERY, self.saw_replica.notified()).await.is_ok() {

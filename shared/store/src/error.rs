@@ -13,7 +13,7 @@ pub enum StoreError {
     #[error("this Redis is not the primary")]
     NotPrimary,
     #[error("Redis may have forgotten changes, and is being restored from the journal")]
-    Unchecked,
+    Untrusted,
     /// The change has been made in Redis. A sweep will journal it.
     #[error("the journal has not confirmed a change: {0}")]
     NotJournalled(String),

@@ -59,7 +59,7 @@ impl Store {
     }
 
     /// How often this node has connected to Redis.
-    pub fn connections_made(&self) -> u64 {
+    pub fn connections_made(&self) -> tokio::sync::watch::Receiver<u64> {
         self.redis.connections_made()
     }
 
@@ -82,7 +82,9 @@ impl Store {
 
     async fn run<T: FromRedisValue>(&self, call: &Call) -> Result<T, StoreError> {
         match (self.run_with(call, Guard::Kept).await, call.guarded_app()) {
-            (Err(StoreError::Unchecked), Some(app_id)) => Box::pin(self.run_unchecked(call, app_id)).await,
+            (Err(StoreError::Untrusted), Some(app_id)) => {
+                Box::pin(self.run_after_refusal(call, app_id)).await
+            }
             (result, _) => result,
         }
     }

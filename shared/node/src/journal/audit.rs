@@ -51,7 +51,7 @@ impl Journal {
         Ok(())
     }
 
-    /// Returns false if it has to be tried again, because another node is reading the journal.
+    /// Returns false if the journal could not be read in full just now, as when another node is reading it.
     pub(super) async fn audit(&self) -> Result<bool, JournalError> {
         let Some(mut reader) = self.queue.lock().await? else { return Ok(false) };
         let (state, mut audit) = (self.store.journal_state().await?, self.store.begin_audit().await?);
@@ -67,13 +67,16 @@ impl Journal {
 
         let findings = self.restore(&audit, &contents, lacks_pages || unopened.is_some()).await?;
         let is_all_trusted = findings.untrusted_on.is_empty();
-        match unopened {
+        match unopened.clone() {
             Some(error) if !(is_all_trusted && audit.found_trusted) => return Err(error.into()),
             None if !is_all_trusted => {
                 *lock(&self.other_servers) = findings.untrusted_on;
-                return Err(StoreError::Unchecked.into());
+                return Err(StoreError::Untrusted.into());
             }
             _ => self.store.finish_audit(&audit).await?,
+        }
+        if let Some(error) = &unopened {
+            tracing::warn!(%error, "Redis has forgotten nothing, so the journal is written again without that page");
         }
         if findings.restored > 0 {
             tracing::warn!(
@@ -82,7 +85,7 @@ impl Journal {
             );
         }
 
-        self.journal_apps(findings.ahead).await?;
+        self.journal_missing_changes(findings.ahead).await?;
         let compacted = block_in_place(|| self.compact(&contents))?;
         let size = size_of_pages(&compacted);
         reader.replace(compacted).await?;
@@ -117,7 +120,7 @@ impl Journal {
         let (mut findings, mut not_in_journal) = (Findings::default(), self.store.journalled_apps().await?);
         let mut pages = contents.apps();
         while let Some(entries) = block_in_place(|| pages.next()).transpose()? {
-            self.store.list_restored(&entries).await?;
+            self.store.add_to_lists(&entries).await?;
             for entry in &entries {
                 not_in_journal.remove(&entry.app_id);
             }

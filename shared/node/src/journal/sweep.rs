@@ -24,13 +24,13 @@ impl Journal {
         // An app that a node of version 0.1.0 has deleted is only among the journalled ones.
         let (mut app_ids, journalled) = tokio::try_join!(self.store.app_ids(), self.store.journalled_apps())?;
         app_ids.extend(journalled);
-        self.journal_apps(Vec::from_iter(app_ids)).await?;
+        self.journal_missing_changes(Vec::from_iter(app_ids)).await?;
         self.store.note_sweep(MIN_PAUSE.max(started.elapsed() * PAUSE_FACTOR)).await
     }
 
-    pub(super) async fn journal_apps(&self, app_ids: Vec<String>) -> Result<(), StoreError> {
+    pub(super) async fn journal_missing_changes(&self, app_ids: Vec<String>) -> Result<(), StoreError> {
         for batch in app_ids.chunks(APPS_AT_ONCE) {
-            let found = try_join_all(batch.iter().map(|app_id| self.store.find_unjournalled(app_id))).await?;
+            let found = try_join_all(batch.iter().map(|app_id| self.store.catch_up_entry(app_id))).await?;
             let written = self.store.write_entries(found.into_iter().flatten().collect()).await;
             if let Err(StoreError::NotJournalled(_)) = written {
                 self.store.note_journal_behind().await?;

@@ -16,7 +16,8 @@ const LOOK_EVERY: Duration = Duration::from_secs(1);
 
 /// This is how long the journal keeps a deleted or replaced record.
 const AUDIT_EVERY: Duration = HOUR;
-/// The journal is compacted sooner if it has gained this many messages, or has doubled and gained this many bytes.
+/// The journal is compacted sooner if it has gained this many messages, or is this many bytes above twice its last
+/// compacted size.
 const MAX_NEW_MESSAGES: usize = 5000;
 const MIN_NEW_BYTES: usize = 4 << 20;
 
@@ -58,7 +59,7 @@ impl Journal {
 
     async fn examine(&self) -> Result<(JournalState, Option<Problem>), StoreError> {
         let state = self.store.journal_state().await?;
-        let problem = if self.store.has_unchecked().await? {
+        let problem = if self.store.has_untrusted().await? {
             Some(Problem::Restoring)
         } else if state.is_behind || state.since_audit.is_some_and(|age| age > AUDIT_EVERY * 2) {
             Some(Problem::Behind)
@@ -94,7 +95,7 @@ impl Journal {
                     *lock(&self.last_error) = Some(error.to_string());
                 }
             }
-            let _ = tokio::time::timeout(LOOK_EVERY, self.store.found_unchecked()).await;
+            let _ = tokio::time::timeout(LOOK_EVERY, self.store.wait_for_untrusted()).await;
         }
     }
 
@@ -122,7 +123,7 @@ impl Journal {
     /// This node may have gone on writing to a primary that had been replaced. And if the Redis user may not run
     /// `INFO`, a new connection is the only sign of a restart or a failover.
     async fn ask_for_audit_if_reconnected(&self, connections_seen: &mut u64) -> Result<(), StoreError> {
-        let connections = self.store.connections_made();
+        let connections = *self.store.connections_made().borrow();
         if connections != *connections_seen {
             if *connections_seen > 0 || !self.store.may_run(&["INFO"]).await? {
                 self.store.ask_for_audit().await?;

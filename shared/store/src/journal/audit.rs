@@ -35,6 +35,7 @@ pub enum Outcome {
 
 pub struct Comparison {
     pub outcome: Outcome,
+    /// Always true of the catalogue, which [`Store::finish_audit`] checks.
     pub is_trusted: bool,
     pub server: String,
 }
@@ -68,7 +69,8 @@ impl Store {
         let script = script!("trust", "journal_records", "logs", "erase", "restore_app");
         let mut call = self.call_on_records(script, app_id);
         call.keys(["log", "deliveries", "state", "blocker_messages"]);
-        // The catalogue's marks stand for the set of journalled apps too, so only `finish_audit` may trust them.
+        // Trusting the catalogue also declares `journal_apps` complete, which it is only once every app has been
+        // restored. So the catalogue gets no servers here, and `finish_audit` trusts it.
         let servers = audit.servers.iter().filter(|_| app_id != CATALOGUE);
         call.arg(String::from_iter(servers.flat_map(|server| [server, ","])));
         call.arg(ids::random::<9>()).arg(time::millis(TOMBSTONE_LIFETIME));
@@ -88,7 +90,7 @@ impl Store {
     }
 
     /// Puts the journal's apps into the set of journalled apps, and those that exist into the list of apps.
-    pub async fn list_restored(&self, entries: &[Entry]) -> Result<(), StoreError> {
+    pub async fn add_to_lists(&self, entries: &[Entry]) -> Result<(), StoreError> {
         if entries.is_empty() {
             return Ok(());
         }
@@ -122,7 +124,7 @@ impl Store {
         for shared in [APP_LIST, CATALOGUE] {
             let mut call = self.call(script!("trust", "finish_audit"), shared);
             if !self.run::<bool>(call.keys(["journal"]).arg(&audit.id)).await? {
-                return Err(StoreError::Unchecked);
+                return Err(StoreError::Untrusted);
             }
         }
         Ok(())

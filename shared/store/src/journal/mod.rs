@@ -98,7 +98,7 @@ impl Store {
     }
 
     /// The entry that brings the journal up to date with the app, if it lacks anything.
-    pub async fn find_unjournalled(&self, app_id: &str) -> Result<Option<Unconfirmed>, StoreError> {
+    pub async fn catch_up_entry(&self, app_id: &str) -> Result<Option<Unconfirmed>, StoreError> {
         let call = self.change_call(change_script!("find_unjournalled"), app_id);
         Ok(self.change_in_redis::<u8>(app_id, &call).await?.1)
     }
@@ -124,7 +124,7 @@ impl Store {
         if are_held.contains(&false) {
             // An audit may have read the journal just before these entries reached it.
             self.ask_for_audit().await?;
-            return Err(StoreError::Unchecked);
+            return Err(StoreError::Untrusted);
         }
         Ok(())
     }

@@ -2,7 +2,7 @@
 //!
 //! Each app's marks name the server on which it was last known to lack nothing. Every script that reads or changes
 //! the app first compares that with the server that it runs on. After a restart, a failover or a flush the two
-//! differ, so the script fails with [`StoreError::Unchecked`] until an audit has compared the app with the journal.
+//! differ, so the script fails with [`StoreError::Untrusted`] until an audit has compared the app with the journal.
 //! As the marks share the app's slot, this holds for each shard of a Cluster by itself.
 //!
 //! An app that the journal has never heard of has no marks, and nothing to lose. The set `journal_apps` tells
@@ -20,7 +20,7 @@ use crate::apps::APP_LIST;
 use crate::error::StoreError;
 use crate::scripts::{Call, Guard, script};
 
-/// The app that was last found unchecked on this node.
+/// The app that was last found untrusted on this node.
 #[derive(Clone, Default)]
 pub(crate) struct Suspect {
     app_id: Arc<Mutex<Option<String>>>,
@@ -46,7 +46,7 @@ impl Store {
     }
 
     /// For a call that `guard.lua` has refused.
-    pub(crate) async fn run_unchecked<T: FromRedisValue>(
+    pub(crate) async fn run_after_refusal<T: FromRedisValue>(
         &self,
         call: &Call,
         app_id: &str,
@@ -57,7 +57,7 @@ impl Store {
             Ok(true) => self.run_with(call, Guard::Kept).await,
             Err(error) => Err(error),
         };
-        if let Err(StoreError::Unchecked) = result
+        if let Err(StoreError::Untrusted) = result
             && lock(&self.suspect.app_id).replace(app_id.to_owned()).is_none()
         {
             self.suspect.found.notify_one();
@@ -72,17 +72,17 @@ impl Store {
         self.run_with(&self.read_call(CATALOGUE, "journal_apps", ("SISMEMBER", app_id)), Guard::Kept).await
     }
 
-    /// Returns when a call has failed with [`StoreError::Unchecked`].
-    pub async fn found_unchecked(&self) {
+    /// Returns when a call has failed with [`StoreError::Untrusted`].
+    pub async fn wait_for_untrusted(&self) {
         self.suspect.found.notified().await;
     }
 
     /// Whether anything is known to wait for an audit.
-    pub async fn has_unchecked(&self) -> Result<bool, StoreError> {
+    pub async fn has_untrusted(&self) -> Result<bool, StoreError> {
         let suspect = lock(&self.suspect.app_id).clone();
         for app_id in [CATALOGUE, APP_LIST].into_iter().chain(suspect.as_deref()) {
             match self.read_trusted::<()>(app_id, "journal", "EXISTS").await {
-                Err(StoreError::Unchecked) => return Ok(true),
+                Err(StoreError::Untrusted) => return Ok(true),
                 result => result?,
             }
         }

@@ -25,7 +25,7 @@ end
 
 local function make_entry()
   if has_vanished() then
-    -- Without its marks the app is unchecked, so an audit will bring it back.
+    -- Without its marks the app is untrusted, so an audit will bring it back.
     call('DEL', marks, unconfirmed)
     return false
   end
@@ -35,9 +35,10 @@ local function make_entry()
   -- A node of version 0.1.0 changes records without a note, but it does replace the version.
   note_changes(noted_version == version_before and touched or record_names(), revision)
 
-  -- The entry repeats all changes that the broker has not confirmed, so it needs no entry after its base.
+  -- The entry includes every unconfirmed change, so that it applies even if earlier entries never reached the broker.
   local names, records = call('HKEYS', unconfirmed), {}
   if not last_revision and #names == 0 then
+    -- There is no such app, and it must not get marks.
     return false
   end
   local version = call('HGET', KEYS[1], 'version') or ''
@@ -45,8 +46,10 @@ local function make_entry()
     call('HSET', marks, 'version', version)
   end
   if base and #names == 0 then
+    -- The journal is up to date.
     return false
   elseif not base then
+    -- The journal has nothing to build on, so it gets every record.
     names = {}
     for name in pairs(record_names()) do
       names[#names + 1] = name

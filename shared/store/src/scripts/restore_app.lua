@@ -7,7 +7,7 @@
 -- Reply: { outcome, whether the app is trusted now, this server's id }, where the outcome is
 --   'same'      Redis had all that the journal has
 --   'restored'  it has now
---   'ahead'     Redis has changes that the journal lacks
+--   'ahead'     Redis has changes that the journal lacks; those made during the audit do not count
 --   'nothing'   neither has any record of the app
 
 local known_servers, new_version, tombstone_ms = next_arg(), next_arg(), next_arg()
@@ -35,9 +35,9 @@ local function write_record(name, value)
   end
 end
 
--- Whether Redis keeps its `value` of a record, although the journal has another. It does if a node of version 0.1.0
--- has changed the record, unless the journal has a later change to it. (Equal revisions with different records
--- also come about when a replaced primary goes on taking writes. The journal then wins.)
+-- True if a node of version 0.1.0 has changed this record, and the journal has no newer change to it. Such a node
+-- does not update the record's digest, so a mismatch shows its change. If the digest matches and the journal still
+-- differs, the change was made on a primary that had been replaced, and the journal wins.
 local function keeps_own(name, value)
   local noted = noted_digest(name)
   local is_changed_here = digest_of(value) ~= noted

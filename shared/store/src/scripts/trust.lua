@@ -2,11 +2,13 @@
 --
 -- Keys: journal
 
+-- The hash in which Redis notes what the journal has of this app. `journal/mod.rs` lists its fields.
 local marks = prefix .. 'journal'
 
 -- Names this server's history of writes. Redis chooses a new one at every restart and every failover, which are
--- the times when it can have forgotten something. It is '' if the Redis user may not ask.
-local function server_id()
+-- the times when it can have forgotten something. If the Redis user may not ask, it is always '', and only lost
+-- marks show a loss.
+local function replication_id()
   local could_tell, is_allowed = pcall(function()
     return redis.acl_check_cmd('INFO')
   end)
@@ -14,7 +16,7 @@ local function server_id()
   return type(info) == 'string' and string.match(info, 'master_replid:(%x+)') or ''
 end
 
-local server = server_id()
+local server = replication_id()
 local is_trusted = call('HGET', marks, 'trusted_on') == server
 
 local function trust()
