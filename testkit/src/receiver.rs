@@ -172,6 +172,11 @@ impl Receiver {
         self.shared.requests.lock().unwrap().clone()
     }
 
+    /// Frees their memory in a long run, and returns how many there were.
+    pub fn forget_requests(&self) -> usize {
+        std::mem::take(&mut *self.shared.requests.lock().unwrap()).len()
+    }
+
     pub fn count(&self) -> usize {
         self.shared.requests.lock().unwrap().len()
     }

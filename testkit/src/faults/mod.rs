@@ -61,7 +61,7 @@ struct Rig {
     order: Arc<OrderLedger>,
     /// In front of RabbitMQ, and of Redis.
     proxies: [Proxy; 2],
-    _receivers: [Receiver; 2],
+    receivers: [Receiver; 2],
     rabbitmq: RabbitMq,
     redis: Redis,
     managed_webhook: String,
@@ -102,8 +102,8 @@ impl Rig {
         let managed =
             json!({"url": format!("{}/managed", receiver.url), "timeout": "2m", "retry_schedule": []});
         let managed_webhook = nodes[0].webhook(MANAGED, managed).await.id;
-        let _receivers = [receiver, ordered_receiver];
-        Self { nodes, world, ledger, order, proxies, _receivers, rabbitmq, redis, managed_webhook }
+        let receivers = [receiver, ordered_receiver];
+        Self { nodes, world, ledger, order, proxies, receivers, rabbitmq, redis, managed_webhook }
     }
 
     /// Returns how long events took to flow again.
@@ -182,6 +182,7 @@ pub async fn run(binary: &str, plan: Plan) -> Report {
     let passing = Receiver::answering(200);
     let passing_url = format!("{}/passing", passing.url);
     let changes = tokio::spawn(changes::come_and_go((*rig.nodes[0]).clone(), passing_url, stop.clone()));
+    let mut passing_requests = 0;
     let mut repeats = BTreeMap::<String, (usize, usize)>::new();
     let (mut slowest_recovery, mut most_megabytes) = ((Duration::ZERO, faults[0].0), 0.0_f64);
     // Three seconds of load leave retries waiting.
@@ -204,6 +205,10 @@ pub async fn run(binary: &str, plan: Plan) -> Report {
         );
         let (most, sum) = repeats.entry(format!("{fault:?}")).or_default();
         (*most, *sum) = (new_repeats.max(*most), *sum + new_repeats);
+        passing_requests += passing.forget_requests();
+        for receiver in &rig.receivers {
+            receiver.forget_requests();
+        }
         slowest_recovery = std::cmp::max_by_key(slowest_recovery, (recovery, *fault), |(took, _)| *took);
         if cfg!(target_os = "linux") {
             let peaks = rig.nodes.iter().map(|node| crate::usage::megabytes(node.pid(), "VmHWM"));
@@ -218,7 +223,7 @@ pub async fn run(binary: &str, plan: Plan) -> Report {
     ordered_load.await.unwrap();
     let (pauses, changes) = (pauses.await.unwrap(), changes.await.unwrap());
     assert!(pauses >= 4 && changes >= faults.len(), "webhooks were hardly ever changed");
-    assert!(passing.count() > 0, "the webhooks that came and went got no events");
+    assert!(passing_requests > 0, "the webhooks that came and went got no events");
     rig.nodes[0].patch(&managed, json!({"paused": false})).await.is(200);
 
     let (reckoning, order) = rig.reckon().await;

@@ -103,9 +103,12 @@ impl Journal {
         self.ask_for_audit_if_reconnected(connections_seen).await?;
         let (state, problem) = self.examine().await?;
         METRICS.set_journal(problem.map(Problem::as_str), state.size.bytes);
-        let is_audit_due = matches!(problem, Some(Problem::Restoring | Problem::Missing))
+        let needs_rewriting = problem == Some(Problem::Missing)
             || state.requests > state.requests_served
             || needs_compacting(&state);
+        // An audit that cannot publish never ends, so it would be repeated all through a memory alarm.
+        let is_audit_due =
+            problem == Some(Problem::Restoring) || (needs_rewriting && !self.queue.is_unavailable());
         if !is_audit_due && !state.is_sweep_due {
             return Ok(());
         }

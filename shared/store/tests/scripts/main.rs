@@ -6,6 +6,7 @@ mod claims;
 mod dead_index;
 mod history;
 mod jobs;
+mod journal;
 mod limits;
 mod lines;
 mod support;

@@ -1,10 +1,11 @@
 //! A store on a private Redis, with one app and one webhook in it.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use hookladder_local::RedisOptions;
 use hookladder_model::app::App;
 use hookladder_model::delivery::{Attempt, Progress, Status};
+use hookladder_model::journal::Entry;
 use hookladder_model::keyring::Keyring;
 use hookladder_model::message::Delivery;
 use hookladder_model::rules::Rules;
@@ -16,6 +17,7 @@ use hookladder_shared::{Event, Profile};
 use hookladder_store::apps::Written;
 use hookladder_store::claims::{self, ClaimDelivery, ClaimEvent, DeliveryClaim, EventClaim, Lease};
 use hookladder_store::connection::Redis;
+use hookladder_store::journal::{Append, Size};
 use hookladder_store::records::{Record, Step};
 use hookladder_store::{Batcher, Store, StoreOptions};
 use tempfile::TempDir;
@@ -26,6 +28,8 @@ pub const WEBHOOK: &str = "wh_one";
 pub struct Fixture {
     pub store: Store,
     pub app: App,
+    /// What the store has handed to the journal.
+    pub entries: Arc<Mutex<Vec<Entry>>>,
     keyring: Keyring,
     _server: (hookladder_local::Redis, TempDir),
 }
@@ -72,10 +76,16 @@ impl Fixture {
         let redis = Redis::start(server.url.parse().unwrap(), "probe".into(), Link::new("redis", "test"));
         let keyring: Keyring = Keyring::generate_key().parse().unwrap();
         let app = with_rules(&keyring, |rules| App::new(APP, rules, time::now()));
-        // These tests are of Redis's scripts alone. The end-to-end tests cover the journal.
-        let store = Store::new(redis, options, Arc::new(|_| Box::pin(async { Ok(Default::default()) })));
+        // These tests are of Redis's scripts alone. The end-to-end tests have the journal on a broker.
+        let entries = Arc::<Mutex<Vec<Entry>>>::default();
+        let appended = entries.clone();
+        let append: Append = Arc::new(move |new_entries| {
+            appended.lock().unwrap().extend(new_entries);
+            Box::pin(async { Ok(Size::default()) })
+        });
+        let store = Store::new(redis, options, append);
         store.finish_audit(&store.begin_audit().await.unwrap()).await.unwrap();
-        let fixture = Self { store, app, keyring, _server: (server, folder) };
+        let fixture = Self { store, app, entries, keyring, _server: (server, folder) };
         assert_eq!(fixture.store.create_app(&fixture.app).await.unwrap(), Written::Ok);
         assert_eq!(fixture.add_webhook(WEBHOOK).await, Written::Ok);
         fixture

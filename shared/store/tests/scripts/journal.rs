@@ -1,0 +1,56 @@
+//! Comparing an app with what the journal has of it.
+
+use hookladder_model::journal::Entry;
+use hookladder_model::token::Token;
+use hookladder_store::journal::Outcome;
+use redis::cmd;
+
+use crate::support::{APP, Fixture};
+
+impl Fixture {
+    /// The sum of the entries that have been appended so far.
+    fn journalled(&self) -> Entry {
+        let entries = self.entries.lock().unwrap().clone().into_iter();
+        let mut sum = entries
+            .reduce(|mut sum, entry| {
+                sum.records.extend(entry.records);
+                Entry { revision: entry.revision, ..sum }
+            })
+            .unwrap();
+        sum.records.retain(|_, value| value.is_some());
+        sum
+    }
+}
+
+#[tokio::test]
+async fn a_restore_keeps_a_revocation_that_the_journal_has_not_heard_of() {
+    let it = Fixture::new().await;
+    let (token, _) = Token::issue(APP, Vec::new(), 0, None);
+    it.store.create_token(APP, &token).await.unwrap();
+    // The journal has a later change, which Redis has forgotten.
+    let mut journalled = it.journalled();
+    journalled.revision += 1;
+    journalled.records.remove("wh:wh_one");
+    // This is how a node of version 0.1.0 revokes a token.
+    it.store.query::<()>(cmd("HDEL").arg(it.store.key(APP, "tokens")).arg(&token.id)).await.unwrap();
+
+    let audit = it.store.begin_audit().await.unwrap();
+    let comparison = it.store.restore_app(&audit, APP, Some(&journalled), false).await.unwrap();
+    assert_eq!(comparison.outcome, Outcome::Restored);
+    assert!(it.store.snapshot(APP).await.unwrap().unwrap().webhooks.is_empty());
+    assert!(it.store.token(APP, &token.id).await.unwrap().is_none());
+}
+
+#[tokio::test]
+async fn a_change_during_an_audit_stays_and_puts_redis_ahead_only_of_a_journal_that_has_lost_something() {
+    let it = Fixture::new().await;
+    let (audit, journalled) = (it.store.begin_audit().await.unwrap(), it.journalled());
+    it.add_webhook("wh_two").await;
+    for (may_lack_entries, expected) in [(false, Outcome::Same), (true, Outcome::Ahead)] {
+        let comparison =
+            it.store.restore_app(&audit, APP, Some(&journalled), may_lack_entries).await.unwrap();
+        assert_eq!(comparison.outcome, expected);
+        assert_eq!(it.store.snapshot(APP).await.unwrap().unwrap().webhooks.len(), 2);
+        assert_eq!(it.store.catch_up_entry(APP).await.unwrap().is_some(), may_lack_entries);
+    }
+}
