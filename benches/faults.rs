@@ -11,12 +11,15 @@ use crate::support::sink::Sink;
 use crate::support::{BINARY, Stage, add_webhook, load, usage, wait};
 
 async fn soak() {
-    let finally =
-        vec![(Fault::KillBroker, Duration::from_secs(120)), (Fault::KillRedis, Duration::from_secs(30))];
+    // Those of the rounds are short, so that there can be many. These outlast leases and heartbeats.
+    let mut finally = Vec::from_iter(faults::ALL.map(|fault| (fault, Duration::from_secs(8))));
+    finally
+        .extend([(Fault::KillBroker, Duration::from_secs(120)), (Fault::KillRedis, Duration::from_secs(30))]);
     let plan = Plan {
-        events_per_second: 700,
-        rounds: 12,
-        longest: Duration::from_secs(8),
+        events_per_second: 200,
+        bulk_events_per_second: 700,
+        rounds: 11,
+        longest: Duration::from_secs(3),
         finally,
         events: 1_000_000,
     };

@@ -11,7 +11,14 @@ use crate::*;
 #[tokio::test(flavor = "multi_thread")]
 async fn no_fault_loses_or_reorders_an_accepted_event() {
     let longest = Duration::from_secs(4);
-    let plan = Plan { events_per_second: 40, rounds: 1, longest, finally: Vec::new(), events: 2000 };
+    let plan = Plan {
+        events_per_second: 40,
+        bulk_events_per_second: 10,
+        rounds: 1,
+        longest,
+        finally: Vec::new(),
+        events: 2000,
+    };
     let report = faults::run(BINARY, plan).await;
     println!("{report:#?}");
     assert!(report.faults == 17 && report.reckoning.delivered >= 2000 && report.reckoning.dead > 0);

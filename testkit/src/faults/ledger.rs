@@ -19,16 +19,20 @@ use crate::{Answer, Api, Receiver};
 pub const FIXED: &str = "fixed";
 /// Made through the API, so only the journal can bring it back.
 pub const MANAGED: &str = "managed";
+/// Also made through the API. It gets its events in batches, and its receiver answers at once, so they cost little.
+pub const BULK: &str = "bulk";
 
 /// Each webhook's app and name. Only `flaky` ever fails.
-pub const WEBHOOKS: [(&str, &str); 3] = [(FIXED, "steady"), (FIXED, "flaky"), (MANAGED, "managed")];
+pub const WEBHOOKS: [(&str, &str); 4] =
+    [(FIXED, "steady"), (FIXED, "flaky"), (MANAGED, "managed"), (BULK, "bulk")];
 
-/// How long a receiver takes, so that every fault finds requests in progress.
+/// How long the other receivers take, so that every fault finds requests in progress.
 const WORK: Duration = Duration::from_millis(200);
 
 #[derive(Default)]
 pub struct Ledger {
     serial: AtomicU64,
+    repeats: AtomicU64,
     /// By id: the app.
     accepted: Mutex<BTreeMap<String, &'static str>>,
     /// By webhook and serial number: the id of each request that was to be answered with 200.
@@ -64,13 +68,19 @@ impl Ledger {
                 return 500.into();
             }
             let (ledger, key) = (ledger.clone(), (webhook.to_owned(), serial));
-            ledger.arrived.lock().unwrap().entry(key.clone()).or_default().push(request.id().into());
+            let mut arrived = ledger.arrived.lock().unwrap();
+            let ids = arrived.entry(key.clone()).or_default();
+            ledger.repeats.fetch_add((!ids.is_empty()).into(), Relaxed);
+            ids.push(request.id().into());
+            drop(arrived);
             // The body is asked for only if the sender is still there when the time is up.
             let body = futures_util::stream::once(async move {
                 ledger.answered.lock().unwrap().insert(key);
                 Ok::<_, Infallible>("ok")
             });
-            Answer::from(200).after(WORK).body(Body::from_stream(body))
+            Answer::from(200)
+                .after(if webhook == "bulk" { Duration::ZERO } else { WORK })
+                .body(Body::from_stream(body))
         })
     }
 
@@ -136,6 +146,25 @@ impl Ledger {
         tasks.join_all().await;
     }
 
+    /// Publishes to [`BULK`] until `stop`, in ten batches a second. A batch is tried until it is accepted.
+    pub async fn bulk_load(self: Arc<Self>, producer: Producer, per_second: u32, stop: CancellationToken) {
+        let mut ticks = tokio::time::interval(Duration::from_millis(100));
+        ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Skip);
+        let mut serials = Vec::new();
+        while stop.run_until_cancelled(ticks.tick()).await.is_some() {
+            if serials.is_empty() {
+                serials.extend((0..per_second / 10).map(|_| self.next().0));
+            }
+            let event = |serial: &u64| Event::new("load", serial).unwrap().with_id(format!("e{serial}"));
+            if producer.publish_batch(BULK, Vec::from_iter(serials.iter().map(event))).await.is_ok() {
+                self.accepted
+                    .lock()
+                    .unwrap()
+                    .extend(serials.drain(..).map(|serial| (format!("e{serial}"), BULK)));
+            }
+        }
+    }
+
     /// Waits until an event published now is accepted and arrives.
     pub async fn flows(&self, api: &Api) {
         let mut probes = Vec::new();
@@ -152,11 +181,11 @@ impl Ledger {
     }
 
     pub fn repeats(&self) -> usize {
-        self.arrived.lock().unwrap().values().map(|ids| ids.len() - 1).sum()
+        self.repeats.load(Relaxed) as usize
     }
 
     /// `webhook_ids` are those of [`WEBHOOKS`].
-    pub fn reckon(&self, dead_letters: &[Value], webhook_ids: [&str; 3]) -> Reckoning {
+    pub fn reckon(&self, dead_letters: &[Value], webhook_ids: [&str; 4]) -> Reckoning {
         let repeats = self.repeats();
         let (accepted, arrived) = (self.accepted.lock().unwrap(), self.arrived.lock().unwrap());
         let mut reckoning = Reckoning { accepted: accepted.len(), repeats, ..Reckoning::default() };

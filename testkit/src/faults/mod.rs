@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 pub use fault::{ALL, Fault};
 use hookladder_producer::{Options, Producer};
-use ledger::{FIXED, Ledger, MANAGED, Reckoning};
+use ledger::{BULK, FIXED, Ledger, MANAGED, Reckoning};
 use order::{ORDERED, OrderLedger, OrderReckoning, Publishers};
 use rand::prelude::*;
 use serde_json::{Value, json};
@@ -24,7 +24,10 @@ use crate::services::{RabbitMq, Redis};
 use crate::{Node, Receiver, World, services, until};
 
 pub struct Plan {
+    /// Published one at a time, for receivers that take a while.
     pub events_per_second: u32,
+    /// Further events, published in batches, for a receiver that answers at once. At least 10.
+    pub bulk_events_per_second: u32,
     /// How often to go through [`ALL`].
     pub rounds: usize,
     /// Each fault lasts from a second up to this.
@@ -65,6 +68,7 @@ struct Rig {
     rabbitmq: RabbitMq,
     redis: Redis,
     managed_webhook: String,
+    bulk_webhook: String,
 }
 
 impl Rig {
@@ -99,11 +103,23 @@ impl Rig {
         for role in ["api", "dispatcher", "retrier", "dispatcher", "dispatcher"] {
             nodes.push(world.start_roles(&[role]).await);
         }
-        let managed =
-            json!({"url": format!("{}/managed", receiver.url), "timeout": "2m", "retry_schedule": []});
-        let managed_webhook = nodes[0].webhook(MANAGED, managed).await.id;
+        let fields =
+            |name| json!({"url": format!("{}/{name}", receiver.url), "timeout": "2m", "retry_schedule": []});
+        let managed_webhook = nodes[0].webhook(MANAGED, fields("managed")).await.id;
+        let bulk_webhook = nodes[0].webhook(BULK, fields("bulk")).await.id;
         let receivers = [receiver, ordered_receiver];
-        Self { nodes, world, ledger, order, proxies, receivers, rabbitmq, redis, managed_webhook }
+        Self {
+            nodes,
+            world,
+            ledger,
+            order,
+            proxies,
+            receivers,
+            rabbitmq,
+            redis,
+            managed_webhook,
+            bulk_webhook,
+        }
     }
 
     /// Returns how long events took to flow again.
@@ -135,7 +151,8 @@ impl Rig {
             let letters = self.nodes[0].list("/v1/dead-letters", "dead_letters").await;
             let (ordered, others): (Vec<Value>, _) =
                 letters.into_iter().partition(|letter| letter["app_id"] == ORDERED);
-            let reckoning = self.ledger.reckon(&others, ["steady", "flaky", &self.managed_webhook]);
+            let reckoning =
+                self.ledger.reckon(&others, ["steady", "flaky", &self.managed_webhook, &self.bulk_webhook]);
             let order = self.order.reckon(&self.serials_of(&ordered).await);
             let missing = reckoning.lost.len() + order.lost.len();
             if missing < fewest {
@@ -173,6 +190,8 @@ pub async fn run(binary: &str, plan: Plan) -> Report {
     };
     let ordered_load =
         tokio::spawn(rig.order.clone().load(publishers, plan.events_per_second.min(100) / 2, stop.clone()));
+    let bulk_load = rig.ledger.clone().bulk_load(producer.clone(), plan.bulk_events_per_second, stop.clone());
+    let bulk_load = tokio::spawn(bulk_load);
     let load =
         rig.ledger.clone().load((*rig.nodes[0]).clone(), producer, plan.events_per_second, stop.clone());
     let load = tokio::spawn(load);
@@ -187,7 +206,7 @@ pub async fn run(binary: &str, plan: Plan) -> Report {
     let (mut slowest_recovery, mut most_megabytes) = ((Duration::ZERO, faults[0].0), 0.0_f64);
     // Three seconds of load leave retries waiting.
     let load_between_faults = async |ledger: &Ledger| {
-        let enough = ledger.accepted() + plan.events_per_second as usize * 3;
+        let enough = ledger.accepted() + (plan.events_per_second + plan.bulk_events_per_second) as usize * 3;
         until("load between faults", async || ledger.accepted() >= enough).await;
     };
     load_between_faults(&rig.ledger).await;
@@ -220,6 +239,7 @@ pub async fn run(binary: &str, plan: Plan) -> Report {
     }
     stop.cancel();
     load.await.unwrap();
+    bulk_load.await.unwrap();
     ordered_load.await.unwrap();
     let (pauses, changes) = (pauses.await.unwrap(), changes.await.unwrap());
     assert!(pauses >= 4 && changes >= faults.len(), "webhooks were hardly ever changed");
