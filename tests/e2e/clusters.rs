@@ -7,7 +7,7 @@ use hookladder_testkit::tls::Authority;
 use hookladder_testkit::{Node, Receiver, Sse, eventually, services, until};
 use serde_json::json;
 
-use crate::journal::Changes;
+use crate::journal::{Changes, settled};
 use crate::*;
 
 /// Publishes the events `e<number>` one by one, each until it is accepted.
@@ -206,6 +206,8 @@ async fn a_busy_apps_slot_is_moved_to_another_node_and_its_deliveries_go_on() {
         has_ended.set(true);
     });
     assert_eq!(ask::<usize>(source, &["CLUSTER", "COUNTKEYSINSLOT", "3300"]).await, 0);
+    // The app is on another server now, so it is checked against the journal first.
+    settled(&node, &webhook.path).await.is(200);
     node.deliveries(&webhook, "succeeded", published).await;
     assert_eq!(node.list("/v1/apps/b/events", "events").await.len(), published);
 }
