@@ -141,7 +141,10 @@ async fn deleting_an_app_leaves_nothing_of_it_and_sends_none_of_its_queued_work(
     assert!(receiver.count() == 2 && dead.try_next().await.is_none());
     assert!(!world.redis_contents().await.contains("-marker"));
     for key in world.keys("{acme}:*").await {
-        assert!(["e:", "x:", "gone", "journal"].iter().any(|kind| key.contains(&format!("}}:{kind}"))), "{key}");
+        assert!(
+            ["e:", "x:", "gone", "journal"].iter().any(|kind| key.contains(&format!("}}:{kind}"))),
+            "{key}"
+        );
     }
     api.rows("/v1/dead-letters", "dead_letters", 0).await;
 }

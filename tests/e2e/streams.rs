@@ -228,7 +228,9 @@ async fn streams_are_limited_share_one_redis_connection_and_outlive_it() {
     redis.process.stop();
     redis.restart().unwrap();
     world.amqp().await.publish("app0", awkward_event("one")).await;
-    assert_eq!(streams[0].next().await.id, Some(1));
+    // No node can tell that this restart has lost no event.
+    assert_eq!(streams[0].next().await.event, "hookladder.gap");
+    assert_carries_awkward_data(&streams[0].next().await.data);
     streams.clear();
     until("the streams to be let go", async || node.metric("stream_clients").await == 0.0).await;
 }

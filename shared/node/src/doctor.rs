@@ -113,17 +113,14 @@ async fn examine_journal(node: &Node) -> Result<Check, StoreError> {
             "RabbitMQ lacks the journal or a part of it, so only Redis has some changes"
         }
         Some(Problem::Behind) => "the journal has not been kept up to date",
-        None if node.store.may_run(&["INFO"]).await? => {
-            return Ok(check(
-                "journal",
-                None,
-                "RabbitMQ has a copy of every app, webhook, token and event type",
-                "",
-            ));
-        }
         None => {
-            let trouble = "the Redis user may not run INFO, so nodes are slow to notice that Redis has forgotten a change";
-            return Ok(check("journal", Some(trouble.into()), "", "Add `+info` to the user's ACL rules."));
+            let well = match node.store.may_run(&["INFO"]).await? {
+                true => "RabbitMQ has a copy of every app, webhook, token and event type",
+                false => {
+                    "it is complete, but an outdated Redis is noticed late, as the Redis user lacks the right `+info`"
+                }
+            };
+            return Ok(check("journal", None, well, ""));
         }
     };
     let cause = node.journal.last_error().map(|error| format!(" (this node's last try: {error})"));
