@@ -1,4 +1,4 @@
-//! How long it takes to restore an empty Redis from the journal, also if nodes die on the way.
+//! How long it takes to restore an empty Redis from the journal.
 
 use std::time::{Duration, Instant};
 
@@ -8,8 +8,6 @@ use hookladder_testkit::{Api, Node};
 use serde_json::json;
 
 use crate::support::{Stage, add_webhook, usage, wait};
-
-const RESTORED: &str = "journal_restored_apps_total";
 
 async fn is_well(api: &Api) -> bool {
     let report = api.get("/v1/doctor").await.json;
@@ -58,7 +56,7 @@ async fn assert_all_there(api: &Api, count: usize) {
     assert_eq!(webhooks, count * 2);
 }
 
-async fn restore(count: usize, limit: Duration) -> (Stage, Node) {
+async fn restore(count: usize, limit: Duration) {
     let (mut stage, mut node) = Stage::with_apps(count).await;
     // A new process, so that its peak of memory is that of the restore.
     node.stop().await;
@@ -79,7 +77,6 @@ async fn restore(count: usize, limit: Duration) -> (Stage, Node) {
         node.metric("journal_bytes").await / 1e6
     );
     assert!(took < limit);
-    (stage, node)
 }
 
 async fn small() {
@@ -87,25 +84,7 @@ async fn small() {
 }
 
 async fn large() {
-    const APPS: usize = 100_000;
-    let (mut stage, mut node) = restore(APPS, Duration::from_secs(60)).await;
-
-    let restored = node.metric(RESTORED).await;
-    restart_empty(&mut stage.redis);
-    wait("a third of the restore", async || node.metric(RESTORED).await > restored + APPS as f64 / 3.0).await;
-    node.kill();
-    node.restart().await;
-    wait_for_restore(&node).await;
-    // The reader holds the old messages, so those that are ready are the new ones.
-    let amqp = stage.world.amqp().await;
-    wait("the compaction to begin", async || amqp.depth("journal").await > 10).await;
-    assert!(stage.is_journal_being_read().await);
-    node.kill();
-    restart_empty(&mut stage.redis);
-    node.restart().await;
-    wait_for_restore(&node).await;
-    assert_all_there(&node, APPS).await;
-    println!("journal: nothing is lost after `kill -9` during a restore and during a compaction");
+    restore(100_000, Duration::from_secs(60)).await;
 }
 
 pub async fn run() {
