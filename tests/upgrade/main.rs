@@ -82,6 +82,8 @@ impl OldData {
     /// Every record that does not change by itself, as `api` shows it.
     async fn read(&self, api: &Api) -> Vec<Value> {
         let mut records = api.list("/v1/event-types", "event_types").await;
+        // `change_beside` adds this one during the upgrade.
+        records.retain(|event_type| event_type["type"] != "from.old");
         for Customer { app, webhook, .. } in [&self.delivered, &self.dead, &self.retrying, &self.throttled] {
             records.push(api.get(&format!("/v1/apps/{app}")).await.is(200));
             records.push(api.get(&webhook.path).await.is(200));
