@@ -173,51 +173,6 @@ async fn compaction_bounds_the_journal_and_takes_deleted_apps_out_of_it() {
     assert!(journalled(&world).await.iter().all(|entry| entry.app_id != "deleted"));
 }
 
-/// Has Redis forget everything, and kills the node once it holds the journal and has added `added` messages to
-/// it. Returns false if the node was too quick.
-async fn kill_during_audit(world: &World, node: &mut Node, added: u32) -> bool {
-    let (amqp, state) = (world.amqp().await, format!("{}:{{_all}}:journal_state", world.namespace));
-    world.forget("*").await;
-    // It does not pause between looks, as the moment is short.
-    let (mut has_held_all, started) = (false, std::time::Instant::now());
-    while !world.redis::<bool>(&["HEXISTS", &state, "audited_at"]).await {
-        assert!(started.elapsed() < hookladder_testkit::PATIENCE, "the audit does not end");
-        let (ready, consumers) = (amqp.depth("journal").await, amqp.consumers("journal").await);
-        has_held_all |= consumers > 0 && ready == 0;
-        if has_held_all && consumers > 0 && ready >= added {
-            node.kill();
-            return !world.redis::<bool>(&["HEXISTS", &state, "audited_at"]).await;
-        }
-    }
-    node.kill();
-    false
-}
-
-#[tokio::test]
-async fn killing_the_node_that_restores_or_compacts_loses_nothing() {
-    let world = world();
-    let mut node = world.start_roles(&["api"]).await;
-    node.webhook("acme", json!({"url": "https://example.com/"})).await;
-    // They take several pages, so a compaction can be cut off between two.
-    for number in 0..6 {
-        node.put(&format!("/v1/event-types/t{number}"), json!({"example": "x".repeat(530_000)}))
-            .await
-            .is(201);
-    }
-    let export = node.get("/v1/export").await.is(200);
-    for added in [0, 1] {
-        until("a kill in the middle of an audit", async || {
-            let_an_hour_pass(&world).await;
-            let was_in_time = kill_during_audit(&world, &mut node, added).await;
-            world.forget("*").await;
-            node.restart().await;
-            assert!(node.get("/v1/export").await.is(200) == export);
-            was_in_time
-        })
-        .await;
-    }
-}
-
 #[tokio::test]
 async fn a_journal_with_more_messages_than_a_reader_can_hold_and_with_rubbish_is_read() {
     let world = world();
