@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use hookladder_amqp::publisher::Publisher;
 use hookladder_node::{Node, fences};
+use hookladder_runtime::pause_after_round;
 use hookladder_runtime::retry::retry_forever;
 use hookladder_store::StoreError;
 
@@ -13,9 +14,8 @@ const SHORTEST_PAUSE: Duration = Duration::from_secs(5);
 
 pub async fn run(node: Arc<Node>, publisher: Publisher) {
     loop {
-        // With very many apps, sweeping still takes only a twentieth of the time.
         let took = retry_forever(|| sweep(&node, &publisher)).await;
-        tokio::time::sleep(SHORTEST_PAUSE.max(took * 20).min(SHORTEST_PAUSE * 60)).await;
+        tokio::time::sleep(pause_after_round(took, SHORTEST_PAUSE)).await;
     }
 }
 

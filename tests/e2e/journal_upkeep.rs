@@ -40,6 +40,12 @@ async fn wait_for_problem(node: &Node, problem: &str) {
     until(problem, async || node.metric(&series).await == 1.0).await;
 }
 
+fn random_text(length: usize) -> String {
+    let pieces = std::iter::repeat_with(hookladder_shared::ids::random::<96>);
+    let letters = pieces.flat_map(String::into_bytes).filter(u8::is_ascii_alphanumeric);
+    letters.take(length).map(char::from).collect()
+}
+
 /// Has the hourly audit begin now, and waits for its end.
 async fn let_an_hour_pass(world: &World) {
     let state = format!("{}:{{_all}}:journal_state", world.namespace);
@@ -151,7 +157,7 @@ async fn compaction_bounds_the_journal_and_takes_deleted_apps_out_of_it() {
 
     // Random text does not compress, so these changes come to more than the 4 MB that a journal may gain.
     for _ in 0..12 {
-        let example = String::from_iter((0..12_000).map(|_| hookladder_shared::ids::random::<32>()));
+        let example = random_text(516_000);
         assert!(node.put("/v1/event-types/large", json!({"example": example})).await.status < 300);
     }
     until("a compaction", async || amqp.depth("journal").await < 8).await;
@@ -171,6 +177,50 @@ async fn compaction_bounds_the_journal_and_takes_deleted_apps_out_of_it() {
     .await;
     node.stop().await;
     assert!(journalled(&world).await.iter().all(|entry| entry.app_id != "deleted"));
+}
+
+/// Has Redis forget everything and starts a node, which begins an audit. The node reaches the service that `setting`
+/// names through `proxy`, and is killed when that stalls.
+async fn kill_during_audit(world: &World, setting: &str, proxy: Proxy) {
+    world.forget("*").await;
+    let mut command = world.command(&["serve", "api"]);
+    command.env(format!("HOOKLADDER_{setting}"), proxy.url(world.get(setting)));
+    let mut node = Node::spawn(command);
+    until("the proxy to stall", async || proxy.is_stalled()).await;
+    node.kill();
+}
+
+#[tokio::test]
+async fn killing_the_node_that_restores_or_compacts_loses_nothing() {
+    let world = world();
+    let (mut node, amqp) = (world.start_roles(&["api"]).await, world.amqp().await);
+    // Random text does not compress. Each app has about 90 KB of it, so together they take two pages of about 550 KB.
+    for number in 0..12 {
+        let events = Vec::from_iter((0..1000).map(|_| random_text(90)));
+        node.post("/v1/apps", json!({"id": format!("app{number}"), "events": events})).await.is(201);
+    }
+    let export = node.get("/v1/export").await.is(200);
+    let_an_hour_pass(&world).await;
+    node.stop().await;
+    let pages = messages(&world).await;
+    assert_eq!(pages.len(), 2);
+
+    let half_of_the_apps = Proxy::stalling_after(services::SHARED_REDIS.port, 600_000);
+    kill_during_audit(&world, "REDIS_URL", half_of_the_apps).await;
+    let restored = world.keys("{app*}:config").await.len();
+    assert!((1..12).contains(&restored), "{restored}");
+    node.restart().await;
+    assert!(settled(&node, "/v1/export").await.is(200) == export);
+    let_an_hour_pass(&world).await;
+    node.stop().await;
+
+    let one_and_a_half_pages = (pages[0].len() + pages[1].len() / 2) as i64;
+    let proxy = Proxy::stalling_after(services::SHARED_RABBITMQ.port, one_and_a_half_pages);
+    kill_during_audit(&world, "AMQP_URL", proxy).await;
+    until("both old pages, and the first new one", async || amqp.depth("journal").await == 3).await;
+    world.forget("*").await;
+    node.restart().await;
+    assert!(settled(&node, "/v1/export").await.is(200) == export);
 }
 
 #[tokio::test]

@@ -8,6 +8,7 @@ pub mod shares;
 pub mod throttle;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 /// Locks data that stays valid even if a holder panicked.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -17,4 +18,10 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 /// Picks AWS-LC for TLS, unless the program has chosen already.
 pub fn install_tls_provider() {
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
+}
+
+/// How long to pause after a round of all apps that `took` so long. With very many apps, such rounds still take
+/// only a twentieth of the time, and there is one at least every five minutes.
+pub fn pause_after_round(took: Duration, shortest: Duration) -> Duration {
+    (took * 20).max(shortest).min(Duration::from_secs(300))
 }

@@ -71,6 +71,11 @@ impl<'a> Contents<'a> {
         Ok(())
     }
 
+    /// The size of the pages as they are stored.
+    pub fn bytes(&self) -> usize {
+        self.pages.iter().map(Vec::len).sum()
+    }
+
     /// For one of [`Self::apps`]: whether a later entry was left out, as it lacks a part or its base.
     pub fn has_left_out_some_of(&self, app: &Entry) -> bool {
         self.by_app.get(&app.app_id).is_some_and(|tally| tally.newest_revision > app.revision)

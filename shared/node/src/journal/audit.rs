@@ -9,11 +9,10 @@ use std::time::{Duration, Instant};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use hookladder_amqp::BrokerError;
 use hookladder_model::journal::{CATALOGUE, Contents, Entry, PageError, PageWriter};
-use hookladder_runtime::lock;
+use hookladder_runtime::{lock, shares};
 use hookladder_store::StoreError;
 use hookladder_store::journal::{Audit, Outcome};
 use hookladder_telemetry::metrics::METRICS;
-use tokio::task::block_in_place;
 
 use super::{APPS_AT_ONCE, Journal, JournalError, size_of_pages};
 
@@ -58,7 +57,7 @@ impl Journal {
         audit.servers.extend(lock(&self.other_servers).iter().cloned());
         let Some(pages) = reader.read().await? else { return Ok(false) };
         let lacks_pages = pages.len() < state.size.messages;
-        let (contents, unopened) = block_in_place(|| self.open(pages))?;
+        let (contents, unopened) = shares::compute(size_of_pages(&pages).bytes, || self.open(pages))?;
         if unopened.is_some() {
             // The page may hold the very change that Redis has forgotten, so nothing becomes trusted. If all is
             // trusted already, Redis has forgotten nothing, and the page can go.
@@ -86,7 +85,7 @@ impl Journal {
         }
 
         self.journal_missing_changes(findings.ahead).await?;
-        let compacted = block_in_place(|| self.compact(&contents))?;
+        let compacted = shares::compute(contents.bytes(), || self.compact(&contents))?;
         let size = size_of_pages(&compacted);
         reader.replace(compacted).await?;
         self.store.note_audit(&state, size).await?;
@@ -118,8 +117,8 @@ impl Journal {
         lacks_pages: bool,
     ) -> Result<Findings, JournalError> {
         let (mut findings, mut not_in_journal) = (Findings::default(), self.store.journalled_apps().await?);
-        let mut pages = contents.apps();
-        while let Some(entries) = block_in_place(|| pages.next()).transpose()? {
+        let (mut pages, bytes) = (contents.apps(), contents.bytes());
+        while let Some(entries) = shares::compute(bytes, || pages.next()).transpose()? {
             self.store.add_to_lists(&entries).await?;
             for entry in &entries {
                 not_in_journal.remove(&entry.app_id);

@@ -4,13 +4,12 @@
 use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
+use hookladder_runtime::pause_after_round;
 use hookladder_store::StoreError;
 
 use super::{APPS_AT_ONCE, Journal};
 
-/// The pause after a sweep is this many times as long as the sweep, and never shorter than the minimum.
-const PAUSE_FACTOR: u32 = 20;
-const MIN_PAUSE: Duration = Duration::from_secs(2);
+const SHORTEST_PAUSE: Duration = Duration::from_secs(2);
 /// If a sweep has not ended by then, another node begins one. Two at once do no harm.
 const LEASE: Duration = Duration::from_secs(30);
 
@@ -25,7 +24,7 @@ impl Journal {
         let (mut app_ids, journalled) = tokio::try_join!(self.store.app_ids(), self.store.journalled_apps())?;
         app_ids.extend(journalled);
         self.journal_missing_changes(Vec::from_iter(app_ids)).await?;
-        self.store.note_sweep(MIN_PAUSE.max(started.elapsed() * PAUSE_FACTOR)).await
+        self.store.note_sweep(pause_after_round(started.elapsed(), SHORTEST_PAUSE)).await
     }
 
     pub(super) async fn journal_missing_changes(&self, app_ids: Vec<String>) -> Result<(), StoreError> {

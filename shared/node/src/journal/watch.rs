@@ -82,18 +82,13 @@ impl Journal {
         static FAILURES: Throttle = Throttle::new(1);
         let mut connections_seen = 0;
         loop {
-            match self.look(&mut connections_seen).await {
-                Ok(()) => {}
+            if let Err(error) = self.look(&mut connections_seen).await {
                 // The connections report an outage themselves.
-                Err(error @ (JournalError::Broker(_) | JournalError::Store(_))) => {
-                    *lock(&self.last_error) = Some(error.to_string());
+                let is_outage = matches!(error, JournalError::Broker(_) | JournalError::Store(_));
+                if !is_outage && FAILURES.allows() {
+                    tracing::error!(%error, "the journal cannot be checked");
                 }
-                Err(error) => {
-                    if FAILURES.allows() {
-                        tracing::error!(%error, "the journal cannot be checked");
-                    }
-                    *lock(&self.last_error) = Some(error.to_string());
-                }
+                *lock(&self.last_error) = Some(error.to_string());
             }
             let _ = tokio::time::timeout(LOOK_EVERY, self.store.wait_for_untrusted()).await;
         }

@@ -118,7 +118,7 @@ impl Store {
         let entries = unconfirmed.into_iter().map(|it| it.entry).collect();
         let size = (self.append)(entries).await.map_err(StoreError::NotJournalled)?;
 
-        let mut count = Call::new(script!("count_entries"), self.key(CATALOGUE, ""), "journal_state");
+        let mut count = self.state_call(script!("count_entries"));
         self.run::<()>(count.keys(["journal_apps"]).arg(size.messages).arg(size.bytes).arg(app_ids)).await?;
         let are_held = try_join_all(confirmations.iter().map(|call| self.run::<bool>(call))).await?;
         if are_held.contains(&false) {

@@ -28,7 +28,7 @@ pub struct JournalState {
 }
 
 impl Store {
-    fn state_call(&self, script: &'static Script) -> Call {
+    pub(super) fn state_call(&self, script: &'static Script) -> Call {
         Call::new(script, self.key(CATALOGUE, ""), "journal_state")
     }
 
