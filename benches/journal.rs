@@ -36,7 +36,7 @@ impl Stage {
     }
 
     async fn wait_for_idle_journal(&self) {
-        wait("the audit to end", async || !self.is_journal_being_read().await).await;
+        wait("the inspection to end", async || !self.is_journal_being_read().await).await;
     }
 }
 
@@ -68,11 +68,11 @@ async fn restore(count: usize, limit: Duration) {
     let took = started.elapsed();
     wait("the journal to be well", async || is_well(&node).await).await;
     stage.wait_for_idle_journal().await;
-    let (whole_audit, peak) = (started.elapsed(), usage::megabytes(node.pid(), "VmHWM"));
+    let (whole_inspection, peak) = (started.elapsed(), usage::megabytes(node.pid(), "VmHWM"));
     assert_all_there(&node, count).await;
     wait("the journal's size", async || node.metric("journal_bytes").await > 0.0).await;
     println!(
-        "journal: {count} apps restored in {took:.1?}, and compacted after {whole_audit:.1?}; \
+        "journal: {count} apps restored in {took:.1?}, and compacted after {whole_inspection:.1?}; \
          the journal has {:.1} MB; the node took {peak:.0} MB",
         node.metric("journal_bytes").await / 1e6
     );

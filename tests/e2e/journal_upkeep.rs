@@ -46,13 +46,15 @@ fn random_text(length: usize) -> String {
     letters.take(length).map(char::from).collect()
 }
 
-/// Has the hourly audit begin now, and waits for its end.
+/// Has the hourly inspection begin now, and waits for its end.
 async fn let_an_hour_pass(world: &World) {
     let state = format!("{}:{{_all}}:journal_state", world.namespace);
     let long_ago = (jiff::Timestamp::now().as_millisecond() - 3_600_000).to_string();
-    world.redis::<()>(&["HSET", &state, "audited_at", &long_ago]).await;
-    until("an audit", async || world.redis::<String>(&["HGET", &state, "audited_at"]).await != long_ago)
-        .await;
+    world.redis::<()>(&["HSET", &state, "inspected_at", &long_ago]).await;
+    until("an inspection", async || {
+        world.redis::<String>(&["HGET", &state, "inspected_at"]).await != long_ago
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -179,9 +181,9 @@ async fn compaction_bounds_the_journal_and_takes_deleted_apps_out_of_it() {
     assert!(journalled(&world).await.iter().all(|entry| entry.app_id != "deleted"));
 }
 
-/// Has Redis forget everything and starts a node, which begins an audit. The node reaches the service that `setting`
+/// Has Redis forget everything and starts a node, which begins an inspection. The node reaches the service that `setting`
 /// names through `proxy`, and is killed when that stalls.
-async fn kill_during_audit(world: &World, setting: &str, proxy: Proxy) {
+async fn kill_during_inspection(world: &World, setting: &str, proxy: Proxy) {
     world.forget("*").await;
     let mut command = world.command(&["serve", "api"]);
     command.env(format!("HOOKLADDER_{setting}"), proxy.url(world.get(setting)));
@@ -206,7 +208,7 @@ async fn killing_the_node_that_restores_or_compacts_loses_nothing() {
     assert_eq!(pages.len(), 2);
 
     let half_of_the_apps = Proxy::stalling_after(services::SHARED_REDIS.port, 600_000);
-    kill_during_audit(&world, "REDIS_URL", half_of_the_apps).await;
+    kill_during_inspection(&world, "REDIS_URL", half_of_the_apps).await;
     let restored = world.keys("{app*}:config").await.len();
     assert!((1..12).contains(&restored), "{restored}");
     node.restart().await;
@@ -216,7 +218,7 @@ async fn killing_the_node_that_restores_or_compacts_loses_nothing() {
 
     let one_and_a_half_pages = (pages[0].len() + pages[1].len() / 2) as i64;
     let proxy = Proxy::stalling_after(services::SHARED_RABBITMQ.port, one_and_a_half_pages);
-    kill_during_audit(&world, "AMQP_URL", proxy).await;
+    kill_during_inspection(&world, "AMQP_URL", proxy).await;
     until("both old pages, and the first new one", async || amqp.depth("journal").await == 3).await;
     world.forget("*").await;
     node.restart().await;

@@ -2,10 +2,10 @@
 //!
 //! The store appends to it with every change. Every node also watches it, and one at a time does what is due:
 //!
-//! - an [`audit`] restores Redis from the journal or the journal from Redis, and compacts the journal;
+//! - an [`inspection`] restores Redis from the journal or the journal from Redis, and compacts the journal;
 //! - a [`sweep`] journals the changes that are only in Redis.
 
-mod audit;
+mod inspection;
 mod sweep;
 mod watch;
 
@@ -23,7 +23,7 @@ pub use watch::Problem;
 
 use crate::settings::Settings;
 
-/// How many apps an audit or a sweep has in Redis's queue at once.
+/// How many apps an inspection or a sweep has in Redis's queue at once.
 const APPS_AT_ONCE: usize = 128;
 
 #[derive(Debug, thiserror::Error)]
@@ -42,9 +42,9 @@ pub struct Journal {
     queue: Arc<JournalQueue>,
     store: Store,
     settings: Arc<Settings>,
-    /// Redis servers that the last audit met without knowing of them beforehand.
+    /// Redis servers that the last inspection met without knowing of them beforehand.
     other_servers: Mutex<BTreeSet<String>>,
-    /// Why this node's last audit or sweep failed.
+    /// Why this node's last inspection or sweep failed.
     last_error: Mutex<Option<String>>,
 }
 

@@ -1,4 +1,4 @@
-//! Looks at the journal every second, begins the audits and sweeps that are due, and reports what is wrong.
+//! Looks at the journal every second, begins the inspections and sweeps that are due, and reports what is wrong.
 
 use std::time::Duration;
 
@@ -15,7 +15,7 @@ use super::{Journal, JournalError};
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 
 /// This is how long the journal keeps a deleted or replaced record.
-const AUDIT_EVERY: Duration = HOUR;
+const INSPECT_EVERY: Duration = HOUR;
 /// The journal is compacted sooner if it has gained this many messages, or is this many bytes above twice its last
 /// compacted size.
 const MAX_NEW_MESSAGES: usize = 5000;
@@ -23,11 +23,11 @@ const MIN_NEW_BYTES: usize = 4 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Problem {
-    /// Redis may have forgotten changes, and no audit has restored them yet.
+    /// Redis may have forgotten changes, and no inspection has restored them yet.
     Restoring,
     /// RabbitMQ has fewer of the journal's messages than it has confirmed.
     Missing,
-    /// Redis has changes that could not be journalled, or no audit has succeeded for a long time.
+    /// Redis has changes that could not be journalled, or no inspection has succeeded for a long time.
     Behind,
 }
 
@@ -41,8 +41,8 @@ impl Problem {
     }
 }
 
-fn needs_compacting(JournalState { since_audit, compacted, size, .. }: &JournalState) -> bool {
-    since_audit.is_none_or(|age| age >= AUDIT_EVERY)
+fn needs_compacting(JournalState { since_inspection, compacted, size, .. }: &JournalState) -> bool {
+    since_inspection.is_none_or(|age| age >= INSPECT_EVERY)
         || size.messages > compacted.messages + MAX_NEW_MESSAGES
         || size.bytes > compacted.bytes * 2 + MIN_NEW_BYTES
 }
@@ -61,12 +61,12 @@ impl Journal {
         let state = self.store.journal_state().await?;
         let problem = if self.store.has_untrusted().await? {
             Some(Problem::Restoring)
-        } else if state.is_behind || state.since_audit.is_some_and(|age| age > AUDIT_EVERY * 2) {
+        } else if state.is_behind || state.since_inspection.is_some_and(|age| age > INSPECT_EVERY * 2) {
             Some(Problem::Behind)
         } else {
             None
         };
-        // An audit that ended meanwhile has made the queue shorter, so the count is read again.
+        // An inspection that ended meanwhile has made the queue shorter, so the count is read again.
         let is_short = |length: usize, state: &JournalState| length < state.size.messages.max(1);
         if problem != Some(Problem::Restoring)
             && let Ok(Some(length)) = self.queue.length().await
@@ -95,36 +95,36 @@ impl Journal {
     }
 
     async fn look(&self, connections_seen: &mut u64) -> Result<(), JournalError> {
-        self.ask_for_audit_if_reconnected(connections_seen).await?;
+        self.ask_for_inspection_if_reconnected(connections_seen).await?;
         let (state, problem) = self.examine().await?;
         METRICS.set_journal(problem.map(Problem::as_str), state.size.bytes);
         let needs_rewriting = problem == Some(Problem::Missing)
             || state.requests > state.requests_served
             || needs_compacting(&state);
-        // An audit that cannot publish never ends, so it would be repeated all through a memory alarm.
-        let is_audit_due =
+        // An inspection that cannot publish never ends, so it would be repeated all through a memory alarm.
+        let is_inspection_due =
             problem == Some(Problem::Restoring) || (needs_rewriting && !self.queue.is_unavailable());
-        if !is_audit_due && !state.is_sweep_due {
+        if !is_inspection_due && !state.is_sweep_due {
             return Ok(());
         }
         self.require_right_key().await?;
         // While the broker is away a sweep still runs, to find out whether the journal is behind.
-        let audited = if is_audit_due { self.audit().await.map(drop) } else { Ok(()) };
+        let inspected = if is_inspection_due { self.inspect().await.map(drop) } else { Ok(()) };
         if state.is_sweep_due && problem != Some(Problem::Restoring) {
             self.sweep().await?;
         }
-        audited?;
+        inspected?;
         *lock(&self.last_error) = None;
         Ok(())
     }
 
     /// This node may have gone on writing to a primary that had been replaced. And if the Redis user may not run
     /// `INFO`, a new connection is the only sign of a restart or a failover.
-    async fn ask_for_audit_if_reconnected(&self, connections_seen: &mut u64) -> Result<(), StoreError> {
+    async fn ask_for_inspection_if_reconnected(&self, connections_seen: &mut u64) -> Result<(), StoreError> {
         let connections = *self.store.connections_made().borrow();
         if connections != *connections_seen {
             if *connections_seen > 0 || !self.store.may_run(&["INFO"]).await? {
-                self.store.ask_for_audit().await?;
+                self.store.ask_for_inspection().await?;
             }
             *connections_seen = connections;
         }

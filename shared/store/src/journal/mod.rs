@@ -16,17 +16,17 @@
 //! | `revision`, `confirmed` | The revisions of the app's last entry, and of the last that the broker confirmed |
 //! | `digest:<record>`, `version` | Each record's SHA-1, and the app's version, when that entry was made |
 //! | `trusted_on`, `trusted_since` | On which server the app is known to lack nothing, and since when; see `trust.rs` |
-//! | `audit` | For `_all` and `_apps`: the audit in progress |
+//! | `inspection` | For `_all` and `_apps`: the inspection in progress |
 
-mod audit;
+mod inspection;
 mod state;
 mod trust;
 
 use std::sync::Arc;
 
-pub use audit::{Audit, Comparison, Outcome};
 use futures_util::future::{BoxFuture, try_join_all};
 use hookladder_model::journal::{CATALOGUE, Entry};
+pub use inspection::{Comparison, Inspection, Outcome};
 use redis::FromRedisValue;
 pub use state::JournalState;
 pub(crate) use trust::Suspect;
@@ -122,8 +122,8 @@ impl Store {
         self.run::<()>(count.keys(["journal_apps"]).arg(size.messages).arg(size.bytes).arg(app_ids)).await?;
         let are_held = try_join_all(confirmations.iter().map(|call| self.run::<bool>(call))).await?;
         if are_held.contains(&false) {
-            // An audit may have read the journal just before these entries reached it.
-            self.ask_for_audit().await?;
+            // An inspection may have read the journal just before these entries reached it.
+            self.ask_for_inspection().await?;
             return Err(StoreError::Untrusted);
         }
         Ok(())

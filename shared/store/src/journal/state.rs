@@ -1,4 +1,4 @@
-//! What the nodes tell each other about the journal, so that each can see when an audit or a sweep is due.
+//! What the nodes tell each other about the journal, so that each can see when an inspection or a sweep is due.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -13,13 +13,13 @@ use crate::error::StoreError;
 use crate::scripts::{Call, Script, script};
 
 pub struct JournalState {
-    /// How long ago the last audit ended; `None` if Redis knows of none.
-    pub since_audit: Option<Duration>,
-    /// What that audit left in the journal.
+    /// How long ago the last inspection ended; `None` if Redis knows of none.
+    pub since_inspection: Option<Duration>,
+    /// What that inspection left in the journal.
     pub compacted: Size,
-    /// The same, with what has been appended since the audit ended.
+    /// The same, with what has been appended since the inspection ended.
     pub size: Size,
-    /// How many audits nodes have asked for, and how many of those requests came before the last audit began.
+    /// How many inspections nodes have asked for, and how many of those requests came before the last inspection began.
     pub requests: u64,
     pub requests_served: u64,
     /// A sweep has found changes that the journal lacks, and no sweep has ended since.
@@ -43,7 +43,7 @@ impl Store {
         let size =
             |messages, bytes| Size { messages: number(messages) as usize, bytes: number(bytes) as usize };
         Ok(JournalState {
-            since_audit: fields.get("audited_at").map(|at| time::between(*at as Millis, now)),
+            since_inspection: fields.get("inspected_at").map(|at| time::between(*at as Millis, now)),
             compacted: size("compacted_messages", "compacted_bytes"),
             size: size("messages", "bytes"),
             requests: number("requests"),
@@ -53,14 +53,14 @@ impl Store {
         })
     }
 
-    pub async fn ask_for_audit(&self) -> Result<(), StoreError> {
+    pub async fn ask_for_inspection(&self) -> Result<(), StoreError> {
         self.query(self.state_command("HINCRBY").arg("requests").arg(1)).await
     }
 
-    /// `before` is the state from before the audit read the journal.
-    pub async fn note_audit(&self, before: &JournalState, compacted: Size) -> Result<(), StoreError> {
+    /// `before` is the state from before the inspection read the journal.
+    pub async fn note_inspection(&self, before: &JournalState, compacted: Size) -> Result<(), StoreError> {
         let mut set = self.state_command("HSET");
-        set.arg(("audited_at", self.clock().await?)).arg(("requests_served", before.requests));
+        set.arg(("inspected_at", self.clock().await?)).arg(("requests_served", before.requests));
         set.arg(("compacted_messages", compacted.messages)).arg(("compacted_bytes", compacted.bytes));
         set.arg(("messages", compacted.messages)).arg(("bytes", compacted.bytes));
         self.query(&set).await

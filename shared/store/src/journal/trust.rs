@@ -2,7 +2,7 @@
 //!
 //! Each app's marks name the server on which it was last known to lack nothing. Every script that reads or changes
 //! the app first compares that with the server that it runs on. After a restart, a failover or a flush the two
-//! differ, so the script fails with [`StoreError::Untrusted`] until an audit has compared the app with the journal.
+//! differ, so the script fails with [`StoreError::Untrusted`] until an inspection has compared the app with the journal.
 //! As the marks share the app's slot, this holds for each shard of a Cluster by itself.
 //!
 //! An app that the journal has never heard of has no marks, and nothing to lose. The set `journal_apps` tells
@@ -77,7 +77,7 @@ impl Store {
         self.suspect.found.notified().await;
     }
 
-    /// Whether anything is known to wait for an audit.
+    /// Whether anything is known to wait for an inspection.
     pub async fn has_untrusted(&self) -> Result<bool, StoreError> {
         let suspect = lock(&self.suspect.app_id).clone();
         for app_id in [CATALOGUE, APP_LIST].into_iter().chain(suspect.as_deref()) {

@@ -5,5 +5,5 @@
 
 local is_unjournalled = next_arg() == '1'
 if not is_trusted and not is_unjournalled then
-  return redis.error_reply('UNTRUSTED until an audit')
+  return redis.error_reply('UNTRUSTED until an inspection')
 end

@@ -25,7 +25,7 @@ end
 
 local function make_entry()
   if has_vanished() then
-    -- Without its marks the app is untrusted, so an audit will bring it back.
+    -- Without its marks the app is untrusted, so an inspection will bring it back.
     call('DEL', marks, unconfirmed)
     return false
   end

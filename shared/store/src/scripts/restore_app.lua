@@ -7,7 +7,7 @@
 -- Reply: { outcome, whether the app is trusted now, this server's id }, where the outcome is
 --   'same'      Redis had all that the journal has
 --   'restored'  it has now
---   'ahead'     Redis has changes that the journal lacks; those made during the audit do not count
+--   'ahead'     Redis has changes that the journal lacks; those made during the inspection do not count
 --   'nothing'   neither has any record of the app
 
 local known_servers, new_version, tombstone_ms = next_arg(), next_arg(), next_arg()
@@ -110,7 +110,7 @@ if revision ~= '0' and own_revision <= tonumber(revision) then
   end
   outcome = has_restored and 'restored' or 'same'
 elseif revision ~= '0' and own_revision >= first_unread_revision then
-  -- The app has changed during the audit, and those entries follow the ones that were read.
+  -- The app has changed during the inspection, and those entries follow the ones that were read.
   outcome = 'same'
 else
   -- The app's next entry will have all of its records.

@@ -34,21 +34,22 @@ async fn a_restore_keeps_a_revocation_that_the_journal_has_not_heard_of() {
     // This is how a node of version 0.1.0 revokes a token.
     it.store.query::<()>(cmd("HDEL").arg(it.store.key(APP, "tokens")).arg(&token.id)).await.unwrap();
 
-    let audit = it.store.begin_audit().await.unwrap();
-    let comparison = it.store.restore_app(&audit, APP, Some(&journalled), false).await.unwrap();
+    let inspection = it.store.begin_inspection().await.unwrap();
+    let comparison = it.store.restore_app(&inspection, APP, Some(&journalled), false).await.unwrap();
     assert_eq!(comparison.outcome, Outcome::Restored);
     assert!(it.store.snapshot(APP).await.unwrap().unwrap().webhooks.is_empty());
     assert!(it.store.token(APP, &token.id).await.unwrap().is_none());
 }
 
 #[tokio::test]
-async fn a_change_during_an_audit_stays_and_puts_redis_ahead_only_of_a_journal_that_has_lost_something() {
+async fn a_change_during_an_inspection_stays_and_puts_redis_ahead_only_of_a_journal_that_has_lost_something()
+{
     let it = Fixture::new().await;
-    let (audit, journalled) = (it.store.begin_audit().await.unwrap(), it.journalled());
+    let (inspection, journalled) = (it.store.begin_inspection().await.unwrap(), it.journalled());
     it.add_webhook("wh_two").await;
     for (may_lack_entries, expected) in [(false, Outcome::Same), (true, Outcome::Ahead)] {
         let comparison =
-            it.store.restore_app(&audit, APP, Some(&journalled), may_lack_entries).await.unwrap();
+            it.store.restore_app(&inspection, APP, Some(&journalled), may_lack_entries).await.unwrap();
         assert_eq!(comparison.outcome, expected);
         assert_eq!(it.store.snapshot(APP).await.unwrap().unwrap().webhooks.len(), 2);
         assert_eq!(it.store.catch_up_entry(APP).await.unwrap().is_some(), may_lack_entries);

@@ -84,7 +84,7 @@ impl Fixture {
             Box::pin(async { Ok(Size::default()) })
         });
         let store = Store::new(redis, options, append);
-        store.finish_audit(&store.begin_audit().await.unwrap()).await.unwrap();
+        store.finish_inspection(&store.begin_inspection().await.unwrap()).await.unwrap();
         let fixture = Self { store, app, entries, keyring, _server: (server, folder) };
         assert_eq!(fixture.store.create_app(&fixture.app).await.unwrap(), Written::Ok);
         assert_eq!(fixture.add_webhook(WEBHOOK).await, Written::Ok);

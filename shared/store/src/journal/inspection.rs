@@ -1,4 +1,4 @@
-//! The steps of an audit that happen in Redis.
+//! The steps of an inspection that happen in Redis.
 
 use std::collections::BTreeSet;
 
@@ -12,13 +12,13 @@ use crate::error::StoreError;
 use crate::scripts::script;
 use crate::tombstones::TOMBSTONE_LIFETIME;
 
-/// An audit that has begun.
-pub struct Audit {
+/// An inspection that has begun.
+pub struct Inspection {
     id: String,
     /// By Redis's clock, in microseconds, which is also what revisions count.
     began_at: u64,
     /// Those seen before the journal was read. Only on these may an app become trusted: a server that took over
-    /// later may have forgotten a change that the audit has not read.
+    /// later may have forgotten a change that the inspection has not read.
     pub servers: BTreeSet<String>,
     /// Whether the catalogue and the list of apps were trusted all along.
     pub found_trusted: bool,
@@ -35,33 +35,33 @@ pub enum Outcome {
 
 pub struct Comparison {
     pub outcome: Outcome,
-    /// Always true of the catalogue, which [`Store::finish_audit`] checks.
+    /// Always true of the catalogue, which [`Store::finish_inspection`] checks.
     pub is_trusted: bool,
     pub server: String,
 }
 
 impl Store {
     /// It must come before the journal is read.
-    pub async fn begin_audit(&self) -> Result<Audit, StoreError> {
+    pub async fn begin_inspection(&self) -> Result<Inspection, StoreError> {
         let primaries = self.info().await?.unwrap_or_default();
         let servers = primaries.into_iter().filter_map(|mut info| info.remove("master_replid")).collect();
         let began_at = self.clock().await?.unsigned_abs() * 1000;
-        let mut audit = Audit { id: ids::random::<9>(), began_at, servers, found_trusted: true };
+        let mut inspection = Inspection { id: ids::random::<9>(), began_at, servers, found_trusted: true };
         for shared in [APP_LIST, CATALOGUE] {
-            let mut call = self.call(script!("trust", "begin_audit"), shared);
+            let mut call = self.call(script!("trust", "begin_inspection"), shared);
             let (server, is_trusted): (String, bool) =
-                self.run(call.keys(["journal"]).arg(&audit.id)).await?;
-            audit.servers.insert(server);
-            audit.found_trusted &= is_trusted;
+                self.run(call.keys(["journal"]).arg(&inspection.id)).await?;
+            inspection.servers.insert(server);
+            inspection.found_trusted &= is_trusted;
         }
-        Ok(audit)
+        Ok(inspection)
     }
 
     /// Compares the app with `journalled`, which has all of its records, and restores what Redis has forgotten.
     /// `may_lack_entries` says that the journal is known to have lost something that could be this app's.
     pub async fn restore_app(
         &self,
-        audit: &Audit,
+        inspection: &Inspection,
         app_id: &str,
         journalled: Option<&Entry>,
         may_lack_entries: bool,
@@ -70,11 +70,11 @@ impl Store {
         let mut call = self.call_on_records(script, app_id);
         call.keys(["log", "deliveries", "state", "blocker_messages"]);
         // Trusting the catalogue also declares `journal_apps` complete, which it is only once every app has been
-        // restored. So the catalogue gets no servers here, and `finish_audit` trusts it.
-        let servers = audit.servers.iter().filter(|_| app_id != CATALOGUE);
+        // restored. So the catalogue gets no servers here, and `finish_inspection` trusts it.
+        let servers = inspection.servers.iter().filter(|_| app_id != CATALOGUE);
         call.arg(String::from_iter(servers.flat_map(|server| [server, ","])));
         call.arg(ids::random::<9>()).arg(time::millis(TOMBSTONE_LIFETIME));
-        call.arg(if may_lack_entries { u64::MAX } else { audit.began_at });
+        call.arg(if may_lack_entries { u64::MAX } else { inspection.began_at });
         call.arg(journalled.map_or(0, |entry| entry.revision));
         for (name, value) in journalled.iter().flat_map(|entry| &entry.records) {
             call.arg(name).arg(value.as_deref().unwrap_or_default());
@@ -120,10 +120,10 @@ impl Store {
     }
 
     /// Trusts the list of apps and the catalogue, once every app has been restored.
-    pub async fn finish_audit(&self, audit: &Audit) -> Result<(), StoreError> {
+    pub async fn finish_inspection(&self, inspection: &Inspection) -> Result<(), StoreError> {
         for shared in [APP_LIST, CATALOGUE] {
-            let mut call = self.call(script!("trust", "finish_audit"), shared);
-            if !self.run::<bool>(call.keys(["journal"]).arg(&audit.id)).await? {
+            let mut call = self.call(script!("trust", "finish_inspection"), shared);
+            if !self.run::<bool>(call.keys(["journal"]).arg(&inspection.id)).await? {
                 return Err(StoreError::Untrusted);
             }
         }

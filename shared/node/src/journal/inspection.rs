@@ -1,4 +1,4 @@
-//! An audit reads the whole journal, and compares each app in it with Redis. Whichever of the two is behind is
+//! An inspection reads the whole journal, and compares each app in it with Redis. Whichever of the two is behind is
 //! brought up to date. It ends by compacting the journal to one entry for each app, under the newest key.
 //!
 //! Each step is safe to repeat, and nothing leaves the journal before the last. So a node can die at any point.
@@ -11,12 +11,12 @@ use hookladder_amqp::BrokerError;
 use hookladder_model::journal::{CATALOGUE, Contents, Entry, PageError, PageWriter};
 use hookladder_runtime::{lock, shares};
 use hookladder_store::StoreError;
-use hookladder_store::journal::{Audit, Outcome};
+use hookladder_store::journal::{Inspection, Outcome};
 use hookladder_telemetry::metrics::METRICS;
 
 use super::{APPS_AT_ONCE, Journal, JournalError, size_of_pages};
 
-/// How long a caller waits for other nodes' audits, and how often it looks whether they have ended.
+/// How long a caller waits for other nodes' inspections, and how often it looks whether they have ended.
 const LONGEST_WAIT_FOR_LOCK: Duration = Duration::from_secs(120);
 const LOCK_POLL_INTERVAL: Duration = Duration::from_millis(200);
 
@@ -38,10 +38,10 @@ struct Findings {
 }
 
 impl Journal {
-    /// Writes the whole journal again under the newest key, after any audit that is in progress.
+    /// Writes the whole journal again under the newest key, after any inspection that is in progress.
     pub async fn reseal(&self) -> Result<(), JournalError> {
         let started = Instant::now();
-        while !self.audit().await? {
+        while !self.inspect().await? {
             if started.elapsed() > LONGEST_WAIT_FOR_LOCK {
                 return Err(BrokerError::Timeout.into());
             }
@@ -51,28 +51,29 @@ impl Journal {
     }
 
     /// Returns false if the journal could not be read in full just now, as when another node is reading it.
-    pub(super) async fn audit(&self) -> Result<bool, JournalError> {
+    pub(super) async fn inspect(&self) -> Result<bool, JournalError> {
         let Some(mut reader) = self.queue.lock().await? else { return Ok(false) };
-        let (state, mut audit) = (self.store.journal_state().await?, self.store.begin_audit().await?);
-        audit.servers.extend(lock(&self.other_servers).iter().cloned());
+        let (state, mut inspection) =
+            (self.store.journal_state().await?, self.store.begin_inspection().await?);
+        inspection.servers.extend(lock(&self.other_servers).iter().cloned());
         let Some(pages) = reader.read().await? else { return Ok(false) };
         let lacks_pages = pages.len() < state.size.messages;
         let (contents, unopened) = shares::compute(size_of_pages(&pages).bytes, || self.open(pages))?;
         if unopened.is_some() {
             // The page may hold the very change that Redis has forgotten, so nothing becomes trusted. If all is
             // trusted already, Redis has forgotten nothing, and the page can go.
-            audit.servers.clear();
+            inspection.servers.clear();
         }
 
-        let findings = self.restore(&audit, &contents, lacks_pages || unopened.is_some()).await?;
+        let findings = self.restore(&inspection, &contents, lacks_pages || unopened.is_some()).await?;
         let is_all_trusted = findings.untrusted_on.is_empty();
         match unopened.clone() {
-            Some(error) if !(is_all_trusted && audit.found_trusted) => return Err(error.into()),
+            Some(error) if !(is_all_trusted && inspection.found_trusted) => return Err(error.into()),
             None if !is_all_trusted => {
                 *lock(&self.other_servers) = findings.untrusted_on;
                 return Err(StoreError::Untrusted.into());
             }
-            _ => self.store.finish_audit(&audit).await?,
+            _ => self.store.finish_inspection(&inspection).await?,
         }
         if let Some(error) = &unopened {
             tracing::warn!(%error, "Redis has forgotten nothing, so the journal is written again without that page");
@@ -88,7 +89,7 @@ impl Journal {
         let compacted = shares::compute(contents.bytes(), || self.compact(&contents))?;
         let size = size_of_pages(&compacted);
         reader.replace(compacted).await?;
-        self.store.note_audit(&state, size).await?;
+        self.store.note_inspection(&state, size).await?;
         Ok(true)
     }
 
@@ -112,7 +113,7 @@ impl Journal {
 
     async fn restore(
         &self,
-        audit: &Audit,
+        inspection: &Inspection,
         contents: &Contents<'_>,
         lacks_pages: bool,
     ) -> Result<Findings, JournalError> {
@@ -128,25 +129,26 @@ impl Journal {
                 may_lack_entries: lacks_pages || contents.has_left_out_some_of(&entry),
                 entry: Some(entry),
             });
-            self.compare(audit, apps.collect(), &mut findings).await?;
+            self.compare(inspection, apps.collect(), &mut findings).await?;
         }
         let apps = not_in_journal.into_iter().map(|app_id| Journalled {
             app_id,
             entry: None,
             may_lack_entries: true,
         });
-        self.compare(audit, apps.collect(), &mut findings).await?;
+        self.compare(inspection, apps.collect(), &mut findings).await?;
         Ok(findings)
     }
 
     async fn compare(
         &self,
-        audit: &Audit,
+        inspection: &Inspection,
         apps: Vec<Journalled>,
         findings: &mut Findings,
     ) -> Result<(), StoreError> {
         let compare_one = |Journalled { app_id, entry, may_lack_entries }| async move {
-            let comparison = self.store.restore_app(audit, &app_id, entry.as_ref(), may_lack_entries).await?;
+            let comparison =
+                self.store.restore_app(inspection, &app_id, entry.as_ref(), may_lack_entries).await?;
             if comparison.outcome == Outcome::Nothing {
                 self.store.unlist_journalled(&app_id).await?;
             }
