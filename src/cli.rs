@@ -5,7 +5,8 @@ use std::io::Write;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{
-    apps, dead_letters, deliveries, dev, doctor, listen, publish, serve, tail, transfer, webhooks,
+    apps, audit, config, dead_letters, deliveries, dev, doctor, events, keys, listen, publish, serve, stats,
+    tail, transfer, webhooks,
 };
 
 /// Delivers webhooks, on RabbitMQ and Redis.
@@ -39,11 +40,21 @@ pub enum Command {
     Apps(apps::Arguments),
     /// Manage and test webhooks
     Webhooks(webhooks::Arguments),
+    /// Find events, see what became of them, and erase their payloads
+    Events(events::Arguments),
     /// Look at deliveries and their attempts, and retry them
     Deliveries(deliveries::Arguments),
     /// Look at dead letters, and replay them
     DeadLetters(dead_letters::Arguments),
-    /// Write all apps, webhooks, tokens and event types to a file, with secrets still encrypted
+    /// Manage the keys that work for every app
+    Keys(keys::Arguments),
+    /// List who changed what
+    Audit(audit::Arguments),
+    /// Show the volume, success and latency of all apps together
+    Stats(stats::Arguments),
+    /// Check the settings and the config file, without connecting to anything
+    Config(config::Arguments),
+    /// Write all apps, webhooks, tokens, keys and event types to a file, with secrets still encrypted
     Export(transfer::Export),
     /// Restore what `export` wrote
     Import(transfer::Import),
@@ -71,6 +82,11 @@ impl Command {
             Self::Webhooks(arguments) => webhooks::run(arguments).await,
             Self::Deliveries(arguments) => deliveries::run(arguments).await,
             Self::DeadLetters(arguments) => dead_letters::run(arguments).await,
+            Self::Events(arguments) => events::run(arguments).await,
+            Self::Keys(arguments) => keys::run(arguments).await,
+            Self::Audit(arguments) => audit::run(arguments).await,
+            Self::Stats(arguments) => stats::run(arguments).await,
+            Self::Config(arguments) => config::run(arguments),
             Self::Export(arguments) => transfer::export(arguments).await,
             Self::Import(arguments) => transfer::import(arguments).await,
             Self::Reseal(arguments) => transfer::reseal(arguments).await,

@@ -20,7 +20,7 @@ pub struct Connection {
     /// The API's address [default: the running `dev`, or http://127.0.0.1:8470]
     #[arg(long = "api-url", env = "HOOKLADDER_URL", global = true, value_name = "URL")]
     api_url: Option<String>,
-    /// The admin token or an app token [default: the running `dev`'s]
+    /// A key, the admin token or an app token [default: the running `dev`'s]
     #[arg(long, env = "HOOKLADDER_TOKEN", hide_env_values = true, global = true)]
     token: Option<String>,
 }
@@ -42,6 +42,8 @@ pub struct Client {
     http: reqwest::Client,
     url: String,
     token: String,
+    /// Sent with each [`Self::post`].
+    pub idempotency_key: Option<String>,
 }
 
 /// The API's refusal.
@@ -86,6 +88,7 @@ impl Client {
             http: builder.build()?,
             url: url.trim().trim_end_matches('/').to_owned(),
             token: token.trim().to_owned(),
+            idempotency_key: None,
         })
     }
 
@@ -112,8 +115,16 @@ impl Client {
         Ok(self.send(self.request(Method::GET, path).query(query)).await?.json().await?)
     }
 
-    pub async fn post(&self, path: &str, body: &Value) -> anyhow::Result<Value> {
-        Ok(self.send(self.request(Method::POST, path).json(body)).await?.json().await?)
+    pub async fn post(&self, path: &str, body: &impl serde::Serialize) -> anyhow::Result<Value> {
+        let mut request = self.request(Method::POST, path).json(body);
+        if let Some(key) = &self.idempotency_key {
+            request = request.header("idempotency-key", key);
+        }
+        Ok(self.send(request).await?.json().await?)
+    }
+
+    pub async fn put(&self, path: &str, body: &Value) -> anyhow::Result<Value> {
+        Ok(self.send(self.request(Method::PUT, path).json(body)).await?.json().await?)
     }
 
     pub async fn patch(&self, path: &str, body: &Value) -> anyhow::Result<Value> {
@@ -127,22 +138,32 @@ impl Client {
     /// Up to `limit` rows of a list. `query` is an object of filters, any of which may be null.
     pub async fn list(&self, path: &str, query: Value, limit: usize) -> anyhow::Result<Vec<Value>> {
         let key = path.rsplit('/').next().unwrap_or_default().replace('-', "_");
-        let (mut rows, mut query) = (Vec::new(), given(query));
+        Ok(self.list_under(&key, path, query, limit).await?.0)
+    }
+
+    /// Like [`Self::list`], for rows in the field `key`. It also returns the rest of the last page.
+    pub async fn list_under(
+        &self,
+        key: &str,
+        path: &str,
+        query: Value,
+        limit: usize,
+    ) -> anyhow::Result<(Vec<Value>, Value)> {
+        let (mut rows, mut query, mut page) = (Vec::new(), given(query), Value::Null);
         while rows.len() < limit {
             query["limit"] = (limit - rows.len()).into();
-            let mut page: Value =
-                self.send(self.request(Method::GET, path).query(&query)).await?.json().await?;
+            page = self.send(self.request(Method::GET, path).query(&query)).await?.json().await?;
             rows.append(
-                page.get_mut(&key)
+                page.get_mut(key)
                     .and_then(Value::as_array_mut)
                     .context("the answer is no list; check HOOKLADDER_URL")?,
             );
-            query["cursor"] = page["next_cursor"].take();
+            query["cursor"] = page["next_cursor"].clone();
             if query["cursor"].is_null() {
                 break;
             }
         }
-        Ok(rows)
+        Ok((rows, page))
     }
 }
 

@@ -6,6 +6,7 @@ mod client_arguments;
 mod commands;
 mod dev_state;
 mod files;
+mod flag_values;
 mod flags;
 mod follow;
 mod output;

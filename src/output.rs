@@ -14,7 +14,7 @@ pub struct Output {
 }
 
 /// A field on one line. Others wrote it, so nothing in it may steer the terminal.
-fn cell(field: &str, value: &Value) -> String {
+pub fn cell(field: &str, value: &Value) -> String {
     let moment = value.as_i64().filter(|_| field.ends_with("_at") || field.ends_with("_since"));
     match value {
         _ if let Some(at) = moment => hookladder_shared::time::timestamp(at.saturating_mul(1000)).to_string(),

@@ -9,18 +9,23 @@ use axum::http::HeaderMap;
 use axum::http::header::AUTHORIZATION;
 use axum::http::request::Parts;
 use hookladder_model::app::App;
-use hookladder_model::token::{Scope, Token};
+use hookladder_model::audit::{Action, Actor, ActorKind};
+use hookladder_model::token::{Key, Scope, Token};
 use hookladder_shared::{ids, time};
 use hookladder_store::apps::Read;
+use serde_json::json;
 
 use crate::params::{path_param, refuse_query};
 use crate::problem::{Code, Problem, Result};
 use crate::shares::Visit;
 use crate::state::Api;
 
-/// The holder of any valid token.
+pub const ADMIN: Actor = Actor::unnamed(ActorKind::Admin);
+
+/// The holder of any valid token or key.
 pub enum Caller {
     Admin,
+    Key(Key),
     App { app_id: String, token: Token },
 }
 
@@ -41,13 +46,38 @@ impl Caller {
         {
             return Ok(Self::App { app_id: app_id.to_owned(), token });
         }
+        if let Some(id) = Key::locate(text)
+            && let Some(key) = api.node.store.api_key(id).await?
+            && key.accepts(text, time::now())
+        {
+            note_use(api, id).await;
+            return Ok(Self::Key(key));
+        }
         Err(Code::Unauthorized.because("the token is wrong, expired or revoked"))
+    }
+
+    /// The caller, as the audit trail names it.
+    pub fn actor(&self) -> Actor {
+        match self {
+            Self::Admin => ADMIN,
+            Self::Key(key) => {
+                Actor { kind: ActorKind::Key, id: Some(key.id.clone()), name: key.name.clone() }
+            }
+            Self::App { token, .. } => {
+                Actor { kind: ActorKind::Token, id: Some(token.id.clone()), name: token.name.clone() }
+            }
+        }
+    }
+
+    /// The app whose token this is.
+    pub fn app_id(&self) -> Option<&str> {
+        if let Self::App { app_id, .. } = self { Some(app_id) } else { None }
     }
 
     /// Checks the request's token, and counts the request as its app's.
     pub async fn authenticate(parts: &Parts, api: &Api) -> Result<Self> {
         let caller = Self::of(&parts.headers, api).await?;
-        if let Self::App { app_id, .. } = &caller {
+        if let Some(app_id) = caller.app_id() {
             Visit::of(&parts.extensions).begin(&api.shares, app_id)?;
         }
         Ok(caller)
@@ -78,35 +108,47 @@ impl Caller {
     pub fn confined_to(&self, scope: Scope) -> Result<Option<&str>> {
         match self {
             Self::Admin => Ok(None),
+            Self::Key(key) => match scope.for_keys() {
+                Some(needed) if key.grants(needed) => Ok(None),
+                Some(needed) => {
+                    Err(Code::Forbidden.because(format!("the key lacks the {} scope", json!(needed))))
+                }
+                None => Err(Code::Forbidden.because("a key cannot open a stream; use an app token")),
+            },
             Self::App { app_id, token } if token.grants(scope) => Ok(Some(app_id)),
             Self::App { .. } => {
-                Err(Code::Forbidden
-                    .because(format!("the token lacks the {} scope", serde_json::json!(scope))))
+                Err(Code::Forbidden.because(format!("the token lacks the {} scope", json!(scope))))
             }
         }
     }
 
-    /// Whether `app_id` can exist as far as this caller knows: another app's things are not found.
-    pub fn sees(&self, app_id: &str) -> bool {
-        match self {
-            Self::Admin => true,
-            Self::App { app_id: own, .. } => own == app_id,
-        }
-    }
-
+    /// Checks that the caller has one of `scopes` in the app; with none, that it may manage apps. To an app's token,
+    /// other apps do not exist.
     pub fn permit(&self, app_id: &str, scopes: &[Scope]) -> Result<()> {
-        if !ids::is_app_id(app_id) || !self.sees(app_id) {
+        if !ids::is_app_id(app_id) || self.app_id().is_some_and(|own| own != app_id) {
             return Err(Problem::not_found("app"));
         }
         let best = scopes.iter().find(|scope| self.confined_to(**scope).is_ok()).or(scopes.first());
-        best.map_or_else(|| self.require_admin(), |scope| self.confined_to(*scope).map(drop))
+        best.map_or_else(
+            || self.require_in_all_apps(Scope::Write),
+            |scope| self.confined_to(*scope).map(drop),
+        )
     }
 
-    fn require_admin(&self) -> Result<()> {
+    fn require_in_all_apps(&self, scope: Scope) -> Result<()> {
         match self {
-            Self::Admin => Ok(()),
-            Self::App { .. } => Err(Code::Forbidden.because("only the admin token may do this")),
+            Self::App { .. } => Err(Code::Forbidden.because("only the admin token or a key may do this")),
+            Self::Admin | Self::Key(_) => self.confined_to(scope).map(drop),
         }
+    }
+}
+
+/// Each node writes a key's last use at most once a minute.
+async fn note_use(api: &Api, key_id: &str) {
+    if !api.keys_used_lately.contains_key(key_id) {
+        api.keys_used_lately.insert(key_id.to_owned(), ());
+        // The request can do without it.
+        let _ = api.node.store.note_use(key_id, time::now()).await;
     }
 }
 
@@ -127,13 +169,15 @@ impl FromRequestParts<Arc<Api>> for Admin {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Self> {
-        Caller::from_request_parts(parts, api).await?.require_admin()?;
-        refuse_query(parts).map(|()| Self)
+        match Caller::from_request_parts(parts, api).await? {
+            Caller::Admin => refuse_query(parts).map(|()| Self),
+            _ => Err(Code::Forbidden.because("only the admin token may do this")),
+        }
     }
 }
 
 pub trait Need: Send {
-    /// Any one of these will do. With none, only the admin may.
+    /// Any one of these will do. With none, only the admin token or a `manage` key may.
     const SCOPES: &[Scope];
 }
 
@@ -153,11 +197,43 @@ impl Need for Managing {
     const SCOPES: &[Scope] = &[];
 }
 
+/// The admin token, or a key that may do `N` in every app.
+pub struct Operator<N> {
+    pub actor: Actor,
+    need: PhantomData<N>,
+}
+
+impl<N: Need> FromRequestParts<Arc<Api>> for Operator<N> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Self> {
+        let caller = Caller::from_request_parts(parts, api).await?;
+        caller.require_in_all_apps(N::SCOPES.first().copied().unwrap_or(Scope::Write))?;
+        refuse_query(parts).map(|()| Self { actor: caller.actor(), need: PhantomData })
+    }
+}
+
 /// The app that the path names, for a caller who may do `N` with it.
 pub struct Access<N> {
     pub app: App,
-    pub is_admin: bool,
+    pub actor: Actor,
     need: PhantomData<N>,
+}
+
+impl<N> Access<N> {
+    pub fn is_admin(&self) -> bool {
+        self.actor.kind == ActorKind::Admin
+    }
+
+    /// The app, if the caller is confined to it.
+    pub fn own_app(&self) -> Option<&App> {
+        Some(&self.app).filter(|_| self.actor.kind == ActorKind::Token)
+    }
+
+    /// Something that the caller does to `target` in this app, for the audit trail.
+    pub fn action(&self, name: &'static str, target: &str) -> Action {
+        Action::new(&self.actor, name, Some(&self.app.id), target)
+    }
 }
 
 impl<N: Need> FromRequestParts<Arc<Api>> for Access<N> {
@@ -166,7 +242,7 @@ impl<N: Need> FromRequestParts<Arc<Api>> for Access<N> {
     async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Self> {
         let caller = Caller::from_request_parts(parts, api).await?;
         let app = find_app(api, &permitted_app(parts, &caller, N::SCOPES).await?).await?.value;
-        Ok(Self { app, is_admin: matches!(caller, Caller::Admin), need: PhantomData })
+        Ok(Self { app, actor: caller.actor(), need: PhantomData })
     }
 }
 

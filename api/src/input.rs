@@ -24,7 +24,7 @@ use crate::problem::{Code, Problem, Result};
 use crate::shares::{SMALL_BODY, Visit};
 use crate::state::Api;
 
-const MANAGEMENT_BODY: usize = 1 << 20;
+pub const MANAGEMENT_BODY: usize = 1 << 20;
 /// No deflate stream grows by more.
 const MAX_COMPRESSION_RATIO: usize = 1032;
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
@@ -209,6 +209,18 @@ impl FromRequest<Arc<Api>> for NoFields {
             Err(problem) if problem.code == Code::MalformedJson => Ok(Self {}),
             result => result,
         }
+    }
+}
+
+/// A body that may be left out. As with [`NoFields`], what is no JSON object counts as no body.
+pub struct OptionalBody<T>(pub T);
+
+impl<T: DeserializeOwned + Default> FromRequest<Arc<Api>> for OptionalBody<T> {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, api: &Arc<Api>) -> Result<Self> {
+        let body = Bytes::read(api, request, MANAGEMENT_BODY).await?;
+        if body.bytes.contains(&b'{') { body.json().map(Self) } else { Ok(Self(T::default())) }
     }
 }
 

@@ -2,6 +2,7 @@
 #![doc(hidden)]
 
 mod auth;
+mod idempotency;
 mod input;
 mod openapi;
 mod paging;
@@ -13,12 +14,14 @@ mod shares;
 mod state;
 mod streams;
 mod ui;
+mod uninterrupted;
 
 use std::sync::Arc;
 
 use hookladder_node::Node;
 use hookladder_node::archive::Archive;
 use hookladder_producer::Producer;
+use hookladder_shared::time::MINUTE;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
@@ -42,6 +45,7 @@ pub fn run(node: Arc<Node>, listener: TcpListener, shutdown: CancellationToken) 
         })),
         public_url,
         feeds: streams::feed::Feeds::new(node.clone()),
+        keys_used_lately: moka::sync::Cache::builder().time_to_live(MINUTE).build(),
         shutdown: shutdown.clone(),
         archive: Archive::new(node.clone(), publisher),
         node,

@@ -14,10 +14,15 @@ use crate::problem::Problem;
 pub struct Base;
 
 /// `aliases` are the methods and `/v1` paths that are also served under `/api`.
-pub fn complete(document: &utoipa::openapi::OpenApi, aliases: &[(&str, &str)]) -> Value {
+/// `idempotent` are the paths whose POST takes an `Idempotency-Key`.
+pub fn complete(
+    document: &utoipa::openapi::OpenApi,
+    aliases: &[(&str, &str)],
+    idempotent: &[String],
+) -> Value {
     let mut document = json!(document);
     document["components"]["securitySchemes"] = json!({
-        "token": {"type": "http", "scheme": "bearer", "description": "The admin token or an app token."},
+        "token": {"type": "http", "scheme": "bearer", "description": "The admin token, a key or an app token."},
     });
     document["security"] = json!([{"token": []}]);
     let Some(paths) = document["paths"].as_object_mut() else { return document };
@@ -44,6 +49,14 @@ pub fn complete(document: &utoipa::openapi::OpenApi, aliases: &[(&str, &str)]) -
                 .cloned();
             operation["parameters"] = path_parameters(path).chain(given).collect();
         }
+    }
+    for path in idempotent {
+        let parameters =
+            paths.get_mut(&format!("/v1{path}")).and_then(|item| item["post"]["parameters"].as_array_mut());
+        parameters.into_iter().for_each(|parameters| {
+            let description = "A repeat of the request with the same key gets the first answer, and changes nothing.";
+            parameters.push(json!({"name": "Idempotency-Key", "in": "header", "description": description, "schema": {"type": "string"}}));
+        });
     }
     for (method, path) in aliases {
         let mut operation =

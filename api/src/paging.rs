@@ -45,7 +45,7 @@ impl Page {
     }
 
     /// Cuts `rows`, fetched with one to spare, down to a page, and returns the next cursor.
-    fn cut<T, P: ToString>(&self, rows: &mut Vec<T>, position: impl Fn(&T) -> P) -> Option<String> {
+    pub fn cut<T, P: ToString>(&self, rows: &mut Vec<T>, position: impl Fn(&T) -> P) -> Option<String> {
         let more = rows.len() > self.limit();
         rows.truncate(self.limit());
         rows.last().filter(|_| more).map(|last| cursor(position(last)))

@@ -59,3 +59,20 @@ impl<S: Sync> FromRequestParts<S> for Id {
         id.map(Self).ok_or_else(|| Problem::not_found("id"))
     }
 }
+
+/// The path's `{id}`, where that is an event's.
+pub struct EventId(pub String);
+
+impl<S: Sync> FromRequestParts<S> for EventId {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
+        let id = Some(path_param(parts, "id").await?).filter(|id| hookladder_shared::ids::is_event_id(id));
+        id.map(Self).ok_or_else(|| Problem::not_found("event"))
+    }
+}
+
+/// A parameter's value, unless it is absent or blank.
+pub fn given(parameter: &Option<String>) -> Option<&str> {
+    parameter.as_deref().map(str::trim).filter(|value| !value.is_empty())
+}

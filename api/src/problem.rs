@@ -37,6 +37,7 @@ pub enum Code {
     LimitReached,
     NotReplayable,
     NotPending,
+    InProgress,
     TooLarge,
     TooManyRequests,
     UnreadableRecord,
@@ -55,9 +56,11 @@ impl Code {
             Self::NotFound => StatusCode::NOT_FOUND,
             Self::MethodNotAllowed => StatusCode::METHOD_NOT_ALLOWED,
             Self::RequestTimeout => StatusCode::REQUEST_TIMEOUT,
-            Self::AlreadyExists | Self::FixedByConfig | Self::NotReplayable | Self::NotPending => {
-                StatusCode::CONFLICT
-            }
+            Self::AlreadyExists
+            | Self::FixedByConfig
+            | Self::NotReplayable
+            | Self::NotPending
+            | Self::InProgress => StatusCode::CONFLICT,
             Self::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
             Self::TooManyRequests => StatusCode::TOO_MANY_REQUESTS,
             Self::UnreadableRecord => StatusCode::INTERNAL_SERVER_ERROR,
@@ -100,6 +103,10 @@ impl Problem {
 
     pub fn fixed(what: &str) -> Self {
         Code::FixedByConfig.because(format!("this {what} is defined in the config file; change it there"))
+    }
+
+    pub fn erased() -> Self {
+        Code::NotReplayable.because("the event's payload has been erased")
     }
 
     pub fn in_batch(self, index: usize) -> Self {

@@ -1,5 +1,5 @@
-//! What the requests made with one app's credentials may use of this node. The admin token is the
-//! operator's own, and has no such share.
+//! What the requests made with one app's credentials may use of this node. The admin token and keys are the
+//! operator's own, and have no such share.
 //!
 //! Each request carries a [`Visit`]. Authentication tells it whose request it is, and it then holds
 //! that request's part of the app's share until the response is ready.
@@ -31,7 +31,7 @@ const TURNS_PER_APP: usize = 4;
 const LONGEST_WAIT_FOR_A_TURN: Duration = Duration::from_secs(10);
 
 /// In the rate, a request counts once more for each of these in its body and its response.
-const BYTES_PER_REQUEST: usize = 64 << 10;
+pub const BYTES_PER_REQUEST: usize = 64 << 10;
 
 /// After a quiet time, an app may make this many seconds' worth of requests at once.
 const BURST_SECONDS: f64 = 4.0;
@@ -150,7 +150,7 @@ impl Visit {
         lock(&self.0).as_ref().is_some_and(|visit| visit.authenticated_at.elapsed() >= MAX_CACHE_AGE)
     }
 
-    /// `None` for the admin.
+    /// `None` for the admin token and for keys.
     pub fn app_id(&self) -> Option<String> {
         lock(&self.0).as_ref().map(|visit| visit.app_id.clone())
     }

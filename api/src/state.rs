@@ -19,6 +19,8 @@ pub struct Api {
     pub public_url: String,
     pub shares: Arc<Shares>,
     pub feeds: Feeds,
+    /// The ids of the keys whose use this node has noted within the last minute.
+    pub keys_used_lately: moka::sync::Cache<String, ()>,
     pub shutdown: CancellationToken,
 }
 

@@ -2,11 +2,14 @@
 //! data and no rights; the page calls the API with its user's token.
 
 use axum::Router;
+use axum::body::Bytes;
 use axum::http::header::{
     CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
 };
 use axum::response::Redirect;
 use axum::routing::get;
+use hookladder_node::settings::Settings;
+use serde_json::json;
 
 macro_rules! files {
     ($($name:literal),* $(,)?) => {
@@ -18,22 +21,34 @@ const FILES: &[(&str, &str)] = &files![
     "activity.js",
     "api.js",
     "blocked_keys.js",
+    "brand.js",
+    "chart.js",
     "dialogs.js",
     "dom.js",
+    "exchange.js",
     "format.js",
     "icon.svg",
     "main.js",
     "pages/apps.js",
+    "pages/audit.js",
     "pages/catalogue.js",
     "pages/dead_letters.js",
     "pages/delivery.js",
+    "pages/event.js",
+    "pages/events.js",
+    "pages/keys.js",
     "pages/overview.js",
+    "pages/queues.js",
     "pages/webhook.js",
     "pages/webhooks.js",
     "replay.js",
+    "row_editor.js",
+    "sample.js",
+    "sign_in.js",
     "style.css",
     "verification.js",
     "webhook_form.js",
+    "webhook_options.js",
     "widgets.js",
 ];
 
@@ -48,6 +63,9 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; i
     connect-src 'self'; base-uri 'none'; form-action 'none'; require-trusted-types-for 'script'; \
     trusted-types 'none'";
 
+/// An SVG file may style itself. If someone opens it as a page, it can do nothing else.
+const LOGO_POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; sandbox";
+
 fn content_type(name: &str) -> &'static str {
     match name.rsplit('.').next() {
         Some("") => "text/html; charset=utf-8",
@@ -58,20 +76,37 @@ fn content_type(name: &str) -> &'static str {
     }
 }
 
-/// Only pages of `embed_origins` may show it in a frame.
-pub fn router<S: Clone + Send + Sync + 'static>(embed_origins: &[String]) -> Router<S> {
-    let ancestors = if embed_origins.is_empty() { "'none'".into() } else { embed_origins.join(" ") };
+fn serve<S: Clone + Send + Sync + 'static>(
+    router: Router<S>,
+    name: &str,
+    content_type: &str,
+    policy: &str,
+    content: Bytes,
+) -> Router<S> {
+    let headers = [
+        (CONTENT_TYPE, content_type.to_owned()),
+        (CONTENT_SECURITY_POLICY, policy.into()),
+        (X_CONTENT_TYPE_OPTIONS, "nosniff".into()),
+        (REFERRER_POLICY, "no-referrer".into()),
+        (CACHE_CONTROL, "no-cache".into()),
+    ];
+    router.route(&format!("/ui/{name}"), get((headers, content)))
+}
+
+pub fn router<S: Clone + Send + Sync + 'static>(settings: &Settings) -> Router<S> {
+    // Only pages of `embed_origins` may show it in a frame.
+    let ancestors =
+        if settings.embed_origins.is_empty() { "'none'".into() } else { settings.embed_origins.join(" ") };
+    let policy = format!("{POLICY}; frame-ancestors {ancestors}");
     // Relative, so that it also works behind a proxy that adds a path.
     let to_page = get(async || Redirect::temporary("ui/"));
-    let router = Router::new().route("/", to_page.clone()).route("/ui", to_page);
-    FILES.iter().chain(&OTHERS).fold(router, |router, (name, content)| {
-        let headers = [
-            (CONTENT_TYPE, content_type(name).to_owned()),
-            (CONTENT_SECURITY_POLICY, format!("{POLICY}; frame-ancestors {ancestors}")),
-            (X_CONTENT_TYPE_OPTIONS, "nosniff".into()),
-            (REFERRER_POLICY, "no-referrer".into()),
-            (CACHE_CONTROL, "no-cache".into()),
-        ];
-        router.route(&format!("/ui/{name}"), get((headers, *content)))
-    })
+    let mut router = Router::new().route("/", to_page.clone()).route("/ui", to_page);
+    for (name, content) in FILES.iter().chain(&OTHERS) {
+        router = serve(router, name, content_type(name), &policy, Bytes::from_static(content.as_bytes()));
+    }
+    if let Some(logo) = &settings.brand_logo {
+        router = serve(router, "logo", logo.content_type, LOGO_POLICY, logo.bytes.clone().into());
+    }
+    let brand = json!({"name": settings.brand_name, "color": settings.brand_color, "has_logo": settings.brand_logo.is_some()});
+    serve(router, "brand.json", "application/json", &policy, brand.to_string().into())
 }

@@ -1,4 +1,5 @@
 // How a webhook has been doing: a badge, and a chart of the last 24 hours.
+import { columnChart } from "./chart.js";
 import { h } from "./dom.js";
 import { count, time } from "./format.js";
 import { badge } from "./widgets.js";
@@ -37,29 +38,12 @@ export function backlog({ waiting, waiting_for, oldest_waiting_at }) {
 }
 
 export function chart(activity) {
-  const most = Math.max(1, ...activity.hours.map((hour) => hour.succeeded + hour.failed));
-  const bar = (tone, value) => {
-    const element = h(`span.${tone}`);
-    element.style.height = value ? `max(2px, ${(value / most) * 100}%)` : "0";
-    return element;
-  };
-  const columns = activity.hours.map((hour) => {
-    const clock = new Date(hour.start * 1000).toLocaleTimeString([], { timeStyle: "short" });
-    return h(
-      "div",
-      { title: `${clock}: ${totals({ hours: [hour] })}` },
-      bar("good", hour.succeeded),
-      bar("bad", hour.failed),
-    );
+  const plot = columnChart(activity.hours, {
+    label: `Attempts in the last 24 hours: ${totals(activity)}`,
+    parts: ({ succeeded, failed }) => ({ good: succeeded, bad: failed }),
+    describe: (hour) => totals({ hours: [hour] }),
+    format: (most) => `${count(most)} an hour`,
+    from: "24 hours ago",
   });
-  const plot = h(
-    ".chart",
-    { role: "img", "aria-label": `Attempts in the last 24 hours: ${totals(activity)}` },
-    columns,
-  );
-  return h(
-    ".stack.tight",
-    plot,
-    h(".row.spread.muted", h("span", "24 hours ago"), h("span", totals(activity)), h("span", "Now")),
-  );
+  return h(".stack.tight", h("p", h("strong", "Attempts: "), totals(activity)), plot);
 }

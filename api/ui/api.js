@@ -33,7 +33,7 @@ export function path(parts, ...values) {
 }
 
 /** A whole number too large for JavaScript keeps its digits, where the browser can do that. */
-function keepSpelling(_key, value, context) {
+export function keepSpelling(_key, value, context) {
   const rounded = Number.isInteger(value) && !Number.isSafeInteger(value);
   return rounded && JSON.rawJSON ? JSON.rawJSON(context.source) : value;
 }
@@ -52,8 +52,11 @@ export async function call(method, route, body) {
   throw new Error(answer.detail ?? `The server answered ${response.status}.`);
 }
 
+/** Empty values are left out. */
+export const queryOf = (values) => new URLSearchParams(Object.entries(values).filter(([, value]) => value));
+
 export function get(route, query = {}) {
-  return call("GET", `${route}?${new URLSearchParams(Object.entries(query).filter(([, value]) => value))}`);
+  return call("GET", `${route}?${queryOf(query)}`);
 }
 
 /** The event types, by name. */

@@ -1,6 +1,6 @@
 // Forms and confirmations.
 import { h } from "./dom.js";
-import { attempt, button, code, toast } from "./widgets.js";
+import { attempt, button, code, copyButton } from "./widgets.js";
 
 export function field(label, attributes, hint) {
   return h(
@@ -9,6 +9,10 @@ export function field(label, attributes, hint) {
     h("input", { autocomplete: "off", ...attributes }),
     hint && h("span.muted", hint),
   );
+}
+
+export function checkbox(attributes, ...label) {
+  return h("label", h("input", { type: "checkbox", ...attributes }), " ", label);
 }
 
 export function select(label, name, options) {
@@ -37,19 +41,17 @@ export function ask({ title, text, fields, confirm, style = "primary", cancel = 
 
 /** Shows values that cannot be read again. `values` maps labels to them. */
 export function showOnce(title, text, values) {
-  const fields = Object.entries(values).map(([label, value]) => {
-    const shown = code(value);
-    const copy = button("Copy", async () => {
-      // The clipboard is out of reach over plain HTTP and in some frames.
-      getSelection().selectAllChildren(shown);
-      const copied = await navigator.clipboard?.writeText(value).then(
-        () => true,
-        () => false,
-      );
-      if (copied || document.execCommand("copy")) copy.textContent = "Copied";
-      else toast("It is selected; copy it with your keyboard.");
-    });
-    return value && h(".stack", h(".row.spread", h("strong", label), copy), shown);
-  });
+  const shown = ([label, value]) =>
+    value &&
+    h(
+      ".stack",
+      h(
+        ".row.spread",
+        h("strong", label),
+        copyButton("Copy", () => value),
+      ),
+      code(value),
+    );
+  const fields = Object.entries(values).map(shown);
   ask({ title, text, fields, confirm: "Done", cancel: null });
 }

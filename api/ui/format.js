@@ -19,6 +19,7 @@ export function time(seconds) {
   if (!seconds) return "–";
   const date = new Date(seconds * 1000);
   const parts = {
+    year: date.getFullYear() === new Date().getFullYear() ? undefined : "numeric",
     month: "short",
     day: "numeric",
     hour: "2-digit",
@@ -43,4 +44,17 @@ export function indent(json) {
     if ("}]".includes(token)) return newline() + token;
     return token === ":" ? ": " : token.trim();
   });
+}
+
+/** How a field of the type `datetime-local` writes a time. */
+export function localTime(seconds) {
+  const offset = new Date(seconds * 1000).getTimezoneOffset() * 60;
+  return new Date((seconds - offset) * 1000).toISOString().slice(0, 16);
+}
+
+/** The types that a webhook gets, and whether filters narrow them. */
+export function subscription({ events, filters }, longest = Number.POSITIVE_INFINITY) {
+  const isFiltered = Object.keys(filters).length > 0;
+  if (events.includes("*")) return isFiltered ? "Events that pass its filters" : "All events";
+  return (events.length > longest ? `${events.length} types` : events.join(", ")) + (isFiltered ? ", filtered" : "");
 }

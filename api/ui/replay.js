@@ -2,7 +2,7 @@
 import { call, get, path } from "./api.js";
 import { ask, field } from "./dialogs.js";
 import { fill, h } from "./dom.js";
-import { count } from "./format.js";
+import { count, localTime } from "./format.js";
 import { button } from "./widgets.js";
 
 function report(job) {
@@ -11,7 +11,8 @@ function report(job) {
     completed: `Replay finished: ${sent} queued for delivery.`,
     cancelled: `Replay cancelled: ${sent} queued for delivery.`,
   }[job.status];
-  const skipped = job.skipped > 0 && ` ${count(job.skipped)} named no app and were left.`;
+  const skipped =
+    job.skipped > 0 && ` ${count(job.skipped)} were left, as they name no app or their payloads were erased.`;
   return h(
     `.notice.stack.${job.status === "completed" && !job.warning ? "good" : "warn"}`,
     { role: "status" },
@@ -33,8 +34,7 @@ export async function replay(page, route, body, into) {
 }
 
 export function askReplay(page, { title, text, route, filter, offerSkipped, into }) {
-  const dayAgo = new Date(Date.now() - 86_400_000 - new Date().getTimezoneOffset() * 60_000);
-  const since = { name: "since", type: "datetime-local", value: dayAgo.toISOString().slice(0, 16) };
+  const since = { name: "since", type: "datetime-local", value: localTime(Date.now() / 1000 - 86_400) };
   const skipped = h("input", { type: "checkbox", name: "skipped" });
   const fields = [
     field("Failed since", since, "Leave it empty for all of the last 30 days."),

@@ -1,17 +1,14 @@
 // Adds and edits webhooks.
 import { call, getCatalogue, path } from "./api.js";
-import { ask, field, showOnce } from "./dialogs.js";
+import { ask, checkbox, field, showOnce } from "./dialogs.js";
 import { h } from "./dom.js";
+import { optionFields } from "./webhook_options.js";
 
 export function showSecret({ secret, standard_secret }, note = "") {
   const text = secret
     ? `Copy it now: it is not shown again. ${note}`
     : "This webhook is signed with the app's client secret.";
   showOnce("Your signing secret", text, { Secret: secret, "For Standard Webhooks libraries": standard_secret });
-}
-
-function checkbox(attributes, ...label) {
-  return h("label", h("input", { type: "checkbox", ...attributes }), " ", label);
 }
 
 function eventPicker(catalogue, events) {
@@ -46,6 +43,7 @@ function eventPicker(catalogue, events) {
 
 /** Without `webhook`, it adds one. */
 export async function askWebhook(page, app, webhook) {
+  const options = optionFields(webhook);
   const fields = [
     field(
       "URL",
@@ -57,7 +55,7 @@ export async function askWebhook(page, app, webhook) {
         placeholder: "https://example.com/webhooks",
       },
       webhook?.header_names.length > 0 &&
-        `A portal link that moves it to another host or port removes its extra headers: ${webhook.header_names.join(", ")}.`,
+        "If you move it to another host or port, enter its extra headers again, or they may be removed.",
     ),
     field("Description", { name: "description", maxlength: 1000, value: webhook?.description }),
     eventPicker(await getCatalogue(), webhook?.events ?? ["*"]),
@@ -73,6 +71,7 @@ export async function askWebhook(page, app, webhook) {
         "Pause when a delivery fails for good, instead of going on without it",
       ),
     ),
+    options.element,
   ];
   const submit = async (form) => {
     const events = form.has("all")
@@ -91,6 +90,7 @@ export async function askWebhook(page, app, webhook) {
       events,
       ordered: form.has("ordered"),
       pause_on_failure: form.has("pause_on_failure"),
+      ...options.read(form),
     };
     if (webhook) {
       await call("PATCH", path`/apps/${app}/webhooks/${webhook.id}`, change);

@@ -23,6 +23,10 @@ use crate::outcome::{self, Outcome};
 /// An app signs events of this size one at a time. Smaller ones take too little time to need that.
 const LARGE_EVENT_BYTES: usize = 32 << 10;
 
+/// How much of a response's headers the history keeps. Nearly every delivery succeeds at the first try, so those get less.
+const RESPONSE_HEADER_BYTES: usize = 4096;
+const RESPONSE_HEADER_BYTES_AT_FIRST_TRY: usize = 512;
+
 /// A receiver can discard a request whose number is lower than one that it has seen for the same ordering key.
 const ORDER_HEADER: &str = "webhook-order-number";
 
@@ -99,6 +103,7 @@ pub async fn send(
         request.headers.insert("traceparent", traceparent);
     }
 
+    let sent = endpoint.take_record(&mut request);
     let started = Instant::now();
     METRICS.in_flight.inc();
     let result = node.sender.send(request, endpoint.timeout).await;
@@ -113,11 +118,21 @@ pub async fn send(
     let delivered = outcome == Outcome::Delivered;
     METRICS.attempt(metric_label(&result, delivered));
     METRICS.attempt_duration.observe(duration.as_secs_f64());
+    let header_bytes = if delivered && delivery.attempt == 1 {
+        RESPONSE_HEADER_BYTES_AT_FIRST_TRY
+    } else {
+        RESPONSE_HEADER_BYTES
+    };
     let attempt = Attempt {
         at: signed_at,
         duration_ms: duration.as_millis() as u64,
         status: result.as_ref().ok().map(|reply| reply.status),
         error: (!delivered).then(|| outcome::describe(&result)),
+        request: Some(sent),
+        response_headers: result
+            .as_ref()
+            .ok()
+            .map(|reply| endpoint.response_headers(&reply.headers, header_bytes)),
         response: result.map(|reply| endpoint.mask_credentials(reply.body)).unwrap_or_default(),
     };
     span.record("http.response.status_code", attempt.status.map(i64::from));

@@ -8,6 +8,7 @@ use hookladder_model::message::Delivery;
 use hookladder_node::registry::AppView;
 use hookladder_runtime::retry::retry_forever;
 use hookladder_runtime::shares;
+use hookladder_shared::ids::SYSTEM_APP;
 use hookladder_store::claims::{ClaimEvent, EventClaim, Lease, Repeat};
 use hookladder_telemetry::metrics::METRICS;
 use hookladder_telemetry::traces;
@@ -118,6 +119,7 @@ impl FirstAttempts {
         match is_repeat {
             false => {
                 METRICS.events_dispatched.inc();
+                METRICS.app_events.inc_by((view.app.id != SYSTEM_APP).into());
                 METRICS.ordered_events.inc_by(order_number.is_some().into());
             }
             true if envelope.reserved => {}

@@ -31,6 +31,7 @@ mod plan;
 mod republish;
 mod retries;
 mod screen;
+mod stats;
 mod suspend;
 mod waiting;
 mod window;
@@ -46,7 +47,9 @@ use crate::context::Dispatcher;
 pub fn run(node: Arc<Node>, shutdown: CancellationToken) -> impl Future<Output = ()> {
     let dispatcher = Arc::new(Dispatcher::new(node));
     async move {
+        let mut reporter = stats::Reporter::default();
         tokio::join!(
+            shutdown.run_until_cancelled(reporter.run(&dispatcher.node.store)),
             intake::run(&dispatcher, &shutdown),
             shutdown.run_until_cancelled(dispatcher.recently_ended.keep_marked(&dispatcher.node.store)),
             lanes::run(&dispatcher, &shutdown),
@@ -55,5 +58,6 @@ pub fn run(node: Arc<Node>, shutdown: CancellationToken) -> impl Future<Output =
         );
         dispatcher.tasks.close();
         dispatcher.tasks.wait().await;
+        reporter.report(&dispatcher.node.store).await;
     }
 }

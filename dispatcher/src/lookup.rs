@@ -57,11 +57,14 @@ async fn reload_app(node: &Node, delivery: &Delivery) -> Result<Arc<AppView>, Ou
     Err(if was_deleted { Outcome::Cancelled } else { failure })
 }
 
-/// The delivery's webhook, if it is active, is not paused, and this node can send to it.
+/// The delivery's webhook, if it is active, is not paused, and this node can send the delivery to it.
 pub fn usable_webhook<'a>(
     view: &'a AppView,
     delivery: &Delivery,
 ) -> Result<(&'a Webhook, &'a Arc<Endpoint>), Outcome> {
+    if view.erasures.covers(delivery.event.key()) {
+        return Err(Outcome::Cancelled);
+    }
     let target = view.target(&delivery.webhook_id);
     let Some(target) = target.filter(|target| target.webhook.is_active) else {
         return Err(Outcome::GiveUp(Reason::WebhookDisabled, "the webhook is not active".into()));

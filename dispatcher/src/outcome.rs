@@ -19,7 +19,7 @@ pub enum Outcome {
     GiveUp(Reason, String),
     /// Rejected, and the receiver wants no more deliveries.
     Gone(String),
-    /// The owner deleted the webhook or the app.
+    /// The owner deleted the webhook or the app, or erased the payload.
     Cancelled,
 }
 
@@ -76,6 +76,7 @@ mod tests {
         let reply = Reply {
             status,
             retry_after: retry_after.map(Duration::from_secs),
+            headers: Default::default(),
             body: String::new(),
             redirect: None,
         };

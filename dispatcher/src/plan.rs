@@ -61,6 +61,7 @@ impl Arrival {
             owner: (!self.has_copy).then(rand::random),
             generated_id: self.envelope.generated_id,
             event,
+            is_erased: view.erasures.covers(event.key()),
             webhook_ids,
             ordered_ids,
             missed_by,

@@ -1,5 +1,6 @@
 //! Pauses or disables a webhook because of how its receiver answers.
 
+use hookladder_model::audit::{Action, Actor, ActorKind};
 use hookladder_model::message::Delivery;
 use hookladder_model::webhook::{Disabled, DisabledReason, Webhook};
 use hookladder_node::system;
@@ -16,7 +17,9 @@ pub async fn disable(dispatcher: &Dispatcher, delivery: &Delivery, revision: Mil
     let deactivate = |webhook: &mut Webhook| {
         (webhook.is_active, webhook.disabled) = (false, Some(Disabled { reason, at: webhook.updated_at }));
     };
-    if !pauses_on_failure(dispatcher, delivery) && change(dispatcher, delivery, revision, deactivate).await {
+    if !pauses_on_failure(dispatcher, delivery)
+        && change(dispatcher, delivery, revision, system::WEBHOOK_DISABLED, deactivate).await
+    {
         let Delivery { app_id, webhook_id, .. } = delivery;
         tracing::warn!(app_id, webhook_id, ?reason, "webhook disabled");
         let data = json!({"app_id": app_id, "webhook_id": webhook_id, "reason": reason});
@@ -29,7 +32,7 @@ pub async fn pause(dispatcher: &Dispatcher, delivery: &Delivery, revision: Milli
     let (Delivery { app_id, webhook_id, .. }, delivery_id) = (delivery, delivery.id());
     let pause =
         |webhook: &mut Webhook| (webhook.paused, webhook.paused_by) = (true, Some(delivery_id.clone()));
-    if change(dispatcher, delivery, revision, pause).await {
+    if change(dispatcher, delivery, revision, system::WEBHOOK_PAUSED, pause).await {
         tracing::warn!(app_id, webhook_id, delivery_id, error, "webhook paused");
         let data =
             json!({"app_id": app_id, "webhook_id": webhook_id, "delivery_id": delivery_id, "error": error});
@@ -50,6 +53,7 @@ async fn change(
     dispatcher: &Dispatcher,
     delivery: &Delivery,
     revision: Millis,
+    action: &'static str,
     apply: impl Fn(&mut Webhook),
 ) -> bool {
     let (store, Delivery { app_id, webhook_id, .. }) = (&dispatcher.node.store, delivery);
@@ -60,9 +64,16 @@ async fn change(
         else {
             return Ok::<_, StoreError>(false);
         };
+        let audit = &dispatcher.node.audit;
+        let before = audit.webhook_fields(app_id, &webhook.value);
         webhook.value.updated_at = time::now();
         apply(&mut webhook.value);
-        match store.update_webhook(app_id, &webhook, WebhookUpdate::default()).await {
+        let action = Action::new(&Actor::unnamed(ActorKind::System), action, Some(app_id), webhook_id);
+        let action = action.changing(&before, &audit.webhook_fields(app_id, &webhook.value));
+        match audit
+            .record_write(action, store.update_webhook(app_id, &webhook, WebhookUpdate::default()))
+            .await
+        {
             // A sweep journals it. Trying again would find the webhook changed, and report nothing.
             Err(StoreError::NotJournalled(_)) => Ok(true),
             written => Ok(written? == Written::Ok),

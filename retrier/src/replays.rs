@@ -158,7 +158,9 @@ impl Replay<'_> {
                     && entry.offset < span.end
                     && self.job.selector.selects(&letter.summary)
                 {
-                    let successor = self.archive.successor(&letter);
+                    // If the app cannot be read now, the dispatcher cancels an erased delivery all the same.
+                    let is_erased = self.archive.is_erased(&letter.summary).await.unwrap_or(false);
+                    let successor = self.archive.successor(&letter).filter(|_| !is_erased);
                     bytes += successor.as_ref().map_or(0, |message| message.body.len());
                     letters.push((entry.offset, (letter.summary.app_id, successor)));
                 }
@@ -205,7 +207,7 @@ impl Replay<'_> {
             span.next = page.entries.last().map_or(span.end, |entry| entry.sequence + 1);
             let mut messages = Vec::new();
             for entry in page.entries.into_iter().filter(|entry| entry.sequence < span.end) {
-                if !self.missed(&view, &webhook_id, &entry) {
+                if !self.missed(&view, &webhook_id, &entry) || view.erasures.covers(entry.event.key()) {
                     continue;
                 }
                 // One generation for all such replays: asking twice sends an event once.

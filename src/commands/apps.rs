@@ -1,9 +1,10 @@
 //! `hookladder apps`
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::client::{given, segment};
-use crate::client_arguments::ClientArguments;
+use crate::client_arguments::CreatingArguments;
+use crate::flag_values;
 use crate::output::Consent;
 
 #[derive(clap::Args)]
@@ -14,7 +15,7 @@ pub struct Arguments {
     #[command(subcommand)]
     action: Action,
     #[command(flatten)]
-    common: ClientArguments,
+    common: CreatingArguments,
 }
 
 #[derive(clap::Args)]
@@ -27,18 +28,32 @@ struct Fields {
     /// The format of its new webhooks
     #[arg(long)]
     profile: Option<String>,
+    /// A note of your own, as KEY=VALUE; repeat it for several. They replace all that it has; `none` removes those
+    #[arg(long, value_name = "KEY=VALUE")]
+    metadata: Option<Vec<String>>,
+}
+
+impl Fields {
+    fn into_change(self) -> anyhow::Result<Value> {
+        let metadata = flag_values::object("--metadata", self.metadata, '=')?;
+        Ok(given(json!({"id": self.id, "name": self.name, "profile": self.profile, "metadata": metadata})))
+    }
 }
 
 #[derive(clap::Subcommand)]
 enum Action {
     /// List apps, newest first
     List {
+        /// Only those with this in their name or id
+        text: Option<String>,
         /// The most to list
         #[arg(long, default_value_t = 100)]
         limit: usize,
     },
     /// Create an app
     Create(Fields),
+    /// Create an app, or change it if it exists
+    Put(Fields),
     /// Show an app
     Show { id: String },
     /// Change an app
@@ -46,6 +61,9 @@ enum Action {
     /// Create a token for one app, with a link to its portal
     Token {
         id: String,
+        /// Who it is for; the audit trail shows it
+        #[arg(long)]
+        name: Option<String>,
         /// Some of read, write, publish and stream, separated by commas
         #[arg(long, value_delimiter = ',', required = true)]
         scopes: Vec<String>,
@@ -65,22 +83,21 @@ pub async fn run(Arguments { action, common }: Arguments) -> anyhow::Result<()> 
     let (client, output) = common.connect()?;
     let path = |id: &str| segment(id).map(|id| format!("/apps/{id}"));
     let answer = match action {
-        Action::List { limit } => {
-            let apps = client.list("/apps", json!({}), limit).await?;
-            let none = "There are no apps. Create one with `hookladder apps create ID`.";
+        Action::List { text, limit } => {
+            let apps = client.list("/apps", json!({"q": text}), limit).await?;
+            let none = match text {
+                Some(_) => "No app has that in its name or id.",
+                None => "There are no apps. Create one with `hookladder apps create ID`.",
+            };
             return Ok(output.list(&apps, &["id", "name", "profile", "created_at"], none)?);
         }
-        Action::Create(Fields { id, name, profile }) => {
-            client.post("/apps", &given(json!({"id": id, "name": name, "profile": profile}))).await?
-        }
+        Action::Create(fields) => client.post("/apps", &fields.into_change()?).await?,
+        Action::Put(fields) => client.put(&path(&fields.id)?, &fields.into_change()?).await?,
         Action::Show { id } => client.get(&path(&id)?, &[]).await?,
-        Action::Update(Fields { id, name, profile }) => {
-            client.patch(&path(&id)?, &given(json!({"name": name, "profile": profile}))).await?
-        }
-        Action::Token { id, scopes, expires_in } => {
-            client
-                .post(&format!("{}/tokens", path(&id)?), &json!({"scopes": scopes, "expires_in": expires_in}))
-                .await?
+        Action::Update(fields) => client.patch(&path(&fields.id)?, &fields.into_change()?).await?,
+        Action::Token { id, name, scopes, expires_in } => {
+            let token = given(json!({"name": name, "scopes": scopes, "expires_in": expires_in}));
+            client.post(&format!("{}/tokens", path(&id)?), &token).await?
         }
         Action::Delete { id, consent } => {
             consent.ask(&format!("Delete the app {id}, with its webhooks and pending deliveries?"))?;

@@ -81,7 +81,7 @@ pub async fn run(Arguments { action, common }: Arguments) -> anyhow::Result<()> 
     match action {
         Action::List { filter, limit } => {
             let letters = client.list("/dead-letters", filter.into(), limit).await?;
-            let columns = ["id", "app_id", "event_id", "reason", "failed_at", "error"];
+            let columns = ["id", "app_id", "event_id", "reason", "failed_at", "error", "webhook_url"];
             output.list(&letters, &columns, "There are no such dead letters.")?;
         }
         Action::Show { id } => output.object(&client.get(&path(&id)?, &[]).await?)?,

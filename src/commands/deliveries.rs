@@ -1,7 +1,9 @@
 //! `hookladder deliveries`
 
+use anyhow::Context;
 use serde_json::{Value, json};
 
+use super::exchange;
 use crate::client::{App, Client};
 use crate::client_arguments::ClientArguments;
 
@@ -19,7 +21,8 @@ const COLUMNS: [&str; 8] = [
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   hookladder deliveries list --app acme --status failed
-  hookladder deliveries show dlv_… --app acme")]
+  hookladder deliveries show dlv_… --app acme
+  hookladder deliveries curl dlv_… --app acme")]
 pub struct Arguments {
     #[command(subcommand)]
     action: Action,
@@ -33,6 +36,31 @@ struct Delivery {
     id: String,
     #[command(flatten)]
     app: App,
+}
+
+#[derive(clap::Args)]
+struct OneAttempt {
+    #[command(flatten)]
+    delivery: Delivery,
+    /// Which attempt, counted from 1 [default: the last]
+    #[arg(long, value_name = "NUMBER")]
+    attempt: Option<u64>,
+}
+
+impl OneAttempt {
+    async fn fetch(&self, client: &Client) -> anyhow::Result<Value> {
+        let delivery = client.get(&self.delivery.app.path_of("deliveries", &self.delivery.id)?, &[]).await?;
+        let count = delivery["attempt_count"].as_u64().unwrap_or(0);
+        // Only the latest attempts are kept, so they are counted from the end.
+        let later = count.checked_sub(self.attempt.unwrap_or(count));
+        let attempt = delivery["attempts"]
+            .as_array()
+            .zip(later)
+            .and_then(|(kept, later)| kept.iter().nth_back(later as usize));
+        attempt
+            .cloned()
+            .with_context(|| format!("there is no record of that attempt; the delivery has had {count}"))
+    }
 }
 
 #[derive(clap::Subcommand)]
@@ -53,6 +81,10 @@ enum Action {
     },
     /// Show a delivery's payload, and each attempt with its response
     Show(Delivery),
+    /// Show the request and the response of one attempt
+    Request(OneAttempt),
+    /// Print a curl command that sends an attempt's request again
+    Curl(OneAttempt),
     /// Send a delivery again, with the same ids
     Retry(Delivery),
     /// Make a pending delivery a dead letter, so that its ordering key moves on
@@ -89,6 +121,14 @@ pub async fn run(Arguments { action, common }: Arguments) -> anyhow::Result<()> 
                 let columns = ["attempted_at", "status", "duration_ms", "error", "response"];
                 output.list(&attempts, &columns, "There has been no attempt yet.")?;
             }
+        }
+        Action::Request(attempt) if output.json => output.object(&attempt.fetch(&client).await?)?,
+        Action::Request(attempt) => exchange::print(&exchange::describe(&attempt.fetch(&client).await?))?,
+        Action::Curl(attempt) => {
+            exchange::print(
+                &exchange::curl(&attempt.fetch(&client).await?["request"])
+                    .context("that request is no longer known in full")?,
+            )?;
         }
         Action::Retry(Delivery { id, app }) => {
             let delivery = client.post(&(app.path_of("deliveries", &id)? + "/retry"), &json!({})).await?;

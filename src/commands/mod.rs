@@ -1,15 +1,21 @@
 //! One module for each command.
 
 pub mod apps;
+pub mod audit;
+pub mod config;
 pub mod dead_letters;
 pub mod deliveries;
 pub mod dev;
 pub mod doctor;
+pub mod events;
+mod exchange;
 mod forward;
+pub mod keys;
 pub mod listen;
 pub mod publish;
 mod replay;
 pub mod serve;
+pub mod stats;
 pub mod tail;
 pub mod transfer;
 pub mod webhooks;

@@ -3,12 +3,11 @@
 use std::time::Duration;
 
 use anyhow::Context;
-use hookladder_shared::time;
-use hookladder_shared::time::Period;
 use indicatif::ProgressBar;
 use serde_json::Value;
 
 use crate::client::Client;
+use crate::flag_values;
 
 #[derive(clap::Args)]
 #[group(id = "job")]
@@ -25,10 +24,7 @@ impl Replay {
     /// Starts the job, and returns it when it has ended.
     pub async fn run(self, client: &Client, path: &str, mut body: Value) -> anyhow::Result<Value> {
         if let Some(since) = self.since {
-            body["since"] = match since.parse::<Period>() {
-                Ok(ago) => time::seconds(time::now() - time::millis(ago.0)).into(),
-                Err(_) => since.into(),
-            };
+            body["since"] = flag_values::moment(&since).into();
         }
         let (mut job, bar) = (client.post(path, &body).await?, ProgressBar::new(100));
         let path = format!("/replays/{}", job["id"].as_str().unwrap_or_default());

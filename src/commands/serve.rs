@@ -1,6 +1,6 @@
 //! `hookladder serve`
 
-use hookladder_node::settings::Settings;
+use hookladder_node::settings::{Problems, Settings};
 
 use crate::flags::SettingFlags;
 use crate::roles;
@@ -18,11 +18,16 @@ pub struct Arguments {
     settings: SettingFlags,
 }
 
-pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
-    let roles = if arguments.roles.is_empty() { roles::ALL.to_vec() } else { arguments.roles };
+/// The roles to run, and settings that are enough for them.
+pub fn load(roles: Vec<Role>, flags: SettingFlags) -> Result<(Vec<Role>, Settings), Problems> {
+    let roles = if roles.is_empty() { roles::ALL.to_vec() } else { roles };
     let mut required = hookladder_node::REQUIRED.to_vec();
     required.extend(roles.contains(&Role::Api).then_some("admin_token"));
-    let settings = Settings::load(&arguments.settings.into_sources(), &required)?;
+    Ok((roles, Settings::load(&flags.into_sources(), &required)?))
+}
+
+pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
+    let (roles, settings) = load(arguments.roles, arguments.settings)?;
     let listeners = Listeners::bind(&settings, &roles)?;
     let mut signals = Signals::catch()?;
     hookladder_telemetry::init("info")?;

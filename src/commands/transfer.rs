@@ -8,7 +8,7 @@ use hookladder_shared::text;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::client::Connection;
+use crate::client::{Connection, given};
 use crate::files::{read_input, replace_file};
 
 const IMPORT_BATCH_BYTES: usize = 1 << 20;
@@ -17,6 +17,8 @@ const IMPORT_BATCH_BYTES: usize = 1 << 20;
 struct Document {
     v: u64,
     event_types: Vec<Value>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    keys: Vec<Value>,
     apps: Vec<Value>,
     #[serde(skip_serializing)]
     next_cursor: Option<String>,
@@ -67,7 +69,10 @@ pub async fn import(arguments: Import) -> anyhow::Result<()> {
     let document: Document =
         serde_json::from_str(&text::decode(&bytes)?).context("this is not a whole export")?;
     ensure!(document.v == 1, "the export has format {}, which needs a newer Hookladder", document.v);
-    client.post("/import", &json!({"v": 1, "event_types": document.event_types})).await?;
+    let keys = Some(&document.keys).filter(|keys| !keys.is_empty());
+    client
+        .post("/import", &given(json!({"v": 1, "event_types": document.event_types, "keys": keys})))
+        .await?;
     let (total, mut done, mut size) = (document.apps.len(), 0, 0);
     for (index, app) in document.apps.iter().enumerate() {
         size += app.to_string().len();

@@ -1,23 +1,30 @@
 //! `hookladder webhooks`
 
+use std::collections::BTreeMap;
+
+use anyhow::Context;
+use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Value, json};
 
 use super::replay::Replay;
 use crate::client::{App, given};
-use crate::client_arguments::ClientArguments;
+use crate::client_arguments::CreatingArguments;
+use crate::flag_values;
 use crate::output::Consent;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   hookladder webhooks create https://example.com/hooks --app acme --events 'user.*'
-  hookladder webhooks test wh_… --app acme
+  hookladder webhooks update wh_… --app acme --header 'Authorization: Bearer abc' \\
+    --filters '{\"order.*\": {\"data.currency\": [\"EUR\"]}}'
+  hookladder webhooks test wh_… --app acme --type order.paid
   hookladder webhooks pause wh_… --app acme
   hookladder webhooks replay wh_… --app acme --since 2h")]
 pub struct Arguments {
     #[command(subcommand)]
     action: Action,
     #[command(flatten)]
-    common: ClientArguments,
+    common: CreatingArguments,
 }
 
 #[derive(clap::Args)]
@@ -39,6 +46,15 @@ struct Fields {
     /// Types or patterns, separated by commas
     #[arg(long, value_delimiter = ',', value_name = "PATTERNS")]
     events: Option<Vec<String>>,
+    /// Conditions on the events' content, as JSON; `{}` removes them
+    #[arg(long, value_parser = flag_values::json, value_name = "JSON")]
+    filters: Option<Value>,
+    /// An extra request header; repeat it for several. They replace all that it has; `none` removes those
+    #[arg(long = "header", value_name = "NAME: VALUE")]
+    headers: Option<Vec<String>>,
+    /// A note of your own; repeat it for several. They replace all that it has; `none` removes those
+    #[arg(long, value_name = "KEY=VALUE")]
+    metadata: Option<Vec<String>>,
     /// A label
     #[arg(long)]
     description: Option<String>,
@@ -75,20 +91,22 @@ struct Fields {
 }
 
 impl Fields {
-    fn with_url(self, url: Option<String>) -> Value {
+    fn with_url(self, url: Option<String>) -> anyhow::Result<Value> {
         let schedule = self.retry_schedule.map(|waits| if waits == ["none"] { Vec::new() } else { waits });
         let mut change = given(json!({
             "url": url, "events": self.events, "description": self.description, "profile": self.profile,
             "secret": self.secret, "retry_schedule": schedule, "timeout": self.timeout,
             "rate_limit": self.rate_limit, "max_in_flight": self.max_in_flight, "is_active": self.active,
             "paused": self.paused, "ordered": self.ordered, "pause_on_failure": self.pause_on_failure,
+            "filters": self.filters, "headers": flag_values::object("--header", self.headers, ':')?,
+            "metadata": flag_values::object("--metadata", self.metadata, '=')?,
         }));
         for limit in ["rate_limit", "max_in_flight"] {
             if change.get(limit).and_then(Value::as_f64) == Some(0.0) {
                 change[limit] = Value::Null;
             }
         }
-        change
+        Ok(change)
     }
 }
 
@@ -125,7 +143,16 @@ enum Action {
     /// List the ordering keys whose first delivery has failed
     BlockedKeys(Webhook),
     /// Send a test event now; exits with 1 unless the receiver accepts it
-    Test(Webhook),
+    Test {
+        #[command(flatten)]
+        webhook: Webhook,
+        /// Send a sample of this type, instead of the profile's test event
+        #[arg(long = "type", value_name = "TYPE")]
+        event_type: Option<String>,
+        /// The sample's data [default: the catalogue's example]
+        #[arg(long, requires = "event_type", value_name = "JSON")]
+        data: Option<String>,
+    },
     /// Replace the secret
     RotateSecret {
         #[command(flatten)]
@@ -166,11 +193,11 @@ pub async fn run(Arguments { action, common }: Arguments) -> anyhow::Result<()> 
             )?);
         }
         Action::Create { url, app, fields } => {
-            client.post(&(app.path()? + "/webhooks"), &fields.with_url(Some(url))).await?
+            client.post(&(app.path()? + "/webhooks"), &fields.with_url(Some(url))?).await?
         }
         Action::Show(webhook) => client.get(&webhook.path("")?, &[]).await?,
         Action::Update { webhook, url, fields } => {
-            client.patch(&webhook.path("")?, &fields.with_url(url)).await?
+            client.patch(&webhook.path("")?, &fields.with_url(url)?).await?
         }
         Action::Pause(webhook) => client.patch(&webhook.path("")?, &json!({"paused": true})).await?,
         Action::Resume(webhook) => client.patch(&webhook.path("")?, &json!({"paused": false})).await?,
@@ -190,8 +217,12 @@ pub async fn run(Arguments { action, common }: Arguments) -> anyhow::Result<()> 
             let columns = ["delivery_id", "ordering_key", "waiting", "next_attempt_at", "error"];
             return Ok(output.list(&rows, &columns, "No ordering key is blocked.")?);
         }
-        Action::Test(webhook) => {
-            let result = client.post(&webhook.path("/test")?, &json!({})).await?;
+        Action::Test { webhook, event_type, data } => {
+            // The data is passed on as it is spelled.
+            let data = data.map(RawValue::from_string).transpose().context("--data is not JSON")?;
+            let fields = [("type", event_type.as_ref().map(to_raw_value).transpose()?), ("data", data)];
+            let sample = BTreeMap::from_iter(fields.into_iter().filter(|(_, value)| value.is_some()));
+            let result = client.post(&webhook.path("/test")?, &sample).await?;
             output.object(&result)?;
             anyhow::ensure!(result["success"] == true, "the receiver did not accept the test event");
             return Ok(());

@@ -124,6 +124,12 @@ impl Api {
         self.with_token(created["token"].as_str().unwrap())
     }
 
+    /// A client with a new key.
+    pub async fn key(&self, name: &str, scopes: &[&str]) -> Self {
+        let created = self.post("/v1/keys", json!({"name": name, "scopes": scopes})).await.is(201);
+        self.with_token(created["token"].as_str().unwrap())
+    }
+
     pub fn token(&self) -> &str {
         &self.token
     }

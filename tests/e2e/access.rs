@@ -8,27 +8,34 @@ use serde_json::json;
 use crate::*;
 
 const SCOPES: [&str; 4] = ["read", "write", "publish", "stream"];
-const ADMIN: &[&str] = &[];
-const READ: &[&str] = &["read", "write"];
-const WRITE: &[&str] = &["write"];
+const KEY_SCOPES: [&str; 3] = ["publish", "read", "manage"];
 
-/// Every route that needs a token: the scopes that may call it, and what another app's token with
-/// all scopes gets. Those that destroy something come last.
+// Who may call a route, besides the admin: app tokens by their scope, and keys by theirs.
+const ADMIN: &[&str] = &[];
+const ANYONE: &[&str] = &["read", "write", "publish", "stream", "key publish", "key read", "key manage"];
+const READ: &[&str] = &["read", "write", "key read", "key manage"];
+const WRITE: &[&str] = &["write", "key manage"];
+const PUBLISH: &[&str] = &["publish", "key publish"];
+const READ_ALL: &[&str] = &["key read", "key manage"];
+const MANAGE: &[&str] = &["key manage"];
+
+/// Every route that needs a token: who may call it, and what another app's token with all scopes gets. Those that
+/// destroy something come last.
 const ROUTES: &[(&str, &[&str], u16)] = &[
-    ("GET /v1/apps", ADMIN, 403),
-    ("POST /v1/apps", ADMIN, 403),
+    ("GET /v1/apps", READ_ALL, 403),
+    ("POST /v1/apps", MANAGE, 403),
     ("GET /v1/apps/{app}", READ, 404),
-    ("PATCH /v1/apps/{app}", ADMIN, 404),
-    ("POST /v1/apps/{app}/client-secret/rotate", ADMIN, 404),
-    ("GET /v1/apps/{app}/tokens", ADMIN, 404),
-    ("POST /v1/apps/{app}/tokens", ADMIN, 404),
-    ("GET /v1/apps/{app}/events", &["read", "write", "stream"], 404),
+    ("PATCH /v1/apps/{app}", MANAGE, 404),
+    ("POST /v1/apps/{app}/client-secret/rotate", MANAGE, 404),
+    ("GET /v1/apps/{app}/tokens", MANAGE, 404),
+    ("POST /v1/apps/{app}/tokens", MANAGE, 404),
+    ("GET /v1/apps/{app}/events", &["read", "write", "stream", "key read", "key manage"], 404),
     ("GET /v1/apps/{app}/events/sse", &["stream"], 404),
     ("GET /v1/apps/{app}/events/ws", &["stream"], 404),
     ("GET /api/apps/{app}/events/sse", &["stream"], 404),
     ("GET /api/apps/{app}/events/ws", &["stream"], 404),
-    ("POST /v1/apps/{app}/events", &["publish"], 404),
-    ("POST /v1/apps/{app}/events/batch", &["publish"], 404),
+    ("POST /v1/apps/{app}/events", PUBLISH, 404),
+    ("POST /v1/apps/{app}/events/batch", PUBLISH, 404),
     ("GET /v1/apps/{app}/webhooks", READ, 404),
     ("GET /api/apps/{app}/webhooks", READ, 404),
     ("POST /v1/apps/{app}/webhooks", WRITE, 404),
@@ -45,13 +52,19 @@ const ROUTES: &[(&str, &[&str], u16)] = &[
     ("GET /v1/replays/{id}", READ, 404),
     ("GET /v1/dead-letters", READ, 404),
     ("GET /v1/dead-letters/{id}", READ, 404),
-    ("GET /v1/event-types", &SCOPES, 200),
-    ("PUT /v1/event-types/{type}", ADMIN, 403),
-    ("GET /v1/profiles", &SCOPES, 200),
-    ("GET /v1/me", &SCOPES, 200),
+    ("GET /v1/event-types", ANYONE, 200),
+    ("PUT /v1/event-types/{type}", MANAGE, 403),
+    ("GET /v1/profiles", ANYONE, 200),
+    ("GET /v1/me", ANYONE, 200),
     ("GET /v1/apps/{app}/webhooks/{id}/activity", READ, 404),
-    ("GET /v1/queues", ADMIN, 403),
-    ("GET /v1/failing-webhooks", ADMIN, 403),
+    ("GET /v1/queues", READ_ALL, 403),
+    ("GET /v1/failing-webhooks", READ_ALL, 403),
+    ("GET /v1/stats", READ_ALL, 403),
+    ("GET /v1/audit", READ_ALL, 403),
+    ("PUT /v1/apps/{app}", MANAGE, 404),
+    ("GET /v1/apps/{app}/events/{id}/deliveries", READ, 404),
+    ("POST /v1/keys", ADMIN, 403),
+    ("GET /v1/keys", ADMIN, 403),
     ("GET /v1/doctor", ADMIN, 403),
     ("GET /v1/export", ADMIN, 403),
     ("POST /v1/import", ADMIN, 403),
@@ -64,11 +77,13 @@ const ROUTES: &[(&str, &[&str], u16)] = &[
     ("GET /v1/apps/{app}/webhooks/{id}/blocked-keys", READ, 404),
     ("POST /v1/apps/{app}/webhooks/{id}/replay", WRITE, 404),
     ("DELETE /v1/replays/{id}", WRITE, 404),
-    ("DELETE /v1/event-types/{type}", ADMIN, 403),
-    ("DELETE /v1/apps/{app}/tokens/{id}", ADMIN, 404),
+    ("DELETE /v1/apps/{app}/events/{id}/payload", MANAGE, 404),
+    ("DELETE /v1/keys/{id}", ADMIN, 403),
+    ("DELETE /v1/event-types/{type}", MANAGE, 403),
+    ("DELETE /v1/apps/{app}/tokens/{id}", MANAGE, 404),
     ("DELETE /api/apps/{app}/webhooks/{id}", WRITE, 404),
     ("DELETE /v1/apps/{app}/webhooks/{id}", WRITE, 404),
-    ("DELETE /v1/apps/{app}", ADMIN, 404),
+    ("DELETE /v1/apps/{app}", MANAGE, 404),
 ];
 
 /// A path for `route` whose ids all exist in the app `acme`.
@@ -82,6 +97,8 @@ async fn real_path(admin: &Api, route: &str) -> String {
     let id = match route.split("/{id}").next().unwrap().rsplit('/').next().unwrap() {
         _ if !route.contains("{id}") => String::new(),
         "webhooks" => webhook,
+        "events" => newest("/v1/apps/acme/events", "events").await,
+        "keys" => admin.key("spare", &["read"]).await.token().split('.').nth(1).unwrap().into(),
         "deliveries" => newest(&format!("/v1/apps/acme/webhooks/{webhook}/deliveries"), "deliveries").await,
         "dead-letters" => newest("/v1/dead-letters", "dead_letters").await,
         "replays" => text(
@@ -111,7 +128,7 @@ async fn every_route_refuses_every_token_that_is_not_enough() {
     let listed = ROUTES.iter().map(|(route, ..)| *route).chain(["GET /v1/openapi.json"]);
     assert_eq!(operations.collect::<BTreeSet<_>>(), listed.map(String::from).collect());
 
-    for _ in 0..3 {
+    for _ in 0..5 {
         node.webhook("acme", json!({"url": receiver.url, "retry_schedule": []})).await;
     }
     node.emit("acme", "one").await;
@@ -123,28 +140,36 @@ async fn every_route_refuses_every_token_that_is_not_enough() {
     until("the token to expire", async || expired.get("/v1/profiles").await.status == 401).await;
     let mut single = Vec::new();
     for scope in SCOPES {
-        single.push((scope, node.scoped("acme", &[scope]).await));
+        single.push((scope.to_owned(), node.scoped("acme", &[scope]).await));
     }
-    let (all, forged) =
-        (node.scoped("acme", &SCOPES).await, node.with_token(&format!("{}x", single[1].1.token())));
+    for scope in KEY_SCOPES {
+        single.push((format!("key {scope}"), node.key(scope, &[scope]).await));
+    }
+    let (all, all_key) = (node.scoped("acme", &SCOPES).await, node.key("all", &KEY_SCOPES).await);
+    let [forged, forged_key] = [&all, &all_key].map(|api| node.with_token(&format!("{}x", api.token())));
 
     for (route, allowed, for_another_app) in ROUTES {
-        let (method, path) = route.split_once(' ').unwrap();
-        let path = real_path(&node, path).await;
-        let call = async |api: &Api| {
-            api.request(method, &path).json(&json!({})).send().await.unwrap().status().as_u16()
+        let (method, pattern) = route.split_once(' ').unwrap();
+        let call = async |api: &Api, path: &str| {
+            api.request(method, path).json(&json!({})).send().await.unwrap().status().as_u16()
         };
-        for api in [&node.with_token(""), &expired, &forged] {
-            assert_eq!(call(api).await, 401, "{route}");
+        let path = real_path(&node, pattern).await;
+        for api in [&node.with_token(""), &expired, &forged, &forged_key] {
+            assert_eq!(call(api, &path).await, 401, "{route}");
         }
-        assert_eq!(call(&foreign).await, *for_another_app, "{route}");
+        assert_eq!(call(&foreign, &path).await, *for_another_app, "{route}");
         let (enough, too_weak): (Vec<_>, Vec<_>) =
-            single.iter().partition(|(scope, _)| allowed.contains(scope));
-        for api in too_weak.into_iter().map(|(_, api)| api).chain(allowed.is_empty().then_some(&all)) {
-            assert_eq!(call(api).await, 403, "{route}");
+            single.iter().partition(|(scope, _)| allowed.contains(&scope.as_str()));
+        let is_for_no_token = SCOPES.iter().all(|scope| !allowed.contains(scope));
+        let is_for_no_key = allowed.iter().all(|scope| !scope.starts_with("key"));
+        let strongest = [is_for_no_token.then_some(&all), is_for_no_key.then_some(&all_key)];
+        for api in too_weak.into_iter().map(|(_, api)| api).chain(strongest.into_iter().flatten()) {
+            assert_eq!(call(api, &path).await, 403, "{route}");
         }
-        for api in enough.into_iter().map(|(_, api)| api).chain(allowed.is_empty().then_some(&*node)) {
-            let status = call(api).await;
+        // The admin comes first, unless it would destroy the one thing that the others need.
+        let admin = (method != "DELETE" || allowed.is_empty()).then_some(&*node);
+        for api in admin.into_iter().chain(enough.into_iter().map(|(_, api)| api)) {
+            let status = call(api, &real_path(&node, pattern).await).await;
             assert!(![401, 403, 404].contains(&status) && status < 500, "{route}: {status}");
         }
     }
@@ -160,6 +185,9 @@ async fn a_token_is_stored_hashed_and_ends_when_revoked_or_with_its_app() {
     assert_eq!(created["portal_url"], format!("https://hooks.example.com/ui/#token={token}"));
     assert!(!world.redis_contents().await.contains(token.rsplit('.').next().unwrap()));
     assert_eq!(node.list("/v1/apps/acme/tokens", "tokens").await[0].get("token"), None);
+
+    let blind = node.post("/v1/apps/acme/tokens", json!({"scopes": ["publish", "stream"]})).await.is(201);
+    assert_eq!(blind.get("portal_url"), None);
 
     node.with_token(token).get("/v1/apps/acme").await.is(200);
     node.delete(&format!("/v1/apps/acme/tokens/{}", text(&created["id"]))).await.is(204);

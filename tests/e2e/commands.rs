@@ -1,11 +1,11 @@
 //! The client commands.
 
-use hookladder_testkit::{Answer, Node, Receiver, until};
+use hookladder_testkit::{Answer, Api, Node, Receiver, until};
 use serde_json::json;
 
 use crate::*;
 
-struct Shell<'a>(&'a World, &'a Node);
+struct Shell<'a>(&'a World, &'a Api);
 
 impl Shell<'_> {
     fn command(&self, line: &str) -> std::process::Command {
@@ -141,4 +141,70 @@ async fn listen_forwards_an_apps_events_as_webhooks_that_verify() {
     assert!(request.id() == "one" && standardwebhooks_accepts(&request, secret).await);
     assert_carries_awkward_data(request.text());
     listen.printed("user.created  200 OK").await;
+}
+
+#[tokio::test]
+async fn support_finds_an_event_repeats_its_request_and_erases_it_with_a_key() {
+    let (world, receiver) = (world(), Receiver::answering(500));
+    let node = world.start().await;
+    let admin = Shell(&world, &node);
+    let key = admin.json("keys create Support --scopes manage,publish").await;
+    let support = node.with_token(text(&key["token"]));
+    let shell = Shell(&world, &support);
+    shell.run("apps put acme --name Müller --metadata plan=pro").await;
+    assert_eq!(shell.json("apps list müll").await[0]["metadata"], json!({"plan": "pro"}));
+    let options =
+        r#"--retry-schedule none --header x-key:hush --filters {"*":{"data.n":[7]}} --idempotency-key k"#;
+    let create = format!("webhooks create {} --app acme {options}", receiver.url);
+    let webhook = shell.json(&create).await;
+    assert_eq!(shell.json(&create).await, webhook);
+    assert_eq!(
+        json!([webhook["header_names"], webhook["filters"]]),
+        json!([["x-key"], {"*": {"data.n": [7]}}])
+    );
+    let webhook = format!("{} --app acme", text(&webhook["id"]));
+    shell.run(&format!("webhooks update {webhook} --header none")).await;
+
+    shell.run(r#"publish --app acme --type a --id left-out --data {"n":8}"#).await;
+    shell.run(r#"publish --app acme --type a --id one --data {"n":7,"order":"it's$(10442)`a`\\"}"#).await;
+    let delivery = shell.only_id("deliveries list --app acme --status failed").await;
+    assert_eq!(shell.only_id("events list 10442 --app acme --type a --since 1h").await, "one");
+    assert!(shell.run("events show one --app acme").await.contains(&format!("failed\t{delivery}")));
+    assert!(shell.run("events show left-out --app acme").await.contains("not sent\t-\tfilter"));
+    let sent = receiver.nth(1).await;
+    let shown = shell.run(&format!("deliveries request {delivery} --app acme --attempt 1")).await;
+    assert!(shown.contains(sent.text()) && shown.contains("HTTP 500"), "{shown}");
+    run_in_shell(&shell.run(&format!("deliveries curl {delivery} --app acme")).await).await;
+    let repeated = receiver.nth(2).await;
+    assert_eq!((&repeated.headers, repeated.text()), (&sent.headers, sent.text()));
+
+    receiver.answer(200);
+    shell.run(&format!(r#"webhooks test {webhook} --type b --data {{"n":1.10}}"#)).await;
+    assert!(receiver.nth(3).await.text().ends_with(r#""data":{"n":1.10}}"#));
+    shell.run("events erase one --app acme --yes").await;
+    assert!(shell.run("events list one --app acme").await.ends_with("(erased)\n"));
+    let trail = shell.run("audit --app acme").await;
+    assert!(
+        trail.contains("key Support key_") && trail.contains("event.payload_erased\tacme\tone"),
+        "{trail}"
+    );
+    assert_eq!(shell.run("stats --period hour").await.lines().count(), 60);
+    assert!(shell.run("stats --failing").await.contains(&receiver.url));
+    assert_eq!(tools::failure(shell.command("keys list"), "").await.0, 4);
+    admin.run(&format!("keys revoke {} --yes", admin.only_id("keys list").await)).await;
+    assert_eq!(tools::failure(shell.command("apps list"), "").await.0, 4);
+}
+
+#[tokio::test]
+async fn config_check_reports_every_mistake_without_connecting() {
+    let world =
+        World::on(BINARY, "amqp://127.0.0.1:1", "redis://127.0.0.1:1").with_config("[[apps]]\nid = 'shop'");
+    assert!(tools::run(world.command(&["config", "check"]), "").await.contains("apps 1, webhooks 0"));
+    let logo = world.write("logo.txt", "no image");
+    let world = world.with_config("brand_color = 'red;'\n[[apps]]\nid = 'a shop'").with("BRAND_LOGO", logo);
+    let (code, errors) = tools::failure(world.command(&["config", "check"]), "").await;
+    assert!(
+        code == 2 && ["a colour such as", "no SVG", "apps[0]"].iter().all(|it| errors.contains(it)),
+        "{errors}"
+    );
 }

@@ -48,9 +48,9 @@ async fn dev_delivers_a_first_event_and_keeps_its_data_after_being_killed() {
     dev.restart().await;
     until("the second banner", async || dev.log().matches(RUNNING).count() == 2).await;
     api.get("/v1/apps/kept").await.is(200);
-    let mut pasted = Command::new("sh");
-    pasted.arg("-c").arg(format!("curl {}", printed(&log, "curl"))).env("no_proxy", "*");
-    assert!(tools::run(pasted, "").await.contains("evt_"));
+    assert!(run_in_shell(&format!("curl {}", printed(&log, "curl"))).await.contains("evt_"));
+    let example = r#"curl "$HOOKLADDER_URL/v1/apps" -H "Authorization: Bearer $HOOKLADDER_TOKEN""#;
+    assert!(run_in_shell(&format!("export {}; {example}", printed(&log, "export"))).await.contains("kept"));
     assert_eq!(dev.printed(r#""data":{"id": 8}"#).await.matches("signature verified").count(), 2);
 
     dev.stop().await;

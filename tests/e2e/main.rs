@@ -2,6 +2,7 @@
 //! They are one program so that they can share those services.
 
 mod access;
+mod audit;
 mod backlog_faults;
 mod backlogs;
 mod catalogue;
@@ -17,14 +18,18 @@ mod dev;
 mod doctor;
 mod duplicates;
 mod egress;
+mod erasure;
+mod event_search;
 mod examples;
 mod faults;
 mod formats;
 mod guard;
 mod history;
+mod idempotency;
 mod isolation;
 mod journal;
 mod journal_upkeep;
+mod keys;
 mod lanes;
 mod limits;
 mod memory;
@@ -38,6 +43,7 @@ mod publishing;
 mod receivers;
 mod responses;
 mod retries;
+mod sent_requests;
 mod services;
 mod settings;
 mod shares;
@@ -98,4 +104,11 @@ fn client(world: &World, api: &hookladder_testkit::Api, arguments: &[&str]) -> s
     let mut command = world.command(arguments);
     command.env("HOOKLADDER_URL", &api.url).env("HOOKLADDER_TOKEN", api.token());
     command
+}
+
+/// Runs `line` as someone would who pasted it into a terminal.
+async fn run_in_shell(line: &str) -> String {
+    let mut shell = std::process::Command::new("sh");
+    shell.arg("-c").arg(line).env("no_proxy", "*");
+    tools::run(shell, "").await
 }

@@ -1,6 +1,6 @@
 //! The portal and the operator's view, in Chromium.
 
-use hookladder_testkit::{Answer, Node, Receiver};
+use hookladder_testkit::{Answer, Node, Receiver, Webhook};
 use serde_json::json;
 
 use crate::*;
@@ -38,6 +38,84 @@ async fn a_customer_sets_up_and_debugs_a_webhook_and_an_operator_replays() {
         (receiver.requests(), ["first", "second"].map(|name| text(&secrets[name])));
     assert!(requests[0].is_signed_with(first) && !requests[0].is_signed_with(second));
     assert!(standardwebhooks_accepts(&requests[3], second).await);
+}
+
+/// Thirty shops with orders, of which Northwind's receiver fails one. Returns Northwind's webhook.
+async fn seed_shops(node: &Node, good: &Receiver, flaky: &Receiver) -> Webhook {
+    let seed = async |number: usize| {
+        let (id, name) = match number {
+            3 => ("acme".to_owned(), format!("Northwind {MARKUP}")),
+            _ => (format!("shop{number}"), format!("Shop No. {number}")),
+        };
+        node.put(&format!("/v1/apps/{id}"), json!({"name": name, "metadata": {"plan": MARKUP}}))
+            .await
+            .is(201);
+        let url = if number == 3 { &flaky.url } else { &good.url };
+        let webhook =
+            node.webhook(&id, json!({"url": url, "retry_schedule": [], "metadata": {MARKUP: MARKUP}})).await;
+        node.webhook(&id, json!({"url": good.url, "filters": {"*": {"data.currency": ["GBP"]}}})).await;
+        let order = |order: usize| {
+            let data = json!({"order": format!("NW-{order}"), "total": order % 97, "currency": "EUR", "note": format!("it's {MARKUP}")});
+            json!({"type": "order.paid", "attributes": {"by": MARKUP}, "data": data})
+        };
+        node.post(
+            &format!("/v1/apps/{id}/events/batch"),
+            json!({"events": Vec::from_iter((10_435..10_450).map(order))}),
+        )
+        .await
+        .is(202);
+        webhook
+    };
+    futures_util::future::join_all((0..30).map(seed)).await.swap_remove(3)
+}
+
+#[tokio::test]
+async fn support_goes_from_an_order_number_to_the_failed_request_and_a_retry() {
+    let has_failed = std::sync::atomic::AtomicBool::new(false);
+    let flaky = Receiver::with(move |request, _| {
+        let fails = request.text().contains("NW-10442")
+            && !has_failed.swap(true, std::sync::atomic::Ordering::Relaxed);
+        Answer::from(if fails { 500 } else { 200 }).header("x-request-id", MARKUP)
+    });
+    let (world, good) = (world(), Receiver::answering(200));
+    let logo = world.write("logo.svg", r#"<svg xmlns="http://www.w3.org/2000/svg" width="24" height="24"/>"#);
+    let world = world.with("BRAND_NAME", MARKUP).with("BRAND_LOGO", logo).with("BRAND_COLOR", "#0a7d5a");
+    let node = world.start().await;
+    node.put("/v1/event-types/order.paid", json!({"example": {"note": MARKUP}})).await.is(201);
+    let webhook = seed_shops(&node, &good, &flaky).await;
+    tokio::join!(
+        node.rows("/v1/dead-letters", "dead_letters", 1),
+        node.deliveries(&webhook, "failed", 1),
+        flaky.gets(15)
+    );
+
+    let token = async || {
+        node.post("/v1/apps/acme/tokens", json!({"name": MARKUP, "scopes": ["write"]})).await.is(201)
+    };
+    let (portal, revoked) = (token().await, token().await);
+    node.delete(&format!("/v1/apps/acme/tokens/{}", text(&revoked["id"]))).await.is(204);
+    let links = json!({
+        "origin": node.url, "key": node.key(MARKUP, &["manage"]).await.token(), "receiver": flaky.url, "markup": MARKUP,
+        "admin": format!("{}/ui/#token={}", node.url, node.token()), "portal": portal["portal_url"], "revoked": revoked["portal_url"],
+    });
+    let mut browser = tools::node("tests/tools/browser_support.cjs");
+    browser.arg(links.to_string());
+    run_in_shell(&tools::run(browser, "").await).await;
+
+    let requests = flaky.requests();
+    let failed = requests.iter().find(|request| request.text().contains("NW-10442")).unwrap();
+    let [retried, sample, by_curl] = &requests[15..] else { panic!("{} requests", requests.len()) };
+    assert_eq!(
+        (retried.text(), by_curl.text(), &by_curl.headers),
+        (failed.text(), failed.text(), &failed.headers)
+    );
+    assert_eq!((sample.header("x-team"), &sample.json()["data"]), ("billing", &json!({"note": MARKUP})));
+    let edited = node.get(&webhook.path).await.is(200);
+    assert_eq!(edited["filters"], json!({"order.*": {"data.currency": ["EUR", MARKUP]}}));
+    assert_eq!(
+        json!([edited["rate_limit"], edited["retry_schedule"], edited["metadata"]]),
+        json!([2.5, [90, 3600], {MARKUP: MARKUP}])
+    );
 }
 
 #[tokio::test]

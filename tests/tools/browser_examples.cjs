@@ -8,7 +8,7 @@ const launch = require("./browser.cjs");
     const page = await browser.newPage();
     page.setDefaultTimeout(90_000);
     await page.goto(link);
-    await page.getByText("Waiting on each rung").waitFor();
+    await page.getByText("Webhooks in trouble").waitFor();
     await page.goto(link.replace(/#.*/, `#${route}`));
     examples.push(await page.locator("details pre").textContent());
   }

@@ -77,15 +77,16 @@ async function main(browser) {
   await see("Replay finished: 1 queued for delivery");
 
   await page.goto(admin);
-  await see("Waiting on each rung");
   await see(receiver);
+  await follow("Queues");
+  await see("Waiting on each rung");
   await publish("three");
   await follow("Dead letters");
   await see("three");
   await press("Replay in bulk");
   await press("Replay", dialog("Replay dead letters"));
   await see("No dead letters");
-  await follow("Events");
+  await follow("Catalogue");
   await see("Someone signed up");
 
   await page.goto(readOnly);

@@ -10,8 +10,9 @@ use hookladder_telemetry::metrics::METRICS;
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::webhook_view::{WebhookView, view};
 use super::webhooks;
-use crate::auth::{Access, Admin, Reading};
+use crate::auth::{Access, Operator, Reading};
 use crate::params::Id;
 use crate::problem::{Problem, Result};
 use crate::state::State;
@@ -90,7 +91,7 @@ pub struct QueueList {
 
 /// List the queues and rungs, with their depths of a few seconds ago
 #[utoipa::path(get, path = "/queues", tag = "Operations", responses((status = 200, body = QueueList)))]
-pub async fn list_queues(api: State, _: Admin) -> Json<QueueList> {
+pub async fn list_queues(api: State, _: Operator<Reading>) -> Json<QueueList> {
     let topology = &api.node.topology;
     let queues = topology.queues().into_iter().map(|queue| {
         let name = topology.short_name(queue.as_str()).to_owned();
@@ -102,7 +103,10 @@ pub async fn list_queues(api: State, _: Admin) -> Json<QueueList> {
 #[derive(Serialize, ToSchema)]
 pub struct FailingWebhook {
     #[serde(flatten)]
-    webhook: webhooks::WebhookView,
+    webhook: WebhookView,
+    app_name: String,
+    /// Since when every attempt has failed.
+    failing_since: Option<i64>,
     failed: u64,
     succeeded: u64,
 }
@@ -116,7 +120,7 @@ pub struct FailingList {
 ///
 /// It reads every app, so call it sparingly where there are many.
 #[utoipa::path(get, path = "/failing-webhooks", tag = "Operations", responses((status = 200, body = FailingList)))]
-pub async fn list_failing_webhooks(api: State, _: Admin) -> Result<Json<FailingList>> {
+pub async fn list_failing_webhooks(api: State, _: Operator<Reading>) -> Result<Json<FailingList>> {
     let (store, since) = (&api.node.store, *last_day().start());
     let of_app = |app_id: String| async move {
         let found = store.failures(&app_id, since).await?.into_iter();
@@ -127,9 +131,11 @@ pub async fn list_failing_webhooks(api: State, _: Admin) -> Result<Json<FailingL
     rows.sort_unstable();
     let mut failing = Vec::new();
     for (failed, succeeded, app_id, id) in rows.into_iter().rev().take(MOST_FAILING) {
-        if let Some(webhook) = store.webhook(&app_id, &id).await? {
+        if let Some((app, webhook)) = store.app(&app_id).await?.zip(store.webhook(&app_id, &id).await?) {
             failing.push(FailingWebhook {
-                webhook: webhooks::view(&api, &app_id, webhook.value)?,
+                webhook: view(&api, &app_id, webhook.value)?,
+                app_name: app.value.name,
+                failing_since: store.activity(&app_id, &id).await?.failing_since.map(time::seconds),
                 failed,
                 succeeded,
             });

@@ -1,5 +1,7 @@
 //! Dead letters, one at a time.
 
+use std::collections::hash_map::{Entry, HashMap};
+
 use axum::Json;
 use axum::extract::Request;
 use axum::http::StatusCode;
@@ -7,6 +9,7 @@ use base64::prelude::*;
 use hookladder_model::Invalid;
 use hookladder_model::app::App;
 use hookladder_model::archive::{Found, Selector};
+use hookladder_model::audit::Action;
 use hookladder_model::message::{DeadLetter, Reason, Summary};
 use hookladder_model::token::Scope;
 use hookladder_node::archive::{Effort, Lookup};
@@ -15,6 +18,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::log::EventView;
+use super::webhook_view::shown_url;
 use crate::auth::{Access, Caller};
 use crate::input::refuse_input;
 use crate::paging;
@@ -34,7 +38,7 @@ pub struct Filter {
 }
 
 impl Filter {
-    /// What the filter selects among the dead letters of `own_app`, or of all apps for the admin.
+    /// What the filter selects among the dead letters of `own_app`, or of all apps for the admin token and keys.
     pub fn selector(self, own_app: Option<&App>) -> Result<Selector> {
         for (field, id) in [("app", &self.app), ("webhook", &self.webhook)] {
             Invalid::unless(id.as_deref().is_none_or(ids::is_name), field, "is not an id")?;
@@ -55,8 +59,22 @@ impl Filter {
 }
 
 #[derive(Serialize, ToSchema)]
+pub struct DeadLetterRow {
+    #[serde(flatten)]
+    summary: Summary,
+    /// Its webhook's present URL; `null` if it has no webhook, or that is gone.
+    webhook_url: Option<String>,
+}
+
+/// Dead letters stay readable even if their webhook is not.
+async fn webhook_url(api: &Api, letter: &Summary) -> Option<String> {
+    let webhook = api.node.store.webhook(&letter.app_id, letter.webhook_id.as_ref()?).await.ok()??;
+    shown_url(api, &letter.app_id, &webhook.value)
+}
+
+#[derive(Serialize, ToSchema)]
 pub struct DeadLetterPage {
-    dead_letters: Vec<Summary>,
+    dead_letters: Vec<DeadLetterRow>,
     next_cursor: Option<String>,
 }
 
@@ -71,11 +89,19 @@ pub async fn list_dead_letters(
     Params(page): Params<Page>,
 ) -> Result<Json<DeadLetterPage>> {
     let selector = filter.selector(caller.own_app(&api, Scope::Read).await?.as_ref())?;
-    let (dead_letters, next) = api.archive.list(&selector, page.position()?, page.limit()).await?;
+    let (summaries, next) = api.archive.list(&selector, page.position()?, page.limit()).await?;
+    let (mut dead_letters, mut urls) = (Vec::new(), HashMap::new());
+    for summary in summaries {
+        let url = match urls.entry((summary.app_id.clone(), summary.webhook_id.clone())) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(unknown) => unknown.insert(webhook_url(&api, &summary).await),
+        };
+        dead_letters.push(DeadLetterRow { summary, webhook_url: url.clone() });
+    }
     Ok(Json(DeadLetterPage { dead_letters, next_cursor: next.map(paging::cursor) }))
 }
 
-/// Looks among the dead letters of `own_app`, or of all apps for the admin.
+/// Looks among the dead letters of `own_app`, or of all apps for the admin token and keys.
 async fn look_up(api: &Api, own_app: Option<&App>, id: &str) -> Result<Lookup> {
     let effort = if own_app.is_some() { Effort::FOR_AN_APP } else { Effort::FOR_THE_ADMIN };
     Ok(api.archive.find(id, &Filter::default().selector(own_app)?, effort).await?)
@@ -97,7 +123,7 @@ pub async fn of_delivery<N>(
     access: &Access<N>,
     id: &str,
 ) -> Result<Option<Found<Box<DeadLetter>>>> {
-    Ok(look_up(api, Some(&access.app).filter(|_| !access.is_admin), id).await?.found())
+    Ok(look_up(api, access.own_app(), id).await?.found())
 }
 
 #[derive(Serialize, ToSchema)]
@@ -105,8 +131,13 @@ pub async fn of_delivery<N>(
 pub struct DeadLetterView {
     #[serde(flatten)]
     summary: Summary,
+    /// Its webhook's present URL; `null` if it has no webhook, or that is gone.
+    webhook_url: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     event: Option<EventView>,
+    /// Only if the event's payload has been erased. The dead letter then has no `event`, and cannot be replayed.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    payload_erased: bool,
     /// For the admin alone: the bytes published, of an event that was invalid or had no app.
     #[serde(skip_serializing_if = "Option::is_none")]
     original_base64: Option<String>,
@@ -116,12 +147,18 @@ pub struct DeadLetterView {
 #[utoipa::path(get, path = "/dead-letters/{id}", tag = "Dead letters", responses((status = 200, body = DeadLetterView)))]
 pub async fn get_dead_letter(api: State, caller: Caller, Id(id): Id) -> Result<Json<DeadLetterView>> {
     let (_, DeadLetter { summary, mut content }) = find(&api, &caller, Scope::Read, &id).await?;
+    let (payload_erased, webhook_url) =
+        (api.archive.is_erased(&summary).await?, webhook_url(&api, &summary).await);
+    if payload_erased {
+        (content.event, content.original) = (None, None);
+    }
     if let Some(event) = &mut content.event {
         api.node.registry.catalogue().await?.redact_shared(event);
     }
     let original = content.original.filter(|_| matches!(caller, Caller::Admin));
     let original_base64 = original.map(|original| BASE64_STANDARD.encode(original.0));
-    Ok(Json(DeadLetterView { summary, event: content.event.as_deref().map(Into::into), original_base64 }))
+    let event = content.event.as_deref().map(Into::into);
+    Ok(Json(DeadLetterView { summary, webhook_url, event, payload_erased, original_base64 }))
 }
 
 /// Delete a dead letter
@@ -132,13 +169,21 @@ pub async fn delete_dead_letter(
     Id(id): Id,
     request: Request,
 ) -> Result<StatusCode> {
-    let (offset, _) = find(&api, &caller, Scope::Write, &id).await?;
+    let (offset, letter) = find(&api, &caller, Scope::Write, &id).await?;
     refuse_input(&api, request).await?;
     api.archive.resolve(vec![offset]).await?;
+    audit(&api, &caller, "dead_letter.deleted", &letter.summary).await;
     Ok(StatusCode::NO_CONTENT)
 }
 
+async fn audit(api: &Api, caller: &Caller, action: &'static str, letter: &Summary) {
+    api.node.audit.record(Action::new(&caller.actor(), action, Some(&letter.app_id), &letter.id)).await;
+}
+
 pub async fn replay(api: &Api, offset: u64, letter: &DeadLetter) -> Result<()> {
+    if api.archive.is_erased(&letter.summary).await? {
+        return Err(Problem::erased());
+    }
     let nowhere = || {
         Code::NotReplayable
             .because("its routing key was no app's id; publish its bytes again with the right one")
@@ -160,5 +205,6 @@ pub async fn replay_dead_letter(
     let (offset, letter) = find(&api, &caller, Scope::Write, &id).await?;
     refuse_input(&api, request).await?;
     replay(&api, offset, &letter).await?;
+    audit(&api, &caller, "dead_letter.replayed", &letter.summary).await;
     Ok((StatusCode::ACCEPTED, Json(letter.summary)))
 }

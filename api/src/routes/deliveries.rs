@@ -1,13 +1,18 @@
 //! The history of deliveries.
 
+use std::sync::Arc;
+
 use axum::{Extension, Json};
+use hookladder_model::app::App;
 use hookladder_model::delivery::{Attempt, DeliveryRecord, Status, WaitReason};
 use hookladder_model::message::Reason;
+use hookladder_model::webhook::Webhook;
 use hookladder_shared::profile::render::Context;
-use hookladder_shared::time;
+use hookladder_shared::{Event, time};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use super::attempts::{self, AttemptView};
 use super::{dead_letters, pending, webhooks};
 use crate::auth::{Access, Reading};
 use crate::paging;
@@ -53,28 +58,13 @@ pub struct DeliveryView {
     /// The latest 32, oldest first. Not in lists.
     #[serde(skip_serializing_if = "Option::is_none")]
     attempts: Option<Vec<AttemptView>>,
-    /// The request's body in the webhook's present profile, while the event log or a dead letter
-    /// holds the event. Not in lists.
+    /// The body of the last attempt, or before the first, the one that would be sent now. Absent if that is no longer
+    /// known, and in lists.
     #[serde(skip_serializing_if = "Option::is_none")]
     payload: Option<String>,
-}
-
-#[derive(Serialize, ToSchema)]
-#[schema(as = Attempt)]
-pub struct AttemptView {
-    attempted_at: i64,
-    duration_ms: u64,
-    /// `null` if there was no response.
-    status: Option<u16>,
-    error: Option<String>,
-    /// The start of the response's body.
-    response: String,
-}
-
-impl From<Attempt> for AttemptView {
-    fn from(Attempt { at, duration_ms, status, error, response }: Attempt) -> Self {
-        Self { attempted_at: time::seconds(at), duration_ms, status, error, response }
-    }
+    /// Only if the event's payload has been erased. Not in lists.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    payload_erased: bool,
 }
 
 impl DeliveryView {
@@ -107,6 +97,7 @@ impl DeliveryView {
             created_at: (record.position / 1_000_000) as i64,
             attempts: None,
             payload: None,
+            payload_erased: false,
         }
     }
 }
@@ -154,7 +145,7 @@ pub async fn list_deliveries(
 #[utoipa::path(get, path = "/apps/{app}/deliveries/{id}", tag = "Deliveries", responses((status = 200, body = DeliveryView)))]
 pub async fn get_delivery(api: State, access: Access<Reading>, Id(id): Id) -> Result<Json<DeliveryView>> {
     let (store, app) = (&api.node.store, &access.app);
-    let mut record = store.delivery(&app.id, &id).await?.ok_or_else(|| Problem::not_found("delivery"))?;
+    let mut record = pending::find(&api, app, &id).await?.ok_or_else(|| Problem::not_found("delivery"))?;
     let webhook = store.webhook(&app.id, &record.progress.webhook_id).await?;
     let is_paused = webhook.as_ref().is_some_and(|webhook| webhook.value.paused);
     // The record itself changes only when a dispatcher next takes its message.
@@ -164,26 +155,54 @@ pub async fn get_delivery(api: State, access: Access<Reading>, Id(id): Id) -> Re
     {
         (record.status, record.progress.next_attempt_at) = (Status::Cancelled, None);
     }
-    let view = DeliveryView {
-        payload: payload(&api, &access, &record).await?,
-        ..DeliveryView::new(&record, is_paused)
+    let payload_erased = api.node.registry.is_erased(&app.id, &record.progress.event_id).await?;
+    let event = if payload_erased {
+        // Redis has these again if it was restored from a snapshot that is older than the erasure.
+        record.attempts.iter_mut().for_each(Attempt::forget_content);
+        None
+    } else {
+        event_of(&api, &access, &record).await?
     };
-    Ok(Json(DeliveryView { attempts: Some(record.attempts.into_iter().map(Into::into).collect()), ..view }))
+    let attempts = attempts::views(&api, &app.id, &record.attempts, event.as_deref());
+    let payload = match attempts.last().and_then(|attempt| attempt.request.as_ref()) {
+        Some(request) => request.body.clone(),
+        None => {
+            webhook.zip(event).and_then(|(webhook, event)| render(&api, app, &webhook.value, &event, &record))
+        }
+    };
+    Ok(Json(DeliveryView {
+        attempts: Some(attempts),
+        payload,
+        payload_erased,
+        ..DeliveryView::new(&record, is_paused)
+    }))
 }
 
-async fn payload(api: &Api, access: &Access<Reading>, record: &DeliveryRecord) -> Result<Option<String>> {
-    let (node, app, progress) = (&api.node, &access.app, &record.progress);
-    let mut event = pending::kept_event(api, app, record).await?;
-    if let (None, Some((_, id))) = (&event, progress.dead_letter()) {
+/// The delivery's event without what the catalogue redacts, if the log, its ordering key's line or its dead letter has it.
+async fn event_of(
+    api: &Api,
+    access: &Access<Reading>,
+    record: &DeliveryRecord,
+) -> Result<Option<Arc<Event>>> {
+    let mut event = pending::kept_event(api, &access.app, record).await?;
+    if let (None, Some((_, id))) = (&event, record.progress.dead_letter()) {
         // The history stays readable while the broker is away.
         let letter = dead_letters::of_delivery(api, access, id).await;
         event = letter.ok().flatten().and_then(|(_, letter)| letter.content.event);
     }
-    let webhook = node.store.webhook(&app.id, &progress.webhook_id).await?;
-    let profile = webhook.and_then(|webhook| node.settings.profiles.get(&webhook.value.profile));
-    let (Some(mut event), Some(profile)) = (event, profile) else { return Ok(None) };
-    node.registry.catalogue().await?.redact_shared(&mut event);
-    let now = record.attempts.last().map_or_else(time::now, |attempt| attempt.at);
-    let (app_id, client_id, delivery_id) = (&app.id, &app.client_id, &record.id);
-    Ok(Some(profile.render_body(&Context { event: &event, app_id, client_id, delivery_id, now })))
+    if let Some(event) = &mut event {
+        api.node.registry.catalogue().await?.redact_shared(event);
+    }
+    Ok(event)
+}
+
+/// The body of a delivery that has no recorded request: either it has had no attempt, or version 0.1.0 made that.
+/// Such an attempt's body can be rendered again only if the webhook has not been changed since.
+fn render(api: &Api, app: &App, webhook: &Webhook, event: &Event, record: &DeliveryRecord) -> Option<String> {
+    let now = match record.attempts.last() {
+        Some(attempt) => Some(attempt.at).filter(|at| *at >= webhook.updated_at)?,
+        None => time::now(),
+    };
+    let context = Context { event, app_id: &app.id, client_id: &app.client_id, delivery_id: &record.id, now };
+    Some(api.node.settings.profiles.get(&webhook.profile)?.render_body(&context))
 }

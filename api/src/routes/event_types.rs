@@ -5,13 +5,14 @@ use axum::extract::FromRequestParts;
 use axum::http::StatusCode;
 use axum::http::request::Parts;
 use hookladder_model::V1;
-use hookladder_model::event_type::{Definition, Entry, EventType};
+use hookladder_model::audit::{Action, Fields};
+use hookladder_model::event_type::{Catalogue, Definition, Entry, EventType};
 use hookladder_shared::time;
 use serde::Serialize;
 use serde_json::{Value, json};
 use utoipa::ToSchema;
 
-use crate::auth::{Admin, Caller};
+use crate::auth::{Caller, Managing, Operator};
 use crate::input::{Edited, NoFields};
 use crate::paging::Page;
 use crate::params::{Params, path_param};
@@ -78,6 +79,10 @@ impl FromRequestParts<std::sync::Arc<crate::Api>> for Name {
     }
 }
 
+fn fields(catalogue: &Catalogue, name: &str) -> Option<Fields> {
+    catalogue.entries.get(name).map(|entry| Fields::of_event_type(&entry.event_type))
+}
+
 /// Create or replace an event type
 #[utoipa::path(
     put, path = "/event-types/{type}", tag = "Event types", request_body = Definition,
@@ -85,7 +90,7 @@ impl FromRequestParts<std::sync::Arc<crate::Api>> for Name {
 )]
 pub async fn put_event_type(
     api: State,
-    _: Admin,
+    Operator { actor, .. }: Operator<Managing>,
     Name(name): Name,
     body: Edited,
 ) -> Result<(StatusCode, Json<EventTypeView>)> {
@@ -97,15 +102,30 @@ pub async fn put_event_type(
         None => return Err(Code::LimitReached.because(format!("the catalogue may have {MAX_TYPES} types"))),
     };
     let entry = EventType { v: V1, name, definition, created_at }.compile(false)?;
-    let existed = api.node.store.write_event_type(&entry.event_type.name, Some(&entry.event_type)).await?;
+    let (event_type, before) = (&entry.event_type, fields(&catalogue, &entry.event_type.name));
+    let action = if before.is_some() { "event_type.updated" } else { "event_type.created" };
+    let action = Action::new(&actor, action, None, &event_type.name);
+    let action = action.changing(&before.unwrap_or_default(), &Fields::of_event_type(event_type));
+    let mut existed = false;
+    let write = async {
+        api.node.store.write_event_type(&event_type.name, Some(event_type)).await.map(|it| existed = it)
+    };
+    api.node.audit.record_write(action, write).await?;
     wait_for_caches().await;
     Ok((if existed { StatusCode::OK } else { StatusCode::CREATED }, Json((&entry).into())))
 }
 
 /// Delete an event type
 #[utoipa::path(delete, path = "/event-types/{type}", tag = "Event types", responses((status = 204, description = "Deleted")))]
-pub async fn delete_event_type(api: State, _: Admin, Name(name): Name, _: NoFields) -> Result<StatusCode> {
-    if !api.node.store.write_event_type(&name, None).await? {
+pub async fn delete_event_type(
+    api: State,
+    Operator { actor, .. }: Operator<Managing>,
+    Name(name): Name,
+    _: NoFields,
+) -> Result<StatusCode> {
+    let before = fields(&*api.node.registry.catalogue().await?, &name).unwrap_or_default();
+    let action = Action::new(&actor, "event_type.deleted", None, &name).changing(&before, &Fields::default());
+    if !api.node.audit.record_write(action, api.node.store.write_event_type(&name, None)).await? {
         return Err(Problem::not_found("event type"));
     }
     wait_for_caches().await;

@@ -1,18 +1,22 @@
-//! An app's event log, to page through or to poll.
+//! An app's event log, to page through, to search or to poll.
 
 use std::collections::BTreeMap;
 
-use axum::Json;
+use axum::{Extension, Json};
+use hookladder_model::erasures::Erasures;
+use hookladder_model::event_type::Catalogue;
 use hookladder_shared::{Event, time};
 use hookladder_store::log::{Direction, Logged, PageSize};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use utoipa::{IntoParams, ToSchema};
 
+use super::log_search::{Criteria, Findings, SearchParams, search_back};
 use crate::paging;
 use crate::paging::Page;
 use crate::params::Params;
-use crate::problem::Result;
+use crate::problem::{Problem, Result};
+use crate::shares::Visit;
 use crate::state::State;
 use crate::streams::listener::{Poller, QueryCredentials};
 
@@ -51,6 +55,29 @@ pub struct LoggedEvent {
     logged_at: i64,
     #[serde(flatten)]
     event: EventView,
+    /// Only if its payload has been erased. Its `data` is then `null`.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    payload_erased: bool,
+}
+
+/// Takes out of a logged event what may not be shown, which the log can still hold.
+pub fn conceal(event: &mut Event, catalogue: &Catalogue, erasures: &Erasures) -> Result<()> {
+    if erasures.covers(event.key()) {
+        *event = event.without_payload();
+    }
+    Ok(catalogue.redact(event)?)
+}
+
+impl LoggedEvent {
+    /// The entry has been through [`conceal`].
+    pub fn new(entry: &Logged, erasures: &Erasures) -> Self {
+        Self {
+            sequence: entry.sequence,
+            logged_at: time::seconds(entry.logged_at),
+            event: (&entry.event).into(),
+            payload_erased: erasures.covers(entry.event.key()),
+        }
+    }
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -69,32 +96,53 @@ pub struct EventPage {
     /// With `after`: events after that position may be missing. The page starts at the next event held, or at
     /// the oldest if the position is past the log's end.
     gap: bool,
+    /// When the oldest event that the log still holds was logged. Nothing earlier can be found.
+    log_begins_at: Option<i64>,
+    /// Without `after`: when the last event that this request looked at was logged.
+    searched_back_to: Option<i64>,
 }
 
-/// List or poll an app's events
+/// List, search or poll an app's events
 ///
-/// Needs the `read` or the `stream` scope, or the app's client credentials.
-#[utoipa::path(get, path = "/apps/{app}/events", tag = "Events", params(Poll, Page, QueryCredentials), responses((status = 200, body = EventPage)))]
+/// Needs the `read` or the `stream` scope, or the app's client credentials. A search looks at up to 16,000 events or
+/// 16 MiB, and then answers with what it has found and a cursor.
+#[utoipa::path(
+    get, path = "/apps/{app}/events", tag = "Events", params(SearchParams, Poll, Page, QueryCredentials),
+    responses((status = 200, body = EventPage))
+)]
 pub async fn list_events(
     api: State,
     Poller(app_id): Poller,
+    Extension(visit): Extension<Visit>,
+    Params(search): Params<SearchParams>,
     Params(poll): Params<Poll>,
     Params(page): Params<Page>,
 ) -> Result<Json<EventPage>> {
-    let (store, cursor) = (&api.node.store, page.position()?);
-    let size = PageSize::of_entries(page.limit());
-    let (found, gap) = match poll.after {
-        Some(after) => store.resume_log(&app_id, cursor.unwrap_or(after), size).await?,
-        None => (store.read_log(&app_id, Direction::Before(cursor.unwrap_or(u64::MAX)), size).await?, false),
+    let (node, criteria, cursor) = (&api.node, Criteria::new(&search)?, page.position()?);
+    let (view, catalogue) = tokio::try_join!(node.registry.current(&app_id), node.registry.catalogue())?;
+    let view = view.ok_or_else(|| Problem::not_found("app"))?;
+    let (before, size) = (cursor.unwrap_or(u64::MAX), PageSize::of_entries(page.limit()));
+    let pick = |entry: &mut Logged| {
+        conceal(&mut entry.event, &catalogue, &view.erasures)?;
+        Ok(criteria.are_met_by(entry))
     };
-    let final_sequence = if poll.after.is_some() { found.newest } else { found.oldest };
-    let next =
-        found.entries.last().map(|entry| entry.sequence).filter(|sequence| *sequence != final_sequence);
-    let catalogue = api.node.registry.catalogue().await?;
-    let show = |Logged { sequence, logged_at, mut event, .. }| {
-        catalogue.redact(&mut event)?;
-        Ok(LoggedEvent { sequence, logged_at: time::seconds(logged_at), event: (&event).into() })
-    };
-    let events = found.entries.into_iter().map(show).collect::<Result<_>>()?;
-    Ok(Json(EventPage { events, next_cursor: next.map(paging::cursor), last_sequence: found.newest, gap }))
+    let (mut findings, mut gap) = (Findings::new(size), false);
+    if let Some(after) = poll.after {
+        let (found, has_gap) = node.store.resume_log(&app_id, cursor.unwrap_or(after), size).await?;
+        gap = has_gap;
+        findings.look_through(found, Direction::After(after), pick)?;
+    } else if criteria.are_none() {
+        let direction = Direction::Before(before);
+        findings.look_through(node.store.read_log(&app_id, direction, size).await?, direction, pick)?;
+    } else {
+        findings = search_back(&api, &visit, &app_id, before, criteria.since, size, pick).await?;
+    }
+    Ok(Json(EventPage {
+        events: findings.entries.iter().map(|entry| LoggedEvent::new(entry, &view.erasures)).collect(),
+        next_cursor: findings.go_on_from.map(paging::cursor),
+        last_sequence: findings.newest_sequence,
+        gap,
+        log_begins_at: findings.log_begins_at.map(time::seconds),
+        searched_back_to: findings.last_looked_at.filter(|_| poll.after.is_none()).map(time::seconds),
+    }))
 }

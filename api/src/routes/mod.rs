@@ -2,24 +2,33 @@
 
 mod activity;
 mod apps;
+mod attempts;
+mod audit;
 mod dead_letters;
 mod deliveries;
 mod doctor;
+mod erasure;
+mod event_deliveries;
 mod event_types;
+mod keys;
 mod log;
+mod log_search;
 mod pending;
 mod profiles;
 mod publish;
 mod replays;
+mod stats;
 mod test_sends;
 mod tokens;
 mod transfer;
+mod webhook_view;
 mod webhooks;
 
 use std::sync::Arc;
 
 use axum::http::HeaderName;
 use axum::http::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE};
+use axum::middleware::{from_fn, from_fn_with_state};
 use axum::routing::{MethodRouter, delete, get, patch, post};
 use axum::{Extension, Router};
 use tower_http::cors::{Any, CorsLayer};
@@ -27,11 +36,13 @@ use utoipa::OpenApi;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
+use crate::idempotency::answer_once;
 use crate::openapi;
 use crate::params::Prism;
 use crate::problem::{Code, Problem};
-use crate::state::Api;
+use crate::state::{Api, State};
 use crate::streams::{sse, websocket};
+use crate::uninterrupted::finish_changes;
 
 /// Any site may open a stream: credentials are explicit, and never a cookie.
 fn cors() -> CorsLayer {
@@ -42,53 +53,82 @@ fn cors() -> CorsLayer {
     ])
 }
 
-fn v1() -> OpenApiRouter<Arc<Api>> {
-    let streams =
-        OpenApiRouter::new().routes(routes!(sse::stream_sse)).routes(routes!(websocket::stream_websocket));
-    OpenApiRouter::new()
-        .routes(routes!(apps::create_app, apps::list_apps))
-        .routes(routes!(apps::get_app, apps::change_app, apps::delete_app))
+type Routes = OpenApiRouter<Arc<Api>>;
+
+/// The POSTs that create or start something, and so take an `Idempotency-Key`. Publishing has its own use for that header.
+fn creating() -> Routes {
+    Routes::new()
+        .routes(routes!(apps::create_app))
         .routes(routes!(apps::rotate_client_secret))
-        .routes(routes!(tokens::create_token, tokens::list_tokens))
-        .routes(routes!(tokens::delete_token))
-        .routes(routes!(publish::publish_event, log::list_events))
-        .routes(routes!(publish::publish_batch))
-        .routes(routes!(webhooks::create_webhook, webhooks::list_webhooks))
-        .routes(routes!(webhooks::get_webhook, webhooks::change_webhook, webhooks::delete_webhook))
+        .routes(routes!(tokens::create_token))
+        .routes(routes!(keys::create_key))
+        .routes(routes!(webhooks::create_webhook))
         .routes(routes!(webhooks::rotate_secret))
-        .routes(routes!(test_sends::test_webhook))
-        .routes(routes!(deliveries::list_deliveries))
-        .routes(routes!(deliveries::get_delivery))
         .routes(routes!(pending::retry_delivery))
-        .routes(routes!(pending::skip_delivery))
-        .routes(routes!(pending::list_blocked_keys))
         .routes(routes!(replays::replay_webhook))
         .routes(routes!(replays::replay_dead_letters))
+        .routes(routes!(dead_letters::replay_dead_letter))
+}
+
+fn managing() -> Routes {
+    Routes::new()
+        .routes(routes!(apps::list_apps))
+        .routes(routes!(apps::get_app, apps::put_app, apps::change_app, apps::delete_app))
+        .routes(routes!(tokens::list_tokens))
+        .routes(routes!(tokens::delete_token))
+        .routes(routes!(tokens::identify))
+        .routes(routes!(keys::list_keys))
+        .routes(routes!(keys::delete_key))
+        .routes(routes!(audit::list_audit_entries))
+        .routes(routes!(event_deliveries::list_event_deliveries))
+        .routes(routes!(erasure::erase_payload))
+        .routes(routes!(webhooks::list_webhooks))
+        .routes(routes!(webhooks::get_webhook, webhooks::change_webhook, webhooks::delete_webhook))
+        .routes(routes!(deliveries::list_deliveries))
+        .routes(routes!(deliveries::get_delivery))
+        .routes(routes!(pending::skip_delivery))
+        .routes(routes!(pending::list_blocked_keys))
         .routes(routes!(replays::get_replay, replays::cancel_replay))
         .routes(routes!(dead_letters::list_dead_letters))
         .routes(routes!(dead_letters::get_dead_letter, dead_letters::delete_dead_letter))
-        .routes(routes!(dead_letters::replay_dead_letter))
         .routes(routes!(event_types::list_event_types))
         .routes(routes!(event_types::put_event_type, event_types::delete_event_type))
         .routes(routes!(transfer::export))
         .routes(routes!(transfer::import))
         .routes(routes!(transfer::reseal))
         .routes(routes!(doctor::examine))
+        .routes(routes!(stats::get_stats))
         .routes(routes!(activity::list_queues))
         .routes(routes!(activity::list_failing_webhooks))
         .routes(routes!(activity::get_activity))
-        .routes(routes!(tokens::identify))
         .routes(routes!(profiles::list_profiles))
         .routes(routes!(openapi_document))
+}
+
+/// The routes that carry events. They change no record, and end when their client hangs up.
+fn sending() -> Routes {
+    let streams = Routes::new().routes(routes!(sse::stream_sse)).routes(routes!(websocket::stream_websocket));
+    Routes::new()
+        .routes(routes!(publish::publish_event, log::list_events))
+        .routes(routes!(publish::publish_batch))
+        .routes(routes!(test_sends::test_webhook))
         .merge(streams.layer(cors()))
 }
 
-fn prism() -> Vec<(&'static str, &'static str, MethodRouter<Arc<Api>>)> {
+fn v1(api: &Arc<Api>) -> Routes {
+    let creating = creating().route_layer(from_fn_with_state(api.clone(), answer_once));
+    let routes = managing().merge(creating).route_layer(from_fn(finish_changes)).merge(sending());
+    OpenApiRouter::with_openapi(openapi::Base::openapi()).nest("/v1", routes)
+}
+
+fn prism(api: &Arc<Api>) -> Vec<(&'static str, &'static str, MethodRouter<Arc<Api>>)> {
+    let finished = |handler: MethodRouter<_>| handler.route_layer(from_fn(finish_changes));
+    let create = post(webhooks::create_webhook).route_layer(from_fn_with_state(api.clone(), answer_once));
     vec![
         ("get", "/apps/{app}/webhooks", get(webhooks::list_webhooks)),
-        ("post", "/apps/{app}/webhooks", post(webhooks::create_webhook)),
-        ("patch", "/apps/{app}/webhooks/{id}", patch(webhooks::change_webhook)),
-        ("delete", "/apps/{app}/webhooks/{id}", delete(webhooks::delete_webhook)),
+        ("post", "/apps/{app}/webhooks", finished(create)),
+        ("patch", "/apps/{app}/webhooks/{id}", finished(patch(webhooks::change_webhook))),
+        ("delete", "/apps/{app}/webhooks/{id}", finished(delete(webhooks::delete_webhook))),
         ("post", "/apps/{app}/webhooks/{id}/test", post(test_sends::test_webhook)),
         ("get", "/apps/{app}/webhooks/{id}/deliveries", get(deliveries::list_deliveries)),
         ("get", "/apps/{app}/events/sse", get(sse::stream_sse).layer(cors())),
@@ -96,18 +136,14 @@ fn prism() -> Vec<(&'static str, &'static str, MethodRouter<Arc<Api>>)> {
     ]
 }
 
-fn documented() -> OpenApiRouter<Arc<Api>> {
-    OpenApiRouter::with_openapi(openapi::Base::openapi()).nest("/v1", v1())
-}
-
 pub fn router(api: Arc<Api>) -> Router {
-    let (mut router, _) = documented().split_for_parts();
-    for (_, path, handler) in prism() {
+    let (mut router, _) = v1(&api).split_for_parts();
+    for (_, path, handler) in prism(&api) {
         router = router.route(&format!("/api{path}"), handler.layer(Extension(Prism)));
     }
     router
-        .layer(axum::middleware::from_fn_with_state(api.shares.clone(), crate::shares::account))
-        .merge(crate::ui::router(&api.node.settings.embed_origins))
+        .layer(from_fn_with_state(api.shares.clone(), crate::shares::account))
+        .merge(crate::ui::router(&api.node.settings))
         .fallback(async || Problem::not_found("route"))
         .method_not_allowed_fallback(async || {
             Code::MethodNotAllowed.because("the route does not take this method")
@@ -117,8 +153,9 @@ pub fn router(api: Arc<Api>) -> Router {
 
 /// This document
 #[utoipa::path(get, path = "/openapi.json", tag = "Reference", security(()), responses((status = 200, body = Object)))]
-async fn openapi_document() -> impl axum::response::IntoResponse {
-    let aliases: Vec<_> = prism().into_iter().map(|(method, path, _)| (method, path)).collect();
-    let document = openapi::complete(&documented().into_openapi(), &aliases);
+async fn openapi_document(api: State) -> impl axum::response::IntoResponse {
+    let aliases: Vec<_> = prism(&api).into_iter().map(|(method, path, _)| (method, path)).collect();
+    let idempotent = Vec::from_iter(creating().into_openapi().paths.paths.into_keys());
+    let document = openapi::complete(&v1(&api).into_openapi(), &aliases, &idempotent);
     ([(CONTENT_TYPE, "application/json")], format!("{document:#}\n"))
 }

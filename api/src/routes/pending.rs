@@ -29,7 +29,7 @@ const MOST_BLOCKED_KEYS: usize = 50;
 
 /// The delivery's record. If a long line has pushed that of its blocker out of the history, it is rebuilt from the
 /// blocker's message.
-async fn find(api: &Api, app: &App, id: &str) -> Result<Option<DeliveryRecord>> {
+pub async fn find(api: &Api, app: &App, id: &str) -> Result<Option<DeliveryRecord>> {
     if let Some(record) = api.node.store.delivery(&app.id, id).await? {
         return Ok(Some(record));
     }
@@ -47,27 +47,47 @@ async fn find(api: &Api, app: &App, id: &str) -> Result<Option<DeliveryRecord>> 
 pub async fn kept_event(api: &Api, app: &App, record: &DeliveryRecord) -> Result<Option<Arc<Event>>> {
     let (store, progress) = (&api.node.store, &record.progress);
     Ok(match store.logged_event(&app.id, progress.sequence, &progress.event_id).await? {
-        Some(event) => Some(Arc::new(event)),
+        Some(logged) => Some(Arc::new(logged.event)),
         None => store.blocker_message(app, &record.id).await?.map(|delivery| delivery.event),
     })
 }
 
+/// Like [`kept_event`], for a caller that cannot do without it.
+async fn require_event(api: &Api, app: &App, record: &DeliveryRecord) -> Result<Arc<Event>> {
+    kept_event(api, app, record)
+        .await?
+        .ok_or_else(|| Code::NotReplayable.because("the event has left the app's log"))
+}
+
 /// A new chain of attempts for the delivery. Once it is claimed, it ends the present chain and has its place in line.
-async fn new_chain(
+pub async fn new_chain(
     api: &Api,
     app: &App,
-    record: &DeliveryRecord,
+    progress: &Progress,
+    event: Arc<Event>,
     generation: Generation,
 ) -> Result<Delivery> {
-    let event = kept_event(api, app, record).await?;
-    let event = event.ok_or_else(|| Code::NotReplayable.because("the event has left the app's log"))?;
     let delivery = Delivery {
         generation: generation.generate(),
-        sequence: record.progress.sequence,
-        ..Delivery::new(&app.id, app.created_at, &record.progress.webhook_id, event)
+        sequence: progress.sequence,
+        ..Delivery::new(&app.id, app.created_at, &progress.webhook_id, event)
     };
     let position = api.node.store.submit_once(FindPosition::of(&delivery)).await?;
     Ok(Delivery { order_number: position.map(|position| position.order_number), ..delivery })
+}
+
+/// Ends a pending delivery without waiting for its message. `delivery` is a new chain of [`Generation::Skip`].
+pub async fn end_now(api: &Api, delivery: &Delivery, status: Status, progress: Progress) -> Result<()> {
+    // The lease is given up at once, and no other claim has this generation, so any owner will do.
+    let (owner, may_be_queued) = (0, true);
+    let lease =
+        Arc::new(Lease::new(delivery, claims::digest(delivery.app_epoch, delivery.event.key()), owner));
+    let record =
+        Record { progress, ..Record::new(delivery, lease.clone(), Step::End(status), may_be_queued) };
+    // The claim ends the chain that was waiting, and the record lets the line move on.
+    api.node.store.submit_once(ClaimDelivery { lease, handed_over_by: None }).await?;
+    api.node.store.submit_once(OrderedRecord::new(record, delivery)).await?;
+    Ok(())
 }
 
 /// Send a delivery again
@@ -83,21 +103,27 @@ pub async fn retry_delivery(
 ) -> Result<(StatusCode, Json<DeliveryView>)> {
     let app = &access.app;
     let record = find(&api, app, &id).await?.ok_or_else(|| Problem::not_found("delivery"))?;
-    let accepted = (StatusCode::ACCEPTED, Json(DeliveryView::new(&record, false)));
-    require_active(&api, &app.id, &record.progress.webhook_id).await?;
-    if let Some((_, letter_id)) = record.progress.dead_letter()
+    let progress = &record.progress;
+    if api.node.registry.is_erased(&app.id, &progress.event_id).await? {
+        return Err(Problem::erased());
+    }
+    require_active(&api, &app.id, &progress.webhook_id).await?;
+    if let Some((_, letter_id)) = progress.dead_letter()
         && let Some((offset, letter)) = super::dead_letters::of_delivery(&api, &access, letter_id).await?
     {
         super::dead_letters::replay(&api, offset, &letter).await?;
-        return Ok(accepted);
+    } else {
+        let generation =
+            if record.status == Status::Pending { Generation::RetryNow } else { Generation::Replay };
+        let delivery =
+            new_chain(&api, app, progress, require_event(&api, app, &record).await?, generation).await?;
+        api.archive
+            .publisher
+            .publish([deliveries::route(&delivery, &api.node.topology, delivery.due_at)])
+            .await?;
     }
-    let generation = if record.status == Status::Pending { Generation::RetryNow } else { Generation::Replay };
-    let delivery = new_chain(&api, app, &record, generation).await?;
-    api.archive
-        .publisher
-        .publish([deliveries::route(&delivery, &api.node.topology, delivery.due_at)])
-        .await?;
-    Ok(accepted)
+    api.node.audit.record(access.action("delivery.retried", &id)).await;
+    Ok((StatusCode::ACCEPTED, Json(DeliveryView::new(&record, false))))
 }
 
 /// Skip a pending delivery
@@ -107,39 +133,36 @@ pub async fn retry_delivery(
 #[utoipa::path(post, path = "/apps/{app}/deliveries/{id}/skip", tag = "Deliveries", responses((status = 200, body = DeliveryView)))]
 pub async fn skip_delivery(
     api: State,
-    Access { app, .. }: Access<Writing>,
+    access: Access<Writing>,
     Id(id): Id,
     _: NoFields,
 ) -> Result<Json<DeliveryView>> {
-    let mut record = find(&api, &app, &id).await?.ok_or_else(|| Problem::not_found("delivery"))?;
+    let app = &access.app;
+    let mut record = find(&api, app, &id).await?.ok_or_else(|| Problem::not_found("delivery"))?;
     webhooks::find(&api, &app.id, &record.progress.webhook_id).await?;
     if record.status != Status::Pending {
         let status = record.status.as_str();
         return Err(Code::NotPending
             .because(format!("only a pending delivery can be skipped, and its status is `{status}`")));
     }
-    let delivery = new_chain(&api, &app, &record, Generation::Skip).await?;
-    // It goes on if the client leaves.
-    let skipped = tokio::spawn(skip(api.0.clone(), delivery, record.progress.attempt_number)).await;
-    record.progress = skipped.map_err(|_| Code::Unavailable.because("the node is stopping; try again"))??;
+    if api.node.registry.is_erased(&app.id, &record.progress.event_id).await? {
+        return Err(Problem::erased());
+    }
+    let event = require_event(&api, app, &record).await?;
+    let delivery = new_chain(&api, app, &record.progress, event, Generation::Skip).await?;
+    record.progress = skip(&api, delivery, record.progress.attempt_number).await?;
     record.status = Status::Failed;
+    api.node.audit.record(access.action("delivery.skipped", &id)).await;
     Ok(Json(DeliveryView::new(&record, false)))
 }
 
 /// Ends the delivery as a dispatcher would: the dead letter comes first, so that a crash loses nothing.
-async fn skip(api: Arc<Api>, mut delivery: Delivery, attempt_number: u32) -> Result<Progress> {
-    let (store, namespace) = (&api.node.store, &api.node.settings.namespace);
+async fn skip(api: &Api, mut delivery: Delivery, attempt_number: u32) -> Result<Progress> {
+    let namespace = &api.node.settings.namespace;
     api.node.registry.catalogue().await?.redact_shared(&mut delivery.event);
-    let letter = DeadLetter::skipped(&delivery);
-    // The lease is given up at once, and no other claim has this generation, so any owner will do.
-    let (owner, may_be_queued) = (0, true);
-    let lease =
-        Arc::new(Lease::new(&delivery, claims::digest(delivery.app_epoch, delivery.event.key()), owner));
-    let mut record = Record::new(&delivery, lease.clone(), Step::End(Status::Failed), may_be_queued);
-    record.progress.attempt_number = attempt_number;
-    record.progress.set_dead_letter(Reason::Skipped, letter.summary.id.clone());
-    let progress = record.progress.clone();
-
+    let (letter, mut progress) = (DeadLetter::skipped(&delivery), Progress::of(&delivery));
+    progress.attempt_number = attempt_number;
+    progress.set_dead_letter(Reason::Skipped, letter.summary.id.clone());
     let report = system::report_failure(
         namespace,
         &Delivery { attempt: attempt_number, ..delivery.clone() },
@@ -150,9 +173,7 @@ async fn skip(api: Arc<Api>, mut delivery: Delivery, attempt_number: u32) -> Res
         .publisher
         .publish(Vec::from_iter(dead_letters::messages(letter, namespace).into_iter().chain(report)))
         .await?;
-    // The claim ends the chain that was waiting, and the record lets the line move on.
-    store.submit_once(ClaimDelivery { lease, handed_over_by: None }).await?;
-    store.submit_once(OrderedRecord::new(record, &delivery)).await?;
+    end_now(api, &delivery, Status::Failed, progress.clone()).await?;
     Ok(progress)
 }
 

@@ -5,6 +5,7 @@ use axum::extract::{FromRequest, Request};
 use axum::http::StatusCode;
 use hookladder_model::Invalid;
 use hookladder_model::archive::Selector;
+use hookladder_model::audit::{Action, Actor, Fields};
 use hookladder_model::job::Job;
 use hookladder_model::message::Reason;
 use hookladder_model::token::Scope;
@@ -13,12 +14,14 @@ use hookladder_shared::time::Moment;
 use hookladder_store::jobs;
 use hookladder_store::jobs::Added;
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 use utoipa::{IntoParams, ToSchema};
 
 use super::dead_letters::Filter;
 use super::publish::TimeSchema;
 use super::webhooks;
 use crate::auth::{Access, Caller, Writing};
+use crate::idempotency::NewId;
 use crate::input::{Body, refuse_input};
 use crate::params::{Id, Params};
 use crate::problem::{Code, Problem, Result};
@@ -60,7 +63,7 @@ pub struct ReplayView {
     progress: f64,
     /// Deliveries and events queued so far.
     replayed: u64,
-    /// Dead letters left alone because they name no app.
+    /// Dead letters left alone because they name no app, or their payloads were erased.
     skipped: u64,
     /// The part of the range that the event log no longer held.
     missing: Option<TimeRange>,
@@ -99,6 +102,8 @@ impl From<Job> for ReplayView {
 
 async fn start(
     api: &Api,
+    actor: &Actor,
+    new_id: NewId,
     selector: Selector,
     range: [Option<Moment>; 2],
     missed_too: bool,
@@ -109,9 +114,17 @@ async fn start(
         "until",
         "must not be before `since`",
     )?;
-    let job = Job::new(Selector { since, until, ..selector }, missed_too, time::now());
+    let job =
+        Job::new(new_id.with_prefix("rpl"), Selector { since, until, ..selector }, missed_too, time::now());
     let refusal = match api.node.store.add_job(&job, job.selector.app_epoch.is_some()).await? {
-        Added::Ok => return Ok((StatusCode::ACCEPTED, Json(job.into()))),
+        Added::Ok => {
+            let Selector { app, webhook, reason, .. } = &job.selector;
+            let (since, until) = (since.map(time::seconds), until.map(time::seconds));
+            let asked = json!({"webhook": webhook, "reason": reason, "since": since, "until": until, "missed_too": missed_too});
+            let action = Action::new(actor, "replay.started", app.as_deref(), &job.id);
+            api.node.audit.record(action.changing(&Fields::default(), &Fields::of(&asked))).await;
+            return Ok((StatusCode::ACCEPTED, Json(job.into())));
+        }
         Added::TooManyUnfinished => {
             format!("{} replays are unfinished; is a retrier running?", jobs::MAX_UNFINISHED)
         }
@@ -147,14 +160,23 @@ pub struct WebhookReplay {
 )]
 pub async fn replay_webhook(
     api: State,
-    Access { app, is_admin, .. }: Access<Writing>,
+    access: Access<Writing>,
     Id(id): Id,
+    new_id: NewId,
     Body(replay): Body<WebhookReplay>,
 ) -> Result<(StatusCode, Json<ReplayView>)> {
-    require_active(&api, &app.id, &id).await?;
-    let filter = Filter { app: Some(app.id.clone()), webhook: Some(id), reason: None };
-    let selector = filter.selector(Some(&app).filter(|_| !is_admin))?;
-    start(&api, selector, [replay.since, replay.until], replay.only_failed == Some(false)).await
+    require_active(&api, &access.app.id, &id).await?;
+    let filter = Filter { app: Some(access.app.id.clone()), webhook: Some(id), reason: None };
+    let selector = filter.selector(access.own_app())?;
+    start(
+        &api,
+        &access.actor,
+        new_id,
+        selector,
+        [replay.since, replay.until],
+        replay.only_failed == Some(false),
+    )
+    .await
 }
 
 #[derive(Deserialize, IntoParams, ToSchema)]
@@ -192,6 +214,7 @@ pub async fn replay_dead_letters(
     api: State,
     caller: Caller,
     query: Result<Params<BulkReplay>>,
+    new_id: NewId,
     request: Request,
 ) -> Result<(StatusCode, Json<ReplayView>)> {
     let own_app = caller.own_app(&api, Scope::Write).await?;
@@ -203,7 +226,7 @@ pub async fn replay_dead_letters(
         reason: either("reason", body.reason, query.reason)?,
     };
     let range = [either("since", body.since, query.since)?, either("until", body.until, query.until)?];
-    start(&api, filter.selector(own_app.as_ref())?, range, false).await
+    start(&api, &caller.actor(), new_id, filter.selector(own_app.as_ref())?, range, false).await
 }
 
 /// An app's token finds only the jobs for that app, and none from before the app had its id.
@@ -229,8 +252,14 @@ pub async fn get_replay(api: State, caller: Caller, Id(id): Id) -> Result<Json<R
 /// A replay that has ended stays as it is.
 #[utoipa::path(delete, path = "/replays/{id}", tag = "Replays", responses((status = 204, description = "It has ended")))]
 pub async fn cancel_replay(api: State, caller: Caller, Id(id): Id, request: Request) -> Result<StatusCode> {
-    find(&api, &caller, Scope::Write, &id).await?;
+    let job = find(&api, &caller, Scope::Write, &id).await?;
     refuse_input(&api, request).await?;
     api.node.store.cancel_job(&id).await?;
+    if job.finished_at.or(job.cancelled_at).is_none() {
+        api.node
+            .audit
+            .record(Action::new(&caller.actor(), "replay.cancelled", job.selector.app.as_deref(), &id))
+            .await;
+    }
     Ok(StatusCode::NO_CONTENT)
 }

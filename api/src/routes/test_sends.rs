@@ -1,21 +1,66 @@
 //! Sending a test event to a webhook.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
 use axum::{Extension, Json};
+use hookladder_model::Invalid;
 use hookladder_shared::profile::policy::Verdict;
-use hookladder_shared::{ids, time};
-use serde::Serialize;
+use hookladder_shared::{Event, ids, time};
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
-use super::webhooks::{endpoint, find};
+use super::attempts::RequestView;
+use super::webhook_view::endpoint;
+use super::webhooks::find;
 use crate::auth::{Access, Writing};
-use crate::input::NoFields;
+use crate::input::OptionalBody;
 use crate::params::Id;
 use crate::problem::{Code, Result};
 use crate::shares::{TEST_SENDS_PER_APP, Visit};
-use crate::state::State;
+use crate::state::{Api, State};
+
+const RESPONSE_HEADER_BYTES: usize = 8192;
+
+/// What to send in place of the profile's test event.
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Sample {
+    #[serde(rename = "type")]
+    event_type: Option<String>,
+    /// Defaults to the catalogue's example of the type.
+    #[schema(value_type = Option<Value>)]
+    data: Option<Box<RawValue>>,
+}
+
+impl Sample {
+    /// It has the attributes of the profile's test event, which the profile's envelope may need.
+    async fn into_event(self, api: &Api, test_event: &Event) -> Result<Event> {
+        let Some(event_type) = self.event_type else {
+            Invalid::unless(self.data.is_none(), "type", "is required with `data`")?;
+            return Ok(test_event.clone());
+        };
+        let catalogue = api.node.registry.catalogue().await?;
+        let example = catalogue.entries.get(&event_type).map(|entry| &entry.event_type.definition.example);
+        let mut event = match (self.data, example) {
+            (Some(data), _) => Event::from_json(event_type, data.get())?,
+            (None, Some(Some(example))) => Event::new(event_type, example)?,
+            (None, Some(None)) => Event::from_json(event_type, "{}")?,
+            (None, None) => {
+                return Err(Invalid::new("type", "is not in the catalogue, so `data` is required").into());
+            }
+        };
+        for (name, value) in test_event.parts().1 {
+            event = event.with_attribute(name, value);
+        }
+        event.validate(api.node.settings.event_limits())?;
+        catalogue.check(&event)?;
+        catalogue.redact(&mut event)?;
+        Ok(event)
+    }
+}
 
 #[derive(Serialize, ToSchema)]
 pub struct TestResult {
@@ -26,31 +71,41 @@ pub struct TestResult {
     error: Option<String>,
     /// The start of the response's body.
     response: Option<String>,
+    response_headers: Option<BTreeMap<String, String>>,
     duration_ms: u64,
+    request: RequestView,
 }
 
-/// Send a test event
+/// Send a test event, or a sample of a type
 ///
 /// One signed request, now. It is not retried, logged or kept in the history.
-#[utoipa::path(post, path = "/apps/{app}/webhooks/{id}/test", tag = "Webhooks", responses((status = 200, body = TestResult)))]
+#[utoipa::path(post, path = "/apps/{app}/webhooks/{id}/test", tag = "Webhooks", request_body = Option<Sample>, responses((status = 200, body = TestResult)))]
 pub async fn test_webhook(
     api: State,
-    Access { app, .. }: Access<Writing>,
+    access: Access<Writing>,
     Id(id): Id,
     Extension(visit): Extension<Visit>,
-    _: NoFields,
+    OptionalBody(sample): OptionalBody<Sample>,
 ) -> Result<Json<TestResult>> {
-    let endpoint = endpoint(&api, &app, &find(&api, &app.id, &id).await?.value)?;
+    let (app, webhook) = (&access.app, find(&api, &access.app.id, &id).await?.value);
+    // The token cannot change such a webhook, so it must not get to sign whatever it likes for that receiver either.
+    if webhook.fixed && sample.data.is_some() && access.own_app().is_some() {
+        return Err(Code::Forbidden
+            .because("an app's token cannot choose the `data` for a webhook of the config file"));
+    }
+    let endpoint = endpoint(&api, app, &webhook)?;
+    let mut event = sample.into_event(&api, &endpoint.profile.test_event).await?;
     let _open = api.shares.test_sends.try_reserve(&app.id, 1).ok_or_else(|| {
         Code::TooManyRequests.because(format!(
             "an app may have {TEST_SENDS_PER_APP} test events under way, and fewer while the node is busy"
         ))
     })?;
     visit.end_turn();
-    let (mut event, now, started) = (endpoint.profile.test_event.clone(), time::now(), Instant::now());
+    let (now, started) = (time::now(), Instant::now());
     event.complete(now);
-    let delivery_id = &ids::delivery(&app.id, event.key(), &id);
-    let request = endpoint.request(&app, &Arc::new(event), delivery_id, now);
+    let event = Arc::new(event);
+    let mut request = endpoint.request(app, &event, &ids::delivery(&app.id, event.key(), &id), now);
+    let sent = endpoint.take_record(&mut request);
     let result = api.node.sender.send(request, endpoint.timeout).await;
     let status = result.as_ref().ok().map(|reply| reply.status);
     Ok(Json(TestResult {
@@ -60,6 +115,11 @@ pub async fn test_webhook(
             Ok(reply) => (300..400).contains(&reply.status).then(|| reply.describe()),
             Err(failure) => Some(failure.to_string()),
         },
+        request: RequestView::new(&api, &app.id, &sent, Some(&event)),
+        response_headers: result
+            .as_ref()
+            .ok()
+            .map(|reply| endpoint.response_headers(&reply.headers, RESPONSE_HEADER_BYTES).to_map()),
         response: result.ok().map(|reply| endpoint.mask_credentials(reply.body)),
         duration_ms: started.elapsed().as_millis() as u64,
     }))

@@ -3,7 +3,8 @@
 use axum::Json;
 use axum::http::StatusCode;
 use hookladder_model::Invalid;
-use hookladder_model::token::{Scope, Token};
+use hookladder_model::audit::{Actor, Fields};
+use hookladder_model::token::{Grant, Scope, Token};
 use hookladder_model::webhook_change::PeriodSchema;
 use hookladder_shared::time;
 use hookladder_shared::time::Period;
@@ -11,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::auth::{Access, Caller, Managing};
+use crate::idempotency::NewId;
 use crate::input::{Body, NoFields};
 use crate::paging::Page;
 use crate::params::{Id, Params};
@@ -23,6 +25,9 @@ const SCOPES: [Scope; 4] = [Scope::Read, Scope::Write, Scope::Publish, Scope::St
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewToken {
+    /// A label, such as the user that it is for. The audit trail shows it.
+    #[schema(max_length = 255)]
+    name: Option<String>,
     #[schema(min_items = 1)]
     scopes: Vec<Scope>,
     /// Without it, the token lasts until it is deleted.
@@ -34,11 +39,12 @@ pub struct NewToken {
 #[schema(as = Token)]
 pub struct TokenView {
     id: String,
+    name: Option<String>,
     scopes: Vec<Scope>,
     /// Only on creation.
     #[serde(skip_serializing_if = "Option::is_none")]
     token: Option<String>,
-    /// Only on creation: a link that opens the app's portal with this token.
+    /// Only on creation, and only with the scope `read` or `write`: a link that opens the app's portal with this token.
     #[serde(skip_serializing_if = "Option::is_none")]
     portal_url: Option<String>,
     created_at: i64,
@@ -48,7 +54,15 @@ pub struct TokenView {
 impl From<Token> for TokenView {
     fn from(token: Token) -> Self {
         let (created_at, expires_at) = (time::seconds(token.created_at), token.expires_at.map(time::seconds));
-        Self { id: token.id, scopes: token.scopes, token: None, portal_url: None, created_at, expires_at }
+        Self {
+            id: token.id,
+            name: token.name,
+            scopes: token.scopes,
+            token: None,
+            portal_url: None,
+            created_at,
+            expires_at,
+        }
     }
 }
 
@@ -56,29 +70,28 @@ impl From<Token> for TokenView {
 #[utoipa::path(post, path = "/apps/{app}/tokens", tag = "Tokens", request_body = NewToken, responses((status = 201, body = TokenView)))]
 pub async fn create_token(
     api: State,
-    Access { app, .. }: Access<Managing>,
+    access: Access<Managing>,
+    new_id: NewId,
     Body(new): Body<NewToken>,
 ) -> Result<(StatusCode, Json<TokenView>)> {
     let scopes: Vec<Scope> = SCOPES.into_iter().filter(|scope| new.scopes.contains(scope)).collect();
     Invalid::unless(!scopes.is_empty(), "scopes", "must list some of read, write, publish and stream")?;
-    Invalid::unless(
-        new.expires_in.is_none_or(|period| !period.0.is_zero()),
-        "expires_in",
-        "must be more than 0",
-    )?;
-    let (store, now) = (&api.node.store, time::now());
+    let (app, store) = (&access.app, &api.node.store);
+    let grant = Grant { id: new_id.with_prefix("tok"), name: new.name, scopes, expires_in: new.expires_in };
+    let (token, text) = Token::issue(&app.id, grant, time::now())?;
     if store.tokens(&app.id).await?.len() >= MAX_TOKENS {
         return Err(Code::LimitReached
             .because(format!("an app may have {MAX_TOKENS} tokens; delete some, or let them expire")));
     }
-    let (token, text) =
-        Token::issue(&app.id, scopes, now, new.expires_in.map(|period| now + time::millis(period.0)));
     api.node.journal.require_broker()?;
-    if !store.create_token(&app.id, &token).await? {
+    let action = access
+        .action("token.created", &token.id)
+        .changing(&Fields::default(), &Fields::of_credential(&token));
+    if !api.node.audit.record_write(action, store.create_token(&app.id, &token)).await? {
         return Err(Problem::not_found("app"));
     }
     // A fragment reaches no server, log or `Referer`.
-    let portal_url = Some(format!("{}/ui/#token={text}", api.public_url));
+    let portal_url = token.grants(Scope::Read).then(|| format!("{}/ui/#token={text}", api.public_url));
     Ok((StatusCode::CREATED, Json(TokenView { token: Some(text), portal_url, ..token.into() })))
 }
 
@@ -108,23 +121,28 @@ pub async fn delete_token(
     Id(id): Id,
     _: NoFields,
 ) -> Result<StatusCode> {
-    let deleted = api.node.store.delete_token(&access.app.id, &id).await?;
+    let (app_id, store) = (&access.app.id, &api.node.store);
+    let before = store.token(app_id, &id).await?.as_ref().map(Fields::of_credential).unwrap_or_default();
+    let action = access.action("token.revoked", &id).changing(&before, &Fields::default());
+    let deleted = api.node.audit.record_write(action, store.delete_token(app_id, &id)).await?;
     if deleted { Ok(StatusCode::NO_CONTENT) } else { Err(Problem::not_found("token")) }
 }
 
 #[derive(Serialize, ToSchema)]
 pub struct Identity {
     admin: bool,
-    /// `null` for the admin token.
+    /// `null` for the admin token and for a key.
     app_id: Option<String>,
-    /// With those that they include.
+    /// With those that they include. A `manage` key has `read` and `write`.
     scopes: Vec<Scope>,
+    /// How the audit trail names the caller.
+    actor: Actor,
 }
 
 /// Describe the caller's own token
 #[utoipa::path(get, path = "/me", tag = "Tokens", responses((status = 200, body = Identity)))]
 pub async fn identify(caller: Caller) -> Json<Identity> {
     let scopes = SCOPES.into_iter().filter(|scope| caller.confined_to(*scope).is_ok()).collect();
-    let app_id = if let Caller::App { app_id, .. } = caller { Some(app_id) } else { None };
-    Json(Identity { admin: app_id.is_none(), app_id, scopes })
+    let (admin, app_id) = (matches!(caller, Caller::Admin), caller.app_id().map(str::to_owned));
+    Json(Identity { admin, app_id, scopes, actor: caller.actor() })
 }

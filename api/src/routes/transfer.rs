@@ -4,9 +4,10 @@ use axum::Json;
 use axum::extract::Request;
 use hookladder_egress::endpoint::Endpoint;
 use hookladder_model::app::App;
+use hookladder_model::audit::Action;
 use hookladder_model::event_type::EventType;
 use hookladder_model::keyring::{KeyError, Keyring};
-use hookladder_model::token::Token;
+use hookladder_model::token::{Key, Token};
 use hookladder_model::webhook::Webhook;
 use hookladder_model::{Invalid, V1};
 use hookladder_shared::ids;
@@ -16,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::webhooks::with_route;
-use crate::auth::Admin;
+use crate::auth::{ADMIN, Admin};
 use crate::input::{Bytes, NoFields};
 use crate::paging;
 use crate::paging::Page;
@@ -36,6 +37,10 @@ pub struct Export {
     #[serde(default)]
     #[schema(value_type = Vec<Object>)]
     event_types: Vec<EventType>,
+    /// Absent if there are none, so that version 0.1.0 can still import the rest.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schema(value_type = Vec<Object>)]
+    keys: Vec<Key>,
     #[serde(default)]
     #[schema(value_type = Vec<Object>)]
     apps: Vec<WholeApp>,
@@ -50,16 +55,22 @@ struct WholeApp {
     tokens: Vec<Token>,
 }
 
-/// Export apps, webhooks, tokens and the catalogue
+/// Export apps, webhooks, tokens, keys and the catalogue
 ///
-/// The first page also has the catalogue and the system app. `hookladder export` joins the pages.
+/// The first page also has the keys, the catalogue and the system app. `hookladder export` joins the pages.
 #[utoipa::path(get, path = "/export", tag = "Operations", params(Page), responses((status = 200, body = Export)))]
 pub async fn export(api: State, _: Admin, Params(page): Params<Page>) -> Result<Json<Export>> {
     let store = &api.node.store;
     let (listed, next) = store.apps(page.position::<String>()?.as_deref(), page.limit()).await?;
-    let mut export =
-        Export { v: V1, event_types: Vec::new(), apps: Vec::new(), next_cursor: next.map(paging::cursor) };
+    let mut export = Export {
+        v: V1,
+        event_types: Vec::new(),
+        keys: Vec::new(),
+        apps: Vec::new(),
+        next_cursor: next.map(paging::cursor),
+    };
     if page.is_first() {
+        export.keys = store.api_keys().await?;
         for (name, event_type) in store.event_types().await? {
             let unreadable =
                 || Code::UnreadableRecord.because(format!("this version cannot read the event type {name}"));
@@ -149,9 +160,9 @@ impl WholeApp {
                 writes.app(&App { fixed: false, fences: Default::default(), ..self.app.clone() });
             }
             let app = current.as_ref().filter(|_| defined).map_or(&self.app, |view| &view.app);
-            if node.store.write_at(app, current.as_ref().map(|view| view.version.as_str()), &writes).await?
-                == Written::Ok
-            {
+            let write = node.store.write_at(app, current.as_ref().map(|view| view.version.as_str()), &writes);
+            let action = Action::new(&ADMIN, "app.imported", Some(&app.id), &app.id);
+            if node.audit.record_write(action, write).await? == Written::Ok {
                 return Ok(());
             }
         }
@@ -167,10 +178,18 @@ pub async fn import(api: State, _: Admin, request: Request) -> Result<Json<Count
     let mut export: Export = Bytes::read(&api, request, MAX_IMPORT_BYTES).await?.json()?;
     export.event_types.iter().try_for_each(|event_type| event_type.clone().compile(false).map(drop))?;
     export.apps.iter_mut().try_for_each(|app| app.prepare(&api))?;
+    Invalid::unless(export.keys.iter().all(|key| ids::is_name(&key.id)), "keys", "has an invalid id")?;
     api.node.journal.require_broker()?;
+    let (store, audit) = (&api.node.store, &api.node.audit);
+    for key in &export.keys {
+        audit
+            .record_write(Action::new(&ADMIN, "key.imported", None, &key.id), store.write_api_key(key))
+            .await?;
+    }
     let mut counts = Counts { event_types: export.event_types.len(), ..Counts::default() };
     for event_type in &export.event_types {
-        api.node.store.write_event_type(&event_type.name, Some(event_type)).await?;
+        let write = async { store.write_event_type(&event_type.name, Some(event_type)).await.map(drop) };
+        audit.record_write(Action::new(&ADMIN, "event_type.imported", None, &event_type.name), write).await?;
     }
     // A backlog must not flow to a restored app before its redactions apply everywhere.
     if counts.event_types > 0 {
@@ -195,7 +214,7 @@ pub struct Resealed {
 
 /// Encrypt all secrets under the newest key
 ///
-/// The journal is written again too. Answers with how many records were under an older key.
+/// The journal and the audit trail are written again too. Answers with how many records were under an older key.
 /// After that, older keys can be removed.
 #[utoipa::path(post, path = "/reseal", tag = "Operations", responses((status = 200, body = Resealed)))]
 pub async fn reseal(api: State, _: Admin, _: NoFields) -> Result<Json<Resealed>> {
@@ -219,5 +238,7 @@ pub async fn reseal(api: State, _: Admin, _: NoFields) -> Result<Json<Resealed>>
         }
     }
     api.node.journal.reseal().await?;
+    api.node.audit.reseal().await?;
+    api.node.audit.record(Action::new(&ADMIN, "secrets.resealed", None, "all")).await;
     Ok(Json(total))
 }

@@ -2,146 +2,25 @@
 
 use axum::Json;
 use axum::http::StatusCode;
-use hookladder_egress::endpoint::Endpoint;
 use hookladder_model::Subscription;
-use hookladder_model::app::App;
-use hookladder_model::webhook::{DisabledReason, Webhook};
+use hookladder_model::audit::Fields;
+use hookladder_model::webhook::Webhook;
 use hookladder_model::webhook_change::{ChangeError, PeriodSchema, WebhookChange};
 use hookladder_runtime::shares;
-use hookladder_shared::event::filter::Filters;
-use hookladder_shared::secret::Secret;
 use hookladder_shared::time::{DAY, Period};
 use hookladder_shared::{ids, time};
 use hookladder_store::apps::{Read, WebhookUpdate, Written};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::webhook_view::{READ_ONLY, ShownSecrets, WebhookView, reveal, view};
 use crate::auth::{Access, Reading, Writing};
+use crate::idempotency::NewId;
 use crate::input::{Body, Edited, NoFields};
 use crate::paging::Page;
 use crate::params::{Id, Params};
 use crate::problem::{Code, Problem, Result};
 use crate::state::{Api, State, wait_for_caches};
-
-#[derive(Serialize, ToSchema)]
-#[schema(as = Webhook)]
-pub struct WebhookView {
-    id: String,
-    app_id: String,
-    /// With any password masked.
-    url: String,
-    description: String,
-    events: Vec<String>,
-    #[schema(value_type = Object)]
-    filters: Filters,
-    profile: String,
-    also_sign: Vec<String>,
-    #[serde(flatten)]
-    secrets: ShownSecrets,
-    /// The names of the extra request headers.
-    header_names: Vec<String>,
-    /// Only where this change removed headers: an app's token moved the URL to another origin, and
-    /// did not send them again.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    dropped_header_names: Vec<String>,
-    /// Seconds; `null` where the profile's applies.
-    #[schema(value_type = Option<Vec<f64>>)]
-    retry_schedule: Option<Vec<Period>>,
-    /// Seconds; `null` where the profile's applies.
-    #[schema(value_type = Option<f64>)]
-    timeout: Option<Period>,
-    rate_limit: Option<f64>,
-    max_in_flight: Option<u32>,
-    /// Whether its deliveries are being held.
-    paused: bool,
-    /// The delivery whose failure paused it; `null` if that is not why it is paused.
-    paused_by_delivery_id: Option<String>,
-    ordered: bool,
-    pause_on_failure: bool,
-    is_active: bool,
-    /// Since when events have skipped it; `null` while it is active.
-    inactive_since: Option<i64>,
-    /// Why Hookladder made it inactive; `null` if it did not.
-    disabled_reason: Option<DisabledReason>,
-    disabled_at: Option<i64>,
-    /// Whether the config file defines it.
-    fixed: bool,
-    created_at: i64,
-    updated_at: i64,
-}
-
-const READ_ONLY: [&str; 10] = [
-    "paused_by_delivery_id",
-    "id",
-    "app_id",
-    "header_names",
-    "inactive_since",
-    "disabled_reason",
-    "disabled_at",
-    "fixed",
-    "created_at",
-    "updated_at",
-];
-
-#[derive(Default, Serialize, ToSchema)]
-pub struct ShownSecrets {
-    /// Only on creation and rotation, and not where the app's client secret signs.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    secret: Option<String>,
-    /// With `also_sign`: the same key, for a Standard Webhooks library. Where that is the app's
-    /// client secret, only the admin gets it.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    standard_secret: Option<String>,
-}
-
-pub fn view(api: &Api, app_id: &str, webhook: Webhook) -> Result<WebhookView> {
-    let secrets = api.node.settings.encryption_key.open(app_id, &webhook.secrets)?;
-    Ok(WebhookView {
-        inactive_since: webhook.inactive_since().map(time::seconds),
-        id: webhook.id,
-        app_id: app_id.to_owned(),
-        url: secrets.shown_url(),
-        description: webhook.description,
-        events: webhook.subscription.events,
-        filters: webhook.subscription.filters,
-        profile: webhook.profile,
-        also_sign: webhook.also_sign,
-        secrets: ShownSecrets::default(),
-        header_names: secrets.headers.into_keys().collect(),
-        dropped_header_names: Vec::new(),
-        retry_schedule: webhook.retry_schedule,
-        timeout: webhook.timeout,
-        rate_limit: webhook.rate_limit,
-        max_in_flight: webhook.max_in_flight,
-        paused: webhook.paused,
-        paused_by_delivery_id: webhook.paused_by,
-        ordered: webhook.ordered,
-        pause_on_failure: webhook.pause_on_failure,
-        is_active: webhook.is_active,
-        disabled_reason: webhook.disabled.map(|disabled| disabled.reason),
-        disabled_at: webhook.disabled.map(|disabled| time::seconds(disabled.at)),
-        fixed: webhook.fixed,
-        created_at: time::seconds(webhook.created_at),
-        updated_at: time::seconds(webhook.updated_at),
-    })
-}
-
-pub fn endpoint(api: &Api, app: &App, webhook: &Webhook) -> Result<Endpoint> {
-    let unusable =
-        |cause| Code::UnreadableRecord.because(format!("this node cannot use the webhook: {cause}"));
-    Endpoint::new(app, webhook, api.node.settings.rules()).map_err(unusable)
-}
-
-fn reveal(api: &Api, access: &Access<Writing>, webhook: &Webhook) -> Result<ShownSecrets> {
-    let secrets = api.node.settings.encryption_key.open(&access.app.id, &webhook.secrets)?;
-    let signs_with_client_secret = secrets.secret.is_none();
-    let is_shown = !webhook.also_sign.is_empty() && (access.is_admin || !signs_with_client_secret);
-    let standard = is_shown.then(|| endpoint(api, &access.app, webhook)).transpose()?;
-    Ok(ShownSecrets {
-        secret: secrets.secret.as_ref().map(Secret::reveal),
-        standard_secret: standard.map(|endpoint| endpoint.key.to_whsec()),
-    })
-}
 
 pub async fn find(api: &Api, app_id: &str, id: &str) -> Result<Read<Webhook>> {
     api.node.store.webhook(app_id, id).await?.ok_or_else(|| Problem::not_found("webhook"))
@@ -163,18 +42,21 @@ enum Kind {
     Resumption,
     /// It sets a field that can be long, so the app's limit in bytes applies.
     Long,
+    /// It replaces the secret, and has its own name in the audit trail.
+    Rotation,
     Other,
 }
 
 /// Applies `change` to the webhook as it is, again if someone else changed it meanwhile.
 async fn update<T>(
     api: &Api,
-    app_id: &str,
+    access: &Access<Writing>,
     id: &str,
     kind: Kind,
     change: impl Fn(&mut Webhook) -> Result<T, ChangeError>,
 ) -> Result<(Webhook, T)> {
-    let keyring = &api.node.settings.encryption_key;
+    let (app_id, audit, keyring) = (&access.app.id, &api.node.audit, &api.node.settings.encryption_key);
+    let action = if kind == Kind::Rotation { "webhook.secret_rotated" } else { "webhook.updated" };
     let url = |webhook: &Webhook| keyring.open(app_id, &webhook.secrets).ok().map(|secrets| secrets.url);
     loop {
         let mut webhook = find(api, app_id, id).await?;
@@ -183,11 +65,13 @@ async fn update<T>(
         if webhook.value.fixed && !undoes_our_own_change {
             return Err(Problem::fixed("webhook"));
         }
-        let old_url = url(&webhook.value);
+        let (old_url, before) = (url(&webhook.value), audit.webhook_fields(app_id, &webhook.value));
         let changed = change(&mut webhook.value)?;
         let update =
             WebhookUpdate { changes_url: url(&webhook.value) != old_url, limits_size: kind == Kind::Long };
-        match api.node.store.update_webhook(app_id, &webhook, update).await? {
+        let action =
+            access.action(action, id).changing(&before, &audit.webhook_fields(app_id, &webhook.value));
+        match audit.record_write(action, api.node.store.update_webhook(app_id, &webhook, update)).await? {
             Written::Ok => {
                 wait_for_caches().await;
                 return Ok((webhook.value, changed));
@@ -226,13 +110,17 @@ pub async fn with_route<T>(
 pub async fn create_webhook(
     api: State,
     access: Access<Writing>,
+    new_id: NewId,
     Body(change): Body<WebhookChange>,
 ) -> Result<(StatusCode, Json<WebhookView>)> {
-    let (app, settings) = (&access.app, &api.node.settings);
-    let webhook = Webhook::create(ids::generate("wh"), app, change, settings.rules(), time::now())?;
+    let (app, settings, audit) = (&access.app, &api.node.settings, &api.node.audit);
+    let mut webhook = Webhook::create(new_id.with_prefix("wh"), app, change, settings.rules(), time::now())?;
     webhook.subscription.check_size(&Subscription::default())?;
     api.node.journal.require_broker()?;
-    let created = async { Ok(api.node.store.create_webhook(&app.id, &webhook).await?) };
+    let action = access.action("webhook.created", &webhook.id);
+    let action = action.changing(&Fields::default(), &audit.webhook_fields(&app.id, &webhook));
+    let created =
+        async { Ok(audit.record_write(action, api.node.store.create_webhook(&app.id, &webhook)).await?) };
     match with_route(&api, &app.id, webhook.ordered, created).await? {
         Written::Ok => {}
         Written::TooManyBytes => return Err(too_many_bytes(&api)),
@@ -240,14 +128,17 @@ pub async fn create_webhook(
             return Err(Code::LimitReached
                 .because(format!("an app may have {} webhooks", settings.max_webhooks_per_app)));
         }
-        Written::Changed | Written::NoApp => return Err(Problem::not_found("app")),
+        // An earlier try of this same request has created it.
+        Written::Changed => webhook = find(&api, &app.id, &webhook.id).await?.value,
+        Written::NoApp => return Err(Problem::not_found("app")),
     }
     // The claim of an event sees a new webhook at once, but a report is sent only if one is known.
     if app.id == ids::SYSTEM_APP {
         wait_for_caches().await;
     }
-    let secrets = reveal(&api, &access, &webhook)?;
-    Ok((StatusCode::CREATED, Json(WebhookView { secrets, ..view(&api, &app.id, webhook)? })))
+    let mut shown = view(&api, &app.id, webhook.clone())?;
+    shown.secrets = reveal(&api, &access, &webhook)?;
+    Ok((StatusCode::CREATED, Json(shown)))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -292,10 +183,11 @@ pub async fn get_webhook(
 )]
 pub async fn change_webhook(
     api: State,
-    Access { app, is_admin, .. }: Access<Writing>,
+    access: Access<Writing>,
     Id(id): Id,
     mut body: Edited,
 ) -> Result<Json<WebhookView>> {
+    let app = &access.app;
     let current = view(&api, &app.id, find(&api, &app.id, &id).await?.value)?;
     // An unchanged `is_active` that is sent back from a GET must not clear `disabled_reason`.
     if body.get("disabled_reason").is_some() && body.get("is_active") == Some(&current.is_active.into()) {
@@ -316,17 +208,19 @@ pub async fn change_webhook(
     let settings = &api.node.settings;
     let apply = |webhook: &mut Webhook| {
         let before = webhook.clone();
-        webhook.change(&app, change.clone(), settings.rules(), time::now())?;
+        webhook.change(app, change.clone(), settings.rules(), time::now())?;
         webhook.subscription.check_size(&before.subscription)?;
-        if is_admin || change.headers.is_some() {
+        if access.is_admin() || change.headers.is_some() {
             return Ok(Vec::new());
         }
         Ok(webhook.drop_headers_if_moved(&app.id, &before, &settings.encryption_key)?)
     };
-    let updated = update(&api, &app.id, &id, kind, apply);
+    let updated = update(&api, &access, &id, kind, apply);
     let (webhook, dropped_header_names) =
         with_route(&api, &app.id, change.ordered == Some(Some(true)), updated).await?;
-    Ok(Json(WebhookView { dropped_header_names, ..view(&api, &app.id, webhook)? }))
+    let mut shown = view(&api, &app.id, webhook)?;
+    shown.dropped_header_names = dropped_header_names;
+    Ok(Json(shown))
 }
 
 /// Delete a webhook
@@ -335,14 +229,19 @@ pub async fn change_webhook(
 #[utoipa::path(delete, path = "/apps/{app}/webhooks/{id}", tag = "Webhooks", responses((status = 204, description = "Deleted")))]
 pub async fn delete_webhook(
     api: State,
-    Access { app, .. }: Access<Writing>,
+    access: Access<Writing>,
     Id(id): Id,
     _: NoFields,
 ) -> Result<StatusCode> {
-    if find(&api, &app.id, &id).await?.value.fixed {
+    let (app_id, audit) = (&access.app.id, &api.node.audit);
+    let webhook = find(&api, app_id, &id).await?.value;
+    if webhook.fixed {
         return Err(Problem::fixed("webhook"));
     }
-    api.node.store.delete_webhook(&app.id, &id).await?;
+    let action = access
+        .action("webhook.deleted", &id)
+        .changing(&audit.webhook_fields(app_id, &webhook), &Fields::default());
+    audit.record_write(action, api.node.store.delete_webhook(app_id, &id)).await?;
     wait_for_caches().await;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -380,7 +279,7 @@ pub async fn rotate_secret(
     let (secret, grace) = (rotation.secret.as_deref(), rotation.grace.map_or(DAY, |grace| grace.0));
     let apply = |webhook: &mut Webhook| webhook.rotate(app, secret, grace, settings.rules(), time::now());
     api.node.journal.require_broker()?;
-    let (webhook, ()) = update(&api, &app.id, &id, Kind::Other, apply).await?;
+    let (webhook, ()) = update(&api, &access, &id, Kind::Rotation, apply).await?;
     let previous = settings.encryption_key.open(&app.id, &webhook.secrets)?.previous;
     // Rounded up, so that the old secret has stopped signing by the time shown.
     let previous_expires_at = previous.map(|previous| time::seconds(previous.expires_at + 999));

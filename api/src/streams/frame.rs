@@ -19,6 +19,8 @@ const SSE_END: &str = "\n\n";
 pub struct Frame {
     pub sequence: u64,
     pub event_type: Arc<str>,
+    /// It is then not sent, and only moves its clients past its sequence.
+    pub is_erased: bool,
     /// The whole server-sent event.
     pub sse: Bytes,
     body_start: usize,
@@ -52,6 +54,8 @@ pub async fn render(node: &Node, view: &AppView, entries: Vec<Logged>) -> Result
         .rules()
         .profile(&app.profile)
         .map_err(|invalid| StoreError::Unreadable(invalid.to_string()))?;
+    // `view` may be older than an erasure.
+    let current = node.registry.current(&app.id).await?;
     let frame = |Logged { sequence, event, .. }| {
         let mut event = Arc::new(event);
         catalogue.redact_shared(&mut event);
@@ -65,7 +69,8 @@ pub async fn render(node: &Node, view: &AppView, entries: Vec<Logged>) -> Result
         };
         let head = format!("id: {sequence}\nevent: {}\ndata: ", event.event_type());
         let sse = [&head, &profile.render_body(&context), SSE_END].concat().into();
-        Frame { sequence, event_type: event.event_type().into(), sse, body_start: head.len() }
+        let is_erased = current.as_ref().is_some_and(|view| view.erasures.covers(event.key()));
+        Frame { sequence, event_type: event.event_type().into(), is_erased, sse, body_start: head.len() }
     };
     Ok(entries.into_iter().map(frame).collect())
 }

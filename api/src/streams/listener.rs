@@ -6,7 +6,7 @@ use std::sync::Arc;
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use base64::prelude::*;
-use hookladder_model::token::Scope;
+use hookladder_model::token::{Key, Scope};
 use hookladder_node::registry::AppView;
 use hookladder_shared::secret::Secret;
 use hookladder_shared::time::Millis;
@@ -64,8 +64,10 @@ impl Listener {
         Ok(Self { app_id: path_param(parts, "app").await?, credentials, scopes })
     }
 
-    fn is_admin(&self, api: &Api) -> bool {
-        matches!(&self.credentials, Credentials::Token(text) if Some(text) == api.node.settings.admin_token.as_ref())
+    /// Whether credentials that have passed the check are the admin token or a key.
+    fn is_operator(&self, api: &Api) -> bool {
+        let Credentials::Token(text) = &self.credentials else { return false };
+        Some(text) == api.node.settings.admin_token.as_ref() || Key::locate(&text.reveal()).is_some()
     }
 
     /// Checks the credentials against the app as it is now, and returns when they expire.
@@ -101,7 +103,7 @@ impl FromRequestParts<Arc<Api>> for Poller {
         let check =
             async || listener.check(api, api.node.registry.current(&listener.app_id).await?.as_deref()).await;
         check().await?;
-        if !listener.is_admin(api) {
+        if !listener.is_operator(api) {
             let visit = Visit::of(&parts.extensions);
             visit.begin(&api.shares, &listener.app_id)?;
             visit.take_turn(&api.shares).await?;

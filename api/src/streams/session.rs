@@ -280,7 +280,9 @@ impl Session {
     /// Moves past `frames`, and returns those that are new and wanted.
     fn select(&mut self, gap: Option<String>, frames: &[Frame]) -> Option<Output> {
         let wanted = |frame: &&Frame| {
-            frame.sequence > self.position && pattern::any_matches(&self.patterns, &frame.event_type)
+            frame.sequence > self.position
+                && !frame.is_erased
+                && pattern::any_matches(&self.patterns, &frame.event_type)
         };
         let selected: Vec<_> = frames.iter().filter(wanted).cloned().collect();
         self.position = self.position.max(frames.last().map_or(0, |last| last.sequence));

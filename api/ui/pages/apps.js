@@ -3,7 +3,7 @@ import { call, path } from "../api.js";
 import { ask, field, showOnce } from "../dialogs.js";
 import { h } from "../dom.js";
 import { time } from "../format.js";
-import { button, card, empty, heading, link, liveList, table } from "../widgets.js";
+import { attempt, button, card, empty, heading, link, liveList, table } from "../widgets.js";
 
 function askApp(page) {
   const fields = [
@@ -28,28 +28,30 @@ export default async function (page) {
     Format: (app) => app.profile,
     Created: (app) => time(app.created_at),
   };
-  const render = (apps) =>
-    apps.length > 0 ? table(apps, columns) : empty("No apps yet", "An app holds one customer's webhooks and events.");
-  const list = await liveList(page, "/apps", "apps", render, 10_000);
+  const render = (apps, { q }, { next_cursor }) => {
+    if (apps.length > 0) return table(apps, columns);
+    if (!q) return empty("No apps yet", "An app holds one customer's webhooks and events.");
+    return empty(
+      "No app found",
+      next_cursor ? "Older apps have not been searched yet." : "None has that in its name or id.",
+    );
+  };
+  const list = await liveList(page, "/apps", "apps", render, 10_000, page.query);
   const onsubmit = (event) => {
     event.preventDefault();
-    page.go(path`/apps/${event.target.app.value.trim()}`);
+    const search = { q: form.q.value.trim() };
+    page.setQuery(search);
+    attempt(form, () => list.filter(search));
   };
-  const open = h(
-    "form",
-    { onsubmit },
-    h("input", { name: "app", required: true, placeholder: "Open by id", "aria-label": "Open an app by its id" }),
-  );
+  const box = {
+    name: "q",
+    type: "search",
+    value: page.query.q,
+    placeholder: "Name or id",
+    "aria-label": "Find an app",
+  };
+  const form = h("form.inputs", { onsubmit }, h("input", box), h("button", "Search"));
   const system = h("p.muted", "To hear of failures, add a webhook to ", link("/apps/_system", "the system app"), ".");
-  return [
-    heading(
-      null,
-      "Apps",
-      null,
-      open,
-      button("Add app", () => askApp(page), "primary"),
-    ),
-    card(null, null, list.element),
-    system,
-  ];
+  const add = page.mayWrite && button("Add app", () => askApp(page), "primary");
+  return [heading(null, "Apps", null, add), card(null, null, form, list.element), system];
 }

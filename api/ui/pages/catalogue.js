@@ -12,7 +12,7 @@ function entry({ type, description, schema, example }) {
 
 export default async function (page) {
   const types = await getCatalogue();
-  const hint = page.admin
+  const hint = page.isOperator
     ? "Describe them with PUT /v1/event-types/{type}, or in the config file."
     : "The sender has described none. Your webhooks still get its events.";
   return [

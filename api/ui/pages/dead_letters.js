@@ -29,12 +29,18 @@ const REASONS = [
   "invalid_event",
   "unknown_app",
   "unknown_webhook",
+  "skipped",
 ];
+
+function webhookOf({ app_id, webhook_id, webhook_url }) {
+  if (!webhook_url) return webhook_id ?? "None";
+  return link(path`/apps/${app_id}/webhooks/${webhook_id}`, webhook_url);
+}
 
 export async function deadLetters(page) {
   const columns = {
     Event: (row) => twoLines(link(path`/dead-letters/${row.id}`, row.event_type ?? "Unreadable"), row.event_id),
-    App: (row) => row.app_id,
+    Webhook: (row) => twoLines(webhookOf(row), row.app_id),
     Reason: (row) => twoLines(badge(words(row.reason), "bad"), row.error),
     Failed: (row) => time(row.failed_at),
   };
@@ -57,7 +63,7 @@ export async function deadLetters(page) {
     askReplay(page, { title: "Replay dead letters", text, route: "/dead-letters/replay", filter: filter(), into });
   };
   return [
-    heading(null, "Dead letters", null, button("Replay in bulk", replay, "primary")),
+    heading(null, "Dead letters", null, page.mayWrite && button("Replay in bulk", replay, "primary")),
     card(null, null, form, into, list.element),
   ];
 }
@@ -72,8 +78,9 @@ export async function deadLetter(page, id) {
     confirm: "Delete",
     style: "danger",
   };
-  const actions = [
-    button("Replay", () => call("POST", `${route}/replay`).then(() => leave("It is being sent again.")), "primary"),
+  const actions = page.mayWrite && [
+    !letter.payload_erased &&
+      button("Replay", () => call("POST", `${route}/replay`).then(() => leave("It is being sent again.")), "primary"),
     button(
       "Delete",
       () => ask({ ...remove, submit: () => call("DELETE", route).then(() => leave("Deleted.")) }),
@@ -90,13 +97,21 @@ export async function deadLetter(page, id) {
     card(
       null,
       null,
-      facts({ App: letter.app_id, Reason: words(letter.reason), Failed: time(letter.failed_at), ...delivery }),
+      facts({
+        App: letter.app_id,
+        Webhook: webhookOf(letter),
+        Reason: words(letter.reason),
+        Failed: time(letter.failed_at),
+        ...delivery,
+      }),
       h("p.notice.bad", words(letter.error)),
     ),
-    card(
-      letter.event ? "Event" : "What was published",
-      null,
-      code(letter.event ? JSON.stringify(letter.event, null, 2) : original()),
-    ),
+    letter.payload_erased
+      ? h("p.notice", "The event's payload has been erased, so it cannot be replayed.")
+      : card(
+          letter.event ? "Event" : "What was published",
+          null,
+          code(letter.event ? JSON.stringify(letter.event, null, 2) : original()),
+        ),
   ];
 }

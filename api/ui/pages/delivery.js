@@ -2,8 +2,9 @@
 import { get, path } from "../api.js";
 import { retryButton, skipButton } from "../blocked_keys.js";
 import { fill, h } from "../dom.js";
+import { exchange } from "../exchange.js";
 import { count, duration, indent, time, words } from "../format.js";
-import { badge, card, code, facts, heading, status, twoLines } from "../widgets.js";
+import { badge, card, code, facts, heading, link, status, twoLines } from "../widgets.js";
 
 const CURRENT = {
   pending: ["warn", "next"],
@@ -22,27 +23,44 @@ function ladder(delivery, waits) {
   return h("ol.ladder", { "aria-label": "Retry ladder" }, rungs);
 }
 
-function attempt({ attempted_at, duration_ms, status, error, response }) {
+/** The newest comes first, and is open. */
+function attempt(record, index) {
+  const { attempted_at, duration_ms, status, error } = record;
   const line = h(
-    ".row",
+    "span.row",
     badge(status ?? "No answer", error ? "bad" : "good"),
     time(attempted_at),
     h("span.muted", `${count(duration_ms)} ms`),
-    error && h("p", words(error)),
+    error && h("span", words(error)),
   );
-  return h(".stack", line, response && code(response));
+  return h("details.attempt", { open: index === 0 }, h("summary", line), exchange(record));
+}
+
+function attemptList({ attempts, payload, payload_erased }) {
+  const erased =
+    payload_erased && h("p.notice", "The event's payload has been erased, and with it these requests and responses.");
+  if (attempts.length > 0) {
+    const isBodyApart = payload && !attempts.at(-1).request;
+    return [erased, attempts.toReversed().map(attempt), isBodyApart && [h("h3", "Body"), code(indent(payload))]];
+  }
+  return [
+    erased,
+    h("p.muted", "None yet.", payload && " This is the body that would be sent now."),
+    payload && code(indent(payload)),
+  ];
 }
 
 export default async function (page, app, id) {
   const route = path`/apps/${app}/deliveries/${id}`;
-  const { webhook_id, event_type, event_id, payload } = await get(route);
+  const { webhook_id, event_type, event_id, payload_erased } = await get(route);
   const webhookRoute = path`/apps/${app}/webhooks/${webhook_id}`;
   const [webhook, { profiles }] = await Promise.all([
     get(webhookRoute).catch(() => ({ url: "Its webhook" })),
     get("/profiles"),
   ]);
   const waits = webhook.retry_schedule ?? profiles.find(({ name }) => name === webhook.profile)?.retry_schedule ?? [];
-  const [live, skip] = [h(".stack"), skipButton(route)];
+  const [summary, attempts, skip] = [card(), h(".stack"), skipButton(route)];
+  let shownCount;
   await page.keep(async () => {
     const delivery = await get(route);
     skip.hidden = delivery.status !== "pending";
@@ -55,14 +73,16 @@ export default async function (page, app, id) {
       ...(delivery.waiting_for && { "Waiting for": words(delivery.waiting_for) }),
       ...(delivery.reason && { Reason: words(delivery.reason) }),
     };
-    const attempts =
-      delivery.attempts.length > 0 ? delivery.attempts.toReversed().map(attempt) : h("p.muted", "None yet.");
-    fill(live, card(null, null, facts(standing), ladder(delivery, waits)), card("Attempts", null, attempts));
+    fill(summary, facts(standing), ladder(delivery, waits));
+    // Drawing them again would close those that the reader has opened.
+    if (shownCount !== delivery.attempt_count) fill(attempts, attemptList(delivery));
+    shownCount = delivery.attempt_count;
   }, 2000);
-  const actions = page.mayWrite && webhook.is_active && [retryButton(route, "primary"), skip];
+  const actions = page.mayWrite && webhook.is_active && !payload_erased && [retryButton(route, "primary"), skip];
+  const toEvent = link(path`/apps/${app}/events/${event_id}`, event_id);
   return [
-    heading([webhookRoute, webhook.url], event_type, event_id, actions),
-    live,
-    card("Payload", null, payload ? code(indent(payload)) : h("p.muted", "The event is no longer kept.")),
+    heading([webhookRoute, webhook.url], event_type, toEvent, actions),
+    summary,
+    card("Attempts", null, attempts),
   ];
 }

@@ -4,37 +4,18 @@ import { call, get, path } from "../api.js";
 import { blockedKeys } from "../blocked_keys.js";
 import { ask } from "../dialogs.js";
 import { fill, h } from "../dom.js";
-import { count, time } from "../format.js";
+import { count, subscription, time } from "../format.js";
 import { askReplay, replay } from "../replay.js";
+import { askSample, sendTest } from "../sample.js";
 import { verification } from "../verification.js";
 import { askWebhook, showSecret } from "../webhook_form.js";
-import {
-  button,
-  card,
-  code,
-  empty,
-  facts,
-  heading,
-  link,
-  liveList,
-  status,
-  table,
-  tabs,
-  twoLines,
-} from "../widgets.js";
+import { describeOptions } from "../webhook_options.js";
+import { button, card, empty, facts, heading, link, liveList, status, table, tabs, twoLines } from "../widgets.js";
 
 const DISABLED = {
   gone: "It was disabled because the receiver answered that it is gone.",
   failing: "It was disabled because every attempt failed for days.",
 };
-
-function testResult({ success, status, error, response, duration_ms }) {
-  const text = status
-    ? `The receiver answered ${status} in ${count(duration_ms)} ms.`
-    : `There was no answer: ${error}.`;
-  const verdict = h("p", h("strong", success ? "Test delivered. " : "Test failed. "), text);
-  return h(`.notice.stack.${success ? "good" : "bad"}`, { role: "status" }, verdict, response && code(response));
-}
 
 async function askRotation(route, webhook) {
   const { rotation_grace } = (await get("/profiles")).profiles.find(({ name }) => name === webhook.profile) ?? {};
@@ -77,7 +58,10 @@ function actions(page, route, webhook, results) {
     confirm: "Delete",
     style: "danger",
   };
-  const test = button("Send test webhook", async () => fill(results, testResult(await call("POST", `${route}/test`))));
+  const test = [
+    button("Send test webhook", () => sendTest(route, results)),
+    button("Send sample", () => askSample(route, results)),
+  ];
   const activate = async () => {
     await call("PATCH", route, { is_active: true });
     justEnabled = { route, since: webhook.inactive_since };
@@ -141,7 +125,7 @@ export default async function (page, app, id) {
   const [webhook, results, summary] = [await get(route), h(".stack"), card()];
   await page.keep(async () => {
     const activity = await get(`${route}/activity`);
-    const events = webhook.events.includes("*") ? "All events" : webhook.events.join(", ");
+    const options = describeOptions(webhook);
     const failing = activity.failing_since && { "Failing since": time(activity.failing_since) };
     fill(
       summary,
@@ -149,10 +133,11 @@ export default async function (page, app, id) {
         Health: health(webhook, activity),
         ...failing,
         Pending: count(Math.max(activity.pending, activity.waiting)),
-        Events: events,
+        Events: subscription(webhook),
         ...(webhook.ordered && { Order: "One at a time for each key" }),
         Format: webhook.profile,
       }),
+      Object.keys(options).length > 0 && facts(options, "wide"),
       backlog(activity),
       chart(activity),
     );

@@ -6,15 +6,16 @@ use std::time::Duration;
 use base64::prelude::*;
 use hookladder_model::app::App;
 use hookladder_model::guard::without_credentials;
-use hookladder_model::keyring::KeyError;
+use hookladder_model::keyring::{KeyError, Sealed};
 use hookladder_model::rules::Rules;
+use hookladder_model::sent_request::{HeaderLines, MASK, SentRequest};
 use hookladder_model::webhook::Webhook;
 use hookladder_shared::profile::key::{InvalidSecret, Key};
 use hookladder_shared::profile::render::Context;
 use hookladder_shared::secret::Secret;
 use hookladder_shared::time::{Millis, Period};
 use hookladder_shared::{Event, Profile};
-use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE, USER_AGENT};
+use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE, SET_COOKIE, USER_AGENT};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::percent_decode_str;
 use url::Url;
@@ -45,6 +46,7 @@ pub struct Endpoint {
     previous_key: Option<(Key, Millis)>,
     also_sign: Vec<Arc<Profile>>,
     url: Arc<Url>,
+    url_for_history: Arc<Sealed<String>>,
     headers: HeaderMap,
     credentials: Vec<Secret>,
 }
@@ -58,6 +60,7 @@ impl Endpoint {
         };
         let profile = named(&webhook.profile)?;
         let secrets = keyring.open(&app.id, &webhook.secrets)?;
+        let url_for_history = Arc::new(keyring.seal(&app.id, &secrets.shown_url()));
         let secret = match secrets.secret {
             Some(secret) => secret,
             None => keyring.open(&app.id, &app.client_secret)?,
@@ -90,6 +93,7 @@ impl Endpoint {
                 .and_then(|old| Some((key(old.secret.bytes()).ok()?, old.expires_at))),
             also_sign: webhook.also_sign.iter().map(named).collect::<Result<_, _>>()?,
             url: Arc::new(url),
+            url_for_history,
             headers,
             credentials,
             profile,
@@ -101,6 +105,7 @@ impl Endpoint {
         let context = &Context { event, app_id: &app.id, client_id: &app.client_id, delivery_id, now };
         let texts = self.profile.render_around_data(context);
         let text_bytes: usize = texts.iter().map(String::len).sum();
+        let envelope = SentRequest::envelope_to_keep(&texts);
         let body = SharedBody::new(texts, event);
         let previous = self.previous_key.iter().filter(|(_, expires_at)| context.now < *expires_at);
         let keys: Vec<&Key> = [&self.key].into_iter().chain(previous.map(|(key, _)| key)).collect();
@@ -110,14 +115,49 @@ impl Endpoint {
         }
         let own_bytes = text_bytes + headers.values().map(HeaderValue::len).sum::<usize>();
         let lower_case_headers = self.profile.spells_headers_in_lower_case();
-        Request { url: self.url.clone(), headers, lower_case_headers, body, own_bytes }
+        Request {
+            url: self.url.clone(),
+            headers,
+            lower_case_headers,
+            body,
+            envelope,
+            event: event.clone(),
+            own_bytes,
+        }
+    }
+
+    /// What the history keeps of `request`. Call it once, when the request has all of its headers.
+    pub fn take_record(&self, request: &mut Request) -> SentRequest {
+        let mut headers = HeaderLines::with_capacity(256);
+        for (name, value) in &request.headers {
+            headers.push(
+                name.as_str(),
+                if value.is_sensitive() { MASK } else { value.to_str().unwrap_or(MASK) },
+            );
+        }
+        SentRequest::new(self.url_for_history.clone(), headers, request.envelope.take(), &request.event)
+    }
+
+    /// As many of a response's headers as fit in `max_bytes`, without cookies or the webhook's credentials.
+    pub fn response_headers(&self, headers: &HeaderMap, max_bytes: usize) -> HeaderLines {
+        let mut lines = HeaderLines::with_capacity(128);
+        for (name, value) in headers {
+            if lines.bytes() + name.as_str().len() + value.len() > max_bytes {
+                continue;
+            }
+            let is_secret =
+                name == SET_COOKIE || self.headers.get(name).is_some_and(HeaderValue::is_sensitive);
+            let value = if is_secret { MASK.into() } else { String::from_utf8_lossy(value.as_bytes()) };
+            lines.push(name.as_str(), &self.mask_credentials(value.into_owned()));
+        }
+        lines
     }
 
     /// Masks the stored credentials in a response that repeats them, as debugging pages do. Any token
     /// that can read the history would see them, and the history is not encrypted.
     pub fn mask_credentials(&self, mut response: String) -> String {
         for credential in &self.credentials {
-            response = response.replace(&credential.reveal(), "***");
+            response = response.replace(&credential.reveal(), MASK);
         }
         response
     }

@@ -17,7 +17,7 @@ use clients::{Clients, Kind};
 pub use explain::describe;
 use hookladder_model::guard::{Blocked, Guard};
 use hookladder_shared::time::{DAY, Millis};
-use hookladder_shared::{text, time};
+use hookladder_shared::{Event, text, time};
 use http::header::{LOCATION, RETRY_AFTER};
 use http::{HeaderMap, Method};
 use reqwest::Response;
@@ -37,6 +37,7 @@ const DRAINED_BYTES: usize = 64 << 10;
 pub struct Reply {
     pub status: u16,
     pub retry_after: Option<Duration>,
+    pub headers: HeaderMap,
     /// The start of the body.
     pub body: String,
     /// Where a redirect points, in a form that is safe to store.
@@ -85,6 +86,9 @@ pub struct Request {
     pub headers: HeaderMap,
     lower_case_headers: bool,
     body: SharedBody,
+    /// For the history: the body's text around the event's `data`, unless that is too large to keep.
+    envelope: Option<Vec<String>>,
+    event: Arc<Event>,
     /// The memory that it takes apart from its event, which it shares with other requests.
     pub own_bytes: usize,
 }
@@ -139,6 +143,7 @@ impl Sender {
             location.and_then(|value| explain::redirect_target(&request.url, value.to_str().ok()?));
         let retry_after = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok());
         let retry_after = retry_after.and_then(|value| parse_retry_after(value, time::now()));
+        let headers = std::mem::take(response.headers_mut());
         let (mut kept, mut read) = (Vec::new(), 0);
         let drain = async {
             while read <= DRAINED_BYTES.max(self.kept_bytes)
@@ -151,7 +156,7 @@ impl Sender {
         };
         let _ = timeout_at(deadline.min(Instant::now() + BODY_TIME), drain).await;
         let body = text::readable(&kept, self.kept_bytes);
-        Ok(Reply { status: response.status().as_u16(), retry_after, body, redirect })
+        Ok(Reply { status: response.status().as_u16(), retry_after, headers, body, redirect })
     }
 
     /// Tries a second time only where the receiver cannot have got the whole request: if connecting

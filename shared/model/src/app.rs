@@ -12,13 +12,17 @@ use utoipa::ToSchema;
 
 use crate::keyring::Sealed;
 use crate::rules::Rules;
-use crate::{Invalid, Subscription, V1, check_text, nullable, nullable_filters};
+use crate::{
+    Invalid, Metadata, Subscription, V1, check_metadata, check_text, nullable, nullable_filters, nullable_map,
+};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct App {
     pub v: V1,
     pub id: String,
     pub name: String,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub metadata: Metadata,
     pub profile: String,
     pub client_id: String,
     pub client_secret: Sealed<Secret>,
@@ -63,6 +67,10 @@ pub struct AppChange {
     #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<String>)]
     pub name: Option<Option<String>>,
+    /// Your own notes: up to 50 keys with strings, 4 KiB in all. It is replaced as a whole.
+    #[serde(default, deserialize_with = "nullable_map")]
+    #[schema(value_type = Option<BTreeMap<String, String>>)]
+    pub metadata: Option<Option<Metadata>>,
     /// The format of the app's streams, and of new webhooks that name none.
     #[schema(example = "standard")]
     #[serde(default, deserialize_with = "nullable")]
@@ -98,6 +106,7 @@ impl App {
             v: V1,
             id: id.to_owned(),
             name: id.to_owned(),
+            metadata: Metadata::new(),
             profile: STANDARD.into(),
             client_id: ids::generate("client"),
             client_secret: rules.keyring.seal(id, &generate_client_secret()),
@@ -124,6 +133,10 @@ impl App {
             let name = name.unwrap_or_else(|| self.id.clone());
             check_text("name", &name, 255)?;
             self.name = name;
+        }
+        if let Some(metadata) = change.metadata.map(Option::unwrap_or_default) {
+            check_metadata(&metadata)?;
+            self.metadata = metadata;
         }
         if let Some(profile) = change.profile {
             let profile = profile.unwrap_or_else(|| STANDARD.into());

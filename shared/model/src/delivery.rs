@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::message::{Delivery, Reason};
+use crate::sent_request::{HeaderLines, SentRequest};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -92,6 +93,9 @@ pub struct Progress {
     dead_letter: Option<(Reason, String)>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     was_skipped: bool,
+    /// It was cancelled because its event's payload was erased. `scripts/write_history.lua` in the store reads this.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub was_erased: bool,
 }
 
 impl Progress {
@@ -143,6 +147,19 @@ pub struct Attempt {
     pub error: Option<String>,
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub response: String,
+    /// Absent if there was no response. This and `request` are also absent from the attempts of version 0.1.0, and
+    /// once the event's payload has been erased.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub response_headers: Option<HeaderLines>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub request: Option<SentRequest>,
+}
+
+impl Attempt {
+    /// Removes the request and the response, either of which can repeat part of the event's payload.
+    pub fn forget_content(&mut self) {
+        (self.request, self.response, self.response_headers) = (None, String::new(), None);
+    }
 }
 
 #[derive(Clone, Debug)]

@@ -1,6 +1,5 @@
 //! A bulk replay, with all that a retrier needs to take it up where another stopped.
 
-use hookladder_shared::ids;
 use hookladder_shared::time::Millis;
 use serde::{Deserialize, Serialize};
 
@@ -21,7 +20,7 @@ pub struct Job {
     /// Dead letters whose successors are confirmed, and that may not be resolved yet.
     pub unresolved: Vec<u64>,
     pub replayed: u64,
-    /// Dead letters that have no app to go to.
+    /// Dead letters that have no app to go to, or whose payloads were erased.
     pub skipped: u64,
     /// The log no longer held the events of the range up to this time.
     pub missing_until: Option<Millis>,
@@ -55,10 +54,10 @@ impl Span {
 }
 
 impl Job {
-    pub fn new(selector: Selector, missed_too: bool, now: Millis) -> Self {
+    pub fn new(id: String, selector: Selector, missed_too: bool, now: Millis) -> Self {
         Self {
             v: V1,
-            id: ids::generate("rpl"),
+            id,
             selector,
             missed_too,
             archive: None,

@@ -4,8 +4,10 @@
 
 pub mod app;
 pub mod archive;
+pub mod audit;
 pub mod compression;
 pub mod delivery;
+pub mod erasures;
 pub mod event_type;
 pub mod guard;
 pub mod job;
@@ -13,6 +15,8 @@ pub mod journal;
 pub mod keyring;
 pub mod message;
 pub mod rules;
+pub mod sent_request;
+pub mod stats;
 pub mod token;
 pub mod webhook;
 pub mod webhook_change;
@@ -137,6 +141,14 @@ impl Subscription {
         }
         Ok(())
     }
+}
+
+/// Text that the operator or the customer keeps on an app or a webhook. Hookladder does not read it.
+pub type Metadata = BTreeMap<String, String>;
+
+fn check_metadata(metadata: &Metadata) -> Result<(), Invalid> {
+    let bytes: usize = metadata.iter().map(|(key, value)| key.len() + value.len()).sum();
+    Invalid::unless(metadata.len() <= 50 && bytes <= 4096, "metadata", "may hold 50 keys and 4 KiB")
 }
 
 fn check_text(field: &'static str, text: &str, longest: usize) -> Result<(), Invalid> {

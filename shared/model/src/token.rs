@@ -1,13 +1,13 @@
-//! App tokens. Only a hash of each is stored.
+//! App tokens, which reach one app, and keys, which reach all. Only a hash of each is stored.
 
-use hookladder_shared::ids;
-use hookladder_shared::time::Millis;
+use hookladder_shared::time::{Millis, Period};
+use hookladder_shared::{ids, time};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 use utoipa::ToSchema;
 
-use crate::V1;
+use crate::{Invalid, V1, check_text};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -19,37 +19,56 @@ pub enum Scope {
     Stream,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum KeyScope {
+    Publish,
+    Read,
+    /// Includes `read`.
+    Manage,
+}
+
+/// A token or a key, with scopes of the type `S`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Token {
+pub struct Credential<S> {
     pub v: V1,
     pub id: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
     sha256: String,
-    pub scopes: Vec<Scope>,
+    pub scopes: Vec<S>,
     pub created_at: Millis,
     pub expires_at: Option<Millis>,
+}
+
+pub type Token = Credential<Scope>;
+pub type Key = Credential<KeyScope>;
+
+/// What a new token or key is to be.
+pub struct Grant<S> {
+    pub id: String,
+    pub name: Option<String>,
+    pub scopes: Vec<S>,
+    pub expires_in: Option<Period>,
 }
 
 fn hash(text: &str) -> String {
     hex::encode(Sha256::digest(text))
 }
 
-impl Token {
-    /// A token and its text: `hlt.<app>.<id>.<256 random bits>`.
-    pub fn issue(
-        app_id: &str,
-        scopes: Vec<Scope>,
-        now: Millis,
-        expires_at: Option<Millis>,
-    ) -> (Self, String) {
-        let id = ids::generate("tok");
-        let text = format!("hlt.{app_id}.{id}.{}", ids::random::<32>());
-        (Self { v: V1, id, sha256: hash(&text), scopes, created_at: now, expires_at }, text)
-    }
-
-    /// The app and the token that `text` claims to be.
-    pub fn locate(text: &str) -> Option<(&str, &str)> {
-        let mut parts = text.strip_prefix("hlt.")?.split('.');
-        parts.next().filter(|app| ids::is_app_id(app)).zip(parts.next().filter(|id| ids::is_name(id)))
+impl<S> Credential<S> {
+    /// The record and its text, which is `<prefix>.<id>.<256 random bits>`.
+    fn with_prefix(prefix: &str, grant: Grant<S>, now: Millis) -> Result<(Self, String), Invalid> {
+        let Grant { id, name, scopes, expires_in } = grant;
+        check_text("name", name.as_deref().unwrap_or_default(), 255)?;
+        Invalid::unless(
+            expires_in.is_none_or(|period| !period.0.is_zero()),
+            "expires_in",
+            "must be more than 0",
+        )?;
+        let text = format!("{prefix}.{id}.{}", ids::random::<32>());
+        let expires_at = expires_in.map(|period| now + time::millis(period.0));
+        Ok((Self { v: V1, id, name, sha256: hash(&text), scopes, created_at: now, expires_at }, text))
     }
 
     pub fn is_expired(&self, now: Millis) -> bool {
@@ -59,8 +78,47 @@ impl Token {
     pub fn accepts(&self, text: &str, now: Millis) -> bool {
         bool::from(hash(text).as_bytes().ct_eq(self.sha256.as_bytes())) && !self.is_expired(now)
     }
+}
+
+impl Token {
+    pub fn issue(app_id: &str, grant: Grant<Scope>, now: Millis) -> Result<(Self, String), Invalid> {
+        Self::with_prefix(&format!("hlt.{app_id}"), grant, now)
+    }
+
+    /// The app and the token that `text` claims to be.
+    pub fn locate(text: &str) -> Option<(&str, &str)> {
+        let mut parts = text.strip_prefix("hlt.")?.split('.');
+        parts.next().filter(|app| ids::is_app_id(app)).zip(parts.next().filter(|id| ids::is_name(id)))
+    }
 
     pub fn grants(&self, scope: Scope) -> bool {
         self.scopes.contains(&scope) || (scope == Scope::Read && self.scopes.contains(&Scope::Write))
+    }
+}
+
+impl Key {
+    pub fn issue(grant: Grant<KeyScope>, now: Millis) -> Result<(Self, String), Invalid> {
+        Self::with_prefix("hlk", grant, now)
+    }
+
+    /// The id of the key that `text` claims to be.
+    pub fn locate(text: &str) -> Option<&str> {
+        text.strip_prefix("hlk.")?.split('.').next().filter(|id| ids::is_name(id))
+    }
+
+    pub fn grants(&self, scope: KeyScope) -> bool {
+        self.scopes.contains(&scope) || (scope == KeyScope::Read && self.scopes.contains(&KeyScope::Manage))
+    }
+}
+
+impl Scope {
+    /// The scope with which a key may do the same in every app. No key may open a stream.
+    pub fn for_keys(self) -> Option<KeyScope> {
+        match self {
+            Self::Read => Some(KeyScope::Read),
+            Self::Write => Some(KeyScope::Manage),
+            Self::Publish => Some(KeyScope::Publish),
+            Self::Stream => None,
+        }
     }
 }

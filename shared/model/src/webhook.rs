@@ -9,13 +9,15 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::keyring::Sealed;
-use crate::{Subscription, V1};
+use crate::{Metadata, Subscription, V1};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Webhook {
     pub v: V1,
     pub id: String,
     pub description: String,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub metadata: Metadata,
     #[serde(flatten)]
     pub subscription: Subscription,
     pub profile: String,

@@ -17,7 +17,9 @@ use crate::app::App;
 use crate::keyring::{KeyError, Keyring};
 use crate::rules::Rules;
 use crate::webhook::{Previous, Secrets, Webhook};
-use crate::{Invalid, Subscription, V1, check_text, nullable, nullable_filters, nullable_map};
+use crate::{
+    Invalid, Metadata, Subscription, V1, check_metadata, check_text, nullable, nullable_filters, nullable_map,
+};
 
 /// The fields of a webhook that can be set. `null` returns one to its default, and leaves
 /// `url` and `secret` as they are.
@@ -31,6 +33,10 @@ pub struct WebhookChange {
     #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<String>)]
     pub description: Option<Option<String>>,
+    /// Your own notes: up to 50 keys with strings, 4 KiB in all. It is replaced as a whole.
+    #[serde(default, deserialize_with = "nullable_map")]
+    #[schema(value_type = Option<BTreeMap<String, String>>)]
+    pub metadata: Option<Option<Metadata>>,
     /// Types or patterns; `user.*` matches at any depth below `user`.
     #[schema(example = json!(["user.*"]))]
     #[serde(default, deserialize_with = "nullable")]
@@ -96,8 +102,13 @@ pub struct WebhookChange {
 impl WebhookChange {
     /// Whether it sets a field that can be long. The others can be changed in an app of any size.
     pub fn sets_long_field(&self) -> bool {
-        let Self { url, description, events, filters, headers, .. } = self;
-        url.is_some() || description.is_some() || events.is_some() || filters.is_some() || headers.is_some()
+        let Self { url, description, events, filters, headers, metadata, .. } = self;
+        url.is_some()
+            || description.is_some()
+            || events.is_some()
+            || filters.is_some()
+            || headers.is_some()
+            || metadata.is_some()
     }
 }
 
@@ -139,6 +150,7 @@ impl Webhook {
             v: V1,
             id,
             description: String::new(),
+            metadata: Metadata::new(),
             subscription: Subscription::default(),
             profile,
             also_sign: Vec::new(),
@@ -176,6 +188,10 @@ impl Webhook {
         if let Some(description) = change.description.map(Option::unwrap_or_default) {
             check_text("description", &description, 1000)?;
             self.description = description;
+        }
+        if let Some(metadata) = change.metadata.map(Option::unwrap_or_default) {
+            check_metadata(&metadata)?;
+            self.metadata = metadata;
         }
         for (flag, new) in [
             (&mut self.paused, change.paused),

@@ -2,17 +2,24 @@
 //! number of nodes can do it at once.
 
 use hookladder_model::app::App;
+use hookladder_model::audit::{Action, Actor, ActorKind, Fields};
 use hookladder_model::webhook::Webhook;
 use hookladder_model::webhook_change::ChangeError;
 use hookladder_shared::{ids, time};
 use hookladder_store::apps::{Snapshot, Writes, Written};
 use hookladder_store::{Store, StoreError};
 
+use crate::audit::{AuditTrail, is_in_effect};
 use crate::settings::Settings;
 use crate::settings::fixed::FixedApp;
 
 /// Returns whether `app_id` is one that this node defines.
-pub async fn apply(store: &Store, settings: &Settings, app_id: &str) -> Result<bool, StoreError> {
+pub async fn apply(
+    store: &Store,
+    settings: &Settings,
+    audit: &AuditTrail,
+    app_id: &str,
+) -> Result<bool, StoreError> {
     let Some(fixed) = settings.fixed.apps.get(app_id) else {
         if app_id == ids::SYSTEM_APP {
             store.create_app(&App::new(app_id, settings.rules(), time::now())).await?;
@@ -21,23 +28,36 @@ pub async fn apply(store: &Store, settings: &Settings, app_id: &str) -> Result<b
     };
     loop {
         let stored = store.snapshot(app_id).await?;
-        let (app, writes) = plan(app_id, fixed, stored.as_ref(), settings)
+        let (app, writes, actions) = plan(app_id, fixed, stored.as_ref(), settings)
             .map_err(|error| StoreError::Unreadable(format!("the app {app_id}: {error}")))?;
         let version = stored.as_ref().map(|stored| stored.version.as_str());
-        if writes.is_empty() || store.write_at(&app, version, &writes).await? == Written::Ok {
+        if writes.is_empty() {
+            return Ok(true);
+        }
+        let written = store.write_at(&app, version, &writes).await;
+        if is_in_effect(&written) {
+            for action in actions {
+                audit.record(action).await;
+            }
+        }
+        if written? == Written::Ok {
             return Ok(true);
         }
     }
 }
 
+/// The app, what to write, and the same for the audit trail.
 fn plan(
     app_id: &str,
     fixed: &FixedApp,
     stored: Option<&Snapshot>,
     settings: &Settings,
-) -> Result<(App, Writes), ChangeError> {
+) -> Result<(App, Writes, Vec<Action>), ChangeError> {
     let keyring = &settings.encryption_key;
-    let mut writes = Writes::default();
+    let (mut writes, mut actions) = (Writes::default(), Vec::new());
+    let action =
+        |name, target: &str| Action::new(&Actor::unnamed(ActorKind::Config), name, Some(app_id), target);
+    let fields = |webhook: &Webhook| Fields::of_webhook(app_id, webhook, keyring);
     let app = fixed.build(app_id, stored.map(|stored| &stored.app), settings.rules())?;
     // Sealing the same secret twice gives different bytes, so secrets are compared opened.
     let unchanged = stored.is_some_and(|Snapshot { app: old, .. }| {
@@ -47,6 +67,9 @@ fn plan(
     });
     if !unchanged {
         writes.app(&app);
+        let old = stored.map(|stored| Fields::of_app(&stored.app, keyring));
+        let name = if old.is_some() { "app.updated" } else { "app.created" };
+        actions.push(action(name, app_id).changing(&old.unwrap_or_default(), &Fields::of_app(&app, keyring)));
     }
 
     let before = stored.map_or(&[][..], |stored| &stored.webhooks);
@@ -76,9 +99,12 @@ fn plan(
             }
         }
         writes.replace_webhook(old, &webhook).forget_failures(id);
+        let name = if old.is_some() { "webhook.updated" } else { "webhook.created" };
+        actions.push(action(name, id).changing(&old.map(fields).unwrap_or_default(), &fields(&webhook)));
     }
     for removed in before.iter().filter(|old| old.fixed && !fixed.webhooks.contains_key(&old.id)) {
         writes.forget_webhook(&removed.id);
+        actions.push(action("webhook.deleted", &removed.id).changing(&fields(removed), &Fields::default()));
     }
-    Ok((app, writes))
+    Ok((app, writes, actions))
 }

@@ -3,6 +3,7 @@
 #![doc(hidden)]
 
 pub mod archive;
+pub mod audit;
 pub mod doctor;
 pub mod fences;
 mod fixed;
@@ -16,6 +17,7 @@ mod watch;
 
 use std::sync::Arc;
 
+use audit::AuditTrail;
 use hookladder_amqp::Broker;
 use hookladder_amqp::publisher::Publisher;
 use hookladder_egress::Sender;
@@ -62,6 +64,7 @@ pub struct Node {
     pub redis_address: RedisAddress,
     pub store: Store,
     pub journal: Journal,
+    pub audit: AuditTrail,
     pub registry: Registry,
     pub sender: Sender,
     pub health: Health,
@@ -93,6 +96,7 @@ impl Node {
             topology,
             sender: Sender::new(settings.sender_options())?,
             journal: Journal::new(journal_queue, store.clone(), settings.clone()),
+            audit: AuditTrail::new(store.clone(), settings.clone()),
             registry: Registry::new(store.clone(), settings.clone()),
             redis_address,
             store,

@@ -14,6 +14,7 @@ use std::time::{Duration, Instant};
 
 use hookladder_egress::endpoint::{Endpoint, Unusable};
 use hookladder_model::app::App;
+use hookladder_model::erasures::Erasures;
 use hookladder_model::event_type::Catalogue;
 use hookladder_model::webhook::Webhook;
 use hookladder_runtime::link::Link;
@@ -25,6 +26,7 @@ use hookladder_shared::time::{HOUR, Millis};
 use hookladder_store::apps::Snapshot;
 use hookladder_store::{Store, StoreError};
 
+use crate::audit::AuditTrail;
 use crate::fixed;
 use crate::settings::Settings;
 
@@ -48,6 +50,7 @@ pub struct AppView {
     /// Oldest first.
     pub targets: Vec<Target>,
     pub has_ordered_webhook: bool,
+    pub erasures: Erasures,
     /// When an earlier app with this id was deleted.
     pub predecessor_deleted_at: Option<Millis>,
     /// The size of its records in Redis.
@@ -87,6 +90,7 @@ struct CatalogueView {
 pub struct Registry {
     store: Store,
     settings: Arc<Settings>,
+    audit: AuditTrail,
     apps: moka::sync::Cache<String, Arc<AppView>>,
     /// Callers that want the same app share one trip to Redis.
     loading: [tokio::sync::Mutex<()>; 256],
@@ -101,6 +105,7 @@ impl Registry {
             u32::try_from(view.bytes.div_ceil(USUAL_RECORD_BYTES)).unwrap_or(u32::MAX)
         };
         Self {
+            audit: AuditTrail::new(store.clone(), settings.clone()),
             store,
             settings,
             apps: moka::sync::Cache::builder()
@@ -128,6 +133,11 @@ impl Registry {
         }
     }
 
+    /// Whether the payload of the app's event with this id has been erased.
+    pub async fn is_erased(&self, app_id: &str, event_id: &str) -> Result<bool, StoreError> {
+        Ok(self.current(app_id).await?.is_some_and(|view| view.erasures.covers(event_id)))
+    }
+
     /// The app as Redis has it now.
     pub async fn reload(&self, app_id: &str) -> Result<Option<Arc<AppView>>, StoreError> {
         if !ids::is_app_id(app_id) {
@@ -148,7 +158,7 @@ impl Registry {
         }
         let mut snapshot = self.store.snapshot(app_id).await?;
         // Another node may have deleted an app that only this node's config file defines.
-        if snapshot.is_none() && fixed::apply(&self.store, &self.settings, app_id).await? {
+        if snapshot.is_none() && fixed::apply(&self.store, &self.settings, &self.audit, app_id).await? {
             snapshot = self.store.snapshot(app_id).await?;
         }
         let Some(snapshot) = snapshot else { return Ok(None) };
@@ -165,7 +175,7 @@ impl Registry {
         checked_at: Instant,
     ) -> AppView {
         static UNUSABLE: Throttle = Throttle::new(5);
-        let Snapshot { version, app, webhooks, bytes } = snapshot;
+        let Snapshot { version, app, webhooks, erasures, bytes } = snapshot;
         let by_id = webhooks.iter().map(|webhook| webhook.id.clone()).zip(0..).collect();
         let target = |webhook: Webhook| {
             let endpoint = Endpoint::new(&app, &webhook, self.settings.rules()).map(Arc::new);
@@ -188,6 +198,7 @@ impl Registry {
             app,
             targets,
             has_ordered_webhook,
+            erasures,
             predecessor_deleted_at,
             bytes,
             by_id,
@@ -256,7 +267,7 @@ impl Registry {
     pub(super) async fn apply_fixed(&self, link: &Link) {
         for app_id in self.settings.fixed.apps.keys().map(String::as_str).chain([ids::SYSTEM_APP]) {
             let apply = || async {
-                fixed::apply(&self.store, &self.settings, app_id).await.inspect_err(|error| {
+                fixed::apply(&self.store, &self.settings, &self.audit, app_id).await.inspect_err(|error| {
                     if let StoreError::Unreadable(_) = error {
                         link.down(error);
                     }

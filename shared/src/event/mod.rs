@@ -264,6 +264,20 @@ impl Event {
         })
     }
 
+    /// What is left of the event once its payload is erased: no attributes, and `null` for its `data`.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn without_payload(&self) -> Self {
+        Self {
+            id: self.id.clone(),
+            event_type: self.event_type.clone(),
+            occurred_at: self.occurred_at,
+            attributes: BTreeMap::new(),
+            ordering_key: self.ordering_key.clone(),
+            data: RawValue::NULL.to_owned(),
+        }
+    }
+
     /// About how many bytes of memory it takes.
     #[doc(hidden)]
     pub fn size(&self) -> usize {

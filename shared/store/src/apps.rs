@@ -2,13 +2,14 @@
 //!
 //! | Key | Holds |
 //! |---|---|
-//! | `APP:config` | Hash: `app` and `wh:<id>` as JSON, and a `version` that each change replaces |
+//! | `APP:config` | Hash: `app`, `wh:<id>` and `erased` as JSON, and a `version` that each change replaces |
 //! | `APP:state`, field `size` | `<version> <bytes>`: the size of `APP:config` at that version |
 //! | `{_apps}:all` | Sorted set of `<created>:<id>`, for listing; without the system app |
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use hookladder_model::app::App;
+use hookladder_model::erasures::Erasures;
 use hookladder_model::token::Token;
 use hookladder_model::webhook::Webhook;
 use hookladder_runtime::shares;
@@ -32,6 +33,7 @@ pub struct Snapshot {
     pub app: App,
     /// Oldest first.
     pub webhooks: Vec<Webhook>,
+    pub erasures: Erasures,
     /// The size of all these records in Redis.
     pub bytes: usize,
 }
@@ -77,6 +79,11 @@ impl Writes {
 
     pub fn token(&mut self, token: &Token) -> &mut Self {
         self.0.push((format!("token:{}", token.id), encode(token)));
+        self
+    }
+
+    pub fn erasures(&mut self, erasures: &Erasures) -> &mut Self {
+        self.0.push(("erased".into(), encode(erasures)));
         self
     }
 
@@ -149,6 +156,7 @@ impl Store {
             version: String::from_utf8_lossy(version).into(),
             app: decode(app)?,
             webhooks,
+            erasures: fields.get("erased").map(|record| decode(record)).transpose()?.unwrap_or_default(),
             bytes,
         }))
     }

@@ -14,16 +14,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use base64::prelude::*;
+use hookladder_model::app::App;
 use hookladder_model::message::Delivery;
 use hookladder_shared::time::{MINUTE, Millis};
 use hookladder_shared::{Event, ids, time};
 use redis::{FromRedisValue, ParsingError, Value};
 
-use crate::Store;
 use crate::batch::Batched;
 use crate::error::StoreError;
 use crate::lines::{self, declare_lines};
 use crate::scripts::{Call, script};
+use crate::{Store, log};
 
 /// How long a dead dispatcher's deliveries stay out of reach.
 pub const LEASE: Duration = Duration::from_secs(5);
@@ -76,6 +77,8 @@ pub struct ClaimEvent<'a> {
     pub owner: Option<u64>,
     pub generated_id: bool,
     pub event: &'a Event,
+    /// It is then logged without its payload.
+    pub is_erased: bool,
     pub webhook_ids: Vec<&'a str>,
     /// Those of `webhook_ids` that are ordered.
     pub ordered_ids: Vec<&'a str>,
@@ -138,7 +141,10 @@ impl Store {
             call.arg(&claim.digest)
                 .arg(claim.owner.map(|owner| owner.to_string()).unwrap_or_default())
                 .arg(window);
-            call.arg(claim.event.to_json()).arg(claim.missed_by.join(" ")).arg(ordering);
+            let json =
+                if claim.is_erased { claim.event.without_payload().to_json() } else { claim.event.to_json() };
+            call.arg(json).arg(claim.missed_by.join(" "));
+            call.arg(log::tags(&claim.webhook_ids)).arg(ordering);
             call.arg(claim.webhook_ids.len()).arg(&claim.webhook_ids);
         }
         type Reply = (u64, Option<(Vec<String>, Vec<String>)>, Option<(u64, Vec<String>)>);
@@ -149,6 +155,12 @@ impl Store {
             EventClaim { sequence, repeat, order_number, first_at: first_at.unwrap_or_default() }
         };
         Ok(replies.map(|replies| replies.into_iter().map(claim).collect()))
+    }
+
+    /// The event's place in the log, for as long as its id is remembered.
+    pub async fn sequence_of(&self, app: &App, event_id: &str) -> Result<Option<u64>, StoreError> {
+        let key = self.key(&app.id, format_args!("e:{}", digest(app.created_at, event_id)));
+        self.query(redis::cmd("GET").arg(key)).await
     }
 
     /// How long an ended chain is remembered: never less than a copy of its message can wait in the queues.

@@ -21,6 +21,7 @@ use crate::{Store, decode};
 
 /// How many bytes of records one call reads, which keeps it from stalling Redis.
 const PAGE_BYTES: usize = 1 << 20;
+const IDS_PER_CALL: usize = 250;
 
 /// How many of an app's lists one call trims, for the same reason.
 const LISTS_PER_SWEEP: usize = 32;
@@ -83,13 +84,30 @@ impl Store {
         before: Option<u64>,
         limit: usize,
     ) -> Result<(Vec<DeliveryRecord>, bool), StoreError> {
-        let mut call = self.call(script!("history"), app_id);
+        let mut call = self.call(script!("summaries", "history"), app_id);
         declare_history(call.keys(["deliveries"]), webhook_id);
         call.arg(webhook_id).arg(before.map_or("+inf".into(), |position| format!("({position}"))).arg(limit);
         call.arg(PAGE_BYTES);
         call.arg(statuses.iter().map(|status| status.as_str()).collect::<Vec<_>>());
         let (page, more): (Vec<(String, String)>, bool) = self.run(&call).await?;
         Ok((page.into_iter().map(|(id, text)| parse(id, &text)).collect::<Result<_, _>>()?, more))
+    }
+
+    /// The records of those of `ids` that have one, each with its last attempt.
+    pub async fn deliveries_by_id(
+        &self,
+        app_id: &str,
+        ids: &[String],
+    ) -> Result<Vec<DeliveryRecord>, StoreError> {
+        let (mut records, mut rest) = (Vec::new(), ids);
+        while !rest.is_empty() {
+            let mut call = self.call(script!("summaries", "read_deliveries"), app_id);
+            call.keys(["deliveries"]).arg(PAGE_BYTES).arg(&rest[..rest.len().min(IDS_PER_CALL)]);
+            let (page, read): (Vec<(String, String)>, usize) = self.run(&call).await?;
+            records.extend(page.into_iter().map(|(id, text)| parse(id, &text)));
+            rest = rest.get(read..).unwrap_or_default();
+        }
+        records.into_iter().collect()
     }
 
     pub async fn activity(&self, app_id: &str, webhook_id: &str) -> Result<Activity, StoreError> {

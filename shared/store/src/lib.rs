@@ -8,6 +8,7 @@
 
 pub mod address;
 pub mod apps;
+mod audit;
 pub mod backlogs;
 mod batch;
 pub mod catalogue;
@@ -16,19 +17,23 @@ pub mod connection;
 pub mod dead_index;
 mod error;
 pub mod history;
+pub mod idempotency;
 pub mod jobs;
 pub mod journal;
+mod keys;
 pub mod lanes;
 pub mod limits;
 pub mod lines;
 pub mod log;
 pub mod notices;
 mod options;
+mod payloads;
 pub mod records;
 mod scripts;
 pub mod server;
+pub mod stats;
 mod tokens;
-mod tombstones;
+pub mod tombstones;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;

@@ -7,6 +7,7 @@
 
 use std::sync::atomic::Ordering;
 
+use hookladder_model::sent_request::checksum;
 use hookladder_shared::Event;
 use hookladder_shared::time::Millis;
 
@@ -34,13 +35,30 @@ pub struct Logged {
     pub logged_at: Millis,
     /// Webhooks that would have heard it, had they been active.
     pub missed_by: Vec<String>,
+    /// See [`tags`]. A node of version 0.1.0 does not write them.
+    tags: Option<Vec<u8>>,
     pub event: Event,
+}
+
+/// Notes in four bytes each which webhooks an event went to. Their subscriptions may have changed by the time someone asks.
+pub(super) fn tags(webhook_ids: &[&str]) -> Vec<u8> {
+    webhook_ids.iter().flat_map(|id| checksum(id).to_be_bytes()).collect()
+}
+
+impl Logged {
+    /// Whether the event had a delivery to this webhook; `None` if the log does not say.
+    pub fn went_to(&self, webhook_id: &str) -> Option<bool> {
+        let wanted = checksum(webhook_id).to_be_bytes();
+        Some(self.tags.as_ref()?.chunks(wanted.len()).any(|tag| tag == wanted))
+    }
 }
 
 #[derive(Debug)]
 pub struct LogPage {
     /// The oldest sequence that the log holds; `newest + 1` if it is empty.
     pub oldest: u64,
+    /// When that event was logged.
+    pub oldest_at: Option<Millis>,
     /// The sequence of the app's latest event; 0 before the first.
     pub newest: u64,
     pub entries: Vec<Logged>,
@@ -84,14 +102,14 @@ impl Store {
             Direction::After(sequence) => call.arg(sequence.saturating_add(1)).arg(1),
             Direction::Before(sequence) => call.arg(sequence.saturating_sub(1)).arg(-1),
         };
-        type Entry = (u64, Millis, String, Vec<u8>);
-        let (oldest, newest, entries): (_, _, Vec<Entry>) =
+        type Entry = (u64, Millis, String, Vec<u8>, Option<Vec<u8>>);
+        let (oldest, oldest_at, newest, entries): (_, _, _, Vec<Entry>) =
             self.run(call.arg(size.entries).arg(size.bytes)).await?;
-        let entries = entries.into_iter().map(|(sequence, logged_at, missed_by, event)| {
+        let entries = entries.into_iter().map(|(sequence, logged_at, missed_by, event, tags)| {
             let missed_by = missed_by.split_whitespace().map(str::to_owned).collect();
-            Ok(Logged { sequence, logged_at, missed_by, event: decode(&event)? })
+            Ok(Logged { sequence, logged_at, missed_by, tags, event: decode(&event)? })
         });
-        Ok(LogPage { oldest, newest, entries: entries.collect::<Result<_, StoreError>>()? })
+        Ok(LogPage { oldest, oldest_at, newest, entries: entries.collect::<Result<_, StoreError>>()? })
     }
 
     /// The entries after `after`, and whether there is a gap: events after that position have left the log, or
@@ -116,11 +134,11 @@ impl Store {
         app_id: &str,
         sequence: u64,
         event_id: &str,
-    ) -> Result<Option<Event>, StoreError> {
+    ) -> Result<Option<Logged>, StoreError> {
         let page = self
             .read_log(app_id, Direction::After(sequence.saturating_sub(1)), PageSize::of_entries(1))
             .await?;
         let mut found = page.entries.into_iter().filter(|entry| entry.sequence == sequence);
-        Ok(found.next().map(|entry| entry.event).filter(|event| event.key() == event_id))
+        Ok(found.next().filter(|entry| entry.event.key() == event_id))
     }
 }

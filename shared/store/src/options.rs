@@ -19,6 +19,7 @@ pub struct StoreOptions {
     pub log_bytes: usize,
     pub log_age: Duration,
     pub dead_index_budget: usize,
+    pub audit_budget: usize,
 }
 
 impl StoreOptions {

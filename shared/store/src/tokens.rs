@@ -4,9 +4,10 @@
 //! |---|---|
 //! | `APP:tokens` | Hash of each token's record, by id |
 
-use hookladder_model::token::Token;
+use hookladder_model::token::{Credential, Token};
 use hookladder_shared::time;
 use redis::cmd;
+use serde::de::DeserializeOwned;
 
 use crate::error::StoreError;
 use crate::journal::change_script;
@@ -18,11 +19,19 @@ impl Store {
         stored.as_deref().map(decode).transpose()
     }
 
-    /// The tokens that have not expired, newest first. Expired ones are deleted on the way, and the next
-    /// sweep takes them out of the journal.
+    /// The tokens that have not expired, newest first.
     pub async fn tokens(&self, app_id: &str) -> Result<Vec<Token>, StoreError> {
+        self.unexpired(app_id).await
+    }
+
+    /// Expired ones are deleted on the way, and the next sweep takes them out of the journal.
+    pub(crate) async fn unexpired<S: DeserializeOwned>(
+        &self,
+        app_id: &str,
+    ) -> Result<Vec<Credential<S>>, StoreError> {
         let stored: Vec<Vec<u8>> = self.read_trusted(app_id, "tokens", "HVALS").await?;
-        let mut tokens: Vec<Token> = stored.iter().map(|record| decode(record)).collect::<Result<_, _>>()?;
+        let mut tokens: Vec<Credential<S>> =
+            stored.iter().map(|record| decode(record)).collect::<Result<_, _>>()?;
         let now = time::now();
         let expired: Vec<String> =
             tokens.extract_if(.., |token| token.is_expired(now)).map(|token| token.id).collect();

@@ -18,7 +18,7 @@ use crate::Store;
 use crate::error::StoreError;
 
 /// Outlasts the longest wait, and the dead letters that could be replayed.
-pub(super) const TOMBSTONE_LIFETIME: Duration = DAY.saturating_mul(40);
+pub const TOMBSTONE_LIFETIME: Duration = DAY.saturating_mul(40);
 
 impl Store {
     /// When an app of this id was last deleted.

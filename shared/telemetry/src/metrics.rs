@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use hookladder_model::delivery::WaitReason;
 use hookladder_model::message::Reason;
-use prometheus::core::Collector;
+use hookladder_model::stats::{self, Counts};
+use prometheus::core::{Collector, Metric};
 use prometheus::{
     Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
 };
@@ -15,6 +16,7 @@ pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
 const DURATION_BUCKETS: [f64; 14] =
     [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0, 120.0];
 const RETRY_BUCKETS: [f64; 5] = [600.0, 3600.0, 21_600.0, 86_400.0, 259_200.0];
+const FAILED_OUTCOMES: [&str; 4] = ["http_error", "timeout", "network_error", "blocked"];
 const JOURNAL_PROBLEMS: [&str; 3] = ["restoring", "missing", "behind"];
 
 pub struct Metrics {
@@ -22,6 +24,7 @@ pub struct Metrics {
     pub events_accepted: IntCounter,
     pub events_dispatched: IntCounter,
     pub ordered_events: IntCounter,
+    pub app_events: IntCounter,
     pub duplicates: IntCounter,
     pub redis_errors: IntCounter,
     pub attempt_duration: Histogram,
@@ -94,13 +97,17 @@ impl Metrics {
                 "ordered_events_total",
                 "Those of the new events that were for an ordered webhook.",
             ),
+            app_events: counter(
+                "app_events_total",
+                "Those of the new events that were not Hookladder's own.",
+            ),
             duplicates: counter("duplicates_suppressed_total", "Events whose id had been seen before."),
             redis_errors: counter("redis_errors_total", "Calls to Redis that failed."),
             attempts: counters(
                 "attempts_total",
                 "Requests to receivers.",
                 "outcome",
-                &["success", "http_error", "timeout", "network_error", "blocked"],
+                &[&["success"][..], &FAILED_OUTCOMES].concat(),
             ),
             attempt_duration: histogram(
                 "attempt_duration_seconds",
@@ -191,6 +198,21 @@ impl Metrics {
 
     pub fn set_aside(&self, reason: &'static str) {
         self.set_aside.with_label_values(&[reason]).inc();
+    }
+
+    /// What this process has dispatched since it started.
+    pub fn counts(&self) -> Counts {
+        let attempts = |outcome: &str| self.attempts.with_label_values(&[outcome]).get();
+        let totals = [
+            (stats::EVENTS.to_owned(), self.app_events.get()),
+            (stats::SUCCEEDED.to_owned(), attempts("success")),
+            (stats::FAILED.to_owned(), FAILED_OUTCOMES.into_iter().map(attempts).sum()),
+        ];
+        let latency = self.delivery_latency.metric();
+        let buckets = latency.get_histogram().get_bucket().iter();
+        let buckets =
+            buckets.map(|bucket| (stats::latency_bucket(bucket.upper_bound()), bucket.cumulative_count()));
+        Counts(totals.into_iter().chain(buckets).collect())
     }
 
     pub fn render(&self) -> String {

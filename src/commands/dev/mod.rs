@@ -108,6 +108,8 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
         services.rabbitmq.iter().for_each(|rabbitmq| println!("  RabbitMQ     {}", rabbitmq.url));
         services.redis.iter().for_each(|redis| println!("  Redis        {}", redis.url));
         println!("  Admin token  {token}\n");
+        println!("For the manual's examples:\n");
+        println!("  export HOOKLADDER_URL={url} HOOKLADDER_TOKEN={}\n", super::exchange::quoted(&token));
         println!("Publish an event from another terminal:\n");
         println!(
             "  curl {url}/v1/apps/demo/events -H 'Authorization: Bearer {token}' -d '{}'\n",

@@ -6,7 +6,8 @@
 //! |---|---|
 //! | `app`, `wh:<id>`, `token:<id>` | The app, a webhook or a token, as JSON |
 //! | `gone`, `gone_webhooks` | When an app of this id was last deleted, and which webhooks were |
-//! | `type:<name>` | An event type. These belong to the reserved id [`CATALOGUE`] |
+//! | `erased` | The events whose payloads were erased |
+//! | `type:<name>` | An event type. These belong to the reserved id [`CATALOGUE`], whose `token:` records are the keys |
 //!
 //! Entries may be written twice and in any order. Their revisions put them back in order.
 

@@ -11,12 +11,13 @@ use hookladder_amqp::lazy::LazyConnection;
 use hookladder_amqp::publisher::{Outgoing, Publisher};
 use hookladder_amqp::{BrokerError, timed};
 use hookladder_model::archive::Marker;
-use hookladder_model::message::{DeadLetter, Delivery, UNKNOWN_APP};
+use hookladder_model::message::{DeadLetter, Delivery, Summary, UNKNOWN_APP};
 use hookladder_queues::deliveries;
 use hookladder_queues::stream::{Reader, marker_message};
 use hookladder_queues::topology::ARCHIVE_SEGMENT_BYTES;
 use hookladder_runtime::shares::FairSemaphore;
 use hookladder_shared::{ids, time};
+use hookladder_store::StoreError;
 pub use search::{Effort, Lookup};
 
 use crate::{Node, ServiceError};
@@ -91,6 +92,14 @@ impl Archive {
     async fn note(&self, marker: Marker) -> Result<(), ServiceError> {
         self.mark(&marker).await?;
         Ok(self.node.store.apply_marker(&marker).await?)
+    }
+
+    /// Whether the payload of the letter's event has been erased. The stream still has it, and nothing may use it.
+    pub async fn is_erased(&self, letter: &Summary) -> Result<bool, StoreError> {
+        match &letter.event_id {
+            Some(event_id) => self.node.registry.is_erased(&letter.app_id, event_id).await,
+            None => Ok(false),
+        }
     }
 
     /// The message that replays `letter`; `None` if it has no app to go to. Replaying one letter

@@ -68,6 +68,12 @@ settings! {
     public_url: Option<Url> = "", optional(http_url);
     /// Origins whose pages may show the portal in a frame
     embed_origins: Vec<String> = "", list(origin);
+    /// Your product's name, shown in the portal
+    brand_name: Option<String> = "", optional(parsed);
+    /// Your logo for the portal: an SVG, PNG, JPEG or WebP file of at most 1 MiB
+    brand_logo: Option<Logo> = "", optional(logo);
+    /// The colour of the portal's buttons and links, as #rrggbb
+    brand_color: Option<String> = "", optional(color);
     /// Address of /metrics, /healthz and /readyz
     metrics_listen: SocketAddr = "127.0.0.1:9470", address;
     /// Bearer token with all rights; the api role needs it
@@ -142,6 +148,8 @@ settings! {
     logs_budget: usize = "512MiB", size(1..=usize::MAX);
     /// Most bytes of Redis for the index of dead letters
     dead_index_budget: usize = "64MiB", size(1..=usize::MAX);
+    /// Most bytes of Redis for the audit trail; one app gets at most a thirty-second
+    audit_budget: usize = "64MiB", size(1..=usize::MAX);
     /// Most connections to one API node
     max_connections: usize = "25000", count(1..=10_000_000);
     /// Requests a second that one app's tokens may make to one API node, apart from publishing and streams
@@ -180,6 +188,7 @@ impl Settings {
             log_bytes: self.log_bytes,
             log_age: self.log_age,
             dead_index_budget: self.dead_index_budget,
+            audit_budget: self.audit_budget,
         }
     }
 

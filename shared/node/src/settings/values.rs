@@ -12,7 +12,7 @@ use ipnet::IpNet;
 use url::Url;
 
 use super::mistake::Mistake;
-use super::sources::read_text;
+use super::sources::{read_bytes, read_text};
 
 type Parsed<T> = Result<T, Mistake>;
 
@@ -122,4 +122,29 @@ pub fn certificates(path: &str) -> Parsed<String> {
         Ok(certificates) if !certificates.is_empty() => Ok(pem),
         _ => Err(Mistake::Rule("the file holds no PEM certificate")),
     }
+}
+
+pub fn color(text: &str) -> Parsed<String> {
+    let digits = text.strip_prefix('#').unwrap_or(text);
+    let is_color = digits.len() == 6 && digits.bytes().all(|byte| byte.is_ascii_hexdigit());
+    is_color.then(|| format!("#{digits}")).ok_or_else(|| Mistake::expected("a colour such as #0a7d5a"))
+}
+
+pub struct Logo {
+    pub content_type: &'static str,
+    pub bytes: Vec<u8>,
+}
+
+/// The image at `path`.
+pub fn logo(path: &str) -> Parsed<Logo> {
+    let bytes = read_bytes(path.as_ref())?;
+    let content_type = match &bytes[..] {
+        _ if bytes.len() > 1 << 20 => return Err(Mistake::Rule("the file is larger than 1 MiB")),
+        [0x89, b'P', b'N', b'G', ..] => "image/png",
+        [0xFF, 0xD8, 0xFF, ..] => "image/jpeg",
+        [b'R', b'I', b'F', b'F', _, _, _, _, b'W', b'E', b'B', b'P', ..] => "image/webp",
+        _ if bytes.windows(4).any(|text| text == b"<svg") => "image/svg+xml",
+        _ => return Err(Mistake::Rule("the file is no SVG, PNG, JPEG or WebP image")),
+    };
+    Ok(Logo { content_type, bytes })
 }

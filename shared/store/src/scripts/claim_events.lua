@@ -7,7 +7,7 @@
 -- Arguments: the version of the app that the caller chose the webhooks from, the lease's length in
 --   milliseconds, the log's most entries and most bytes, then for each event:
 --     its digest, the lease's owner or '' to take no lease, how long to remember its id in milliseconds, its JSON,
---     the inactive webhooks that miss it (separated by spaces),
+--     the inactive webhooks that miss it (separated by spaces), the tags of its webhooks (see `log.rs`),
 --     '' or its ordering key's digest followed by its ordered webhooks (each after a space),
 --     the number of its webhooks, and their ids
 -- Reply: nil if the app has another version by now, and nothing was done. Otherwise, for each event:
@@ -21,8 +21,8 @@ end
 local lease_ms, max_entries, max_bytes = tonumber(next_arg()), tonumber(next_arg()), tonumber(next_arg())
 
 -- What Redis spends on a log entry besides its text.
-local ENTRY_OVERHEAD = 48
-local FIXED_ARGS_PER_EVENT = 7
+local ENTRY_OVERHEAD = 50
+local FIXED_ARGS_PER_EVENT = 8
 local lease_end, logged_at = int(now + lease_ms), int(now)
 
 -- Returns the sequences of the events that were seen before, by their `e:` key. One MGET serves the batch.
@@ -64,7 +64,7 @@ local function is_past_the_log(sequence)
 end
 
 -- Returns the event's sequence.
-local function append_to_log(event, missed_by)
+local function append_to_log(event, missed_by, tags)
   local wanted_id = '0-*'
   if not log_last then
     local stored = call('HMGET', state, 'log_first', 'log_last', 'next_sequence')
@@ -74,8 +74,8 @@ local function append_to_log(event, missed_by)
       wanted_id = is_past_the_log(stored[3]) and '0-' .. stored[3] or wanted_id
     end
   end
-  local entry_id = call('XADD', log, wanted_id, 'o', int(log_last), 't', logged_at, 'm', missed_by, 'e', event)
-  log_last = log_last + #event + #missed_by + ENTRY_OVERHEAD
+  local entry_id = call('XADD', log, wanted_id, 'o', int(log_last), 't', logged_at, 'm', missed_by, 'e', event, 'w', tags)
+  log_last = log_last + #event + #missed_by + #tags + ENTRY_OVERHEAD
   newest = string.sub(entry_id, 3)
   return newest
 end
@@ -116,7 +116,7 @@ end
 local sequences, replies = read_sequences(), {}
 while has_more_args() do
   local digest, owner, remember_ms, event, missed_by = next_arg(), next_arg(), next_arg(), next_arg(), next_arg()
-  local ordering = next_arg()
+  local tags, ordering = next_arg(), next_arg()
   -- A lease that nobody is to hold is one that has run out, so the event's next claim gets it.
   local leases, first_lease = {}, '1:' .. (owner == '' and 0 or lease_end) .. ':' .. owner
   for index = 1, tonumber(next_arg()) do
@@ -127,7 +127,7 @@ while has_more_args() do
     local order = ordering ~= '' and find_in_lines(ordering, sequences[event_key], digest)
     replies[#replies + 1] = { sequences[event_key], reclaim(chains_key, owner), order }
   else
-    local sequence = append_to_log(event, missed_by)
+    local sequence = append_to_log(event, missed_by, tags)
     -- `unpack` takes only a few thousand values.
     for index = 1, #leases, 1000 do
       call('HSET', chains_key, unpack(leases, index, math.min(index + 999, #leases)))

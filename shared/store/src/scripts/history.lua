@@ -1,4 +1,4 @@
--- Reads a page of a webhook's deliveries, newest first.
+-- Reads a page of a webhook's deliveries, newest first. It comes after `summaries.lua`.
 --
 -- Keys: deliveries, h:<webhook>:<status> of each status
 -- Arguments: the webhook's id, the position to start before (as a ZRANGE bound), the most deliveries,
@@ -18,14 +18,9 @@ table.sort(found, function(a, b)
   return a.position > b.position
 end)
 
-local page, read = {}, 0
-while read < math.min(limit, #found) and bytes_left > 0 do
-  read = read + 1
-  local record = call('HGET', prefix .. 'deliveries', found[read].id) or ''
-  local head, attempts = string.match(record, '^([^\n]*\n[^\n]*)(.*)$')
-  if head then
-    page[#page + 1] = { found[read].id, head .. (string.match(attempts, '^.*(\n[^\n]*)$') or '') }
-  end
-  bytes_left = bytes_left - #record
+local ids = {}
+for index = 1, math.min(limit, #found) do
+  ids[index] = found[index].id
 end
+local page, read = read_summaries(ids, bytes_left)
 return { page, read < #found and 1 or 0 }

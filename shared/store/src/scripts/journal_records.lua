@@ -45,7 +45,7 @@ end
 local function record_names()
   local names = { gone = true, gone_webhooks = true }
   for _, field in ipairs(call('HKEYS', KEYS[1])) do
-    if field == 'app' or string.find(field, '^wh:') or string.find(field, '^type:') then
+    if field == 'app' or field == 'erased' or string.find(field, '^wh:') or string.find(field, '^type:') then
       names[field] = true
     end
   end

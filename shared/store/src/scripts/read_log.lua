@@ -5,7 +5,8 @@
 --
 -- Keys: log
 -- Arguments: the first sequence to read, the step (1 or -1), the most entries, the most bytes
--- Reply: { the oldest sequence, the newest, a list of { sequence, time, webhooks that missed it, event } }
+-- Reply: { the oldest sequence, its time or nil, the newest sequence, a list of { sequence, time, webhooks that
+--   missed it, event, the tags of its webhooks or nil } }
 
 local from, step, limit, budget = tonumber(next_arg()), tonumber(next_arg()), tonumber(next_arg()), tonumber(next_arg())
 
@@ -17,7 +18,8 @@ local function entry_from(sequence, direction)
 end
 
 local newest = newest_sequence()
-local oldest = oldest_event() or newest + 1
+local oldest, _, oldest_at = oldest_event()
+oldest = oldest or newest + 1
 
 local entries = {}
 local wanted = step == 1 and math.max(from, oldest) or math.min(from, newest)
@@ -26,7 +28,7 @@ while #entries < limit and budget > 0 and wanted >= oldest and wanted <= newest 
   if sequence > wanted and #entries > 0 then
     break
   end
-  entries[#entries + 1] = { sequence, fields[4], fields[6], fields[8] }
+  entries[#entries + 1] = { sequence, fields[4], fields[6], fields[8], fields[10] or false }
   budget, wanted = budget - #fields[8], sequence + step
 end
-return { oldest, newest, entries }
+return { oldest, oldest_at or false, newest, entries }

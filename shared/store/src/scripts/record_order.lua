@@ -1,8 +1,6 @@
--- Comes after `lines.lua` and before `record.lua`, and applies a delivery's step to its ordering key's line.
+-- Comes after `lines.lua` and `write_history.lua` and before `record.lua`, and applies a delivery's step to its ordering key's line.
 --
 -- Keys: line:<webhook>, heads:<webhook>, blockers:<webhook>, blocker_messages
-
-local blocker_messages = prefix .. 'blocker_messages'
 
 local function blockers_key(webhook)
   return prefix .. 'blockers:' .. webhook
@@ -21,13 +19,7 @@ end
 
 local function forget_blocker(webhook, place, id)
   call('ZREM', blockers_key(webhook), place .. id)
-  local bytes = call('HSTRLEN', blocker_messages, id)
-  if bytes > 0 then
-    call('HDEL', blocker_messages, id)
-    if call('HINCRBY', blocker_messages, 'bytes', -bytes) <= 0 then
-      call('DEL', blocker_messages)
-    end
-  end
+  forget_blocker_message(id)
 end
 
 -- `step`, `result` and `holds_lease` are as in `record.lua`. `order` has these fields:

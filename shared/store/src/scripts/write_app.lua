@@ -33,8 +33,8 @@ if string.find(compared_field, '^wh:') then
   if call('HEXISTS', KEYS[1], 'app') == 0 then
     return with_entry('no_app')
   end
-  -- `version` and `app` are the fields that are not webhooks.
-  if expected == '' and call('HLEN', KEYS[1]) - 2 >= max_webhooks then
+  -- `version`, `app` and `erased` are the fields that are not webhooks.
+  if expected == '' and call('HLEN', KEYS[1]) - 2 - call('HEXISTS', KEYS[1], 'erased') >= max_webhooks then
     return with_entry('too_many_webhooks')
   end
   -- The webhook's new record is the last argument.

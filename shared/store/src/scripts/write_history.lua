@@ -1,7 +1,7 @@
 -- Comes before `record.lua`, and writes the deliveries' history. `logs.lua` defines the key names `state`
 -- and `records`.
 --
--- Keys: state, deliveries, h:<webhook>:<status>
+-- Keys: state, deliveries, h:<webhook>:<status>, blocker_messages
 --
 -- A delivery's record is a field of `deliveries`, made of these lines:
 --   1 <status> <position> <attempt count>   1 is the format's version, and the position is a time in microseconds
@@ -42,6 +42,28 @@ local function create_record(id, webhook, status, progress, attempt_line)
   return true
 end
 
+-- The same attempt lines without their requests and responses, either of which can repeat part of the payload.
+local function without_content(attempt_lines)
+  return (string.gsub(attempt_lines, '[^\n]+', function(line)
+    local attempt = cjson.decode(line)
+    attempt.request, attempt.response, attempt.response_headers = nil, nil, nil
+    return cjson.encode(attempt)
+  end))
+end
+
+-- `blocker_messages` keeps the message of each delivery that blocks an ordering key; see `record_order.lua`.
+local blocker_messages = prefix .. 'blocker_messages'
+
+local function forget_blocker_message(id)
+  local bytes = call('HSTRLEN', blocker_messages, id)
+  if bytes > 0 then
+    call('HDEL', blocker_messages, id)
+    if call('HINCRBY', blocker_messages, 'bytes', -bytes) <= 0 then
+      call('DEL', blocker_messages)
+    end
+  end
+end
+
 -- Adds the attempt to the delivery's record, if it has one. A `status` or `progress` of nil stays as it is.
 local function update_record(id, webhook, status, progress, attempt_line)
   local old = call('HGET', records, id) or ''
@@ -50,6 +72,10 @@ local function update_record(id, webhook, status, progress, attempt_line)
     return
   end
   count = tonumber(count)
+  -- The request was already open when the payload was erased.
+  if string.find(old_progress, '"was_erased":true', 1, true) then
+    attempt_line = without_content(attempt_line)
+  end
   if attempt_line ~= '' and not string.find(attempts, attempt_line, 1, true) then
     count, attempts = count + 1, attempts .. attempt_line
     if count > KEPT_ATTEMPTS then

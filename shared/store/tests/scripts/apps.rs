@@ -1,7 +1,6 @@
 //! Writing and deleting apps and webhooks.
 
 use hookladder_model::delivery::Status;
-use hookladder_model::token::Token;
 use hookladder_store::StoreOptions;
 use hookladder_store::apps::{WebhookUpdate, Written};
 use hookladder_store::records::Step;
@@ -41,7 +40,7 @@ async fn a_deleted_webhook_has_a_tombstone_and_gets_no_new_history() {
 #[tokio::test]
 async fn a_deleted_app_leaves_its_tombstone_its_marks_and_the_ids_of_its_events() {
     let it = Fixture::new().await;
-    let (token, _) = Token::issue(APP, Vec::new(), 0, None);
+    let token = crate::support::token();
     assert!(it.store.create_token(APP, &token).await.unwrap());
     it.claim_event("a", 1).await;
     it.record("a", &it.lease("a", 1, 1), Step::End(Status::Succeeded)).await;

@@ -7,7 +7,12 @@ use hookladder_store::jobs::{Added, MAX_UNFINISHED_PER_APP};
 use crate::support::Fixture;
 
 fn job_of(app_id: &str) -> Job {
-    Job::new(Selector { app: Some(app_id.into()), ..Selector::default() }, false, 0)
+    Job::new(
+        hookladder_shared::ids::generate("rpl"),
+        Selector { app: Some(app_id.into()), ..Selector::default() },
+        false,
+        0,
+    )
 }
 
 #[tokio::test]

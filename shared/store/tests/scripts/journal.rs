@@ -1,7 +1,6 @@
 //! Comparing an app with what the journal has of it.
 
 use hookladder_model::journal::Entry;
-use hookladder_model::token::Token;
 use hookladder_store::journal::Outcome;
 use redis::cmd;
 
@@ -25,7 +24,7 @@ impl Fixture {
 #[tokio::test]
 async fn a_restore_keeps_a_revocation_that_the_journal_has_not_heard_of() {
     let it = Fixture::new().await;
-    let (token, _) = Token::issue(APP, Vec::new(), 0, None);
+    let token = crate::support::token();
     it.store.create_token(APP, &token).await.unwrap();
     // The journal has a later change, which Redis has forgotten.
     let mut journalled = it.journalled();

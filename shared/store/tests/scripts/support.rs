@@ -9,6 +9,7 @@ use hookladder_model::journal::Entry;
 use hookladder_model::keyring::Keyring;
 use hookladder_model::message::Delivery;
 use hookladder_model::rules::Rules;
+use hookladder_model::token::{Grant, Token};
 use hookladder_model::webhook::Webhook;
 use hookladder_model::webhook_change::WebhookChange;
 use hookladder_runtime::link::Link;
@@ -51,11 +52,17 @@ pub fn options() -> StoreOptions {
         log_bytes: 1 << 20,
         log_age: DAY,
         dead_index_budget: 1 << 20,
+        audit_budget: 1 << 20,
     }
 }
 
 fn with_rules<T>(keyring: &Keyring, act: impl FnOnce(Rules<'_>) -> T) -> T {
     act(Rules { keyring, profiles: &Profile::all_builtin(), ladder: &[], allowed_networks: &[] })
+}
+
+pub fn token() -> Token {
+    let grant = Grant { id: "tok_one".into(), name: None, scopes: Vec::new(), expires_in: None };
+    Token::issue(APP, grant, 0).unwrap().0
 }
 
 pub fn event(id: &str) -> Event {
@@ -107,6 +114,7 @@ impl Fixture {
             digest: self.digest(event_id),
             owner: Some(owner),
             generated_id: false,
+            is_erased: false,
             event: &event(event_id),
             webhook_ids: vec![WEBHOOK],
             ordered_ids: Vec::new(),
@@ -156,6 +164,8 @@ impl Fixture {
             status: Some(status),
             error: None,
             response: String::new(),
+            response_headers: None,
+            request: None,
         });
         let progress =
             Progress::of(&Delivery { sequence: 1, attempt: lease.attempt, ..self.delivery(event_id) });

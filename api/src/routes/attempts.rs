@@ -1,0 +1,70 @@
+//! How the API shows an attempt, with the request that was sent.
+
+use std::collections::BTreeMap;
+
+use hookladder_model::delivery::Attempt;
+use hookladder_model::sent_request::{HeaderLines, SentRequest};
+use hookladder_shared::{Event, time};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use crate::state::Api;
+
+/// Each attempt's body is as large as the event. Beyond this, those of the older attempts are left out of an answer.
+const MAX_BYTES_OF_BODIES: usize = 4 << 20;
+
+/// A request as it was sent. Whatever is no longer known is `null`.
+#[derive(Serialize, ToSchema)]
+#[schema(as = SentRequest)]
+pub struct RequestView {
+    /// With any password masked.
+    url: Option<String>,
+    /// By their names in lower case, without `host` and `content-length`. The values of the webhook's own headers are `***`.
+    headers: Option<BTreeMap<String, String>>,
+    /// Known for as long as the event is kept, with the `data` that it had then.
+    pub body: Option<String>,
+}
+
+impl RequestView {
+    pub fn new(api: &Api, app_id: &str, request: &SentRequest, event: Option<&Event>) -> Self {
+        Self {
+            url: api.node.settings.encryption_key.open(app_id, &request.url).ok(),
+            headers: request.headers.as_ref().map(HeaderLines::to_map),
+            body: event.and_then(|event| request.body(event)),
+        }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Attempt)]
+pub struct AttemptView {
+    attempted_at: i64,
+    duration_ms: u64,
+    /// `null` if there was no response.
+    status: Option<u16>,
+    error: Option<String>,
+    /// The start of the response's body.
+    response: String,
+    /// `null` if there was no response, or they are no longer known.
+    response_headers: Option<BTreeMap<String, String>>,
+    /// `null` if it is no longer known.
+    pub request: Option<RequestView>,
+}
+
+/// `event` is the delivery's event, if that is still kept.
+pub fn views(api: &Api, app_id: &str, attempts: &[Attempt], event: Option<&Event>) -> Vec<AttemptView> {
+    let with_body = (MAX_BYTES_OF_BODIES / event.map_or(1, Event::size)).max(1);
+    let view = |(index, attempt): (usize, &Attempt)| {
+        let event = event.filter(|_| attempts.len() - index <= with_body);
+        AttemptView {
+            attempted_at: time::seconds(attempt.at),
+            duration_ms: attempt.duration_ms,
+            status: attempt.status,
+            error: attempt.error.clone(),
+            response: attempt.response.clone(),
+            response_headers: attempt.response_headers.as_ref().map(HeaderLines::to_map),
+            request: attempt.request.as_ref().map(|request| RequestView::new(api, app_id, request, event)),
+        }
+    };
+    attempts.iter().enumerate().map(view).collect()
+}

@@ -1,0 +1,167 @@
+//! What became of one event, at each of its app's webhooks.
+
+use std::collections::HashMap;
+
+use axum::{Extension, Json};
+use hookladder_model::delivery::DeliveryRecord;
+use hookladder_model::webhook::Webhook;
+use hookladder_node::registry::AppView;
+use hookladder_node::system;
+use hookladder_shared::event::index::IndexedEvent;
+use hookladder_shared::{ids, time};
+use hookladder_store::log::{Logged, PageSize};
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::deliveries::DeliveryView;
+use super::log::{LoggedEvent, conceal};
+use super::log_search::search_back;
+use super::webhook_view::shown_url;
+use crate::auth::{Access, Reading};
+use crate::params::{EventId, Params};
+use crate::problem::{Code, Problem, Result};
+use crate::shares::Visit;
+use crate::state::{Api, State};
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct Hint {
+    /// The event's sequence, if you know it. It saves a search, which may not reach the start of a very long log.
+    sequence: Option<u64>,
+}
+
+/// Why a webhook did not get an event.
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum SkipReason {
+    /// Its `events` or `filters`, as they were then, left the event out.
+    Filter,
+    Inactive,
+    CreatedLater,
+    /// Version 0.1.0 logged the event, and the webhook has been changed since.
+    Unknown,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct EventDelivery {
+    #[serde(flatten)]
+    delivery: DeliveryView,
+    /// Its present URL, here and in the other lists.
+    webhook_url: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Skipped {
+    webhook_id: String,
+    webhook_url: Option<String>,
+    reason: SkipReason,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Unrecorded {
+    webhook_id: String,
+    webhook_url: Option<String>,
+}
+
+#[derive(Default, Serialize, ToSchema)]
+pub struct EventDeliveries {
+    /// `null` if it has left the log. Only `deliveries` is known then.
+    event: Option<LoggedEvent>,
+    deliveries: Vec<EventDelivery>,
+    skipped: Vec<Skipped>,
+    /// The webhooks that the event was for, and that have no record of it: either the first attempt is still under
+    /// way, or the record has been trimmed from the history.
+    without_record: Vec<Unrecorded>,
+}
+
+/// See what became of an event at every webhook
+#[utoipa::path(
+    get, path = "/apps/{app}/events/{id}/deliveries", tag = "Events", params(Hint),
+    responses((status = 200, body = EventDeliveries))
+)]
+pub async fn list_event_deliveries(
+    api: State,
+    Access { app, .. }: Access<Reading>,
+    EventId(event_id): EventId,
+    Extension(visit): Extension<Visit>,
+    Params(hint): Params<Hint>,
+) -> Result<Json<EventDeliveries>> {
+    let (node, app_id) = (&api.node, &app.id);
+    let view = node.registry.reload(app_id).await?.ok_or_else(|| Problem::not_found("app"))?;
+    let webhooks = Vec::from_iter(view.targets.iter().map(|target| &target.webhook));
+    let delivery_ids =
+        Vec::from_iter(webhooks.iter().map(|webhook| ids::delivery(app_id, &event_id, &webhook.id)));
+    let records = node.store.deliveries_by_id(app_id, &delivery_ids).await?;
+    let recorded_sequence = records.iter().map(|record| record.progress.sequence).max();
+    let logged = match find_logged(&api, &visit, &view, &event_id, hint.sequence.or(recorded_sequence)).await
+    {
+        Err(problem) if problem.code == Code::NotFound && !records.is_empty() => None,
+        result => Some(result?),
+    };
+
+    let mut answer = EventDeliveries::default();
+    let records: HashMap<&str, &DeliveryRecord> =
+        records.iter().map(|record| (record.progress.webhook_id.as_str(), record)).collect();
+    for webhook in webhooks {
+        let (webhook_id, webhook_url) = (webhook.id.clone(), shown_url(&api, app_id, webhook));
+        if let Some(record) = records.get(webhook.id.as_str()) {
+            answer
+                .deliveries
+                .push(EventDelivery { delivery: DeliveryView::new(record, webhook.paused), webhook_url });
+        } else if let Some(logged) = &logged {
+            match skip_reason(app_id, webhook, logged) {
+                Some(reason) => answer.skipped.push(Skipped { webhook_id, webhook_url, reason }),
+                None => answer.without_record.push(Unrecorded { webhook_id, webhook_url }),
+            }
+        }
+    }
+    if let Some(mut logged) = logged {
+        conceal(&mut logged.event, &*node.registry.catalogue().await?, &view.erasures)?;
+        answer.event = Some(LoggedEvent::new(&logged, &view.erasures));
+    }
+    Ok(Json(answer))
+}
+
+/// `None` if the webhook was to get the event.
+fn skip_reason(app_id: &str, webhook: &Webhook, logged: &Logged) -> Option<SkipReason> {
+    let went_to_it = logged.went_to(&webhook.id).or_else(|| {
+        let is_unchanged = webhook.updated_at <= logged.logged_at;
+        is_unchanged.then(|| system::hears(app_id, &webhook.subscription, &IndexedEvent::new(&logged.event)))
+    });
+    match went_to_it {
+        _ if logged.missed_by.contains(&webhook.id) => Some(SkipReason::Inactive),
+        Some(true) => None,
+        _ if webhook.created_at > logged.logged_at => Some(SkipReason::CreatedLater),
+        Some(false) => Some(SkipReason::Filter),
+        None => Some(SkipReason::Unknown),
+    }
+}
+
+/// The error says how far back it has looked.
+async fn find_logged(
+    api: &Api,
+    visit: &Visit,
+    view: &AppView,
+    event_id: &str,
+    sequence: Option<u64>,
+) -> Result<Logged> {
+    let (store, app) = (&api.node.store, &view.app);
+    let sequence = if sequence.is_some() { sequence } else { store.sequence_of(app, event_id).await? };
+    if let Some(sequence) = sequence
+        && let Some(logged) = store.logged_event(&app.id, sequence, event_id).await?
+    {
+        return Ok(logged);
+    }
+    let has_id = |entry: &mut Logged| Ok(entry.event.key() == event_id);
+    let mut findings =
+        search_back(api, visit, &app.id, u64::MAX, None, PageSize::of_entries(1), has_id).await?;
+    findings.entries.pop().ok_or_else(|| {
+        let place = match findings.last_looked_at {
+            Some(at) => format!("among those logged since {}", time::timestamp(time::seconds(at) * 1000)),
+            None => "in the app's log, which is empty".into(),
+        };
+        Code::NotFound.because(format!(
+            "there is no such event {place}. It may be older, still be queued, have been refused, or have been left out by the app's own `events` and `filters`"
+        ))
+    })
+}

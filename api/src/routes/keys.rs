@@ -1,0 +1,115 @@
+//! Keys: credentials that work for every app.
+
+use axum::Json;
+use axum::http::StatusCode;
+use hookladder_model::Invalid;
+use hookladder_model::audit::{Action, Fields};
+use hookladder_model::token::{Grant, Key, KeyScope};
+use hookladder_model::webhook_change::PeriodSchema;
+use hookladder_shared::time::{self, Millis, Period};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::auth::{ADMIN, Admin};
+use crate::idempotency::NewId;
+use crate::input::{Body, NoFields};
+use crate::paging::Page;
+use crate::params::{Id, Params};
+use crate::problem::{Code, Problem, Result};
+use crate::state::State;
+
+const MAX_KEYS: usize = 1000;
+const SCOPES: [KeyScope; 3] = [KeyScope::Publish, KeyScope::Read, KeyScope::Manage];
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewKey {
+    /// Who or what it is for. The audit trail shows it.
+    #[schema(min_length = 1, max_length = 255)]
+    name: String,
+    #[schema(min_items = 1)]
+    scopes: Vec<KeyScope>,
+    /// Without it, the key lasts until it is revoked.
+    #[schema(value_type = Option<PeriodSchema>)]
+    expires_in: Option<Period>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Key)]
+pub struct KeyView {
+    id: String,
+    name: String,
+    scopes: Vec<KeyScope>,
+    /// Only on creation.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    token: Option<String>,
+    created_at: i64,
+    expires_at: Option<i64>,
+    /// It can be a minute behind. `null` if no use is known.
+    last_used_at: Option<i64>,
+}
+
+impl KeyView {
+    fn new(key: Key, last_used_at: Option<Millis>) -> Self {
+        Self {
+            id: key.id,
+            name: key.name.unwrap_or_default(),
+            scopes: key.scopes,
+            token: None,
+            created_at: time::seconds(key.created_at),
+            expires_at: key.expires_at.map(time::seconds),
+            last_used_at: last_used_at.map(time::seconds),
+        }
+    }
+}
+
+/// Create a key that works for every app
+#[utoipa::path(post, path = "/keys", tag = "Keys", request_body = NewKey, responses((status = 201, body = KeyView)))]
+pub async fn create_key(
+    api: State,
+    _: Admin,
+    new_id: NewId,
+    Body(new): Body<NewKey>,
+) -> Result<(StatusCode, Json<KeyView>)> {
+    let scopes: Vec<KeyScope> = SCOPES.into_iter().filter(|scope| new.scopes.contains(scope)).collect();
+    Invalid::unless(!scopes.is_empty(), "scopes", "must list some of publish, read and manage")?;
+    Invalid::unless(!new.name.trim().is_empty(), "name", "must say who or what the key is for")?;
+    let grant =
+        Grant { id: new_id.with_prefix("key"), name: Some(new.name), scopes, expires_in: new.expires_in };
+    let (node, (key, text)) = (&api.node, Key::issue(grant, time::now())?);
+    if node.store.api_keys().await?.len() >= MAX_KEYS {
+        return Err(Code::LimitReached
+            .because(format!("there may be {MAX_KEYS} keys; revoke some, or let them expire")));
+    }
+    node.journal.require_broker()?;
+    let action = Action::new(&ADMIN, "key.created", None, &key.id)
+        .changing(&Fields::default(), &Fields::of_credential(&key));
+    node.audit.record_write(action, node.store.write_api_key(&key)).await?;
+    Ok((StatusCode::CREATED, Json(KeyView { token: Some(text), ..KeyView::new(key, None) })))
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct KeyPage {
+    keys: Vec<KeyView>,
+    next_cursor: Option<String>,
+}
+
+/// List the keys that have not expired
+#[utoipa::path(get, path = "/keys", tag = "Keys", params(Page), responses((status = 200, body = KeyPage)))]
+pub async fn list_keys(api: State, _: Admin, Params(page): Params<Page>) -> Result<Json<KeyPage>> {
+    let mut keys = api.node.store.api_keys().await?;
+    let next_cursor = page.select(&mut keys, |key| (key.created_at, &key.id))?;
+    let last_uses = api.node.store.last_uses(&keys).await?;
+    let keys = keys.into_iter().zip(last_uses).map(|(key, last_use)| KeyView::new(key, last_use)).collect();
+    Ok(Json(KeyPage { keys, next_cursor }))
+}
+
+/// Revoke a key
+#[utoipa::path(delete, path = "/keys/{id}", tag = "Keys", responses((status = 204, description = "Revoked")))]
+pub async fn delete_key(api: State, _: Admin, Id(id): Id, _: NoFields) -> Result<StatusCode> {
+    let node = &api.node;
+    let before = node.store.api_key(&id).await?.as_ref().map(Fields::of_credential).unwrap_or_default();
+    let action = Action::new(&ADMIN, "key.revoked", None, &id).changing(&before, &Fields::default());
+    let deleted = node.audit.record_write(action, node.store.delete_api_key(&id)).await?;
+    if deleted { Ok(StatusCode::NO_CONTENT) } else { Err(Problem::not_found("key")) }
+}

@@ -1,0 +1,45 @@
+//! The audit trail. It is in one Cluster slot, so that it can be listed and trimmed across apps.
+//!
+//! | Key | Holds |
+//! |---|---|
+//! | `{_audit}:entries` | Hash of each entry's JSON, by id |
+//! | `{_audit}:by_time` | Sorted set of `<id>:<app>`, in the order of that text. `<app>` is `_all` for an entry of no app |
+//! | `{_audit}:by_app` | Sorted set of `<app>:<id>`, likewise |
+//! | `{_audit}:sizes` | Hash of the bytes that each app's entries take, and under `*` those of all |
+
+use hookladder_model::audit::Entry;
+use hookladder_model::journal::CATALOGUE;
+
+use crate::error::StoreError;
+use crate::scripts::{Call, Script, script};
+use crate::{Store, decode, encode};
+
+/// One app's entries may take this fraction of `audit_budget`, so that no app can push out the others' by itself.
+const SHARES: usize = 32;
+
+impl Store {
+    fn audit_call(&self, script: &'static Script) -> Call {
+        let mut call = Call::new(script, self.key("_audit", ""), "entries");
+        call.keys(["by_time", "by_app", "sizes"]);
+        call
+    }
+
+    /// Adds the entry, or replaces the one with its id.
+    pub async fn write_audit_entry(&self, entry: &Entry) -> Result<(), StoreError> {
+        let (mut call, budget) = (self.audit_call(script!("write_audit_entry")), self.options.audit_budget);
+        call.arg(&entry.id).arg(entry.app_id.as_deref().unwrap_or(CATALOGUE)).arg(encode(entry));
+        self.run(call.arg(budget / SHARES).arg(budget)).await
+    }
+
+    /// Up to `limit` entries of one app or of all, newest first, from before the one with the id `before`.
+    pub async fn audit_entries(
+        &self,
+        app_id: Option<&str>,
+        before: Option<&str>,
+        limit: usize,
+    ) -> Result<Vec<Entry>, StoreError> {
+        let mut call = self.audit_call(script!("read_audit_entries"));
+        call.arg(app_id.unwrap_or_default()).arg(before.unwrap_or("~")).arg(limit);
+        self.run::<Vec<Vec<u8>>>(&call).await?.iter().map(|entry| decode(entry)).collect()
+    }
+}

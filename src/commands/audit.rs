@@ -1,0 +1,43 @@
+//! `hookladder audit`
+
+use serde_json::{Value, json};
+
+use crate::client_arguments::ClientArguments;
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  hookladder audit --app acme")]
+pub struct Arguments {
+    /// Only this app's changes
+    #[arg(long)]
+    app: Option<String>,
+    /// The most to list
+    #[arg(long, default_value_t = 30)]
+    limit: usize,
+    #[command(flatten)]
+    common: ClientArguments,
+}
+
+/// The entry with its actor and its changes on one line each.
+fn row(mut entry: Value) -> Value {
+    let actor = ["kind", "name", "id"].map(|field| entry["actor"][field].as_str());
+    let who = Vec::from_iter(actor.into_iter().flatten()).join(" ");
+    let changes = entry["changes"].as_object().into_iter().flatten();
+    let changes = changes.map(|(field, change)| match (&change["old"], &change["new"]) {
+        (Value::Null, new) => format!("{field}: {new}"),
+        (old, new) => format!("{field}: {old} → {new}"),
+    });
+    entry["changes"] = Vec::from_iter(changes).join("; ").into();
+    (entry["made_at"], entry["who"]) = (entry["at"].take(), who.into());
+    entry
+}
+
+pub async fn run(Arguments { app, limit, common }: Arguments) -> anyhow::Result<()> {
+    let (client, output) = common.connect()?;
+    let (entries, _) = client.list_under("entries", "/audit", json!({"app": app}), limit).await?;
+    let rows = if output.json { entries } else { entries.into_iter().map(row).collect() };
+    Ok(output.list(
+        &rows,
+        &["made_at", "who", "action", "app_id", "target", "changes"],
+        "No changes are known.",
+    )?)
+}
