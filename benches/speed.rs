@@ -36,6 +36,8 @@ struct Scenario {
     webhooks: usize,
     https: bool,
     delay: Duration,
+    /// Another build of Hookladder, to run instead of this one.
+    binary: Option<&'static str>,
 }
 
 const RELAY: Scenario = Scenario {
@@ -46,6 +48,7 @@ const RELAY: Scenario = Scenario {
     webhooks: 1,
     https: false,
     delay: Duration::ZERO,
+    binary: None,
 };
 const OURS: Scenario = Scenario { against: Some("amqp"), ..RELAY };
 
@@ -109,6 +112,7 @@ impl Rig {
     async fn new(scenario: Scenario) -> Self {
         let (mut stage, authority) = (Stage::new(), scenario.https.then(Authority::create));
         authority.iter().for_each(|authority| stage.world.set("CA_FILE", authority.file("ca")));
+        scenario.binary.iter().for_each(|binary| stage.world.binary = binary.into());
         let sink = Sink::with(200, scenario.delay, authority.as_ref());
         let apps: Vec<String> = (0..scenario.apps).map(|number| format!("app{number}")).collect();
         let (node, relay) = match scenario.against {
@@ -200,8 +204,10 @@ async fn compare(scenario: Scenario, base: Scenario, rounds: usize) {
 
 pub async fn run() {
     let rounds = std::env::var("ROUNDS").map_or(ROUNDS, |rounds| rounds.parse().unwrap());
+    let baseline = std::env::var("BASELINE").ok().map(|path| &*path.leak());
     for scenario in SCENARIOS.into_iter().filter(|it| wanted(&format!("speed/{}", it.name))) {
         if let Some(base) = SCENARIOS.into_iter().find(|it| Some(it.name) == scenario.against) {
+            let base = baseline.map_or(base, |_| Scenario { name: "baseline", binary: baseline, ..scenario });
             compare(scenario, base, rounds).await;
         }
     }

@@ -31,7 +31,7 @@ export function time(seconds) {
 }
 
 /** `retries_exhausted` as "Retries exhausted". */
-export const words = (code) => code[0].toUpperCase() + code.slice(1).replaceAll("_", " ");
+export const words = (code) => (code === "url" ? "URL" : code[0].toUpperCase() + code.slice(1).replaceAll("_", " "));
 
 /** Indents JSON without parsing it, which would round large numbers. */
 export function indent(json) {

@@ -71,6 +71,7 @@ function limitFields({ rate_limit, max_in_flight, timeout, retry_schedule }) {
   return h(
     "fieldset.stack.snug",
     h("legend", "Limits"),
+    h("p.muted", "Deliveries over a limit wait their turn."),
     h(
       ".sides.small",
       field("Requests a second", { ...number, name: "rate_limit", step: "any", value: rate_limit }),
@@ -106,7 +107,7 @@ function toLimits(form) {
 export function optionFields(webhook = { filters: {}, header_names: [], metadata: {} }) {
   const filters = rowEditor({
     legend: "Filters",
-    hint: "An event of these types is sent only if the field has one of the values, such as order.*, data.currency and EUR, GBP. Put a number in quotes to match it as text.",
+    hint: "For example: send “order.*” events only if “data.currency” is one of “EUR, GBP”. Put a number in quotes to match it as text.",
     thing: "filter",
     columns: { "Event types": {}, Field: {}, Values: {} },
     rows: filterRows(webhook.filters),

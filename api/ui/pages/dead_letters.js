@@ -99,11 +99,11 @@ export async function deadLetter(page, id) {
       null,
       facts({
         App: letter.app_id,
-        Webhook: webhookOf(letter),
         Reason: words(letter.reason),
         Failed: time(letter.failed_at),
         ...delivery,
       }),
+      letter.webhook_id && facts({ Webhook: webhookOf(letter) }, "wide"),
       h("p.notice.bad", words(letter.error)),
     ),
     letter.payload_erased

@@ -3,7 +3,7 @@ import { get, path } from "../api.js";
 import { field } from "../dialogs.js";
 import { h } from "../dom.js";
 import { localTime, time } from "../format.js";
-import { appHeading, attempt, badge, card, empty, link, liveList, table, twoLines } from "../widgets.js";
+import { appHeading, attempt, badge, empty, link, liveList, table, twoLines } from "../widgets.js";
 
 const EXCERPT_LENGTH = 110;
 
@@ -82,5 +82,5 @@ export default async function (page, app) {
     field("To", date("until")),
     h("button.primary", "Search"),
   );
-  return [appHeading(page, record, "Events"), card(null, null, form, list.element)];
+  return [appHeading(page, record, "Events"), h("section.card.stack.events", form, list.element)];
 }

@@ -52,7 +52,7 @@ function state(webhook) {
   if (!webhook.is_active) return badge("Disabled", "bad");
   if (webhook.paused) return badge("Paused", "warn");
   if (webhook.failing_since) return twoLines(badge("Failing", "bad"), ["since ", time(webhook.failing_since)]);
-  return badge("Answering now", "good");
+  return badge("Not failing now");
 }
 
 function troubled(webhooks) {

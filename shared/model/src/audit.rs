@@ -82,19 +82,10 @@ impl Action {
         let change = |name: &String| {
             let (before, after) = (old.shown.get(name), new.shown.get(name));
             let is_same = before == after && old.secret.get(name) == new.secret.get(name);
-            let change = || FieldChange { old: clipped(before, after), new: clipped(after, before) };
+            let change = || FieldChange { old: old.value(name, after), new: new.value(name, before) };
             (!is_same).then(|| (name.clone(), change()))
         };
         Self { changes: names.into_iter().filter_map(change).collect(), ..self }
-    }
-}
-
-/// A value as it is stored. A flag that is absent is false, which only the `other` side's value can show.
-fn clipped(value: Option<&Value>, other: Option<&Value>) -> Value {
-    let Some(value) = value else { return other.and_then(Value::as_bool).map(|_| false).into() };
-    match value.to_string() {
-        json if json.len() > MAX_VALUE_BYTES => format!("{}…", text::clip(&json, MAX_VALUE_BYTES)).into(),
-        _ => value.clone(),
     }
 }
 
@@ -131,6 +122,16 @@ impl Fields {
     fn add(&mut self, name: &str, value: Value) {
         if ![json!(null), json!(false), json!(""), json!([]), json!({})].contains(&value) {
             self.shown.insert(name.into(), value);
+        }
+    }
+
+    /// A field as it is stored. Where the `other` side shows that it is a flag, an absent one is false.
+    fn value(&self, name: &str, other: Option<&Value>) -> Value {
+        let is_unset_flag = !self.shown.is_empty() && other.is_some_and(Value::is_boolean);
+        let Some(value) = self.shown.get(name) else { return is_unset_flag.then_some(false).into() };
+        match value.to_string() {
+            json if json.len() > MAX_VALUE_BYTES => format!("{}…", text::clip(&json, MAX_VALUE_BYTES)).into(),
+            _ => value.clone(),
         }
     }
 
