@@ -1,12 +1,15 @@
 //! Calls the HTTP API for the client commands.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use anyhow::Context;
 use hookladder_egress::describe;
 use hookladder_node::settings::{Mistake, Problems};
 use reqwest::{Method, RequestBuilder, Response};
+use serde::de::DeserializeOwned;
 use serde_json::Value;
+use serde_json::value::RawValue;
 
 use crate::dev_state;
 
@@ -141,23 +144,21 @@ impl Client {
         Ok(self.list_under(&key, path, query, limit).await?.0)
     }
 
-    /// Like [`Self::list`], for rows in the field `key`. It also returns the rest of the last page.
-    pub async fn list_under(
+    /// Like [`Self::list`], for rows in the field `key`. It also returns the last page.
+    pub async fn list_under<T: DeserializeOwned>(
         &self,
         key: &str,
         path: &str,
         query: Value,
         limit: usize,
-    ) -> anyhow::Result<(Vec<Value>, Value)> {
+    ) -> anyhow::Result<(Vec<T>, Value)> {
         let (mut rows, mut query, mut page) = (Vec::new(), given(query), Value::Null);
         while rows.len() < limit {
             query["limit"] = (limit - rows.len()).into();
-            page = self.send(self.request(Method::GET, path).query(&query)).await?.json().await?;
-            rows.append(
-                page.get_mut(key)
-                    .and_then(Value::as_array_mut)
-                    .context("the answer is no list; check HOOKLADDER_URL")?,
-            );
+            let text = self.send(self.request(Method::GET, path).query(&query)).await?.text().await?;
+            let found = raw_field(&text, key).and_then(|rows| serde_json::from_str::<Vec<T>>(rows).ok());
+            rows.extend(found.context("the answer is no list; check HOOKLADDER_URL")?);
+            page = serde_json::from_str(&text)?;
             query["cursor"] = page["next_cursor"].clone();
             if query["cursor"].is_null() {
                 break;
@@ -165,6 +166,11 @@ impl Client {
         }
         Ok((rows, page))
     }
+}
+
+/// A field of a JSON object, as it is spelled. Parsing it would round large numbers and reorder keys.
+pub fn raw_field<'a>(object: &'a str, name: &str) -> Option<&'a str> {
+    Some(serde_json::from_str::<HashMap<String, &RawValue>>(object).ok()?.remove(name)?.get())
 }
 
 /// `id`, if it can stand in a path without changing the route.

@@ -57,6 +57,9 @@ struct Record {
     request_digest: String,
     new_id: NewId,
     progress: Progress,
+    /// An earlier try may have made the change.
+    #[serde(skip)]
+    is_repeat: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -116,12 +119,12 @@ async fn begin(api: &Arc<Api>, slot: &AnswerSlot, request_digest: String) -> Res
     };
     let progress =
         Progress::Working { until: time::now() + time::millis(LONGEST_WORK), try_number: rand::random() };
-    let record = Record { request_digest, new_id, progress };
+    let record = Record { request_digest, new_id, progress, is_repeat: !stored.is_empty() };
     let is_ours = api.node.store.replace_answer(slot, &stored, &json::to_vec(&record, 256)).await?;
     if is_ours { Ok(record) } else { Err(busy()) }
 }
 
-/// Notes how the request has ended. A refusal is forgotten, so that the key can be used again for a corrected request.
+/// Notes how the request has ended. A first try that is refused is forgotten, so that the key can be used again for a corrected request.
 async fn end(api: &Api, slot: &AnswerSlot, record: Record, response: Response) -> Response {
     let (working, (head, body)) = (json::to_vec(&record, 256), response.into_parts());
     let bytes = axum::body::to_bytes(body, usize::MAX).await.unwrap_or_default();
@@ -133,7 +136,7 @@ async fn end(api: &Api, slot: &AnswerSlot, record: Record, response: Response) -
             .seal(slot.owner(), &String::from_utf8_lossy(&bytes).into_owned());
         Some(Progress::Answered { status: head.status.as_u16(), body })
     } else {
-        head.status.is_server_error().then_some(Progress::Interrupted)
+        (head.status.is_server_error() || record.is_repeat).then_some(Progress::Interrupted)
     };
     let ended =
         progress.map(|progress| json::to_vec(&Record { progress, ..record }, 1024)).unwrap_or_default();

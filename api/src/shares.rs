@@ -110,6 +110,11 @@ impl Visit {
 
     /// Counts this as an open request of `app_id`, whose credentials were just checked.
     pub fn begin(&self, shares: &Shares, app_id: &str) -> Result<()> {
+        // A request with an `Idempotency-Key` is authenticated twice, and counts once.
+        if let Some(visit) = &mut *lock(&self.0) {
+            visit.authenticated_at = Instant::now();
+            return Ok(());
+        }
         let _open = shares.open_requests.try_reserve(app_id, 1).ok_or_else(|| {
             Code::TooManyRequests.because(format!("an app may have {OPEN_REQUESTS_PER_APP} requests open on each node, and fewer while it is busy"))
         })?;
@@ -121,7 +126,9 @@ impl Visit {
 
     /// Counts the request in its app's rate, and waits for its turn.
     pub async fn take_turn(&self, shares: &Shares) -> Result<()> {
-        let Some(app_id) = self.app_id() else { return Ok(()) };
+        let uncounted =
+            lock(&self.0).as_ref().filter(|visit| !visit.has_rate).map(|visit| visit.app_id.clone());
+        let Some(app_id) = uncounted else { return Ok(()) };
         if !shares.spend(&app_id, 1, false) {
             return Err(Code::TooManyRequests.because(format!(
                 "an app may make {} requests a second to each node, and every 64 KiB counts as one more",

@@ -32,11 +32,15 @@ export function path(parts, ...values) {
   return String.raw({ raw: parts }, ...values.map(encodeURIComponent));
 }
 
-/** A whole number too large for JavaScript keeps its digits, where the browser can do that. */
+/** A number that JavaScript would spell differently, such as `1.10`, keeps its digits, where the browser can do that. */
 export function keepSpelling(_key, value, context) {
-  const rounded = Number.isInteger(value) && !Number.isSafeInteger(value);
-  return rounded && JSON.rawJSON ? JSON.rawJSON(context.source) : value;
+  const isRespelled = typeof value === "number" && JSON.rawJSON && context.source !== String(value);
+  return isRespelled ? JSON.rawJSON(context.source) : value;
 }
+
+/** The fields whose numbers are the API's own fractions, which pages calculate with. */
+const FRACTIONS = ["latency_p50", "latency_p95", "progress", "rate_limit"];
+const revive = (key, value, context) => (FRACTIONS.includes(key) ? value : keepSpelling(key, value, context));
 
 export async function call(method, route, body) {
   const request = { method, headers: { authorization: `Bearer ${token}` }, body: body && JSON.stringify(body) };
@@ -45,7 +49,7 @@ export async function call(method, route, body) {
   });
   const answer = await response
     .text()
-    .then((text) => JSON.parse(text, keepSpelling))
+    .then((text) => JSON.parse(text, revive))
     .catch(() => ({}));
   if (response.ok) return answer;
   if (response.status === 401) dispatchEvent(new Event("refused"));

@@ -38,8 +38,15 @@ struct Successors {
     room: Permits,
 }
 
-pub async fn conclude(dispatcher: &Dispatcher, leased: &LeasedDelivery, attempted: Attempted) {
+pub async fn conclude(dispatcher: &Dispatcher, leased: &LeasedDelivery, mut attempted: Attempted) {
     let (delivery, now) = (&leased.delivery, time::now());
+    if let Some((attempt, _)) = &mut attempted.request
+        && attempted.outcome != Outcome::Delivered
+        && Box::pin(has_been_erased(dispatcher, delivery)).await
+    {
+        attempt.forget_content();
+        attempted.outcome = Outcome::Cancelled;
+    }
     let (attempt, revision) = attempted.request.unzip();
     let mut record = Record { attempt, ..leased.record(Step::End(Status::Succeeded)) };
     log_attempt(delivery, &record);
@@ -88,6 +95,12 @@ pub async fn conclude(dispatcher: &Dispatcher, leased: &LeasedDelivery, attempte
     if has_failed_too_long && let Some(revision) = revision {
         Box::pin(suspend::disable(dispatcher, delivery, revision, DisabledReason::Failing)).await;
     }
+}
+
+/// Whether the payload was erased while its request was open. A retry or a dead letter would make new copies of it.
+async fn has_been_erased(dispatcher: &Dispatcher, delivery: &Delivery) -> bool {
+    // If Redis is away, the next attempt finds out.
+    dispatcher.node.registry.is_erased(&delivery.app_id, delivery.event.key()).await.unwrap_or(false)
 }
 
 fn log_attempt(delivery: &Delivery, record: &Record) {

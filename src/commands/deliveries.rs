@@ -50,6 +50,10 @@ struct OneAttempt {
 impl OneAttempt {
     async fn fetch(&self, client: &Client) -> anyhow::Result<Value> {
         let delivery = client.get(&self.delivery.app.path_of("deliveries", &self.delivery.id)?, &[]).await?;
+        anyhow::ensure!(
+            delivery["payload_erased"] != true,
+            "the payload was erased, and its requests and responses with it"
+        );
         let count = delivery["attempt_count"].as_u64().unwrap_or(0);
         // Only the latest attempts are kept, so they are counted from the end.
         let later = count.checked_sub(self.attempt.unwrap_or(count));

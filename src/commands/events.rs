@@ -1,9 +1,12 @@
 //! `hookladder events`
 
 use hookladder_shared::{ids, text};
+use reqwest::Method;
+use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use crate::client::App;
+use super::exchange::print;
+use crate::client::{App, raw_field, refusal};
 use crate::client_arguments::ClientArguments;
 use crate::flag_values;
 use crate::output::{Consent, cell};
@@ -63,9 +66,24 @@ enum Action {
     Erase {
         #[command(flatten)]
         event: Event,
+        /// Erase the id although no such event is found, as it may still be queued or be left only in a dead letter
+        #[arg(long)]
+        even_if_unknown: bool,
         #[command(flatten)]
         consent: Consent,
     },
+}
+
+/// The event, with its `data` as the text that was published, of which it keeps `longest` bytes.
+fn row(event: &str, longest: usize) -> anyhow::Result<Value> {
+    let (mut row, data): (Value, _) =
+        (serde_json::from_str(event)?, raw_field(event, "data").unwrap_or_default());
+    row["data"] = match text::clip(data, longest) {
+        _ if row["payload_erased"] == true => "(erased)".into(),
+        start if start.len() < data.len() => format!("{start}…").into(),
+        whole => whole.into(),
+    };
+    Ok(row)
 }
 
 /// One row for each webhook.
@@ -73,7 +91,13 @@ fn outcomes(answer: &Value) -> Vec<Value> {
     let rows = |list: &str| answer[list].as_array().into_iter().flatten();
     let row = |row: &Value, outcome: &str, detail: &Value| json!({"webhook_id": row["webhook_id"], "url": row["webhook_url"], "outcome": outcome, "delivery_id": row["id"], "detail": detail});
     let sent = rows("deliveries").map(|it| {
-        let detail = if it["waiting_for"].is_null() { &it["error"] } else { &it["waiting_for"] };
+        let detail = match &it["waiting_for"] {
+            _ if it["status"] == "cancelled" && answer["event"]["payload_erased"] == true => {
+                &json!("the payload was erased")
+            }
+            Value::Null => &it["error"],
+            reason => reason,
+        };
         row(it, it["status"].as_str().unwrap_or_default(), detail)
     });
     let unclear = json!("its first attempt is under way, or its record has been trimmed");
@@ -87,35 +111,53 @@ pub async fn run(Arguments { action, common }: Arguments) -> anyhow::Result<()> 
         Action::List { text, app, event_type, since, until, limit } => {
             let [since, until] = [since, until].map(|when| when.as_deref().map(flag_values::moment));
             let search = json!({"q": text, "type": event_type, "since": since, "until": until});
-            let (mut events, last_page) =
-                client.list_under("events", &(app.path()? + "/events"), search, limit).await?;
-            for event in events.iter_mut().filter(|_| !output.json) {
-                let data = event["data"].to_string();
-                event["data"] = match text::clip(&data, DATA_IN_LISTS) {
-                    _ if event["payload_erased"] == true => "(erased)".into(),
-                    start if start.len() < data.len() => format!("{start}…").into(),
-                    whole => whole.into(),
-                };
+            let path = app.path()? + "/events";
+            let (events, last_page) =
+                client.list_under::<Box<RawValue>>("events", &path, search, limit).await?;
+            if output.json {
+                print(&serde_json::to_string_pretty(&events)?)?;
+            } else {
+                let rows = events
+                    .iter()
+                    .map(|event| row(event.get(), DATA_IN_LISTS))
+                    .collect::<Result<Vec<_>, _>>()?;
+                output.list(&rows, &["id", "type", "logged_at", "data"], "There are no such events.")?;
             }
-            output.list(&events, &["id", "type", "logged_at", "data"], "There are no such events.")?;
             if last_page["next_cursor"].is_null() && !last_page["log_begins_at"].is_null() {
                 let begins_at = cell("log_begins_at", &last_page["log_begins_at"]);
                 eprintln!("The log begins at {begins_at}, so earlier events cannot be found.");
             }
         }
         Action::Show(event) => {
-            let answer = client.get(&event.path("deliveries")?, &[]).await?;
+            let text =
+                client.send(client.request(Method::GET, &event.path("deliveries")?)).await?.text().await?;
             if output.json {
-                return Ok(output.object(&answer)?);
+                return Ok(print(&text)?);
             }
-            output.object(&answer["event"])?;
-            eprintln!("{}", if answer["event"].is_null() { "The event has left the log.\n" } else { "" });
+            match raw_field(&text, "event").filter(|event| *event != "null") {
+                Some(event) => output.object(&row(event, usize::MAX)?)?,
+                None => eprintln!("The event has left the log."),
+            }
+            eprintln!();
+            let answer = serde_json::from_str(&text)?;
             let columns = ["webhook_id", "url", "outcome", "delivery_id", "detail"];
             output.list(&outcomes(&answer), &columns, "The app has no webhooks.")?;
         }
-        Action::Erase { event, consent } => {
-            consent.ask(&format!("Erase the payload of {}, and cancel its pending deliveries?", event.id))?;
+        Action::Erase { event, even_if_unknown, consent } => {
+            // The API accepts any id, so a mistyped one would look like a success.
+            if let Err(error) = client.get(&event.path("deliveries")?, &[]).await
+                && !(even_if_unknown && refusal(&error) == Some(404))
+            {
+                return Err(error.context("nothing was erased; if the id is right, add --even-if-unknown"));
+            }
+            let id = &event.id;
+            consent
+                .ask(&format!("Erase the payload of {id} for good, and cancel its pending deliveries?"))?;
             client.delete(&event.path("payload")?).await?;
+            output.done(
+                &json!({"id": id, "payload_erased": true}),
+                &format!("The payload of {id} is erased."),
+            )?;
         }
     }
     Ok(())

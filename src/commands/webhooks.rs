@@ -165,7 +165,7 @@ enum Action {
     Replay {
         #[command(flatten)]
         webhook: Webhook,
-        /// Also send the logged events that it missed while inactive
+        /// Also send the logged events from while it was inactive or did not exist
         #[arg(long)]
         missed: bool,
         #[command(flatten)]

@@ -165,12 +165,21 @@ async fn support_finds_an_event_repeats_its_request_and_erases_it_with_a_key() {
     let webhook = format!("{} --app acme", text(&webhook["id"]));
     shell.run(&format!("webhooks update {webhook} --header none")).await;
 
-    shell.run(r#"publish --app acme --type a --id left-out --data {"n":8}"#).await;
+    shell.run(r#"publish --app acme --type a --id left-out --data {"n":8.10}"#).await;
     shell.run(r#"publish --app acme --type a --id one --data {"n":7,"order":"it's$(10442)`a`\\"}"#).await;
     let delivery = shell.only_id("deliveries list --app acme --status failed").await;
     assert_eq!(shell.only_id("events list 10442 --app acme --type a --since 1h").await, "one");
     assert!(shell.run("events show one --app acme").await.contains(&format!("failed\t{delivery}")));
     assert!(shell.run("events show left-out --app acme").await.contains("not sent\t-\tfilter"));
+    for line in ["events show left-out --app acme", "events list left --app acme --json"] {
+        assert!(shell.run(line).await.contains(r#"{"n":8.10}"#));
+    }
+    assert!(
+        tools::failure(shell.command("events erase typo --app acme --yes"), "")
+            .await
+            .1
+            .contains("nothing was erased")
+    );
     let sent = receiver.nth(1).await;
     let shown = shell.run(&format!("deliveries request {delivery} --app acme --attempt 1")).await;
     assert!(shown.contains(sent.text()) && shown.contains("HTTP 500"), "{shown}");

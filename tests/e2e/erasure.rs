@@ -108,10 +108,17 @@ async fn an_erased_payload_is_not_served_streamed_replayed_or_sent_and_leaves_re
 async fn an_erasure_holds_for_an_event_that_is_still_queued_and_when_redis_goes_back_in_time() {
     let (mut redis, receiver) = (services::redis(), Receiver::answering(500));
     let world = world().with_redis(&redis.url);
-    let node = world.start_roles(&["api"]).await;
+    let mut node = world.start_roles(&["api"]).await;
     let webhook = node.webhook("acme", json!({"url": receiver.url, "retry_schedule": []})).await;
     node.publish("acme", event("erased-early")).await;
     erase(&node, "erased-early").await;
+    // An export remembers it, for when both Redis and the journal are lost.
+    let export = node.get("/v1/export").await.is(200);
+    node.stop().await;
+    world.delete_journal().await;
+    world.forget("*").await;
+    node.restart().await;
+    node.post("/v1/import", export).await.is(200);
     let _workers = world.start_roles(&["dispatcher", "retrier"]).await;
     node.deliveries(&webhook, "cancelled", 1).await;
     assert!(receiver.count() == 0 && !redis_has_payload(&world, &redis).await);

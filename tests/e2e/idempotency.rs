@@ -73,15 +73,17 @@ async fn a_key_belongs_to_one_caller_and_one_request_and_a_refusal_frees_it() {
 async fn a_request_whose_node_died_before_answering_is_repeated_without_a_second_creation() {
     let world = world();
     let node = world.start_roles(&["api"]).await;
-    node.app("acme").await;
+    let rotate = node.webhook("acme", json!({"url": "https://example.com/"})).await.path + "/secret/rotate";
     let answers = format!("{}:{{_all}}:answers", world.namespace);
     for (path, list, body) in [
         ("/v1/apps", "apps", json!({})),
         ("/v1/apps/acme/webhooks", "webhooks", json!({"url": "https://example.com/"})),
         ("/v1/apps/acme/tokens", "tokens", json!({"scopes": ["read"]})),
+        (&rotate, "", json!({})),
     ] {
-        let first = post(&node, path, path, &body).await.is(201);
-        let count = node.list(path, list).await.len();
+        let status = if path == rotate { 200 } else { 201 };
+        let count = async || if path == rotate { 0 } else { node.list(path, list).await.len() };
+        let (first, count_before) = (post(&node, path, path, &body).await.is(status), count().await);
         // This is the record that a node leaves if it dies between its change and its answer.
         for (digest, record) in world.redis::<Vec<(String, String)>>(&["HGETALL", &answers]).await {
             if let Ok(Value::Object(mut record)) = serde_json::from_str(&record) {
@@ -89,12 +91,12 @@ async fn a_request_whose_node_died_before_answering_is_repeated_without_a_second
                 world.redis::<()>(&["HSET", &answers, &digest, &json!(record).to_string()]).await;
             }
         }
-        let second = post(&node, path, path, &body).await.is(201);
+        let second = post(&node, path, path, &body).await.is(status);
         assert!(
             ["id", "secret", "client_secret"].iter().all(|field| second[field] == first[field]),
             "{second}"
         );
-        assert_eq!(node.list(path, list).await.len(), count);
+        assert_eq!(count().await, count_before);
     }
 }
 

@@ -22,6 +22,7 @@ fn assert_same(shown: &Value, sent: &Request, masked: &[&str]) {
 async fn each_attempt_shows_what_was_sent_then_however_the_webhook_has_changed() {
     let receiver = Receiver::with(|request, earlier| {
         let answer = Answer::from([500, 200][earlier.min(1)]).header("x-request-id", &format!("r{earlier}"));
+        let answer = answer.header("location", &request.uri);
         answer.header("set-cookie", "session=cookie-marker").header("x-echo", request.header("x-key"))
     });
     let world = world();
@@ -116,5 +117,10 @@ async fn a_sample_of_a_type_is_checked_redacted_and_signed() {
         .post("/v1/apps/acme/webhooks/fixed/test", json!({"type": "other", "data": 1}))
         .await
         .refuses(403, "config file");
+    let borrowing = customer.webhook("acme", json!({"url": receiver.url, "profile": "whisp3r"})).await;
+    customer
+        .post(&format!("{}/test", borrowing.path), json!({"type": "other", "data": 1}))
+        .await
+        .refuses(403, "client secret");
     assert_eq!(receiver.count(), 2);
 }

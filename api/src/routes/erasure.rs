@@ -46,7 +46,7 @@ pub async fn erase_payload(
     for entry in &logged {
         store.erase_from_log(app, entry.sequence, &entry.event).await?;
     }
-    // In this order, an attempt that ends meanwhile is found by one of the two.
+    // An attempt that ends between these two reads has a record in the history by then, so none is missed.
     let open = store.webhooks_with_open_chains(app, &event_id).await?;
     let with_history = store.webhooks_with_history(&app.id).await?;
     let erase = |webhook_id: String| {
@@ -103,10 +103,10 @@ async fn erase_delivery(
 ) -> Result<()> {
     let delivery_id = ids::delivery(&app.id, event_id, &webhook_id);
     let progress = match (pending::find(api, app, &delivery_id).await?, open_event) {
-        (Some(record), _) if record.status == Status::Pending || open_event.is_some() => {
-            Some(record.progress)
-        }
-        (None, Some(Logged { sequence, event, .. })) => {
+        (Some(record), _) if record.status == Status::Pending => Some(record.progress),
+        // An ended record with another sequence is that of an earlier event with the same id.
+        (Some(record), Some(logged)) if record.progress.sequence == logged.sequence => None,
+        (_, Some(Logged { sequence, event, .. })) => {
             let event = Arc::new(event.without_payload());
             Some(Progress::of(&Delivery {
                 sequence: *sequence,
@@ -122,7 +122,7 @@ async fn erase_delivery(
         }
         let delivery = pending::new_chain(api, app, &progress, Arc::new(event), Generation::Skip).await?;
         let mut ended = Progress::of(&delivery);
-        (ended.attempt_number, ended.was_erased) = (progress.attempt_number, true);
+        ended.attempt_number = progress.attempt_number;
         pending::end_now(api, &delivery, Status::Cancelled, ended).await?;
     }
     Ok(api.node.store.erase_from_history(&app.id, &delivery_id).await?)

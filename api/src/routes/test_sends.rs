@@ -88,12 +88,14 @@ pub async fn test_webhook(
     OptionalBody(sample): OptionalBody<Sample>,
 ) -> Result<Json<TestResult>> {
     let (app, webhook) = (&access.app, find(&api, &access.app.id, &id).await?.value);
-    // The token cannot change such a webhook, so it must not get to sign whatever it likes for that receiver either.
-    if webhook.fixed && sample.data.is_some() && access.own_app().is_some() {
-        return Err(Code::Forbidden
-            .because("an app's token cannot choose the `data` for a webhook of the config file"));
-    }
     let endpoint = endpoint(&api, app, &webhook)?;
+    // The token does not know these keys, so it must not get to sign whatever it likes with them.
+    let signs_with_operators_key = webhook.fixed || endpoint.profile.secret.default_to_client_secret;
+    if signs_with_operators_key && sample.data.is_some() && access.own_app().is_some() {
+        return Err(Code::Forbidden.because(
+            "an app's token cannot choose the `data` for a webhook of the config file, or for one whose profile can sign with the app's client secret",
+        ));
+    }
     let mut event = sample.into_event(&api, &endpoint.profile.test_event).await?;
     let _open = api.shares.test_sends.try_reserve(&app.id, 1).ok_or_else(|| {
         Code::TooManyRequests.because(format!(

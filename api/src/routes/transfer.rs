@@ -5,6 +5,7 @@ use axum::extract::Request;
 use hookladder_egress::endpoint::Endpoint;
 use hookladder_model::app::App;
 use hookladder_model::audit::Action;
+use hookladder_model::erasures::Erasures;
 use hookladder_model::event_type::EventType;
 use hookladder_model::keyring::{KeyError, Keyring};
 use hookladder_model::token::{Key, Token};
@@ -53,6 +54,8 @@ struct WholeApp {
     app: App,
     webhooks: Vec<Webhook>,
     tokens: Vec<Token>,
+    #[serde(default, skip_serializing_if = "Erasures::is_empty")]
+    erasures: Erasures,
 }
 
 /// Export apps, webhooks, tokens, keys and the catalogue
@@ -82,6 +85,7 @@ pub async fn export(api: State, _: Admin, Params(page): Params<Page>) -> Result<
             export.apps.push(WholeApp {
                 app: snapshot.app,
                 webhooks: snapshot.webhooks,
+                erasures: snapshot.erasures,
                 tokens: store.tokens(app_id).await?,
             });
         }
@@ -155,6 +159,11 @@ impl WholeApp {
             }
             for token in &self.tokens {
                 writes.token(token);
+            }
+            if !self.erasures.is_empty() {
+                let mut erasures = self.erasures.clone();
+                current.iter().for_each(|view| erasures.add_all(&view.erasures));
+                writes.erasures(&erasures);
             }
             if !defined {
                 writes.app(&App { fixed: false, fences: Default::default(), ..self.app.clone() });

@@ -273,11 +273,14 @@ pub async fn rotate_secret(
     api: State,
     access: Access<Writing>,
     Id(id): Id,
+    new_id: NewId,
     Body(rotation): Body<Rotation>,
 ) -> Result<Json<Rotated>> {
     let (app, settings) = (&access.app, &api.node.settings);
     let (secret, grace) = (rotation.secret.as_deref(), rotation.grace.map_or(DAY, |grace| grace.0));
-    let apply = |webhook: &mut Webhook| webhook.rotate(app, secret, grace, settings.rules(), time::now());
+    let apply = |webhook: &mut Webhook| {
+        webhook.rotate(app, &new_id.with_prefix("rot"), secret, grace, settings.rules(), time::now())
+    };
     api.node.journal.require_broker()?;
     let (webhook, ()) = update(&api, &access, &id, Kind::Rotation, apply).await?;
     let previous = settings.encryption_key.open(&app.id, &webhook.secrets)?.previous;

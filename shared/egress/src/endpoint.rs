@@ -15,13 +15,13 @@ use hookladder_shared::profile::render::Context;
 use hookladder_shared::secret::Secret;
 use hookladder_shared::time::{Millis, Period};
 use hookladder_shared::{Event, Profile};
-use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE, SET_COOKIE, USER_AGENT};
+use http::header::{ACCEPT, AUTHORIZATION, CONTENT_LOCATION, CONTENT_TYPE, LOCATION, SET_COOKIE, USER_AGENT};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::percent_decode_str;
 use url::Url;
 
 use crate::body::SharedBody;
-use crate::{AGENT, Request};
+use crate::{AGENT, Request, explain};
 
 /// Why this node cannot send to a webhook. Each message continues a sentence about the webhook.
 #[derive(Debug, thiserror::Error)]
@@ -147,8 +147,16 @@ impl Endpoint {
             }
             let is_secret =
                 name == SET_COOKIE || self.headers.get(name).is_some_and(HeaderValue::is_sensitive);
-            let value = if is_secret { MASK.into() } else { String::from_utf8_lossy(value.as_bytes()) };
-            lines.push(name.as_str(), &self.mask_credentials(value.into_owned()));
+            let text = String::from_utf8_lossy(value.as_bytes());
+            let value = if name == LOCATION || name == CONTENT_LOCATION {
+                // These tend to repeat the webhook's own URL, whose path or query may be a secret.
+                explain::redirect_target(&self.url, &text).unwrap_or_else(|| MASK.into())
+            } else if is_secret {
+                MASK.into()
+            } else {
+                text.into_owned()
+            };
+            lines.push(name.as_str(), &self.mask_credentials(value));
         }
         lines
     }

@@ -93,9 +93,6 @@ pub struct Progress {
     dead_letter: Option<(Reason, String)>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     was_skipped: bool,
-    /// It was cancelled because its event's payload was erased. `scripts/write_history.lua` in the store reads this.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub was_erased: bool,
 }
 
 impl Progress {

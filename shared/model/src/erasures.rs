@@ -26,6 +26,17 @@ impl Erasures {
         !self.0.is_empty() && self.0.get(&digest(event_id)).is_some_and(|until| *until > time::now())
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn add_all(&mut self, other: &Self) {
+        for (digest, until) in &other.0 {
+            let own = self.0.entry(digest.clone()).or_default();
+            *own = (*own).max(*until);
+        }
+    }
+
     /// Returns false if there is no room for another.
     pub fn add(&mut self, event_id: &str, now: Millis, until: Millis) -> bool {
         let digest = digest(event_id);

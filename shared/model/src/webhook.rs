@@ -73,6 +73,9 @@ pub struct Secrets {
     /// `None` signs with the app's client secret.
     pub secret: Option<Secret>,
     pub previous: Option<Previous>,
+    /// The request that last rotated the secret.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rotated_by: Option<String>,
     pub headers: BTreeMap<String, Secret>,
 }
 

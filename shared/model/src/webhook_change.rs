@@ -144,6 +144,7 @@ impl Webhook {
             url: Secret::new(""),
             secret: (!rule.default_to_client_secret).then(|| rule.generate()),
             previous: None,
+            rotated_by: None,
             headers: BTreeMap::new(),
         };
         let mut webhook = Self {
@@ -290,6 +291,7 @@ impl Webhook {
     pub fn rotate(
         &mut self,
         app: &App,
+        request_id: &str,
         secret: Option<&str>,
         grace: Duration,
         rules: Rules<'_>,
@@ -303,7 +305,8 @@ impl Webhook {
         let secret = secret.unwrap_or_else(|| profile.secret.generate());
         check_secret(Some(&secret), profile)?;
         // A repeated request must not push the real previous secret out of its grace.
-        if secrets.secret.as_ref() != Some(&secret) {
+        let is_repeat = secrets.rotated_by.replace(request_id.into()).is_some_and(|last| last == request_id);
+        if !is_repeat && secrets.secret.as_ref() != Some(&secret) {
             let old = match secrets.secret.replace(secret) {
                 Some(old) => old,
                 None => keyring.open(&app.id, &app.client_secret)?,

@@ -39,6 +39,7 @@ impl Store {
     ) -> Result<BTreeSet<String>, StoreError> {
         let key = self.key(&app.id, format_args!("o:{}", claims::digest(app.created_at, event_id)));
         let fields: Vec<String> = self.query(cmd("HKEYS").arg(key)).await?;
+        // See `scripts/chains.lua`: a field is `<webhook>` or `<webhook>/<generation>`, and one that ends in `+` is no chain.
         let chains = fields.iter().filter(|field| !field.ends_with('+'));
         Ok(chains.filter_map(|chain| chain.split('/').next()).map(str::to_owned).collect())
     }

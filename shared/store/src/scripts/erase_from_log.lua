@@ -21,7 +21,7 @@ end
 local last_id = (call('XREVRANGE', copy, '+', '-', 'COUNT', 1)[1] or { '0-0' })[1]
 local is_new = call('HSETNX', erasing, sequence, replacement) == 1
 if is_new and tonumber(string.sub(last_id, 3)) >= tonumber(sequence) then
-  -- The copy has this payload already.
+  -- Another erasure has already copied this event with its payload, so the copy starts again.
   call('UNLINK', copy)
   last_id = '0-0'
 end

@@ -11,6 +11,10 @@
 
 local KEPT_ATTEMPTS = 32
 
+-- In a record's progress, it says that the event's payload has been erased. An attempt that was open at that time is
+-- then added without its content.
+local ERASED_MARK = '"was_erased":true'
+
 -- How many bytes each list has gained in this call, by <webhook>:<status>.
 local growth = {}
 local records_begun = 0
@@ -72,8 +76,7 @@ local function update_record(id, webhook, status, progress, attempt_line)
     return
   end
   count = tonumber(count)
-  -- The request was already open when the payload was erased.
-  if string.find(old_progress, '"was_erased":true', 1, true) then
+  if string.find(old_progress, ERASED_MARK, 1, true) then
     attempt_line = without_content(attempt_line)
   end
   if attempt_line ~= '' and not string.find(attempts, attempt_line, 1, true) then
