@@ -83,7 +83,13 @@ async fn secrets_reach_no_record_queue_log_metric_or_error() {
     let dead = world.amqp().await.tap_dead_letters().await;
     node.emit("acme", "one").await;
 
-    let mut seen = vec![dead.next().await.1.to_string(), node.delivery(&webhook, "failed").await.to_string()];
+    let letter = dead.next().await.1;
+    // An attempt shows its URL to whoever may read the webhook, exactly as the webhook does.
+    let mut delivery = node.delivery(&webhook, "failed").await;
+    for attempt in delivery["attempts"].as_array_mut().unwrap() {
+        assert_eq!(attempt["request"]["url"].take(), webhook.json["url"]);
+    }
+    let mut seen = vec![letter.to_string(), delivery.to_string()];
     seen.push(node.post(&format!("{}/test", webhook.path), json!({})).await.text);
     for bad in [
         json!({"url": "ftp://u:url-marker@x/"}),

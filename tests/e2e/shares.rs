@@ -242,7 +242,7 @@ async fn a_tokens_search_for_a_dead_letter_beyond_the_index_is_bounded() {
 
 #[tokio::test]
 async fn what_redis_holds_for_pending_deliveries_expires_and_has_a_budget() {
-    let (world, receiver) = (world().with("PENDING_BYTES", "20KiB"), Receiver::answering(500));
+    let (world, receiver) = (world().with("PENDING_BYTES", "40KiB"), Receiver::answering(500));
     let node = world.start_roles(&["api", "dispatcher"]).await;
     let webhook = node.webhook("acme", json!({"url": receiver.url, "retry_schedule": [0.2]})).await;
     node.emit_many("acme", 0..200).await;
@@ -254,7 +254,8 @@ async fn what_redis_holds_for_pending_deliveries_expires_and_has_a_budget() {
         assert!(world.redis::<i64>(&["TTL", &key]).await > 30 * 86_400, "{key}");
     }
     let listed = node.list(&format!("{}/deliveries?status=pending", webhook.path), "deliveries").await.len();
-    assert!((20..70).contains(&listed), "{listed}");
+    // A record with one failed attempt and its request takes about 1 KiB.
+    assert!((30..50).contains(&listed), "{listed}");
 
     // Only the records were trimmed.
     receiver.answer(200);
