@@ -9,6 +9,7 @@ use hookladder_testkit::tls::Authority;
 use hookladder_testkit::{Node, World};
 use tokio_util::sync::CancellationToken;
 
+use crate::support::load::Routes;
 use crate::support::relay::Relay;
 use crate::support::sink::Sink;
 use crate::support::{Stage, add_webhook, describe_micros, load, micros_each, percentile, usage, wait};
@@ -21,7 +22,7 @@ const ROUNDS: usize = 7;
 #[derive(Clone, Copy, PartialEq)]
 enum Load {
     Amqp,
-    Http,
+    Http(Routes),
     /// 200 events a second; the figure is the median latency.
     Trickle,
 }
@@ -52,10 +53,11 @@ const RELAY: Scenario = Scenario {
 };
 const OURS: Scenario = Scenario { against: Some("amqp"), ..RELAY };
 
-const SCENARIOS: [Scenario; 10] = [
+const SCENARIOS: [Scenario; 11] = [
     RELAY,
     Scenario { name: "amqp", against: Some("relay"), ..RELAY },
-    Scenario { name: "http", against: Some("relay"), load: Load::Http, ..RELAY },
+    Scenario { name: "http", against: Some("relay"), load: Load::Http(Routes::Ours), ..RELAY },
+    Scenario { name: "svix", against: Some("http"), load: Load::Http(Routes::Svix), ..RELAY },
     Scenario { name: "fanout-relay", webhooks: 10, ..RELAY },
     Scenario { name: "fanout", against: Some("fanout-relay"), webhooks: 10, ..RELAY },
     Scenario { name: "latency-relay", load: Load::Trickle, ..RELAY },
@@ -68,7 +70,7 @@ const SCENARIOS: [Scenario; 10] = [
 async fn publish(load: Load, world: &World, node: Option<&Node>, apps: &[String], count: usize) {
     let amqp = std::sync::Arc::new(world.amqp().await);
     match (load, node) {
-        (Load::Http, Some(node)) => load::over_http(node, &apps[0], count).await,
+        (Load::Http(routes), Some(node)) => load::over_http(node, routes, &apps[0], count).await,
         (Load::Trickle, _) => {
             let stop = CancellationToken::new();
             let publish = |index: usize| {

@@ -65,6 +65,13 @@ components:
           description: The idempotency key within the app. Without it, the message id is used, or one is assigned.
         occurred_at: {type: [string, number], description: RFC 3339 or Unix seconds.}
         attributes: {type: object, additionalProperties: {type: string}}
+        channels:
+          type: array
+          maxItems: 10
+          items: {type: string, pattern: "^[A-Za-z0-9_.:-]{1,256}$"}
+          description: A webhook that lists channels gets only the events that are in one of them.
+        alias: {type: string, description: A second name that a search finds.}
+        data_content_type: {type: string, description: For a payload that is not JSON. `data` is then a string.}
         ordering_key:
           type: [string, number]
           maxLength: 256

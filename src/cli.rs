@@ -56,7 +56,7 @@ pub enum Command {
     Config(config::Arguments),
     /// Write all apps, webhooks, tokens, keys and event types to a file, with secrets still encrypted
     Export(transfer::Export),
-    /// Restore what `export` wrote
+    /// Restore what `export` wrote, or copy from a Svix server
     Import(transfer::Import),
     /// Encrypt all secrets under the newest key, so that older keys can be retired
     Reseal(transfer::Reseal),

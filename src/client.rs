@@ -96,7 +96,12 @@ impl Client {
     }
 
     pub fn request(&self, method: Method, path: &str) -> RequestBuilder {
-        self.http.request(method, format!("{}/v1{path}", self.url)).bearer_auth(&self.token)
+        self.request_from_root(method, &format!("/v1{path}"))
+    }
+
+    /// For a route that is not under `/v1`.
+    pub fn request_from_root(&self, method: Method, path: &str) -> RequestBuilder {
+        self.http.request(method, format!("{}{path}", self.url)).bearer_auth(&self.token)
     }
 
     pub async fn send(&self, request: RequestBuilder) -> anyhow::Result<Response> {

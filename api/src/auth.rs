@@ -135,7 +135,7 @@ impl Caller {
         )
     }
 
-    fn require_in_all_apps(&self, scope: Scope) -> Result<()> {
+    pub fn require_in_all_apps(&self, scope: Scope) -> Result<()> {
         match self {
             Self::App { .. } => Err(Code::Forbidden.because("only the admin token or a key may do this")),
             Self::Admin | Self::Key(_) => self.confined_to(scope).map(drop),
@@ -220,6 +220,14 @@ pub struct Access<N> {
     need: PhantomData<N>,
 }
 
+impl<N: Need> Access<N> {
+    /// Checks that the caller may do `N` with `app`.
+    pub fn grant(caller: &Caller, app: App) -> Result<Self> {
+        caller.permit(&app.id, N::SCOPES)?;
+        Ok(Self { app, actor: caller.actor(), need: PhantomData })
+    }
+}
+
 impl<N> Access<N> {
     pub fn is_admin(&self) -> bool {
         self.actor.kind == ActorKind::Admin
@@ -242,7 +250,7 @@ impl<N: Need> FromRequestParts<Arc<Api>> for Access<N> {
     async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Self> {
         let caller = Caller::from_request_parts(parts, api).await?;
         let app = find_app(api, &permitted_app(parts, &caller, N::SCOPES).await?).await?.value;
-        Ok(Self { app, actor: caller.actor(), need: PhantomData })
+        Self::grant(&caller, app)
     }
 }
 

@@ -31,15 +31,25 @@ const LONGEST_WORK: Duration = Duration::from_secs(30);
 
 /// The id for what a request creates.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct NewId(String);
+#[serde(transparent)]
+pub struct NewId {
+    suffix: String,
+    #[serde(skip)]
+    is_repeat: bool,
+}
 
 impl NewId {
-    fn generate() -> Self {
-        Self(ids::generate(""))
+    pub fn generate() -> Self {
+        Self { suffix: ids::generate(""), is_repeat: false }
+    }
+
+    /// Whether an earlier try of the request had this id, and may have made its change.
+    pub fn is_repeat(&self) -> bool {
+        self.is_repeat
     }
 
     pub fn with_prefix(&self, prefix: &str) -> String {
-        format!("{prefix}{}", self.0)
+        format!("{prefix}{}", self.suffix)
     }
 }
 
@@ -57,9 +67,6 @@ struct Record {
     request_digest: String,
     new_id: NewId,
     progress: Progress,
-    /// An earlier try may have made the change.
-    #[serde(skip)]
-    is_repeat: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -114,12 +121,12 @@ async fn begin(api: &Arc<Api>, slot: &AnswerSlot, request_digest: String) -> Res
         Some(record) => match record.progress {
             Progress::Answered { .. } => return Ok(record),
             Progress::Working { until, .. } if until > time::now() => return Err(busy()),
-            Progress::Working { .. } | Progress::Interrupted => record.new_id,
+            Progress::Working { .. } | Progress::Interrupted => NewId { is_repeat: true, ..record.new_id },
         },
     };
     let progress =
         Progress::Working { until: time::now() + time::millis(LONGEST_WORK), try_number: rand::random() };
-    let record = Record { request_digest, new_id, progress, is_repeat: !stored.is_empty() };
+    let record = Record { request_digest, new_id, progress };
     let is_ours = api.node.store.replace_answer(slot, &stored, &json::to_vec(&record, 256)).await?;
     if is_ours { Ok(record) } else { Err(busy()) }
 }
@@ -136,7 +143,7 @@ async fn end(api: &Api, slot: &AnswerSlot, record: Record, response: Response) -
             .seal(slot.owner(), &String::from_utf8_lossy(&bytes).into_owned());
         Some(Progress::Answered { status: head.status.as_u16(), body })
     } else {
-        (head.status.is_server_error() || record.is_repeat).then_some(Progress::Interrupted)
+        (head.status.is_server_error() || record.new_id.is_repeat).then_some(Progress::Interrupted)
     };
     let ended =
         progress.map(|progress| json::to_vec(&Record { progress, ..record }, 1024)).unwrap_or_default();

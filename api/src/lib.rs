@@ -5,6 +5,7 @@ mod auth;
 mod idempotency;
 mod input;
 mod openapi;
+mod operations;
 mod paging;
 mod params;
 mod problem;
@@ -13,6 +14,7 @@ pub mod server;
 mod shares;
 mod state;
 mod streams;
+mod svix;
 mod ui;
 mod uninterrupted;
 
@@ -22,6 +24,7 @@ use hookladder_node::Node;
 use hookladder_node::archive::Archive;
 use hookladder_producer::Producer;
 use hookladder_shared::time::MINUTE;
+use hookladder_store::Batcher;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
@@ -46,6 +49,8 @@ pub fn run(node: Arc<Node>, listener: TcpListener, shutdown: CancellationToken) 
         public_url,
         feeds: streams::feed::Feeds::new(node.clone()),
         keys_used_lately: moka::sync::Cache::builder().time_to_live(MINUTE).build(),
+        app_ids_by_alias: moka::sync::Cache::new(100_000),
+        queued: Batcher::start(node.store.clone()),
         shutdown: shutdown.clone(),
         archive: Archive::new(node.clone(), publisher),
         node,

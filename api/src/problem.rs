@@ -82,7 +82,7 @@ impl Code {
     }
 }
 
-#[derive(Debug, Serialize, ToSchema)]
+#[derive(Clone, Debug, Serialize, ToSchema)]
 pub struct Problem {
     #[serde(rename = "type")]
     kind: &'static str,
@@ -135,6 +135,8 @@ impl IntoResponse for Problem {
             Code::Unauthorized => headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer")),
             _ => None,
         };
+        // For routes that spell their errors in another way.
+        response.extensions_mut().insert(self);
         response
     }
 }

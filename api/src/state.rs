@@ -6,6 +6,8 @@ use hookladder_node::Node;
 use hookladder_node::archive::Archive;
 use hookladder_node::registry::MAX_CACHE_AGE;
 use hookladder_producer::Producer;
+use hookladder_store::Batcher;
+use hookladder_store::queued::NoteQueued;
 use tokio_util::sync::CancellationToken;
 
 use crate::shares::Shares;
@@ -21,6 +23,9 @@ pub struct Api {
     pub feeds: Feeds,
     /// The ids of the keys whose use this node has noted within the last minute.
     pub keys_used_lately: moka::sync::Cache<String, ()>,
+    /// What this node has last found. An entry is checked against its app before it is used.
+    pub app_ids_by_alias: moka::sync::Cache<String, String>,
+    pub queued: Batcher<NoteQueued>,
     pub shutdown: CancellationToken,
 }
 

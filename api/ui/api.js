@@ -63,9 +63,10 @@ export function get(route, query = {}) {
   return call("GET", `${route}?${queryOf(query)}`);
 }
 
-/** The event types, by name. */
+/** The event types that are not archived, by name. */
 export async function getCatalogue() {
-  return (await getAll("/event-types", "event_types")).sort((a, b) => a.type.localeCompare(b.type));
+  const types = await getAll("/event-types", "event_types");
+  return types.filter(({ listing }) => !listing?.archived).sort((a, b) => a.type.localeCompare(b.type));
 }
 
 /** Every row of a list. */

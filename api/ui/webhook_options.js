@@ -1,4 +1,4 @@
-// A webhook's filters, headers, limits and metadata: how they are shown, and how they are edited.
+// A webhook's filters, channels, headers, limits and metadata: how they are shown, and how they are edited.
 import { keepSpelling } from "./api.js";
 import { field } from "./dialogs.js";
 import { h } from "./dom.js";
@@ -24,8 +24,10 @@ export function describeOptions(webhook) {
   ];
   const options = {
     Filters: lines(filterRows(webhook.filters).map(([types, path, values]) => `${types}: ${path} is one of ${values}`)),
+    Channels: webhook.channels?.join(", "),
     "Extra headers": lines(webhook.header_names),
     Limits: lines(limits.filter(Boolean)),
+    Alias: webhook.alias,
     Metadata: lines(pairs(webhook.metadata)),
   };
   return Object.fromEntries(Object.entries(options).filter(([, value]) => value));
@@ -126,16 +128,25 @@ export function optionFields(webhook = { filters: {}, header_names: [], metadata
     columns: { Key: {}, Note: {} },
     rows: Object.entries(webhook.metadata),
   });
+  const channels = field(
+    "Channels",
+    { name: "channels", placeholder: "Any", value: webhook.channels?.join(", ") },
+    "If the sender puts its events in channels, list those that this webhook should get.",
+  );
   const ifChanged = (editor, convert) => editor.changedRows() && convert(editor.changedRows());
   return {
     element: h(
       "details",
       { open: Object.keys(describeOptions(webhook)).length > 0 },
       h("summary", "Filters, headers and limits"),
-      h(".stack", filters.element, headers.element, limitFields(webhook), metadata.element),
+      h(".stack", filters.element, channels, headers.element, limitFields(webhook), metadata.element),
     ),
     read: (form) => ({
       filters: ifChanged(filters, toFilters),
+      channels: form
+        .get("channels")
+        .split(/[\s,]+/)
+        .filter(Boolean),
       headers: ifChanged(headers, toHeaders),
       metadata: ifChanged(metadata, Object.fromEntries),
       ...toLimits(form),

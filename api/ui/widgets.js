@@ -29,7 +29,12 @@ export function appHeading(page, app, title, ...actions) {
   const anchor = ([label, to]) =>
     h("a", { href: `#${path`/apps/${app.id}`}${to}`, "aria-current": label === title && "page" }, label);
   return [
-    heading(["/apps", "Apps"], app.name, [app.id, ...pairs(app.metadata)].join(" · "), actions),
+    heading(
+      ["/apps", "Apps"],
+      app.name,
+      [app.id, app.alias, ...pairs(app.metadata)].filter(Boolean).join(" · "),
+      actions,
+    ),
     h("nav.within", { "aria-label": "This app" }, Object.entries(routes).map(anchor)),
   ];
 }

@@ -21,14 +21,15 @@ pub fn event_with_key(ordering_key: usize) -> Vec<u8> {
 }
 
 fn event_with(fields: &str) -> Vec<u8> {
+    let (id, data) = new_id_and_data();
+    format!(r#"{{"type":"user.created","id":"{id}",{fields}"data":{data}}}"#).into_bytes()
+}
+
+fn new_id_and_data() -> (String, String) {
     static COUNT: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(0);
     let (number, sent) =
         (COUNT.fetch_add(1, std::sync::atomic::Ordering::Relaxed), START.elapsed().as_micros());
-    format!(
-        r#"{{"type":"user.created","id":"e{number}",{fields}"data":{{"sent":{sent},"text":"{}"}}}}"#,
-        "x".repeat(940)
-    )
-    .into_bytes()
+    (format!("e{number}"), format!(r#"{{"sent":{sent},"text":"{}"}}"#, "x".repeat(940)))
 }
 
 /// How long ago the event in `body` was made.
@@ -58,8 +59,20 @@ pub async fn post(api: &Api, app: &str) {
     post_body(api, &format!("/v1/apps/{app}/events"), event()).await;
 }
 
+/// Like [`post`], as Svix's SDKs do it.
+async fn post_message(api: &Api, app: &str) {
+    let (id, data) = new_id_and_data();
+    let request = api.request("POST", &format!("/api/v1/app/{app}/msg?with_content=false"));
+    let body = format!(r#"{{"eventType":"user.created","eventId":"{id}","payload":{data}}}"#);
+    send(request.header("idempotency-key", id).body(body)).await;
+}
+
 pub async fn post_body(api: &Api, path: &str, body: Vec<u8>) {
-    let response = api.request("POST", path).body(body).send().await.unwrap();
+    send(api.request("POST", path).body(body)).await;
+}
+
+async fn send(request: reqwest::RequestBuilder) {
+    let response = request.send().await.unwrap();
     assert_eq!(response.status(), 202);
     response.bytes().await.unwrap();
 }
@@ -79,14 +92,23 @@ pub async fn in_batches(api: &Api, app: &str, count: usize) {
     stream::iter(0..count / BATCH).for_each_concurrent(2, publish).await;
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Routes {
+    Ours,
+    Svix,
+}
+
 /// Publishes one event in each request, over 128 connections.
-pub async fn over_http(api: &Api, app: &str, count: usize) {
+pub async fn over_http(api: &Api, routes: Routes, app: &str, count: usize) {
     const CLIENTS: usize = 128;
     let client = |first: usize| {
         let (api, app) = (api.clone(), app.to_owned());
         async move {
             for _ in (first..count).step_by(CLIENTS) {
-                post(&api, &app).await;
+                match routes {
+                    Routes::Ours => post(&api, &app).await,
+                    Routes::Svix => post_message(&api, &app).await,
+                }
             }
         }
     };

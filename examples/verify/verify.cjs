@@ -64,7 +64,16 @@ function github(secret, headers, body) {
   return bodySigned(secret, headers["x-hub-signature-256"], body);
 }
 
-module.exports = { standard, authn, whisp3r, fabi_sc, prism, identsphere, stripe, github };
+function svix(secret, headers, body) {
+  const renamed = ["id", "timestamp", "signature"].map((name) => [`webhook-${name}`, headers[`svix-${name}`]]);
+  return standard(secret, Object.fromEntries(renamed), body);
+}
+
+function svix_webhook(secret, headers, body) {
+  return standard(secret, headers, body);
+}
+
+module.exports = { standard, authn, whisp3r, fabi_sc, prism, identsphere, stripe, github, svix, svix_webhook };
 
 // node verify.cjs PROFILE SECRET < request.json, where the request has `headers` and `body`
 if (require.main === module) {

@@ -77,6 +77,15 @@ def github(secret: str, headers: Headers, body: bytes) -> bool:
     return body_signed(secret, headers["x-hub-signature-256"], body)
 
 
+def svix(secret: str, headers: Headers, body: bytes) -> bool:
+    renamed = {f"webhook-{name}": headers[f"svix-{name}"] for name in ("id", "timestamp", "signature")}
+    return standard(secret, renamed, body)
+
+
+def svix_webhook(secret: str, headers: Headers, body: bytes) -> bool:
+    return standard(secret, headers, body)
+
+
 # python verify.py PROFILE SECRET < request.json, where the request has `headers` and `body`
 if __name__ == "__main__":
     request = json.load(sys.stdin)

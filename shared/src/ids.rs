@@ -27,6 +27,13 @@ pub fn is_event_id(id: &str) -> bool {
     fits(id, 128, b"_:-")
 }
 
+pub const ALIAS_RULE: &str = "1 to 256 of A-Z, a-z, 0-9, _, -, . and :";
+
+/// Whether `text` can be a second name that its owner gives to an app, a webhook or an event, or the name of a channel.
+pub fn is_alias(text: &str) -> bool {
+    fits(text, 256, b"_-.:")
+}
+
 /// A new id that sorts by time, such as `evt_01JG3Z…`.
 pub fn generate(prefix: &str) -> String {
     format!("{prefix}_{}", Ulid::generate())

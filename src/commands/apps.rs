@@ -25,6 +25,9 @@ struct Fields {
     /// A label
     #[arg(long)]
     name: Option<String>,
+    /// A second name, which Svix's routes call its `uid`
+    #[arg(long)]
+    alias: Option<String>,
     /// The format of its new webhooks
     #[arg(long)]
     profile: Option<String>,
@@ -36,7 +39,9 @@ struct Fields {
 impl Fields {
     fn into_change(self) -> anyhow::Result<Value> {
         let metadata = flag_values::object("--metadata", self.metadata, '=')?;
-        Ok(given(json!({"id": self.id, "name": self.name, "profile": self.profile, "metadata": metadata})))
+        Ok(given(
+            json!({"id": self.id, "name": self.name, "alias": self.alias, "profile": self.profile, "metadata": metadata}),
+        ))
     }
 }
 

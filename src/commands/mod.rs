@@ -10,6 +10,7 @@ pub mod doctor;
 pub mod events;
 mod exchange;
 mod forward;
+mod import_svix;
 pub mod keys;
 pub mod listen;
 pub mod publish;

@@ -8,6 +8,7 @@ use hookladder_shared::text;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::import_svix::{self, FromSvix};
 use crate::client::{Connection, given};
 use crate::files::{read_input, replace_file};
 
@@ -54,16 +55,25 @@ pub async fn export(arguments: Export) -> anyhow::Result<()> {
 #[derive(clap::Args)]
 #[command(after_help = "The server needs the encryption key that the export was made under.
 
-Example:
-  hookladder import backup.json")]
+Examples:
+  hookladder import backup.json
+  SVIX_AUTH_TOKEN=… hookladder import svix --from https://api.eu.svix.com --dry-run")]
 pub struct Import {
-    /// What `export` wrote [default: standard input]
+    /// What `export` wrote, or the word `svix` [default: standard input]
     file: Option<PathBuf>,
+    #[command(flatten)]
+    svix: FromSvix,
     #[command(flatten)]
     connection: Connection,
 }
 
 pub async fn import(arguments: Import) -> anyhow::Result<()> {
+    let names_svix = arguments.file.as_deref() == Some(Path::new("svix"));
+    if let Some(source) = &arguments.svix.from {
+        ensure!(names_svix, "--from belongs to `hookladder import svix`");
+        return import_svix::run(source, &arguments.svix, &arguments.connection).await;
+    }
+    ensure!(!names_svix || Path::new("svix").exists(), "say where the Svix server is, with --from URL");
     let client = arguments.connection.client()?;
     let bytes = read_input(arguments.file.as_deref())?;
     let document: Document =

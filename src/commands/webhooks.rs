@@ -49,6 +49,12 @@ struct Fields {
     /// Conditions on the events' content, as JSON; `{}` removes them
     #[arg(long, value_parser = flag_values::json, value_name = "JSON")]
     filters: Option<Value>,
+    /// It gets only events that are in one of these, separated by commas; `none` removes them
+    #[arg(long, value_delimiter = ',')]
+    channels: Option<Vec<String>>,
+    /// A second name, which Svix's routes call its `uid`
+    #[arg(long)]
+    alias: Option<String>,
     /// An extra request header; repeat it for several. They replace all that it has; `none` removes those
     #[arg(long = "header", value_name = "NAME: VALUE")]
     headers: Option<Vec<String>>,
@@ -92,12 +98,14 @@ struct Fields {
 
 impl Fields {
     fn with_url(self, url: Option<String>) -> anyhow::Result<Value> {
-        let schedule = self.retry_schedule.map(|waits| if waits == ["none"] { Vec::new() } else { waits });
+        let empty_if_none = |list: Vec<String>| if list == ["none"] { Vec::new() } else { list };
+        let (schedule, channels) = (self.retry_schedule.map(empty_if_none), self.channels.map(empty_if_none));
         let mut change = given(json!({
             "url": url, "events": self.events, "description": self.description, "profile": self.profile,
             "secret": self.secret, "retry_schedule": schedule, "timeout": self.timeout,
             "rate_limit": self.rate_limit, "max_in_flight": self.max_in_flight, "is_active": self.active,
             "paused": self.paused, "ordered": self.ordered, "pause_on_failure": self.pause_on_failure,
+            "channels": channels, "alias": self.alias,
             "filters": self.filters, "headers": flag_values::object("--header", self.headers, ':')?,
             "metadata": flag_values::object("--metadata", self.metadata, '=')?,
         }));

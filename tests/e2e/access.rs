@@ -12,12 +12,12 @@ const KEY_SCOPES: [&str; 3] = ["publish", "read", "manage"];
 
 // Who may call a route, besides the admin: app tokens by their scope, and keys by theirs.
 const ADMIN: &[&str] = &[];
-const ANYONE: &[&str] = &["read", "write", "publish", "stream", "key publish", "key read", "key manage"];
-const READ: &[&str] = &["read", "write", "key read", "key manage"];
-const WRITE: &[&str] = &["write", "key manage"];
-const PUBLISH: &[&str] = &["publish", "key publish"];
-const READ_ALL: &[&str] = &["key read", "key manage"];
-const MANAGE: &[&str] = &["key manage"];
+pub const ANYONE: &[&str] = &["read", "write", "publish", "stream", "key publish", "key read", "key manage"];
+pub const READ: &[&str] = &["read", "write", "key read", "key manage"];
+pub const WRITE: &[&str] = &["write", "key manage"];
+pub const PUBLISH: &[&str] = &["publish", "key publish"];
+pub const READ_ALL: &[&str] = &["key read", "key manage"];
+pub const MANAGE: &[&str] = &["key manage"];
 
 /// Every route that needs a token: who may call it, and what another app's token with all scopes gets. Those that
 /// destroy something come last.
@@ -86,6 +86,18 @@ const ROUTES: &[(&str, &[&str], u16)] = &[
     ("DELETE /v1/apps/{app}", MANAGE, 404),
 ];
 
+/// A caller for each scope of the app `acme` and for each scope of a key, with the name that the lists above give it.
+pub async fn single_scopes(admin: &Api) -> Vec<(String, Api)> {
+    let mut callers = Vec::new();
+    for scope in SCOPES {
+        callers.push((scope.to_owned(), admin.scoped("acme", &[scope]).await));
+    }
+    for scope in KEY_SCOPES {
+        callers.push((format!("key {scope}"), admin.key(scope, &[scope]).await));
+    }
+    callers
+}
+
 /// A path for `route` whose ids all exist in the app `acme`.
 async fn real_path(admin: &Api, route: &str) -> String {
     let newest = async |path: &str, key| {
@@ -138,13 +150,7 @@ async fn every_route_refuses_every_token_that_is_not_enough() {
         node.post("/v1/apps/acme/tokens", json!({"scopes": SCOPES, "expires_in": "1s"})).await.is(201);
     let expired = node.with_token(text(&brief["token"]));
     until("the token to expire", async || expired.get("/v1/profiles").await.status == 401).await;
-    let mut single = Vec::new();
-    for scope in SCOPES {
-        single.push((scope.to_owned(), node.scoped("acme", &[scope]).await));
-    }
-    for scope in KEY_SCOPES {
-        single.push((format!("key {scope}"), node.key(scope, &[scope]).await));
-    }
+    let single = single_scopes(&node).await;
     let (all, all_key) = (node.scoped("acme", &SCOPES).await, node.key("all", &KEY_SCOPES).await);
     let [forged, forged_key] = [&all, &all_key].map(|api| node.with_token(&format!("{}x", api.token())));
 

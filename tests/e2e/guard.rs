@@ -90,7 +90,9 @@ async fn secrets_reach_no_record_queue_log_metric_or_error() {
         assert_eq!(attempt["request"]["url"].take(), webhook.json["url"]);
     }
     let mut seen = vec![letter.to_string(), delivery.to_string()];
-    seen.push(node.post(&format!("{}/test", webhook.path), json!({})).await.text);
+    let mut test = node.post(&format!("{}/test", webhook.path), json!({})).await.is(200);
+    assert_eq!(test["request"]["url"].take(), webhook.json["url"]);
+    seen.push(test.to_string());
     for bad in [
         json!({"url": "ftp://u:url-marker@x/"}),
         json!({"headers": {"X-Key": "a\nheader-marker"}}),

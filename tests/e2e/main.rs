@@ -48,6 +48,8 @@ mod services;
 mod settings;
 mod shares;
 mod streams;
+mod svix;
+mod svix_import;
 mod system_events;
 mod telemetry;
 mod tenants;

@@ -144,6 +144,7 @@ async fn each_profile_has_its_own_schedule_url_rule_and_idea_of_success() {
     let world = world().with("LADDER", "");
     let node = world.start().await;
     let ladder = json!([60, 300, 1800, 3600, 21_600, 43_200, 86_400]);
+    let svix = json!([5, 300, 1800, 7200, 18_000, 36_000, 36_000]);
     let listed = node.list("/v1/profiles", "profiles").await;
     let listed: Vec<_> =
         listed.iter().map(|it| json!([it["name"], it["timeout"], it["retry_schedule"]])).collect();
@@ -155,6 +156,8 @@ async fn each_profile_has_its_own_schedule_url_rule_and_idea_of_success() {
         ["prism", 10, []],
         ["standard", 30, ladder],
         ["stripe", 10, ladder],
+        ["svix", 30, svix],
+        ["svix-webhook", 30, svix],
         ["whisp3r", 5, [60, 300, 1800, 3600, 21_600, 43_200]],
     ]);
     assert_eq!(json!(listed), expected);

@@ -18,6 +18,14 @@ if profile == "standard":
         print("accepted")
     except WebhookVerificationError:
         print("refused")
+elif profile == "svix":
+    import svix
+
+    try:
+        svix.Webhook(secret).verify(body, headers)
+        print("accepted")
+    except svix.WebhookVerificationError:
+        print("refused")
 else:
     import stripe
 

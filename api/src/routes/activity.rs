@@ -11,8 +11,8 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::webhook_view::{WebhookView, view};
-use super::webhooks;
 use crate::auth::{Access, Operator, Reading};
+use crate::operations::webhooks;
 use crate::params::Id;
 use crate::problem::{Problem, Result};
 use crate::state::State;

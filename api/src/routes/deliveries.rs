@@ -9,12 +9,14 @@ use hookladder_model::message::Reason;
 use hookladder_model::webhook::Webhook;
 use hookladder_shared::profile::render::Context;
 use hookladder_shared::{Event, time};
+use hookladder_store::history::HistoryPage;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::attempts::{self, AttemptView};
-use super::{dead_letters, pending, webhooks};
+use super::{dead_letters, pending};
 use crate::auth::{Access, Reading};
+use crate::operations::webhooks;
 use crate::paging;
 use crate::paging::Page;
 use crate::params::{Id, Params, Prism};
@@ -130,8 +132,15 @@ pub async fn list_deliveries(
 ) -> Result<Json<DeliveryPage>> {
     let webhook = webhooks::find(&api, &app.id, &id).await?.value;
     let statuses = filter.status.as_ref().map_or(&Status::ALL[..], std::slice::from_ref);
-    let (records, more) =
-        api.node.store.deliveries(&app.id, &id, statuses, page.position()?, page.limit()).await?;
+    let (records, more) = api
+        .node
+        .store
+        .deliveries(
+            &app.id,
+            &id,
+            HistoryPage { after: page.position()?, ..HistoryPage::newest(statuses, page.limit()) },
+        )
+        .await?;
     let next_cursor = records.last().filter(|_| more).map(|record| paging::cursor(record.position));
     let mut deliveries: Vec<DeliveryView> =
         records.iter().map(|record| DeliveryView::new(record, webhook.paused)).collect();
@@ -204,5 +213,6 @@ fn render(api: &Api, app: &App, webhook: &Webhook, event: &Event, record: &Deliv
         None => time::now(),
     };
     let context = Context { event, app_id: &app.id, client_id: &app.client_id, delivery_id: &record.id, now };
-    Some(api.node.settings.profiles.get(&webhook.profile)?.render_body(&context))
+    let profile = api.node.settings.profiles.get(&webhook.profile)?;
+    event.text().filter(|_| profile.has_bare_body()).or_else(|| Some(profile.render_body(&context)))
 }

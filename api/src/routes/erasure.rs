@@ -42,6 +42,7 @@ pub async fn erase_payload(
     note_erasure(&api, &access, &event_id).await?;
     wait_for_caches().await;
 
+    store.remove_queued_event(app, &event_id).await?;
     let logged = find_all_logged(&api, &app.id, &event_id).await?;
     for entry in &logged {
         store.erase_from_log(app, entry.sequence, &entry.event).await?;

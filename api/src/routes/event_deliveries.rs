@@ -9,6 +9,7 @@ use hookladder_node::registry::AppView;
 use hookladder_node::system;
 use hookladder_shared::event::index::IndexedEvent;
 use hookladder_shared::{ids, time};
+use hookladder_store::history::Attempts;
 use hookladder_store::log::{Logged, PageSize};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
@@ -34,7 +35,7 @@ pub struct Hint {
 #[derive(Serialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum SkipReason {
-    /// Its `events` or `filters`, as they were then, left the event out.
+    /// Its `events`, `channels` or `filters`, as they were then, left the event out.
     Filter,
     Inactive,
     CreatedLater,
@@ -91,7 +92,7 @@ pub async fn list_event_deliveries(
     let webhooks = Vec::from_iter(view.targets.iter().map(|target| &target.webhook));
     let delivery_ids =
         Vec::from_iter(webhooks.iter().map(|webhook| ids::delivery(app_id, &event_id, &webhook.id)));
-    let records = node.store.deliveries_by_id(app_id, &delivery_ids).await?;
+    let records = node.store.deliveries_by_id(app_id, &delivery_ids, Attempts::Last).await?;
     let recorded_sequence = records.iter().map(|record| record.progress.sequence).max();
     let logged = match find_logged(&api, &visit, &view, &event_id, hint.sequence.or(recorded_sequence)).await
     {
@@ -123,7 +124,7 @@ pub async fn list_event_deliveries(
 }
 
 /// `None` if the webhook was to get the event.
-fn skip_reason(app_id: &str, webhook: &Webhook, logged: &Logged) -> Option<SkipReason> {
+pub fn skip_reason(app_id: &str, webhook: &Webhook, logged: &Logged) -> Option<SkipReason> {
     let went_to_it = logged.went_to(&webhook.id).or_else(|| {
         let is_unchanged = webhook.updated_at <= logged.logged_at;
         is_unchanged.then(|| system::hears(app_id, &webhook.subscription, &IndexedEvent::new(&logged.event)))

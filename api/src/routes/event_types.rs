@@ -4,22 +4,18 @@ use axum::Json;
 use axum::extract::FromRequestParts;
 use axum::http::StatusCode;
 use axum::http::request::Parts;
-use hookladder_model::V1;
-use hookladder_model::audit::{Action, Fields};
-use hookladder_model::event_type::{Catalogue, Definition, Entry, EventType};
-use hookladder_shared::time;
+use hookladder_model::event_type::{Definition, Entry, EventType, Listing};
 use serde::Serialize;
 use serde_json::{Value, json};
 use utoipa::ToSchema;
 
 use crate::auth::{Caller, Managing, Operator};
 use crate::input::{Edited, NoFields};
+use crate::operations::event_types;
 use crate::paging::Page;
 use crate::params::{Params, path_param};
-use crate::problem::{Code, Problem, Result};
-use crate::state::{State, wait_for_caches};
-
-const MAX_TYPES: usize = 10_000;
+use crate::problem::{Problem, Result};
+use crate::state::State;
 
 #[derive(Serialize, ToSchema)]
 #[schema(as = EventType)]
@@ -30,6 +26,9 @@ pub struct EventTypeView {
     schema: Option<Value>,
     example: Option<Value>,
     redact: Vec<String>,
+    /// Only if some of it has been set, through the routes for Svix's SDKs.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    listing: Option<Listing>,
     /// Whether the config file defines it.
     fixed: bool,
 }
@@ -37,7 +36,16 @@ pub struct EventTypeView {
 impl From<&Entry> for EventTypeView {
     fn from(entry: &Entry) -> Self {
         let Definition { description, schema, example, redact } = entry.event_type.definition.clone();
-        Self { name: entry.event_type.name.clone(), description, schema, example, redact, fixed: entry.fixed }
+        let listing = Some(entry.event_type.listing.clone()).filter(|listing| !listing.is_plain());
+        Self {
+            name: entry.event_type.name.clone(),
+            description,
+            schema,
+            example,
+            redact,
+            listing,
+            fixed: entry.fixed,
+        }
     }
 }
 
@@ -63,24 +71,15 @@ pub async fn list_event_types(
     Ok(Json(EventTypePage { event_types: entries.into_iter().map(Into::into).collect(), next_cursor }))
 }
 
-/// The path's `{type}`, if the config file does not define it.
-pub struct Name(String);
+/// The path's `{type}`.
+pub struct Name(pub String);
 
-impl FromRequestParts<std::sync::Arc<crate::Api>> for Name {
+impl<S: Sync> FromRequestParts<S> for Name {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut Parts, api: &std::sync::Arc<crate::Api>) -> Result<Self> {
-        let name = path_param(parts, "type").await?;
-        if api.node.settings.fixed.event_types.contains_key(&name) {
-            Err(Problem::fixed("event type"))
-        } else {
-            Ok(Self(name))
-        }
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
+        path_param(parts, "type").await.map(Self)
     }
-}
-
-fn fields(catalogue: &Catalogue, name: &str) -> Option<Fields> {
-    catalogue.entries.get(name).map(|entry| Fields::of_event_type(&entry.event_type))
 }
 
 /// Create or replace an event type
@@ -94,24 +93,13 @@ pub async fn put_event_type(
     Name(name): Name,
     body: Edited,
 ) -> Result<(StatusCode, Json<EventTypeView>)> {
-    let definition = body.into_change(&["type", "fixed"], &json!({"type": name, "fixed": false}))?;
-    let catalogue = api.node.registry.catalogue().await?;
-    let created_at = match catalogue.entries.get(&name) {
-        Some(entry) => entry.event_type.created_at,
-        None if catalogue.entries.len() < MAX_TYPES => time::now(),
-        None => return Err(Code::LimitReached.because(format!("the catalogue may have {MAX_TYPES} types"))),
-    };
-    let entry = EventType { v: V1, name, definition, created_at }.compile(false)?;
-    let (event_type, before) = (&entry.event_type, fields(&catalogue, &entry.event_type.name));
-    let action = if before.is_some() { "event_type.updated" } else { "event_type.created" };
-    let action = Action::new(&actor, action, None, &event_type.name);
-    let action = action.changing(&before.unwrap_or_default(), &Fields::of_event_type(event_type));
-    let mut existed = false;
-    let write = async {
-        api.node.store.write_event_type(&event_type.name, Some(event_type)).await.map(|it| existed = it)
-    };
-    api.node.audit.record_write(action, write).await?;
-    wait_for_caches().await;
+    let listing =
+        api.node.registry.catalogue().await?.entries.get(&name).map(|entry| entry.event_type.listing.clone());
+    let current = json!({"type": name, "fixed": false, "listing": listing});
+    event_types::refuse_fixed(&api, &name)?;
+    let definition = body.into_change(&["type", "fixed", "listing"], &current)?;
+    let replace = |event_type: &mut EventType| event_type.definition = definition;
+    let (entry, existed) = event_types::write(&api, &actor, &name, replace).await?;
     Ok((if existed { StatusCode::OK } else { StatusCode::CREATED }, Json((&entry).into())))
 }
 
@@ -123,11 +111,6 @@ pub async fn delete_event_type(
     Name(name): Name,
     _: NoFields,
 ) -> Result<StatusCode> {
-    let before = fields(&*api.node.registry.catalogue().await?, &name).unwrap_or_default();
-    let action = Action::new(&actor, "event_type.deleted", None, &name).changing(&before, &Fields::default());
-    if !api.node.audit.record_write(action, api.node.store.write_event_type(&name, None)).await? {
-        return Err(Problem::not_found("event type"));
-    }
-    wait_for_caches().await;
+    event_types::delete(&api, &actor, &name).await?;
     Ok(StatusCode::NO_CONTENT)
 }

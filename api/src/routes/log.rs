@@ -30,6 +30,12 @@ pub struct EventView {
     attributes: BTreeMap<String, String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     ordering_key: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    alias: Option<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    channels: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    data_content_type: Option<String>,
     #[schema(value_type = Value)]
     data: Box<RawValue>,
 }
@@ -43,6 +49,9 @@ impl From<&Event> for EventView {
             occurred_at: event.occurred_at().as_second(),
             attributes: attributes.clone(),
             ordering_key: event.ordering_key().map(str::to_owned),
+            alias: event.alias().map(str::to_owned),
+            channels: event.channels().to_vec(),
+            data_content_type: event.data_content_type().map(str::to_owned),
             data: data.to_owned(),
         }
     }

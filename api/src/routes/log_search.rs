@@ -32,7 +32,7 @@ pub struct SearchParams {
     since: Option<String>,
     /// Only events logged then or earlier.
     until: Option<String>,
-    /// Text to find in the id, the `data`, the attributes or the ordering key, whatever its case.
+    /// Text to find in the id, the alias, the `data`, the attributes or the ordering key, whatever its case.
     q: Option<String>,
 }
 
@@ -93,7 +93,8 @@ impl Criteria {
 /// `text` is in lower case.
 fn mentions(event: &Event, text: &str) -> bool {
     let (data, attributes) = (event.data(), event.parts().1.values().map(String::as_str));
-    let mut fields = [event.key(), data].into_iter().chain(event.ordering_key()).chain(attributes);
+    let mut fields =
+        [event.key(), data].into_iter().chain(event.alias()).chain(event.ordering_key()).chain(attributes);
     // Many publishers write `é` as `\u00e9`, or `/` as `\/`.
     fields.any(|field| field.to_lowercase().contains(text))
         || (data.contains('\\') && serde_json::from_str(data).is_ok_and(|data| has_string_with(&data, text)))

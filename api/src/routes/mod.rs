@@ -4,24 +4,24 @@ mod activity;
 mod apps;
 mod attempts;
 mod audit;
-mod dead_letters;
+pub mod dead_letters;
 mod deliveries;
 mod doctor;
-mod erasure;
-mod event_deliveries;
-mod event_types;
+pub mod erasure;
+pub mod event_deliveries;
+pub mod event_types;
 mod keys;
-mod log;
-mod log_search;
-mod pending;
+pub mod log;
+pub mod log_search;
+pub mod pending;
 mod profiles;
-mod publish;
-mod replays;
+pub mod publish;
+pub mod replays;
 mod stats;
-mod test_sends;
-mod tokens;
+pub mod test_sends;
+pub mod tokens;
 mod transfer;
-mod webhook_view;
+pub mod webhook_view;
 mod webhooks;
 
 use std::sync::Arc;
@@ -143,6 +143,7 @@ pub fn router(api: Arc<Api>) -> Router {
     }
     router
         .layer(from_fn_with_state(api.shares.clone(), crate::shares::account))
+        .merge(crate::svix::router(&api))
         .merge(crate::ui::router(&api.node.settings))
         .fallback(async || Problem::not_found("route"))
         .method_not_allowed_fallback(async || {

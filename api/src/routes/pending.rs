@@ -18,9 +18,9 @@ use utoipa::ToSchema;
 
 use super::deliveries::DeliveryView;
 use super::replays::require_active;
-use super::webhooks;
 use crate::auth::{Access, Reading, Writing};
 use crate::input::NoFields;
+use crate::operations::webhooks;
 use crate::params::Id;
 use crate::problem::{Code, Problem, Result};
 use crate::state::{Api, State};

@@ -40,6 +40,13 @@ pub struct EventSchema {
     /// Strings that a profile may place in its envelope.
     attributes: Option<BTreeMap<String, String>>,
     ordering_key: Option<OrderingKeySchema>,
+    /// A second name, by which a search finds it.
+    alias: Option<String>,
+    /// A webhook that lists channels gets only the events that are in one of them.
+    #[schema(max_items = 10)]
+    channels: Option<Vec<String>>,
+    /// Says that `data` is a string, which a profile without an envelope sends as the body, with this content type.
+    data_content_type: Option<String>,
 }
 
 /// What an event is about, in up to 256 bytes. An ordered webhook gets the events with one key in the order of their
@@ -157,7 +164,7 @@ async fn publish(api: &Arc<Api>, request: Request, batch: bool) -> Result<Vec<St
     Ok(ids)
 }
 
-fn count_refusal(problem: &Problem) {
+pub fn count_refusal(problem: &Problem) {
     METRICS.refused(match problem.code {
         Code::TooLarge => "too_large",
         Code::Unauthorized | Code::Forbidden | Code::NotFound => "denied",

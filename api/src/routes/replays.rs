@@ -19,10 +19,10 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::dead_letters::Filter;
 use super::publish::TimeSchema;
-use super::webhooks;
 use crate::auth::{Access, Caller, Writing};
 use crate::idempotency::NewId;
 use crate::input::{Body, refuse_input};
+use crate::operations::webhooks;
 use crate::params::{Id, Params};
 use crate::problem::{Code, Problem, Result};
 use crate::state::{Api, State};
@@ -55,7 +55,7 @@ pub struct TimeRange {
 #[derive(Serialize, ToSchema)]
 #[schema(as = Replay)]
 pub struct ReplayView {
-    id: String,
+    pub id: String,
     status: ReplayStatus,
     app_id: Option<String>,
     webhook_id: Option<String>,
@@ -100,7 +100,7 @@ impl From<Job> for ReplayView {
     }
 }
 
-async fn start(
+pub async fn start(
     api: &Api,
     actor: &Actor,
     new_id: NewId,

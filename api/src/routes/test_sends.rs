@@ -5,7 +5,10 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use axum::{Extension, Json};
+use hookladder_egress::endpoint::Endpoint;
 use hookladder_model::Invalid;
+use hookladder_model::app::App;
+use hookladder_runtime::shares::Reservation;
 use hookladder_shared::profile::policy::Verdict;
 use hookladder_shared::{Event, ids, time};
 use serde::{Deserialize, Serialize};
@@ -14,9 +17,9 @@ use utoipa::ToSchema;
 
 use super::attempts::RequestView;
 use super::webhook_view::endpoint;
-use super::webhooks::find;
 use crate::auth::{Access, Writing};
 use crate::input::OptionalBody;
+use crate::operations::webhooks::find;
 use crate::params::Id;
 use crate::problem::{Code, Result};
 use crate::shares::{TEST_SENDS_PER_APP, Visit};
@@ -29,10 +32,10 @@ const RESPONSE_HEADER_BYTES: usize = 8192;
 #[serde(deny_unknown_fields)]
 pub struct Sample {
     #[serde(rename = "type")]
-    event_type: Option<String>,
+    pub event_type: Option<String>,
     /// Defaults to the catalogue's example of the type.
     #[schema(value_type = Option<Value>)]
-    data: Option<Box<RawValue>>,
+    pub data: Option<Box<RawValue>>,
 }
 
 impl Sample {
@@ -87,42 +90,63 @@ pub async fn test_webhook(
     Extension(visit): Extension<Visit>,
     OptionalBody(sample): OptionalBody<Sample>,
 ) -> Result<Json<TestResult>> {
-    let (app, webhook) = (&access.app, find(&api, &access.app.id, &id).await?.value);
-    let endpoint = endpoint(&api, app, &webhook)?;
-    // The token does not know these keys, so it must not get to sign whatever it likes with them.
-    let signs_with_operators_key = webhook.fixed || endpoint.profile.secret.default_to_client_secret;
-    if signs_with_operators_key && sample.data.is_some() && access.own_app().is_some() {
-        return Err(Code::Forbidden.because(
+    let test = TestSend::prepare(&api, &access, &id, sample).await?;
+    visit.end_turn();
+    Ok(Json(test.send(&api).await))
+}
+
+/// A test event that has been checked, and has a place among its app's tests.
+pub struct TestSend {
+    pub event: Arc<Event>,
+    app: App,
+    webhook_id: String,
+    endpoint: Endpoint,
+    _open: Reservation,
+}
+
+impl TestSend {
+    pub async fn prepare(api: &Api, access: &Access<Writing>, id: &str, sample: Sample) -> Result<Self> {
+        let (app, webhook) = (&access.app, find(api, &access.app.id, id).await?.value);
+        let endpoint = endpoint(api, app, &webhook)?;
+        // The token does not know these keys, so it must not get to sign whatever it likes with them.
+        let signs_with_operators_key = webhook.fixed || endpoint.profile.secret.default_to_client_secret;
+        if signs_with_operators_key && sample.data.is_some() && access.own_app().is_some() {
+            return Err(Code::Forbidden.because(
             "an app's token cannot choose the `data` for a webhook of the config file, or for one whose profile can sign with the app's client secret",
         ));
+        }
+        let mut event = sample.into_event(api, &endpoint.profile.test_event).await?;
+        let _open = api.shares.test_sends.try_reserve(&app.id, 1).ok_or_else(|| {
+            Code::TooManyRequests.because(format!(
+                "an app may have {TEST_SENDS_PER_APP} test events under way, and fewer while the node is busy"
+            ))
+        })?;
+        event.complete(time::now());
+        Ok(Self { event: Arc::new(event), app: app.clone(), webhook_id: id.into(), endpoint, _open })
     }
-    let mut event = sample.into_event(&api, &endpoint.profile.test_event).await?;
-    let _open = api.shares.test_sends.try_reserve(&app.id, 1).ok_or_else(|| {
-        Code::TooManyRequests.because(format!(
-            "an app may have {TEST_SENDS_PER_APP} test events under way, and fewer while the node is busy"
-        ))
-    })?;
-    visit.end_turn();
-    let (now, started) = (time::now(), Instant::now());
-    event.complete(now);
-    let event = Arc::new(event);
-    let mut request = endpoint.request(app, &event, &ids::delivery(&app.id, event.key(), &id), now);
-    let sent = endpoint.take_record(&mut request);
-    let result = api.node.sender.send(request, endpoint.timeout).await;
-    let status = result.as_ref().ok().map(|reply| reply.status);
-    Ok(Json(TestResult {
-        success: status.is_some_and(|status| endpoint.profile.policy.classify(status) == Verdict::Delivered),
-        status,
-        error: match &result {
-            Ok(reply) => (300..400).contains(&reply.status).then(|| reply.describe()),
-            Err(failure) => Some(failure.to_string()),
-        },
-        request: RequestView::new(&api, &app.id, &sent, Some(&event)),
-        response_headers: result
-            .as_ref()
-            .ok()
-            .map(|reply| endpoint.response_headers(&reply.headers, RESPONSE_HEADER_BYTES).to_map()),
-        response: result.ok().map(|reply| endpoint.mask_credentials(reply.body)),
-        duration_ms: started.elapsed().as_millis() as u64,
-    }))
+
+    pub async fn send(self, api: &Api) -> TestResult {
+        let (Self { event, app, webhook_id, endpoint, _open }, started) = (self, Instant::now());
+        let mut request =
+            endpoint.request(&app, &event, &ids::delivery(&app.id, event.key(), &webhook_id), time::now());
+        let sent = endpoint.take_record(&mut request);
+        let result = api.node.sender.send(request, endpoint.timeout).await;
+        let status = result.as_ref().ok().map(|reply| reply.status);
+        TestResult {
+            success: status
+                .is_some_and(|status| endpoint.profile.policy.classify(status) == Verdict::Delivered),
+            status,
+            error: match &result {
+                Ok(reply) => (300..400).contains(&reply.status).then(|| reply.describe()),
+                Err(failure) => Some(failure.to_string()),
+            },
+            request: RequestView::new(api, &app.id, &sent, Some(&event)),
+            response_headers: result
+                .as_ref()
+                .ok()
+                .map(|reply| endpoint.response_headers(&reply.headers, RESPONSE_HEADER_BYTES).to_map()),
+            response: result.ok().map(|reply| endpoint.mask_credentials(reply.body)),
+            duration_ms: started.elapsed().as_millis() as u64,
+        }
+    }
 }

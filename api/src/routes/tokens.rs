@@ -27,12 +27,12 @@ const SCOPES: [Scope; 4] = [Scope::Read, Scope::Write, Scope::Publish, Scope::St
 pub struct NewToken {
     /// A label, such as the user that it is for. The audit trail shows it.
     #[schema(max_length = 255)]
-    name: Option<String>,
+    pub name: Option<String>,
     #[schema(min_items = 1)]
-    scopes: Vec<Scope>,
+    pub scopes: Vec<Scope>,
     /// Without it, the token lasts until it is deleted.
     #[schema(value_type = Option<PeriodSchema>)]
-    expires_in: Option<Period>,
+    pub expires_in: Option<Period>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -43,10 +43,10 @@ pub struct TokenView {
     scopes: Vec<Scope>,
     /// Only on creation.
     #[serde(skip_serializing_if = "Option::is_none")]
-    token: Option<String>,
+    pub token: Option<String>,
     /// Only on creation, and only with the scope `read` or `write`: a link that opens the app's portal with this token.
     #[serde(skip_serializing_if = "Option::is_none")]
-    portal_url: Option<String>,
+    pub portal_url: Option<String>,
     created_at: i64,
     expires_at: Option<i64>,
 }

@@ -13,13 +13,14 @@ use hookladder_model::webhook::Webhook;
 use hookladder_model::{Invalid, V1};
 use hookladder_shared::ids;
 use hookladder_shared::ids::SYSTEM_APP;
+use hookladder_store::Order;
 use hookladder_store::apps::{Writes, Written};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::webhooks::with_route;
 use crate::auth::{ADMIN, Admin};
 use crate::input::{Bytes, NoFields};
+use crate::operations::webhooks::with_route;
 use crate::paging;
 use crate::paging::Page;
 use crate::params::Params;
@@ -64,7 +65,8 @@ struct WholeApp {
 #[utoipa::path(get, path = "/export", tag = "Operations", params(Page), responses((status = 200, body = Export)))]
 pub async fn export(api: State, _: Admin, Params(page): Params<Page>) -> Result<Json<Export>> {
     let store = &api.node.store;
-    let (listed, next) = store.apps(page.position::<String>()?.as_deref(), page.limit()).await?;
+    let (listed, next) =
+        store.apps(Order::NewestFirst, page.position::<String>()?.as_deref(), page.limit()).await?;
     let mut export = Export {
         v: V1,
         event_types: Vec::new(),
@@ -133,6 +135,7 @@ impl WholeApp {
             "apps",
             "has an invalid id",
         )?;
+        Invalid::unless(self.app.alias.as_deref().is_none_or(ids::is_alias), "apps", "has an invalid alias")?;
         let app_id = self.app.id.clone();
         let unusable =
             |cause: String| Invalid::new("apps", format!("has {app_id}, which cannot be used here: {cause}"));
@@ -169,6 +172,7 @@ impl WholeApp {
                 writes.app(&App { fixed: false, fences: Default::default(), ..self.app.clone() });
             }
             let app = current.as_ref().filter(|_| defined).map_or(&self.app, |view| &view.app);
+            node.store.list_aliases(std::slice::from_ref(app)).await?;
             let write = node.store.write_at(app, current.as_ref().map(|view| view.version.as_str()), &writes);
             let action = Action::new(&ADMIN, "app.imported", Some(&app.id), &app.id);
             if node.audit.record_write(action, write).await? == Written::Ok {

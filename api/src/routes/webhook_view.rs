@@ -19,6 +19,7 @@ use crate::state::Api;
 pub struct WebhookView {
     id: String,
     app_id: String,
+    alias: Option<String>,
     /// With any password masked.
     url: String,
     description: String,
@@ -27,6 +28,7 @@ pub struct WebhookView {
     events: Vec<String>,
     #[schema(value_type = Object)]
     filters: Filters,
+    channels: Vec<String>,
     profile: String,
     also_sign: Vec<String>,
     #[serde(flatten)]
@@ -92,6 +94,8 @@ pub fn view(api: &Api, app_id: &str, webhook: Webhook) -> Result<WebhookView> {
     Ok(WebhookView {
         inactive_since: webhook.inactive_since().map(time::seconds),
         id: webhook.id,
+        alias: webhook.alias,
+        channels: webhook.subscription.channels,
         app_id: app_id.to_owned(),
         url: secrets.shown_url(),
         description: webhook.description,

@@ -1,13 +1,20 @@
 // The event types.
 import { getCatalogue } from "../api.js";
 import { h } from "../dom.js";
-import { card, code, empty, heading } from "../widgets.js";
+import { badge, card, code, empty, heading } from "../widgets.js";
 
-function entry({ type, description, schema, example }) {
+function entry({ type, description, schema, example, listing }) {
   const part = (title, value) =>
     value != null &&
     h("details", { open: title === "Example" }, h("summary.muted", title), code(JSON.stringify(value, null, 2)));
-  return card(type, null, description && h("p", description), part("Example", example), part("Schema", schema));
+  return card(
+    type,
+    listing?.deprecated && badge("Deprecated"),
+    description && h("p", description),
+    part("Example", example),
+    part("Schema", schema),
+    Object.entries(listing?.schemas ?? {}).map(([version, schema]) => part(`Schema, version ${version}`, schema)),
+  );
 }
 
 export default async function (page) {

@@ -6,7 +6,7 @@ import { count, time, words } from "../format.js";
 import { badge, button, card, code, facts, heading, link, pairs, status, table, twoLines } from "../widgets.js";
 
 const SKIPPED = {
-  filter: "Its event types or filters left this event out.",
+  filter: "Its event types, filters or channels left this event out.",
   inactive: "It was disabled at the time.",
   created_later: "It was created after this event.",
   unknown: "It has been changed since, and the reason is no longer known.",
@@ -43,6 +43,8 @@ function payload(event) {
   const about = {
     Logged: time(event.logged_at),
     Occurred: time(event.occurred_at),
+    ...(event.alias && { Alias: event.alias }),
+    ...(event.channels?.length > 0 && { Channels: event.channels.join(", ") }),
     ...(event.ordering_key && { "Ordering key": event.ordering_key }),
     ...(pairs(event.attributes).length > 0 && { Attributes: pairs(event.attributes).join(", ") }),
   };

@@ -100,16 +100,32 @@ impl Endpoint {
         })
     }
 
+    fn sends_text(&self, event: &Event) -> bool {
+        event.data_content_type().is_some() && self.profile.has_bare_body()
+    }
+
+    /// The content type and the body, if the event's payload is sent as text and not as JSON.
+    fn text_body(&self, event: &Event) -> Option<(HeaderValue, String)> {
+        let content_type = event.data_content_type().filter(|_| self.sends_text(event))?;
+        content_type.parse().ok().zip(event.text())
+    }
+
     /// Renders and signs one attempt.
     pub fn request(&self, app: &App, event: &Arc<Event>, delivery_id: &str, now: Millis) -> Request {
         let context = &Context { event, app_id: &app.id, client_id: &app.client_id, delivery_id, now };
         let texts = self.profile.render_around_data(context);
+        let (envelope, mut headers) = (SentRequest::envelope_to_keep(&texts), self.headers.clone());
+        let texts = match self.text_body(event) {
+            Some((content_type, text)) => {
+                headers.insert(CONTENT_TYPE, content_type);
+                vec![text]
+            }
+            None => texts,
+        };
         let text_bytes: usize = texts.iter().map(String::len).sum();
-        let envelope = SentRequest::envelope_to_keep(&texts);
         let body = SharedBody::new(texts, event);
         let previous = self.previous_key.iter().filter(|(_, expires_at)| context.now < *expires_at);
         let keys: Vec<&Key> = [&self.key].into_iter().chain(previous.map(|(key, _)| key)).collect();
-        let mut headers = self.headers.clone();
         for profile in self.also_sign.iter().chain([&self.profile]) {
             profile.sign(context, &body.pieces(), &keys, &mut headers);
         }
@@ -135,7 +151,10 @@ impl Endpoint {
                 if value.is_sensitive() { MASK } else { value.to_str().unwrap_or(MASK) },
             );
         }
-        SentRequest::new(self.url_for_history.clone(), headers, request.envelope.take(), &request.event)
+        let mut record =
+            SentRequest::new(self.url_for_history.clone(), headers, request.envelope.take(), &request.event);
+        record.was_text = self.sends_text(&request.event);
+        record
     }
 
     /// As many of a response's headers as fit in `max_bytes`, without cookies or the webhook's credentials.

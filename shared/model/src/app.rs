@@ -13,17 +13,22 @@ use utoipa::ToSchema;
 use crate::keyring::Sealed;
 use crate::rules::Rules;
 use crate::{
-    Invalid, Metadata, Subscription, V1, check_metadata, check_text, nullable, nullable_filters, nullable_map,
+    Invalid, Metadata, Subscription, V1, check_alias, check_metadata, check_rate, check_text, nullable,
+    nullable_filters, nullable_map,
 };
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct App {
     pub v: V1,
     pub id: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub alias: Option<String>,
     pub name: String,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub metadata: Metadata,
     pub profile: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub webhook_rate_limit: Option<f64>,
     pub client_id: String,
     pub client_secret: Sealed<Secret>,
     #[serde(flatten)]
@@ -62,6 +67,10 @@ pub struct AppChange {
     #[schema(pattern = "^[A-Za-z0-9-][A-Za-z0-9_-]{0,63}$")]
     #[serde(default, deserialize_with = "text_or_number")]
     pub id: Option<String>,
+    /// A second name of your choice, unique among apps. The routes for Svix's SDKs call it `uid`.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<String>, pattern = "^[A-Za-z0-9_.:-]{1,256}$")]
+    pub alias: Option<Option<String>>,
     /// Defaults to the id.
     #[schema(max_length = 255)]
     #[serde(default, deserialize_with = "nullable")]
@@ -76,6 +85,10 @@ pub struct AppChange {
     #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<String>)]
     pub profile: Option<Option<String>>,
+    /// The `rate_limit` of new webhooks that name none.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<f64>, minimum = 0.0001, maximum = 1000000)]
+    pub webhook_rate_limit: Option<Option<f64>>,
     /// Generated if absent.
     pub client_id: Option<String>,
     /// Generated if absent.
@@ -105,9 +118,11 @@ impl App {
         Self {
             v: V1,
             id: id.to_owned(),
+            alias: None,
             name: id.to_owned(),
             metadata: Metadata::new(),
             profile: STANDARD.into(),
+            webhook_rate_limit: None,
             client_id: ids::generate("client"),
             client_secret: rules.keyring.seal(id, &generate_client_secret()),
             subscription: Subscription::default(),
@@ -129,6 +144,14 @@ impl App {
 
     pub fn change(&mut self, change: AppChange, rules: Rules<'_>, now: Millis) -> Result<(), Invalid> {
         Invalid::unless(change.id.is_none_or(|id| id == self.id), "id", "cannot change")?;
+        if let Some(alias) = change.alias {
+            check_alias(alias.as_deref())?;
+            self.alias = alias;
+        }
+        if let Some(rate) = change.webhook_rate_limit {
+            check_rate("webhook_rate_limit", rate)?;
+            self.webhook_rate_limit = rate;
+        }
         if let Some(name) = change.name {
             let name = name.unwrap_or_else(|| self.id.clone());
             check_text("name", &name, 255)?;

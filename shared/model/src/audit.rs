@@ -171,7 +171,9 @@ impl Fields {
     }
 
     pub fn of_event_type(event_type: &EventType) -> Self {
-        Self::of(&event_type.definition)
+        let mut fields = Self::of(&event_type.definition);
+        fields.shown.extend(Self::of(&event_type.listing).shown);
+        fields
     }
 }
 

@@ -138,6 +138,9 @@ impl Progress {
 pub struct Attempt {
     pub at: Millis,
     pub duration_ms: u64,
+    /// It is the first attempt of a retry or a replay that someone asked for.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_manual: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub status: Option<u16>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -170,4 +173,10 @@ pub struct DeliveryRecord {
     pub progress: Progress,
     /// Oldest first.
     pub attempts: Vec<Attempt>,
+}
+
+impl DeliveryRecord {
+    pub fn recorded_at(&self) -> Millis {
+        (self.position / 1000) as Millis
+    }
 }

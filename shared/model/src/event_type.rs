@@ -45,7 +45,34 @@ pub struct EventType {
     #[serde(rename = "type")]
     pub name: String,
     pub definition: Definition,
+    /// It stands apart because version 0.1.0 refuses a `definition` with a field that it does not know.
+    #[serde(default, skip_serializing_if = "Listing::is_plain")]
+    pub listing: Listing,
     pub created_at: Millis,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub updated_at: Option<Millis>,
+}
+
+/// How the catalogue presents a type. None of it affects the type's events.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(default)]
+pub struct Listing {
+    /// Customers should stop relying on it.
+    pub deprecated: bool,
+    /// It is hidden from customers.
+    pub archived: bool,
+    pub group: Option<String>,
+    /// They are only stored.
+    pub feature_flags: Vec<String>,
+    /// A JSON Schema for each version of the type. These describe `data`, and are not enforced.
+    #[schema(value_type = Option<Object>)]
+    pub schemas: Option<BTreeMap<String, Value>>,
+}
+
+impl Listing {
+    pub fn is_plain(&self) -> bool {
+        *self == Self::default()
+    }
 }
 
 /// An event type with its schema compiled.
@@ -57,6 +84,17 @@ pub struct Entry {
 }
 
 impl EventType {
+    pub fn new(name: &str, now: Millis) -> Self {
+        Self {
+            v: V1,
+            name: name.into(),
+            definition: Definition::default(),
+            listing: Listing::default(),
+            created_at: now,
+            updated_at: None,
+        }
+    }
+
     pub fn compile(self, fixed: bool) -> Result<Entry, Invalid> {
         let Definition { description, schema, redact, .. } = &self.definition;
         Invalid::unless(
@@ -97,6 +135,9 @@ impl Catalogue {
                 "type",
                 "has an entry in the catalogue that this version cannot read",
             ));
+        }
+        if event.data_content_type().is_some() && !self.redactions(event.event_type()).is_empty() {
+            return Err(InvalidEvent::field("data", "must be JSON, as its type has keys to redact"));
         }
         let entry = self.entries.get(event.event_type());
         let Some(validator) = entry.and_then(|entry| entry.validator.as_ref()) else { return Ok(()) };

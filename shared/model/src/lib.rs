@@ -26,7 +26,7 @@ use std::collections::BTreeMap;
 use hookladder_shared::event::filter::Filters;
 use hookladder_shared::event::index::IndexedEvent;
 use hookladder_shared::event::{filter, pattern};
-use hookladder_shared::lenient;
+use hookladder_shared::{ids, lenient};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 /// The format version of a record or message. Reading any other version fails.
@@ -95,17 +95,22 @@ pub fn nullable_filters<'de, D: Deserializer<'de>>(
 pub struct Subscription {
     pub events: Vec<String>,
     pub filters: Filters,
+    /// If there are any, it hears only the events that are in one of them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub channels: Vec<String>,
 }
 
 impl Default for Subscription {
     fn default() -> Self {
-        Self { events: vec!["*".into()], filters: Filters::new() }
+        Self { events: vec!["*".into()], filters: Filters::new(), channels: Vec::new() }
     }
 }
 
 impl Subscription {
     pub fn hears(&self, indexed: &IndexedEvent<'_>) -> bool {
         pattern::any_matches(&self.events, indexed.event.event_type())
+            && (self.channels.is_empty()
+                || indexed.event.channels().iter().any(|it| self.channels.contains(it)))
             && filter::allows(&self.filters, indexed)
     }
 
@@ -149,6 +154,18 @@ pub type Metadata = BTreeMap<String, String>;
 fn check_metadata(metadata: &Metadata) -> Result<(), Invalid> {
     let bytes: usize = metadata.iter().map(|(key, value)| key.len() + value.len()).sum();
     Invalid::unless(metadata.len() <= 50 && bytes <= 4096, "metadata", "may hold 50 keys and 4 KiB")
+}
+
+fn check_alias(alias: Option<&str>) -> Result<(), Invalid> {
+    Invalid::unless(alias.is_none_or(ids::is_alias), "alias", &format!("must be {}", ids::ALIAS_RULE))
+}
+
+fn check_rate(field: &'static str, rate: Option<f64>) -> Result<(), Invalid> {
+    Invalid::unless(
+        rate.is_none_or(|rate| (1e-4..=1e6).contains(&rate)),
+        field,
+        "must be between 0.0001 and 1000000",
+    )
 }
 
 fn check_text(field: &'static str, text: &str, longest: usize) -> Result<(), Invalid> {

@@ -27,6 +27,9 @@ pub struct SentRequest {
     /// The text before, between and after the places where the `data` went.
     envelope: Option<Vec<String>>,
     crc: u32,
+    /// The body was the text that the `data` stands for; see [`Event::text`].
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub was_text: bool,
 }
 
 pub fn checksum(text: &str) -> u32 {
@@ -43,7 +46,7 @@ impl SentRequest {
         event: &Event,
     ) -> Self {
         let headers = Some(headers).filter(|headers| headers.bytes() <= MAX_HEADER_BYTES);
-        Self { url, headers, envelope, crc: checksum(event.data()) }
+        Self { url, headers, envelope, crc: checksum(event.data()), was_text: false }
     }
 
     /// A copy of `envelope`, if it is small enough to keep.
@@ -53,7 +56,8 @@ impl SentRequest {
 
     /// The body that was sent, if `event` still has the `data` that was in it.
     pub fn body(&self, event: &Event) -> Option<String> {
-        Some(self.envelope.as_ref().filter(|_| checksum(event.data()) == self.crc)?.join(event.data()))
+        let envelope = self.envelope.as_ref().filter(|_| checksum(event.data()) == self.crc)?;
+        if self.was_text { event.text() } else { Some(envelope.join(event.data())) }
     }
 }
 

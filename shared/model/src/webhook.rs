@@ -15,6 +15,8 @@ use crate::{Metadata, Subscription, V1};
 pub struct Webhook {
     pub v: V1,
     pub id: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub alias: Option<String>,
     pub description: String,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub metadata: Metadata,
@@ -45,6 +47,9 @@ pub struct Webhook {
     /// Set when Hookladder, not the owner, made it inactive.
     pub disabled: Option<Disabled>,
     pub secrets: Sealed<Secrets>,
+    /// Whoever may change it may also read its secret. That is so only if it was made through the routes for Svix's SDKs.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_readable_secret: bool,
     /// Defined in the config file, and so not changed through the API.
     pub fixed: bool,
     pub created_at: Millis,
@@ -122,6 +127,11 @@ impl Secrets {
 }
 
 impl Webhook {
+    /// Whether `name` is its id or its alias.
+    pub fn is_called(&self, name: &str) -> bool {
+        self.id == name || self.alias.as_deref() == Some(name)
+    }
+
     /// Since when it has been inactive. A record that does not say so has been since its last change, at the latest.
     pub fn inactive_since(&self) -> Option<Millis> {
         let known = self.disabled.map(|disabled| disabled.at).or(self.deactivated_at);

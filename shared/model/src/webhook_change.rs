@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use hookladder_shared::event::MAX_CHANNELS;
 use hookladder_shared::event::filter::Filters;
 use hookladder_shared::profile::key::InvalidSecret;
 use hookladder_shared::profile::{STANDARD, is_reserved_header, policy};
 use hookladder_shared::secret::Secret;
 use hookladder_shared::time::{Millis, Period};
-use hookladder_shared::{Profile, text, time};
+use hookladder_shared::{Profile, ids, text, time};
 use http::{HeaderName, HeaderValue};
 use serde::Deserialize;
 use utoipa::ToSchema;
@@ -18,7 +19,8 @@ use crate::keyring::{KeyError, Keyring};
 use crate::rules::Rules;
 use crate::webhook::{Previous, Secrets, Webhook};
 use crate::{
-    Invalid, Metadata, Subscription, V1, check_metadata, check_text, nullable, nullable_filters, nullable_map,
+    Invalid, Metadata, Subscription, V1, check_alias, check_metadata, check_rate, check_text, nullable,
+    nullable_filters, nullable_map,
 };
 
 /// The fields of a webhook that can be set. `null` returns one to its default, and leaves
@@ -29,6 +31,10 @@ pub struct WebhookChange {
     /// Required on creation. Credentials in it are sent as HTTP Basic.
     #[schema(example = "https://example.com/hooks")]
     pub url: Option<String>,
+    /// A second name of your choice, unique in its app. The routes for Svix's SDKs call it `uid`.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<String>, pattern = "^[A-Za-z0-9_.:-]{1,256}$")]
+    pub alias: Option<Option<String>>,
     #[schema(max_length = 1000)]
     #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<String>)]
@@ -46,6 +52,10 @@ pub struct WebhookChange {
     #[serde(default, deserialize_with = "nullable_filters")]
     #[schema(value_type = Option<Object>)]
     pub filters: Option<Option<Filters>>,
+    /// If it lists any, it gets only the events that are in one of them.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<Vec<String>>, max_items = 10)]
+    pub channels: Option<Option<Vec<String>>>,
     /// Generated if absent on creation.
     pub secret: Option<String>,
     /// Takes the place of `secret`, for a key that is not text.
@@ -102,13 +112,14 @@ pub struct WebhookChange {
 impl WebhookChange {
     /// Whether it sets a field that can be long. The others can be changed in an app of any size.
     pub fn sets_long_field(&self) -> bool {
-        let Self { url, description, events, filters, headers, metadata, .. } = self;
+        let Self { url, description, events, filters, headers, metadata, channels, .. } = self;
         url.is_some()
             || description.is_some()
             || events.is_some()
             || filters.is_some()
             || headers.is_some()
             || metadata.is_some()
+            || channels.is_some()
     }
 }
 
@@ -150,6 +161,7 @@ impl Webhook {
         let mut webhook = Self {
             v: V1,
             id,
+            alias: None,
             description: String::new(),
             metadata: Metadata::new(),
             subscription: Subscription::default(),
@@ -157,7 +169,7 @@ impl Webhook {
             also_sign: Vec::new(),
             retry_schedule: None,
             timeout: None,
-            rate_limit: None,
+            rate_limit: app.webhook_rate_limit,
             max_in_flight: None,
             paused: false,
             paused_by: None,
@@ -167,6 +179,7 @@ impl Webhook {
             deactivated_at: None,
             disabled: None,
             secrets: rules.keyring.seal(&app.id, &secrets),
+            has_readable_secret: false,
             fixed: false,
             created_at: now,
             updated_at: now,
@@ -186,6 +199,20 @@ impl Webhook {
         let mut secrets = rules.keyring.open(app_id, &self.secrets)?;
         self.change_limits(&change)?;
         self.subscription.change(change.events, change.filters)?;
+        if let Some(alias) = change.alias {
+            check_alias(alias.as_deref())?;
+            self.alias = alias;
+        }
+        if let Some(channels) = change.channels.map(Option::unwrap_or_default) {
+            let valid =
+                channels.len() <= MAX_CHANNELS && channels.iter().all(|channel| ids::is_alias(channel));
+            Invalid::unless(
+                valid,
+                "channels",
+                &format!("may list {MAX_CHANNELS} names, each {}", ids::ALIAS_RULE),
+            )?;
+            self.subscription.channels = channels;
+        }
         if let Some(description) = change.description.map(Option::unwrap_or_default) {
             check_text("description", &description, 1000)?;
             self.description = description;
@@ -275,8 +302,7 @@ impl Webhook {
             self.timeout = timeout;
         }
         if let Some(rate) = change.rate_limit {
-            let valid = rate.is_none_or(|rate| (1e-4..=1e6).contains(&rate));
-            Invalid::unless(valid, "rate_limit", "must be between 0.0001 and 1000000")?;
+            check_rate("rate_limit", rate)?;
             self.rate_limit = rate;
         }
         if let Some(most) = change.max_in_flight {

@@ -9,9 +9,10 @@ use hookladder_egress::endpoint::Endpoint;
 use hookladder_model::delivery::Status;
 use hookladder_shared::time;
 use hookladder_shared::time::Millis;
-use hookladder_store::StoreError;
 use hookladder_store::apps::Snapshot;
+use hookladder_store::history::HistoryPage;
 use hookladder_store::server::Info;
+use hookladder_store::{Order, StoreError};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -84,7 +85,7 @@ async fn examine_redis(node: &Node, checks: &mut Vec<Check>) -> Result<Vec<Snaps
     checks.push(judge_clock(before, theirs, after));
 
     let (mut apps, mut unreadable, mut room) = (Vec::new(), Vec::new(), SAMPLE);
-    for app in store.apps(None, SAMPLE).await?.0 {
+    for app in store.apps(Order::NewestFirst, None, SAMPLE).await?.0 {
         let Some(mut snapshot) = store.snapshot(&app.id).await? else { continue };
         snapshot.webhooks.truncate(room);
         room -= snapshot.webhooks.len();
@@ -231,8 +232,10 @@ async fn waiting_deliveries(node: &Node, apps: &[Snapshot]) -> Result<usize, Sto
     let mut waiting = 0;
     for Snapshot { app, webhooks, .. } in apps {
         for webhook in webhooks {
-            let (pending, _) =
-                node.store.deliveries(&app.id, &webhook.id, &[Status::Pending], None, SAMPLE).await?;
+            let (pending, _) = node
+                .store
+                .deliveries(&app.id, &webhook.id, HistoryPage::newest(&[Status::Pending], SAMPLE))
+                .await?;
             let soon = Some(time::now() + 10_000);
             let retries = pending.iter().filter(|record| record.progress.waiting(false).is_none());
             waiting += retries.filter(|record| record.progress.next_attempt_at > soon).count();

@@ -41,10 +41,21 @@ pub struct Event {
     attributes: BTreeMap<String, String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     ordering_key: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    alias: Option<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    channels: Vec<String>,
+    /// If it has one, `data` is a JSON string whose text is the real payload.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    data_content_type: Option<String>,
     data: Box<RawValue>,
 }
 
 const MAX_ORDERING_KEY_BYTES: usize = 256;
+
+/// How many channels an event or a webhook may have.
+#[doc(hidden)]
+pub const MAX_CHANNELS: usize = 10;
 
 /// How large an event may be.
 #[derive(Clone, Copy, Debug)]
@@ -121,7 +132,18 @@ impl Event {
         Self::from_raw(event_type.into(), serde_json::from_str(data)?)
     }
 
-    fn from_raw(event_type: String, mut data: Box<RawValue>) -> Result<Self, InvalidEvent> {
+    /// An event whose payload is `text`, which need not be JSON. A profile whose body is the payload alone sends it
+    /// as it is, with this `content_type`. The others, and streams, have it as a JSON string.
+    pub fn from_text(
+        event_type: impl Into<String>,
+        content_type: impl Into<String>,
+        text: &str,
+    ) -> Result<Self, InvalidEvent> {
+        Ok(Self { data_content_type: Some(content_type.into()), ..Self::new(event_type, text)? })
+    }
+
+    #[doc(hidden)]
+    pub fn from_raw(event_type: String, mut data: Box<RawValue>) -> Result<Self, InvalidEvent> {
         if !pattern::is_event_type(&event_type) {
             return Err(InvalidEvent::field("type", format!("must be {}", pattern::TYPE_RULE)));
         }
@@ -135,6 +157,9 @@ impl Event {
             occurred_at: None,
             attributes: BTreeMap::new(),
             ordering_key: None,
+            alias: None,
+            channels: Vec::new(),
+            data_content_type: None,
             data,
         })
     }
@@ -169,6 +194,40 @@ impl Event {
         self
     }
 
+    /// Adds it to a channel. A webhook that lists channels gets only the events that are in one of them.
+    #[must_use]
+    pub fn with_channel(mut self, channel: impl Into<String>) -> Self {
+        self.channels.push(channel.into());
+        self
+    }
+
+    /// Gives it a second name, by which a search finds it.
+    #[must_use]
+    pub fn with_alias(mut self, alias: impl Into<String>) -> Self {
+        self.alias = Some(alias.into());
+        self
+    }
+
+    /// The channels that it is in.
+    pub fn channels(&self) -> &[String] {
+        &self.channels
+    }
+
+    /// Its second name, if it has one.
+    pub fn alias(&self) -> Option<&str> {
+        self.alias.as_deref()
+    }
+
+    /// The content type of an event that was made with [`Event::from_text`].
+    pub fn data_content_type(&self) -> Option<&str> {
+        self.data_content_type.as_deref()
+    }
+
+    /// The payload of such an event.
+    pub fn text(&self) -> Option<String> {
+        self.data_content_type.as_ref().and_then(|_| serde_json::from_str(self.data()).ok())
+    }
+
     /// The key that orders it among other events, if it has one.
     pub fn ordering_key(&self) -> Option<&str> {
         self.ordering_key.as_deref()
@@ -194,7 +253,7 @@ impl Event {
         self.attributes.get(name).map(String::as_str)
     }
 
-    /// Checks the id, the ordering key and the limits. Publishing does this.
+    /// Checks its fields and the limits. Publishing does this.
     pub fn validate(&self, limits: Limits) -> Result<(), InvalidEvent> {
         if self.id().is_some_and(|id| !ids::is_event_id(id)) {
             return Err(InvalidEvent::field("id", "must be 1 to 128 of A-Z, a-z, 0-9, _, : and -"));
@@ -202,6 +261,30 @@ impl Event {
         if self.ordering_key().is_some_and(|key| key.len() > MAX_ORDERING_KEY_BYTES) {
             let problem = format!("may have at most {MAX_ORDERING_KEY_BYTES} bytes");
             return Err(InvalidEvent::field("ordering_key", problem));
+        }
+        if self.alias().is_some_and(|alias| !ids::is_alias(alias)) {
+            return Err(InvalidEvent::field("alias", format!("must be {}", ids::ALIAS_RULE)));
+        }
+        if self.channels.len() > MAX_CHANNELS || !self.channels.iter().all(|channel| ids::is_alias(channel)) {
+            return Err(InvalidEvent::field(
+                "channels",
+                format!("may list {MAX_CHANNELS} names, each {}", ids::ALIAS_RULE),
+            ));
+        }
+        if let Some(content_type) = self.data_content_type() {
+            let is_printable = content_type.bytes().all(|byte| byte.is_ascii_graphic() || byte == b' ');
+            if !is_printable || !content_type.contains('/') || content_type.len() > 255 {
+                return Err(InvalidEvent::field(
+                    "data_content_type",
+                    "must be a content type, such as text/xml",
+                ));
+            }
+            if self.text().is_none() {
+                return Err(InvalidEvent::field(
+                    "data",
+                    "must be a string if there is a `data_content_type`",
+                ));
+            }
         }
         let attributes: usize = self.attributes.iter().map(|(k, v)| k.len() + v.len()).sum();
         if self.data().len() + attributes > limits.max_bytes {
@@ -253,15 +336,7 @@ impl Event {
     pub fn redacted(&self, keys: &[String]) -> Option<Self> {
         // Removing members from valid JSON leaves valid JSON.
         let data = RawValue::from_string(json::redact(self.data(), keys)?).ok()?;
-        let Self { id, event_type, occurred_at, attributes, ordering_key, .. } = self;
-        Some(Self {
-            id: id.clone(),
-            event_type: event_type.clone(),
-            occurred_at: *occurred_at,
-            attributes: attributes.clone(),
-            ordering_key: ordering_key.clone(),
-            data,
-        })
+        Some(Self { data, attributes: self.attributes.clone(), ..self.without_payload() })
     }
 
     /// What is left of the event once its payload is erased: no attributes, and `null` for its `data`.
@@ -274,6 +349,9 @@ impl Event {
             occurred_at: self.occurred_at,
             attributes: BTreeMap::new(),
             ordering_key: self.ordering_key.clone(),
+            alias: self.alias.clone(),
+            channels: self.channels.clone(),
+            data_content_type: None,
             data: RawValue::NULL.to_owned(),
         }
     }
@@ -283,7 +361,8 @@ impl Event {
     pub fn size(&self) -> usize {
         let attributes: usize =
             self.attributes.iter().map(|(name, value)| name.len() + value.len() + 96).sum();
-        self.data().len() + attributes + 256
+        let names: usize = self.channels.iter().chain(&self.alias).map(String::len).sum();
+        self.data().len() + attributes + names + 256
     }
 
     /// The event as it is published.

@@ -5,7 +5,7 @@ use serde_json::value::RawValue;
 
 use super::{Event, InvalidEvent, Limits};
 use crate::time::Moment;
-use crate::{lenient, text};
+use crate::{ids, lenient, text};
 
 /// Each field is checked apart from the others, so that an error can name it. Unknown fields are
 /// ignored.
@@ -19,6 +19,9 @@ struct Fields<'a> {
     occurred_at: Option<&'a RawValue>,
     attributes: Option<&'a RawValue>,
     ordering_key: Option<&'a RawValue>,
+    alias: Option<&'a RawValue>,
+    channels: Option<&'a RawValue>,
+    data_content_type: Option<&'a RawValue>,
 }
 
 fn even_null<'de, D: Deserializer<'de>>(input: D) -> Result<Option<&'de RawValue>, D::Error> {
@@ -68,6 +71,12 @@ impl Event {
         let attributes = read("attributes", fields.attributes, "an object of strings")?;
         event.attributes = attributes.map(|lenient::Map(attributes)| attributes).unwrap_or_default();
         event.ordering_key = read_ordering_key(fields.ordering_key)?;
+        event.data_content_type = read("data_content_type", fields.data_content_type, "a string")?;
+        // Version 0.1.0 ignored these two names, so a publisher may be using them for something else.
+        let alias: Option<String> = fields.alias.and_then(|raw| serde_json::from_str(raw.get()).ok());
+        event.alias = alias.filter(|alias| ids::is_alias(alias));
+        event.channels =
+            fields.channels.and_then(|raw| serde_json::from_str(raw.get()).ok()).unwrap_or_default();
         event.validate(limits)?;
         Ok(event)
     }
@@ -126,6 +135,9 @@ mod tests {
             (r#"{"type":"a","data":1,"id":7.5}"#, "`id` must be a string"),
             (r#"{"type":"a","data":1,"occurred_at":"today"}"#, "`occurred_at`"),
             (r#"{"type":"a","data":1,"attributes":{"a":1}}"#, "`attributes`"),
+            (r#"{"type":"a","data":1,"channels":["a b"]}"#, "`channels`"),
+            (r#"{"type":"a","data":1,"data_content_type":"text/xml"}"#, "`data` must be a string"),
+            (r#"{"type":"a","data":"","data_content_type":"a/b\r\nx: y"}"#, "`data_content_type`"),
             (&deep, "nested more than 100"),
             (&large, "1048576 bytes"),
         ] {

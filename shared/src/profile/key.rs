@@ -43,7 +43,7 @@ impl InvalidSecret {
     pub fn rule(self) -> &'static str {
         match self {
             Self::Length => "must be 1 to 1024 bytes",
-            Self::NotWhsec => "must be `whsec_` followed by 24 to 64 bytes in base64",
+            Self::NotWhsec => "must be `whsec_` followed by 24 to 75 bytes in base64",
             Self::Missing => "is required",
         }
     }
@@ -65,7 +65,7 @@ impl SecretRule {
                 .and_then(Key::new)
                 .ok_or(InvalidSecret::Length),
             SecretFormat::Whsec => decode_base64(secret.strip_prefix(WHSEC.as_bytes()).unwrap_or(secret))
-                .filter(|bytes| (24..=64).contains(&bytes.len()))
+                .filter(|bytes| (24..=75).contains(&bytes.len()))
                 .and_then(|bytes| Key::new(&bytes))
                 .ok_or(InvalidSecret::NotWhsec),
         }

@@ -23,7 +23,7 @@ pub use verify::{TOLERANCE, Verified, VerifyError, verify, verify_at};
 /// The name of the default profile, Standard Webhooks.
 pub const STANDARD: &str = "standard";
 
-const BUILTIN_FILES: [&str; 8] = [
+const BUILTIN_FILES: [&str; 10] = [
     include_str!("builtin/standard.toml"),
     include_str!("builtin/authn.toml"),
     include_str!("builtin/whisp3r.toml"),
@@ -32,6 +32,8 @@ const BUILTIN_FILES: [&str; 8] = [
     include_str!("builtin/identsphere.toml"),
     include_str!("builtin/stripe.toml"),
     include_str!("builtin/github.toml"),
+    include_str!("builtin/svix.toml"),
+    include_str!("builtin/svix-webhook.toml"),
 ];
 
 /// Profiles by name.
@@ -113,6 +115,12 @@ impl Profile {
     /// The profile's name.
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    /// Whether its body is an event's `data` and nothing else.
+    #[doc(hidden)]
+    pub fn has_bare_body(&self) -> bool {
+        matches!(self.body.0[..], [template::Part::Variable(template::Variable::Data)])
     }
 
     /// Whether the signature header has room for a second signature during a rotation.

@@ -20,7 +20,7 @@ use crate::error::StoreError;
 use crate::history::declare_history;
 use crate::journal::change_script;
 use crate::tombstones::TOMBSTONE_LIFETIME;
-use crate::{Store, decode, encode};
+use crate::{Order, Store, decode, encode};
 
 /// The reserved id under which the list of apps is kept.
 pub(crate) const APP_LIST: &str = "_apps";
@@ -55,7 +55,9 @@ pub enum Written {
 }
 
 #[derive(Clone, Copy, Default)]
-pub struct WebhookUpdate {
+pub struct WebhookUpdate<'a> {
+    /// For a change that depends on the app's other webhooks: the version at which the caller looked at them.
+    pub at_version: Option<&'a str>,
     /// The failures at the old URL then stop counting towards disabling the webhook.
     pub changes_url: bool,
     /// Whether to refuse a larger record if the app's records would then pass their limit in bytes.
@@ -186,6 +188,7 @@ impl Store {
         expected: &[u8],
         writes: &Writes,
         max_bytes: Option<usize>,
+        at_version: Option<&str>,
     ) -> Result<Written, StoreError> {
         let mut call = self.change_call(change_script!("write_app"), app_id);
         call.declare("state");
@@ -202,6 +205,7 @@ impl Store {
             .arg(ids::random::<9>())
             .arg(self.options.max_webhooks_per_app)
             .arg(max_bytes.unwrap_or(usize::MAX))
+            .arg(at_version.unwrap_or_default())
             .arg(&writes.0);
         Ok(match self.change::<String>(app_id, &call).await?.as_str() {
             "ok" => Written::Ok,
@@ -224,7 +228,7 @@ impl Store {
         if app.id != ids::SYSTEM_APP {
             self.query::<()>(cmd("ZADD").arg(self.apps_key()).arg(0).arg(position(app))).await?;
         }
-        self.write(&app.id, "version", version.unwrap_or_default().as_bytes(), writes, None).await
+        self.write(&app.id, "version", version.unwrap_or_default().as_bytes(), writes, None, None).await
     }
 
     pub async fn create_app(&self, app: &App) -> Result<Written, StoreError> {
@@ -235,19 +239,25 @@ impl Store {
     }
 
     pub async fn update_app(&self, app: &Read<App>) -> Result<Written, StoreError> {
-        self.write(&app.value.id, "app", &app.stored, Writes::default().app(&app.value), None).await
+        self.write(&app.value.id, "app", &app.stored, Writes::default().app(&app.value), None, None).await
     }
 
-    pub async fn create_webhook(&self, app_id: &str, webhook: &Webhook) -> Result<Written, StoreError> {
+    /// See [`WebhookUpdate::at_version`].
+    pub async fn create_webhook(
+        &self,
+        app_id: &str,
+        webhook: &Webhook,
+        at_version: Option<&str>,
+    ) -> Result<Written, StoreError> {
         let (field, max_bytes) = (format!("wh:{}", webhook.id), self.options.max_app_bytes());
-        self.write(app_id, &field, b"", Writes::default().webhook(webhook), Some(max_bytes)).await
+        self.write(app_id, &field, b"", Writes::default().webhook(webhook), Some(max_bytes), at_version).await
     }
 
     pub async fn update_webhook(
         &self,
         app_id: &str,
         webhook: &Read<Webhook>,
-        update: WebhookUpdate,
+        update: WebhookUpdate<'_>,
     ) -> Result<Written, StoreError> {
         let (old, new) = (decode::<Webhook>(&webhook.stored)?, &webhook.value);
         let mut writes = Writes::default();
@@ -256,7 +266,8 @@ impl Store {
         }
         writes.replace_webhook(Some(&old), new);
         let max_bytes = update.limits_size.then(|| self.options.max_app_bytes());
-        self.write(app_id, &format!("wh:{}", new.id), &webhook.stored, &writes, max_bytes).await
+        self.write(app_id, &format!("wh:{}", new.id), &webhook.stored, &writes, max_bytes, update.at_version)
+            .await
     }
 
     pub async fn delete_webhook(&self, app_id: &str, id: &str) -> Result<bool, StoreError> {
@@ -277,9 +288,10 @@ impl Store {
 
     /// Adds apps to the list, given their stored records. One that this version cannot read is left out.
     pub(crate) async fn list_apps(&self, records: impl Iterator<Item = &str>) -> Result<(), StoreError> {
-        let apps = records.filter_map(|record| decode::<App>(record.as_bytes()).ok());
+        let apps = Vec::from_iter(records.filter_map(|record| decode::<App>(record.as_bytes()).ok()));
+        self.list_aliases(&apps).await?;
         let members =
-            Vec::from_iter(apps.filter(|app| app.id != ids::SYSTEM_APP).map(|app| (0, position(&app))));
+            Vec::from_iter(apps.iter().filter(|app| app.id != ids::SYSTEM_APP).map(|app| (0, position(app))));
         if members.is_empty() {
             return Ok(());
         }
@@ -306,17 +318,22 @@ impl Store {
         }
     }
 
-    /// Up to `limit` apps, newest first, from just after `after`, and where to go on from.
+    /// Up to `limit` apps from just after `after`, and where to go on from.
     pub async fn apps(
         &self,
+        order: Order,
         after: Option<&str>,
         limit: usize,
     ) -> Result<(Vec<App>, Option<String>), StoreError> {
         let mut apps = Vec::new();
-        let mut from = after.map_or("+".into(), |position| format!("({position}"));
+        let (command, start, end) = match order {
+            Order::NewestFirst => ("ZREVRANGEBYLEX", "+", "-"),
+            Order::OldestFirst => ("ZRANGEBYLEX", "-", "+"),
+        };
+        let mut from = after.map_or(start.into(), |position| format!("({position}"));
         // One more than asked for tells whether there is another page.
         while apps.len() <= limit {
-            let page = ("ZREVRANGEBYLEX", &from, "-", "LIMIT", 0, limit + 1);
+            let page = (command, &from, end, "LIMIT", 0, limit + 1);
             let entries: Vec<String> = self.read_trusted(APP_LIST, "all", page).await?;
             let Some(last) = entries.last() else { break };
             from = format!("({last}");

@@ -119,9 +119,9 @@ impl Store {
     ) -> Result<Option<Vec<EventClaim>>, StoreError> {
         let window = self.options.idempotency_window;
         let mut call = self
-            .call(script!("trust", "guard", "chains", "lines", "logs", "claim_events"), app_id)
+            .call(script!("trust", "guard", "chains", "lines", "queued", "logs", "claim_events"), app_id)
             .guarded(app_id);
-        call.keys(["state", "log"]);
+        call.keys(["state", "log", "queued"]);
         call.arg(version).arg(time::millis(LEASE)).arg(self.log_limits(usize::MAX));
         for claim in claims {
             let window = match (claim.generated_id, claim.ordered_ids.is_empty()) {

@@ -8,6 +8,7 @@
 //! | `APP:stats:<webhook>` | Hash of attempts by outcome and hour, for 48 hours |
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 use std::sync::atomic::Ordering;
 
 use hookladder_model::delivery::{Attempt, DeliveryRecord, Status};
@@ -17,7 +18,7 @@ use redis::cmd;
 
 use crate::error::StoreError;
 use crate::scripts::{Call, script};
-use crate::{Store, decode};
+use crate::{Order, Store, decode};
 
 /// How many bytes of records one call reads, which keeps it from stalling Redis.
 const PAGE_BYTES: usize = 1 << 20;
@@ -25,6 +26,30 @@ const IDS_PER_CALL: usize = 250;
 
 /// How many of an app's lists one call trims, for the same reason.
 const LISTS_PER_SWEEP: usize = 32;
+
+/// Which of a delivery's attempts to read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Attempts {
+    Last,
+    All,
+}
+
+#[derive(Clone, Copy)]
+pub struct HistoryPage<'a> {
+    pub statuses: &'a [Status],
+    pub order: Order,
+    /// The position of the last delivery that the caller has seen.
+    pub after: Option<u64>,
+    pub limit: usize,
+    pub attempts: Attempts,
+}
+
+impl<'a> HistoryPage<'a> {
+    /// The newest deliveries, each with its last attempt.
+    pub fn newest(statuses: &'a [Status], limit: usize) -> Self {
+        Self { statuses, order: Order::NewestFirst, after: None, limit, attempts: Attempts::Last }
+    }
+}
 
 /// How a webhook has been doing.
 #[derive(Debug, Default)]
@@ -74,40 +99,58 @@ impl Store {
         stored.map(|text| parse(id.to_owned(), &text)).transpose()
     }
 
-    /// Up to `limit` deliveries with one of `statuses`, newest first, each with its last attempt,
-    /// and whether there are more. The page is shorter if their records are large.
+    /// A page of the webhook's deliveries, and whether there are more. It is shorter if their records are large.
     pub async fn deliveries(
         &self,
         app_id: &str,
         webhook_id: &str,
-        statuses: &[Status],
-        before: Option<u64>,
-        limit: usize,
+        page: HistoryPage<'_>,
     ) -> Result<(Vec<DeliveryRecord>, bool), StoreError> {
+        let HistoryPage { statuses, order, after, limit, attempts } = page;
         let mut call = self.call(script!("summaries", "history"), app_id);
         declare_history(call.keys(["deliveries"]), webhook_id);
-        call.arg(webhook_id).arg(before.map_or("+inf".into(), |position| format!("({position}"))).arg(limit);
-        call.arg(PAGE_BYTES);
+        let start = if order == Order::OldestFirst { "-inf" } else { "+inf" };
+        call.arg(webhook_id)
+            .arg(order == Order::OldestFirst)
+            .arg(after.map_or(start.into(), |position| format!("({position}")));
+        call.arg(limit).arg(PAGE_BYTES).arg(attempts == Attempts::All);
         call.arg(statuses.iter().map(|status| status.as_str()).collect::<Vec<_>>());
         let (page, more): (Vec<(String, String)>, bool) = self.run(&call).await?;
         Ok((page.into_iter().map(|(id, text)| parse(id, &text)).collect::<Result<_, _>>()?, more))
     }
 
-    /// The records of those of `ids` that have one, each with its last attempt.
+    /// The records of those of `ids` that have one.
     pub async fn deliveries_by_id(
         &self,
         app_id: &str,
         ids: &[String],
+        attempts: Attempts,
     ) -> Result<Vec<DeliveryRecord>, StoreError> {
         let (mut records, mut rest) = (Vec::new(), ids);
         while !rest.is_empty() {
             let mut call = self.call(script!("summaries", "read_deliveries"), app_id);
-            call.keys(["deliveries"]).arg(PAGE_BYTES).arg(&rest[..rest.len().min(IDS_PER_CALL)]);
+            call.keys(["deliveries"])
+                .arg(PAGE_BYTES)
+                .arg(attempts == Attempts::All)
+                .arg(&rest[..rest.len().min(IDS_PER_CALL)]);
             let (page, read): (Vec<(String, String)>, usize) = self.run(&call).await?;
             records.extend(page.into_iter().map(|(id, text)| parse(id, &text)));
             rest = rest.get(read..).unwrap_or_default();
         }
         records.into_iter().collect()
+    }
+
+    /// How many of the webhook's deliveries with `status` the history has, of those first recorded in this time.
+    pub async fn count_deliveries(
+        &self,
+        app_id: &str,
+        webhook_id: &str,
+        status: Status,
+        time: RangeInclusive<Millis>,
+    ) -> Result<u64, StoreError> {
+        let key = self.key(app_id, format_args!("h:{webhook_id}:{}", status.as_str()));
+        let [first, last] = [*time.start(), *time.end()].map(|at| at.saturating_mul(1000));
+        self.query(cmd("ZCOUNT").arg(key).arg(first).arg(last)).await
     }
 
     pub async fn activity(&self, app_id: &str, webhook_id: &str) -> Result<Activity, StoreError> {

@@ -7,6 +7,7 @@
 #![doc(hidden)]
 
 pub mod address;
+pub mod aliases;
 pub mod apps;
 mod audit;
 pub mod backlogs;
@@ -28,6 +29,7 @@ pub mod log;
 pub mod notices;
 mod options;
 mod payloads;
+pub mod queued;
 pub mod records;
 mod scripts;
 pub mod server;
@@ -46,6 +48,12 @@ use redis::{Cmd, FromRedisValue};
 use scripts::{Call, Guard, Script};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Order {
+    NewestFirst,
+    OldestFirst,
+}
 
 #[derive(Clone)]
 pub struct Store {

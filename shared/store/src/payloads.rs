@@ -9,6 +9,7 @@ use std::collections::BTreeSet;
 
 use hookladder_model::app::App;
 use hookladder_shared::Event;
+use hookladder_shared::time::Millis;
 use redis::cmd;
 
 use crate::error::StoreError;
@@ -29,6 +30,17 @@ impl Store {
     pub async fn erase_from_history(&self, app_id: &str, delivery_id: &str) -> Result<(), StoreError> {
         let mut call = self.call(script!("logs", "write_history", "erase_from_history"), app_id);
         self.run(call.keys(["state", "deliveries", "blocker_messages"]).arg(delivery_id)).await
+    }
+
+    /// Removes the response's body and headers from the delivery's attempt that was made `at`.
+    pub async fn erase_response(
+        &self,
+        app_id: &str,
+        delivery_id: &str,
+        at: Millis,
+    ) -> Result<(), StoreError> {
+        let mut call = self.call(script!("logs", "write_history", "erase_response"), app_id);
+        self.run(call.keys(["state", "deliveries"]).arg(delivery_id).arg(at)).await
     }
 
     /// The webhooks at which the event has a chain that is being attempted, or that waits for a retry.

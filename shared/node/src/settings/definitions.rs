@@ -1,5 +1,6 @@
 //! Adds the config file's profiles, apps and event types to the settings.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use hookladder_shared::Profile;
@@ -13,10 +14,14 @@ use super::table::Settings;
 
 pub fn add(file: &ConfigFile, sources: &Sources, settings: &mut Settings, problems: &mut Problems) {
     let mut report = |mistake: Mistake| problems.0.push(mistake.at(file.path.display()));
+    // These were free in version 0.1.0, so a file may have a profile of its own with such a name. That one then counts.
+    let mut replaceable = BTreeSet::from(["svix", "svix-webhook"]);
     for (index, entry) in list("profiles", file.profiles.as_ref(), &mut report).iter().enumerate() {
         let place = format!("profiles[{index}]");
         match profile(file, entry) {
-            Ok(profile) if settings.profiles.contains_key(profile.name()) => {
+            Ok(profile)
+                if settings.profiles.contains_key(profile.name()) && !replaceable.remove(profile.name()) =>
+            {
                 report(Mistake::NameTaken(profile.name().to_owned()).at("name").at(place));
             }
             Ok(profile) => drop(settings.profiles.insert(profile.name().to_owned(), Arc::new(profile))),

@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use hookladder_model::Invalid;
 use hookladder_model::app::{App, AppChange};
 use hookladder_model::event_type::{Entry, EventType};
 use hookladder_model::rules::Rules;
 use hookladder_model::webhook::Webhook;
 use hookladder_model::webhook_change::WebhookChange;
-use hookladder_model::{Invalid, V1};
 use hookladder_shared::secret::Secret;
 use hookladder_shared::{ids, secret, time};
 use serde::de::DeserializeOwned;
@@ -46,7 +46,7 @@ fn table(value: Value) -> Result<Table, Mistake> {
 }
 
 pub(super) fn event_type(name: &str, entry: Value) -> Result<Entry, Mistake> {
-    let event_type = EventType { v: V1, name: name.to_owned(), definition: typed(entry, "")?, created_at: 0 };
+    let event_type = EventType { definition: typed(entry, "")?, ..EventType::new(name, 0) };
     event_type.compile(true).map_err(Mistake::refused)
 }
 

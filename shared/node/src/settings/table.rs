@@ -74,6 +74,8 @@ settings! {
     brand_logo: Option<Logo> = "", optional(logo);
     /// The colour of the portal's buttons and links, as #rrggbb
     brand_color: Option<String> = "", optional(color);
+    /// Profile of the apps and endpoints made through Svix's routes: svix, or svix-webhook for headers that begin with `webhook-`
+    svix_profile: String = "svix", one_of(&["svix", "svix-webhook"]);
     /// Address of /metrics, /healthz and /readyz
     metrics_listen: SocketAddr = "127.0.0.1:9470", address;
     /// Bearer token with all rights; the api role needs it

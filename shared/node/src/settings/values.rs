@@ -148,3 +148,12 @@ pub fn logo(path: &str) -> Parsed<Logo> {
     };
     Ok(Logo { content_type, bytes })
 }
+
+pub fn one_of(choices: &'static [&str]) -> impl Fn(&str) -> Parsed<String> {
+    move |text| {
+        choices
+            .contains(&text)
+            .then(|| text.to_owned())
+            .ok_or_else(|| Mistake::Expected(choices.join(" or ")))
+    }
+}

@@ -1,9 +1,9 @@
 -- Adds each new event to the app's log, leases its first attempt at each webhook to the caller, and gives it a
 -- place in line at each ordered webhook.
 --
--- It comes after `guard.lua`, `chains.lua`, `lines.lua` and `logs.lua`, which defines the key names `state` and `log`.
+-- It comes after `guard.lua`, `chains.lua`, `lines.lua`, `queued.lua` and `logs.lua`, which defines the key names `state` and `log`.
 --
--- Keys: config, state, log, e:<digest> and o:<digest> of each event, line: and heads: of each ordered webhook
+-- Keys: config, state, log, queued, e:<digest> and o:<digest> of each event, line: and heads: of each ordered webhook
 -- Arguments: the version of the app that the caller chose the webhooks from, the lease's length in
 --   milliseconds, the log's most entries and most bytes, then for each event:
 --     its digest, the lease's owner or '' to take no lease, how long to remember its id in milliseconds, its JSON,
@@ -113,7 +113,7 @@ local function find_in_lines(ordering, sequence, digest)
   return false
 end
 
-local sequences, replies = read_sequences(), {}
+local sequences, logged_digests, replies = read_sequences(), {}, {}
 while has_more_args() do
   local digest, owner, remember_ms, event, missed_by = next_arg(), next_arg(), next_arg(), next_arg(), next_arg()
   local tags, ordering = next_arg(), next_arg()
@@ -134,11 +134,12 @@ while has_more_args() do
     end
     call('PEXPIRE', chains_key, OPEN_CHAIN_MS)
     call('SET', event_key, sequence, 'PX', remember_ms)
-    sequences[event_key] = sequence
+    sequences[event_key], logged_digests[#logged_digests + 1] = sequence, digest
     replies[#replies + 1] = { sequence, false, ordering ~= '' and join_lines(ordering, sequence, digest) }
   end
 end
 
+remove_queued(logged_digests)
 if last_order_number then
   call('HSET', state, 'order_number', int(last_order_number))
   renew_changed_lines()

@@ -2,12 +2,12 @@
 -- journal shows that it was deleted.
 --
 -- Keys: config, tokens, log, deliveries, state, blocker_messages, gone_webhooks, and on request
---   answers, answer_times and those of each webhook
+--   answers, answer_times, queued and those of each webhook
 
 -- Every key of the app that holds a payload or a secret. The caller must then heed `ask_for_keys`.
 local function keys_of_app()
   local keys = { KEYS[1], prefix .. 'tokens', log, records, state, prefix .. 'blocker_messages', prefix .. 'gone_webhooks' }
-  for _, key in ipairs({ prefix .. 'answers', prefix .. 'answer_times' }) do
+  for _, key in ipairs({ prefix .. 'answers', prefix .. 'answer_times', prefix .. 'queued' }) do
     need_key(key)
     keys[#keys + 1] = key
   end

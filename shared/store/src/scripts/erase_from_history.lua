@@ -6,13 +6,9 @@
 -- Reply: 1
 
 local id = next_arg()
-local old = call('HGET', records, id) or ''
-local head, status, progress, attempts = string.match(old, '^(1 (%a+) [^\n]*\n)([^\n]*)(.*)$')
-if head then
+rewrite_record(id, function(progress, attempts)
   local marked = string.find(progress, ERASED_MARK, 1, true) and progress or '{' .. ERASED_MARK .. ',' .. string.sub(progress, 2)
-  local record = head .. marked .. without_content(attempts)
-  call('HSET', records, id, record)
-  call('HINCRBY', state, 'bytes:' .. cjson.decode(progress).webhook_id .. ':' .. status, int(#record - #old))
-end
+  return marked .. without_content(attempts)
+end)
 forget_blocker_message(id)
 return 1

@@ -2,12 +2,13 @@
 --
 -- Keys: those of `journal_entry.lua`, state, and pace:<webhook> or gone:<webhook> if it is written to
 -- Arguments: a field of `config`, the value that it must still have ('' for absent), the app's new version,
---   the most webhooks, the most bytes, then pairs of a name and a value. An empty value deletes.
+--   the most webhooks, the most bytes, the version that the app must still have or '' for any,
+--   then pairs of a name and a value. An empty value deletes.
 --   Most names are those of records. The others (pace:, gone: and failing:) can only be deleted.
 -- Reply: 'ok', 'changed', 'no_app', 'too_many_webhooks' or 'too_many_bytes'; with the entry
 
 local compared_field, expected, version, max_webhooks = next_arg(), next_arg(), next_arg(), tonumber(next_arg())
-local max_bytes = tonumber(next_arg())
+local max_bytes, at_version = tonumber(next_arg()), next_arg()
 
 -- The size of the app's records. It is added up again only if the last change did not note it.
 local function stored_bytes()
@@ -26,7 +27,8 @@ end
 if call('HGET', KEYS[1], 'version') == version then
   return with_entry('ok')
 end
-if (call('HGET', KEYS[1], compared_field) or '') ~= expected then
+local has_other_version = at_version ~= '' and call('HGET', KEYS[1], 'version') ~= at_version
+if has_other_version or (call('HGET', KEYS[1], compared_field) or '') ~= expected then
   return with_entry('changed')
 end
 if string.find(compared_field, '^wh:') then

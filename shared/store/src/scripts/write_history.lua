@@ -55,6 +55,17 @@ local function without_content(attempt_lines)
   end))
 end
 
+-- Has `change` turn the progress and the attempt lines of the delivery's record into new ones, if it has a record.
+local function rewrite_record(id, change)
+  local old = call('HGET', records, id) or ''
+  local head, status, progress, attempts = string.match(old, '^(1 (%a+) [^\n]*\n)([^\n]*)(.*)$')
+  if head then
+    local record = head .. change(progress, attempts)
+    call('HSET', records, id, record)
+    call('HINCRBY', state, 'bytes:' .. cjson.decode(progress).webhook_id .. ':' .. status, int(#record - #old))
+  end
+end
+
 -- `blocker_messages` keeps the message of each delivery that blocks an ordering key; see `record_order.lua`.
 local blocker_messages = prefix .. 'blocker_messages'
 

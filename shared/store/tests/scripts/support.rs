@@ -102,7 +102,7 @@ impl Fixture {
         let change = WebhookChange { url: Some("https://example.com/in".into()), ..WebhookChange::default() };
         let webhook =
             with_rules(&self.keyring, |rules| Webhook::create(id.into(), &self.app, change, rules, 1));
-        self.store.create_webhook(APP, &webhook.unwrap()).await.unwrap()
+        self.store.create_webhook(APP, &webhook.unwrap(), None).await.unwrap()
     }
 
     pub fn digest(&self, event_id: &str) -> String {
@@ -161,6 +161,7 @@ impl Fixture {
         let attempt = status.map(|status| Attempt {
             at: time::now(),
             duration_ms: lease.owner,
+            is_manual: false,
             status: Some(status),
             error: None,
             response: String::new(),

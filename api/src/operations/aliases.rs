@@ -1,0 +1,77 @@
+//! Keeps each alias to one app.
+//!
+//! An app's record and the list of aliases are in different Cluster slots, so they cannot change together. An alias is
+//! therefore reserved in the list first, and written to its app afterwards.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hookladder_node::registry::AppView;
+use hookladder_shared::{ids, time};
+use hookladder_store::aliases::AliasEntry;
+
+use crate::problem::Result;
+use crate::state::Api;
+
+/// If its app does not have the alias by then, the node that reserved it has died.
+const RESERVATION: Duration = Duration::from_secs(30);
+
+/// The id of the app that has `alias`, or is about to get it. If there is none, the alias is reserved for `app_id`.
+pub async fn reserve(api: &Api, alias: &str, app_id: &str) -> Result<String> {
+    let store = &api.node.store;
+    if ids::is_app_id(alias) && store.app(alias).await?.is_some() {
+        return Ok(alias.into());
+    }
+    loop {
+        let (entry, now) = (store.alias_entry(alias).await?, time::now());
+        if let Some(AliasEntry { app_id: holder, written_at }) = &entry
+            && holder != app_id
+            && (time::between(*written_at, now) < RESERVATION || has_alias(api, holder, alias).await?)
+        {
+            return Ok(holder.clone());
+        }
+        let reserved = AliasEntry { app_id: app_id.into(), written_at: now };
+        if store.replace_alias_entry(alias, entry.as_ref(), Some(&reserved)).await? {
+            return Ok(reserved.app_id);
+        }
+    }
+}
+
+async fn has_alias(api: &Api, app_id: &str, alias: &str) -> Result<bool> {
+    Ok(api.node.store.app(app_id).await?.is_some_and(|app| app.value.alias.as_deref() == Some(alias)))
+}
+
+/// Frees an alias that the app no longer has, or has not got after all.
+pub async fn release(api: &Api, alias: &str, app_id: &str) -> Result<()> {
+    let store = &api.node.store;
+    if let Some(entry) = store.alias_entry(alias).await?.filter(|entry| entry.app_id == app_id)
+        && !has_alias(api, app_id, alias).await?
+    {
+        store.replace_alias_entry(alias, Some(&entry), None).await?;
+    }
+    Ok(())
+}
+
+/// The app that has `name` as its id or its alias.
+pub async fn find_app(api: &Api, name: &str) -> Result<Option<Arc<AppView>>> {
+    let registry = &api.node.registry;
+    let has_name = |view: &Arc<AppView>| view.app.alias.as_deref() == Some(name);
+    if let Some(app_id) = api.app_ids_by_alias.get(name) {
+        match registry.current(&app_id).await?.filter(has_name) {
+            Some(view) => return Ok(Some(view)),
+            None => api.app_ids_by_alias.invalidate(name),
+        }
+    }
+    if let Some(view) = registry.current(name).await? {
+        return Ok(Some(view));
+    }
+    if !ids::is_alias(name) {
+        return Ok(None);
+    }
+    let Some(entry) = api.node.store.alias_entry(name).await? else { return Ok(None) };
+    let view = registry.reload(&entry.app_id).await?.filter(has_name);
+    if view.is_some() {
+        api.app_ids_by_alias.insert(name.into(), entry.app_id);
+    }
+    Ok(view)
+}

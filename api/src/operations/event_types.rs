@@ -1,0 +1,66 @@
+//! Changing the catalogue.
+
+use hookladder_model::audit::{Action, Actor, Fields};
+use hookladder_model::event_type::{Entry, EventType};
+use hookladder_shared::time;
+
+use crate::problem::{Code, Problem, Result};
+use crate::state::{Api, wait_for_caches};
+
+const MAX_TYPES: usize = 10_000;
+
+pub fn refuse_fixed(api: &Api, name: &str) -> Result<()> {
+    if api.node.settings.fixed.event_types.contains_key(name) {
+        Err(Problem::fixed("event type"))
+    } else {
+        Ok(())
+    }
+}
+
+/// Applies `change` to the type, or to an empty one if there is none yet. Also returns whether there was one.
+pub async fn write(
+    api: &Api,
+    actor: &Actor,
+    name: &str,
+    change: impl FnOnce(&mut EventType),
+) -> Result<(Entry, bool)> {
+    refuse_fixed(api, name)?;
+    let (node, catalogue, now) = (&api.node, api.node.registry.catalogue().await?, time::now());
+    let before = catalogue.entries.get(name).map(|entry| &entry.event_type);
+    let mut event_type = match before {
+        Some(before) => EventType { updated_at: Some(now), ..before.clone() },
+        None if catalogue.entries.len() < MAX_TYPES => EventType::new(name, now),
+        None => return Err(Code::LimitReached.because(format!("the catalogue may have {MAX_TYPES} types"))),
+    };
+    change(&mut event_type);
+    let entry = event_type.compile(false)?;
+    let action = Action::new(
+        actor,
+        if before.is_some() { "event_type.updated" } else { "event_type.created" },
+        None,
+        name,
+    );
+    let action = action.changing(
+        &before.map(Fields::of_event_type).unwrap_or_default(),
+        &Fields::of_event_type(&entry.event_type),
+    );
+    let mut existed = false;
+    let write =
+        async { node.store.write_event_type(name, Some(&entry.event_type)).await.map(|it| existed = it) };
+    node.audit.record_write(action, write).await?;
+    wait_for_caches().await;
+    Ok((entry, existed))
+}
+
+pub async fn delete(api: &Api, actor: &Actor, name: &str) -> Result<()> {
+    refuse_fixed(api, name)?;
+    let catalogue = api.node.registry.catalogue().await?;
+    let before = catalogue.entries.get(name).map(|entry| Fields::of_event_type(&entry.event_type));
+    let action = Action::new(actor, "event_type.deleted", None, name)
+        .changing(&before.unwrap_or_default(), &Fields::default());
+    if !api.node.audit.record_write(action, api.node.store.write_event_type(name, None)).await? {
+        return Err(Problem::not_found("event type"));
+    }
+    wait_for_caches().await;
+    Ok(())
+}

@@ -1,0 +1,238 @@
+//! Creating, changing and deleting webhooks.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use hookladder_model::Subscription;
+use hookladder_model::audit::Fields;
+use hookladder_model::webhook::Webhook;
+use hookladder_model::webhook_change::{ChangeError, WebhookChange};
+use hookladder_shared::{ids, time};
+use hookladder_store::apps::{Read, WebhookUpdate, Written};
+
+use crate::auth::{Access, Writing};
+use crate::idempotency::NewId;
+use crate::problem::{Code, Problem, Result};
+use crate::state::{Api, wait_for_caches};
+
+pub async fn find(api: &Api, app_id: &str, id: &str) -> Result<Read<Webhook>> {
+    api.node.store.webhook(app_id, id).await?.ok_or_else(|| Problem::not_found("webhook"))
+}
+
+fn too_many_bytes(api: &Api) -> Problem {
+    let most = api.node.store.options().max_app_bytes();
+    Code::LimitReached.because(format!(
+        "an app's webhooks may take {most} bytes together; shorten their filters, or delete some"
+    ))
+}
+
+/// The kinds of change that have rules of their own.
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    /// It only makes the webhook active, which the config file has no way to do for one that Hookladder disabled.
+    Revival,
+    /// It only resumes the webhook, which the config file has no way to do for one that a failure paused.
+    Resumption,
+    /// It sets a field that can be long, so the app's limit in bytes applies.
+    Long,
+    /// It replaces the secret, and has its own name in the audit trail.
+    Rotation,
+    Other,
+}
+
+/// Applies `change` to the webhook as it is, again if someone else changed it meanwhile.
+async fn update<T>(
+    api: &Api,
+    access: &Access<Writing>,
+    id: &str,
+    kind: Kind,
+    change: impl Fn(&mut Webhook) -> Result<T, ChangeError>,
+) -> Result<(Webhook, T)> {
+    let (app_id, audit, keyring) = (&access.app.id, &api.node.audit, &api.node.settings.encryption_key);
+    let action = if kind == Kind::Rotation { "webhook.secret_rotated" } else { "webhook.updated" };
+    let url = |webhook: &Webhook| keyring.open(app_id, &webhook.secrets).ok().map(|secrets| secrets.url);
+    loop {
+        let mut webhook = find(api, app_id, id).await?;
+        let undoes_our_own_change = (kind == Kind::Revival && webhook.value.disabled.is_some())
+            || (kind == Kind::Resumption && webhook.value.paused_by.is_some());
+        if webhook.value.fixed && !undoes_our_own_change {
+            return Err(Problem::fixed("webhook"));
+        }
+        let (old_url, before) = (url(&webhook.value), audit.webhook_fields(app_id, &webhook.value));
+        let old_alias = webhook.value.alias.clone();
+        let changed = change(&mut webhook.value)?;
+        let new_alias = webhook.value.alias.as_ref().filter(|alias| Some(*alias) != old_alias.as_ref());
+        let version = check_alias_is_free(api, app_id, id, new_alias).await?;
+        let update = WebhookUpdate {
+            at_version: version.as_deref(),
+            changes_url: url(&webhook.value) != old_url,
+            limits_size: kind == Kind::Long,
+        };
+        let action =
+            access.action(action, id).changing(&before, &audit.webhook_fields(app_id, &webhook.value));
+        match audit.record_write(action, api.node.store.update_webhook(app_id, &webhook, update)).await? {
+            Written::Ok => {
+                wait_for_caches().await;
+                return Ok((webhook.value, changed));
+            }
+            Written::TooManyBytes => return Err(too_many_bytes(api)),
+            Written::Changed | Written::NoApp | Written::TooManyWebhooks => {}
+        }
+    }
+}
+
+/// Runs `write`. If that makes a webhook ordered, the app's events take their ordered route before the API answers.
+pub async fn with_route<T>(
+    api: &Api,
+    app_id: &str,
+    makes_ordered: bool,
+    write: impl Future<Output = Result<T>>,
+) -> Result<T> {
+    if !makes_ordered {
+        return write.await;
+    }
+    // This comes first so that nothing is written while the broker is away.
+    api.node.route_in_order(app_id).await?;
+    let written = write.await;
+    // A dispatcher may have undone the route meanwhile. If this fails, the app's next event has it corrected.
+    let _ = api.node.correct_route(app_id).await;
+    written
+}
+
+/// Checks that no other webhook is called `alias`, and returns the version of the app at which that is so.
+async fn check_alias_is_free(
+    api: &Api,
+    app_id: &str,
+    webhook_id: &str,
+    alias: Option<&String>,
+) -> Result<Option<String>> {
+    let Some(alias) = alias else { return Ok(None) };
+    let view = api.node.registry.reload(app_id).await?.ok_or_else(|| Problem::not_found("app"))?;
+    if view.targets.iter().any(|target| target.webhook.id != webhook_id && target.webhook.is_called(alias)) {
+        return Err(Code::AlreadyExists.because(format!("the app has a webhook called {alias} already")));
+    }
+    Ok(Some(view.version.clone()))
+}
+
+/// Stores a new webhook. If an earlier try of the same request has done so, it returns that one.
+pub async fn create(api: &Api, access: &Access<Writing>, webhook: Webhook) -> Result<Webhook> {
+    let (app_id, node) = (&access.app.id, &api.node);
+    webhook.subscription.check_size(&Subscription::default())?;
+    node.journal.require_broker()?;
+    let write = async {
+        loop {
+            let version = check_alias_is_free(api, app_id, &webhook.id, webhook.alias.as_ref()).await?;
+            let action = access.action("webhook.created", &webhook.id);
+            let action = action.changing(&Fields::default(), &node.audit.webhook_fields(app_id, &webhook));
+            match node
+                .audit
+                .record_write(action, node.store.create_webhook(app_id, &webhook, version.as_deref()))
+                .await?
+            {
+                Written::Ok => return Ok(webhook.clone()),
+                Written::TooManyBytes => return Err(too_many_bytes(api)),
+                Written::TooManyWebhooks => {
+                    return Err(Code::LimitReached.because(format!(
+                        "an app may have {} webhooks",
+                        node.settings.max_webhooks_per_app
+                    )));
+                }
+                Written::NoApp => return Err(Problem::not_found("app")),
+                Written::Changed => {
+                    if let Some(earlier) = node.store.webhook(app_id, &webhook.id).await? {
+                        return Ok(earlier.value);
+                    }
+                }
+            }
+        }
+    };
+    let webhook = with_route(api, app_id, webhook.ordered, write).await?;
+    // The claim of an event sees a new webhook at once, but a report is sent only if one is known.
+    if app_id == ids::SYSTEM_APP {
+        wait_for_caches().await;
+    }
+    Ok(webhook)
+}
+
+/// Returns the webhook, and the names of the headers that it has lost because its URL moved.
+pub async fn change(
+    api: &Api,
+    access: &Access<Writing>,
+    id: &str,
+    change: WebhookChange,
+) -> Result<(Webhook, Vec<String>)> {
+    let app = &access.app;
+    let kind = if change == (WebhookChange { is_active: Some(Some(true)), ..WebhookChange::default() }) {
+        Kind::Revival
+    } else if change == (WebhookChange { paused: Some(Some(false)), ..WebhookChange::default() }) {
+        Kind::Resumption
+    } else if change.sets_long_field() {
+        Kind::Long
+    } else {
+        Kind::Other
+    };
+    let settings = &api.node.settings;
+    let apply = |webhook: &mut Webhook| {
+        let before = webhook.clone();
+        webhook.change(app, change.clone(), settings.rules(), time::now())?;
+        webhook.subscription.check_size(&before.subscription)?;
+        if access.is_admin() || change.headers.is_some() {
+            return Ok(Vec::new());
+        }
+        Ok(webhook.drop_headers_if_moved(&app.id, &before, &settings.encryption_key)?)
+    };
+    with_route(api, &app.id, change.ordered == Some(Some(true)), update(api, access, id, kind, apply)).await
+}
+
+/// Sets some of the webhook's headers and removes those given as `None`. The others stay.
+pub async fn change_some_headers(
+    api: &Api,
+    access: &Access<Writing>,
+    id: &str,
+    given: &BTreeMap<String, Option<String>>,
+) -> Result<()> {
+    let (app, settings) = (&access.app, &api.node.settings);
+    let apply = |webhook: &mut Webhook| {
+        let stored = settings.encryption_key.open(&app.id, &webhook.secrets)?.headers;
+        let kept =
+            stored.into_iter().filter(|(name, _)| !given.keys().any(|it| it.eq_ignore_ascii_case(name)));
+        let set = given.iter().filter_map(|(name, value)| Some((name.clone(), value.clone()?)));
+        let headers = kept.map(|(name, value)| (name, value.reveal())).chain(set).collect();
+        webhook.change(
+            app,
+            WebhookChange { headers: Some(Some(headers)), ..WebhookChange::default() },
+            settings.rules(),
+            time::now(),
+        )
+    };
+    update(api, access, id, Kind::Long, apply).await.map(drop)
+}
+
+pub async fn rotate(
+    api: &Api,
+    access: &Access<Writing>,
+    id: &str,
+    new_id: &NewId,
+    secret: Option<&str>,
+    grace: Duration,
+) -> Result<Webhook> {
+    let (request_id, rules) = (new_id.with_prefix("rot"), api.node.settings.rules());
+    let apply =
+        |webhook: &mut Webhook| webhook.rotate(&access.app, &request_id, secret, grace, rules, time::now());
+    api.node.journal.require_broker()?;
+    Ok(update(api, access, id, Kind::Rotation, apply).await?.0)
+}
+
+pub async fn delete(api: &Api, access: &Access<Writing>, id: &str) -> Result<()> {
+    let (app_id, audit) = (&access.app.id, &api.node.audit);
+    let webhook = find(api, app_id, id).await?.value;
+    if webhook.fixed {
+        return Err(Problem::fixed("webhook"));
+    }
+    let action = access
+        .action("webhook.deleted", id)
+        .changing(&audit.webhook_fields(app_id, &webhook), &Fields::default());
+    audit.record_write(action, api.node.store.delete_webhook(app_id, id)).await?;
+    wait_for_caches().await;
+    Ok(())
+}

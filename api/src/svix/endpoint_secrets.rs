@@ -1,0 +1,134 @@
+//! An endpoint's signing secret and its headers.
+//!
+//! Svix lets both be read again. Here that is so only for an endpoint that was made through these routes, only for a caller
+//! who may change it, and each time is in the audit trail.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use axum::Json;
+use axum::http::StatusCode;
+use hookladder_model::Invalid;
+use hookladder_model::token::Scope;
+use hookladder_model::webhook::{Secrets, Webhook};
+use hookladder_model::webhook_change::WebhookChange;
+use hookladder_shared::time::DAY;
+use serde::{Deserialize, Serialize};
+
+use super::access::InApp;
+use crate::auth::{Reading, Writing};
+use crate::idempotency::NewId;
+use crate::input::Body;
+use crate::operations::webhooks;
+use crate::problem::{Code, Result};
+use crate::state::{Api, State};
+
+/// The value of a header with one of these in its name is never shown.
+const SENSITIVE_WORDS: [&str; 7] = ["auth", "cookie", "credential", "key", "password", "secret", "token"];
+
+/// An Ed25519 key of Svix's would otherwise be taken for a secret, and sign in a way that its receiver does not expect.
+pub fn refuse_signing_key(field: &'static str, secret: Option<&str>) -> Result<(), Invalid> {
+    let is_key = secret.is_some_and(|secret| secret.starts_with("whsk_") || secret.starts_with("whpk_"));
+    Invalid::unless(!is_key, field, "is an Ed25519 key, and Hookladder signs only with a `whsec_` secret")
+}
+
+fn open<N>(api: &Api, it: &InApp<N>, webhook: &Webhook) -> Result<Secrets> {
+    Ok(api.node.settings.encryption_key.open(it.app_id(), &webhook.secrets)?)
+}
+
+#[derive(Serialize)]
+pub struct SecretOut {
+    key: String,
+}
+
+impl SecretOut {
+    fn of(secrets: Secrets) -> Json<Self> {
+        Json(Self { key: secrets.secret.map(|secret| secret.reveal()).unwrap_or_default() })
+    }
+}
+
+pub async fn get_secret(api: State, it: InApp<Writing>) -> Result<Json<SecretOut>> {
+    let webhook = it.webhook()?;
+    if !webhook.has_readable_secret {
+        return Err(Code::Forbidden.because(
+            "this endpoint was not made through these routes, so its secret cannot be read again; rotate it to get a new one",
+        ));
+    }
+    let secrets = open(&api, &it, webhook)?;
+    api.node.audit.record(it.access.action("webhook.secret_read", &webhook.id)).await;
+    Ok(SecretOut::of(secrets))
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct RotationIn {
+    key: Option<String>,
+    grace_period_seconds: Option<u64>,
+}
+
+/// Svix's server answers 204, but its newest Python SDK needs the key.
+pub async fn rotate_secret(
+    api: State,
+    it: InApp<Writing>,
+    new_id: NewId,
+    Body(body): Body<RotationIn>,
+) -> Result<Json<SecretOut>> {
+    refuse_signing_key("key", body.key.as_deref())?;
+    let grace = body.grace_period_seconds.map_or(DAY, Duration::from_secs);
+    let webhook =
+        webhooks::rotate(&api, &it.access, &it.webhook()?.id, &new_id, body.key.as_deref(), grace).await?;
+    open(&api, &it, &webhook).map(SecretOut::of)
+}
+
+#[derive(Default, Serialize)]
+pub struct HeadersOut {
+    headers: BTreeMap<String, String>,
+    /// The names of those whose values are not shown.
+    sensitive: Vec<String>,
+}
+
+pub async fn get_headers(api: State, it: InApp<Reading>) -> Result<Json<HeadersOut>> {
+    let (webhook, mut answer) = (it.webhook()?, HeadersOut::default());
+    let may_read = webhook.has_readable_secret && it.caller.confined_to(Scope::Write).is_ok();
+    for (name, value) in open(&api, &it, webhook)?.headers {
+        let is_sensitive = SENSITIVE_WORDS.iter().any(|word| name.to_lowercase().contains(word));
+        if may_read && !is_sensitive {
+            answer.headers.insert(name, value.reveal());
+        } else {
+            answer.sensitive.push(name);
+        }
+    }
+    if !answer.headers.is_empty() {
+        api.node.audit.record(it.access.action("webhook.headers_read", &webhook.id)).await;
+    }
+    Ok(Json(answer))
+}
+
+#[derive(Deserialize)]
+pub struct HeadersIn {
+    headers: BTreeMap<String, String>,
+}
+
+pub async fn put_headers(api: State, it: InApp<Writing>, Body(body): Body<HeadersIn>) -> Result<StatusCode> {
+    let change = WebhookChange { headers: Some(Some(body.headers)), ..WebhookChange::default() };
+    webhooks::change(&api, &it.access, &it.webhook()?.id, change).await.map(|_| StatusCode::NO_CONTENT)
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct HeadersPatch {
+    /// `null` removes one.
+    headers: BTreeMap<String, Option<String>>,
+    delete_headers: Option<Vec<String>>,
+}
+
+pub async fn patch_headers(
+    api: State,
+    it: InApp<Writing>,
+    Body(mut body): Body<HeadersPatch>,
+) -> Result<StatusCode> {
+    body.headers.extend(body.delete_headers.into_iter().flatten().map(|name| (name, None)));
+    webhooks::change_some_headers(&api, &it.access, &it.webhook()?.id, &body.headers)
+        .await
+        .map(|()| StatusCode::NO_CONTENT)
+}

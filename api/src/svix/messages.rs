@@ -1,0 +1,212 @@
+//! Reading and erasing messages, and sending an example.
+
+use std::collections::HashSet;
+
+use axum::Json;
+use axum::http::StatusCode;
+use hookladder_model::delivery::DeliveryRecord;
+use hookladder_shared::{Event, ids};
+use hookladder_store::Order;
+use hookladder_store::log::{Direction, Logged, PageSize};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use serde_json::value::{RawValue, to_raw_value};
+
+use super::access::InApp;
+use super::paging::{ListOut, Paging};
+use super::query::{Filter, Query};
+use super::rfc3339;
+use crate::auth::{Managing, Reading, Writing};
+use crate::input::{Body, NoFields};
+use crate::params::EventId;
+use crate::problem::{Code, Result};
+use crate::routes::erasure::erase_payload;
+use crate::routes::log::conceal;
+use crate::routes::log_search::{Findings, search_back};
+use crate::routes::test_sends::{Sample, TestSend};
+use crate::state::{Api, State};
+
+/// The id of the message that has this `eventId`. As it is derived, finding the message needs no index.
+pub fn id_of_alias(app_id: &str, alias: &str) -> String {
+    ids::derive("msg", &[b"alias", app_id.as_bytes(), alias.as_bytes()])
+}
+
+#[derive(Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct MessageOut {
+    id: String,
+    event_id: Option<String>,
+    event_type: String,
+    channels: Option<Vec<String>>,
+    pub payload: Box<RawValue>,
+    timestamp: String,
+}
+
+fn raw(value: &impl Serialize) -> Box<RawValue> {
+    to_raw_value(value).unwrap_or_default()
+}
+
+/// The SDKs insist on an object, so any other payload is put into one.
+fn payload_of(event: &Event) -> Box<RawValue> {
+    let data = event.parts().0;
+    let as_object =
+        |text: &str| RawValue::from_string(text.into()).ok().filter(|json| json.get().starts_with('{'));
+    match event.text() {
+        Some(text) => as_object(&text).unwrap_or_else(|| raw(&json!({"raw": text}))),
+        None if data.get().starts_with('{') => data.to_owned(),
+        None => raw(&std::collections::BTreeMap::from([("data", data)])),
+    }
+}
+
+impl MessageOut {
+    pub fn new(event: &Event, is_erased: bool, with_content: bool) -> Self {
+        Self {
+            id: event.key().into(),
+            event_id: event.alias().map(str::to_owned),
+            event_type: event.event_type().into(),
+            channels: Some(event.channels().to_vec()).filter(|channels| !channels.is_empty()),
+            payload: match (with_content, is_erased) {
+                (false, _) => raw(&json!({})),
+                (true, true) => raw(&json!({"expired": true})),
+                (true, false) => payload_of(event),
+            },
+            timestamp: event.occurred_at().to_string(),
+        }
+    }
+
+    /// For a delivery whose event has left the log.
+    pub fn forgotten(record: &DeliveryRecord) -> Self {
+        Self {
+            id: record.progress.event_id.clone(),
+            event_id: None,
+            event_type: record.progress.event_type.clone(),
+            channels: None,
+            payload: raw(&json!({"expired": true})),
+            timestamp: rfc3339(record.recorded_at()),
+        }
+    }
+
+    pub fn channels(&self) -> &[String] {
+        self.channels.as_deref().unwrap_or_default()
+    }
+}
+
+pub async fn show<N>(api: &Api, it: &InApp<N>, mut event: Event, with_content: bool) -> Result<MessageOut> {
+    conceal(&mut event, &*api.node.registry.catalogue().await?, &it.view.erasures)?;
+    Ok(MessageOut::new(&event, it.view.erasures.covers(event.key()), with_content))
+}
+
+pub enum Message {
+    /// No dispatcher has taken it yet.
+    Queued(Event),
+    Logged(Logged),
+}
+
+impl Message {
+    pub fn event(&self) -> &Event {
+        match self {
+            Self::Queued(event) | Self::Logged(Logged { event, .. }) => event,
+        }
+    }
+}
+
+/// The message in the path.
+pub async fn find<N>(api: &Api, it: &InApp<N>) -> Result<Message> {
+    let (store, app, name) = (&api.node.store, &it.view.app, it.name("msg"));
+    for id in [name, &id_of_alias(&app.id, name)] {
+        // A message moves from the first of these to the second in one step, so in this order it is in one of them.
+        if let Some(event) = store.queued_event(app, id).await? {
+            return Ok(Message::Queued(event));
+        }
+        if let Some(sequence) = store.sequence_of(app, id).await?
+            && let Some(logged) = store.logged_event(&app.id, sequence, id).await?
+        {
+            return Ok(Message::Logged(logged));
+        }
+    }
+    let has_name = |entry: &mut Logged| Ok(entry.event.key() == name || entry.event.alias() == Some(name));
+    let mut findings =
+        search_back(api, &it.visit, &app.id, u64::MAX, None, PageSize::of_entries(1), has_name).await?;
+    let absent = || {
+        Code::NotFound
+            .because("there is no such message in the application's log, which keeps only recent ones")
+    };
+    findings.entries.pop().map(Message::Logged).ok_or_else(absent)
+}
+
+pub async fn get(api: State, it: InApp<Reading>, query: Query) -> Result<Json<MessageOut>> {
+    let event = find(&api, &it).await?.event().clone();
+    show(&api, &it, event, query.flag("with_content", true)?).await.map(Json)
+}
+
+pub async fn list(api: State, it: InApp<Reading>, query: Query) -> Result<Json<ListOut<MessageOut>>> {
+    let (paging, filter, store) =
+        (Paging::new(&query, Order::NewestFirst)?, Filter::new(&query)?, &api.node.store);
+    let is_wanted = |event: &Event| {
+        filter.allows(event.occurred_at().as_millisecond(), event.event_type())
+            && filter.allows_channels(event.channels())
+    };
+    let pick = |entry: &mut Logged| Ok(is_wanted(&entry.event));
+    let (after, size) = (paging.after_number()?, PageSize::of_entries(paging.limit));
+    // These are read first, so that one which is logged meanwhile is not missed.
+    let mut queued = if after.is_none() { store.some_queued_events(&it.view.app).await? } else { Vec::new() };
+    let findings = match after {
+        Some(after) if paging.order == Order::OldestFirst => {
+            let (mut findings, direction) = (Findings::new(size), Direction::After(after));
+            findings.look_through(store.read_log(it.app_id(), direction, size).await?, direction, pick)?;
+            findings
+        }
+        _ => {
+            search_back(&api, &it.visit, it.app_id(), after.unwrap_or(u64::MAX), filter.after, size, pick)
+                .await?
+        }
+    };
+    let logged_ids: HashSet<&str> = findings.entries.iter().map(|entry| entry.event.key()).collect();
+    queued.retain(|event| is_wanted(event) && !logged_ids.contains(event.key()));
+    queued.sort_by_key(|event| std::cmp::Reverse(event.occurred_at()));
+    let queued = queued.into_iter().map(|event| (findings.newest_sequence + 1, event));
+    let mut rows = Vec::new();
+    for (sequence, event) in
+        queued.chain(findings.entries.into_iter().map(|entry| (entry.sequence, entry.event)))
+    {
+        rows.push((sequence.to_string(), show(&api, &it, event, filter.with_content).await?));
+    }
+    Ok(Json(paging.page(rows, findings.go_on_from.map(|sequence| sequence.to_string()))))
+}
+
+pub async fn erase(api: State, it: InApp<Managing>) -> Result<StatusCode> {
+    let event_id = match find(&api, &it).await {
+        Ok(message) => message.event().key().to_owned(),
+        // A dead letter or a retry can outlive the log's entry.
+        Err(problem) if problem.code == Code::NotFound => {
+            let name = it.name("msg");
+            if name.starts_with("msg_") && ids::is_event_id(name) {
+                name.into()
+            } else {
+                id_of_alias(it.app_id(), name)
+            }
+        }
+        Err(problem) => return Err(problem),
+    };
+    erase_payload(api, it.access, EventId(event_id), NoFields {}).await
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ExampleIn {
+    event_type: String,
+    payload: Option<Box<RawValue>>,
+}
+
+/// As with Svix, the answer does not wait for the receiver.
+pub async fn send_example(
+    api: State,
+    it: InApp<Writing>,
+    Body(body): Body<ExampleIn>,
+) -> Result<Json<MessageOut>> {
+    let sample = Sample { event_type: Some(body.event_type), data: body.payload };
+    let test = TestSend::prepare(&api, &it.access, &it.webhook()?.id, sample).await?;
+    let message = MessageOut::new(&test.event, false, true);
+    tokio::spawn(async move { test.send(&api).await });
+    Ok(Json(message))
+}

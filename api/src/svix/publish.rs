@@ -1,0 +1,166 @@
+//! Creating a message, which is publishing an event.
+//!
+//! Svix promises two things more than `/v1` does: a message can be read at once, and a repeated `eventId` is refused.
+//! Both need a note in Redis before the event goes to the broker; see `queued.rs` in the store.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::Request;
+use axum::http::StatusCode;
+use hookladder_model::Invalid;
+use hookladder_model::token::Scope;
+use hookladder_node::registry::AppView;
+use hookladder_runtime::shares;
+use hookladder_shared::event::index::IndexedEvent;
+use hookladder_shared::{Event, ids, time};
+use hookladder_store::queued::NoteQueued;
+use hookladder_store::{StoreError, claims};
+use hookladder_telemetry::metrics::METRICS;
+use serde::Deserialize;
+use serde_json::value::RawValue;
+
+use super::access::find_app;
+use super::applications::{ApplicationIn, create_on_first_use};
+use super::messages::{MessageOut, id_of_alias};
+use super::query::Query;
+use crate::auth::Caller;
+use crate::input::Bytes;
+use crate::params::path_param;
+use crate::problem::{Code, Problem, Result};
+use crate::routes::publish::count_refusal;
+use crate::state::{Api, State};
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct MessageIn {
+    event_type: String,
+    payload: Box<RawValue>,
+    event_id: Option<String>,
+    channels: Option<Vec<String>>,
+    application: Option<ApplicationIn>,
+    transformations_params: Option<RawBody>,
+    deliver_at: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct RawBody {
+    raw_payload: Option<String>,
+    headers: Option<BTreeMap<String, String>>,
+}
+
+impl MessageIn {
+    fn into_event(self) -> Result<Event> {
+        Invalid::unless(self.deliver_at.is_none(), "deliverAt", "is only on Svix's hosted service")?;
+        Invalid::unless(self.payload.get().starts_with('{'), "payload", "must be an object")?;
+        Invalid::unless(
+            self.event_id.as_deref().is_none_or(ids::is_alias),
+            "eventId",
+            &format!("must be {}", ids::ALIAS_RULE),
+        )?;
+        let mut event = match self.transformations_params {
+            Some(RawBody { raw_payload: Some(text), headers }) => {
+                let content_type =
+                    headers.into_iter().flatten().find(|(name, _)| name.eq_ignore_ascii_case("content-type"));
+                Event::from_text(
+                    self.event_type,
+                    content_type.map_or("application/json".into(), |(_, value)| value),
+                    &text,
+                )?
+            }
+            _ => Event::from_raw(self.event_type, self.payload)?,
+        };
+        if let Some(event_id) = self.event_id {
+            event = event.with_alias(event_id);
+        }
+        Ok(self.channels.into_iter().flatten().fold(event, Event::with_channel))
+    }
+}
+
+pub async fn create_message(
+    api: State,
+    query: Query,
+    request: Request,
+) -> Result<(StatusCode, Json<MessageOut>)> {
+    let message = create(&api, &query, request).await.inspect_err(count_refusal)?;
+    Ok((StatusCode::ACCEPTED, Json(message)))
+}
+
+async fn create(api: &Arc<Api>, query: &Query, request: Request) -> Result<MessageOut> {
+    let (node, (mut parts, body)) = (&api.node, request.into_parts());
+    // It takes no turn: publishing has no rate, and mostly waits for the broker.
+    let caller = Caller::authenticate(&parts, api).await?;
+    let name = path_param(&mut parts, "app").await?;
+    let (found, catalogue) = (find_app(api, &caller, &name).await?, node.registry.catalogue().await?);
+    caller.confined_to(Scope::Publish)?;
+    let with_content = query.flag("with_content", true)?;
+    let key = parts.headers.remove("idempotency-key").filter(|key| !key.is_empty());
+    let body = Bytes::read(api, Request::from_parts(parts, body), node.settings.max_event_bytes).await?;
+    let (mut event, application) = shares::compute(body.bytes.len(), || {
+        let mut message: MessageIn = body.json()?;
+        let application = message.application.take();
+        let mut event = message.into_event()?;
+        event.validate(node.settings.event_limits())?;
+        catalogue.check(&event)?;
+        catalogue.redact(&mut event)?;
+        Ok::<_, Problem>((event, application))
+    })?;
+    let view = match (found, application) {
+        (Some(view), _) => Some(view),
+        (None, Some(application)) => {
+            let app = Box::pin(create_on_first_use(api, &caller, &name, application)).await?;
+            node.registry.reload(&app.id).await?
+        }
+        (None, None) => None,
+    };
+    let view = view.ok_or_else(|| Problem::not_found("application"))?;
+    if view.app.id == ids::SYSTEM_APP {
+        return Err(Code::Forbidden.because("only Hookladder publishes to the system app"));
+    }
+
+    // A repeat of this request has the same tag, and so gives its message the same id.
+    let request_tag = match &key {
+        Some(key) => ids::derive("msg", &[view.app.id.as_bytes(), key.as_bytes()]),
+        None => ids::generate("msg"),
+    };
+    let id = event.alias().map_or_else(|| request_tag.clone(), |alias| id_of_alias(&view.app.id, alias));
+    event = event.with_id(id);
+    event.complete(time::now());
+    let message = MessageOut::new(&event, false, with_content);
+    publish_once(api, &view, event, request_tag).await?;
+    Ok(message)
+}
+
+/// Publishes the event, and fails with 409 if another request has published one with its alias.
+async fn publish_once(api: &Api, view: &AppView, mut event: Event, request_tag: String) -> Result<()> {
+    let (app, event_id, has_alias) = (&view.app, event.key().to_owned(), event.alias().is_some());
+    // An event that its app leaves out is never logged, so nothing would remove its copy.
+    let keeps_copy = !view.erasures.covers(&event_id) && app.subscription.hears(&IndexedEvent::new(&event));
+    let note = NoteQueued {
+        app_id: app.id.clone(),
+        digest: claims::digest(app.created_at, &event_id),
+        json: if keeps_copy { event.to_json() } else { Vec::new() },
+        request_tag: if has_alias { request_tag.clone() } else { String::new() },
+    };
+    let noted = tokio::time::timeout(hookladder_amqp::TIMEOUT, api.queued.submit(note)).await;
+    let (is_logged, first_tag) = noted.map_err(|_| StoreError::Timeout)?;
+    let is_first = !has_alias || first_tag == Some(request_tag);
+    // A repeat is published too unless the first has been logged, as the first may never have reached the broker. Both
+    // have the same id, so only one is delivered. Whichever that is, it must have the first's payload.
+    if !is_logged && !is_first {
+        event = api.node.store.queued_event(app, &event_id).await?.unwrap_or(event);
+    }
+    if !is_logged && let Err(error) = api.producer.publish(&app.id, event).await {
+        if is_first {
+            let _ = api.node.store.withdraw_queued_event(app, &event_id).await;
+        }
+        return Err(error.into());
+    }
+    if !is_first {
+        return Err(Code::AlreadyExists.because("the application has a message with this `eventId` already"));
+    }
+    METRICS.events_accepted.inc();
+    Ok(())
+}
