@@ -62,7 +62,8 @@ async fn a_message_can_be_read_and_is_unique_before_any_dispatcher_has_seen_it()
     let (message, path) = (&created[0].json, format!("{APP}/msg/order.1"));
     assert_eq!(node.get(&path).await.is(200), *message);
     assert_eq!(node.get(&format!("{APP}/msg/")).await.is(200)["data"], json!([message]));
-    assert_eq!(node.get(&format!("{path}/endpoint")).await.is(200)["data"][0]["statusText"], "pending");
+    assert_eq!(node.get(&format!("{path}/endpoint")).await.is(200)["data"], json!([]));
+    node.delete(&format!("{APP}/msg/unheard-of/content")).await.is(404);
     send(&node, "erased").await.is(202);
     node.delete(&format!("{APP}/msg/erased/content")).await.is(204);
     assert_eq!(node.get(&format!("{APP}/msg/erased")).await.json["payload"].get("n"), None);
@@ -257,4 +258,32 @@ async fn every_route_needs_the_usual_rights() {
             }
         }
     }
+}
+
+#[tokio::test]
+async fn an_import_takes_no_alias_from_another_app() {
+    let world = world();
+    let node = world.start_roles(&["api"]).await;
+    node.post("/v1/apps", json!({"id": "first", "alias": "acme"})).await.is(201);
+    let export = json!({"v": 1, "apps": node.get("/v1/export").await.is(200)["apps"]});
+    node.delete("/v1/apps/first").await.is(204);
+    node.post("/v1/apps", json!({"id": "second", "alias": "acme"})).await.is(201);
+    node.post("/v1/import", export).await.refuses(422, "alias");
+    assert_eq!(node.get(APP).await.is(200)["id"], "second");
+}
+
+#[tokio::test]
+async fn a_payload_is_expunged_after_its_message_has_left_the_log() {
+    let (world, receiver) = (world().with("LOG_ENTRIES", 1), Receiver::answering(200));
+    let node = world.start().await;
+    let path = endpoint(&node, json!({"url": receiver.url})).await;
+    let id = send(&node, "msg_mine").await.is(202)["id"].take();
+    for (count, event_id) in [(1, "later"), (2, "last")] {
+        hookladder_testkit::until("a delivery", async || node.get(&format!("{path}/stats")).await.json["success"] == count).await;
+        send(&node, event_id).await.is(202);
+    }
+    node.get(&format!("{APP}/msg/msg_mine")).await.is(404);
+    node.delete(&format!("{APP}/msg/msg_mine/content")).await.is(204);
+    let entry = &node.list("/v1/audit", "entries").await[0];
+    assert_eq!((text(&entry["action"]), &entry["target"]), ("event.payload_erased", &id));
 }

@@ -4,7 +4,6 @@
 //! therefore reserved in the list first, and written to its app afterwards.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use hookladder_node::registry::AppView;
 use hookladder_shared::{ids, time};
@@ -12,9 +11,6 @@ use hookladder_store::aliases::AliasEntry;
 
 use crate::problem::Result;
 use crate::state::Api;
-
-/// If its app does not have the alias by then, the node that reserved it has died.
-const RESERVATION: Duration = Duration::from_secs(30);
 
 /// The id of the app that has `alias`, or is about to get it. If there is none, the alias is reserved for `app_id`.
 pub async fn reserve(api: &Api, alias: &str, app_id: &str) -> Result<String> {
@@ -24,11 +20,10 @@ pub async fn reserve(api: &Api, alias: &str, app_id: &str) -> Result<String> {
     }
     loop {
         let (entry, now) = (store.alias_entry(alias).await?, time::now());
-        if let Some(AliasEntry { app_id: holder, written_at }) = &entry
-            && holder != app_id
-            && (time::between(*written_at, now) < RESERVATION || has_alias(api, holder, alias).await?)
+        if let Some(other) = entry.as_ref().filter(|entry| entry.app_id != app_id)
+            && store.holds_alias(other, alias).await?
         {
-            return Ok(holder.clone());
+            return Ok(other.app_id.clone());
         }
         let reserved = AliasEntry { app_id: app_id.into(), written_at: now };
         if store.replace_alias_entry(alias, entry.as_ref(), Some(&reserved)).await? {
@@ -37,15 +32,11 @@ pub async fn reserve(api: &Api, alias: &str, app_id: &str) -> Result<String> {
     }
 }
 
-async fn has_alias(api: &Api, app_id: &str, alias: &str) -> Result<bool> {
-    Ok(api.node.store.app(app_id).await?.is_some_and(|app| app.value.alias.as_deref() == Some(alias)))
-}
-
 /// Frees an alias that the app no longer has, or has not got after all.
 pub async fn release(api: &Api, alias: &str, app_id: &str) -> Result<()> {
     let store = &api.node.store;
     if let Some(entry) = store.alias_entry(alias).await?.filter(|entry| entry.app_id == app_id)
-        && !has_alias(api, app_id, alias).await?
+        && !store.has_alias(app_id, alias).await?
     {
         store.replace_alias_entry(alias, Some(&entry), None).await?;
     }

@@ -147,7 +147,8 @@ pub async fn create(api: &Api, access: &Access<Writing>, webhook: Webhook) -> Re
         }
     };
     let webhook = with_route(api, app_id, webhook.ordered, write).await?;
-    // The claim of an event sees a new webhook at once, but a report is sent only if one is known.
+    // Dispatchers notice a new webhook with the next event. But they publish operational events only if their cache
+    // has a webhook that wants them.
     if app_id == ids::SYSTEM_APP {
         wait_for_caches().await;
     }

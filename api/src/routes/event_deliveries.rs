@@ -124,7 +124,7 @@ pub async fn list_event_deliveries(
 }
 
 /// `None` if the webhook was to get the event.
-pub fn skip_reason(app_id: &str, webhook: &Webhook, logged: &Logged) -> Option<SkipReason> {
+fn skip_reason(app_id: &str, webhook: &Webhook, logged: &Logged) -> Option<SkipReason> {
     let went_to_it = logged.went_to(&webhook.id).or_else(|| {
         let is_unchanged = webhook.updated_at <= logged.logged_at;
         is_unchanged.then(|| system::hears(app_id, &webhook.subscription, &IndexedEvent::new(&logged.event)))

@@ -162,7 +162,7 @@ pub async fn put(api: State, caller: Caller, request: Request) -> Result<(Status
         Some(view) => (None, Some(name.clone()).filter(|name| *name != view.app.id)),
         None => id_or_alias(&name, "app_"),
     };
-    // The name in the path goes on working.
+    // Unless the body gives another `uid`, the one in the path stays.
     change.alias = Some(change.alias.flatten().or(alias));
     let app_id = match found {
         Some(view) => view.app.id.clone(),

@@ -7,9 +7,7 @@ use axum::http::StatusCode;
 use hookladder_model::Invalid;
 use hookladder_model::delivery::{DeliveryRecord, Progress, Status};
 use hookladder_model::message::{Delivery, Generation};
-use hookladder_node::system;
 use hookladder_queues::deliveries;
-use hookladder_shared::event::index::IndexedEvent;
 use hookladder_shared::time::Millis;
 use hookladder_shared::{ids, time};
 use hookladder_store::Order;
@@ -28,12 +26,12 @@ use crate::idempotency::NewId;
 use crate::input::{Body, NoFields};
 use crate::params::Id;
 use crate::problem::{Code, Problem, Result};
-use crate::routes::event_deliveries::skip_reason;
 use crate::routes::{dead_letters, pending, replays};
 use crate::shares::BYTES_PER_REQUEST;
 use crate::state::{Api, State};
 
-/// One request looks at this many pages of the history, which covers one of the default size, and reads this much of the log.
+/// One request looks at this many pages of an endpoint's history, which is all that is kept by default, and reads this
+/// much of the log.
 const PAGES_PER_REQUEST: usize = 12;
 const DELIVERIES_PER_PAGE: usize = 250;
 const MESSAGE_BYTES_PER_REQUEST: usize = 4 << 20;
@@ -88,7 +86,10 @@ pub struct WithStatus<T> {
 }
 
 /// Goes through the history of the endpoint in the path, until it has a page of the rows that `rows_of` makes of each
-/// delivery. Each row comes with the end of its position. Its message is read if `needs_message`, and given beside it.
+/// delivery. Its message is read if `needs_message`, and given beside it.
+///
+/// A row's position is `<the delivery's position>.<the text that rows_of gives with the row>`, such as `…0042.<attempt's time>`.
+/// Nothing after the dot sorts before all of a delivery's rows, and `~` sorts after them.
 pub async fn scan_history<T>(
     api: &Api,
     it: &InApp<Reading>,
@@ -181,11 +182,11 @@ pub async fn list_by_endpoint(
 pub async fn records_of<N>(
     api: &Api,
     it: &InApp<N>,
-    message: &Message,
+    event_id: &str,
     attempts: Attempts,
 ) -> Result<Vec<DeliveryRecord>> {
     let ids = Vec::from_iter(
-        it.webhooks().map(|webhook| ids::delivery(it.app_id(), message.event().key(), &webhook.id)),
+        it.webhooks().map(|webhook| ids::delivery(it.app_id(), event_id, &webhook.id)),
     );
     Ok(api.node.store.deliveries_by_id(it.app_id(), &ids, attempts).await?)
 }
@@ -196,26 +197,17 @@ pub async fn list_by_message(
     query: Query,
 ) -> Result<Json<ListOut<WithStatus<EndpointOut>>>> {
     let (paging, message) = (Paging::new(&query, Order::NewestFirst)?, messages::find(&api, &it).await?);
-    let (records, indexed) =
-        (records_of(&api, &it, &message, Attempts::Last).await?, IndexedEvent::new(message.event()));
-    let mut rows = Vec::new();
-    for webhook in it.webhooks() {
-        let record = records.iter().find(|record| record.progress.webhook_id == webhook.id);
-        let is_for_it = match &message {
-            Message::Logged(logged) => skip_reason(it.app_id(), webhook, logged).is_none(),
-            Message::Queued(_) => {
-                webhook.is_active && system::hears(it.app_id(), &webhook.subscription, &indexed)
-            }
-        };
-        if record.is_some() || is_for_it {
-            rows.push((endpoints::position(webhook), (webhook, record)));
-        }
-    }
-    let page = paging.select(rows).try_map(|(webhook, record)| {
+    let is_expanded = query.flag("expanded_statuses", false)?;
+    let records = records_of(&api, &it, message.event().key(), Attempts::Last).await?;
+    let rows = records.iter().filter_map(|record| {
+        let webhook = &it.view.target(&record.progress.webhook_id)?.webhook;
+        Some((endpoints::position(webhook), (webhook, record)))
+    });
+    let page = paging.select(rows.collect()).try_map(|(webhook, record)| {
         Ok(WithStatus {
             thing: endpoints::show(&api, it.app_id(), webhook)?,
-            status: record.map_or(SvixStatus::PENDING, |record| SvixStatus::of(record, false)),
-            next_attempt: record.and_then(|record| record.progress.next_attempt_at).map(rfc3339),
+            status: SvixStatus::of(record, is_expanded),
+            next_attempt: record.progress.next_attempt_at.map(rfc3339),
         })
     });
     page.map(Json)
@@ -248,13 +240,15 @@ pub async fn resend(api: State, it: InApp<Writing>) -> Result<(StatusCode, Json<
         sequence: logged.sequence,
         ..Delivery::new(&app.id, app.created_at, &webhook_id, Arc::new(logged.event))
     };
-    if pending::find(&api, app, &delivery.id()).await?.is_some() {
+    // A record with another sequence is that of an earlier message with the same `eventId`.
+    let record = pending::find(&api, app, &delivery.id()).await?;
+    if record.is_some_and(|record| record.progress.sequence == delivery.sequence) {
         drop(pending::retry_delivery(api, it.access, Id(delivery.id()), NoFields {}).await?);
     } else if it.view.erasures.covers(delivery.event.key()) {
         return Err(Problem::erased());
     } else {
         replays::require_active(&api, &app.id, &webhook_id).await?;
-        // Its first attempt may be waiting without a record, and must then be dropped however long it waits.
+        // A first attempt may be waiting in a backlog without a record. `RetryNow` makes dispatchers drop that one.
         let chain = pending::new_chain(
             &api,
             app,

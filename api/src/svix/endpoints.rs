@@ -201,7 +201,7 @@ pub async fn put(
         Some(webhook) => (None, (name != webhook.id).then(|| name.to_owned())),
         None => id_or_alias(name, "ep_"),
     };
-    // The name in the path goes on working.
+    // Unless the body gives another `uid`, the one in the path stays.
     patch.alias = Some(patch.alias.flatten().or(alias));
     if current.is_none() {
         return create_with_id(&api, &it, id.unwrap_or_else(|| NewId::generate().with_prefix("ep")), patch)

@@ -7,12 +7,14 @@ use axum::http::StatusCode;
 use hookladder_model::delivery::DeliveryRecord;
 use hookladder_shared::{Event, ids};
 use hookladder_store::Order;
+use hookladder_store::history::Attempts;
 use hookladder_store::log::{Direction, Logged, PageSize};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use serde_json::value::{RawValue, to_raw_value};
 
 use super::access::InApp;
+use super::deliveries::records_of;
 use super::paging::{ListOut, Paging};
 use super::query::{Filter, Query};
 use super::rfc3339;
@@ -174,18 +176,20 @@ pub async fn list(api: State, it: InApp<Reading>, query: Query) -> Result<Json<L
     Ok(Json(paging.page(rows, findings.go_on_from.map(|sequence| sequence.to_string()))))
 }
 
+/// The id of the message in the path, if it has a delivery. A retry or a dead letter can outlive the log's entry.
+async fn id_in_history<N>(api: &Api, it: &InApp<N>) -> Result<Option<String>> {
+    for id in [it.name("msg").to_owned(), id_of_alias(it.app_id(), it.name("msg"))] {
+        if !records_of(api, it, &id, Attempts::Last).await?.is_empty() {
+            return Ok(Some(id));
+        }
+    }
+    Ok(None)
+}
+
 pub async fn erase(api: State, it: InApp<Managing>) -> Result<StatusCode> {
     let event_id = match find(&api, &it).await {
         Ok(message) => message.event().key().to_owned(),
-        // A dead letter or a retry can outlive the log's entry.
-        Err(problem) if problem.code == Code::NotFound => {
-            let name = it.name("msg");
-            if name.starts_with("msg_") && ids::is_event_id(name) {
-                name.into()
-            } else {
-                id_of_alias(it.app_id(), name)
-            }
-        }
+        Err(problem) if problem.code == Code::NotFound => id_in_history(&api, &it).await?.ok_or(problem)?,
         Err(problem) => return Err(problem),
     };
     erase_payload(api, it.access, EventId(event_id), NoFields {}).await

@@ -51,6 +51,7 @@ impl Paging {
             String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(text.trim_start_matches('-')).ok()?).ok()
         };
         let after = iterator.map(|text| decode(text).ok_or_else(bad_iterator)).transpose()?;
+        // An earlier page is read in the opposite order, and turned round afterwards.
         let order = if (order == Order::OldestFirst) == is_backwards {
             Order::NewestFirst
         } else {

@@ -10,13 +10,14 @@ use axum::Json;
 use axum::extract::Request;
 use axum::http::StatusCode;
 use hookladder_model::Invalid;
+use hookladder_model::app::App;
 use hookladder_model::token::Scope;
 use hookladder_node::registry::AppView;
 use hookladder_runtime::shares;
 use hookladder_shared::event::index::IndexedEvent;
 use hookladder_shared::{Event, ids, time};
 use hookladder_store::queued::NoteQueued;
-use hookladder_store::{StoreError, claims};
+use hookladder_store::claims;
 use hookladder_telemetry::metrics::METRICS;
 use serde::Deserialize;
 use serde_json::value::RawValue;
@@ -90,7 +91,7 @@ pub async fn create_message(
 
 async fn create(api: &Arc<Api>, query: &Query, request: Request) -> Result<MessageOut> {
     let (node, (mut parts, body)) = (&api.node, request.into_parts());
-    // It takes no turn: publishing has no rate, and mostly waits for the broker.
+    // Unlike the extractor, this does not queue for the app's share of the node: publishing mostly waits for the broker.
     let caller = Caller::authenticate(&parts, api).await?;
     let name = path_param(&mut parts, "app").await?;
     let (found, catalogue) = (find_app(api, &caller, &name).await?, node.registry.catalogue().await?);
@@ -134,7 +135,7 @@ async fn create(api: &Arc<Api>, query: &Query, request: Request) -> Result<Messa
 }
 
 /// Publishes the event, and fails with 409 if another request has published one with its alias.
-async fn publish_once(api: &Api, view: &AppView, mut event: Event, request_tag: String) -> Result<()> {
+async fn publish_once(api: &Api, view: &AppView, event: Event, request_tag: String) -> Result<()> {
     let (app, event_id, has_alias) = (&view.app, event.key().to_owned(), event.alias().is_some());
     // An event that its app leaves out is never logged, so nothing would remove its copy.
     let keeps_copy = !view.erasures.covers(&event_id) && app.subscription.hears(&IndexedEvent::new(&event));
@@ -145,22 +146,31 @@ async fn publish_once(api: &Api, view: &AppView, mut event: Event, request_tag: 
         request_tag: if has_alias { request_tag.clone() } else { String::new() },
     };
     let noted = tokio::time::timeout(hookladder_amqp::TIMEOUT, api.queued.submit(note)).await;
-    let (is_logged, first_tag) = noted.map_err(|_| StoreError::Timeout)?;
-    let is_first = !has_alias || first_tag == Some(request_tag);
-    // A repeat is published too unless the first has been logged, as the first may never have reached the broker. Both
-    // have the same id, so only one is delivered. Whichever that is, it must have the first's payload.
-    if !is_logged && !is_first {
-        event = api.node.store.queued_event(app, &event_id).await?.unwrap_or(event);
+    let unavailable = || Code::Unavailable.because("Redis is unavailable or full; try again");
+    let (is_logged, is_first_note, first_tag) = noted.ok().flatten().ok_or_else(unavailable)?;
+    if has_alias && first_tag != Some(request_tag) {
+        if keeps_copy && !is_logged {
+            publish_first_again(api, app, &event_id).await?;
+        }
+        return Err(Code::AlreadyExists.because("the application has a message with this `eventId` already"));
     }
     if !is_logged && let Err(error) = api.producer.publish(&app.id, event).await {
-        if is_first {
+        if is_first_note {
             let _ = api.node.store.withdraw_queued_event(app, &event_id).await;
         }
         return Err(error.into());
     }
-    if !is_first {
-        return Err(Code::AlreadyExists.because("the application has a message with this `eventId` already"));
-    }
     METRICS.events_accepted.inc();
+    Ok(())
+}
+
+/// A 409 tells the caller that its message is taken care of, but the first request's node may have died before it reached
+/// the broker. So that request's copy is published too. Both have one id, so only one is delivered.
+async fn publish_first_again(api: &Api, app: &App, event_id: &str) -> Result<()> {
+    if let Some(first) = api.node.store.queued_event(app, event_id).await? {
+        api.producer.publish(&app.id, first).await?;
+    } else if api.node.store.sequence_of(app, event_id).await?.is_none() {
+        return Err(Code::InProgress.because("a message with this `eventId` is still queued; try again later"));
+    }
     Ok(())
 }

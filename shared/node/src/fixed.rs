@@ -31,7 +31,9 @@ pub async fn apply(
         let (app, writes, actions) = plan(app_id, fixed, stored.as_ref(), settings)
             .map_err(|error| StoreError::Unreadable(format!("the app {app_id}: {error}")))?;
         let version = stored.as_ref().map(|stored| stored.version.as_str());
-        store.list_aliases(std::slice::from_ref(&app)).await?;
+        if !store.enter_aliases(std::slice::from_ref(&app)).await? {
+            tracing::error!(app_id, "another app has this app's alias, and keeps it; change the config file");
+        }
         if writes.is_empty() {
             return Ok(true);
         }

@@ -5,14 +5,19 @@
 //! |---|---|
 //! | `{_apps}:aliases` | Hash of `<app id> <when it was written>`, by alias |
 
+use std::time::Duration;
+
 use hookladder_model::app::App;
-use hookladder_shared::time::Millis;
+use hookladder_shared::time::{self, Millis};
 use redis::cmd;
 
 use crate::Store;
 use crate::apps::APP_LIST;
 use crate::error::StoreError;
 use crate::scripts::{Call, script};
+
+/// An entry is written just before its app gets the alias. If the app still lacks it after this long, the writer has died.
+const RESERVATION: Duration = Duration::from_secs(30);
 
 #[derive(Clone)]
 pub struct AliasEntry {
@@ -24,13 +29,24 @@ fn encode(entry: Option<&AliasEntry>) -> String {
     entry.map(|entry| format!("{} {}", entry.app_id, entry.written_at)).unwrap_or_default()
 }
 
+fn decode(text: String) -> Option<AliasEntry> {
+    let (app_id, written_at) = text.split_once(' ')?;
+    Some(AliasEntry { app_id: app_id.into(), written_at: written_at.parse().ok()? })
+}
+
 impl Store {
     pub async fn alias_entry(&self, alias: &str) -> Result<Option<AliasEntry>, StoreError> {
         let stored: Option<String> = self.read_trusted(APP_LIST, "aliases", ("HGET", alias)).await?;
-        Ok(stored.and_then(|text| {
-            let (app_id, written_at) = text.split_once(' ')?;
-            Some(AliasEntry { app_id: app_id.into(), written_at: written_at.parse().ok()? })
-        }))
+        Ok(stored.and_then(decode))
+    }
+
+    pub async fn has_alias(&self, app_id: &str, alias: &str) -> Result<bool, StoreError> {
+        Ok(self.app(app_id).await?.is_some_and(|app| app.value.alias.as_deref() == Some(alias)))
+    }
+
+    /// Whether the entry's app has the alias, or is about to get it.
+    pub async fn holds_alias(&self, entry: &AliasEntry, alias: &str) -> Result<bool, StoreError> {
+        Ok(time::between(entry.written_at, time::now()) < RESERVATION || self.has_alias(&entry.app_id, alias).await?)
     }
 
     /// Replaces the entry with `new` if it is still `old`, and says whether it was.
@@ -44,13 +60,28 @@ impl Store {
         self.run(call.arg(alias).arg(encode(old)).arg(encode(new))).await
     }
 
-    /// Points each of these apps' aliases at its app.
-    pub async fn list_aliases(&self, apps: &[App]) -> Result<(), StoreError> {
-        let entry = |app: &App| encode(Some(&AliasEntry { app_id: app.id.clone(), written_at: 0 }));
-        let fields = Vec::from_iter(apps.iter().filter_map(|app| Some((app.alias.as_ref()?, entry(app)))));
-        if fields.is_empty() {
-            return Ok(());
+    /// Writes the entries of these apps' aliases, except where another app holds one. Returns whether none was held.
+    pub async fn enter_aliases(&self, apps: &[App]) -> Result<bool, StoreError> {
+        let wanted = Vec::from_iter(apps.iter().filter_map(|app| Some((app.alias.as_ref()?, &app.id))));
+        if wanted.is_empty() {
+            return Ok(true);
         }
-        self.query(cmd("HSET").arg(self.key(APP_LIST, "aliases")).arg(fields)).await
+        let (key, aliases) = (self.key(APP_LIST, "aliases"), Vec::from_iter(wanted.iter().map(|(alias, _)| alias)));
+        let stored: Vec<Option<String>> = self.query(cmd("HMGET").arg(&key).arg(aliases)).await?;
+        let (mut missing, mut are_all_free) = (Vec::new(), true);
+        for ((alias, app_id), stored) in wanted.into_iter().zip(stored) {
+            let new = AliasEntry { app_id: app_id.clone(), written_at: 0 };
+            match stored.and_then(decode) {
+                None => missing.push((alias, encode(Some(&new)))),
+                Some(old) if old.app_id == *app_id => {}
+                // While Redis is being restored, the other app may not be readable yet. The journal then decides.
+                Some(old) if self.holds_alias(&old, alias).await.unwrap_or(false) => are_all_free = false,
+                Some(old) => are_all_free &= self.replace_alias_entry(alias, Some(&old), Some(&new)).await?,
+            }
+        }
+        if !missing.is_empty() {
+            self.query::<()>(cmd("HSET").arg(&key).arg(missing)).await?;
+        }
+        Ok(are_all_free)
     }
 }

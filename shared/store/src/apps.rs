@@ -289,7 +289,7 @@ impl Store {
     /// Adds apps to the list, given their stored records. One that this version cannot read is left out.
     pub(crate) async fn list_apps(&self, records: impl Iterator<Item = &str>) -> Result<(), StoreError> {
         let apps = Vec::from_iter(records.filter_map(|record| decode::<App>(record.as_bytes()).ok()));
-        self.list_aliases(&apps).await?;
+        self.enter_aliases(&apps).await?;
         let members =
             Vec::from_iter(apps.iter().filter(|app| app.id != ids::SYSTEM_APP).map(|app| (0, position(app))));
         if members.is_empty() {

@@ -28,6 +28,9 @@ pub trait Batched: Send + Sync + 'static {
     /// How long to wait for more requests before calling Redis. Leave it at zero if an attempt waits for the reply.
     const LINGER: Duration = Duration::ZERO;
 
+    /// Makes the reply to give when Redis fails, for a request that must not take effect later. Others are tried again.
+    const FAILED: Option<fn() -> Self::Reply> = None;
+
     fn app_id(&self) -> &str;
 
     /// The script, with the arguments that all requests share.
@@ -112,6 +115,7 @@ async fn gather<T: Batched>(
 async fn send<T: Batched>(store: &Store, app_id: String, group: Vec<Waiting<T>>) {
     let mut call = T::begin(store, &app_id);
     group.iter().for_each(|(request, _)| request.add_to(&mut call));
+    let count = group.len();
     let answer = |replies: Vec<T::Reply>| {
         for ((_, sender), reply) in group.into_iter().zip(replies) {
             let _ = sender.send(reply);
@@ -119,6 +123,7 @@ async fn send<T: Batched>(store: &Store, app_id: String, group: Vec<Waiting<T>>)
     };
     match store.run(&call).await {
         Ok(replies) => answer(replies),
+        Err(_) if let Some(failed) = T::FAILED => answer(std::iter::repeat_with(failed).take(count).collect()),
         // In a Cluster, other apps' nodes may be well: they do not wait for this one.
         Err(_) => {
             let store = store.clone();

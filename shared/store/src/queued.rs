@@ -26,8 +26,11 @@ pub struct NoteQueued {
 }
 
 impl Batched for NoteQueued {
-    /// Whether the event has been logged, and the tag of the first request that published it, if that is known.
-    type Reply = (bool, Option<String>);
+    /// Whether the event has been logged, whether this is the first note of it, and the tag of the first request that
+    /// published it, if that is known. `None` if Redis failed.
+    type Reply = Option<(bool, bool, Option<String>)>;
+
+    const FAILED: Option<fn() -> Self::Reply> = Some(|| None);
 
     fn app_id(&self) -> &str {
         &self.app_id
@@ -61,7 +64,7 @@ impl Store {
     pub async fn some_queued_events(&self, app: &App) -> Result<Vec<Event>, StoreError> {
         let scan = cmd("HSCAN").arg(self.key(&app.id, "queued")).arg((0, "COUNT", 50)).clone();
         let (_, fields): (u64, Vec<(String, Vec<u8>)>) = self.query(&scan).await?;
-        // The digest also tells the events of an earlier app with this id, and the field `bytes`.
+        // Checking the digest leaves out the events of an earlier app with this id. The field `bytes` does not decode.
         let own = |(digest, json): (String, Vec<u8>)| {
             decode::<Event>(&json).ok().filter(|event| claims::digest(app.created_at, event.key()) == digest)
         };

@@ -190,6 +190,9 @@ impl Importer {
                 cell("", &headers["sensitive"])
             ));
         }
+        if headers.is_null() {
+            obstacles.push("Svix did not show its headers, so set them again if it has any".into());
+        }
         if transformation["enabled"] == true {
             obstacles.push("its transformation is not carried over".into());
         }
@@ -197,6 +200,8 @@ impl Importer {
             endpoint["disabled"] = (!self.is_enabled_here(path).await?).into();
         }
 
+        // Only a new endpoint takes these, so none is created without its headers.
+        endpoint["headers"] = headers["headers"].clone();
         if !self.write(Method::PUT, path, &endpoint).await? {
             return Ok(());
         }
