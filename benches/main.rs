@@ -16,6 +16,7 @@ mod isolation;
 mod journal;
 mod lanes;
 mod order;
+mod receivers;
 mod size;
 mod speed;
 mod streams;
@@ -52,6 +53,7 @@ async fn main() {
     lanes::run().await;
     order::run().await;
     journal::run().await;
+    receivers::run().await;
     abuse::run().await;
     faults::run().await;
 }

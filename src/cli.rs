@@ -39,7 +39,7 @@ pub enum Command {
     /// Manage apps and their tokens
     Apps(apps::Arguments),
     /// Manage and test webhooks
-    Webhooks(webhooks::Arguments),
+    Webhooks(Box<webhooks::Arguments>),
     /// Find events, see what became of them, and erase their payloads
     Events(events::Arguments),
     /// Look at deliveries and their attempts, and retry them
@@ -79,7 +79,7 @@ impl Command {
             Self::Listen(arguments) => listen::run(arguments).await,
             Self::Tail(arguments) => tail::run(arguments).await,
             Self::Apps(arguments) => apps::run(arguments).await,
-            Self::Webhooks(arguments) => webhooks::run(arguments).await,
+            Self::Webhooks(arguments) => webhooks::run(*arguments).await,
             Self::Deliveries(arguments) => deliveries::run(arguments).await,
             Self::DeadLetters(arguments) => dead_letters::run(arguments).await,
             Self::Events(arguments) => events::run(arguments).await,

@@ -17,12 +17,16 @@ use std::io::ErrorKind;
 use std::process::ExitCode;
 
 use clap::Parser;
+use hookladder_egress::template::worker;
 use hookladder_node::settings::Problems;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
+    if std::env::args_os().nth(1).is_some_and(|argument| argument == worker::ARGUMENT) {
+        return worker::serve().map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
+    }
     let command = cli::Cli::parse().command;
     let result = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
         let result = runtime.block_on(command.run());

@@ -5,6 +5,7 @@ use axum::http::header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use hookladder_amqp::BrokerError;
+use hookladder_egress::template::TemplateError;
 use hookladder_model::Invalid;
 use hookladder_model::compression::InflateError;
 use hookladder_model::keyring::KeyError;
@@ -213,6 +214,15 @@ impl From<Invalid> for Problem {
 impl From<KeyError> for Problem {
     fn from(error: KeyError) -> Self {
         Self::unreadable(&error)
+    }
+}
+
+impl From<TemplateError> for Problem {
+    fn from(error: TemplateError) -> Self {
+        match error {
+            TemplateError::Faulty(fault) => Invalid::new("template", format!("is faulty: {fault}")).into(),
+            TemplateError::NoWorker(_) => Code::Unavailable.because(error),
+        }
     }
 }
 

@@ -13,12 +13,13 @@ export function totals({ hours }) {
 export function health(webhook, activity) {
   if (!webhook.is_active) return badge("Disabled", webhook.disabled_reason ? "bad" : "");
   if (webhook.paused) return badge("Paused", "warn");
+  if (webhook.require_verification && !webhook.verified_at) return badge("Not verified", "warn");
   if (activity.failing_since) return badge("Failing", "bad");
   return total(activity.hours, "succeeded") ? badge("Healthy", "good") : badge("Idle");
 }
 
 const WAITING_FOR = {
-  paused: "the webhook is paused",
+  paused: "the webhook is paused or not verified",
   rate_limit: "the webhook has a limit on requests a second",
   max_in_flight: "the webhook has a limit on open requests",
   concurrency: "they are sent only as fast as the receiver answers",

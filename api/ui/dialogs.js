@@ -11,6 +11,10 @@ export function field(label, attributes, hint) {
   );
 }
 
+export function textField(label, attributes, text) {
+  return h("label.stack.tight", h("span", label), h("textarea", { spellcheck: "false", ...attributes }, text));
+}
+
 export function checkbox(attributes, ...label) {
   return h("label", h("input", { type: "checkbox", ...attributes }), " ", label);
 }

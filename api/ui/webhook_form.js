@@ -2,6 +2,8 @@
 import { call, getCatalogue, path } from "./api.js";
 import { ask, checkbox, field, showOnce } from "./dialogs.js";
 import { h } from "./dom.js";
+import { receiverFields } from "./receiver_options.js";
+import { templateFields } from "./template_editor.js";
 import { optionFields } from "./webhook_options.js";
 
 export function showSecret({ secret, standard_secret }, note = "") {
@@ -43,7 +45,8 @@ function eventPicker(catalogue, events) {
 
 /** Without `webhook`, it adds one. */
 export async function askWebhook(page, app, webhook) {
-  const options = optionFields(webhook);
+  const catalogue = await getCatalogue();
+  const sections = [optionFields(webhook), templateFields(app, catalogue, webhook?.template), receiverFields(webhook)];
   const fields = [
     field(
       "URL",
@@ -54,11 +57,11 @@ export async function askWebhook(page, app, webhook) {
         value: webhook?.url,
         placeholder: "https://example.com/webhooks",
       },
-      webhook?.header_names.length > 0 &&
-        "If you move it to another host or port, enter its extra headers again, or they may be removed.",
+      (webhook?.header_names.length > 0 || webhook?.oauth2 || webhook?.tls?.client_certificate) &&
+        "If you move it to another host or port, enter its extra headers and credentials again, or they may be removed.",
     ),
     field("Description", { name: "description", maxlength: 1000, value: webhook?.description }),
-    eventPicker(await getCatalogue(), webhook?.events ?? ["*"]),
+    eventPicker(catalogue, webhook?.events ?? ["*"]),
     h(
       "fieldset.stack",
       h("legend", "Order"),
@@ -71,7 +74,7 @@ export async function askWebhook(page, app, webhook) {
         "Pause when a delivery fails for good, instead of going on without it",
       ),
     ),
-    options.element,
+    sections.map((section) => section.element),
   ];
   const submit = async (form) => {
     const events = form.has("all")
@@ -90,7 +93,7 @@ export async function askWebhook(page, app, webhook) {
       events,
       ordered: form.has("ordered"),
       pause_on_failure: form.has("pause_on_failure"),
-      ...options.read(form),
+      ...Object.assign({}, ...sections.map((section) => section.read(form))),
     };
     if (webhook) {
       await call("PATCH", path`/apps/${app}/webhooks/${webhook.id}`, change);

@@ -49,7 +49,7 @@ pub async fn admit(
 
 /// What holds up the deliveries in a webhook's backlog.
 pub fn wait_reason(webhook: &Webhook, gate: &Gate) -> WaitReason {
-    if webhook.paused {
+    if webhook.is_held() {
         WaitReason::Paused
     } else if webhook.max_in_flight.is_some() && gate.is_at_ceiling() {
         WaitReason::MaxInFlight

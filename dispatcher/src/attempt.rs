@@ -4,12 +4,15 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use hookladder_egress::endpoint::Endpoint;
+use hookladder_egress::template::{TemplateError, Turn};
 use hookladder_egress::{Failure, Reply, Request};
 use hookladder_model::delivery::{Attempt, WaitReason};
-use hookladder_model::message::Delivery;
+use hookladder_model::message::{Delivery, Reason, TEMPLATE_ERROR};
+use hookladder_model::webhook::Webhook;
 use hookladder_node::registry::AppView;
 use hookladder_runtime::retry::retry_forever;
 use hookladder_runtime::shares::Reservation;
+use hookladder_shared::Event;
 use hookladder_shared::time::{self, Millis};
 use hookladder_telemetry::metrics::METRICS;
 use hookladder_telemetry::traces;
@@ -19,6 +22,7 @@ use crate::context::Dispatcher;
 use crate::leased::LeasedDelivery;
 use crate::lookup;
 use crate::outcome::{self, Outcome};
+use crate::window::MAX_WAIT_IN_MEMORY;
 
 /// An app signs events of this size one at a time. Smaller ones take too little time to need that.
 const LARGE_EVENT_BYTES: usize = 32 << 10;
@@ -44,7 +48,8 @@ impl Attempted {
 
 /// A request that is signed and has room in memory.
 pub struct Prepared {
-    request: Request,
+    /// Or what is wrong with the webhook's template.
+    request: Result<Request, String>,
     endpoint: Arc<Endpoint>,
     delivery_id: String,
     signed_at: Millis,
@@ -64,6 +69,13 @@ pub async fn prepare(
         true => Some(dispatcher.signing.acquire(&delivery.app_id, 1).await),
         false => None,
     };
+    let target = view.target(&delivery.webhook_id);
+    let turn_to_render = match target.is_some_and(|target| target.webhook.template.is_some()) {
+        true => Box::pin(tokio::time::timeout(MAX_WAIT_IN_MEMORY, node.renderer.turn(&delivery.app_id)))
+            .await
+            .ok(),
+        false => None,
+    };
     // Admission may have taken a while, and the webhook may have been changed meanwhile.
     let catalogue = retry_forever(|| node.registry.catalogue()).await;
     let view = lookup::current_app(node, delivery, Some(view)).await?;
@@ -71,12 +83,17 @@ pub async fn prepare(
 
     let mut event = delivery.event.clone();
     catalogue.redact_shared(&mut event);
+    let rendered = match &endpoint.template {
+        Some(source) => Box::pin(render(turn_to_render, source, event.clone(), webhook)).await?.map(Some),
+        None => Ok(None),
+    };
     let (delivery_id, signed_at) = (delivery.id(), time::now());
-    let mut request = endpoint.request(&view.app, &event, &delivery_id, signed_at);
-    if let Some(number) = delivery.order_number {
-        request.headers.insert(ORDER_HEADER, number.into());
+    let mut request = rendered.map(|body| endpoint.request(&view.app, &event, body, &delivery_id, signed_at));
+    if let (Ok(request), Some(number)) = (&mut request, delivery.order_number) {
+        request.headers_mut().insert(ORDER_HEADER, number.into());
     }
-    let room = dispatcher.memory.room_for_request(&delivery.app_id, request.own_bytes);
+    let own_bytes = request.as_ref().map_or(0, |request| request.own_bytes);
+    let room = dispatcher.memory.room_for_request(&delivery.app_id, own_bytes);
     let _room = room.ok_or_else(|| Outcome::postponed(WaitReason::Concurrency, webhook))?;
     Ok(Prepared {
         request,
@@ -88,6 +105,31 @@ pub async fn prepare(
     })
 }
 
+/// The body or the template's fault. Without a turn, the delivery waits in its webhook's backlog, where it delays no other.
+async fn render(
+    turn: Option<Turn>,
+    source: &str,
+    event: Arc<Event>,
+    webhook: &Webhook,
+) -> Result<Result<String, String>, Outcome> {
+    let turn = turn.ok_or_else(|| Outcome::postponed(WaitReason::Concurrency, webhook))?;
+    match turn.render(source, event).await {
+        Ok(body) => Ok(Ok(body)),
+        Err(TemplateError::Faulty(fault)) => Ok(Err(fault)),
+        Err(error @ TemplateError::NoWorker(_)) => {
+            tracing::error!(%error, "a delivery with a template waits");
+            Err(Outcome::postponed(WaitReason::Configuration, webhook))
+        }
+    }
+}
+
+/// It counts as an attempt, so that the history shows it and `pause_on_failure` applies.
+fn template_failure(fault: &str, at: Millis, revision: Millis) -> Attempted {
+    let error = format!("{TEMPLATE_ERROR}{fault}");
+    let attempt = Attempt { at, error: Some(error.clone()), ..Attempt::default() };
+    Attempted { outcome: Outcome::GiveUp(Reason::TemplateFailed, error), request: Some((attempt, revision)) }
+}
+
 /// Sends the request, and gives up the permit.
 pub async fn send(
     dispatcher: &Dispatcher,
@@ -96,11 +138,18 @@ pub async fn send(
     permit: Permit,
 ) -> Attempted {
     let (node, delivery) = (&dispatcher.node, &leased.delivery);
-    let Prepared { mut request, endpoint, delivery_id, signed_at, revision, _room } = prepared;
+    let Prepared { request, endpoint, delivery_id, signed_at, revision, _room } = prepared;
+    let mut request = match request {
+        Ok(request) => request,
+        Err(fault) => {
+            Box::pin(permit.release(dispatcher, &leased.lease)).await;
+            return template_failure(&fault, signed_at, revision);
+        }
+    };
     let mut traceparent = delivery.traceparent.clone();
     let span = traces::follow(&mut traceparent, || span(delivery, &delivery_id));
     if let Some(Ok(traceparent)) = traceparent.as_deref().map(str::parse) {
-        request.headers.insert("traceparent", traceparent);
+        request.headers_mut().insert("traceparent", traceparent);
     }
 
     let sent = endpoint.take_record(&mut request);

@@ -157,7 +157,9 @@ async fn postpone(
         |since| waiting::exceeded_limit(dispatcher, postponement, since, delivery.order_number.is_some());
     if let Some(limit) = delivery.waiting_since.and_then(exceeded_limit) {
         let error = match reason {
-            WaitReason::Paused => format!("it waited for {}, and the webhook is still paused", Period(limit)),
+            WaitReason::Paused => {
+                format!("it waited for {}, and the webhook is still paused or not verified", Period(limit))
+            }
             _ => format!("it waited for {} because of {}", Period(limit), reason.as_str()),
         };
         return give_up(dispatcher, delivery, Reason::WaitedTooLong, error, record).await;

@@ -57,7 +57,7 @@ async fn reload_app(node: &Node, delivery: &Delivery) -> Result<Arc<AppView>, Ou
     Err(if was_deleted { Outcome::Cancelled } else { failure })
 }
 
-/// The delivery's webhook, if it is active, is not paused, and this node can send the delivery to it.
+/// The delivery's webhook, if it is active, is not held, and this node can send the delivery to it.
 pub fn usable_webhook<'a>(
     view: &'a AppView,
     delivery: &Delivery,
@@ -71,7 +71,7 @@ pub fn usable_webhook<'a>(
     };
     let webhook = &target.webhook;
     match &target.endpoint {
-        _ if webhook.paused => Err(Outcome::postponed(WaitReason::Paused, webhook)),
+        _ if webhook.is_held() => Err(Outcome::postponed(WaitReason::Paused, webhook)),
         Ok(endpoint) => Ok((webhook, endpoint)),
         Err(_) => Err(Outcome::postponed(WaitReason::Configuration, webhook)),
     }

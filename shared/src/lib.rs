@@ -19,4 +19,4 @@ pub mod text;
 pub mod time;
 
 pub use event::Event;
-pub use profile::{Profile, verify};
+pub use profile::{Profile, verify, verify_v2a};

@@ -11,10 +11,11 @@ use axum::Router;
 use axum::body::Bytes;
 use axum::extract::DefaultBodyLimit;
 use axum::http::{HeaderMap, Method, StatusCode, Uri};
+use axum::response::{AppendHeaders, IntoResponse, Response};
 use hookladder_api::server;
-use hookladder_shared::profile::STANDARD;
 use hookladder_shared::profile::key::Key;
-use hookladder_shared::{Profile, secret, text, verify};
+use hookladder_shared::profile::{STANDARD, Verified, VerifyError, challenge};
+use hookladder_shared::{Profile, secret, text, verify, verify_v2a};
 use tokio::net::TcpListener;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
@@ -28,6 +29,7 @@ use crate::signals::Signals;
   hookladder listen --secret whsec_…
   hookladder listen --port 9000 --profile stripe --secret NEW --secret OLD
   hookladder listen --profile ./acme-profile.toml --secret-file ./key
+  hookladder listen --endpoint-id ep_… --public-key whpk_…
   hookladder listen --app demo --forward-to localhost:3000/webhooks")]
 pub struct Arguments {
     /// The loopback port to listen on; 0 picks a free one
@@ -42,6 +44,12 @@ pub struct Arguments {
     /// A file that holds the secret, as text or as bytes
     #[arg(long, value_name = "FILE")]
     secret_file: Option<PathBuf>,
+    /// Check `v2a` signatures with this key, instead of using a secret; give it twice during a rotation
+    #[arg(long, value_name = "KEY", requires = "endpoint_id", conflicts_with = "forward_to")]
+    public_key: Vec<String>,
+    /// The webhook's `endpoint_id`, which those signatures cover
+    #[arg(long, value_name = "ID", requires = "public_key")]
+    endpoint_id: Option<String>,
     /// Also print each request's headers
     #[arg(long)]
     headers: bool,
@@ -104,25 +112,60 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     let profile = find_profile(arguments.profile.as_deref().unwrap_or(STANDARD))?;
     let listener = server::bind((Ipv4Addr::LOCALHOST, arguments.port).into())
         .with_context(|| format!("cannot listen on port {}; choose another with --port", arguments.port))?;
-    let secrets = arguments.secrets(&profile, "Give the webhook this secret")?;
-    keys(&profile, &secrets)?;
-    let url = server::url_of(listener.local_addr()?);
-    println!("Listening on {url} for webhooks in the {} profile", profile.name());
-    Receiver { show_headers: arguments.headers, ..Receiver::new(profile, secrets) }.start(listener);
+    let format = format!("in the {} profile", profile.name());
+    let (check, format) = match arguments.endpoint_id.clone() {
+        Some(endpoint_id) => {
+            for key in &arguments.public_key {
+                challenge::answer_v2a(&endpoint_id, key, b"")
+                    .map_err(|_| anyhow!("--public-key must be `whpk_` and 32 bytes in base64"))?;
+            }
+            (Check::PublicKeys(endpoint_id, arguments.public_key), "with v2a signatures".into())
+        }
+        None => {
+            let secrets = arguments.secrets(&profile, "Give the webhook this secret")?;
+            keys(&profile, &secrets)?;
+            (Check::Secrets(profile, secrets), format)
+        }
+    };
+    println!("Listening on {} for webhooks {format}", server::url_of(listener.local_addr()?));
+    Receiver { show_headers: arguments.headers, check, received: Arc::default() }.start(listener);
     Signals::catch()?.next().await;
     Ok(())
 }
 
+/// What a request's signature is checked with.
+enum Check {
+    Secrets(Arc<Profile>, Vec<Vec<u8>>),
+    /// The endpoint's id comes first.
+    PublicKeys(String, Vec<String>),
+}
+
+impl Check {
+    /// Verifies the request. If that holds the endpoint challenge, it also returns the answer.
+    fn apply(&self, headers: &HeaderMap, body: &[u8]) -> Result<Option<String>, VerifyError> {
+        let challenge = headers.get(challenge::HEADER).map(|value| value.as_bytes());
+        match self {
+            Self::Secrets(profile, secrets) => {
+                let Verified { secret_index, .. } = verify(profile, secrets, headers, body)?;
+                challenge.map(|it| challenge::answer(profile, &secrets[secret_index], it)).transpose()
+            }
+            Self::PublicKeys(endpoint_id, keys) => {
+                let Verified { secret_index, .. } = verify_v2a(endpoint_id, keys, headers, body)?;
+                challenge.map(|it| challenge::answer_v2a(endpoint_id, &keys[secret_index], it)).transpose()
+            }
+        }
+    }
+}
+
 pub struct Receiver {
     show_headers: bool,
-    profile: Arc<Profile>,
-    secrets: Vec<Vec<u8>>,
+    check: Check,
     received: Arc<Notify>,
 }
 
 impl Receiver {
     pub fn new(profile: Arc<Profile>, secrets: Vec<Vec<u8>>) -> Self {
-        Self { show_headers: false, profile, secrets, received: Arc::default() }
+        Self { show_headers: false, check: Check::Secrets(profile, secrets), received: Arc::default() }
     }
 
     /// Serves in the background. The result is notified after each request.
@@ -136,10 +179,11 @@ impl Receiver {
         received
     }
 
-    fn receive(&self, method: &Method, uri: &Uri, headers: &HeaderMap, body: &Bytes) -> StatusCode {
-        let (status, verdict) = match verify(&self.profile, &self.secrets, headers, body) {
-            Ok(_) => (StatusCode::OK, "signature verified".to_owned()),
-            Err(error) => (StatusCode::UNAUTHORIZED, format!("NOT verified: {error}")),
+    fn receive(&self, method: &Method, uri: &Uri, headers: &HeaderMap, body: &Bytes) -> Response {
+        let (status, verdict, answer) = match self.check.apply(headers, body) {
+            Ok(None) => (StatusCode::OK, "signature verified".to_owned(), None),
+            Ok(answer) => (StatusCode::OK, "signature verified, challenge answered".to_owned(), answer),
+            Err(error) => (StatusCode::UNAUTHORIZED, format!("NOT verified: {error}"), None),
         };
         let shown = headers.iter().filter(|_| self.show_headers);
         let lines: String = shown
@@ -152,6 +196,6 @@ impl Receiver {
             text::readable(body, 4096)
         );
         self.received.notify_one();
-        status
+        (status, AppendHeaders(answer.map(|answer| (challenge::ANSWER_HEADER, answer)))).into_response()
     }
 }

@@ -14,6 +14,7 @@ mod import_svix;
 pub mod keys;
 pub mod listen;
 pub mod publish;
+mod receiver_flags;
 mod replay;
 pub mod serve;
 pub mod stats;

@@ -6,6 +6,7 @@ use anyhow::Context;
 use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Value, json};
 
+use super::receiver_flags::ReceiverFlags;
 use super::replay::Replay;
 use crate::client::{App, given};
 use crate::client_arguments::CreatingArguments;
@@ -94,6 +95,8 @@ struct Fields {
     /// Whether it gets events; while false, they skip it
     #[arg(long)]
     active: Option<bool>,
+    #[command(flatten)]
+    receiver: ReceiverFlags,
 }
 
 impl Fields {
@@ -114,6 +117,7 @@ impl Fields {
                 change[limit] = Value::Null;
             }
         }
+        self.receiver.add_to(&mut change)?;
         Ok(change)
     }
 }
@@ -169,6 +173,16 @@ enum Action {
         #[arg(long, default_value = "24h", value_name = "DURATION")]
         grace: String,
     },
+    /// Replace the key pair of its v2a signatures
+    RotateKeyPair {
+        #[command(flatten)]
+        webhook: Webhook,
+        /// How long the old key pair also signs
+        #[arg(long, default_value = "24h", value_name = "DURATION")]
+        grace: String,
+    },
+    /// Send the endpoint challenge; exits with 1 unless the receiver passes
+    Verify(Webhook),
     /// Send its failed deliveries again
     Replay {
         #[command(flatten)]
@@ -237,6 +251,15 @@ pub async fn run(Arguments { action, common }: Arguments) -> anyhow::Result<()> 
         }
         Action::RotateSecret { webhook, grace } => {
             client.post(&webhook.path("/secret/rotate")?, &json!({"grace": grace})).await?
+        }
+        Action::RotateKeyPair { webhook, grace } => {
+            client.post(&webhook.path("/key-pair/rotate")?, &json!({"grace": grace})).await?
+        }
+        Action::Verify(webhook) => {
+            let result = client.post(&webhook.path("/verify")?, &json!({})).await?;
+            output.object(&result)?;
+            anyhow::ensure!(result["success"] == true, "the receiver did not pass the challenge");
+            return Ok(());
         }
         Action::Replay { webhook, missed, replay } => {
             let job = replay.run(&client, &webhook.path("/replay")?, json!({"only_failed": !missed})).await?;

@@ -33,12 +33,15 @@ mod keys;
 mod lanes;
 mod limits;
 mod memory;
+mod mutual_tls;
+mod oauth2;
 mod openapi;
 mod order;
 mod order_faults;
 mod poison;
 mod portal;
 mod profiles;
+mod public_keys;
 mod publishing;
 mod receivers;
 mod responses;
@@ -52,6 +55,7 @@ mod svix;
 mod svix_import;
 mod system_events;
 mod telemetry;
+mod templates;
 mod tenants;
 mod transfer;
 mod webhooks;
@@ -99,6 +103,18 @@ async fn standardwebhooks_accepts(request: &Request, secret: &str) -> bool {
     let mut verifier = tools::python("tests/tools/official_verifier.py");
     verifier.args(["standard", secret]);
     accepts(verifier, request).await
+}
+
+/// Starts a server that prints its URL and `listening`. Returns it with that URL.
+async fn start_server(command: std::process::Command) -> (hookladder_testkit::Node, String) {
+    let server = hookladder_testkit::Node::spawn(command);
+    let url = server.printed("listening").await.split_whitespace().next().unwrap().to_owned();
+    (server, url)
+}
+
+/// Sends the webhook a test event, and returns the result.
+async fn test_send(api: &hookladder_testkit::Api, webhook: &hookladder_testkit::Webhook) -> Value {
+    api.post(&format!("{}/test", webhook.path), json!({})).await.is(200)
 }
 
 /// A client command that calls `api`.

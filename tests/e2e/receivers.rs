@@ -113,14 +113,14 @@ async fn an_answer_that_comes_before_the_body_was_read_is_kept() {
     assert_eq!(statuses, [413; 20]);
 }
 
-fn openssl(world: &World, arguments: &str) {
+pub fn openssl(world: &World, arguments: &str) {
     let output =
         Command::new("openssl").args(arguments.split(' ')).current_dir(&world.folder).output().unwrap();
     assert!(output.status.success(), "{output:?}");
 }
 
 /// Makes `<name>.pem` and `<name>.key` as a user would.
-fn certificate(world: &World, name: &str, common_name: &str, more: &str) {
+pub fn certificate(world: &World, name: &str, common_name: &str, more: &str) {
     let key = format!("-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout {name}.key");
     openssl(world, format!("req -x509 {key} -out {name}.pem -subj /CN={common_name} {more}").trim());
 }

@@ -279,7 +279,10 @@ async fn a_payload_is_expunged_after_its_message_has_left_the_log() {
     let path = endpoint(&node, json!({"url": receiver.url})).await;
     let id = send(&node, "msg_mine").await.is(202)["id"].take();
     for (count, event_id) in [(1, "later"), (2, "last")] {
-        hookladder_testkit::until("a delivery", async || node.get(&format!("{path}/stats")).await.json["success"] == count).await;
+        hookladder_testkit::until("a delivery", async || {
+            node.get(&format!("{path}/stats")).await.json["success"] == count
+        })
+        .await;
         send(&node, event_id).await.is(202);
     }
     node.get(&format!("{APP}/msg/msg_mine")).await.is(404);

@@ -48,7 +48,7 @@ async function main(browser) {
   assert.equal(await page.locator("tbody tr").count(), 1);
   await see("The log begins at");
   await follow("order.paid");
-  await row("Its event types or filters left this event out").waitFor();
+  await row("Its event types, filters or channels left this event out").waitFor();
   await seeMarkupAsText();
   await follow("See 1 attempt", row("Failed"));
   await see(`POST ${receiver}`);

@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use hookladder_model::Subscription;
 use hookladder_model::audit::Fields;
 use hookladder_model::webhook::Webhook;
 use hookladder_model::webhook_change::{ChangeError, WebhookChange};
+use hookladder_model::webhook_secrets::Dropped;
+use hookladder_model::{Invalid, Subscription};
 use hookladder_shared::{ids, time};
 use hookladder_store::apps::{Read, WebhookUpdate, Written};
 
@@ -37,6 +38,9 @@ enum Kind {
     Long,
     /// It replaces the secret, and has its own name in the audit trail.
     Rotation,
+    /// These two change what the config file cannot define, and have their own names in the audit trail.
+    KeyPairRotation,
+    Verification,
     Other,
 }
 
@@ -49,13 +53,21 @@ async fn update<T>(
     change: impl Fn(&mut Webhook) -> Result<T, ChangeError>,
 ) -> Result<(Webhook, T)> {
     let (app_id, audit, keyring) = (&access.app.id, &api.node.audit, &api.node.settings.encryption_key);
-    let action = if kind == Kind::Rotation { "webhook.secret_rotated" } else { "webhook.updated" };
+    let action = match kind {
+        Kind::Rotation => "webhook.secret_rotated",
+        Kind::KeyPairRotation => "webhook.key_pair_rotated",
+        Kind::Verification => "webhook.verified",
+        _ => "webhook.updated",
+    };
     let url = |webhook: &Webhook| keyring.open(app_id, &webhook.secrets).ok().map(|secrets| secrets.url);
     loop {
         let mut webhook = find(api, app_id, id).await?;
         let undoes_our_own_change = (kind == Kind::Revival && webhook.value.disabled.is_some())
             || (kind == Kind::Resumption && webhook.value.paused_by.is_some());
-        if webhook.value.fixed && !undoes_our_own_change {
+        if webhook.value.fixed
+            && !undoes_our_own_change
+            && !matches!(kind, Kind::KeyPairRotation | Kind::Verification)
+        {
             return Err(Problem::fixed("webhook"));
         }
         let (old_url, before) = (url(&webhook.value), audit.webhook_fields(app_id, &webhook.value));
@@ -114,9 +126,16 @@ async fn check_alias_is_free(
     Ok(Some(view.version.clone()))
 }
 
+async fn check_template(api: &Api, app_id: &str, source: Option<&str>) -> Result<()> {
+    let Some(source) = source else { return Ok(()) };
+    Ok(api.node.renderer.turn(app_id).await.check(source).await?)
+}
+
 /// Stores a new webhook. If an earlier try of the same request has done so, it returns that one.
-pub async fn create(api: &Api, access: &Access<Writing>, webhook: Webhook) -> Result<Webhook> {
+pub async fn create(api: &Api, access: &Access<Writing>, mut webhook: Webhook) -> Result<Webhook> {
     let (app_id, node) = (&access.app.id, &api.node);
+    webhook.require_verification |= node.settings.require_verification;
+    check_template(api, app_id, webhook.template.as_deref()).await?;
     webhook.subscription.check_size(&Subscription::default())?;
     node.journal.require_broker()?;
     let write = async {
@@ -155,14 +174,15 @@ pub async fn create(api: &Api, access: &Access<Writing>, webhook: Webhook) -> Re
     Ok(webhook)
 }
 
-/// Returns the webhook, and the names of the headers that it has lost because its URL moved.
+/// Returns the webhook, and what it has lost because its URL moved.
 pub async fn change(
     api: &Api,
     access: &Access<Writing>,
     id: &str,
     change: WebhookChange,
-) -> Result<(Webhook, Vec<String>)> {
+) -> Result<(Webhook, Dropped)> {
     let app = &access.app;
+    check_template(api, &app.id, change.new_template()).await?;
     let kind = if change == (WebhookChange { is_active: Some(Some(true)), ..WebhookChange::default() }) {
         Kind::Revival
     } else if change == (WebhookChange { paused: Some(Some(false)), ..WebhookChange::default() }) {
@@ -177,10 +197,17 @@ pub async fn change(
         let before = webhook.clone();
         webhook.change(app, change.clone(), settings.rules(), time::now())?;
         webhook.subscription.check_size(&before.subscription)?;
-        if access.is_admin() || change.headers.is_some() {
-            return Ok(Vec::new());
+        if access.is_admin() {
+            return Ok(Dropped::default());
         }
-        Ok(webhook.drop_headers_if_moved(&app.id, &before, &settings.encryption_key)?)
+        let evades =
+            settings.require_verification && before.require_verification && !webhook.require_verification;
+        Invalid::unless(
+            !evades,
+            "require_verification",
+            "is demanded here, and only the admin can switch it off",
+        )?;
+        Ok(webhook.drop_credentials_if_moved(&app.id, &before, &change, &settings.encryption_key)?)
     };
     with_route(api, &app.id, change.ordered == Some(Some(true)), update(api, access, id, kind, apply)).await
 }
@@ -222,6 +249,38 @@ pub async fn rotate(
         |webhook: &mut Webhook| webhook.rotate(&access.app, &request_id, secret, grace, rules, time::now());
     api.node.journal.require_broker()?;
     Ok(update(api, access, id, Kind::Rotation, apply).await?.0)
+}
+
+pub async fn rotate_key_pair(
+    api: &Api,
+    access: &Access<Writing>,
+    id: &str,
+    new_id: &NewId,
+    grace: Duration,
+) -> Result<Webhook> {
+    let (request_id, rules) = (new_id.with_prefix("rot"), api.node.settings.rules());
+    let apply = |webhook: &mut Webhook| {
+        webhook.rotate_key_pair(&access.app.id, &request_id, grace, rules, time::now())
+    };
+    api.node.journal.require_broker()?;
+    Ok(update(api, access, id, Kind::KeyPairRotation, apply).await?.0)
+}
+
+/// Notes that the URL of `challenged` has passed the endpoint challenge.
+pub async fn mark_verified(api: &Api, access: &Access<Writing>, challenged: &Webhook) -> Result<()> {
+    let url = |webhook: &Webhook| {
+        api.node.settings.encryption_key.open(&access.app.id, &webhook.secrets).map(|it| it.url)
+    };
+    let apply = |webhook: &mut Webhook| {
+        Invalid::unless(
+            url(webhook)? == url(challenged)?,
+            "url",
+            "was changed during the challenge; verify it again",
+        )?;
+        (webhook.verified_at, webhook.updated_at) = (Some(time::now()), time::now());
+        Ok(())
+    };
+    update(api, access, &challenged.id, Kind::Verification, apply).await.map(drop)
 }
 
 pub async fn delete(api: &Api, access: &Access<Writing>, id: &str) -> Result<()> {

@@ -143,7 +143,7 @@ pub async fn list_deliveries(
         .await?;
     let next_cursor = records.last().filter(|_| more).map(|record| paging::cursor(record.position));
     let mut deliveries: Vec<DeliveryView> =
-        records.iter().map(|record| DeliveryView::new(record, webhook.paused)).collect();
+        records.iter().map(|record| DeliveryView::new(record, webhook.is_held())).collect();
     for delivery in deliveries.iter_mut().filter(|_| prism.is_some()) {
         delivery.delivered_at = delivery.last_attempt_at.take();
     }
@@ -156,7 +156,7 @@ pub async fn get_delivery(api: State, access: Access<Reading>, Id(id): Id) -> Re
     let (store, app) = (&api.node.store, &access.app);
     let mut record = pending::find(&api, app, &id).await?.ok_or_else(|| Problem::not_found("delivery"))?;
     let webhook = store.webhook(&app.id, &record.progress.webhook_id).await?;
-    let is_paused = webhook.as_ref().is_some_and(|webhook| webhook.value.paused);
+    let is_paused = webhook.as_ref().is_some_and(|webhook| webhook.value.is_held());
     // The record itself changes only when a dispatcher next takes its message.
     if record.status == Status::Pending
         && webhook.is_none()
@@ -213,6 +213,6 @@ fn render(api: &Api, app: &App, webhook: &Webhook, event: &Event, record: &Deliv
         None => time::now(),
     };
     let context = Context { event, app_id: &app.id, client_id: &app.client_id, delivery_id: &record.id, now };
-    let profile = api.node.settings.profiles.get(&webhook.profile)?;
+    let profile = api.node.settings.profiles.get(&webhook.profile).filter(|_| webhook.template.is_none())?;
     event.text().filter(|_| profile.has_bare_body()).or_else(|| Some(profile.render_body(&context)))
 }

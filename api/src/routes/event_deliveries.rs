@@ -108,7 +108,7 @@ pub async fn list_event_deliveries(
         if let Some(record) = records.get(webhook.id.as_str()) {
             answer
                 .deliveries
-                .push(EventDelivery { delivery: DeliveryView::new(record, webhook.paused), webhook_url });
+                .push(EventDelivery { delivery: DeliveryView::new(record, webhook.is_held()), webhook_url });
         } else if let Some(logged) = &logged {
             match skip_reason(app_id, webhook, logged) {
                 Some(reason) => answer.skipped.push(Skipped { webhook_id, webhook_url, reason }),

@@ -18,9 +18,11 @@ mod profiles;
 pub mod publish;
 pub mod replays;
 mod stats;
+mod templates;
 pub mod test_sends;
 pub mod tokens;
 mod transfer;
+mod verification;
 pub mod webhook_view;
 mod webhooks;
 
@@ -64,6 +66,7 @@ fn creating() -> Routes {
         .routes(routes!(keys::create_key))
         .routes(routes!(webhooks::create_webhook))
         .routes(routes!(webhooks::rotate_secret))
+        .routes(routes!(webhooks::rotate_key_pair))
         .routes(routes!(pending::retry_delivery))
         .routes(routes!(replays::replay_webhook))
         .routes(routes!(replays::replay_dead_letters))
@@ -84,6 +87,8 @@ fn managing() -> Routes {
         .routes(routes!(erasure::erase_payload))
         .routes(routes!(webhooks::list_webhooks))
         .routes(routes!(webhooks::get_webhook, webhooks::change_webhook, webhooks::delete_webhook))
+        .routes(routes!(verification::verify_webhook))
+        .routes(routes!(templates::preview_template))
         .routes(routes!(deliveries::list_deliveries))
         .routes(routes!(deliveries::get_delivery))
         .routes(routes!(pending::skip_delivery))

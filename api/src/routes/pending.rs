@@ -203,7 +203,7 @@ pub async fn list_blocked_keys(
     Access { app, .. }: Access<Reading>,
     Id(id): Id,
 ) -> Result<Json<BlockedKeyList>> {
-    let is_paused = webhooks::find(&api, &app.id, &id).await?.value.paused;
+    let is_paused = webhooks::find(&api, &app.id, &id).await?.value.is_held();
     let (total, blockers) = api.node.store.blockers(&app.id, &id, MOST_BLOCKED_KEYS).await?;
     let mut blocked_keys = Vec::new();
     for Blocker { delivery_id, since, waiting } in blockers {

@@ -95,9 +95,20 @@ pub async fn test_webhook(
     Ok(Json(test.send(&api).await))
 }
 
+/// A place among the requests that an app has the API make to its receivers.
+pub fn reserve_place(api: &Api, app_id: &str) -> Result<Reservation> {
+    api.shares.test_sends.try_reserve(app_id, 1).ok_or_else(|| {
+        Code::TooManyRequests.because(format!(
+            "an app may have {TEST_SENDS_PER_APP} test events under way, and fewer while the node is busy"
+        ))
+    })
+}
+
 /// A test event that has been checked, and has a place among its app's tests.
 pub struct TestSend {
     pub event: Arc<Event>,
+    /// The body, if the webhook has a template.
+    rendered: Option<String>,
     app: App,
     webhook_id: String,
     endpoint: Endpoint,
@@ -116,19 +127,25 @@ impl TestSend {
         ));
         }
         let mut event = sample.into_event(api, &endpoint.profile.test_event).await?;
-        let _open = api.shares.test_sends.try_reserve(&app.id, 1).ok_or_else(|| {
-            Code::TooManyRequests.because(format!(
-                "an app may have {TEST_SENDS_PER_APP} test events under way, and fewer while the node is busy"
-            ))
-        })?;
+        let _open = reserve_place(api, &app.id)?;
         event.complete(time::now());
-        Ok(Self { event: Arc::new(event), app: app.clone(), webhook_id: id.into(), endpoint, _open })
+        let event = Arc::new(event);
+        let rendered = match &endpoint.template {
+            Some(source) => Some(api.node.renderer.turn(&app.id).await.render(source, event.clone()).await?),
+            None => None,
+        };
+        Ok(Self { event, rendered, app: app.clone(), webhook_id: id.into(), endpoint, _open })
     }
 
     pub async fn send(self, api: &Api) -> TestResult {
-        let (Self { event, app, webhook_id, endpoint, _open }, started) = (self, Instant::now());
-        let mut request =
-            endpoint.request(&app, &event, &ids::delivery(&app.id, event.key(), &webhook_id), time::now());
+        let (Self { event, rendered, app, webhook_id, endpoint, _open }, started) = (self, Instant::now());
+        let mut request = endpoint.request(
+            &app,
+            &event,
+            rendered,
+            &ids::delivery(&app.id, event.key(), &webhook_id),
+            time::now(),
+        );
         let sent = endpoint.take_record(&mut request);
         let result = api.node.sender.send(request, endpoint.timeout).await;
         let status = result.as_ref().ok().map(|reply| reply.status);

@@ -173,7 +173,11 @@ impl WholeApp {
             }
             let app = current.as_ref().filter(|_| defined).map_or(&self.app, |view| &view.app);
             if !node.store.enter_aliases(std::slice::from_ref(app)).await? {
-                return Err(Invalid::new("apps", format!("has {}, whose alias another app has here", app.id)).into());
+                return Err(Invalid::new(
+                    "apps",
+                    format!("has {}, whose alias another app has here", app.id),
+                )
+                .into());
             }
             let write = node.store.write_at(app, current.as_ref().map(|view| view.version.as_str()), &writes);
             let action = Action::new(&ADMIN, "app.imported", Some(&app.id), &app.id);

@@ -3,8 +3,11 @@
 use hookladder_egress::endpoint::Endpoint;
 use hookladder_model::Metadata;
 use hookladder_model::app::App;
+use hookladder_model::oauth2::OAuth2Fields;
+use hookladder_model::tls::TlsFields;
 use hookladder_model::webhook::{DisabledReason, Webhook};
 use hookladder_shared::event::filter::Filters;
+use hookladder_shared::profile::STANDARD;
 use hookladder_shared::secret::Secret;
 use hookladder_shared::time::{self, Period};
 use serde::Serialize;
@@ -31,6 +34,16 @@ pub struct WebhookView {
     channels: Vec<String>,
     profile: String,
     also_sign: Vec<String>,
+    /// With `v2a`, a receiver needs this and `public_keys`. It never changes.
+    endpoint_id: Option<String>,
+    /// Those that sign now, newest first.
+    public_keys: Vec<String>,
+    template: Option<String>,
+    oauth2: Option<OAuth2Fields>,
+    tls: Option<TlsFields>,
+    require_verification: bool,
+    /// When its present URL last passed the endpoint challenge.
+    verified_at: Option<i64>,
     #[serde(flatten)]
     pub secrets: ShownSecrets,
     /// The names of the extra request headers.
@@ -39,6 +52,9 @@ pub struct WebhookView {
     /// did not send them again.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub dropped_header_names: Vec<String>,
+    /// Likewise for `oauth2` and `tls.client_certificate`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub dropped_credentials: Vec<&'static str>,
     /// Seconds; `null` where the profile's applies.
     #[schema(value_type = Option<Vec<f64>>)]
     retry_schedule: Option<Vec<Period>>,
@@ -65,7 +81,10 @@ pub struct WebhookView {
     updated_at: i64,
 }
 
-pub const READ_ONLY: [&str; 10] = [
+pub const READ_ONLY: [&str; 13] = [
+    "endpoint_id",
+    "public_keys",
+    "verified_at",
     "paused_by_delivery_id",
     "id",
     "app_id",
@@ -91,7 +110,10 @@ pub struct ShownSecrets {
 
 pub fn view(api: &Api, app_id: &str, webhook: Webhook) -> Result<WebhookView> {
     let secrets = api.node.settings.encryption_key.open(app_id, &webhook.secrets)?;
+    let key_pairs = secrets.key_pairs.as_ref().filter(|_| webhook.signs_with_key_pair());
     Ok(WebhookView {
+        endpoint_id: key_pairs.map(|pairs| pairs.endpoint_id.clone()),
+        public_keys: key_pairs.map(|pairs| pairs.public_keys(time::now())).unwrap_or_default(),
         inactive_since: webhook.inactive_since().map(time::seconds),
         id: webhook.id,
         alias: webhook.alias,
@@ -107,6 +129,12 @@ pub fn view(api: &Api, app_id: &str, webhook: Webhook) -> Result<WebhookView> {
         secrets: ShownSecrets::default(),
         header_names: secrets.headers.into_keys().collect(),
         dropped_header_names: Vec::new(),
+        dropped_credentials: Vec::new(),
+        template: webhook.template,
+        oauth2: secrets.oauth2.map(|oauth2| oauth2.shown),
+        tls: secrets.tls.map(|tls| tls.shown),
+        require_verification: webhook.require_verification,
+        verified_at: webhook.verified_at.map(time::seconds),
         retry_schedule: webhook.retry_schedule,
         timeout: webhook.timeout,
         rate_limit: webhook.rate_limit,
@@ -138,7 +166,8 @@ pub fn endpoint(api: &Api, app: &App, webhook: &Webhook) -> Result<Endpoint> {
 pub fn reveal(api: &Api, access: &Access<Writing>, webhook: &Webhook) -> Result<ShownSecrets> {
     let secrets = api.node.settings.encryption_key.open(&access.app.id, &webhook.secrets)?;
     let signs_with_client_secret = secrets.secret.is_none();
-    let is_shown = !webhook.also_sign.is_empty() && (access.is_admin() || !signs_with_client_secret);
+    let is_shown = webhook.also_sign.iter().any(|name| name == STANDARD)
+        && (access.is_admin() || !signs_with_client_secret);
     let standard = is_shown.then(|| endpoint(api, &access.app, webhook)).transpose()?;
     Ok(ShownSecrets {
         secret: secrets.secret.as_ref().map(Secret::reveal),

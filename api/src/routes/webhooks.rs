@@ -98,11 +98,13 @@ pub async fn change_webhook(
         body.remove("is_active");
     }
     // These are in the answer to a creation or a change, and are not stored.
-    ["standard_secret", "dropped_header_names"].into_iter().for_each(|field| body.remove(field));
+    ["standard_secret", "dropped_header_names", "dropped_credentials"]
+        .into_iter()
+        .for_each(|field| body.remove(field));
     let change: WebhookChange = body.into_change(&READ_ONLY, &current)?;
-    let (webhook, dropped_header_names) = webhooks::change(&api, &access, &id, change).await?;
+    let (webhook, dropped) = webhooks::change(&api, &access, &id, change).await?;
     let mut shown = view(&api, &app.id, webhook)?;
-    shown.dropped_header_names = dropped_header_names;
+    (shown.dropped_header_names, shown.dropped_credentials) = (dropped.header_names, dropped.credentials);
     Ok(Json(shown))
 }
 
@@ -157,4 +159,28 @@ pub async fn rotate_secret(
     // Rounded up, so that the old secret has stopped signing by the time shown.
     let previous_expires_at = previous.map(|previous| time::seconds(previous.expires_at + 999));
     Ok(Json(Rotated { secrets: reveal(&api, &access, &webhook)?, previous_expires_at }))
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct KeyPairRotation {
+    /// How long the old key pair also signs: 24 hours by default, at most 30 days.
+    #[schema(value_type = Option<PeriodSchema>)]
+    grace: Option<Period>,
+}
+
+/// Replace the key pair of a webhook's `v2a` signatures
+#[utoipa::path(
+    post, path = "/apps/{app}/webhooks/{id}/key-pair/rotate", tag = "Webhooks", request_body = Option<KeyPairRotation>,
+    responses((status = 200, body = WebhookView))
+)]
+pub async fn rotate_key_pair(
+    api: State,
+    access: Access<Writing>,
+    Id(id): Id,
+    new_id: NewId,
+    Body(rotation): Body<KeyPairRotation>,
+) -> Result<Json<WebhookView>> {
+    let grace = rotation.grace.map_or(DAY, |grace| grace.0);
+    view(&api, &access.app.id, webhooks::rotate_key_pair(&api, &access, &id, &new_id, grace).await?).map(Json)
 }

@@ -185,9 +185,7 @@ pub async fn records_of<N>(
     event_id: &str,
     attempts: Attempts,
 ) -> Result<Vec<DeliveryRecord>> {
-    let ids = Vec::from_iter(
-        it.webhooks().map(|webhook| ids::delivery(it.app_id(), event_id, &webhook.id)),
-    );
+    let ids = Vec::from_iter(it.webhooks().map(|webhook| ids::delivery(it.app_id(), event_id, &webhook.id)));
     Ok(api.node.store.deliveries_by_id(it.app_id(), &ids, attempts).await?)
 }
 

@@ -16,8 +16,8 @@ use hookladder_node::registry::AppView;
 use hookladder_runtime::shares;
 use hookladder_shared::event::index::IndexedEvent;
 use hookladder_shared::{Event, ids, time};
-use hookladder_store::queued::NoteQueued;
 use hookladder_store::claims;
+use hookladder_store::queued::NoteQueued;
 use hookladder_telemetry::metrics::METRICS;
 use serde::Deserialize;
 use serde_json::value::RawValue;
@@ -170,7 +170,9 @@ async fn publish_first_again(api: &Api, app: &App, event_id: &str) -> Result<()>
     if let Some(first) = api.node.store.queued_event(app, event_id).await? {
         api.producer.publish(&app.id, first).await?;
     } else if api.node.store.sequence_of(app, event_id).await?.is_none() {
-        return Err(Code::InProgress.because("a message with this `eventId` is still queued; try again later"));
+        return Err(
+            Code::InProgress.because("a message with this `eventId` is still queued; try again later")
+        );
     }
     Ok(())
 }

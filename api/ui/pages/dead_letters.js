@@ -30,6 +30,7 @@ const REASONS = [
   "unknown_app",
   "unknown_webhook",
   "skipped",
+  "template_failed",
 ];
 
 function webhookOf({ app_id, webhook_id, webhook_url }) {

@@ -5,6 +5,7 @@ import { blockedKeys } from "../blocked_keys.js";
 import { ask } from "../dialogs.js";
 import { fill, h } from "../dom.js";
 import { count, subscription, time } from "../format.js";
+import { describeReceiver } from "../receiver_options.js";
 import { askReplay, replay } from "../replay.js";
 import { askSample, sendTest } from "../sample.js";
 import { verification } from "../verification.js";
@@ -44,6 +45,16 @@ function offerMissed(page, route) {
   return into;
 }
 
+function offerChallenge(page, route) {
+  const problem = h("p.problem", { role: "alert" });
+  const verify = async () => {
+    const { success, error } = await call("POST", `${route}/verify`);
+    return success ? page.reload() : fill(problem, `It did not pass: ${error}`);
+  };
+  const text = "Its events are kept, and are sent once its receiver has answered the Standard Webhooks challenge.";
+  return h(".notice.stack", h("p", text), page.mayWrite && h(".row", button("Verify now", verify, "primary")), problem);
+}
+
 function actions(page, route, webhook, results) {
   const change = (fields) => call("PATCH", route, fields).then(page.reload);
   const disable = {
@@ -58,9 +69,16 @@ function actions(page, route, webhook, results) {
     confirm: "Delete",
     style: "danger",
   };
+  const rotateKeyPair = {
+    title: "Rotate the key pair?",
+    text: "The old one also signs for 24 hours, so that you have time to give your receiver the new public key.",
+    confirm: "Rotate",
+    submit: () => call("POST", `${route}/key-pair/rotate`).then(page.reload),
+  };
   const test = [
     button("Send test webhook", () => sendTest(route, results)),
     button("Send sample", () => askSample(route, results)),
+    webhook.endpoint_id && button("Rotate key pair", () => ask(rotateKeyPair)),
   ];
   const activate = async () => {
     await call("PATCH", route, { is_active: true });
@@ -125,7 +143,7 @@ export default async function (page, app, id) {
   const [webhook, results, summary] = [await get(route), h(".stack"), card()];
   await page.keep(async () => {
     const activity = await get(`${route}/activity`);
-    const options = describeOptions(webhook);
+    const options = { ...describeOptions(webhook), ...describeReceiver(webhook) };
     const failing = activity.failing_since && { "Failing since": time(activity.failing_since) };
     fill(
       summary,
@@ -160,6 +178,7 @@ export default async function (page, app, id) {
         "p.notice",
         "It is paused. Its events are kept, for 7 days unless the sender has set another limit, and are sent when you resume it.",
       ),
+    webhook.require_verification && !webhook.verified_at && offerChallenge(page, route),
     offerMissed(page, route),
     results,
     summary,

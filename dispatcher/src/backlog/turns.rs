@@ -99,7 +99,7 @@ impl Turns {
         let postponement = Postponement { reason: self.reason()?, changed_at: webhook.updated_at };
         let is_in_its_place =
             waiter.belongs_to_borrower && !self.view.as_ref()?.has_replaced(waiter.app_epoch);
-        let can_be_sent_later = webhook.is_active && (webhook.paused || endpoint.is_ok());
+        let can_be_sent_later = webhook.is_active && (webhook.is_held() || endpoint.is_ok());
         let has_time_left =
             exceeded_limit(&self.dispatcher, postponement, waiter.waiting_since, waiter.is_ordered).is_none();
         (is_in_its_place && can_be_sent_later && has_time_left).then_some((webhook, self.gate.as_ref()?))
@@ -116,7 +116,7 @@ impl Turns {
         let Some((webhook, gate)) = self.target_if_it_stays(waiter) else { return Duration::ZERO };
         let has_memory =
             || self.dispatcher.memory.room_for_request(&self.borrower.app_id, waiter.event_bytes).is_some();
-        if webhook.paused || !gate.has_room_soon() || !has_memory() {
+        if webhook.is_held() || !gate.has_room_soon() || !has_memory() {
             UNTIL_NEXT_POLL
         } else {
             self.pacer.time_until_near()
@@ -133,7 +133,7 @@ impl Turns {
             return Decision::NotYet;
         }
         let Some((webhook, gate)) = self.target_if_it_stays(waiter) else { return Decision::Elsewhere };
-        if webhook.paused {
+        if webhook.is_held() {
             return Decision::NotYet;
         }
         let interval = request_interval(webhook);

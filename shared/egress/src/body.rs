@@ -59,6 +59,10 @@ impl SharedBody {
         Self(pieces.filter(|piece| !piece.is_empty()).collect())
     }
 
+    pub fn of_text(text: String) -> Self {
+        Self(vec![text.into()])
+    }
+
     pub fn pieces(&self) -> Vec<&[u8]> {
         self.0.iter().map(AsRef::as_ref).collect()
     }

@@ -4,12 +4,16 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
+use hookladder_model::tls::Tls;
+use hookladder_shared::time::MINUTE;
+use moka::policy::EvictionPolicy;
 use reqwest::{Client, Proxy, redirect, retry};
 use rustls::ClientConfig;
 use url::Url;
 
-use crate::AGENT;
 use crate::resolver::GuardedResolver;
+use crate::tls::Trust;
+use crate::{AGENT, Failure, Own};
 
 /// Below the five seconds after which Node and Apache close an idle connection. A request that
 /// races such a close fails, and would have to wait for its retry.
@@ -22,6 +26,9 @@ const QUICK_CONNECT: Duration = Duration::from_secs(4);
 /// The default of 100 is less than some sites send in cookies alone.
 const MAX_RESPONSE_HEADERS: usize = 1000;
 
+/// How many clients are kept for webhooks with their own `tls`. Making one again costs about as much as its handshake.
+const MAX_OWN_CLIENTS: u64 = 500;
+
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Kind {
     /// Plain HTTP may reach fewer addresses, and a resolver is not told the scheme.
@@ -32,24 +39,39 @@ pub struct Kind {
     pub quick_connect: bool,
 }
 
-pub struct Clients(HashMap<Kind, Client>);
+pub struct Clients {
+    shared: HashMap<Kind, Client>,
+    /// A client has its own connections, so one webhook's certificate never serves another.
+    own: moka::sync::Cache<([u8; 16], Kind), Client>,
+    trust: Trust,
+    resolver: GuardedResolver,
+    proxy: Option<Url>,
+}
 
 impl Clients {
-    pub fn new(tls: &ClientConfig, resolver: &GuardedResolver, proxy: Option<&Url>) -> reqwest::Result<Self> {
-        let mut clients = HashMap::new();
+    pub fn new(trust: Trust, resolver: GuardedResolver, proxy: Option<Url>) -> reqwest::Result<Self> {
+        let mut shared = HashMap::new();
         for https in [false, true] {
             for lower_case_headers in [false, true] {
                 for quick_connect in [false, true] {
                     let kind = Kind { https, lower_case_headers, quick_connect };
-                    clients.insert(kind, build(kind, tls, resolver, proxy)?);
+                    shared.insert(kind, build(kind, &trust.usual, &resolver, proxy.as_ref())?);
                 }
             }
         }
-        Ok(Self(clients))
+        let own = moka::sync::Cache::builder().max_capacity(MAX_OWN_CLIENTS).time_to_idle(MINUTE);
+        Ok(Self { shared, own: own.eviction_policy(EvictionPolicy::lru()).build(), trust, resolver, proxy })
     }
 
-    pub fn of_kind(&self, kind: Kind) -> &Client {
-        &self.0[&kind]
+    pub fn get(&self, kind: Kind, tls: Option<&Own<Tls>>) -> Result<Client, Failure> {
+        let Some(tls) = tls else { return Ok(self.shared[&kind].clone()) };
+        let make = || {
+            let config = self.trust.with_own(&tls.value)?;
+            build(kind, &config, &self.resolver, self.proxy.as_ref())
+                .map_err(|error| error.without_url().to_string())
+        };
+        let client = self.own.try_get_with((tls.cache_key, kind), make);
+        client.map_err(|cause| Failure::Network(format!("cannot use the webhook's `tls`: {cause}")))
     }
 }
 

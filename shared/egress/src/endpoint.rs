@@ -7,21 +7,24 @@ use base64::prelude::*;
 use hookladder_model::app::App;
 use hookladder_model::guard::without_credentials;
 use hookladder_model::keyring::{KeyError, Sealed};
+use hookladder_model::oauth2::OAuth2;
 use hookladder_model::rules::Rules;
 use hookladder_model::sent_request::{HeaderLines, MASK, SentRequest};
+use hookladder_model::tls::Tls;
 use hookladder_model::webhook::Webhook;
 use hookladder_shared::profile::key::{InvalidSecret, Key};
 use hookladder_shared::profile::render::Context;
+use hookladder_shared::profile::{KeyPair, V2A, challenge};
 use hookladder_shared::secret::Secret;
 use hookladder_shared::time::{Millis, Period};
-use hookladder_shared::{Event, Profile};
+use hookladder_shared::{Event, Profile, ids};
 use http::header::{ACCEPT, AUTHORIZATION, CONTENT_LOCATION, CONTENT_TYPE, LOCATION, SET_COOKIE, USER_AGENT};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::percent_decode_str;
 use url::Url;
 
 use crate::body::SharedBody;
-use crate::{AGENT, Request, explain};
+use crate::{AGENT, Own, Post, Request, explain};
 
 /// Why this node cannot send to a webhook. Each message continues a sentence about the webhook.
 #[derive(Debug, thiserror::Error)]
@@ -36,6 +39,8 @@ pub enum Unusable {
     DamagedUrl,
     #[error("one of its headers is damaged")]
     DamagedHeader,
+    #[error("it has no key pair for `v2a`; change it in any way to make one")]
+    NoKeyPair,
 }
 
 pub struct Endpoint {
@@ -45,6 +50,13 @@ pub struct Endpoint {
     pub key: Key,
     previous_key: Option<(Key, Millis)>,
     also_sign: Vec<Arc<Profile>>,
+    /// For `v2a`: each key pair with the time at which it stops signing, and the id that they sign with.
+    key_pairs: Vec<(KeyPair, Millis)>,
+    endpoint_id: String,
+    /// If it has one, the caller renders the body.
+    pub template: Option<String>,
+    oauth2: Option<Arc<Own<OAuth2>>>,
+    tls: Option<Arc<Own<Tls>>>,
     url: Arc<Url>,
     url_for_history: Arc<Sealed<String>>,
     headers: HeaderMap,
@@ -74,7 +86,9 @@ impl Endpoint {
         headers.insert(USER_AGENT, HeaderValue::from_static(AGENT));
         let basic = basic_auth(&url).map(|value| (AUTHORIZATION.as_str(), value.into_bytes()));
         let custom = secrets.headers.iter().map(|(name, value)| (name.as_str(), value.bytes().to_vec()));
-        for (name, value) in basic.into_iter().chain(custom) {
+        // This puts the header in the history. The token takes its place when the request is sent.
+        let bearer = secrets.oauth2.as_ref().map(|_| (AUTHORIZATION.as_str(), MASK.into()));
+        for (name, value) in basic.into_iter().chain(custom).chain(bearer) {
             let (Ok(name), Ok(mut value)) = (HeaderName::try_from(name), HeaderValue::try_from(value)) else {
                 return Err(Unusable::DamagedHeader);
             };
@@ -83,6 +97,10 @@ impl Endpoint {
         }
         let credentials = credentials(&url, &headers);
         let url = without_credentials(url);
+        let key_pairs = webhook
+            .signs_with_key_pair()
+            .then(|| secrets.key_pairs.ok_or(Unusable::NoKeyPair))
+            .transpose()?;
         let default_waits = profile.policy.schedule.waits(rules.ladder);
         Ok(Self {
             timeout: webhook.timeout.map_or(profile.policy.timeout, |timeout| timeout.0),
@@ -91,7 +109,17 @@ impl Endpoint {
             previous_key: secrets
                 .previous
                 .and_then(|old| Some((key(old.secret.bytes()).ok()?, old.expires_at))),
-            also_sign: webhook.also_sign.iter().map(named).collect::<Result<_, _>>()?,
+            also_sign: webhook
+                .also_sign
+                .iter()
+                .filter(|name| *name != V2A)
+                .map(named)
+                .collect::<Result<_, _>>()?,
+            key_pairs: key_pairs.iter().flat_map(|pairs| pairs.all()).collect(),
+            endpoint_id: key_pairs.map(|pairs| pairs.endpoint_id).unwrap_or_default(),
+            template: webhook.template.clone(),
+            oauth2: secrets.oauth2.map(|oauth2| own(app, webhook, oauth2)),
+            tls: secrets.tls.map(|tls| own(app, webhook, tls)),
             url: Arc::new(url),
             url_for_history,
             headers,
@@ -101,7 +129,7 @@ impl Endpoint {
     }
 
     fn sends_text(&self, event: &Event) -> bool {
-        event.data_content_type().is_some() && self.profile.has_bare_body()
+        self.template.is_none() && event.data_content_type().is_some() && self.profile.has_bare_body()
     }
 
     /// The content type and the body, if the event's payload is sent as text and not as JSON.
@@ -110,10 +138,35 @@ impl Endpoint {
         content_type.parse().ok().zip(event.text())
     }
 
-    /// Renders and signs one attempt.
-    pub fn request(&self, app: &App, event: &Arc<Event>, delivery_id: &str, now: Millis) -> Request {
+    /// The keys that sign at `now`, newest first.
+    fn keys(&self, now: Millis) -> Vec<&Key> {
+        let previous = self.previous_key.iter().filter(|(_, expires_at)| now < *expires_at);
+        [&self.key].into_iter().chain(previous.map(|(key, _)| key)).collect()
+    }
+
+    fn key_pairs(&self, now: Millis) -> impl Iterator<Item = &KeyPair> {
+        self.key_pairs.iter().filter(move |(_, until)| now < *until).map(|(pair, _)| pair)
+    }
+
+    /// Every answer to the endpoint challenge that is right at `now`.
+    pub fn answers_to(&self, challenge: &[u8], now: Millis) -> Vec<Secret> {
+        let with_pair =
+            |pair: &KeyPair| challenge::answer_v2a(&self.endpoint_id, &pair.public_key(), challenge).ok();
+        let with_secrets = self.keys(now).into_iter().map(|key| key.answer(challenge));
+        with_secrets.chain(self.key_pairs(now).filter_map(with_pair)).map(Secret::new).collect()
+    }
+
+    /// Signs one attempt. Its body is the one that the template has `rendered`, or else the profile's.
+    pub fn request(
+        &self,
+        app: &App,
+        event: &Arc<Event>,
+        rendered: Option<String>,
+        delivery_id: &str,
+        now: Millis,
+    ) -> Request {
         let context = &Context { event, app_id: &app.id, client_id: &app.client_id, delivery_id, now };
-        let texts = self.profile.render_around_data(context);
+        let texts = rendered.map_or_else(|| self.profile.render_around_data(context), |body| vec![body]);
         let (envelope, mut headers) = (SentRequest::envelope_to_keep(&texts), self.headers.clone());
         let texts = match self.text_body(event) {
             Some((content_type, text)) => {
@@ -124,18 +177,18 @@ impl Endpoint {
         };
         let text_bytes: usize = texts.iter().map(String::len).sum();
         let body = SharedBody::new(texts, event);
-        let previous = self.previous_key.iter().filter(|(_, expires_at)| context.now < *expires_at);
-        let keys: Vec<&Key> = [&self.key].into_iter().chain(previous.map(|(key, _)| key)).collect();
+        let keys = self.keys(now);
         for profile in self.also_sign.iter().chain([&self.profile]) {
             profile.sign(context, &body.pieces(), &keys, &mut headers);
+        }
+        for pair in self.key_pairs(now) {
+            pair.sign(&self.endpoint_id, event.key(), now, &body.pieces(), &mut headers);
         }
         let own_bytes = text_bytes + headers.values().map(HeaderValue::len).sum::<usize>();
         let lower_case_headers = self.profile.spells_headers_in_lower_case();
         Request {
-            url: self.url.clone(),
-            headers,
-            lower_case_headers,
-            body,
+            post: Post { url: self.url.clone(), headers, lower_case_headers, body, tls: self.tls.clone() },
+            oauth2: self.oauth2.clone(),
             envelope,
             event: event.clone(),
             own_bytes,
@@ -145,7 +198,7 @@ impl Endpoint {
     /// What the history keeps of `request`. Call it once, when the request has all of its headers.
     pub fn take_record(&self, request: &mut Request) -> SentRequest {
         let mut headers = HeaderLines::with_capacity(256);
-        for (name, value) in &request.headers {
+        for (name, value) in &request.post.headers {
             headers.push(
                 name.as_str(),
                 if value.is_sensitive() { MASK } else { value.to_str().unwrap_or(MASK) },
@@ -188,6 +241,11 @@ impl Endpoint {
         }
         response
     }
+}
+
+fn own<T: serde::Serialize>(app: &App, webhook: &Webhook, value: T) -> Arc<Own<T>> {
+    let json = serde_json::to_vec(&value).unwrap_or_default();
+    Arc::new(Own { cache_key: ids::digest(&[app.id.as_bytes(), webhook.id.as_bytes(), &json]), value })
 }
 
 /// The parts of the URL's credentials and of the stored headers that could be secret. A receiver may

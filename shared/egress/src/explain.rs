@@ -80,7 +80,13 @@ fn of_tls(error: &rustls::Error) -> String {
             return format!("the server's certificate {}", of_certificate(problem));
         }
         AlertReceived(AlertDescription::CertificateRequired | AlertDescription::BadCertificate) => {
-            "the server demands a client certificate, which Hookladder does not send"
+            "the server demands a client certificate; set one that it accepts in the webhook's `tls`"
+        }
+        AlertReceived(AlertDescription::UnknownCA | AlertDescription::CertificateUnknown) => {
+            "the server does not trust the webhook's client certificate; check who issued it, and add its intermediates"
+        }
+        AlertReceived(AlertDescription::CertificateExpired) => {
+            "the webhook's client certificate has expired; renew it"
         }
         AlertReceived(AlertDescription::NoApplicationProtocol) => {
             "the server does not offer HTTP/1.1; enable it"
@@ -105,7 +111,7 @@ fn of_certificate(problem: &CertificateError) -> String {
     let explanation = match problem {
         UnknownIssuer => {
             "does not lead to an authority that we trust; have the server send its intermediate certificates \
-             (the full chain), or ask the sender to trust your own authority"
+             (the full chain), or put your own authority in the webhook's `tls.ca`"
         }
         Expired | ExpiredContext { .. } => "has expired; renew it",
         NotValidYet | NotValidYetContext { .. } => "is not valid yet; check its dates",
@@ -119,7 +125,7 @@ fn of_certificate(problem: &CertificateError) -> String {
         }
         _ => {
             "is self-signed, or in an obsolete form (X.509 version 1, SHA-1, or an RSA key under 2048 bits); get one \
-             from a public authority, or ask the sender to trust yours"
+             from a public authority, or put it in the webhook's `tls.ca`"
         }
     };
     explanation.into()

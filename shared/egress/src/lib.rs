@@ -5,7 +5,9 @@ mod body;
 mod clients;
 pub mod endpoint;
 mod explain;
+mod oauth2;
 mod resolver;
+pub mod template;
 mod tls;
 
 use std::net::SocketAddr;
@@ -16,11 +18,14 @@ use body::SharedBody;
 use clients::{Clients, Kind};
 pub use explain::describe;
 use hookladder_model::guard::{Blocked, Guard};
+use hookladder_model::oauth2::OAuth2;
+use hookladder_model::tls::Tls;
 use hookladder_shared::time::{DAY, Millis};
 use hookladder_shared::{Event, text, time};
 use http::header::{LOCATION, RETRY_AFTER};
 use http::{HeaderMap, Method};
-use reqwest::Response;
+use oauth2::Tokens;
+use reqwest::{Client, Response};
 use resolver::{GuardedResolver, LookupError};
 use tokio::time::{Instant, timeout_at};
 use url::Url;
@@ -80,12 +85,38 @@ impl From<LookupError> for Failure {
     }
 }
 
-/// One attempt, signed and ready to go.
-pub struct Request {
+/// Something of one webhook's own, with a key for what is cached of it. The key covers the webhook's app and id, so two
+/// webhooks never share a token or a connection that was made with credentials.
+struct Own<T> {
+    cache_key: [u8; 16],
+    value: T,
+}
+
+/// What goes over the wire.
+struct Post {
     url: Arc<Url>,
-    pub headers: HeaderMap,
+    headers: HeaderMap,
     lower_case_headers: bool,
     body: SharedBody,
+    tls: Option<Arc<Own<Tls>>>,
+}
+
+#[derive(Clone, Copy)]
+struct Deadline {
+    at: Instant,
+    timeout: Duration,
+}
+
+impl Deadline {
+    fn failure(self) -> Failure {
+        Failure::Timeout(self.timeout)
+    }
+}
+
+/// One attempt, signed and ready to go.
+pub struct Request {
+    post: Post,
+    oauth2: Option<Arc<Own<OAuth2>>>,
     /// For the history: the body's text around the event's `data`, unless that is too large to keep.
     envelope: Option<Vec<String>>,
     event: Arc<Event>,
@@ -93,8 +124,15 @@ pub struct Request {
     pub own_bytes: usize,
 }
 
+impl Request {
+    pub fn headers_mut(&mut self) -> &mut HeaderMap {
+        &mut self.post.headers
+    }
+}
+
 pub struct Sender {
     clients: Clients,
+    tokens: Tokens,
     guard: Guard,
     resolver: GuardedResolver,
     proxy: Option<Url>,
@@ -127,17 +165,38 @@ impl Sender {
         hookladder_runtime::install_tls_provider();
         let SenderOptions { guard, dns_servers, extra_roots, proxy, max_response_bytes } = options;
         let resolver = GuardedResolver::new(&dns_servers, guard.clone()).map_err(SetupError::Dns)?;
-        let tls = tls::client_config(&extra_roots).map_err(SetupError::Tls)?;
-        let clients = Clients::new(&tls, &resolver, proxy.as_ref());
+        let tls = tls::Trust::new(&extra_roots).map_err(SetupError::Tls)?;
+        let clients = Clients::new(tls, resolver.clone(), proxy.clone());
         // The proxy's URL may hold a password.
         let clients = clients.map_err(|error| SetupError::Client(error.without_url()))?;
-        Ok(Self { clients, guard, resolver, proxy, kept_bytes: max_response_bytes })
+        Ok(Self {
+            clients,
+            tokens: Tokens::default(),
+            guard,
+            resolver,
+            proxy,
+            kept_bytes: max_response_bytes,
+        })
     }
 
+    /// `timeout` covers everything, including fetching a token.
     pub async fn send(&self, request: Request, timeout: Duration) -> Result<Reply, Failure> {
-        let deadline = Instant::now() + timeout;
-        let response = timeout_at(deadline, self.execute(&request)).await;
-        let mut response = response.map_err(|_| Failure::Timeout(timeout))??;
+        let deadline = Deadline { at: Instant::now() + timeout, timeout };
+        match &request.oauth2 {
+            None => self.exchange(&request.post, deadline, self.kept_bytes).await,
+            Some(oauth2) => Box::pin(self.send_with_token(request.post, oauth2, deadline)).await,
+        }
+    }
+
+    /// It keeps `kept_bytes` of the response's body.
+    async fn exchange(
+        &self,
+        request: &Post,
+        deadline: Deadline,
+        kept_bytes: usize,
+    ) -> Result<Reply, Failure> {
+        let mut response =
+            timeout_at(deadline.at, self.execute(request)).await.map_err(|_| deadline.failure())??;
         let location = response.headers().get(LOCATION).filter(|_| response.status().is_redirection());
         let redirect =
             location.and_then(|value| explain::redirect_target(&request.url, value.to_str().ok()?));
@@ -146,23 +205,23 @@ impl Sender {
         let headers = std::mem::take(response.headers_mut());
         let (mut kept, mut read) = (Vec::new(), 0);
         let drain = async {
-            while read <= DRAINED_BYTES.max(self.kept_bytes)
+            while read <= DRAINED_BYTES.max(kept_bytes)
                 && let Ok(Some(chunk)) = response.chunk().await
             {
                 // Three more bytes complete a character that the limit would cut.
-                kept.extend(chunk.iter().take((self.kept_bytes + 3).saturating_sub(read)));
+                kept.extend(chunk.iter().take((kept_bytes + 3).saturating_sub(read)));
                 read += chunk.len();
             }
         };
-        let _ = timeout_at(deadline.min(Instant::now() + BODY_TIME), drain).await;
-        let body = text::readable(&kept, self.kept_bytes);
+        let _ = timeout_at(deadline.at.min(Instant::now() + BODY_TIME), drain).await;
+        let body = text::readable(&kept, kept_bytes);
         Ok(Reply { status: response.status().as_u16(), retry_after, headers, body, redirect })
     }
 
     /// Tries a second time only where the receiver cannot have got the whole request: if connecting
     /// needs longer than the quick client allows, or if the connection broke in the middle of the body,
     /// which may have cost us an early answer.
-    async fn execute(&self, request: &Request) -> Result<Response, Failure> {
+    async fn execute(&self, request: &Post) -> Result<Response, Failure> {
         self.guard.check_url(&request.url).map_err(Failure::Blocked)?;
         let https = request.url.scheme() == "https";
         if self.proxy.is_some() {
@@ -171,13 +230,16 @@ impl Sender {
         // Only a name can have several addresses to try.
         let quick_connect = self.proxy.as_ref().unwrap_or(&request.url).domain().is_some();
         let kind = Kind { https, lower_case_headers: request.lower_case_headers, quick_connect };
-        let (result, body_was_cut) = self.post(request, kind, body::PAUSE).await;
+        let client = self.clients.get(kind, request.tls.as_deref())?;
+        let (result, body_was_cut) = post(&client, request, body::PAUSE).await;
         let result = match result {
             Err(error) if error.is_connect() && error.is_timeout() && quick_connect => {
-                Box::pin(self.post(request, Kind { quick_connect: false, ..kind }, body::PAUSE)).await.0
+                let patient =
+                    self.clients.get(Kind { quick_connect: false, ..kind }, request.tls.as_deref())?;
+                Box::pin(post(&patient, request, body::PAUSE)).await.0
             }
             Err(error) if !error.is_connect() && body_was_cut => {
-                Box::pin(self.post(request, kind, body::LONG_PAUSE)).await.0
+                Box::pin(post(&client, request, body::LONG_PAUSE)).await.0
             }
             result => result,
         };
@@ -186,20 +248,6 @@ impl Sender {
                 explain::causes(&error).find_map(|cause| cause.downcast_ref::<LookupError>()).copied();
             lookup.map_or_else(|| Failure::Network(describe(error)), Failure::from)
         })
-    }
-
-    /// Also returns whether part of the body was never sent.
-    async fn post(
-        &self,
-        request: &Request,
-        kind: Kind,
-        pause: Duration,
-    ) -> (reqwest::Result<Response>, bool) {
-        let (upload, unsent) = request.body.upload(pause);
-        let mut message = reqwest::Request::new(Method::POST, Url::clone(&request.url));
-        *message.headers_mut() = request.headers.clone();
-        *message.body_mut() = Some(reqwest::Body::wrap(upload));
-        (self.clients.of_kind(kind).execute(message).await, unsent.bytes() > 0)
     }
 
     /// A proxy makes its own lookup, so ours is only a first line of defence. A name that we cannot
@@ -211,6 +259,15 @@ impl Sender {
             _ => Ok(()),
         }
     }
+}
+
+/// Also returns whether part of the body was never sent.
+async fn post(client: &Client, request: &Post, pause: Duration) -> (reqwest::Result<Response>, bool) {
+    let (upload, unsent) = request.body.upload(pause);
+    let mut message = reqwest::Request::new(Method::POST, Url::clone(&request.url));
+    *message.headers_mut() = request.headers.clone();
+    *message.body_mut() = Some(reqwest::Body::wrap(upload));
+    (client.execute(message).await, unsent.bytes() > 0)
 }
 
 /// Seconds or an HTTP date, up to 24 hours. Nonsense is ignored.

@@ -1,46 +1,87 @@
 //! Which certificates of receivers are trusted: those with a chain to a trusted root, and the home-made
-//! ones that the operator has listed.
+//! ones that the operator or the webhook has listed.
 
 use std::sync::Arc;
 
+use hookladder_model::tls::Tls;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
-use rustls::crypto::{WebPkiSupportedAlgorithms, aws_lc_rs};
+use rustls::client::{
+    Resumption, WebPkiServerVerifier, verify_server_cert_signed_by_trust_anchor, verify_server_name,
+};
+use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
+use rustls::sign::SingleCertAndKey;
 use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 use x509_parser::prelude::{FromDer, X509Certificate};
 
-/// Trusts the system's roots and the certificates in the PEM text.
-pub fn client_config(listed_pem: &str) -> Result<ClientConfig, Error> {
-    let listed = CertificateDer::pem_slice_iter(listed_pem.as_bytes()).collect::<Result<Vec<_>, _>>();
-    let listed = listed.map_err(|_| CertificateError::BadEncoding)?;
-    let provider = Arc::new(aws_lc_rs::default_provider());
-    let chains = rustls_platform_verifier::Verifier::new_with_extra_roots(listed.clone(), provider.clone())?;
-    let algorithms = provider.signature_verification_algorithms;
-    let mut unlimited_authorities = RootCertStore::empty();
-    unlimited_authorities
-        .add_parsable_certificates(listed.iter().filter(|it| may_vouch_for_any_name(it)).cloned());
-    let builder = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
-    // rustls calls every verifier but its own dangerous. This one checks the chain, the dates and the name.
-    let verifier = Arc::new(Verifier { chains, listed, unlimited_authorities, algorithms });
-    let mut config = builder.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth();
-    config.alpn_protocols = vec![b"http/1.1".to_vec()];
-    Ok(config)
+pub struct Trust {
+    /// For the webhooks that have no `tls` of their own.
+    pub usual: ClientConfig,
+    verifier: Arc<Verifier>,
+}
+
+impl Trust {
+    /// Trusts the system's roots and the certificates in the PEM text.
+    pub fn new(listed_pem: &str) -> Result<Self, Error> {
+        let listed = CertificateDer::pem_slice_iter(listed_pem.as_bytes()).collect::<Result<Vec<_>, _>>();
+        let listed = listed.map_err(|_| CertificateError::BadEncoding)?;
+        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+        let chains =
+            rustls_platform_verifier::Verifier::new_with_extra_roots(listed.clone(), provider.clone())?;
+        let verifier = Arc::new(Verifier::new(Arc::new(chains), listed, &provider));
+        let builder = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
+        // rustls calls every verifier but its own dangerous. This one checks the chain, the dates and the name.
+        let mut usual =
+            builder.dangerous().with_custom_certificate_verifier(verifier.clone()).with_no_client_auth();
+        usual.alpn_protocols = vec![b"http/1.1".to_vec()];
+        Ok(Self { usual, verifier })
+    }
+
+    /// The usual set-up, with a webhook's certificate and authority added.
+    pub fn with_own(&self, tls: &Tls) -> Result<ClientConfig, String> {
+        let (mut config, provider) = (self.usual.clone(), self.usual.crypto_provider());
+        // A resumed session skips both sides' certificates, so it must not come from the store that the others share.
+        config.resumption = Resumption::disabled();
+        if let Some(identity) = tls.identity().map_err(|invalid| invalid.to_string())? {
+            config.client_auth_cert_resolver = Arc::new(SingleCertAndKey::from(identity));
+        }
+        if let Some((listed, roots)) = tls.authorities().map_err(|invalid| invalid.to_string())? {
+            let chains = WebPkiServerVerifier::builder_with_provider(roots, provider.clone()).build();
+            let own = Verifier::new(chains.map_err(|error| error.to_string())?, listed, provider);
+            let verifier = Verifier { otherwise: Some(self.verifier.clone()), ..own };
+            config.dangerous().set_certificate_verifier(Arc::new(verifier));
+        }
+        Ok(config)
+    }
 }
 
 #[derive(Debug)]
 struct Verifier {
-    chains: rustls_platform_verifier::Verifier,
-    /// Those of `ca_file`.
+    chains: Arc<dyn ServerCertVerifier>,
+    /// Those of `ca_file`, or of a webhook's `ca`.
     listed: Vec<CertificateDer<'static>>,
-    /// Those of `ca_file` that have no name constraints.
+    /// Those of them that have no name constraints.
     unlimited_authorities: RootCertStore,
     algorithms: WebPkiSupportedAlgorithms,
+    /// It is asked about a certificate that this one refuses.
+    otherwise: Option<Arc<Self>>,
 }
 
 impl Verifier {
+    fn new(
+        chains: Arc<dyn ServerCertVerifier>,
+        listed: Vec<CertificateDer<'static>>,
+        provider: &CryptoProvider,
+    ) -> Self {
+        let mut unlimited_authorities = RootCertStore::empty();
+        unlimited_authorities
+            .add_parsable_certificates(listed.iter().filter(|it| may_vouch_for_any_name(it)).cloned());
+        let algorithms = provider.signature_verification_algorithms;
+        Self { chains, listed, unlimited_authorities, algorithms, otherwise: None }
+    }
+
     /// Whether a listed authority has issued the certificate, with no name constraint on the way. rustls
     /// holds only alternative names against such constraints, so a common name would slip past them.
     fn is_issued_without_limits(
@@ -103,7 +144,11 @@ impl ServerCertVerifier for Verifier {
         } else if !(has_only_common_name(certificate, name)
             && self.is_issued_without_limits(certificate, intermediates, now))
         {
-            self.chains.verify_server_cert(certificate, intermediates, name, ocsp_response, now)?;
+            let ask = |verifier: &dyn ServerCertVerifier| {
+                verifier.verify_server_cert(certificate, intermediates, name, ocsp_response, now)
+            };
+            ask(&*self.chains)
+                .or_else(|error| self.otherwise.as_ref().and_then(|other| ask(&**other).ok()).ok_or(error))?;
         }
         Ok(ServerCertVerified::assertion())
     }

@@ -158,6 +158,20 @@ impl Fields {
             let values = Vec::from_iter(secrets.headers.values().map(Secret::bytes)).join(&b'\n');
             fields.add_masked("headers", masked, Secret::new(values));
         }
+        if let Some(oauth2) = &secrets.oauth2 {
+            fields.add("oauth2", json!(oauth2.shown));
+            fields.add_masked("oauth2.client_secret", MASK.into(), oauth2.client_secret.clone());
+        }
+        if let Some(tls) = &secrets.tls {
+            fields.add("tls", json!(tls.shown));
+            tls.client_key
+                .iter()
+                .for_each(|key| fields.add_masked("tls.client_key", MASK.into(), key.clone()));
+        }
+        fields.add(
+            "public_key",
+            json!(secrets.key_pairs.as_ref().and_then(|pairs| Some(pairs.all().next()?.0.public_key()))),
+        );
         fields.add_masked("url", secrets.shown_url().into(), secrets.url);
         if let Some(secret) = secrets.secret {
             fields.add_masked("secret", MASK.into(), secret);

@@ -40,7 +40,7 @@ pub enum WaitReason {
     Concurrency,
     /// The dispatcher lacks the webhook's encryption key or profile.
     Configuration,
-    /// The webhook is paused.
+    /// The webhook is paused, or has yet to be verified.
     Paused,
     /// An earlier delivery with the same ordering key has not ended.
     Order,
@@ -93,6 +93,8 @@ pub struct Progress {
     dead_letter: Option<(Reason, String)>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     was_skipped: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    template_failed: bool,
 }
 
 impl Progress {
@@ -126,15 +128,20 @@ impl Progress {
     /// Its dead letter's reason and id.
     pub fn dead_letter(&self) -> Option<(Reason, &str)> {
         let (stored, id) = self.dead_letter.as_ref()?;
-        Some((if self.was_skipped { Reason::Skipped } else { *stored }, id))
+        let newer = self
+            .was_skipped
+            .then_some(Reason::Skipped)
+            .or(self.template_failed.then_some(Reason::TemplateFailed));
+        Some((newer.unwrap_or(*stored), id))
     }
 
     pub fn set_dead_letter(&mut self, reason: Reason, id: String) {
         (self.dead_letter, self.was_skipped) = (Some((reason.for_storage(), id)), reason == Reason::Skipped);
+        self.template_failed = reason == Reason::TemplateFailed;
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Attempt {
     pub at: Millis,
     pub duration_ms: u64,

@@ -12,14 +12,18 @@ pub mod event_type;
 pub mod guard;
 pub mod job;
 pub mod journal;
+pub mod key_pairs;
 pub mod keyring;
 pub mod message;
+pub mod oauth2;
 pub mod rules;
 pub mod sent_request;
 pub mod stats;
+pub mod tls;
 pub mod token;
 pub mod webhook;
 pub mod webhook_change;
+pub mod webhook_secrets;
 
 use std::collections::BTreeMap;
 

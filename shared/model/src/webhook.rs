@@ -2,13 +2,17 @@
 
 use std::collections::BTreeMap;
 
+use hookladder_shared::profile::V2A;
 use hookladder_shared::secret::Secret;
 use hookladder_shared::time;
 use hookladder_shared::time::{DAY, Millis, Period};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use crate::key_pairs::KeyPairs;
 use crate::keyring::Sealed;
+use crate::oauth2::OAuth2;
+use crate::tls::Tls;
 use crate::{Metadata, Subscription, V1};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -24,6 +28,15 @@ pub struct Webhook {
     pub subscription: Subscription,
     pub profile: String,
     pub also_sign: Vec<String>,
+    /// What makes its bodies, in place of the profile's envelope: MiniJinja source, or `preset:` and a name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub template: Option<String>,
+    /// Its deliveries wait until its URL has passed the endpoint challenge.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub require_verification: bool,
+    /// When its present URL last passed the challenge.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub verified_at: Option<Millis>,
     pub retry_schedule: Option<Vec<Period>>,
     pub timeout: Option<Period>,
     pub rate_limit: Option<f64>,
@@ -82,6 +95,13 @@ pub struct Secrets {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rotated_by: Option<String>,
     pub headers: BTreeMap<String, Secret>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub oauth2: Option<OAuth2>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tls: Option<Tls>,
+    /// They are made when `v2a` is first switched on, and kept when it is switched off.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key_pairs: Option<KeyPairs>,
 }
 
 /// The secret before a rotation.
@@ -127,6 +147,15 @@ impl Secrets {
 }
 
 impl Webhook {
+    /// Whether its deliveries wait for its owner: to resume it, or to verify it.
+    pub fn is_held(&self) -> bool {
+        self.paused || (self.require_verification && self.verified_at.is_none())
+    }
+
+    pub fn signs_with_key_pair(&self) -> bool {
+        self.also_sign.iter().any(|name| name == V2A)
+    }
+
     /// Whether `name` is its id or its alias.
     pub fn is_called(&self, name: &str) -> bool {
         self.id == name || self.alias.as_deref() == Some(name)

@@ -6,7 +6,7 @@ use std::time::Duration;
 use hookladder_shared::event::MAX_CHANNELS;
 use hookladder_shared::event::filter::Filters;
 use hookladder_shared::profile::key::InvalidSecret;
-use hookladder_shared::profile::{STANDARD, is_reserved_header, policy};
+use hookladder_shared::profile::{STANDARD, V2A, is_reserved_header, policy};
 use hookladder_shared::secret::Secret;
 use hookladder_shared::time::{Millis, Period};
 use hookladder_shared::{Profile, ids, text, time};
@@ -15,8 +15,11 @@ use serde::Deserialize;
 use utoipa::ToSchema;
 
 use crate::app::App;
-use crate::keyring::{KeyError, Keyring};
+use crate::key_pairs::KeyPairs;
+use crate::keyring::KeyError;
+use crate::oauth2::{OAuth2, OAuth2Fields};
 use crate::rules::Rules;
+use crate::tls::{Tls, TlsFields};
 use crate::webhook::{Previous, Secrets, Webhook};
 use crate::{
     Invalid, Metadata, Subscription, V1, check_alias, check_metadata, check_rate, check_text, nullable,
@@ -66,7 +69,8 @@ pub struct WebhookChange {
     #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<String>)]
     pub profile: Option<Option<String>>,
-    /// `["standard"]` adds the Standard Webhooks headers, signed with the same key.
+    /// `["standard"]` adds the Standard Webhooks headers, signed with the same key. `["v2a"]` adds a signature that
+    /// is checked with a public key.
     #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<Vec<String>>)]
     pub also_sign: Option<Option<Vec<String>>>,
@@ -74,6 +78,22 @@ pub struct WebhookChange {
     #[serde(default, deserialize_with = "nullable_map")]
     #[schema(value_type = Option<BTreeMap<String, String>>)]
     pub headers: Option<Option<BTreeMap<String, String>>>,
+    /// Each request carries a bearer token from this server.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<OAuth2Fields>)]
+    pub oauth2: Option<Option<OAuth2Fields>>,
+    /// A certificate to present, or an authority to trust.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<TlsFields>)]
+    pub tls: Option<Option<TlsFields>>,
+    /// MiniJinja source for the body, up to 16 KiB; or `preset:slack`, `preset:discord` or `preset:teams`.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<String>)]
+    pub template: Option<Option<String>>,
+    /// While true, its deliveries wait until its URL has passed the endpoint challenge.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<bool>)]
+    pub require_verification: Option<Option<bool>>,
     /// Up to 30 waits between attempts, each at most 7 days.
     #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<Vec<PeriodSchema>>)]
@@ -110,6 +130,11 @@ pub struct WebhookChange {
 }
 
 impl WebhookChange {
+    /// The template that it sets. The caller must check that, as running one is not this crate's job.
+    pub fn new_template(&self) -> Option<&str> {
+        self.template.as_ref()?.as_deref().filter(|source| !source.trim().is_empty())
+    }
+
     /// Whether it sets a field that can be long. The others can be changed in an app of any size.
     pub fn sets_long_field(&self) -> bool {
         let Self { url, description, events, filters, headers, metadata, channels, .. } = self;
@@ -120,6 +145,9 @@ impl WebhookChange {
             || headers.is_some()
             || metadata.is_some()
             || channels.is_some()
+            || matches!(self.oauth2, Some(Some(_)))
+            || matches!(self.tls, Some(Some(_)))
+            || self.new_template().is_some()
     }
 }
 
@@ -157,6 +185,9 @@ impl Webhook {
             previous: None,
             rotated_by: None,
             headers: BTreeMap::new(),
+            oauth2: None,
+            tls: None,
+            key_pairs: None,
         };
         let mut webhook = Self {
             v: V1,
@@ -167,6 +198,9 @@ impl Webhook {
             subscription: Subscription::default(),
             profile,
             also_sign: Vec::new(),
+            template: None,
+            require_verification: false,
+            verified_at: None,
             retry_schedule: None,
             timeout: None,
             rate_limit: app.webhook_rate_limit,
@@ -198,6 +232,9 @@ impl Webhook {
         let app_id = &app.id;
         let mut secrets = rules.keyring.open(app_id, &self.secrets)?;
         self.change_limits(&change)?;
+        if change.template.is_some() {
+            self.template = change.new_template().map(str::to_owned);
+        }
         self.subscription.change(change.events, change.filters)?;
         if let Some(alias) = change.alias {
             check_alias(alias.as_deref())?;
@@ -224,6 +261,7 @@ impl Webhook {
         for (flag, new) in [
             (&mut self.paused, change.paused),
             (&mut self.ordered, change.ordered),
+            (&mut self.require_verification, change.require_verification),
             (&mut self.pause_on_failure, change.pause_on_failure),
         ] {
             *flag = new.map_or(*flag, |new| new.unwrap_or(false));
@@ -234,9 +272,17 @@ impl Webhook {
             (self.is_active, self.disabled) = (is_active, None);
         }
         if let Some(also_sign) = change.also_sign.map(Option::unwrap_or_default) {
-            let valid = also_sign.len() <= 1 && also_sign.iter().all(|name| name == STANDARD);
-            Invalid::unless(valid, "also_sign", "must be [\"standard\"] or []")?;
+            let known =
+                [STANDARD, V2A].into_iter().filter(|known| also_sign.iter().any(|name| name == known));
+            Invalid::unless(
+                known.count() == also_sign.len(),
+                "also_sign",
+                "may list \"standard\" and \"v2a\", each once",
+            )?;
             self.also_sign = also_sign;
+        }
+        if self.signs_with_key_pair() {
+            secrets.key_pairs.get_or_insert_with(KeyPairs::generate);
         }
         let new_profile = change.profile.map(|name| name.unwrap_or_else(|| app.profile.clone()));
         let new_profile = new_profile.filter(|name| *name != self.profile);
@@ -251,6 +297,7 @@ impl Webhook {
             let masked = url::Url::parse(url.trim())
                 .is_ok_and(|url| url.password().unwrap_or(url.username()) == "***");
             Invalid::unless(!masked, "url", "has *** in place of its credentials; give them again")?;
+            self.verified_at.take_if(|_| !secrets.url.is(url.trim().as_bytes()));
             secrets.url = Secret::new(url.trim());
         }
         if recheck_url {
@@ -267,27 +314,41 @@ impl Webhook {
             secrets.headers = headers.map(|(name, value)| (name, Secret::new(value))).collect();
         }
         check_headers(&secrets.headers, profile)?;
+        if let Some(fields) = change.oauth2 {
+            let stored = secrets.oauth2.take();
+            secrets.oauth2 =
+                fields.map(|fields| OAuth2::new(fields, stored, &rules.guard(), profile)).transpose()?;
+        }
+        if let Some(fields) = change.tls {
+            secrets.tls = Tls::new(fields.unwrap_or_default(), secrets.tls.take())?;
+        }
+        self.check_combination(&secrets, profile)?;
         self.secrets = rules.keyring.seal(app_id, &secrets);
         self.updated_at = now;
         Ok(())
     }
 
-    /// Removes the stored headers if the URL has another origin than in `before`, and returns their
-    /// names. Whoever may change the URL could otherwise have their values sent to a server of their own.
-    pub fn drop_headers_if_moved(
-        &mut self,
-        app_id: &str,
-        before: &Self,
-        keyring: &Keyring,
-    ) -> Result<Vec<String>, KeyError> {
-        let origin = |secrets: &Secrets| url::Url::parse(&secrets.url.reveal()).map(|url| url.origin());
-        let mut secrets = keyring.open(app_id, &self.secrets)?;
-        if origin(&secrets) == origin(&keyring.open(app_id, &before.secrets)?) {
-            return Ok(Vec::new());
-        }
-        let dropped = std::mem::take(&mut secrets.headers);
-        self.secrets = keyring.seal(app_id, &secrets);
-        Ok(dropped.into_keys().collect())
+    /// Checks the fields that are each right, but cannot go together.
+    fn check_combination(&self, secrets: &Secrets, profile: &Profile) -> Result<(), Invalid> {
+        let url = url::Url::parse(&secrets.url.reveal()).ok();
+        let has_authorization = url.as_ref().is_some_and(|url| url.authority().contains('@'))
+            || secrets.headers.keys().any(|name| name.eq_ignore_ascii_case("authorization"));
+        Invalid::unless(
+            secrets.oauth2.is_none() || !has_authorization,
+            "oauth2",
+            "sets the `Authorization` header, so remove that from `headers` and any credentials from `url`",
+        )?;
+        Invalid::unless(
+            secrets.tls.is_none() || url.is_some_and(|url| url.scheme() == "https"),
+            "tls",
+            "needs a `url` with https://",
+        )?;
+        // An app's token does not know that secret, so it must not get to sign whatever it likes with it.
+        Invalid::unless(
+            self.template.is_none() || !profile.secret.default_to_client_secret,
+            "template",
+            "cannot go with a profile that can sign with the app's client secret",
+        )
     }
 
     fn change_limits(&mut self, change: &WebhookChange) -> Result<(), Invalid> {
@@ -323,7 +384,7 @@ impl Webhook {
         rules: Rules<'_>,
         now: Millis,
     ) -> Result<(), ChangeError> {
-        Invalid::unless(grace <= 30 * time::DAY, "grace", "must be at most 30 days")?;
+        check_grace(grace)?;
         let keyring = rules.keyring;
         let profile = rules.profile(&self.profile)?;
         let mut secrets = keyring.open(&app.id, &self.secrets)?;
@@ -344,6 +405,31 @@ impl Webhook {
         self.updated_at = now;
         Ok(())
     }
+
+    /// Replaces the key pair of its `v2a` signatures. The old one also signs for `grace`.
+    pub fn rotate_key_pair(
+        &mut self,
+        app_id: &str,
+        request_id: &str,
+        grace: Duration,
+        rules: Rules<'_>,
+        now: Millis,
+    ) -> Result<(), ChangeError> {
+        check_grace(grace)?;
+        Invalid::unless(
+            self.signs_with_key_pair(),
+            "also_sign",
+            "does not list \"v2a\", so there is no key pair",
+        )?;
+        let mut secrets = rules.keyring.open(app_id, &self.secrets)?;
+        secrets.key_pairs.get_or_insert_with(KeyPairs::generate).rotate(request_id, grace, now);
+        (self.secrets, self.updated_at) = (rules.keyring.seal(app_id, &secrets), now);
+        Ok(())
+    }
+}
+
+fn check_grace(grace: Duration) -> Result<(), Invalid> {
+    Invalid::unless(grace <= 30 * time::DAY, "grace", "must be at most 30 days")
 }
 
 /// A secret without the white space that came along when it was copied. One that is `stored` with such

@@ -82,6 +82,7 @@ fn plan(
         let old = before.iter().find(|old| old.id == *id);
         if let Some(old) = old {
             webhook.created_at = old.created_at;
+            webhook.inherit_from(old, app_id, keyring)?;
             if !webhook.is_active && !old.is_active {
                 webhook.deactivated_at = old.deactivated_at;
             }

@@ -21,6 +21,7 @@ use audit::AuditTrail;
 use hookladder_amqp::Broker;
 use hookladder_amqp::publisher::Publisher;
 use hookladder_egress::Sender;
+use hookladder_egress::template::Renderer;
 use hookladder_queues::consumer::Consumer;
 use hookladder_queues::journal::JournalQueue;
 use hookladder_queues::prefetch::ByteBudget;
@@ -67,6 +68,7 @@ pub struct Node {
     pub audit: AuditTrail,
     pub registry: Registry,
     pub sender: Sender,
+    pub renderer: Renderer,
     pub health: Health,
 }
 
@@ -95,6 +97,7 @@ impl Node {
             broker,
             topology,
             sender: Sender::new(settings.sender_options())?,
+            renderer: Renderer::default(),
             journal: Journal::new(journal_queue, store.clone(), settings.clone()),
             audit: AuditTrail::new(store.clone(), settings.clone()),
             registry: Registry::new(store.clone(), settings.clone()),

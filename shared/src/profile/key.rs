@@ -79,7 +79,7 @@ fn whsec(key: &[u8]) -> String {
 /// An HMAC key with its padding already hashed, so that signing costs only the message.
 #[derive(Clone)]
 pub struct Key {
-    bytes: Secret,
+    pub(super) bytes: Secret,
     pub(super) mac: Hmac<Sha256>,
 }
 

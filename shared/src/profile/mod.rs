@@ -1,5 +1,6 @@
 //! Profiles: everything about a webhook that its receiver can observe.
 
+pub mod challenge;
 mod definition;
 #[doc(hidden)]
 pub mod key;
@@ -8,6 +9,7 @@ pub mod policy;
 #[doc(hidden)]
 pub mod render;
 mod template;
+mod v2a;
 mod verify;
 
 use std::collections::BTreeMap;
@@ -18,6 +20,7 @@ pub use definition::is_reserved_header;
 use http::HeaderName;
 use serde::Deserialize;
 use template::Template;
+pub use v2a::{KeyPair, V2A, verify_v2a, verify_v2a_at};
 pub use verify::{TOLERANCE, Verified, VerifyError, verify, verify_at};
 
 /// The name of the default profile, Standard Webhooks.

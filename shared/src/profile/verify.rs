@@ -86,13 +86,7 @@ pub fn verify_at(
     body: &[u8],
     now: SystemTime,
 ) -> Result<Verified, VerifyError> {
-    let headers: HashMap<String, String> = headers
-        .into_iter()
-        .map(|(name, value)| {
-            let value = String::from_utf8_lossy(value.as_ref().trim_ascii()).into_owned();
-            (name.as_ref().to_ascii_lowercase(), value)
-        })
-        .collect();
+    let headers = by_name(headers);
     let signature = &profile.signature;
     let is_signed = |variable: &Variable| signature.content.uses(variable);
     let matters = |variable: &Variable| is_signed(variable) || clock_format(variable).is_some();
@@ -140,6 +134,17 @@ pub fn verify_at(
         timestamp_signed |= is_signed(variable) || profile.body.uses(variable);
     }
     Ok(Verified { secret_index, timestamp_signed })
+}
+
+/// The headers by their names in lower case.
+pub(super) fn by_name(
+    headers: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<[u8]>)>,
+) -> HashMap<String, String> {
+    let text = |value: &[u8]| String::from_utf8_lossy(value.trim_ascii()).into_owned();
+    headers
+        .into_iter()
+        .map(|(name, value)| (name.as_ref().to_ascii_lowercase(), text(value.as_ref())))
+        .collect()
 }
 
 type Values = HashMap<Variable, String>;

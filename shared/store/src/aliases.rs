@@ -46,7 +46,8 @@ impl Store {
 
     /// Whether the entry's app has the alias, or is about to get it.
     pub async fn holds_alias(&self, entry: &AliasEntry, alias: &str) -> Result<bool, StoreError> {
-        Ok(time::between(entry.written_at, time::now()) < RESERVATION || self.has_alias(&entry.app_id, alias).await?)
+        Ok(time::between(entry.written_at, time::now()) < RESERVATION
+            || self.has_alias(&entry.app_id, alias).await?)
     }
 
     /// Replaces the entry with `new` if it is still `old`, and says whether it was.
@@ -66,7 +67,8 @@ impl Store {
         if wanted.is_empty() {
             return Ok(true);
         }
-        let (key, aliases) = (self.key(APP_LIST, "aliases"), Vec::from_iter(wanted.iter().map(|(alias, _)| alias)));
+        let (key, aliases) =
+            (self.key(APP_LIST, "aliases"), Vec::from_iter(wanted.iter().map(|(alias, _)| alias)));
         let stored: Vec<Option<String>> = self.query(cmd("HMGET").arg(&key).arg(aliases)).await?;
         let (mut missing, mut are_all_free) = (Vec::new(), true);
         for ((alias, app_id), stored) in wanted.into_iter().zip(stored) {

@@ -123,7 +123,9 @@ async fn send<T: Batched>(store: &Store, app_id: String, group: Vec<Waiting<T>>)
     };
     match store.run(&call).await {
         Ok(replies) => answer(replies),
-        Err(_) if let Some(failed) = T::FAILED => answer(std::iter::repeat_with(failed).take(count).collect()),
+        Err(_) if let Some(failed) = T::FAILED => {
+            answer(std::iter::repeat_with(failed).take(count).collect())
+        }
         // In a Cluster, other apps' nodes may be well: they do not wait for this one.
         Err(_) => {
             let store = store.clone();

@@ -29,13 +29,17 @@ pub enum Reason {
     UnknownApp,
     UnknownWebhook,
     Skipped,
+    TemplateFailed,
 }
 
 /// The `error` of every dead letter with the reason `skipped`.
 const SKIPPED_ERROR: &str = "it was skipped on request";
 
+/// How the `error` begins in every dead letter with the reason `template_failed`.
+pub const TEMPLATE_ERROR: &str = "the template failed: ";
+
 impl Reason {
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 10] = [
         Self::RetriesExhausted,
         Self::Rejected,
         Self::WebhookDisabled,
@@ -45,6 +49,7 @@ impl Reason {
         Self::UnknownApp,
         Self::UnknownWebhook,
         Self::Skipped,
+        Self::TemplateFailed,
     ];
 
     pub fn as_str(self) -> &'static str {
@@ -58,13 +63,14 @@ impl Reason {
             Self::UnknownApp => "unknown_app",
             Self::UnknownWebhook => "unknown_webhook",
             Self::Skipped => "skipped",
+            Self::TemplateFailed => "template_failed",
         }
     }
 
     /// The reason to write to Redis or to the archive, where version 0.1.0 may read it. That version does not
-    /// know `skipped`. See [`Summary::restore_reason`].
+    /// know `skipped` or `template_failed`. See [`Summary::restore_reason`].
     pub fn for_storage(self) -> Self {
-        if self == Self::Skipped { Self::Rejected } else { self }
+        if matches!(self, Self::Skipped | Self::TemplateFailed) { Self::Rejected } else { self }
     }
 }
 
@@ -95,6 +101,8 @@ impl Summary {
     pub fn restore_reason(mut self) -> Self {
         if self.reason == Reason::Rejected && self.error == SKIPPED_ERROR {
             self.reason = Reason::Skipped;
+        } else if self.reason == Reason::Rejected && self.error.starts_with(TEMPLATE_ERROR) {
+            self.reason = Reason::TemplateFailed;
         }
         self
     }

@@ -3,5 +3,7 @@
 mod dead_letter;
 mod delivery;
 
-pub use dead_letter::{ARCHIVE_DAYS, Content, DeadLetter, Original, Reason, Summary, UNKNOWN_APP};
+pub use dead_letter::{
+    ARCHIVE_DAYS, Content, DeadLetter, Original, Reason, Summary, TEMPLATE_ERROR, UNKNOWN_APP,
+};
 pub use delivery::{Delivery, Generation, Unreadable};

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use hookladder_egress::template;
 use hookladder_model::Invalid;
 use hookladder_model::app::{App, AppChange};
 use hookladder_model::event_type::{Entry, EventType};
@@ -119,7 +120,17 @@ impl Reader<'_> {
                 self.resolve_text(headers, &name)?;
             }
         }
+        self.resolve_text(&mut entry, "template")?;
+        for (table, key) in
+            [("oauth2", "client_secret"), ("tls", "client_certificate"), ("tls", "client_key"), ("tls", "ca")]
+        {
+            if let Some(Value::Table(table)) = entry.get_mut(table) {
+                self.resolve_text(table, key)?;
+            }
+        }
         let change = WebhookChange { secret_bytes, ..typed(entry, "")? };
+        let checked = change.new_template().map_or(Ok(()), template::check_trusted);
+        checked.map_err(|fault| Mistake::refused(Invalid::new("template", format!("is faulty: {fault}"))))?;
         let profile = self.rules.profile(change.profile.iter().flatten().next().unwrap_or(&app.profile));
         let borrows = profile.map_err(Mistake::refused)?.secret.default_to_client_secret;
         if change.secret_bytes.is_none() && !(borrows && has_client_secret) {

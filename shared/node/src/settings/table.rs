@@ -86,6 +86,8 @@ settings! {
     allow_networks: Vec<IpNet> = "", list(network);
     /// PEM file of extra root certificates for receivers
     ca_file: Option<String> = "", optional(certificates);
+    /// Whether every webhook that is created through the API must pass the endpoint challenge
+    require_verification: bool = "false", parsed;
     /// HTTP proxy for deliveries
     egress_proxy: Option<Url> = "", optional(http_url);
     /// DNS servers for receivers' names, instead of the system's

@@ -1,0 +1,76 @@
+//! The endpoint challenge.
+
+use std::sync::Arc;
+
+use axum::{Extension, Json};
+use base64::prelude::*;
+use hookladder_egress::Reply;
+use hookladder_shared::profile::challenge::{ANSWER_HEADER, HEADER};
+use hookladder_shared::secret::Secret;
+use hookladder_shared::{ids, time};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::test_sends::reserve_place;
+use super::webhook_view::endpoint;
+use crate::auth::{Access, Writing};
+use crate::input::NoFields;
+use crate::operations::webhooks;
+use crate::params::Id;
+use crate::problem::Result;
+use crate::shares::Visit;
+use crate::state::State;
+
+#[derive(Serialize, ToSchema)]
+pub struct Verification {
+    success: bool,
+    /// Why it did not pass.
+    error: Option<String>,
+}
+
+fn judge(reply: &Reply, right_answers: &[Secret]) -> Result<(), String> {
+    if !(200..300).contains(&reply.status) {
+        return Err(reply.describe());
+    }
+    match Vec::from_iter(reply.headers.get_all(ANSWER_HEADER))[..] {
+        [] => Err(format!("the response has no `{ANSWER_HEADER}` header")),
+        [answer] if right_answers.iter().any(|right| right.is(answer.as_bytes())) => Ok(()),
+        _ => Err(format!(
+            "`{ANSWER_HEADER}` is wrong; it must be one answer, made with this webhook's secret or public key"
+        )),
+    }
+}
+
+/// Send the endpoint challenge
+///
+/// If the receiver passes, the deliveries that `require_verification` has held are sent. A failure changes nothing.
+#[utoipa::path(post, path = "/apps/{app}/webhooks/{id}/verify", tag = "Webhooks", responses((status = 200, body = Verification)))]
+pub async fn verify_webhook(
+    api: State,
+    access: Access<Writing>,
+    Id(id): Id,
+    Extension(visit): Extension<Visit>,
+    _: NoFields,
+) -> Result<Json<Verification>> {
+    let (app, now) = (&access.app, time::now());
+    let webhook = webhooks::find(&api, &app.id, &id).await?.value;
+    let (endpoint, _place) = (endpoint(&api, app, &webhook)?, reserve_place(&api, &app.id)?);
+    visit.end_turn();
+
+    let mut event = endpoint.profile.test_event.clone();
+    event.complete(now);
+    let delivery_id = ids::delivery(&app.id, event.key(), &id);
+    let mut request = endpoint.request(app, &Arc::new(event), None, &delivery_id, now);
+    let challenge = BASE64_STANDARD.encode(rand::random::<[u8; 32]>());
+    request
+        .headers_mut()
+        .extend(challenge.parse().map(|value| (axum::http::HeaderName::from_static(HEADER), value)));
+    let error = match api.node.sender.send(request, endpoint.timeout).await {
+        Ok(reply) => judge(&reply, &endpoint.answers_to(challenge.as_bytes(), now)).err(),
+        Err(failure) => Some(failure.to_string()),
+    };
+    if error.is_none() {
+        webhooks::mark_verified(&api, &access, &webhook).await?;
+    }
+    Ok(Json(Verification { success: error.is_none(), error }))
+}

@@ -1,0 +1,170 @@
+//! The process that runs templates. It reads a [`Job`] from each line of its input, and writes an [`Answer`].
+//!
+//! MiniJinja's fuel bounds a template's steps and its memory. It does not bound one comparison of two deeply nested lists,
+//! which can take hours, and nothing can stop a thread. So a template that takes too long ends this whole process.
+//! The process has no environment, and so none of the node's secrets.
+
+use std::io::{self, Write};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use hookladder_shared::{Event, text};
+use minijinja::value::Serde;
+use minijinja::{AutoEscape, Environment, Error, ErrorKind, Value};
+use rustix::time::{ClockId, clock_gettime};
+use serde::de::IgnoredAny;
+use serde::{Deserialize, Serialize};
+
+/// As its only argument, this makes `hookladder` a worker.
+pub const ARGUMENT: &str = "run-templates";
+
+/// A step costs 1, and so do about 64 bytes of memory. This is enough to print an event of 1 MiB.
+const FUEL: u64 = 300_000;
+const MAX_BODY_BYTES: usize = 1 << 20;
+
+/// This is processor time, so that a busy machine does not fail a good template.
+const MAX_TIME: Duration = Duration::from_millis(30);
+const CHECK_INTERVAL: Duration = Duration::from_millis(2);
+
+/// Its priority is lower than the node's, so that one app's templates do not slow the others' deliveries.
+const NICENESS: i32 = 10;
+
+const VARIABLES: [&str; 5] = ["id", "type", "data", "attributes", "occurred_at"];
+
+static ENVIRONMENT: LazyLock<Environment<'static>> = LazyLock::new(|| {
+    let mut environment = Environment::new();
+    environment.set_fuel(Some(FUEL));
+    environment.set_auto_escape_callback(|_| AutoEscape::Json);
+    // A namespace can contain itself, and would then never be freed.
+    environment.remove_global("namespace");
+    environment.remove_global("debug");
+    environment
+});
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Job {
+    pub source: String,
+    /// Without one, the template is only checked.
+    pub event: Option<Arc<Event>>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) enum Answer {
+    /// The body, or what is wrong with the template.
+    Ended(Result<String, String>),
+    /// The worker exits after this.
+    TooSlow,
+}
+
+fn explain(error: &Error) -> String {
+    let what = match (error.kind(), error.detail()) {
+        (ErrorKind::OutOfFuel, _) => "it takes too many steps or too much memory".into(),
+        (kind, Some(detail)) => format!("{kind}: {}", text::readable(detail.as_bytes(), 200)),
+        (kind, None) => kind.to_string(),
+    };
+    error.line().map_or(what.clone(), |line| format!("line {line}: {what}"))
+}
+
+fn check_body(body: String) -> Result<String, String> {
+    if body.len() > MAX_BODY_BYTES {
+        return Err("its output is longer than 1 MiB".into());
+    }
+    match serde_json::from_str::<IgnoredAny>(&body) {
+        Ok(_) => Ok(body),
+        Err(error) => Err(format!(
+            "its output is not JSON ({error}); note that {{{{ … }}}} adds the quotes around a text itself"
+        )),
+    }
+}
+
+fn variables(event: &Event) -> Result<Value, String> {
+    let data: Value = serde_json::from_str(event.data())
+        .map_err(|error| format!("it cannot read the event's data: {error}"))?;
+    let values = [
+        event.key().into(),
+        event.event_type().into(),
+        data,
+        Serde(event.parts().1).into(),
+        event.occurred_at().to_string().into(),
+    ];
+    Ok(Value::from_pairs(VARIABLES.into_iter().zip(values)))
+}
+
+fn render(source: &str, variables: Value) -> Result<String, String> {
+    check_body(ENVIRONMENT.render_str(source, variables).map_err(|error| explain(&error))?)
+}
+
+/// Tries the template on an event with empty data, and reports only what other data would not mend.
+fn check(source: &str) -> Result<String, String> {
+    let template = ENVIRONMENT.template_from_str(source).map_err(|error| explain(&error))?;
+    let is_known =
+        |name: &String| VARIABLES.contains(&name.as_str()) || ENVIRONMENT.globals().any(|(it, _)| it == name);
+    if let Some(unknown) =
+        template.undeclared_variables(false).into_iter().filter(|name| !is_known(name)).min()
+    {
+        return Err(format!(
+            "it uses `{}`, but has only {}",
+            text::clip(&unknown, 100),
+            VARIABLES.join(", ")
+        ));
+    }
+    let sample =
+        Event::from_json("sample.event", "{}").map_err(|error| error.to_string())?.with_id("evt_sample");
+    match template.render(variables(&sample)?) {
+        Ok(body) if body.trim().is_empty() => Ok(body),
+        Ok(body) => check_body(body),
+        Err(error) => match error.kind() {
+            ErrorKind::UnknownFilter
+            | ErrorKind::UnknownTest
+            | ErrorKind::UnknownFunction
+            | ErrorKind::OutOfFuel => Err(explain(&error)),
+            _ => Ok(String::new()),
+        },
+    }
+}
+
+type Work = Box<dyn FnOnce() -> Result<String, String> + Send>;
+
+impl Job {
+    /// Reads the event, whose size is not the template's fault, and returns the rest of the work.
+    fn prepare(self) -> Work {
+        match self.event.as_deref().map(variables) {
+            Some(variables) => Box::new(move || render(&self.source, variables?)),
+            None => Box::new(move || check(&self.source)),
+        }
+    }
+
+    pub fn run(self) -> Result<String, String> {
+        self.prepare()()
+    }
+}
+
+fn processor_time() -> Duration {
+    clock_gettime(ClockId::ProcessCPUTime).try_into().unwrap_or_default()
+}
+
+/// Returns when the node closes the input, or a template has taken too long.
+pub fn serve() -> io::Result<()> {
+    let _ = rustix::process::nice(NICENESS);
+    let ((work_sender, work), (result_sender, results)) = (mpsc::channel::<Work>(), mpsc::channel());
+    std::thread::spawn(move || work.into_iter().try_for_each(|work| result_sender.send(work())));
+    for line in io::stdin().lines() {
+        let work = serde_json::from_str::<Job>(&line?)?.prepare();
+        let started = processor_time();
+        work_sender.send(work).map_err(|_| io::ErrorKind::BrokenPipe)?;
+        let answer = loop {
+            match results.recv_timeout(CHECK_INTERVAL) {
+                Ok(result) => break Answer::Ended(result),
+                Err(RecvTimeoutError::Timeout) if processor_time() - started < MAX_TIME => {}
+                Err(RecvTimeoutError::Timeout) => break Answer::TooSlow,
+                Err(panicked) => return Err(io::Error::other(panicked)),
+            }
+        };
+        writeln!(io::stdout(), "{}", serde_json::to_string(&answer)?)?;
+        if matches!(answer, Answer::TooSlow) {
+            break;
+        }
+    }
+    Ok(())
+}
