@@ -70,11 +70,12 @@ pub async fn prepare(
         false => None,
     };
     let target = view.target(&delivery.webhook_id);
-    let turn_to_render = match target.is_some_and(|target| target.webhook.template.is_some()) {
-        true => Box::pin(tokio::time::timeout(MAX_WAIT_IN_MEMORY, node.renderer.turn(&delivery.app_id)))
-            .await
-            .ok(),
-        false => None,
+    let turn_to_render = match target.and_then(|target| target.webhook.template.as_ref()) {
+        Some(source) => {
+            let turn = node.renderer.turn(&delivery.app_id, source);
+            Box::pin(tokio::time::timeout(MAX_WAIT_IN_MEMORY, turn)).await.ok()
+        }
+        None => None,
     };
     // Admission may have taken a while, and the webhook may have been changed meanwhile.
     let catalogue = retry_forever(|| node.registry.catalogue()).await;

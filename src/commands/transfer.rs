@@ -109,7 +109,7 @@ pub struct Reseal {
 pub async fn reseal(arguments: Reseal) -> anyhow::Result<()> {
     let counts = arguments.connection.client()?.post("/reseal", &json!({})).await?;
     println!(
-        "Encrypted {} apps and {} webhooks again. Nothing in Redis needs an older key now.",
+        "Encrypted {} apps and {} webhooks again. No app or webhook needs an older key now.",
         counts["apps"], counts["webhooks"]
     );
     Ok(())

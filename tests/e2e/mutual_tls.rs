@@ -74,6 +74,11 @@ async fn each_webhook_presents_its_own_certificate_and_trusts_its_own_authority(
     .await;
     assert_eq!(test_send(&node, &ann).await["response"], "bob");
 
+    // A certificate follows a customer neither to a new token server nor to a new receiver.
+    let oauth2 = json!({"token_url": "https://localhost:1/", "client_id": "id", "client_secret": "secret"});
+    let with_oauth2 = customer.patch(&stranger.path, json!({"oauth2": oauth2})).await.is(200);
+    assert_eq!(with_oauth2["dropped_credentials"], json!(["tls.client_certificate"]));
+
     let moved = customer
         .patch(&bob.path, json!({"url": "https://localhost:1/", "tls": bob.json["tls"]}))
         .await
@@ -122,4 +127,35 @@ async fn the_config_file_takes_files_and_keeps_what_hookladder_generated() {
     let rotated = node.post(&format!("{path}/key-pair/rotate"), json!({})).await.is(200);
     node.restart().await;
     assert_eq!(node.get(path).await.is(200), rotated);
+    let customer = node.scoped("acme", &["write"]).await;
+    customer.post(&format!("{path}/key-pair/rotate"), json!({})).await.refuses(409, "config file");
+
+    // An export brings the key pair to a new installation, which has generated another.
+    let other = crate::world()
+        .with("CONFIG", world.get("CONFIG"))
+        .with("ENCRYPTION_KEY", world.get("ENCRYPTION_KEY"));
+    let other_node = other.start_roles(&["api"]).await;
+    other_node.post_raw("/v1/import", node.get("/v1/export").await.text).await.is(200);
+    let imported = other_node.get(path).await.is(200);
+    assert_eq!(
+        [&imported["endpoint_id"], &imported["public_keys"]],
+        [&rotated["endpoint_id"], &rotated["public_keys"]]
+    );
+}
+
+#[tokio::test]
+async fn a_client_key_and_a_key_pair_follow_a_new_encryption_key() {
+    let mut world = world();
+    let ((_server, url), mut node) = (demanding_server(&world).await, world.start_roles(&["api"]).await);
+    let webhook =
+        node.webhook("acme", json!({"url": url, "tls": identity(&world, "ann"), "also_sign": ["v2a"]})).await;
+    let new_key = hookladder_model::keyring::Keyring::generate_key();
+    for keys in [format!("{new_key},{}", world.get("ENCRYPTION_KEY")), new_key] {
+        node.stop().await;
+        world.set("ENCRYPTION_KEY", keys);
+        node = world.start_roles(&["api"]).await;
+        tools::run(client(&world, &node, &["reseal"]), "").await;
+    }
+    assert_eq!(test_send(&node, &webhook).await["response"], "ann");
+    assert_eq!(node.get(&webhook.path).await.is(200)["public_keys"], webhook.json["public_keys"]);
 }

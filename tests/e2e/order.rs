@@ -176,6 +176,9 @@ async fn retry_now_frees_a_long_line_whose_first_event_has_left_the_log_and_the_
         (&json!("a"), &json!("a0"))
     );
     node.backlog(&webhook, 399).await;
+    let id = text(&blocked["delivery"]["id"]);
+    assert_eq!(node.get(&format!("/v1/apps/acme/deliveries/{id}")).await.is(200)["status"], "pending");
+    assert_eq!(node.get("/v1/apps/acme/events/a0/deliveries").await.is(200)["deliveries"][0]["id"], id);
 
     publish(&node, &["b"], 0..5).await;
     receiver.gets(6).await;

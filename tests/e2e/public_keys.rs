@@ -121,6 +121,11 @@ async fn deliveries_are_held_until_the_present_url_has_passed_the_challenge() {
     judge.learn_key(&webhook, &webhook.json["public_keys"][0]).await;
     assert_eq!(verify(&customer, &webhook).await["success"], true);
     node.deliveries(&webhook, "succeeded", 6).await;
+
+    // The admin's exemption holds for the present URL only.
+    node.patch(&webhook.path, json!({"require_verification": false})).await.is(200);
+    let moved = customer.patch(&webhook.path, json!({"url": format!("{}/other", judge.url)})).await.is(200);
+    assert_eq!(json!([moved["require_verification"], moved["verified_at"]]), json!([true, null]));
 }
 
 #[tokio::test]

@@ -50,6 +50,7 @@ async fn a_faulty_template_is_refused_when_it_is_saved() {
         ("{\n{{ data. }}", "line 2: syntax error"),
         ("{{ payload.id }}", "uses `payload`"),
         ("{{ type | shout }}", "unknown filter"),
+        ("{{ data.user.name | shout }}", "unknown filter"),
         (r#"{"text": "Got {{ type }}"}"#, "not JSON"),
         ("{% include 'Cargo.toml' %}", "unknown statement"),
         ("{{ debug() }}", "uses `debug`"),

@@ -64,10 +64,10 @@ async fn update<T>(
         let mut webhook = find(api, app_id, id).await?;
         let undoes_our_own_change = (kind == Kind::Revival && webhook.value.disabled.is_some())
             || (kind == Kind::Resumption && webhook.value.paused_by.is_some());
-        if webhook.value.fixed
-            && !undoes_our_own_change
-            && !matches!(kind, Kind::KeyPairRotation | Kind::Verification)
-        {
+        // A new key pair breaks a receiver that does not know it, so the operator's webhook gets one only from the operator.
+        let is_beyond_the_file =
+            kind == Kind::Verification || (kind == Kind::KeyPairRotation && access.own_app().is_none());
+        if webhook.value.fixed && !undoes_our_own_change && !is_beyond_the_file {
             return Err(Problem::fixed("webhook"));
         }
         let (old_url, before) = (url(&webhook.value), audit.webhook_fields(app_id, &webhook.value));
@@ -128,7 +128,7 @@ async fn check_alias_is_free(
 
 async fn check_template(api: &Api, app_id: &str, source: Option<&str>) -> Result<()> {
     let Some(source) = source else { return Ok(()) };
-    Ok(api.node.renderer.turn(app_id).await.check(source).await?)
+    Ok(api.node.renderer.turn(app_id, source).await.check(source).await?)
 }
 
 /// Stores a new webhook. If an earlier try of the same request has done so, it returns that one.
@@ -207,6 +207,10 @@ pub async fn change(
             "require_verification",
             "is demanded here, and only the admin can switch it off",
         )?;
+        // Otherwise a webhook that is older than the setting could be pointed at anybody's server.
+        let url =
+            |webhook: &Webhook| settings.encryption_key.open(&app.id, &webhook.secrets).map(|it| it.url);
+        webhook.require_verification |= settings.require_verification && url(webhook)? != url(&before)?;
         Ok(webhook.drop_credentials_if_moved(&app.id, &before, &change, &settings.encryption_key)?)
     };
     with_route(api, &app.id, change.ordered == Some(Some(true)), update(api, access, id, kind, apply)).await

@@ -8,7 +8,7 @@ use hookladder_model::webhook::Webhook;
 use hookladder_node::registry::AppView;
 use hookladder_node::system;
 use hookladder_shared::event::index::IndexedEvent;
-use hookladder_shared::{ids, time};
+use hookladder_shared::time;
 use hookladder_store::history::Attempts;
 use hookladder_store::log::{Logged, PageSize};
 use serde::{Deserialize, Serialize};
@@ -17,6 +17,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::deliveries::DeliveryView;
 use super::log::{LoggedEvent, conceal};
 use super::log_search::search_back;
+use super::pending;
 use super::webhook_view::shown_url;
 use crate::auth::{Access, Reading};
 use crate::params::{EventId, Params};
@@ -89,10 +90,7 @@ pub async fn list_event_deliveries(
 ) -> Result<Json<EventDeliveries>> {
     let (node, app_id) = (&api.node, &app.id);
     let view = node.registry.reload(app_id).await?.ok_or_else(|| Problem::not_found("app"))?;
-    let webhooks = Vec::from_iter(view.targets.iter().map(|target| &target.webhook));
-    let delivery_ids =
-        Vec::from_iter(webhooks.iter().map(|webhook| ids::delivery(app_id, &event_id, &webhook.id)));
-    let records = node.store.deliveries_by_id(app_id, &delivery_ids, Attempts::Last).await?;
+    let records = pending::find_all(&api, &view, &event_id, Attempts::Last).await?;
     let recorded_sequence = records.iter().map(|record| record.progress.sequence).max();
     let logged = match find_logged(&api, &visit, &view, &event_id, hint.sequence.or(recorded_sequence)).await
     {
@@ -103,7 +101,7 @@ pub async fn list_event_deliveries(
     let mut answer = EventDeliveries::default();
     let records: HashMap<&str, &DeliveryRecord> =
         records.iter().map(|record| (record.progress.webhook_id.as_str(), record)).collect();
-    for webhook in webhooks {
+    for webhook in view.targets.iter().map(|target| &target.webhook) {
         let (webhook_id, webhook_url) = (webhook.id.clone(), shown_url(&api, app_id, webhook));
         if let Some(record) = records.get(webhook.id.as_str()) {
             answer

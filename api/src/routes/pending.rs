@@ -7,10 +7,12 @@ use axum::http::StatusCode;
 use hookladder_model::app::App;
 use hookladder_model::delivery::{DeliveryRecord, Progress, Status};
 use hookladder_model::message::{DeadLetter, Delivery, Generation, Reason};
+use hookladder_node::registry::AppView;
 use hookladder_node::system;
 use hookladder_queues::{dead_letters, deliveries};
-use hookladder_shared::{Event, time};
+use hookladder_shared::{Event, ids, time};
 use hookladder_store::claims::{self, ClaimDelivery, Lease};
+use hookladder_store::history::Attempts;
 use hookladder_store::lines::{Blocker, FindPosition};
 use hookladder_store::records::{OrderedRecord, Record, Step};
 use serde::Serialize;
@@ -27,12 +29,35 @@ use crate::state::{Api, State};
 
 const MOST_BLOCKED_KEYS: usize = 50;
 
-/// The delivery's record. If a long line has pushed that of its blocker out of the history, it is rebuilt from the
-/// blocker's message.
+/// The delivery's record.
 pub async fn find(api: &Api, app: &App, id: &str) -> Result<Option<DeliveryRecord>> {
-    if let Some(record) = api.node.store.delivery(&app.id, id).await? {
-        return Ok(Some(record));
+    match api.node.store.delivery(&app.id, id).await? {
+        Some(record) => Ok(Some(record)),
+        None => rebuild_blocker(api, app, id).await,
     }
+}
+
+/// The records of the event's deliveries.
+pub async fn find_all(
+    api: &Api,
+    view: &AppView,
+    event_id: &str,
+    attempts: Attempts,
+) -> Result<Vec<DeliveryRecord>> {
+    let (app, webhooks) = (&view.app, view.targets.iter().map(|target| &target.webhook));
+    let delivery_ids =
+        Vec::from_iter(webhooks.clone().map(|webhook| ids::delivery(&app.id, event_id, &webhook.id)));
+    let mut records = api.node.store.deliveries_by_id(&app.id, &delivery_ids, attempts).await?;
+    for (webhook, id) in webhooks.zip(&delivery_ids) {
+        if webhook.ordered && !records.iter().any(|record| record.id == *id) {
+            records.extend(rebuild_blocker(api, app, id).await?);
+        }
+    }
+    Ok(records)
+}
+
+/// A long line can push the record of its blocker out of the history. This makes one from the blocker's message.
+async fn rebuild_blocker(api: &Api, app: &App, id: &str) -> Result<Option<DeliveryRecord>> {
     Ok(api.node.store.blocker_message(app, id).await?.map(|delivery| DeliveryRecord {
         id: id.to_owned(),
         status: Status::Pending,

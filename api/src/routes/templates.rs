@@ -41,8 +41,13 @@ pub async fn preview_template(
     let mut event = Event::parse(request.event.get().as_bytes(), node.settings.event_limits())?;
     node.registry.catalogue().await?.redact(&mut event)?;
     event.complete(time::now());
-    node.renderer.turn(app_id).await.check(&request.template).await?;
+    node.renderer.turn(app_id, &request.template).await.check(&request.template).await?;
     Ok(Json(Preview {
-        body: node.renderer.turn(app_id).await.render(&request.template, Arc::new(event)).await?,
+        body: node
+            .renderer
+            .turn(app_id, &request.template)
+            .await
+            .render(&request.template, Arc::new(event))
+            .await?,
     }))
 }

@@ -131,7 +131,9 @@ impl TestSend {
         event.complete(time::now());
         let event = Arc::new(event);
         let rendered = match &endpoint.template {
-            Some(source) => Some(api.node.renderer.turn(&app.id).await.render(source, event.clone()).await?),
+            Some(source) => {
+                Some(api.node.renderer.turn(&app.id, source).await.render(source, event.clone()).await?)
+            }
             None => None,
         };
         Ok(Self { event, rendered, app: app.clone(), webhook_id: id.into(), endpoint, _open })

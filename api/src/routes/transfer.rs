@@ -156,9 +156,15 @@ impl WholeApp {
         loop {
             let current = node.registry.reload(&self.app.id).await?;
             let mut writes = Writes::default();
-            for webhook in self.webhooks.iter().filter(|webhook| !(defined && webhook.fixed)) {
+            for webhook in &self.webhooks {
                 let old = current.as_ref().and_then(|view| Some(&view.target(&webhook.id)?.webhook));
-                writes.restore_webhook(old, Webhook { fixed: false, ..webhook.clone() });
+                if !(defined && webhook.fixed) {
+                    writes.restore_webhook(old, Webhook { fixed: false, ..webhook.clone() });
+                } else if let Some(old) = old {
+                    let mut restored = old.clone();
+                    restored.inherit_from(webhook, &self.app.id, &node.settings.encryption_key)?;
+                    writes.restore_webhook(Some(old), restored);
+                }
             }
             for token in &self.tokens {
                 writes.token(token);

@@ -10,13 +10,14 @@ use hookladder_store::history::Attempts;
 use serde::Serialize;
 
 use super::access::InApp;
-use super::deliveries::{SvixStatus, records_of, scan_history};
+use super::deliveries::{SvixStatus, scan_history};
 use super::messages::{self, MessageOut};
 use super::paging::{ListOut, Paging};
 use super::query::{Filter, Query};
 use super::rfc3339;
 use crate::auth::{Managing, Reading};
 use crate::problem::{Problem, Result};
+use crate::routes::pending;
 use crate::routes::webhook_view::shown_url;
 use crate::state::{Api, State};
 
@@ -131,7 +132,7 @@ pub async fn list_by_message(
     let endpoint = Some(it.name("endpoint")).filter(|name| !name.is_empty()).or(query.get("endpoint_id"));
     let webhook = endpoint.map(|name| it.webhook_called(name)).transpose()?;
     let message = messages::find(&api, &it).await?;
-    let mut records = records_of(&api, &it, message.event().key(), Attempts::All).await?;
+    let mut records = pending::find_all(&api, &it.view, message.event().key(), Attempts::All).await?;
     records.retain(|record| {
         filter.common.allows_channels(message.event().channels())
             && webhook.is_none_or(|webhook| webhook.id == record.progress.webhook_id)
@@ -148,7 +149,8 @@ pub async fn list_by_message(
 
 /// The attempt in the path, and its delivery.
 async fn find<N>(api: &Api, it: &InApp<N>) -> Result<(DeliveryRecord, Attempt)> {
-    let records = records_of(api, it, messages::find(api, it).await?.event().key(), Attempts::All).await?;
+    let records =
+        pending::find_all(api, &it.view, messages::find(api, it).await?.event().key(), Attempts::All).await?;
     let with_attempt = |record: DeliveryRecord| {
         let attempt =
             record.attempts.iter().find(|attempt| id_of(&record, attempt) == it.name("attempt"))?.clone();

@@ -178,17 +178,6 @@ pub async fn list_by_endpoint(
     page.try_map(|((status, next_attempt), thing)| Ok(WithStatus { thing, status, next_attempt })).map(Json)
 }
 
-/// The records of the message's deliveries.
-pub async fn records_of<N>(
-    api: &Api,
-    it: &InApp<N>,
-    event_id: &str,
-    attempts: Attempts,
-) -> Result<Vec<DeliveryRecord>> {
-    let ids = Vec::from_iter(it.webhooks().map(|webhook| ids::delivery(it.app_id(), event_id, &webhook.id)));
-    Ok(api.node.store.deliveries_by_id(it.app_id(), &ids, attempts).await?)
-}
-
 pub async fn list_by_message(
     api: State,
     it: InApp<Reading>,
@@ -196,7 +185,7 @@ pub async fn list_by_message(
 ) -> Result<Json<ListOut<WithStatus<EndpointOut>>>> {
     let (paging, message) = (Paging::new(&query, Order::NewestFirst)?, messages::find(&api, &it).await?);
     let is_expanded = query.flag("expanded_statuses", false)?;
-    let records = records_of(&api, &it, message.event().key(), Attempts::Last).await?;
+    let records = pending::find_all(&api, &it.view, message.event().key(), Attempts::Last).await?;
     let rows = records.iter().filter_map(|record| {
         let webhook = &it.view.target(&record.progress.webhook_id)?.webhook;
         Some((endpoints::position(webhook), (webhook, record)))

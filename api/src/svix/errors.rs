@@ -22,10 +22,10 @@ const FIELDS: [(&str, &str); 9] = [
 ];
 
 /// A part of the path of each route that we do not have, and what to use instead, if anything.
-const NOT_OFFERED: [(&str, Option<&str>); 21] = [
-    ("transformation", None),
-    ("oauth", None),
-    ("mtls", None),
+const NOT_OFFERED: [(&str, Option<&str>); 22] = [
+    ("transformation", Some("PATCH /v1/apps/{app}/webhooks/{id} with `template`")),
+    ("oauth", Some("PATCH /v1/apps/{app}/webhooks/{id} with `oauth2`")),
+    ("mtls", Some("PATCH /v1/apps/{app}/webhooks/{id} with `tls`")),
     ("bulk-replay", Some("POST /v1/apps/{app}/webhooks/{id}/replay")),
     ("replay-missing", Some("POST /v1/apps/{app}/webhooks/{id}/replay with \"only_failed\": false")),
     ("attempt-stats", Some("GET /v1/apps/{app}/webhooks/{id}/activity")),
@@ -42,6 +42,7 @@ const NOT_OFFERED: [(&str, Option<&str>); 21] = [
     ("stats", Some("GET /v1/stats")),
     ("broadcast", Some("POST /api/v1/app/{app}/msg for each application")),
     ("destination", None),
+    ("autoconfig", None),
     ("connector", None),
     ("ingest", None),
 ];

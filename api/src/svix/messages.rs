@@ -14,7 +14,6 @@ use serde_json::json;
 use serde_json::value::{RawValue, to_raw_value};
 
 use super::access::InApp;
-use super::deliveries::records_of;
 use super::paging::{ListOut, Paging};
 use super::query::{Filter, Query};
 use super::rfc3339;
@@ -25,6 +24,7 @@ use crate::problem::{Code, Result};
 use crate::routes::erasure::erase_payload;
 use crate::routes::log::conceal;
 use crate::routes::log_search::{Findings, search_back};
+use crate::routes::pending;
 use crate::routes::test_sends::{Sample, TestSend};
 use crate::state::{Api, State};
 
@@ -179,7 +179,7 @@ pub async fn list(api: State, it: InApp<Reading>, query: Query) -> Result<Json<L
 /// The id of the message in the path, if it has a delivery. A retry or a dead letter can outlive the log's entry.
 async fn id_in_history<N>(api: &Api, it: &InApp<N>) -> Result<Option<String>> {
     for id in [it.name("msg").to_owned(), id_of_alias(it.app_id(), it.name("msg"))] {
-        if !records_of(api, it, &id, Attempts::Last).await?.is_empty() {
+        if !pending::find_all(api, &it.view, &id, Attempts::Last).await?.is_empty() {
             return Ok(Some(id));
         }
     }

@@ -51,6 +51,7 @@ function charts({ total, steps }, { from, each }) {
 function state(webhook) {
   if (!webhook.is_active) return badge("Disabled", "bad");
   if (webhook.paused) return badge("Paused", "warn");
+  if (webhook.require_verification && !webhook.verified_at) return badge("Not verified", "warn");
   if (webhook.failing_since) return twoLines(badge("Failing", "bad"), ["since ", time(webhook.failing_since)]);
   return badge("Not failing now");
 }

@@ -62,9 +62,10 @@ impl Sender {
             let failure = |cause| Failure::Network(format!("could not get an OAuth token: {cause}"));
             let token = token.map_err(failure)?;
             post.headers.insert(AUTHORIZATION, sensitive(format!("Bearer {token}")).map_err(failure)?);
-            let reply = self.exchange(&post, deadline, self.kept_bytes).await?;
+            // The extra bytes complete a token that the limit would cut, so that it is found and masked.
+            let reply = self.exchange(&post, deadline, self.kept_bytes + token.len()).await?;
             if reply.status != 401 || refused.is_some() {
-                return Ok(without(&token, reply));
+                return Ok(without(&token, reply, self.kept_bytes));
             }
             refused = Some(token);
         }
@@ -106,7 +107,7 @@ impl Sender {
         let post = token_request(oauth2, delivery)?;
         let reply =
             self.exchange(&post, deadline, MAX_ANSWER_BYTES).await.map_err(|failure| failure.to_string())?;
-        let (token, lifetime) = read_answer(reply.status, &reply.body, &oauth2.client_secret.reveal())?;
+        let (token, lifetime) = read_answer(reply.status, &reply.body, &spellings_of_secret(oauth2))?;
         Ok((
             token,
             started + lifetime.map_or(LONGEST_USE, |lifetime| lifetime.min(LONGEST_USE).mul_f64(USED_PART)),
@@ -120,15 +121,34 @@ fn sensitive(text: String) -> Result<HeaderValue, String> {
     Ok(value)
 }
 
-/// Masks the token in a reply that repeats it, as the history is not encrypted.
-fn without(token: &str, mut reply: Reply) -> Reply {
-    reply.body = reply.body.replace(token, MASK);
+/// Masks the token in a reply that repeats it, as the history is not encrypted, and keeps at most `kept_bytes` of its body.
+fn without(token: &str, mut reply: Reply, kept_bytes: usize) -> Reply {
+    let limit = text::clip(&reply.body, kept_bytes).len();
+    let across_limit =
+        reply.body.match_indices(token).find(|(at, _)| (*at..at + token.len()).contains(&limit));
+    reply.body = reply.body[..across_limit.map_or(limit, |(at, _)| at)].replace(token, MASK);
     for value in
         reply.headers.values_mut().filter(|value| value.to_str().is_ok_and(|text| text.contains(token)))
     {
         *value = HeaderValue::from_static(MASK);
     }
     reply
+}
+
+fn form_encoded(text: &str) -> String {
+    form_urlencoded::byte_serialize(text.as_bytes()).collect()
+}
+
+/// RFC 6749, section 2.3.1, has the id and the secret encoded as in a form first.
+fn basic_credentials(oauth2: &OAuth2) -> String {
+    let (id, secret) = (form_encoded(&oauth2.shown.client_id), form_encoded(&oauth2.client_secret.reveal()));
+    BASE64_STANDARD.encode(format!("{id}:{secret}"))
+}
+
+/// The forms in which a token server may repeat the client secret.
+fn spellings_of_secret(oauth2: &OAuth2) -> [String; 3] {
+    let secret = oauth2.client_secret.reveal();
+    [basic_credentials(oauth2), form_encoded(&secret), secret]
 }
 
 fn token_request(oauth2: &OAuth2, delivery: &Post) -> Result<Post, String> {
@@ -144,10 +164,7 @@ fn token_request(oauth2: &OAuth2, delivery: &Post) -> Result<Post, String> {
     if fields.client_auth == Some(ClientAuth::Body) {
         form.append_pair("client_id", &fields.client_id).append_pair("client_secret", &secret);
     } else {
-        // RFC 6749, section 2.3.1, has both encoded as in a form first.
-        let encode = |text: &str| String::from_iter(form_urlencoded::byte_serialize(text.as_bytes()));
-        let pair = format!("{}:{}", encode(&fields.client_id), encode(&secret));
-        headers.insert(AUTHORIZATION, sensitive(format!("Basic {}", BASE64_STANDARD.encode(pair)))?);
+        headers.insert(AUTHORIZATION, sensitive(format!("Basic {}", basic_credentials(oauth2)))?);
     }
     let url = Arc::new(Url::parse(&fields.token_url).map_err(|_| "the token URL is damaged")?);
     Ok(Post {
@@ -159,15 +176,16 @@ fn token_request(oauth2: &OAuth2, delivery: &Post) -> Result<Post, String> {
     })
 }
 
-/// The token, and its lifetime if the server says that. An error never repeats the `client_secret`.
-fn read_answer(status: u16, body: &str, client_secret: &str) -> Result<(String, Option<Duration>), String> {
+/// The token, and its lifetime if the server says that. An error never repeats any of the `secrets`.
+fn read_answer(status: u16, body: &str, secrets: &[String]) -> Result<(String, Option<Duration>), String> {
     let answer: Value = serde_json::from_str(body).unwrap_or_default();
     let Some(token) =
         answer["access_token"].as_str().filter(|token| (200..300).contains(&status) && !token.is_empty())
     else {
         let said =
             Vec::from_iter(["error", "error_description"].iter().filter_map(|field| answer[field].as_str()));
-        let said = text::readable(said.join(": ").replace(client_secret, MASK).as_bytes(), 200);
+        let said = secrets.iter().fold(said.join(": "), |said, secret| said.replace(secret, MASK));
+        let said = text::readable(said.as_bytes(), 200);
         let said = if said.is_empty() { "no `access_token` in JSON" } else { &said };
         return Err(format!("the token server answered {status} ({said}); check the webhook's `oauth2`"));
     };
@@ -187,6 +205,17 @@ mod tests {
     use super::*;
 
     #[test]
+    fn no_part_of_a_repeated_token_is_kept_wherever_the_body_is_cut() {
+        for kept_bytes in 0..30 {
+            let body = "a TOKEN é TOKEN and so on".into();
+            let reply =
+                Reply { status: 200, retry_after: None, headers: HeaderMap::new(), body, redirect: None };
+            let kept = without("TOKEN", reply, kept_bytes).body;
+            assert!("a *** é *** and so on".starts_with(&kept) && kept.len() <= kept_bytes, "{kept}");
+        }
+    }
+
+    #[test]
     fn it_takes_the_answers_that_real_servers_give() {
         for (rest, seconds) in [
             (r#","token_type":"Bearer","expires_in":3600"#, Some(3600)),
@@ -196,7 +225,7 @@ mod tests {
             (r#","expires_in":-1"#, None),
             ("", None),
         ] {
-            let answer = read_answer(200, &format!(r#"{{"access_token":"t"{rest}}}"#), "hush");
+            let answer = read_answer(200, &format!(r#"{{"access_token":"t"{rest}}}"#), &["hush".into()]);
             assert_eq!(answer, Ok(("t".into(), seconds.map(Duration::from_secs))), "{rest}");
         }
         for (status, body, cause) in [
@@ -208,7 +237,7 @@ mod tests {
                 "(invalid_client: *** is wrong)",
             ),
         ] {
-            assert!(read_answer(status, body, "hush").unwrap_err().contains(cause), "{body}");
+            assert!(read_answer(status, body, &["hush".into()]).unwrap_err().contains(cause), "{body}");
         }
     }
 }

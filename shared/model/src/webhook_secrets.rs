@@ -1,5 +1,9 @@
 //! What becomes of a webhook's secrets when it moves, or is defined again.
 
+use std::collections::HashSet;
+
+use url::{Origin, Url};
+
 use crate::keyring::{KeyError, Keyring};
 use crate::webhook::{Secrets, Webhook};
 use crate::webhook_change::WebhookChange;
@@ -12,9 +16,20 @@ pub struct Dropped {
     pub credentials: Vec<&'static str>,
 }
 
+fn origin(url: &str) -> Option<Origin> {
+    Url::parse(url).ok().map(|url| url.origin())
+}
+
+/// Those of the servers that a webhook connects to.
+fn origins(secrets: &Secrets) -> HashSet<Origin> {
+    let of_token_server = secrets.oauth2.as_ref().and_then(|oauth2| origin(&oauth2.shown.token_url));
+    origin(&secrets.url.reveal()).into_iter().chain(of_token_server).collect()
+}
+
 impl Webhook {
     /// If `change` has moved the URL to another origin than in `before`, this removes the credentials that it did not
-    /// give again. Whoever may change the URL could otherwise have them used at a server of their own.
+    /// give again. Whoever may change the URL could otherwise have them used at a server of their own. The client
+    /// certificate is shown to the OAuth token server too, so a new origin there also removes it.
     pub fn drop_credentials_if_moved(
         &mut self,
         app_id: &str,
@@ -22,17 +37,18 @@ impl Webhook {
         change: &WebhookChange,
         keyring: &Keyring,
     ) -> Result<Dropped, KeyError> {
-        let origin = |secrets: &Secrets| url::Url::parse(&secrets.url.reveal()).map(|url| url.origin());
         let (mut secrets, mut dropped) = (keyring.open(app_id, &self.secrets)?, Dropped::default());
-        if origin(&secrets) == origin(&keyring.open(app_id, &before.secrets)?) {
+        let old_secrets = keyring.open(app_id, &before.secrets)?;
+        if origin(&secrets.url.reveal()) != origin(&old_secrets.url.reveal()) {
+            if change.headers.is_none() {
+                dropped.header_names = std::mem::take(&mut secrets.headers).into_keys().collect();
+            }
+            let gives_secret = change.oauth2.iter().flatten().any(|fields| fields.client_secret.is_some());
+            if secrets.oauth2.take_if(|_| !gives_secret).is_some() {
+                dropped.credentials.push("oauth2");
+            }
+        } else if origins(&secrets).is_subset(&origins(&old_secrets)) {
             return Ok(dropped);
-        }
-        if change.headers.is_none() {
-            dropped.header_names = std::mem::take(&mut secrets.headers).into_keys().collect();
-        }
-        let gives_secret = change.oauth2.iter().flatten().any(|fields| fields.client_secret.is_some());
-        if secrets.oauth2.take_if(|_| !gives_secret).is_some() {
-            dropped.credentials.push("oauth2");
         }
         let mut given_key = change.tls.iter().flatten().flat_map(|fields| &fields.client_key);
         let gives_key = given_key.any(|key| !key.trim().is_empty());

@@ -19,7 +19,7 @@ use worker::{Answer, Job};
 
 const MAX_SOURCE_BYTES: usize = 16 << 10;
 
-/// How many templates a node runs at once. One app gets one of them.
+/// How many templates a node runs at once, and as many presets again. One app gets one of them.
 const WORKERS: usize = 4;
 
 #[derive(Debug, thiserror::Error)]
@@ -52,19 +52,26 @@ pub fn check_trusted(source: &str) -> Result<(), TemplateError> {
 
 pub struct Renderer {
     turns: FairSemaphore,
+    /// A preset needs no worker, so it does not wait for other apps' slow templates.
+    preset_turns: FairSemaphore,
     idle: Arc<Mutex<Vec<Worker>>>,
 }
 
 impl Default for Renderer {
     fn default() -> Self {
-        Self { turns: FairSemaphore::new(WORKERS, 1), idle: Arc::default() }
+        Self {
+            turns: FairSemaphore::new(WORKERS, 1),
+            preset_turns: FairSemaphore::new(WORKERS, 1),
+            idle: Arc::default(),
+        }
     }
 }
 
 impl Renderer {
-    /// Waits until the app may run a template.
-    pub async fn turn(&self, app_id: &str) -> Turn {
-        Turn { _permit: self.turns.acquire(app_id, 1).await, idle: self.idle.clone() }
+    /// Waits until the app may run a template of the same kind as `source`.
+    pub async fn turn(&self, app_id: &str, source: &str) -> Turn {
+        let turns = if let Ok(Some(_)) = preset(source) { &self.preset_turns } else { &self.turns };
+        Turn { _permit: turns.acquire(app_id, 1).await, idle: self.idle.clone() }
     }
 }
 
@@ -135,8 +142,10 @@ impl Worker {
             process.stdin.take().zip(process.stdout.take()).ok_or(io::ErrorKind::BrokenPipe)?;
         let mut worker = Self { process, jobs, answers: BufReader::new(answers) };
         // Once it has answered this, a crash is the template's doing.
-        worker.ask(&Job { source: String::new(), event: None })?;
-        Ok(worker)
+        match worker.ask(&Job { source: String::new(), event: None })? {
+            Answer::Ended(_) => Ok(worker),
+            Answer::TooSlow => Err(io::ErrorKind::TimedOut.into()),
+        }
     }
 
     fn ask(&mut self, job: &Job) -> io::Result<Answer> {

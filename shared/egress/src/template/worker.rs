@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use hookladder_shared::{Event, text};
 use minijinja::value::Serde;
-use minijinja::{AutoEscape, Environment, Error, ErrorKind, Value};
+use minijinja::{AutoEscape, Environment, Error, ErrorKind, UndefinedBehavior, Value};
 use rustix::time::{ClockId, clock_gettime};
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
@@ -97,7 +97,10 @@ fn render(source: &str, variables: Value) -> Result<String, String> {
 
 /// Tries the template on an event with empty data, and reports only what other data would not mend.
 fn check(source: &str) -> Result<String, String> {
-    let template = ENVIRONMENT.template_from_str(source).map_err(|error| explain(&error))?;
+    // The trial must get past `data.user.name`, although this event has no `user`.
+    let mut lenient = ENVIRONMENT.clone();
+    lenient.set_undefined_behavior(UndefinedBehavior::Chainable);
+    let template = lenient.template_from_str(source).map_err(|error| explain(&error))?;
     let is_known =
         |name: &String| VARIABLES.contains(&name.as_str()) || ENVIRONMENT.globals().any(|(it, _)| it == name);
     if let Some(unknown) =
