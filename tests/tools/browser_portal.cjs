@@ -43,13 +43,13 @@ async function main(browser) {
   assert.doesNotMatch(page.url(), /token/);
   await page.reload();
   await page.getByRole("button", { name: "Add webhook" }).press("Enter");
-  await page.getByLabel("URL").fill(receiver);
+  await page.getByRole("textbox", { name: "URL" }).fill(receiver);
   await page.getByLabel("Description").fill(markup);
   await page.getByLabel("All events").uncheck();
   await press("Create");
   await see("Choose at least one");
   await page.getByLabel("user.created").check();
-  await page.getByLabel("URL").press("Enter");
+  await page.getByRole("textbox", { name: "URL" }).press("Enter");
   const first = await takeSecret();
   await see(markup);
 
