@@ -6,10 +6,11 @@ use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, stream};
 use hookladder_testkit::tls::Authority;
-use hookladder_testkit::{Node, World};
+use hookladder_testkit::{Api, Node, World};
+use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
-use crate::support::load::Routes;
+use crate::support::load::{Payload, Routes};
 use crate::support::relay::Relay;
 use crate::support::sink::Sink;
 use crate::support::{Stage, add_webhook, describe_micros, load, micros_each, percentile, usage, wait};
@@ -23,6 +24,8 @@ const ROUNDS: usize = 7;
 enum Load {
     Amqp,
     Http(Routes),
+    /// Over HTTP, 100 events in each request.
+    Batches,
     /// 200 events a second; the figure is the median latency.
     Trickle,
 }
@@ -33,6 +36,7 @@ struct Scenario {
     /// What it is compared with. Without that, it runs the relay.
     against: Option<&'static str>,
     load: Load,
+    payload: Payload,
     apps: usize,
     webhooks: usize,
     https: bool,
@@ -45,6 +49,7 @@ const RELAY: Scenario = Scenario {
     name: "relay",
     against: None,
     load: Load::Amqp,
+    payload: Payload::OneKilobyte,
     apps: 1,
     webhooks: 1,
     https: false,
@@ -52,11 +57,17 @@ const RELAY: Scenario = Scenario {
     binary: None,
 };
 const OURS: Scenario = Scenario { against: Some("amqp"), ..RELAY };
+const HTTP: Scenario =
+    Scenario { name: "http", against: Some("relay"), load: Load::Http(Routes::Ours), ..RELAY };
 
-const SCENARIOS: [Scenario; 11] = [
+const SCENARIOS: [Scenario; 15] = [
     RELAY,
     Scenario { name: "amqp", against: Some("relay"), ..RELAY },
-    Scenario { name: "http", against: Some("relay"), load: Load::Http(Routes::Ours), ..RELAY },
+    HTTP,
+    Scenario { name: "many-apps-http", apps: 10_000, ..HTTP },
+    Scenario { name: "batches", load: Load::Batches, ..HTTP },
+    Scenario { name: "orders-relay", payload: Payload::Orders, ..RELAY },
+    Scenario { name: "orders", against: Some("orders-relay"), payload: Payload::Orders, ..HTTP },
     Scenario { name: "svix", against: Some("http"), load: Load::Http(Routes::Svix), ..RELAY },
     Scenario { name: "fanout-relay", webhooks: 10, ..RELAY },
     Scenario { name: "fanout", against: Some("fanout-relay"), webhooks: 10, ..RELAY },
@@ -67,17 +78,19 @@ const SCENARIOS: [Scenario; 11] = [
     Scenario { name: "apps", apps: 10_000, ..OURS },
 ];
 
-async fn publish(load: Load, world: &World, node: Option<&Node>, apps: &[String], count: usize) {
-    let amqp = std::sync::Arc::new(world.amqp().await);
-    match (load, node) {
-        (Load::Http(routes), Some(node)) => load::over_http(node, routes, &apps[0], count).await,
+/// Without an `api`, it publishes for the relay.
+async fn publish(scenario: Scenario, world: &World, api: Option<&Api>, apps: &[String], count: usize) {
+    let (Scenario { load, payload, .. }, amqp) = (scenario, std::sync::Arc::new(world.amqp().await));
+    match (load, api) {
+        (Load::Http(routes), Some(api)) => load::over_http(api, routes, payload, apps, count).await,
+        (Load::Batches, Some(api)) => load::in_batches_of(100, api, &apps[0], count).await,
         (Load::Trickle, _) => {
             let stop = CancellationToken::new();
             let publish = |index: usize| {
                 if index + 1 == count {
                     stop.cancel();
                 }
-                let (amqp, api, app) = (amqp.clone(), node.map(|node| (**node).clone()), [apps[0].clone()]);
+                let (amqp, api, app) = (amqp.clone(), api.cloned(), [apps[0].clone()]);
                 async move {
                     match api {
                         Some(api) => load::post(&api, &app[0]).await,
@@ -87,7 +100,16 @@ async fn publish(load: Load, world: &World, node: Option<&Node>, apps: &[String]
             };
             load::steadily(200, &stop, publish).await;
         }
-        _ => load::over_amqp(&amqp, apps, count).await,
+        _ => load::over_amqp_with(&amqp, apps, count, |_| payload.event()).await,
+    }
+}
+
+/// A client with a key that can only publish, as a backend would have. A baseline that is too old for keys gets the
+/// admin token.
+async fn publishing_client(node: &Node) -> Api {
+    match node.post("/v1/keys", json!({"name": "benchmark", "scopes": ["publish"]})).await {
+        reply if reply.status == 404 => (**node).clone(),
+        reply => node.with_token(reply.is(201)["token"].as_str().unwrap()),
     }
 }
 
@@ -95,6 +117,7 @@ async fn publish(load: Load, world: &World, node: Option<&Node>, apps: &[String]
 struct Rig {
     scenario: Scenario,
     node: Option<Node>,
+    client: Option<Api>,
     relay: Option<Relay>,
     sink: Sink,
     apps: Vec<String>,
@@ -121,7 +144,9 @@ impl Rig {
             Some(_) => (Some(stage.world.start().await), None),
             None => (None, Some(Relay::start(&stage.world, &sink.url, scenario.webhooks).await)),
         };
+        let mut client = None;
         if let Some(node) = &node {
+            client = Some(publishing_client(node).await);
             let add = async |app: &String| {
                 for _ in 0..scenario.webhooks {
                     add_webhook(node, app, &sink.url).await;
@@ -129,20 +154,34 @@ impl Rig {
             };
             stream::iter(&apps).for_each_concurrent(256, add).await;
         }
-        let rig = Self { scenario, node, relay, sink, apps, turns: Vec::new(), _authority: authority, stage };
+        let rig = Self {
+            scenario,
+            node,
+            client,
+            relay,
+            sink,
+            apps,
+            turns: Vec::new(),
+            _authority: authority,
+            stage,
+        };
         // This fills caches and logs.
         rig.deliver(rig.events() / 3).await;
         rig
     }
 
     fn events(&self) -> usize {
-        if self.scenario.load == Load::Trickle { 600 } else { DELIVERIES / self.scenario.webhooks }
+        match self.scenario {
+            Scenario { load: Load::Trickle, .. } => 600,
+            Scenario { payload: Payload::Orders, .. } => DELIVERIES / 4,
+            Scenario { webhooks, .. } => DELIVERIES / webhooks,
+        }
     }
 
     async fn deliver(&self, events: usize) {
-        let Scenario { name, load, webhooks, .. } = self.scenario;
+        let Scenario { name, webhooks, .. } = self.scenario;
         self.sink.accepted.lock().unwrap().clear();
-        publish(load, &self.stage.world, self.node.as_ref(), &self.apps, events).await;
+        publish(self.scenario, &self.stage.world, self.client.as_ref(), &self.apps, events).await;
         wait(name, async || self.sink.count() >= events * webhooks).await;
         // Redis rewrites its log in the background, which must not slow the other side's turn.
         let rewritten = async || {
@@ -200,7 +239,9 @@ async fn compare(scenario: Scenario, base: Scenario, rounds: usize) {
     ours.report();
     theirs.report();
     if let Some(node) = &ours.node {
-        println!("  {} deliveries had to wait", node.metric("postponed_total").await);
+        let (postponed, bundled) =
+            (node.metric("postponed_total").await, node.metric("bundled_events_total").await);
+        println!("  {postponed} deliveries had to wait, and {bundled} events were bundled");
     }
 }
 

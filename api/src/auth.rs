@@ -3,6 +3,7 @@
 
 use std::marker::PhantomData;
 use std::sync::Arc;
+use std::time::Instant;
 
 use axum::extract::FromRequestParts;
 use axum::http::HeaderMap;
@@ -10,11 +11,12 @@ use axum::http::header::AUTHORIZATION;
 use axum::http::request::Parts;
 use hookladder_model::app::App;
 use hookladder_model::audit::{Action, Actor, ActorKind};
-use hookladder_model::token::{Key, Scope, Token};
-use hookladder_shared::{ids, time};
+use hookladder_model::token::Scope;
+use hookladder_shared::ids;
 use hookladder_store::apps::Read;
 use serde_json::json;
 
+pub use crate::credentials::Caller;
 use crate::params::{path_param, refuse_query};
 use crate::problem::{Code, Problem, Result};
 use crate::shares::Visit;
@@ -22,38 +24,21 @@ use crate::state::Api;
 
 pub const ADMIN: Actor = Actor::unnamed(ActorKind::Admin);
 
-/// The holder of any valid token or key.
-pub enum Caller {
-    Admin,
-    Key(Key),
-    App { app_id: String, token: Token },
-}
-
 /// What follows `scheme` in the `Authorization` header.
 pub fn credentials<'a>(headers: &'a HeaderMap, scheme: &str) -> Option<&'a str> {
     let (given, credentials) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
     given.eq_ignore_ascii_case(scheme).then_some(credentials.trim())
 }
 
+fn is_admin_token(api: &Api, text: &str) -> bool {
+    api.node.settings.admin_token.as_ref().is_some_and(|admin| admin.is(text.as_bytes()))
+}
+
 impl Caller {
+    /// The holder of `text` at this moment. A stream asks this as soon as it hears of a revocation, which is too early
+    /// for the cache.
     pub async fn identify(api: &Api, text: &str) -> Result<Self> {
-        if api.node.settings.admin_token.as_ref().is_some_and(|admin| admin.is(text.as_bytes())) {
-            return Ok(Self::Admin);
-        }
-        if let Some((app_id, id)) = Token::locate(text)
-            && let Some(token) = api.node.store.token(app_id, id).await?
-            && token.accepts(text, time::now())
-        {
-            return Ok(Self::App { app_id: app_id.to_owned(), token });
-        }
-        if let Some(id) = Key::locate(text)
-            && let Some(key) = api.node.store.api_key(id).await?
-            && key.accepts(text, time::now())
-        {
-            note_use(api, id).await;
-            return Ok(Self::Key(key));
-        }
-        Err(Code::Unauthorized.because("the token is wrong, expired or revoked"))
+        if is_admin_token(api, text) { Ok(Self::Admin) } else { api.credentials.look_up(text).await }
     }
 
     /// The caller, as the audit trail names it.
@@ -76,9 +61,9 @@ impl Caller {
 
     /// Checks the request's token, and counts the request as its app's.
     pub async fn authenticate(parts: &Parts, api: &Api) -> Result<Self> {
-        let caller = Self::of(&parts.headers, api).await?;
+        let (caller, checked_at) = Self::of(&parts.headers, api).await?;
         if let Some(app_id) = caller.app_id() {
-            Visit::of(&parts.extensions).begin(&api.shares, app_id)?;
+            Visit::of(&parts.extensions).begin(&api.shares, app_id, checked_at)?;
         }
         Ok(caller)
     }
@@ -91,9 +76,13 @@ impl Caller {
         Ok(())
     }
 
-    async fn of(headers: &HeaderMap, api: &Api) -> Result<Self> {
+    /// With the time at which its token was last known to be valid.
+    async fn of(headers: &HeaderMap, api: &Api) -> Result<(Self, Instant)> {
         let missing = || Code::Unauthorized.because("send the header `Authorization: Bearer <token>`");
-        Self::identify(api, credentials(headers, "Bearer").ok_or_else(missing)?).await
+        match credentials(headers, "Bearer").ok_or_else(missing)? {
+            text if is_admin_token(api, text) => Ok((Self::Admin, Instant::now())),
+            text => api.credentials.look_up_cached(text).await,
+        }
     }
 
     /// The app that this caller is confined to, given that it has `scope` there.
@@ -140,15 +129,6 @@ impl Caller {
             Self::App { .. } => Err(Code::Forbidden.because("only the admin token or a key may do this")),
             Self::Admin | Self::Key(_) => self.confined_to(scope).map(drop),
         }
-    }
-}
-
-/// Each node writes a key's last use at most once a minute.
-async fn note_use(api: &Api, key_id: &str) {
-    if !api.keys_used_lately.contains_key(key_id) {
-        api.keys_used_lately.insert(key_id.to_owned(), ());
-        // The request can do without it.
-        let _ = api.node.store.note_use(key_id, time::now()).await;
     }
 }
 

@@ -2,10 +2,12 @@
 #![doc(hidden)]
 
 mod auth;
+mod credentials;
 mod idempotency;
 mod input;
 mod openapi;
 mod operations;
+mod outbox;
 mod paging;
 mod params;
 mod problem;
@@ -22,12 +24,12 @@ use std::sync::Arc;
 
 use hookladder_node::Node;
 use hookladder_node::archive::Archive;
-use hookladder_producer::Producer;
-use hookladder_shared::time::MINUTE;
 use hookladder_store::Batcher;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
+use crate::credentials::Credentials;
+use crate::outbox::Outbox;
 use crate::shares::{ShareLimits, Shares};
 use crate::state::Api;
 
@@ -40,7 +42,7 @@ pub fn run(node: Arc<Node>, listener: TcpListener, shutdown: CancellationToken) 
         None => server::url_of(listener.local_addr().unwrap_or(settings.listen)),
     };
     let api = Api {
-        producer: Producer::for_checked_events(publisher.clone(), settings.namespace.clone()),
+        outbox: Outbox::start(publisher.clone(), node.clone()),
         shares: Arc::new(Shares::new(ShareLimits {
             max_connections: settings.max_connections,
             max_batch_bytes: settings.max_batch_bytes,
@@ -48,7 +50,7 @@ pub fn run(node: Arc<Node>, listener: TcpListener, shutdown: CancellationToken) 
         })),
         public_url,
         feeds: streams::feed::Feeds::new(node.clone()),
-        keys_used_lately: moka::sync::Cache::builder().time_to_live(MINUTE).build(),
+        credentials: Credentials::new(node.store.clone()),
         app_ids_by_alias: moka::sync::Cache::new(100_000),
         queued: Batcher::start(node.store.clone()),
         shutdown: shutdown.clone(),

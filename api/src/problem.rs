@@ -173,15 +173,6 @@ impl From<BrokerError> for Problem {
     }
 }
 
-impl From<hookladder_producer::Error> for Problem {
-    fn from(error: hookladder_producer::Error) -> Self {
-        match error {
-            hookladder_producer::Error::InvalidEvent { source, .. } => source.into(),
-            _ => Code::Unavailable.because(UNCONFIRMED),
-        }
-    }
-}
-
 impl From<InvalidEvent> for Problem {
     fn from(error: InvalidEvent) -> Self {
         match error {

@@ -108,17 +108,17 @@ impl Visit {
         extensions.get().cloned().unwrap_or_default()
     }
 
-    /// Counts this as an open request of `app_id`, whose credentials were just checked.
-    pub fn begin(&self, shares: &Shares, app_id: &str) -> Result<()> {
+    /// Counts this as an open request of `app_id`, whose credentials were valid at `authenticated_at`.
+    pub fn begin(&self, shares: &Shares, app_id: &str, authenticated_at: Instant) -> Result<()> {
         // A request with an `Idempotency-Key` is authenticated twice, and counts once.
         if let Some(visit) = &mut *lock(&self.0) {
-            visit.authenticated_at = Instant::now();
+            visit.authenticated_at = authenticated_at;
             return Ok(());
         }
         let _open = shares.open_requests.try_reserve(app_id, 1).ok_or_else(|| {
             Code::TooManyRequests.because(format!("an app may have {OPEN_REQUESTS_PER_APP} requests open on each node, and fewer while it is busy"))
         })?;
-        let (app_id, authenticated_at) = (app_id.to_owned(), Instant::now());
+        let app_id = app_id.to_owned();
         *lock(&self.0) =
             Some(AppVisit { app_id, authenticated_at, has_rate: false, turn: Permits::default(), _open });
         Ok(())

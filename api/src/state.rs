@@ -5,24 +5,24 @@ use std::sync::Arc;
 use hookladder_node::Node;
 use hookladder_node::archive::Archive;
 use hookladder_node::registry::MAX_CACHE_AGE;
-use hookladder_producer::Producer;
 use hookladder_store::Batcher;
 use hookladder_store::queued::NoteQueued;
 use tokio_util::sync::CancellationToken;
 
+use crate::credentials::Credentials;
+use crate::outbox::Outbox;
 use crate::shares::Shares;
 use crate::streams::feed::Feeds;
 
 pub struct Api {
     pub node: Arc<Node>,
     pub archive: Archive,
-    pub producer: Producer,
+    pub outbox: Outbox,
     /// The base of the links that we hand out, without a final slash.
     pub public_url: String,
     pub shares: Arc<Shares>,
     pub feeds: Feeds,
-    /// The ids of the keys whose use this node has noted within the last minute.
-    pub keys_used_lately: moka::sync::Cache<String, ()>,
+    pub credentials: Credentials,
     /// What this node has last found. An entry is checked against its app before it is used.
     pub app_ids_by_alias: moka::sync::Cache<String, String>,
     pub queued: Batcher<NoteQueued>,
@@ -32,7 +32,7 @@ pub struct Api {
 pub type State = axum::extract::State<Arc<Api>>;
 
 /// Waits until no node can still act on what was there before a change. A handler that changes an app or
-/// the catalogue calls it before it answers.
+/// the catalogue, or revokes a token or a key, calls it before it answers.
 pub async fn wait_for_caches() {
     tokio::time::sleep(MAX_CACHE_AGE).await;
 }

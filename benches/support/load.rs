@@ -1,6 +1,8 @@
-//! Publishers of 1 KB events.
+//! Publishers. Their events are 1 KB, unless a [`Payload`] says otherwise.
 
-use std::sync::LazyLock;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, stream};
@@ -9,27 +11,45 @@ use lapin::BasicProperties;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
+use super::orders;
+
 static START: LazyLock<Instant> = LazyLock::new(Instant::now);
 
-/// An event with a new id, which says when it was made.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Payload {
+    OneKilobyte,
+    /// See [`orders`].
+    Orders,
+}
+
+impl Payload {
+    /// An event with a new id, which says when it was made.
+    pub fn event(self) -> Vec<u8> {
+        self.event_with("")
+    }
+
+    fn event_with(self, fields: &str) -> Vec<u8> {
+        let (id, data) = self.new_id_and_data();
+        format!(r#"{{"type":"user.created","id":"{id}",{fields}"data":{data}}}"#).into_bytes()
+    }
+
+    fn new_id_and_data(self) -> (String, String) {
+        static COUNT: AtomicUsize = AtomicUsize::new(0);
+        let (number, sent) = (COUNT.fetch_add(1, Relaxed), START.elapsed().as_micros());
+        let data = match self {
+            Self::OneKilobyte => format!(r#"{{"sent":{sent},"text":"{}"}}"#, "x".repeat(940)),
+            Self::Orders => format!(r#"{{"sent":{sent},"order":{}}}"#, orders::nth(number)),
+        };
+        (format!("e{number}"), data)
+    }
+}
+
 pub fn event() -> Vec<u8> {
-    event_with("")
+    Payload::OneKilobyte.event()
 }
 
 pub fn event_with_key(ordering_key: usize) -> Vec<u8> {
-    event_with(&format!(r#""ordering_key":{ordering_key},"#))
-}
-
-fn event_with(fields: &str) -> Vec<u8> {
-    let (id, data) = new_id_and_data();
-    format!(r#"{{"type":"user.created","id":"{id}",{fields}"data":{data}}}"#).into_bytes()
-}
-
-fn new_id_and_data() -> (String, String) {
-    static COUNT: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(0);
-    let (number, sent) =
-        (COUNT.fetch_add(1, std::sync::atomic::Ordering::Relaxed), START.elapsed().as_micros());
-    (format!("e{number}"), format!(r#"{{"sent":{sent},"text":"{}"}}"#, "x".repeat(940)))
+    Payload::OneKilobyte.event_with(&format!(r#""ordering_key":{ordering_key},"#))
 }
 
 /// How long ago the event in `body` was made.
@@ -60,8 +80,8 @@ pub async fn post(api: &Api, app: &str) {
 }
 
 /// Like [`post`], as Svix's SDKs do it.
-async fn post_message(api: &Api, app: &str) {
-    let (id, data) = new_id_and_data();
+async fn post_message(api: &Api, app: &str, payload: Payload) {
+    let (id, data) = payload.new_id_and_data();
     let request = api.request("POST", &format!("/api/v1/app/{app}/msg?with_content=false"));
     let body = format!(r#"{{"eventType":"user.created","eventId":"{id}","payload":{data}}}"#);
     send(request.header("idempotency-key", id).body(body)).await;
@@ -77,19 +97,21 @@ async fn send(request: reqwest::RequestBuilder) {
     response.bytes().await.unwrap();
 }
 
+async fn post_batch(api: &Api, app: &str, size: usize) {
+    let events = Vec::from_iter((0..size).map(|_| event())).join(&b',');
+    let body = [br#"{"events":["#, &events[..], b"]}"].concat();
+    post_body(api, &format!("/v1/apps/{app}/events/batch"), body).await;
+}
+
 /// Publishes batches of 1,000 events, two at a time.
 pub async fn in_batches(api: &Api, app: &str, count: usize) {
-    const BATCH: usize = 1000;
-    let publish = async |_| {
-        let events = Vec::from_iter((0..BATCH).map(|_| event())).join(&b',');
-        post_body(
-            api,
-            &format!("/v1/apps/{app}/events/batch"),
-            [br#"{"events":["#, &events[..], b"]}"].concat(),
-        )
-        .await;
-    };
-    stream::iter(0..count / BATCH).for_each_concurrent(2, publish).await;
+    in_batches_of(1000, api, app, count).await;
+}
+
+/// Publishes batches of `size` events, with 2,000 events waiting for their answers at a time.
+pub async fn in_batches_of(size: usize, api: &Api, app: &str, count: usize) {
+    let sizes = (0..count).step_by(size).map(|first| size.min(count - first));
+    stream::iter(sizes).for_each_concurrent(2000 / size, |size| post_batch(api, app, size)).await;
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -98,16 +120,17 @@ pub enum Routes {
     Svix,
 }
 
-/// Publishes one event in each request, over 128 connections.
-pub async fn over_http(api: &Api, routes: Routes, app: &str, count: usize) {
+/// Publishes one event in each request, over 128 connections, and over `apps` in turn.
+pub async fn over_http(api: &Api, routes: Routes, payload: Payload, apps: &[String], count: usize) {
     const CLIENTS: usize = 128;
+    let apps = Arc::<[String]>::from(apps);
     let client = |first: usize| {
-        let (api, app) = (api.clone(), app.to_owned());
+        let (api, apps) = (api.clone(), apps.clone());
         async move {
-            for _ in (first..count).step_by(CLIENTS) {
+            for app in (first..count).step_by(CLIENTS).map(|index| &apps[index % apps.len()]) {
                 match routes {
-                    Routes::Ours => post(&api, &app).await,
-                    Routes::Svix => post_message(&api, &app).await,
+                    Routes::Ours => post_body(&api, &format!("/v1/apps/{app}/events"), payload.event()).await,
+                    Routes::Svix => post_message(&api, app, payload).await,
                 }
             }
         }

@@ -2,6 +2,7 @@
 //! talks only to listeners of its own on loopback.
 
 pub mod load;
+mod orders;
 pub mod relay;
 pub mod sink;
 

@@ -9,11 +9,9 @@ use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use hookladder_amqp::envelope::FenceOf;
 use hookladder_amqp::names::IntakeQueue;
 use hookladder_amqp::publisher::Outgoing;
 use hookladder_node::registry::AppView;
-use hookladder_queues::consumer::Incoming;
 use hookladder_queues::prefetch::ByteBudget;
 use hookladder_queues::receipt::Receipt;
 use hookladder_runtime::retry::{retry, retry_forever};
@@ -27,6 +25,7 @@ use tokio_util::sync::CancellationToken;
 use crate::context::Dispatcher;
 use crate::first_attempts::FirstAttempts;
 use crate::plan::{BATCH_DELIVERIES, TIME_SLICE};
+use crate::received::{Received, for_each_event};
 use crate::screen::{Arrival, Detour, Screened, screen};
 use crate::{fence, lookup, republish};
 
@@ -58,7 +57,7 @@ struct Intake {
     first_attempts: FirstAttempts,
     claiming: Semaphore,
     /// A source has an entry for as long as its task runs.
-    waiting: Mutex<HashMap<Source, Vec<Incoming>>>,
+    waiting: Mutex<HashMap<Source, Vec<Received>>>,
 }
 
 pub async fn run(dispatcher: &Arc<Dispatcher>, shutdown: &CancellationToken) {
@@ -79,10 +78,10 @@ pub async fn run(dispatcher: &Arc<Dispatcher>, shutdown: &CancellationToken) {
                 node.consumer(node.topology.namespace.intake(queue), node.settings.prefetch, budget.clone());
             let (intake, shutdown) = (intake.clone(), shutdown.clone());
             consumers.spawn(async move {
-                let enqueue = |message| intake.enqueue(queue, message);
+                let enqueue = |message| for_each_event(message, |received| intake.enqueue(queue, received));
                 match queue {
                     IntakeQueue::Ordered(_) => consumer.run_in_order(&shutdown, enqueue).await,
-                    IntakeQueue::Shared(_) | IntakeQueue::Lane(_) => consumer.run(&shutdown, enqueue).await,
+                    _ => consumer.run(&shutdown, enqueue).await,
                 }
             });
         }
@@ -94,10 +93,8 @@ pub async fn run(dispatcher: &Arc<Dispatcher>, shutdown: &CancellationToken) {
 }
 
 impl Intake {
-    fn enqueue(self: &Arc<Self>, queue: IntakeQueue, message: Incoming) {
-        let app_id = FenceOf::read(&message.properties)
-            .map_or_else(|| message.routing_key.to_string(), |fence| fence.app_id);
-        match lock(&self.waiting).entry(Source { queue, app_id }) {
+    fn enqueue(self: &Arc<Self>, queue: IntakeQueue, message: Received) {
+        match lock(&self.waiting).entry(Source { queue, app_id: message.event.app_id.clone() }) {
             Entry::Occupied(mut entry) => {
                 let messages = entry.get_mut();
                 messages.push(message);
@@ -115,7 +112,7 @@ impl Intake {
         }
     }
 
-    fn next_messages(&self, source: &Source) -> Option<Vec<Incoming>> {
+    fn next_messages(&self, source: &Source) -> Option<Vec<Received>> {
         let mut waiting = lock(&self.waiting);
         let mut messages = std::mem::take(waiting.get_mut(source)?);
         messages.retain(|message| message.receipt.is_open());
@@ -140,12 +137,12 @@ impl Intake {
     }
 
     /// Handles the messages in their order: the events up to a fence, the fence, and so on.
-    async fn dispatch(&self, source: &Source, mut messages: Vec<Incoming>) {
+    async fn dispatch(&self, source: &Source, mut messages: Vec<Received>) {
         let fence_at =
-            |(index, message): (usize, &Incoming)| Some((index, FenceOf::read(&message.properties)?));
+            |(index, message): (usize, &Received)| Some((index, message.event.envelope.fence.clone()?));
         while let Some((index, fence)) = messages.iter().enumerate().find_map(fence_at) {
             Box::pin(self.dispatch_events(source, messages.drain(..index).collect())).await;
-            let Incoming { origin, receipt, .. } = messages.remove(0);
+            let Received { origin, receipt, .. } = messages.remove(0);
             if ids::is_app_id(&source.app_id) {
                 // If the app cannot be read, its events become dead letters whatever the fence says.
                 let _ = Box::pin(retry(|| {
@@ -158,14 +155,14 @@ impl Intake {
         self.dispatch_events(source, messages).await;
     }
 
-    async fn screen_all(&self, source: &Source, messages: Vec<Incoming>) -> VecDeque<Arrival> {
+    async fn screen_all(&self, source: &Source, messages: Vec<Received>) -> VecDeque<Arrival> {
         let node = &self.dispatcher.node;
         let catalogue = retry_forever(|| node.registry.catalogue()).await;
         let limits = node.settings.event_limits();
         let mut arrivals = VecDeque::with_capacity(messages.len());
         let mut unyielded_since = Instant::now();
         for message in messages {
-            match shares::compute(message.body.len(), || {
+            match shares::compute(message.event.body.len(), || {
                 screen(message, source.queue, &node.topology.namespace, limits, &catalogue)
             }) {
                 Screened::Deliver(arrival) => arrivals.push_back(*arrival),
@@ -179,13 +176,12 @@ impl Intake {
         arrivals
     }
 
-    async fn dispatch_events(&self, source: &Source, messages: Vec<Incoming>) {
+    async fn dispatch_events(&self, source: &Source, messages: Vec<Received>) {
         let (node, app_id) = (&self.dispatcher.node, &source.app_id);
         let mut arrivals = self.screen_all(source, messages).await;
         let mut known = node.registry.cached(app_id);
         while !arrivals.is_empty() {
-            let must_move =
-                matches!(source.queue, IntakeQueue::Shared(_)) && self.dispatcher.lanes.has_lane(app_id);
+            let must_move = source.queue.is_shared() && self.dispatcher.lanes.has_lane(app_id);
             let lacks_ids = arrivals.iter().take(BATCH_DELIVERIES).any(|arrival| arrival.has_unsaved_id);
             // A claim finds out by itself if the view is out of date. Publishing an event again does not.
             let will_republish = |view: &AppView| must_move || (lacks_ids && view.has_ordered_webhook);
@@ -231,9 +227,9 @@ impl Intake {
     fn report_to_lanes(&self, Source { queue, app_id }: &Source, view: &AppView, is_behind: bool) {
         let lanes = &self.dispatcher.lanes;
         match *queue {
-            IntakeQueue::Shared(_) if is_behind => lanes.note_behind(app_id),
+            IntakeQueue::Shared(_) | IntakeQueue::Bundles if is_behind => lanes.note_behind(app_id),
             IntakeQueue::Lane(lane) => lanes.note_in_lane(app_id, lane),
-            IntakeQueue::Shared(_) | IntakeQueue::Ordered(_) => {}
+            IntakeQueue::Shared(_) | IntakeQueue::Bundles | IntakeQueue::Ordered(_) => {}
         }
         if view.has_ordered_webhook != matches!(queue, IntakeQueue::Ordered(_)) {
             lanes.note_misrouted(app_id);

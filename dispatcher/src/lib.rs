@@ -28,6 +28,7 @@ mod memory;
 mod order;
 mod outcome;
 mod plan;
+mod received;
 mod republish;
 mod retries;
 mod screen;

@@ -1,6 +1,6 @@
 //! Reads a message from a publisher, and decides whether it is delivered, published again, dead-lettered or dropped.
 
-use hookladder_amqp::envelope::Envelope;
+use hookladder_amqp::envelope::{Envelope, PublishedEvent};
 use hookladder_amqp::names::{IntakeQueue, Namespace};
 use hookladder_amqp::publisher::Outgoing;
 use hookladder_model::compression;
@@ -8,7 +8,7 @@ use hookladder_model::compression::InflateError;
 use hookladder_model::event_type::Catalogue;
 use hookladder_model::message::{DeadLetter, UNKNOWN_APP};
 use hookladder_node::registry::AppView;
-use hookladder_queues::consumer::{Incoming, Origin};
+use hookladder_queues::consumer::Origin;
 use hookladder_queues::receipt::Receipt;
 use hookladder_shared::event::{InvalidEvent, Limits};
 use hookladder_shared::time::{CLOCK_SKEW, Millis};
@@ -16,6 +16,7 @@ use hookladder_shared::{Event, ids};
 
 use crate::dead_letter::dead_letter;
 use crate::fence;
+use crate::received::Received;
 
 /// A valid, redacted event with its id and time.
 pub struct Arrival {
@@ -123,19 +124,17 @@ pub enum Screened {
 }
 
 pub fn screen(
-    message: Incoming,
+    received: Received,
     queue: IntakeQueue,
     namespace: &Namespace,
     limits: Limits,
     catalogue: &Catalogue,
 ) -> Screened {
-    let Incoming { routing_key, properties, body, origin, receipt } = message;
-    let (app_id, now) = (routing_key.as_str(), origin.received_at);
-    let mut envelope = Envelope::read(&properties);
+    let Received { event: PublishedEvent { app_id, mut envelope, body }, origin, receipt } = received;
     let (mut event, redacted) = match read(&body, &envelope, limits, catalogue) {
         Ok(read) => read,
         Err(error) => {
-            let mut letter = DeadLetter::invalid(app_id, error.to_string(), body);
+            let mut letter = DeadLetter::invalid(&app_id, error.to_string(), body);
             letter.content.message_id = envelope.message_id;
             return Screened::Replace(dead_letter(namespace, letter), receipt);
         }
@@ -144,7 +143,7 @@ pub fn screen(
         let fits = ids::is_event_id(&message_id);
         event = event.with_id(if fits { message_id } else { ids::derive("evt", &[message_id.as_bytes()]) });
     }
-    let has_unsaved_id = event.complete(now);
+    let has_unsaved_id = event.complete(origin.received_at);
     let original = (!redacted).then_some(body);
     Screened::Deliver(Box::new(Arrival {
         event,

@@ -124,17 +124,6 @@ impl Producer {
         Ok(Self { publisher, namespace, limits: options.limits, envelope: Envelope::default() })
     }
 
-    /// For the API, which has checked its events against the limits and the catalogue.
-    #[doc(hidden)]
-    pub fn for_checked_events(publisher: Publisher, namespace: Namespace) -> Self {
-        Self {
-            publisher,
-            namespace,
-            limits: Limits::NONE,
-            envelope: Envelope { checked: true, ..Envelope::default() },
-        }
-    }
-
     /// A handle whose events continue the trace of this W3C `traceparent`, if it is a valid one.
     #[must_use]
     pub fn with_traceparent(&self, traceparent: &str) -> Self {
@@ -163,9 +152,7 @@ impl Producer {
         let (mut ids, mut messages) = (Vec::new(), Vec::new());
         for (index, mut event) in events.into_iter().enumerate() {
             let invalid = |source| Error::InvalidEvent { index, source };
-            if !envelope.checked {
-                event.validate(self.limits).map_err(invalid)?;
-            }
+            event.validate(self.limits).map_err(invalid)?;
             envelope.generated_id = event.complete(now);
             let body = event.to_json();
             if body.len() > self.limits.max_bytes {

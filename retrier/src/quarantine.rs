@@ -2,7 +2,8 @@
 //!
 //! Most carry a property that broke the dispatchers' connections, or were only in hand during a
 //! run of crashes. Each is published once more with fresh properties. One that comes back a second
-//! time is itself the trouble, and becomes a dead letter.
+//! time is itself the trouble, and becomes a dead letter. A bundle is taken apart, so that none of its events shares
+//! the fate of another.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -11,7 +12,7 @@ use std::time::Duration;
 use hookladder_amqp::envelope::Envelope;
 use hookladder_amqp::probe::depth;
 use hookladder_amqp::publisher::{Outgoing, Publisher};
-use hookladder_amqp::{BrokerError, timed};
+use hookladder_amqp::{BrokerError, bundle, timed};
 use hookladder_model::message::DeadLetter;
 use hookladder_node::Node;
 use hookladder_queues::dead_letters;
@@ -50,6 +51,10 @@ fn successors(node: &Node, message: RawMessage) -> Vec<Outgoing> {
     let (envelope, names) = (Envelope::read(&properties), &node.topology.namespace);
     if LOG.allows() {
         tracing::warn!(routing_key, parsable, again = envelope.salvaged, "an event was quarantined");
+    }
+    if let Some(mut events) = bundle::unpack(&routing_key, &body) {
+        events.iter_mut().for_each(|event| event.envelope.salvaged = true);
+        return events.into_iter().map(|event| event.into_message(names)).collect();
     }
     if !envelope.salvaged {
         return vec![Envelope { salvaged: true, ..envelope }.wrap(names, &routing_key, body)];

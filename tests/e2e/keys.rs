@@ -42,6 +42,24 @@ async fn a_key_is_named_stored_hashed_shows_its_last_use_and_ends_when_revoked_o
 }
 
 #[tokio::test]
+async fn a_node_that_is_busy_with_a_key_or_token_refuses_it_as_soon_as_another_has_revoked_it() {
+    let world = world();
+    let (busy, other) = (world.start_roles(&["api"]).await, world.start_roles(&["api"]).await);
+    other.app("acme").await;
+    for _ in 0..5 {
+        let key = other.post("/v1/keys", json!({"name": "Shop", "scopes": ["publish"]})).await.is(201);
+        let token = other.post("/v1/apps/acme/tokens", json!({"scopes": ["publish"]})).await.is(201);
+        for (credential, list) in [(key, "/v1/keys"), (token, "/v1/apps/acme/tokens")] {
+            let holder = busy.with_token(text(&credential["token"]));
+            let publish = async || holder.post_raw("/v1/apps/acme/events", awkward_event("one")).await;
+            publish().await.is(202);
+            other.delete(&format!("{list}/{}", text(&credential["id"]))).await.is(204);
+            publish().await.refuses(401, "revoked");
+        }
+    }
+}
+
+#[tokio::test]
 async fn keys_and_their_revocation_survive_the_loss_of_redis_and_move_with_an_export() {
     let (world, other_world) = (world(), world());
     let node = world.start_roles(&["api"]).await;

@@ -5,6 +5,7 @@ mod access;
 mod audit;
 mod backlog_faults;
 mod backlogs;
+mod bundles;
 mod catalogue;
 mod changes;
 mod clients;

@@ -223,6 +223,15 @@ async fn burst_beside(new: &Node, amqp: &Amqp) -> Customer {
     customer
 }
 
+/// The new API bundles a batch only if a new dispatcher runs. An old one that got a bundle would make it a dead letter.
+async fn publish_batch_beside(new: &Node, app: &'static str, is_bundled: bool) {
+    let customer = Customer::new(new, app, Receiver::answering(200), json!({})).await;
+    let before = new.metric("bundled_events_total").await;
+    new.emit_many(app, 0..500).await;
+    customer.assert_all_delivered(new, 500).await;
+    assert_eq!(new.metric("bundled_events_total").await > before, is_bundled);
+}
+
 /// Once the last old node has gone, each event takes one route: those without ids would otherwise arrive twice.
 async fn assert_keeps_order(new: &Api, amqp: &Amqp) {
     let customer = Customer::new(new, "ordered", Receiver::answering(200), json!({"ordered": true})).await;
@@ -261,6 +270,10 @@ async fn a_deployment_of_the_released_version_is_upgraded_under_load() {
     let busy = Customer::new(&old, "busy", flaky_receiver(), json!({})).await;
     let amqp = world.amqp().await;
 
+    println!("A new API, and an old dispatcher");
+    world.binary = NEW_BINARY.into();
+    publish_batch_beside(&world.start_roles(&["api"]).await, "unbundled", false).await;
+
     println!("Both versions");
     let old_api = Api::clone(&old);
     let (mut new, ()) = tokio::join!(start(&mut world, NEW_BINARY), async {
@@ -277,6 +290,7 @@ async fn a_deployment_of_the_released_version_is_upgraded_under_load() {
 
     let revoked = change_beside(&old, &new).await;
     skip_beside(&old, &new).await;
+    publish_batch_beside(&new, "bundled", true).await;
     let bursting = burst_beside(&new, &amqp).await;
     // An old node that connects routes all events to the shared queue again.
     old.stop().await;

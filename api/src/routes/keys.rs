@@ -16,7 +16,7 @@ use crate::input::{Body, NoFields};
 use crate::paging::Page;
 use crate::params::{Id, Params};
 use crate::problem::{Code, Problem, Result};
-use crate::state::State;
+use crate::state::{State, wait_for_caches};
 
 const MAX_KEYS: usize = 1000;
 const SCOPES: [KeyScope; 3] = [KeyScope::Publish, KeyScope::Read, KeyScope::Manage];
@@ -111,5 +111,6 @@ pub async fn delete_key(api: State, _: Admin, Id(id): Id, _: NoFields) -> Result
     let before = node.store.api_key(&id).await?.as_ref().map(Fields::of_credential).unwrap_or_default();
     let action = Action::new(&ADMIN, "key.revoked", None, &id).changing(&before, &Fields::default());
     let deleted = node.audit.record_write(action, node.store.delete_api_key(&id)).await?;
+    wait_for_caches().await;
     if deleted { Ok(StatusCode::NO_CONTENT) } else { Err(Problem::not_found("key")) }
 }

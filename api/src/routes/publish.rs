@@ -6,6 +6,7 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::Request;
 use axum::http::StatusCode;
+use hookladder_amqp::envelope;
 use hookladder_model::token::Scope;
 use hookladder_runtime::shares;
 use hookladder_shared::{Event, ids};
@@ -123,10 +124,10 @@ async fn publish(api: &Arc<Api>, request: Request, batch: bool) -> Result<Vec<St
         return Err(Code::Forbidden.because("only Hookladder publishes to the system app"));
     }
     let key = parts.headers.remove("idempotency-key").filter(|key| !key.is_empty());
-    let mut traceparent = parts.headers.get("traceparent").and_then(|it| Some(it.to_str().ok()?.to_owned()));
+    let mut traceparent =
+        parts.headers.get("traceparent").and_then(|it| envelope::traceparent(it.to_str().ok()?));
     let _span =
         traces::follow(&mut traceparent, || tracing::trace_span!("publish", otel.kind = "producer", app_id));
-    let traced = traceparent.map(|traceparent| api.producer.with_traceparent(&traceparent));
     let limit = if batch { settings.max_batch_bytes } else { settings.max_event_bytes };
     let mut body = Bytes::read(api, Request::from_parts(parts, body), limit).await?;
 
@@ -159,7 +160,7 @@ async fn publish(api: &Arc<Api>, request: Request, batch: bool) -> Result<Vec<St
     })?;
     // The body's share of memory now stands for the events, until they are confirmed.
     body.bytes = Vec::new();
-    let ids = traced.as_ref().unwrap_or(&api.producer).publish_batch(&app_id, events).await?;
+    let ids = api.outbox.publish(&app_id, events, traceparent).await?;
     METRICS.events_accepted.inc_by(ids.len() as u64);
     Ok(ids)
 }

@@ -17,7 +17,7 @@ use crate::input::{Body, NoFields};
 use crate::paging::Page;
 use crate::params::{Id, Params};
 use crate::problem::{Code, Problem, Result};
-use crate::state::State;
+use crate::state::{State, wait_for_caches};
 
 const MAX_TOKENS: usize = 1000;
 const SCOPES: [Scope; 4] = [Scope::Read, Scope::Write, Scope::Publish, Scope::Stream];
@@ -125,6 +125,7 @@ pub async fn delete_token(
     let before = store.token(app_id, &id).await?.as_ref().map(Fields::of_credential).unwrap_or_default();
     let action = access.action("token.revoked", &id).changing(&before, &Fields::default());
     let deleted = api.node.audit.record_write(action, store.delete_token(app_id, &id)).await?;
+    wait_for_caches().await;
     if deleted { Ok(StatusCode::NO_CONTENT) } else { Err(Problem::not_found("token")) }
 }
 

@@ -2,6 +2,7 @@
 //! come in the query.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
@@ -105,7 +106,7 @@ impl FromRequestParts<Arc<Api>> for Poller {
         check().await?;
         if !listener.is_operator(api) {
             let visit = Visit::of(&parts.extensions);
-            visit.begin(&api.shares, &listener.app_id)?;
+            visit.begin(&api.shares, &listener.app_id, Instant::now())?;
             visit.take_turn(&api.shares).await?;
             if visit.is_stale() {
                 check().await?;

@@ -19,7 +19,7 @@ use crate::input::Body;
 use crate::params::path_param;
 use crate::problem::{Problem, Result};
 use crate::routes::tokens::{NewToken, create_token};
-use crate::state::State;
+use crate::state::{State, wait_for_caches};
 
 const LONGEST_EXPIRY: Duration = DAY.saturating_mul(7);
 
@@ -72,6 +72,7 @@ pub async fn logout(api: State, caller: Caller) -> Result<StatusCode> {
     if let Caller::App { app_id, token } = &caller {
         let action = Action::new(&caller.actor(), "token.revoked", Some(app_id), &token.id);
         api.node.audit.record_write(action, api.node.store.delete_token(app_id, &token.id)).await?;
+        wait_for_caches().await;
     }
     Ok(StatusCode::NO_CONTENT)
 }

@@ -36,6 +36,21 @@ pub struct Envelope {
     pub message_id: Option<String>,
 }
 
+/// An event as it travels through an intake queue.
+#[derive(Debug)]
+pub struct PublishedEvent {
+    pub app_id: String,
+    pub envelope: Envelope,
+    pub body: Vec<u8>,
+}
+
+impl PublishedEvent {
+    /// The message that holds this event alone.
+    pub fn into_message(self, namespace: &Namespace) -> Outgoing {
+        self.envelope.wrap(namespace, &self.app_id, self.body)
+    }
+}
+
 /// The app that a fence message is about.
 #[derive(Clone, Debug)]
 pub struct FenceOf {
@@ -45,7 +60,7 @@ pub struct FenceOf {
 }
 
 impl FenceOf {
-    pub fn read(properties: &BasicProperties) -> Option<Self> {
+    fn read(properties: &BasicProperties) -> Option<Self> {
         let app_epoch = header(properties, FENCE)?.as_long_long_int()?;
         Some(Self { app_id: text_header(properties, FENCED_APP)?.to_owned(), app_epoch })
     }

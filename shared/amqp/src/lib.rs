@@ -2,6 +2,7 @@
 //! Internal to Hookladder.
 #![doc(hidden)]
 
+pub mod bundle;
 pub mod envelope;
 pub mod lazy;
 pub mod names;

@@ -48,6 +48,8 @@ impl fmt::Display for Namespace {
 pub enum IntakeQueue {
     /// For all apps that have no other route.
     Shared(usize),
+    /// For the bundles of all apps that have no lane. Version 0.1.0 does not read it.
+    Bundles,
     /// For the app that has borrowed it.
     Lane(usize),
     /// For some of the apps that have an ordered webhook. One dispatcher at a time reads it.
@@ -63,19 +65,23 @@ impl IntakeQueue {
         Self::Ordered(usize::from(first_byte) % Self::ORDERED_QUEUES)
     }
 
+    /// Whether any number of apps may have events in it, so that one app's burst would delay the others.
+    pub fn is_shared(self) -> bool {
+        matches!(self, Self::Shared(_) | Self::Bundles)
+    }
+
     /// Whether it is declared only when it is first needed. The first lane is not, so that an autoscaler can watch it.
     pub fn is_on_demand(self) -> bool {
-        !matches!(self, Self::Shared(_) | Self::Lane(0))
+        !self.is_shared() && self != Self::Lane(0)
     }
 
     /// Reads what `to_string` wrote.
     pub fn parse(name: &str) -> Option<Self> {
-        let (kind, number) = name.split_once('.')?;
-        let number = number.parse().ok()?;
-        match kind {
-            "intake" => Some(Self::Shared(number)),
-            "lane" => Some(Self::Lane(number)),
-            "ordered" => Some(Self::Ordered(number)),
+        match name.split_once('.')? {
+            ("intake", "bundles") => Some(Self::Bundles),
+            ("intake", number) => number.parse().ok().map(Self::Shared),
+            ("lane", number) => number.parse().ok().map(Self::Lane),
+            ("ordered", number) => number.parse().ok().map(Self::Ordered),
             _ => None,
         }
     }
@@ -86,6 +92,7 @@ impl fmt::Display for IntakeQueue {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Shared(number) => write!(f, "intake.{number}"),
+            Self::Bundles => f.write_str("intake.bundles"),
             Self::Lane(number) => write!(f, "lane.{number}"),
             Self::Ordered(number) => write!(f, "ordered.{number}"),
         }
@@ -115,6 +122,16 @@ impl Namespace {
     /// The exchange that sends all other events to the shared intake queues.
     pub fn shared_route(&self) -> ShortString {
         self.name("routes.shared")
+    }
+
+    /// The exchange that the API sends bundles to. It sends those of one app to its lane, if it has one.
+    pub fn bundle_routes(&self) -> ShortString {
+        self.name("routes.bundles")
+    }
+
+    /// The exchange that sends all other bundles to their shared queue.
+    pub fn shared_bundle_route(&self) -> ShortString {
+        self.name("routes.shared_bundles")
     }
 
     /// An exchange that routes nothing. It exists once any queue does that [`IntakeQueue::is_on_demand`].

@@ -21,16 +21,15 @@ pub async fn for_new_app(node: &Node, app_id: &str) -> Result<BTreeMap<String, F
         return Ok(BTreeMap::new());
     }
     node.share_intake_queues().await?;
-    let may_hold_its_events = |queue: &&IntakeQueue| {
-        !matches!(queue, IntakeQueue::Ordered(_)) || **queue == IntakeQueue::ordered_for(app_id)
+    let needs_fence = |queue: &&IntakeQueue| match queue {
+        IntakeQueue::Shared(_) | IntakeQueue::Lane(_) => true,
+        IntakeQueue::Ordered(_) => **queue == IntakeQueue::ordered_for(app_id),
+        // Only the API makes bundles, and its events carry a time of acceptance that can be trusted.
+        IntakeQueue::Bundles => false,
     };
     let queues = node.topology.intake_queues();
-    let fences = queues
-        .borrow()
-        .iter()
-        .filter(may_hold_its_events)
-        .map(|queue| (name_for(*queue), Fence::Queued))
-        .collect();
+    let fences =
+        queues.borrow().iter().filter(needs_fence).map(|queue| (name_for(*queue), Fence::Queued)).collect();
     Ok(fences)
 }
 

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
 use hookladder_amqp::names::IntakeQueue;
-use hookladder_amqp::{Broker, BrokerError, timed};
+use hookladder_amqp::{Broker, BrokerError, bundle, timed};
 use hookladder_model::compression;
 use hookladder_runtime::link::Link;
 use hookladder_runtime::retry::retry_forever;
@@ -20,7 +20,7 @@ use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
 use crate::acks::Answer;
-use crate::prefetch::{ByteBudget, Prefetch, Unfinished};
+use crate::prefetch::{ByteBudget, MESSAGE_OVERHEAD, Prefetch, Unfinished};
 use crate::receipt::Receipt;
 use crate::topology::{INTAKE_DELIVERY_LIMIT, Topology};
 use crate::{acks, raw, subscription};
@@ -256,7 +256,8 @@ impl Session {
 impl Handover {
     pub fn pass(&mut self, message: Delivery, prefetch: &mut Prefetch, handle: &mut impl FnMut(Incoming)) {
         let Delivery { delivery_tag: tag, routing_key, properties, data: body, redelivered, .. } = message;
-        let size = body.len() + compression::stated_size(&body).unwrap_or(0).min(LARGEST_INFLATED);
+        let inflated = compression::stated_size(&body).unwrap_or(0).min(LARGEST_INFLATED);
+        let size = body.len() + inflated + (bundle::count_events(&body) - 1) * MESSAGE_OVERHEAD;
         let counted = if self.overflow.is_empty() { prefetch.admit(size) } else { None };
         let Some(counted) = counted else { return self.overflow.push(tag) };
         let origin = Origin { received_at: time::now(), channel: self.channel_id, redelivered };

@@ -11,8 +11,8 @@ use std::sync::atomic::{AtomicU16, AtomicUsize};
 
 use tokio::sync::Notify;
 
-/// What a message costs besides its body.
-const MESSAGE_OVERHEAD: usize = 1024;
+/// What a message costs besides its body. Each further event of a bundle costs as much again.
+pub(crate) const MESSAGE_OVERHEAD: usize = 1024;
 
 /// The bytes that one or more consumers may hold together. Each may use what the others leave, and an equal
 /// part in any case. One that has more than that gives it up as its messages finish.

@@ -8,7 +8,14 @@
 //!             ordered.N           lane.N         intake.N
 //! ```
 //!
-//! So one binding changes an app's route at once, and no event goes two ways.
+//! So one binding changes an app's route at once, and no event goes two ways. Bundles have a route of their own, which
+//! leads to the same lanes:
+//!
+//! ```text
+//! routes.bundles -> routes.shared_bundles
+//!       |                    |
+//!     lane.N           intake.bundles
+//! ```
 
 use std::sync::Arc;
 
@@ -30,9 +37,12 @@ impl Routes {
         Self { topology, connection: LazyConnection::new(broker, "routes") }
     }
 
-    fn exchange_of(&self, queue: IntakeQueue) -> ShortString {
+    fn exchanges_of(&self, queue: IntakeQueue) -> Vec<ShortString> {
         let names = &self.topology.namespace;
-        if let IntakeQueue::Ordered(_) = queue { names.ordered_routes() } else { names.lane_routes() }
+        match queue {
+            IntakeQueue::Ordered(_) => vec![names.ordered_routes()],
+            _ => vec![names.bundle_routes(), names.lane_routes()],
+        }
     }
 
     /// Declares `queue`, which is a lane or an ordered queue, and routes the app's events to it.
@@ -42,8 +52,10 @@ impl Routes {
             timed(topology.declare_intake_queue(channel, queue)).await?;
             topology.learn_of([queue]);
         }
-        timed(topology::bind(channel, topology.namespace.intake(queue), self.exchange_of(queue), app_id))
-            .await
+        for exchange in self.exchanges_of(queue) {
+            timed(topology::bind(channel, topology.namespace.intake(queue), exchange, app_id)).await?;
+        }
+        Ok(())
     }
 
     /// Call it before [`Routes::bind`], or the app's events may reach a shared queue as well.
@@ -53,7 +65,10 @@ impl Routes {
 
     pub async fn unbind(&self, app_id: &str, queue: IntakeQueue) -> Result<(), BrokerError> {
         let (name, channel) = (self.topology.namespace.intake(queue), &self.connection.channel().await?);
-        timed(topology::unbind(channel, name, self.exchange_of(queue), app_id)).await
+        for exchange in self.exchanges_of(queue) {
+            timed(topology::unbind(channel, name.clone(), exchange, app_id)).await?;
+        }
+        Ok(())
     }
 
     /// How many messages are ready in `queue`, or `None` if it is missing.

@@ -5,6 +5,8 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use hookladder_amqp::BrokerError;
@@ -37,6 +39,7 @@ pub struct Topology {
     shards: usize,
     /// Those that are known to exist. There are more shared ones than `shards` once that has been lowered.
     intake_queues: watch::Sender<BTreeSet<IntakeQueue>>,
+    are_bundles_read: AtomicBool,
     /// Held while declaring, as RabbitMQ copes badly with two declarations of one new queue at the same
     /// time. The value says whether this node has declared everything once already.
     declaring: Mutex<bool>,
@@ -116,8 +119,24 @@ pub(crate) async fn unbind(
 impl Topology {
     pub fn new(namespace: Namespace, rungs: Rungs, shards: usize) -> Arc<Self> {
         let intake_queues =
-            watch::Sender::new((0..shards).map(IntakeQueue::Shared).chain([IntakeQueue::Lane(0)]).collect());
-        Arc::new(Self { namespace, rungs, shards, intake_queues, declaring: Mutex::new(false) })
+            (0..shards).map(IntakeQueue::Shared).chain([IntakeQueue::Bundles, IntakeQueue::Lane(0)]);
+        Arc::new(Self {
+            namespace,
+            rungs,
+            shards,
+            intake_queues: watch::Sender::new(intake_queues.collect()),
+            are_bundles_read: AtomicBool::new(false),
+            declaring: Mutex::new(false),
+        })
+    }
+
+    /// Whether the queue of bundles had a consumer when this node last looked.
+    pub fn are_bundles_read(&self) -> bool {
+        self.are_bundles_read.load(Relaxed)
+    }
+
+    pub fn note_bundle_consumers(&self, count: u32) {
+        self.are_bundles_read.store(count > 0, Relaxed);
     }
 
     pub fn intake_queues(&self) -> watch::Receiver<BTreeSet<IntakeQueue>> {
@@ -148,7 +167,13 @@ impl Topology {
 
     pub fn exchanges(&self) -> Vec<ShortString> {
         let names = &self.namespace;
-        let routes = [names.ordered_routes(), names.lane_routes(), names.shared_route()];
+        let routes = [
+            names.ordered_routes(),
+            names.lane_routes(),
+            names.shared_route(),
+            names.bundle_routes(),
+            names.shared_bundle_route(),
+        ];
         let shards = (self.shards > 1).then(|| names.shards());
         [names.events(), names.dead(), names.quarantine()].into_iter().chain(routes).chain(shards).collect()
     }
@@ -210,6 +235,10 @@ impl Topology {
         for intake_queue in intake_queues {
             self.declare_intake_queue(channel, intake_queue).await?;
         }
+        exchange(channel, names.shared_bundle_route(), ExchangeKind::Fanout, None).await?;
+        bind(channel, names.intake(IntakeQueue::Bundles), names.shared_bundle_route(), "").await?;
+        exchange(channel, names.bundle_routes(), ExchangeKind::Direct, Some(names.shared_bundle_route()))
+            .await?;
         self.declare_shared_route(connection, channel).await?;
         exchange(channel, names.lane_routes(), ExchangeKind::Direct, Some(names.shared_route())).await?;
         exchange(channel, names.ordered_routes(), ExchangeKind::Direct, Some(names.lane_routes())).await?;
@@ -234,7 +263,7 @@ impl Topology {
             exchange(channel, names.on_demand_marker(), ExchangeKind::Fanout, None).await?;
         }
         let arguments = match intake_queue {
-            IntakeQueue::Shared(_) | IntakeQueue::Lane(_) => {
+            IntakeQueue::Shared(_) | IntakeQueue::Bundles | IntakeQueue::Lane(_) => {
                 [quorum(INTAKE_DELIVERY_LIMIT.into()), forwarding_to(names.quarantine().as_str())].concat()
             }
             // It has no quarantine, as an event that went there would lose its turn.

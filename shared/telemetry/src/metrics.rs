@@ -22,6 +22,7 @@ const JOURNAL_PROBLEMS: [&str; 3] = ["restoring", "missing", "behind"];
 pub struct Metrics {
     registry: Registry,
     pub events_accepted: IntCounter,
+    pub bundled_events: IntCounter,
     pub events_dispatched: IntCounter,
     pub ordered_events: IntCounter,
     pub app_events: IntCounter,
@@ -83,6 +84,10 @@ impl Metrics {
         JOURNAL_PROBLEMS.iter().for_each(|problem| journal_problem.with_label_values(&[problem]).set(0));
         Self {
             events_accepted: counter("events_accepted_total", "Events that the API accepted."),
+            bundled_events: counter(
+                "bundled_events_total",
+                "Events that the API published together with others, in one message.",
+            ),
             events_refused: counters(
                 "events_refused_total",
                 "Publish requests that the API refused.",

@@ -1,0 +1,112 @@
+//! Looks up app tokens and keys in Redis, and lets requests that come close together share one lookup.
+//!
+//! A revocation still counts at once, by the rule that holds for apps too (see `registry.rs` in `node`): a lookup is
+//! used for at most [`MAX_CACHE_AGE`], and the API waits for that long before it answers a revocation.
+
+use std::collections::HashMap;
+use std::sync::Mutex;
+use std::time::Instant;
+
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, Shared};
+use hookladder_model::token::{Key, Token};
+use hookladder_node::registry::MAX_CACHE_AGE;
+use hookladder_runtime::lock;
+use hookladder_shared::time::MINUTE;
+use hookladder_shared::{ids, time};
+use hookladder_store::Store;
+
+use crate::problem::{Code, Problem, Result};
+
+/// The holder of any valid token or key.
+#[derive(Clone)]
+pub enum Caller {
+    Admin,
+    Key(Key),
+    App { app_id: String, token: Token },
+}
+
+pub struct Credentials {
+    reader: Reader,
+    recent: Mutex<RecentLookups>,
+}
+
+/// The lookups that have begun since `since`. All are forgotten together, so they never take much memory.
+struct RecentLookups {
+    since: Instant,
+    /// By a digest of the token's text.
+    by_digest: HashMap<[u8; 16], Shared<BoxFuture<'static, Result<Caller>>>>,
+}
+
+#[derive(Clone)]
+struct Reader {
+    store: Store,
+    /// The ids of the keys whose use this node has noted within the last minute.
+    keys_used_lately: moka::sync::Cache<String, ()>,
+}
+
+fn refusal() -> Problem {
+    Code::Unauthorized.because("the token is wrong, expired or revoked")
+}
+
+impl Credentials {
+    pub fn new(store: Store) -> Self {
+        let keys_used_lately = moka::sync::Cache::builder().time_to_live(MINUTE).build();
+        let recent = RecentLookups { since: Instant::now(), by_digest: HashMap::new() };
+        Self { reader: Reader { store, keys_used_lately }, recent: Mutex::new(recent) }
+    }
+
+    /// The holder of `text`, as Redis has it now.
+    pub async fn look_up(&self, text: &str) -> Result<Caller> {
+        self.reader.read(text).await
+    }
+
+    /// The holder of `text`, and the time before which every revocation is taken into account.
+    pub async fn look_up_cached(&self, text: &str) -> Result<(Caller, Instant)> {
+        let digest = ids::digest(&[text.as_bytes()]);
+        let (lookup, since) = {
+            let mut recent = lock(&self.recent);
+            if recent.since.elapsed() >= MAX_CACHE_AGE {
+                *recent = RecentLookups { since: Instant::now(), by_digest: HashMap::new() };
+            }
+            let lookup = recent.by_digest.entry(digest).or_insert_with(|| {
+                let (reader, text) = (self.reader.clone(), text.to_owned());
+                async move { reader.read(&text).await }.boxed().shared()
+            });
+            (lookup.clone(), recent.since)
+        };
+        match lookup.await? {
+            Caller::Key(key) if key.is_expired(time::now()) => Err(refusal()),
+            Caller::App { token, .. } if token.is_expired(time::now()) => Err(refusal()),
+            caller => Ok((caller, since)),
+        }
+    }
+}
+
+impl Reader {
+    async fn read(&self, text: &str) -> Result<Caller> {
+        if let Some((app_id, id)) = Token::locate(text)
+            && let Some(token) = self.store.token(app_id, id).await?
+            && token.accepts(text, time::now())
+        {
+            return Ok(Caller::App { app_id: app_id.to_owned(), token });
+        }
+        if let Some(id) = Key::locate(text)
+            && let Some(key) = self.store.api_key(id).await?
+            && key.accepts(text, time::now())
+        {
+            self.note_use(id).await;
+            return Ok(Caller::Key(key));
+        }
+        Err(refusal())
+    }
+
+    /// Each node writes a key's last use at most once a minute.
+    async fn note_use(&self, key_id: &str) {
+        if !self.keys_used_lately.contains_key(key_id) {
+            self.keys_used_lately.insert(key_id.to_owned(), ());
+            // The request can do without it.
+            let _ = self.store.note_use(key_id, time::now()).await;
+        }
+    }
+}

@@ -1,0 +1,181 @@
+//! Hands accepted events to RabbitMQ, in [bundles](hookladder_amqp::bundle) where several come together.
+//!
+//! No event waits for company. Events gather only while the most publishes that may be open are all waiting for their
+//! confirms, so under light traffic each event is a message of its own, and bundles grow with the load.
+
+use std::sync::Arc;
+
+use hookladder_amqp::envelope::{Envelope, PublishedEvent};
+use hookladder_amqp::names::Namespace;
+use hookladder_amqp::publisher::{Outgoing, Publisher};
+use hookladder_amqp::{BrokerError, bundle, timed};
+use hookladder_node::Node;
+use hookladder_shared::{Event, time};
+use hookladder_telemetry::metrics::METRICS;
+use tokio::sync::{Semaphore, mpsc, oneshot};
+
+/// How many publishes of gathered events may wait for their confirms at once.
+const OPEN_PUBLISHES: usize = 4;
+
+/// How many events one of those publishes takes, and how many may wait for the next.
+const MAX_GATHERED: usize = 256;
+
+type Reply = oneshot::Sender<Result<(), BrokerError>>;
+
+pub struct Outbox {
+    publisher: Publisher,
+    node: Arc<Node>,
+    gathering: mpsc::Sender<(PublishedEvent, Reply)>,
+}
+
+impl Outbox {
+    pub fn start(publisher: Publisher, node: Arc<Node>) -> Self {
+        let (gathering, inbox) = mpsc::channel(MAX_GATHERED);
+        tokio::spawn(gather(inbox, publisher.clone(), node.topology.namespace.clone()));
+        Self { publisher, node, gathering }
+    }
+
+    /// Publishes events that have been checked against the limits and the catalogue, and returns their ids once the
+    /// broker has confirmed them all. After an error, any of them may have been published all the same.
+    pub async fn publish(
+        &self,
+        app_id: &str,
+        events: Vec<Event>,
+        traceparent: Option<String>,
+    ) -> Result<Vec<String>, BrokerError> {
+        let (now, namespace) = (time::now(), &self.node.topology.namespace);
+        let complete = |mut event: Event| {
+            let envelope = Envelope {
+                accepted_at: Some(now),
+                generated_id: event.complete(now),
+                checked: true,
+                traceparent: traceparent.clone(),
+                ..Envelope::default()
+            };
+            (
+                event.key().to_owned(),
+                PublishedEvent { app_id: app_id.to_owned(), envelope, body: event.to_json() },
+            )
+        };
+        let (ids, events): (Vec<String>, Vec<PublishedEvent>) = events.into_iter().map(complete).unzip();
+        let may_bundle = self.may_bundle(app_id).await;
+        let messages = match <[PublishedEvent; 1]>::try_from(events) {
+            Ok([event]) if event.body.len() < bundle::MAX_BYTES && may_bundle => {
+                return self.publish_with_others(event).await.map(|()| ids);
+            }
+            Ok([event]) => vec![event.into_message(namespace)],
+            Err(events) if may_bundle => pack(namespace, events),
+            Err(events) => events.into_iter().map(|event| event.into_message(namespace)).collect(),
+        };
+        self.publisher.publish(messages).await.map(|()| ids)
+    }
+
+    /// While all dispatchers are of version 0.1.0, nobody would read a bundle. And bundles bypass the ordered queues, so
+    /// the app must be known to need none.
+    async fn may_bundle(&self, app_id: &str) -> bool {
+        self.node.topology.are_bundles_read()
+            && matches!(self.node.registry.current(app_id).await, Ok(Some(view)) if !view.has_ordered_webhook)
+    }
+
+    async fn publish_with_others(&self, event: PublishedEvent) -> Result<(), BrokerError> {
+        let (reply, confirmed) = oneshot::channel();
+        timed(async {
+            self.gathering.send((event, reply)).await.map_err(|_| BrokerError::Closed)?;
+            confirmed.await.map_err(|_| BrokerError::Closed)?
+        })
+        .await
+    }
+}
+
+async fn gather(
+    mut inbox: mpsc::Receiver<(PublishedEvent, Reply)>,
+    publisher: Publisher,
+    namespace: Namespace,
+) {
+    let (open_publishes, mut waiting) = (Arc::new(Semaphore::new(OPEN_PUBLISHES)), Vec::new());
+    while let Ok(permit) = open_publishes.clone().acquire_owned().await
+        && inbox.recv_many(&mut waiting, MAX_GATHERED).await > 0
+    {
+        let (events, replies): (Vec<_>, Vec<Reply>) =
+            waiting.drain(..).filter(|(_, reply)| !reply.is_closed()).unzip();
+        let (messages, publisher) = (pack_by_app(&namespace, events), publisher.clone());
+        tokio::spawn(async move {
+            let result = publisher.publish(messages).await;
+            drop(permit);
+            for reply in replies {
+                let _ = reply.send(result.clone());
+            }
+        });
+    }
+}
+
+/// An app with several events gets bundles of its own, so that a burst goes straight to its lane. The apps with one
+/// event share theirs.
+fn pack_by_app(namespace: &Namespace, mut events: Vec<PublishedEvent>) -> Vec<Outgoing> {
+    let (mut messages, mut lone_events) = (Vec::new(), Vec::new());
+    events.sort_by(|a, b| a.app_id.cmp(&b.app_id));
+    let mut events = events.into_iter().peekable();
+    while let Some(first) = events.next() {
+        let mut of_app = vec![first];
+        while let Some(next) = events.next_if(|next| next.app_id == of_app[0].app_id) {
+            of_app.push(next);
+        }
+        match of_app.len() {
+            1 => lone_events.extend(of_app),
+            _ => messages.extend(pack(namespace, of_app)),
+        }
+    }
+    messages.extend(pack(namespace, lone_events));
+    messages
+}
+
+/// A single event stays a plain message.
+fn pack(namespace: &Namespace, events: Vec<PublishedEvent>) -> Vec<Outgoing> {
+    match <[PublishedEvent; 1]>::try_from(events) {
+        Ok([event]) => vec![event.into_message(namespace)],
+        Err(events) => {
+            METRICS.bundled_events.inc_by(events.len() as u64);
+            bundle::pack(namespace, &events)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// For each message that the events of these apps become: its exchange, its routing key and its events' positions.
+    fn packed(apps: &[&str]) -> Vec<String> {
+        let event = |(position, app_id): (usize, &&str)| PublishedEvent {
+            app_id: app_id.to_string(),
+            envelope: Envelope::default(),
+            body: position.to_string().into(),
+        };
+        let describe = |Outgoing { exchange, routing_key, body, .. }| {
+            let bodies = match bundle::unpack(routing_key.as_str(), &body) {
+                Some(events) => events.into_iter().flat_map(|event| event.body).collect(),
+                None => body,
+            };
+            format!("{exchange} {routing_key} {}", String::from_utf8(bodies).unwrap())
+        };
+        let events = apps.iter().enumerate().map(event).collect();
+        pack_by_app(&Namespace::default(), events).into_iter().map(describe).collect()
+    }
+
+    #[test]
+    fn a_busy_app_gets_its_own_bundle_in_order_and_the_others_share_one() {
+        assert_eq!(
+            packed(&["busy", "a", "busy", "c", "busy"]),
+            ["hookladder.routes.bundles busy 024", "hookladder.routes.bundles _several 13"]
+        );
+    }
+
+    #[test]
+    fn an_event_without_company_is_a_plain_message() {
+        assert_eq!(packed(&["a"]), ["hookladder.events a 0"]);
+        assert_eq!(
+            packed(&["busy", "a", "busy"]),
+            ["hookladder.routes.bundles busy 02", "hookladder.events a 1"]
+        );
+    }
+}
