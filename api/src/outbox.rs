@@ -14,8 +14,9 @@ use hookladder_shared::{Event, time};
 use hookladder_telemetry::metrics::METRICS;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
-/// How many publishes of gathered events may wait for their confirms at once.
-const OPEN_PUBLISHES: usize = 4;
+/// How many publishes of gathered events may wait for their confirms at once. Fewer make larger bundles, but with only
+/// one, an event would wait whenever it overlapped with any other.
+const OPEN_PUBLISHES: usize = 2;
 
 /// How many events one of those publishes takes, and how many may wait for the next.
 const MAX_GATHERED: usize = 256;

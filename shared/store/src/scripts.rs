@@ -5,7 +5,7 @@
 //! by reading replies `need_keys`, and is called again with them (see `scripts/prelude.lua`).
 
 use std::collections::HashSet;
-use std::fmt::Display;
+use std::fmt::{Display, Write};
 
 use redis::{Cmd, FromRedisValue, Value};
 
@@ -78,7 +78,11 @@ impl Call {
 
     /// Declares the key with this name after the prefix. Returns false if it was declared already.
     pub(super) fn declare(&mut self, name: impl Display) -> bool {
-        self.other_keys.insert(format!("{}{name}", self.prefix))
+        // With room for a usual name, the text does not grow piece by piece.
+        let mut key = String::with_capacity(self.prefix.len() + 64);
+        key.push_str(&self.prefix);
+        let _ = write!(key, "{name}");
+        self.other_keys.insert(key)
     }
 
     pub(super) fn keys(&mut self, names: impl IntoIterator<Item = impl Display>) -> &mut Self {
@@ -103,16 +107,21 @@ impl Call {
     }
 
     fn command(&self, name: &str, script: &str, found_keys: &[String], guard: Guard) -> Cmd {
-        let mut command = redis::cmd(name);
-        command.arg(script).arg(1 + self.other_keys.len() + found_keys.len());
+        let arguments = self.arguments.args_iter().filter_map(|argument| match argument {
+            redis::Arg::Simple(bytes) => Some(bytes),
+            _ => None,
+        });
+        // A batch is hundreds of kilobytes, which would be copied each time that the command outgrew its buffer.
+        let parts = arguments.clone().chain(self.other_keys.iter().map(String::as_bytes));
+        let (count, bytes) = parts.fold((0, 0), |(count, bytes), part| (count + 1, bytes + part.len()));
+        let mut command = Cmd::with_capacity(count + 5, bytes + script.len() + self.first_key.len() + 32);
+        command.arg(name).arg(script).arg(1 + self.other_keys.len() + found_keys.len());
         command.arg(&self.first_key).arg(&self.other_keys).arg(found_keys);
         if self.guarded_app.is_some() {
             command.arg(guard == Guard::Lifted);
         }
-        for argument in self.arguments.args_iter() {
-            if let redis::Arg::Simple(bytes) = argument {
-                command.arg(bytes);
-            }
+        for argument in arguments {
+            command.arg(argument);
         }
         command
     }
