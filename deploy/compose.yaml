@@ -1,4 +1,4 @@
-# Hookladder with its services and monitoring, on one machine. See docs/deployment.md.
+# Hookladder with its services and monitoring, on one machine. See docs/reference/deployment.md.
 name: hookladder
 
 services:

@@ -14,7 +14,7 @@ tests:
           - exp_labels: {severity: critical}
             exp_annotations:
               summary: "No Hookladder node is being scraped."
-              runbook: "docs/monitoring.md#hookladderdown"
+              runbook: "docs/reference/monitoring.md#hookladderdown"
   - interval: 1m
     input_series:
       - {series: 'hookladder_service_up{service="redis"}', values: 1x10 0x20}
@@ -26,7 +26,7 @@ tests:
           - exp_labels: {severity: critical, service: redis}
             exp_annotations:
               summary: "A node cannot use redis."
-              runbook: "docs/monitoring.md#hookladderserviceunreachable"
+              runbook: "docs/reference/monitoring.md#hookladderserviceunreachable"
   - interval: 1m
     input_series:
       - {series: 'hookladder_queue_messages{queue="intake.0"}', values: 0x10 20000x20}
@@ -39,7 +39,7 @@ tests:
           - exp_labels: {severity: warning, queue: intake.0}
             exp_annotations:
               summary: "Events are piling up in intake.0."
-              runbook: "docs/monitoring.md#hookladderintakebacklog"
+              runbook: "docs/reference/monitoring.md#hookladderintakebacklog"
   - interval: 1m
     input_series:
       - {series: 'hookladder_queue_messages{queue="intake.0"}', values: 5x30}
@@ -52,7 +52,7 @@ tests:
           - exp_labels: {severity: critical}
             exp_annotations:
               summary: "Events wait and no dispatcher takes them."
-              runbook: "docs/monitoring.md#hookladdernotdispatching"
+              runbook: "docs/reference/monitoring.md#hookladdernotdispatching"
   - interval: 1m
     input_series:
       - {series: 'hookladder_lanes_in_use', values: 31x10 32x20}
@@ -66,7 +66,7 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: "Every lane is lent, so another app's burst would delay the rest."
-              runbook: "docs/monitoring.md#hookladderlanesexhausted"
+              runbook: "docs/reference/monitoring.md#hookladderlanesexhausted"
   - interval: 1m
     input_series:
       - {series: 'hookladder_queue_messages{queue="due"}', values: 9x5 0 9x30}
@@ -78,7 +78,7 @@ tests:
           - exp_labels: {severity: warning, queue: due}
             exp_annotations:
               summary: "The due queue has not been empty for 15 minutes."
-              runbook: "docs/monitoring.md#hookladderretrieslate"
+              runbook: "docs/reference/monitoring.md#hookladderretrieslate"
   - interval: 1m
     input_series:
       - {series: 'hookladder_events_refused_total{reason="unavailable"}', values: 0x10 0+5x20}
@@ -91,7 +91,7 @@ tests:
           - exp_labels: {severity: critical}
             exp_annotations:
               summary: "The API is answering publishers with 503."
-              runbook: "docs/monitoring.md#hookladderpublishrefused"
+              runbook: "docs/reference/monitoring.md#hookladderpublishrefused"
   - interval: 1m
     input_series:
       - {series: 'hookladder_attempts_total{outcome="success"}', values: 0+600x10 6000x30}
@@ -104,7 +104,7 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: "More than half of all attempts fail."
-              runbook: "docs/monitoring.md#hookladdermostattemptsfail"
+              runbook: "docs/reference/monitoring.md#hookladdermostattemptsfail"
   - interval: 1m
     input_series:
       - {series: 'hookladder_dead_letters_total{reason="unknown_app"}', values: 0x10 3x10}
@@ -117,7 +117,7 @@ tests:
           - exp_labels: {severity: warning, reason: unknown_app}
             exp_annotations:
               summary: "There are new dead letters with the reason unknown_app."
-              runbook: "docs/monitoring.md#hookladderdeadletters"
+              runbook: "docs/reference/monitoring.md#hookladderdeadletters"
   - interval: 1m
     input_series:
       - {series: 'hookladder_set_aside_total{reason="quarantined"}', values: 0x10 1x10}
@@ -129,7 +129,7 @@ tests:
           - exp_labels: {severity: warning, reason: quarantined}
             exp_annotations:
               summary: "Messages could not be read (quarantined)."
-              runbook: "docs/monitoring.md#hookladdermessagessetaside"
+              runbook: "docs/reference/monitoring.md#hookladdermessagessetaside"
   - interval: 15s
     input_series:
       - {series: 'hookladder_redis_errors_total', values: 0x10 40x30 41+10x40}
@@ -141,7 +141,7 @@ tests:
           - exp_labels: {severity: critical}
             exp_annotations:
               summary: "Calls to Redis keep failing, so some or all deliveries have stopped."
-              runbook: "docs/monitoring.md#hookladderrediserrors"
+              runbook: "docs/reference/monitoring.md#hookladderrediserrors"
   - interval: 1m
     input_series:
       - {series: 'hookladder_backlog_age_seconds{reason="rate_limit"}', values: 21000+60x30}
@@ -154,7 +154,7 @@ tests:
           - exp_labels: {severity: warning, reason: rate_limit}
             exp_annotations:
               summary: "Deliveries have waited for over six hours because of rate_limit."
-              runbook: "docs/monitoring.md#hookladderbacklogold"
+              runbook: "docs/reference/monitoring.md#hookladderbacklogold"
   - interval: 1m
     input_series:
       - {series: 'hookladder_backlog_refusals_total', values: 0x5 500x20 510+10x30}
@@ -166,7 +166,7 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: "Waiting deliveries cannot get a backlog queue."
-              runbook: "docs/monitoring.md#hookladderbacklogpoolexhausted"
+              runbook: "docs/reference/monitoring.md#hookladderbacklogpoolexhausted"
   - interval: 1m
     input_series:
       - {series: 'hookladder_journal_problem{problem="restoring"}', values: 0 1 1 0x20}
@@ -179,4 +179,4 @@ tests:
           - exp_labels: {severity: critical, problem: missing}
             exp_annotations:
               summary: "The journal has had the problem `missing` for five minutes."
-              runbook: "docs/monitoring.md#hookladderjournalproblem"
+              runbook: "docs/reference/monitoring.md#hookladderjournalproblem"

@@ -1,4 +1,4 @@
-# Each alert has an entry in docs/monitoring.md, and a test in alerts.test.yaml.
+# Each alert has an entry in docs/reference/monitoring.md, and a test in alerts.test.yaml.
 groups:
   - name: hookladder
     rules:
@@ -8,42 +8,42 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "No Hookladder node is being scraped."
-          runbook: "docs/monitoring.md#hookladderdown"
+          runbook: "docs/reference/monitoring.md#hookladderdown"
       - alert: HookladderServiceUnreachable
         expr: min by (namespace, service) (hookladder_service_up) == 0
         for: 2m
         labels: {severity: critical}
         annotations:
           summary: "A node cannot use {{ $labels.service }}."
-          runbook: "docs/monitoring.md#hookladderserviceunreachable"
+          runbook: "docs/reference/monitoring.md#hookladderserviceunreachable"
       - alert: HookladderRedisErrors
         expr: sum by (namespace) (rate(hookladder_redis_errors_total[1m])) > 0
         for: 3m
         labels: {severity: critical}
         annotations:
           summary: "Calls to Redis keep failing, so some or all deliveries have stopped."
-          runbook: "docs/monitoring.md#hookladderrediserrors"
+          runbook: "docs/reference/monitoring.md#hookladderrediserrors"
       - alert: HookladderJournalProblem
         expr: max by (namespace, problem) (hookladder_journal_problem) > 0
         for: 5m
         labels: {severity: critical}
         annotations:
           summary: "The journal has had the problem `{{ $labels.problem }}` for five minutes."
-          runbook: "docs/monitoring.md#hookladderjournalproblem"
+          runbook: "docs/reference/monitoring.md#hookladderjournalproblem"
       - alert: HookladderIntakeBacklog
         expr: max by (namespace, queue) (hookladder_queue_messages{queue=~"(intake|lane|ordered).*"}) > 10000
         for: 10m
         labels: {severity: warning}
         annotations:
           summary: "Events are piling up in {{ $labels.queue }}."
-          runbook: "docs/monitoring.md#hookladderintakebacklog"
+          runbook: "docs/reference/monitoring.md#hookladderintakebacklog"
       - alert: HookladderLanesExhausted
         expr: max by (namespace) (hookladder_lanes_in_use) >= max by (namespace) (hookladder_lanes_limit > 0)
         for: 10m
         labels: {severity: warning}
         annotations:
           summary: "Every lane is lent, so another app's burst would delay the rest."
-          runbook: "docs/monitoring.md#hookladderlanesexhausted"
+          runbook: "docs/reference/monitoring.md#hookladderlanesexhausted"
       - alert: HookladderNotDispatching
         expr: |
           max by (namespace) (hookladder_queue_messages{queue=~"(intake|lane|ordered).*"}) > 0
@@ -52,35 +52,35 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "Events wait and no dispatcher takes them."
-          runbook: "docs/monitoring.md#hookladdernotdispatching"
+          runbook: "docs/reference/monitoring.md#hookladdernotdispatching"
       - alert: HookladderRetriesLate
         expr: max by (namespace, queue) (hookladder_queue_messages{queue=~"due|retries|quarantine"}) > 0
         for: 15m
         labels: {severity: warning}
         annotations:
           summary: "The {{ $labels.queue }} queue has not been empty for 15 minutes."
-          runbook: "docs/monitoring.md#hookladderretrieslate"
+          runbook: "docs/reference/monitoring.md#hookladderretrieslate"
       - alert: HookladderBacklogOld
         expr: max by (namespace, reason) (hookladder_backlog_age_seconds{reason!~"paused|order"}) > 6 * 3600
         for: 10m
         labels: {severity: warning}
         annotations:
           summary: "Deliveries have waited for over six hours because of {{ $labels.reason }}."
-          runbook: "docs/monitoring.md#hookladderbacklogold"
+          runbook: "docs/reference/monitoring.md#hookladderbacklogold"
       - alert: HookladderBacklogPoolExhausted
         expr: sum by (namespace) (rate(hookladder_backlog_refusals_total[5m])) > 0
         for: 15m
         labels: {severity: warning}
         annotations:
           summary: "Waiting deliveries cannot get a backlog queue."
-          runbook: "docs/monitoring.md#hookladderbacklogpoolexhausted"
+          runbook: "docs/reference/monitoring.md#hookladderbacklogpoolexhausted"
       - alert: HookladderPublishRefused
         expr: sum by (namespace) (rate(hookladder_events_refused_total{reason="unavailable"}[5m])) > 0
         for: 10m
         labels: {severity: critical}
         annotations:
           summary: "The API is answering publishers with 503."
-          runbook: "docs/monitoring.md#hookladderpublishrefused"
+          runbook: "docs/reference/monitoring.md#hookladderpublishrefused"
       - alert: HookladderMostAttemptsFail
         expr: |
           sum by (namespace) (rate(hookladder_attempts_total{outcome!="success"}[5m]))
@@ -90,16 +90,16 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "More than half of all attempts fail."
-          runbook: "docs/monitoring.md#hookladdermostattemptsfail"
+          runbook: "docs/reference/monitoring.md#hookladdermostattemptsfail"
       - alert: HookladderDeadLetters
         expr: sum by (namespace, reason) (increase(hookladder_dead_letters_total{reason=~"invalid_event|unknown_.*|waited_too_long"}[15m])) > 0
         labels: {severity: warning}
         annotations:
           summary: "There are new dead letters with the reason {{ $labels.reason }}."
-          runbook: "docs/monitoring.md#hookladderdeadletters"
+          runbook: "docs/reference/monitoring.md#hookladderdeadletters"
       - alert: HookladderMessagesSetAside
         expr: sum by (namespace, reason) (increase(hookladder_set_aside_total[15m])) > 0
         labels: {severity: warning}
         annotations:
           summary: "Messages could not be read ({{ $labels.reason }})."
-          runbook: "docs/monitoring.md#hookladdermessagessetaside"
+          runbook: "docs/reference/monitoring.md#hookladdermessagessetaside"

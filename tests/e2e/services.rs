@@ -12,9 +12,9 @@ use serde_json::json;
 use crate::clusters::exercise;
 use crate::*;
 
-/// The words after `start` on the line of docs/security.md that begins with it.
+/// The words after `start` on the line of docs/reference/security.md that begins with it.
 fn from_the_manual(start: &str) -> Vec<String> {
-    let manual = std::fs::read_to_string(project().join("docs/security.md")).unwrap();
+    let manual = std::fs::read_to_string(project().join("docs/reference/security.md")).unwrap();
     let line = manual.lines().find_map(|line| line.strip_prefix(start)).expect(start);
     line.split_whitespace().map(|word| word.trim_matches('\'').to_owned()).collect()
 }

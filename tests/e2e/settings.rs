@@ -66,7 +66,7 @@ async fn flags_override_the_environment_which_overrides_the_file() {
 
 #[test]
 fn the_manual_lists_every_setting() {
-    let path = hookladder_testkit::project().join("docs/settings.md");
+    let path = hookladder_testkit::project().join("docs/reference/settings.md");
     let manual = std::fs::read_to_string(&path).unwrap();
     let row = |setting: &hookladder_node::settings::Setting| {
         let default =

@@ -35,7 +35,7 @@ async fn every_alert_has_a_passing_test_a_runbook_entry_and_real_metrics() {
     let (rules, world) = (read("deploy/prometheus/alerts.yaml"), world());
     for alert in rules.lines().filter_map(|line| line.trim().strip_prefix("- alert: ")) {
         assert!(read("deploy/prometheus/alerts.test.yaml").contains(alert), "{alert}");
-        assert!(read("docs/monitoring.md").contains(&format!("### {alert}\n")), "{alert}");
+        assert!(read("docs/reference/monitoring.md").contains(&format!("### {alert}\n")), "{alert}");
     }
     let metrics = world.start_roles(&["retrier"]).await.metrics().await;
     let words = rules.split(|c: char| !c.is_alphanumeric() && c != '_');

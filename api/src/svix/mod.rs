@@ -1,7 +1,7 @@
 //! The routes of Svix's open server, under `/api/v1`, so that Svix's SDKs work with Hookladder.
 //!
 //! This only translates. An application is an app, an endpoint is a webhook, a message is an event, and a `uid` or an
-//! `eventId` is an alias. `docs/svix.md` lists every difference.
+//! `eventId` is an alias. `docs/reference/svix.md` lists every difference.
 
 mod access;
 mod applications;

@@ -14,7 +14,7 @@ secrets:
   encryption_key: {key: encryption-key}
   admin_token: {key: admin-token}
 
-# Any setting that is no secret, by its name in docs/settings.md, such as `max_wait: 12h`.
+# Any setting that is no secret, by its name in docs/reference/settings.md, such as `max_wait: 12h`.
 settings: {}
 # The text of a config file: profiles, fixed apps and event types.
 config: ""
