@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use hookladder_testkit::{Receiver, project};
+use hookladder_testkit::{Answer, Receiver, project};
 use serde_json::json;
 
 use crate::*;
@@ -26,6 +26,8 @@ async fn each_example_publishes_and_fails_without_a_confirm() {
             script("ruby", "publish.rb"),
             tools::python("examples/publish/publish.py"),
             tools::node("examples/publish/publish.cjs"),
+            tools::python("examples/publish/publish_http.py"),
+            tools::node("examples/publish/publish_http.cjs"),
             rust,
             curl,
         ];
@@ -44,6 +46,24 @@ async fn each_example_publishes_and_fails_without_a_confirm() {
     }
     for command in publishers("elsewhere", "wrong") {
         tools::failure(command, awkward_event("refused")).await;
+    }
+}
+
+#[tokio::test]
+async fn the_http_examples_try_again_with_the_same_idempotency_key() {
+    let python = tools::python("examples/publish/publish_http.py");
+    for mut command in [python, tools::node("examples/publish/publish_http.cjs")] {
+        let api = Receiver::with(|_, earlier| {
+            let status = if earlier == 0 { 503 } else { 202 };
+            Answer::from(status).body(r#"{"id":"evt_1"}"#)
+        });
+        command.arg("acme").env("HOOKLADDER_URL", &api.url).env("HOOKLADDER_TOKEN", "any");
+        command.env("no_proxy", "*");
+        assert_eq!(tools::run(command, r#"{"type":"a","data":1}"#).await, "evt_1\n");
+        let (first, second) = (api.nth(1).await, api.nth(2).await);
+        assert!(!first.header("idempotency-key").is_empty());
+        assert_eq!(first.header("idempotency-key"), second.header("idempotency-key"));
+        assert_eq!(first.text(), second.text());
     }
 }
 

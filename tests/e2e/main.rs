@@ -58,6 +58,7 @@ mod telemetry;
 mod templates;
 mod tenants;
 mod transfer;
+mod tutorial;
 mod webhooks;
 
 use hookladder_testkit::{Request, World, tools};
