@@ -6,11 +6,10 @@ import subprocess
 import sys
 
 import kubernetes_validate
+import operator_fields
 import yaml
 
 CHART = "deploy/helm/hookladder"
-# Kubernetes itself has no schema for these.
-OPERATORS = ("keda.sh/", "monitoring.coreos.com/")
 
 
 def render_with_program(program, values):
@@ -42,7 +41,10 @@ manifests = (
 )
 objects = [found for text in manifests for found in yaml.safe_load_all(text) if found]
 for found in objects:
-    for version in ("1.30", "1.37"):
-        if not found["apiVersion"].startswith(OPERATORS):
+    # Kubernetes itself has no schema for an operator's objects.
+    if (found["apiVersion"], found["kind"]) in operator_fields.SPECS:
+        operator_fields.validate(found)
+    else:
+        for version in ("1.30", "1.37"):
             kubernetes_validate.validate(found, version, strict=True)
 json.dump(objects, sys.stdout)

@@ -64,8 +64,12 @@ keda:
   enabled: false
   maxReplicas: 20
   messagesPerReplica: 1000
-  # KEDA takes one URL. Name another key here if `amqp_url` lists several.
+  # KEDA takes one URL, and connects from its own namespace. Name another key here if `amqp_url` lists several
+  # URLs, or has a short host name such as `rabbitmq`.
   amqpUrl: {}
+  # More of KEDA's authentication parameters, each read from a Secret. For amqps://, its manual asks for `tls`
+  # with the value `enable`, as in `tls: {key: keda-tls}`. A private authority's certificate goes in `ca`.
+  authentication: {}
 
 ingress:
   enabled: false

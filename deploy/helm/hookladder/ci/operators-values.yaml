@@ -18,6 +18,9 @@ settings:
 keda:
   enabled: true
   amqpUrl: {name: rabbitmq-default-user, key: connection_string}
+  authentication:
+    password: {name: rabbitmq-default-user, key: password}
+    username: {name: rabbitmq-default-user, key: username}
 networkPolicy:
   enabled: true
   egress:

@@ -9,6 +9,9 @@ metadata:
 spec:
   secretTargetRef:
     - {parameter: host, name: {{ $secret.name | default .Values.existingSecret | quote }}, key: {{ quote $secret.key }}}
+    {{- range $parameter, $source := .Values.keda.authentication }}
+    - {parameter: {{ $parameter }}, name: {{ $source.name | default $.Values.existingSecret | quote }}, key: {{ required "each entry of keda.authentication needs a key" $source.key | quote }}}
+    {{- end }}
 ---
 apiVersion: keda.sh/v1alpha1
 kind: ScaledObject
