@@ -2,6 +2,7 @@
 
 import re
 import sys
+from itertools import pairwise
 from pathlib import Path
 
 from markdown_it import MarkdownIt
@@ -17,7 +18,7 @@ def parse(page):
 def anchors(page):
     """The names that GitHub gives to the page's headings."""
     tokens = parse(page)
-    for opening, heading in zip(tokens, tokens[1:], strict=False):
+    for opening, heading in pairwise(tokens):
         if opening.type == "heading_open":
             text = "".join(part.content for part in heading.children)
             yield re.sub(r"[^\w\- ]", "", text.lower()).replace(" ", "-")
