@@ -14,7 +14,7 @@ secrets:
   encryption_key: {key: encryption-key}
   admin_token: {key: admin-token}
 
-# Any setting that is no secret, by its name in docs/settings.md, such as `max_wait: 12h`.
+# Any setting that is no secret, by its name in docs/reference/settings.md, such as `max_wait: 12h`.
 settings: {}
 # The text of a config file: profiles, fixed apps and event types.
 config: ""
@@ -64,8 +64,12 @@ keda:
   enabled: false
   maxReplicas: 20
   messagesPerReplica: 1000
-  # KEDA takes one URL. Name another key here if `amqp_url` lists several.
+  # KEDA takes one URL, and connects from its own namespace. Name another key here if `amqp_url` lists several
+  # URLs, or has a short host name such as `rabbitmq`.
   amqpUrl: {}
+  # More of KEDA's authentication parameters, each read from a Secret. For amqps://, its manual asks for `tls`
+  # with the value `enable`, as in `tls: {key: keda-tls}`. A private authority's certificate goes in `ca`.
+  authentication: {}
 
 ingress:
   enabled: false
