@@ -48,7 +48,7 @@ async function main(browser) {
   await page.getByLabel("All events").uncheck();
   await press("Create");
   await see("Choose at least one");
-  await page.getByLabel("user.created").check();
+  await page.getByRole("checkbox", { name: "user.created" }).check();
   await page.getByRole("textbox", { name: "URL" }).press("Enter");
   const first = await takeSecret();
   await see(markup);
