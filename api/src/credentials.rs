@@ -61,7 +61,8 @@ impl Credentials {
         self.reader.read(text).await
     }
 
-    /// The holder of `text`, and the time before which every revocation is taken into account.
+    /// The holder of `text`, and the time before which every revocation is taken into account. A refusal or a failure of
+    /// Redis is shared like any other result.
     pub async fn look_up_cached(&self, text: &str) -> Result<(Caller, Instant)> {
         let digest = ids::digest(&[text.as_bytes()]);
         let (lookup, since) = {

@@ -1,7 +1,8 @@
 //! Hands accepted events to RabbitMQ, in [bundles](hookladder_amqp::bundle) where several come together.
 //!
-//! No event waits for company. Events gather only while the most publishes that may be open are all waiting for their
-//! confirms, so under light traffic each event is a message of its own, and bundles grow with the load.
+//! There is no timer. An event is published at once, unless [`UNCONFIRMED_PUBLISHES`] earlier publishes still wait for
+//! their confirms, and all that arrive meanwhile go out together. So under light traffic each event is a message of its
+//! own, and bundles grow with the load.
 
 use std::sync::Arc;
 
@@ -16,7 +17,7 @@ use tokio::sync::{Semaphore, mpsc, oneshot};
 
 /// How many publishes of gathered events may wait for their confirms at once. Fewer make larger bundles, but with only
 /// one, an event would wait whenever it overlapped with any other.
-const OPEN_PUBLISHES: usize = 2;
+const UNCONFIRMED_PUBLISHES: usize = 2;
 
 /// How many events one of those publishes takes, and how many may wait for the next.
 const MAX_GATHERED: usize = 256;
@@ -58,15 +59,13 @@ impl Outbox {
                 PublishedEvent { app_id: app_id.to_owned(), envelope, body: event.to_json() },
             )
         };
-        let (ids, events): (Vec<String>, Vec<PublishedEvent>) = events.into_iter().map(complete).unzip();
-        let may_bundle = self.may_bundle(app_id).await;
-        let messages = match <[PublishedEvent; 1]>::try_from(events) {
-            Ok([event]) if event.body.len() < bundle::MAX_BYTES && may_bundle => {
-                return self.publish_with_others(event).await.map(|()| ids);
-            }
-            Ok([event]) => vec![event.into_message(namespace)],
-            Err(events) if may_bundle => pack(namespace, events),
-            Err(events) => events.into_iter().map(|event| event.into_message(namespace)).collect(),
+        let (ids, mut events): (Vec<String>, Vec<PublishedEvent>) = events.into_iter().map(complete).unzip();
+        let messages = if !self.may_bundle(app_id).await {
+            as_plain_messages(namespace, events)
+        } else if let Some(event) = take_lone_small_event(&mut events) {
+            return self.publish_with_others(event).await.map(|()| ids);
+        } else {
+            pack(namespace, events)
         };
         self.publisher.publish(messages).await.map(|()| ids)
     }
@@ -93,8 +92,8 @@ async fn gather(
     publisher: Publisher,
     namespace: Namespace,
 ) {
-    let (open_publishes, mut waiting) = (Arc::new(Semaphore::new(OPEN_PUBLISHES)), Vec::new());
-    while let Ok(permit) = open_publishes.clone().acquire_owned().await
+    let (unconfirmed, mut waiting) = (Arc::new(Semaphore::new(UNCONFIRMED_PUBLISHES)), Vec::new());
+    while let Ok(permit) = unconfirmed.clone().acquire_owned().await
         && inbox.recv_many(&mut waiting, MAX_GATHERED).await > 0
     {
         let (events, replies): (Vec<_>, Vec<Reply>) =
@@ -132,13 +131,21 @@ fn pack_by_app(namespace: &Namespace, mut events: Vec<PublishedEvent>) -> Vec<Ou
 
 /// A single event stays a plain message.
 fn pack(namespace: &Namespace, events: Vec<PublishedEvent>) -> Vec<Outgoing> {
-    match <[PublishedEvent; 1]>::try_from(events) {
-        Ok([event]) => vec![event.into_message(namespace)],
-        Err(events) => {
-            METRICS.bundled_events.inc_by(events.len() as u64);
-            bundle::pack(namespace, &events)
-        }
+    if events.len() == 1 {
+        return as_plain_messages(namespace, events);
     }
+    METRICS.bundled_events.inc_by(events.len() as u64);
+    bundle::pack(namespace, &events)
+}
+
+fn as_plain_messages(namespace: &Namespace, events: Vec<PublishedEvent>) -> Vec<Outgoing> {
+    events.into_iter().map(|event| event.into_message(namespace)).collect()
+}
+
+/// The only one of `events`, if it leaves room in a bundle for those of other requests.
+fn take_lone_small_event(events: &mut Vec<PublishedEvent>) -> Option<PublishedEvent> {
+    let is_alone = events.len() == 1;
+    events.pop_if(|event| is_alone && event.body.len() < bundle::MAX_BYTES)
 }
 
 #[cfg(test)]

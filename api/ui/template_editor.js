@@ -6,7 +6,7 @@ import { indent } from "./format.js";
 import { code } from "./widgets.js";
 
 const KINDS = {
-  "The usual one": "",
+  "The event, without a template": "",
   "A Slack message": "preset:slack",
   "A Discord message": "preset:discord",
   "A Teams message": "preset:teams",

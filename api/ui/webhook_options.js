@@ -68,7 +68,7 @@ function exactDuration(seconds) {
 }
 
 function limitFields({ rate_limit, max_in_flight, timeout, retry_schedule }) {
-  const number = { type: "number", placeholder: "No limit" };
+  const number = { type: "number", placeholder: "Not set" };
   const waits = retry_schedule && (retry_schedule.map(exactDuration).join(", ") || "none");
   return h(
     "fieldset.stack.snug",

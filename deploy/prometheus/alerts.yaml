@@ -54,7 +54,7 @@ groups:
           summary: "Events wait and no dispatcher takes them."
           runbook: "docs/reference/monitoring.md#hookladdernotdispatching"
       - alert: HookladderRetriesLate
-        expr: max by (namespace, queue) (hookladder_queue_messages{queue=~"due|retries|quarantine"}) > 0
+        expr: max by (namespace, queue) (hookladder_queue_messages{queue=~"due|retries|quarantine.*"}) > 0
         for: 15m
         labels: {severity: warning}
         annotations:

@@ -18,6 +18,7 @@ pub fn for_each_event(message: Incoming, mut handle: impl FnMut(Received)) {
     let Incoming { routing_key, properties, body, origin, receipt } = message;
     if let Some(events) = bundle::unpack(routing_key.as_str(), &body) {
         events.into_iter().for_each(|event| handle(Received { event, origin, receipt: receipt.another() }));
+        // The bundle stays unacknowledged until each event's own receipt has been acknowledged too.
         return receipt.ack();
     }
     let envelope = Envelope::read(&properties);

@@ -4,8 +4,9 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use hookladder_amqp::envelope::Envelope;
-use hookladder_amqp::publisher::Outgoing;
+use hookladder_amqp::bundle;
+use hookladder_amqp::envelope::{Envelope, PublishedEvent};
+use hookladder_amqp::names::IntakeQueue;
 use hookladder_node::registry::AppView;
 use hookladder_queues::receipt::Receipt;
 
@@ -19,15 +20,23 @@ pub fn move_to_lane(dispatcher: &Arc<Dispatcher>, view: &AppView, arrivals: &mut
     if arrivals.iter().any(|arrival| arrival.envelope.moved) {
         dispatcher.lanes.note_unbound(&view.app.id);
     }
+    let were_bundled = arrivals.iter().all(|arrival| arrival.queue == IntakeQueue::Bundles);
     let moving: VecDeque<Arrival>;
     (moving, *arrivals) =
         arrivals.drain(..).partition(|arrival| !arrival.envelope.moved && arrival.belongs_to(view));
     let (publisher, namespace) = (dispatcher.publisher.clone(), &dispatcher.node.topology.namespace);
     let copy = |arrival: Arrival| {
         let envelope = Envelope { moved: true, ..arrival.envelope_of_copy() };
-        (envelope.wrap(namespace, &view.app.id, arrival.event.to_json()), arrival.receipt)
+        (
+            PublishedEvent { app_id: view.app.id.clone(), envelope, body: arrival.event.to_json() },
+            arrival.receipt,
+        )
     };
-    let (copies, receipts): (Vec<Outgoing>, Vec<Receipt>) = moving.into_iter().map(copy).unzip();
+    let (copies, receipts): (Vec<PublishedEvent>, Vec<Receipt>) = moving.into_iter().map(copy).unzip();
+    let copies = match were_bundled {
+        true => bundle::pack(namespace, &copies),
+        false => copies.into_iter().map(|copy| copy.into_message(namespace)).collect(),
+    };
     dispatcher.tasks.spawn(async move {
         publisher.publish_until_confirmed(copies).await;
         receipts.into_iter().for_each(Receipt::ack);

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hookladder_amqp::envelope::Envelope;
+use hookladder_amqp::lapin::types::ShortString;
 use hookladder_amqp::probe::depth;
 use hookladder_amqp::publisher::{Outgoing, Publisher};
 use hookladder_amqp::{BrokerError, bundle, timed};
@@ -28,21 +29,27 @@ pub async fn run(node: Arc<Node>, publisher: Publisher) {
 }
 
 async fn watch(node: &Node, publisher: &Publisher) -> Result<Infallible, BrokerError> {
-    let (connection, queue) =
-        (node.broker.connect("quarantine").await?, node.topology.namespace.quarantine());
+    let connection = node.broker.connect("quarantine").await?;
     let channel = timed(connection.create_channel()).await?;
     loop {
         tokio::time::sleep(LOOK_EVERY).await;
-        if timed(depth(&channel, queue.clone())).await? > Some(0) {
-            let mut raw = RawConnection::open(&node.broker).await?;
-            while let Some(message) = raw.get(queue.clone()).await? {
-                let tag = message.tag;
-                publisher.publish(successors(node, message)).await?;
-                METRICS.set_aside("quarantined");
-                raw.ack(tag).await?;
+        for queue in node.topology.namespace.quarantines() {
+            if timed(depth(&channel, queue.clone())).await? > Some(0) {
+                recover_all(node, publisher, queue).await?;
             }
         }
     }
+}
+
+async fn recover_all(node: &Node, publisher: &Publisher, queue: ShortString) -> Result<(), BrokerError> {
+    let mut raw = RawConnection::open(&node.broker).await?;
+    while let Some(message) = raw.get(queue.clone()).await? {
+        let tag = message.tag;
+        publisher.publish(successors(node, message)).await?;
+        METRICS.set_aside("quarantined");
+        raw.ack(tag).await?;
+    }
+    Ok(())
 }
 
 fn successors(node: &Node, message: RawMessage) -> Vec<Outgoing> {

@@ -65,11 +65,13 @@ async fn events_of_many_apps_share_messages_and_each_reaches_its_own_webhook_onc
 async fn nothing_is_bundled_for_an_ordered_app_or_while_no_dispatcher_reads_bundles() {
     let (world, receiver) = (world(), Receiver::answering(200));
     let (api, mut dispatcher) = (world.start_roles(&["api"]).await, world.start_roles(&["dispatcher"]).await);
-    let webhook = api.webhook("acme", json!({"url": receiver.url})).await;
+    api.app("acme").await;
     wait_until_bundling_is(true, &api).await;
+    // An empty batch leaves the app in the node's cache, without an ordered webhook.
+    publish_batch(&api, "acme", []).await;
 
+    api.webhook("acme", json!({"url": receiver.url, "ordered": true})).await;
     let bundled = api.metric("bundled_events_total").await;
-    api.patch(&webhook.path, json!({"ordered": true})).await.is(200);
     publish_batch(&api, "acme", numbered(50)).await;
     receiver.gets(50).await;
     assert!(receiver.requests().iter().map(|request| request.id().to_owned()).eq(numbered(50)));
@@ -121,7 +123,7 @@ async fn a_burst_of_bundles_gets_a_lane() {
 
 #[tokio::test]
 async fn a_bundle_of_format_1_opens_even_in_quarantine_but_not_under_one_apps_routing_key() {
-    for exchange in ["routes.bundles", "quarantine"] {
+    for exchange in ["routes.bundles", "quarantine.bundles"] {
         let (world, acme, other) = (world(), Receiver::answering(200), Receiver::answering(200));
         let (node, amqp) = (world.start().await, world.amqp().await);
         node.webhook("acme", json!({"url": acme.url})).await;

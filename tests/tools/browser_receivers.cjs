@@ -49,7 +49,7 @@ async function main(browser) {
   await type("Token URL", "https://localhost:1/token");
   await type("Client id", MARKUP);
   await page.getByLabel("Client secret").fill("hush");
-  await page.getByLabel("Send them").selectOption("body");
+  await page.getByLabel("Where to send the id and secret").selectOption("body");
   await type("Client certificate", certificate);
   await type("Its private key", key);
   await save();

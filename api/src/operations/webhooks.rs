@@ -167,8 +167,8 @@ pub async fn create(api: &Api, access: &Access<Writing>, mut webhook: Webhook) -
     };
     let webhook = with_route(api, app_id, webhook.ordered, write).await?;
     // Dispatchers notice a new webhook with the next event. But they publish operational events only if their cache
-    // has a webhook that wants them.
-    if app_id == ids::SYSTEM_APP {
+    // has a webhook that wants them, and the API bundles an app's events until its cache has an ordered webhook.
+    if app_id == ids::SYSTEM_APP || webhook.ordered {
         wait_for_caches().await;
     }
     Ok(webhook)

@@ -7,9 +7,11 @@
 //!
 //! ```text
 //! hookladder-bundle/1
-//! <app> <accepted at> <1 if its id was generated, or 0> <traceparent, or -> <length of the JSON>
+//! <app> <accepted at> <generated id> <moved> <traceparent, or -> <length of the JSON>
 //! <JSON>
 //! ```
+//!
+//! Those are the fields of its [`Envelope`], with 1 for true and 0 for false.
 
 use std::io::Write;
 
@@ -31,7 +33,7 @@ const MAX_EVENTS: usize = 32;
 /// How much JSON a bundle holds, unless it has a single larger event.
 pub const MAX_BYTES: usize = 64 << 10;
 
-/// The bundles that hold `events`, in their order. The API must have checked them.
+/// The bundles that hold `events`, in their order. They must have been checked against the limits and the catalogue.
 pub fn pack(namespace: &Namespace, mut events: &[PublishedEvent]) -> Vec<Outgoing> {
     let mut bundles = Vec::new();
     while !events.is_empty() {
@@ -51,11 +53,12 @@ fn pack_one(namespace: &Namespace, events: &[PublishedEvent]) -> Outgoing {
     let mut bundle = Vec::with_capacity(events.iter().map(|event| event.body.len() + 64).sum());
     bundle.extend_from_slice(FIRST_LINE);
     for PublishedEvent { app_id, envelope, body } in events {
-        let (accepted_at, generated_id) =
-            (envelope.accepted_at.unwrap_or(0), u8::from(envelope.generated_id));
+        let accepted_at = envelope.accepted_at.unwrap_or(0);
+        let [generated_id, moved] = [envelope.generated_id, envelope.moved].map(u8::from);
         let traceparent = envelope.traceparent.as_deref().unwrap_or("-");
         // Writing to memory cannot fail.
-        let _ = writeln!(bundle, "{app_id} {accepted_at} {generated_id} {traceparent} {}", body.len());
+        let _ =
+            writeln!(bundle, "{app_id} {accepted_at} {generated_id} {moved} {traceparent} {}", body.len());
         bundle.extend_from_slice(body);
         bundle.push(b'\n');
     }
@@ -85,6 +88,7 @@ pub fn unpack(routing_key: &str, body: &[u8]) -> Option<Vec<PublishedEvent>> {
         let envelope = Envelope {
             accepted_at: Some(words.next()?.parse().ok()?),
             generated_id: words.next()? == "1",
+            moved: words.next()? == "1",
             traceparent: envelope::traceparent(words.next()?),
             checked: true,
             ..Envelope::default()
@@ -133,8 +137,9 @@ mod tests {
 
     #[test]
     fn events_come_out_as_they_went_in_whatever_their_bytes() {
-        let mut events = [event("acme", "{}\nother 7 0 - 2\n{}"), event("other", "")];
+        let mut events = [event("acme", "{}\nother 7 0 0 - 2\n{}"), event("other", "")];
         events[0].envelope.generated_id = true;
+        events[1].envelope.moved = true;
         events[1].envelope.traceparent = Some(TRACEPARENT.into());
         let [bundle] = &pack(&Namespace::default(), &events)[..] else { panic!("not one bundle") };
         assert_eq!((bundle.routing_key.as_str(), count_events(&bundle.body)), (SEVERAL_APPS, 2));

@@ -196,4 +196,13 @@ impl Namespace {
     pub fn quarantine(&self) -> ShortString {
         self.name("quarantine")
     }
+
+    /// The same for the queues that can hold bundles, since a retrier of version 0.1.0 must not get one.
+    pub fn bundle_quarantine(&self) -> ShortString {
+        self.name("quarantine.bundles")
+    }
+
+    pub fn quarantines(&self) -> [ShortString; 2] {
+        [self.quarantine(), self.bundle_quarantine()]
+    }
 }

@@ -161,7 +161,7 @@ impl Topology {
             .into_iter()
             .chain([names.retries(), names.due()])
             .chain(rungs)
-            .chain([names.quarantine()])
+            .chain(names.quarantines())
             .collect()
     }
 
@@ -175,7 +175,12 @@ impl Topology {
             names.shared_bundle_route(),
         ];
         let shards = (self.shards > 1).then(|| names.shards());
-        [names.events(), names.dead(), names.quarantine()].into_iter().chain(routes).chain(shards).collect()
+        [names.events(), names.dead()]
+            .into_iter()
+            .chain(names.quarantines())
+            .chain(routes)
+            .chain(shards)
+            .collect()
     }
 
     /// A queue's name without the namespace, such as `delay.5m`.
@@ -208,11 +213,14 @@ impl Topology {
     /// after three minutes.
     async fn declare_all(&self, connection: &Connection, has_declared: bool) -> lapin::Result<()> {
         let (names, channel) = (&self.namespace, &connection.create_channel().await?);
-        for name in [names.journal(), names.retries(), names.due(), names.quarantine()] {
+        for name in [names.journal(), names.retries(), names.due()] {
             queue(channel, name, quorum(NO_DELIVERY_LIMIT)).await?;
         }
-        exchange(channel, names.quarantine(), ExchangeKind::Fanout, None).await?;
-        bind(channel, names.quarantine(), names.quarantine(), "").await?;
+        for name in names.quarantines() {
+            queue(channel, name.clone(), quorum(NO_DELIVERY_LIMIT)).await?;
+            exchange(channel, name.clone(), ExchangeKind::Fanout, None).await?;
+            bind(channel, name.clone(), name, "").await?;
+        }
 
         let stream = vec![
             ("x-queue-type", text("stream")),
@@ -262,10 +270,11 @@ impl Topology {
         if intake_queue.is_on_demand() {
             exchange(channel, names.on_demand_marker(), ExchangeKind::Fanout, None).await?;
         }
+        let with_quarantine =
+            |name: ShortString| [quorum(INTAKE_DELIVERY_LIMIT.into()), forwarding_to(name.as_str())].concat();
         let arguments = match intake_queue {
-            IntakeQueue::Shared(_) | IntakeQueue::Bundles | IntakeQueue::Lane(_) => {
-                [quorum(INTAKE_DELIVERY_LIMIT.into()), forwarding_to(names.quarantine().as_str())].concat()
-            }
+            IntakeQueue::Shared(_) => with_quarantine(names.quarantine()),
+            IntakeQueue::Bundles | IntakeQueue::Lane(_) => with_quarantine(names.bundle_quarantine()),
             // It has no quarantine, as an event that went there would lose its turn.
             IntakeQueue::Ordered(_) => {
                 [quorum(NO_DELIVERY_LIMIT), vec![("x-single-active-consumer", true.into())]].concat()

@@ -98,7 +98,7 @@ settings! {
     short_rungs: Vec<Period> = "1s,2s,5s,15s", waits;
     /// Intake queues; more than one needs RabbitMQ's consistent-hash plugin
     shards: usize = "1", count(1..=64);
-    /// Most events that a dispatcher holds from each shared intake queue and each lane
+    /// Most messages that a dispatcher holds from each shared intake queue and each lane
     prefetch: usize = "2048", count(1..=65_535);
     /// Most bytes of events that one dispatcher holds in memory; at least eight times `max_event_bytes` is used
     dispatcher_budget: usize = "128MiB", size(1 << 20..=1 << 40);
