@@ -28,7 +28,10 @@ export function describeReceiver({ oauth2, tls, endpoint_id, public_keys, verifi
 }
 
 function oauth2Fields(stored) {
-  const clientAuth = select("Where to send the id and secret", "client_auth", { "In a header": "basic", "In the body": "body" });
+  const clientAuth = select("Where to send the id and secret", "client_auth", {
+    "In a header": "basic",
+    "In the body": "body",
+  });
   clientAuth.querySelector("select").value = stored?.client_auth ?? "basic";
   const secret = { name: "client_secret", type: "password", autocomplete: "new-password" };
   return h(
