@@ -136,3 +136,34 @@ async fn a_busy_app_pushes_out_only_its_own_entries_and_the_trail_follows_reseal
     let quiet = trail(&*world.start_roles(&["api"]).await, "?app=quiet").await;
     assert_eq!(quiet[0]["changes"]["name"]["new"], "quiet");
 }
+
+#[tokio::test]
+async fn stepping_in_for_deliveries_and_moving_data_are_recorded_too() {
+    let (world, receiver) = (world(), Receiver::answering(500));
+    let node = world.start().await;
+    let fields = json!({"url": receiver.url, "retry_schedule": ["1h"], "metadata": {"team": "billing"}});
+    let webhook = node.webhook("acme", fields).await;
+    let key = node.post("/v1/keys", json!({"name": "Shop", "scopes": ["read"]})).await.is(201);
+    node.emit("acme", "one").await;
+    let delivery =
+        format!("/v1/apps/acme/deliveries/{}", text(&node.delivery(&webhook, "pending").await["id"]));
+    node.post(&format!("{delivery}/skip"), json!({})).await.is(200);
+    let letter = node.rows("/v1/dead-letters", "dead_letters", 1).await.remove(0);
+    receiver.answer(200);
+    node.post(&format!("/v1/dead-letters/{}/replay", text(&letter["id"])), json!({})).await.is(202);
+    node.delivery(&webhook, "succeeded").await;
+    node.post(&format!("{delivery}/retry"), json!({})).await.is(202);
+    node.post("/v1/dead-letters/replay", json!({"app": "acme"})).await.is(202);
+    let export = node.get("/v1/export").await.text;
+    node.patch(&webhook.path, json!({"metadata": null})).await.is(200);
+    node.post_raw("/v1/import", export).await.is(200);
+    assert_eq!(node.get(&webhook.path).await.is(200)["metadata"], json!({"team": "billing"}));
+    node.delete(&format!("/v1/keys/{}", text(&key["id"]))).await.is(204);
+
+    let entries = trail(&node, "").await;
+    // The export has the system app too.
+    let expected = "app.created webhook.created key.created delivery.skipped dead_letter.replayed delivery.retried \
+        replay.started webhook.updated key.imported app.imported app.imported key.revoked";
+    let made_by_admin = Vec::from_iter(entries.into_iter().filter(|entry| entry["actor"]["kind"] == "admin"));
+    assert_eq!(actions(&made_by_admin).join(" "), expected);
+}
