@@ -122,7 +122,7 @@ impl Drop for Node {
             eprintln!(
                 "--- end of {} ---\n{}",
                 self.log.display(),
-                lines[lines.len().saturating_sub(6)..].join("\n")
+                lines[lines.len().saturating_sub(20)..].join("\n")
             );
         } else {
             assert!(!log.contains("panicked at"), "{log}");

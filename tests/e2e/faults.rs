@@ -1,9 +1,12 @@
 //! The short run of the fault suite, and queues that someone deletes.
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use hookladder_testkit::faults::Plan;
 use hookladder_testkit::{Receiver, faults, until};
+use lapin::options::QueueDeclareOptions;
+use lapin::types::{AMQPValue, FieldTable};
 use serde_json::json;
 
 use crate::*;
@@ -41,5 +44,36 @@ async fn deleted_queues_are_declared_again_and_nothing_accepted_afterwards_is_lo
         status == 202
     })
     .await;
+    assert_eq!(node.delivery(&webhook, "succeeded").await["attempt_count"], 2);
+}
+
+/// RabbitMQ then neither cancels the node's subscription nor sends it any message.
+#[tokio::test]
+async fn a_queue_that_is_declared_again_while_it_is_being_deleted_is_still_read() {
+    let (world, receiver) =
+        (world(), Receiver::with(|_, earlier| if earlier == 0 { 500 } else { 200 }.into()));
+    let (node, deleter, declarer) = (world.start().await, world.amqp().await, world.amqp().await);
+    let webhook = node.webhook("acme", json!({"url": receiver.url, "retry_schedule": ["1s"]})).await;
+    let mut arguments = FieldTable::default();
+    arguments.insert("x-queue-type".into(), AMQPValue::LongString("quorum".into()));
+    arguments.insert("x-delivery-limit".into(), AMQPValue::LongLongInt(1_000_000_000));
+    let declare = async || {
+        let (name, durable) = (declarer.name("retries"), QueueDeclareOptions::durable());
+        declarer.channel.queue_declare(name, durable, arguments.clone()).await.unwrap();
+    };
+    let is_deleted = Cell::new(false);
+    let delete = async {
+        deleter.channel.queue_delete(deleter.name("retries"), Default::default()).await.unwrap();
+        is_deleted.set(true);
+    };
+    let keep_declaring = async {
+        while !is_deleted.get() {
+            declare().await;
+        }
+        declare().await;
+    };
+    tokio::join!(delete, keep_declaring);
+
+    node.post_raw("/v1/apps/acme/events", awkward_event("one")).await.is(202);
     assert_eq!(node.delivery(&webhook, "succeeded").await["attempt_count"], 2);
 }

@@ -31,6 +31,11 @@ const ISOLATION_TIME: Duration = Duration::from_secs(3);
 /// The longest that a finished message waits to be acknowledged together with others.
 const MAX_ACK_DELAY: Duration = Duration::from_millis(100);
 
+/// A subscription that has been idle for this long is replaced, as it may be dead. If a queue is deleted and declared
+/// again at once, RabbitMQ does not cancel its subscriptions. It sets messages aside for them and never sends any, and
+/// only closing the channel frees those. Nothing tells such a subscription from one whose queue is empty.
+const MAX_IDLE_TIME: Duration = Duration::from_secs(30);
+
 /// No setting lets an event be inflated to more, whatever size it states.
 const LARGEST_INFLATED: usize = 9 << 20;
 
@@ -63,10 +68,10 @@ pub struct Consumer {
 
 /// One connection and its subscription.
 pub(crate) struct Session {
-    connection: Connection,
+    connection: Arc<Connection>,
     channel: Channel,
     queue: ShortString,
-    pub messages: lapin::Consumer,
+    messages: lapin::Consumer,
     acker: JoinHandle<()>,
     pub handover: Handover,
 }
@@ -157,12 +162,7 @@ impl Consumer {
         if self.link.has_failed() || !self.topology.has_been_declared().await {
             self.topology.declare(&connection).await?;
         }
-        let (channel, queue) = (timed(connection.create_channel()).await?, self.queue.clone());
-        let messages = subscribe(&channel, &queue, prefetch, unfinished).await?;
-        let (acks, inbox) = mpsc::unbounded_channel();
-        let acker = tokio::spawn(acks::run(channel.clone(), unfinished.clone(), MAX_ACK_DELAY, inbox));
-        let handover = Handover { channel_id: rand::random(), acks, overflow: Vec::new() };
-        Ok(Session { connection, channel, queue, messages, acker, handover })
+        Session::begin(Arc::new(connection), self.queue.clone(), prefetch, unfinished).await
     }
 }
 
@@ -177,6 +177,44 @@ async fn subscribe(
 }
 
 impl Session {
+    async fn begin(
+        connection: Arc<Connection>,
+        queue: ShortString,
+        prefetch: u16,
+        unfinished: &Arc<Unfinished>,
+    ) -> Result<Self, BrokerError> {
+        let channel = timed(connection.create_channel()).await?;
+        let messages = subscribe(&channel, &queue, prefetch, unfinished).await?;
+        let (acks, inbox) = mpsc::unbounded_channel();
+        let acker = tokio::spawn(acks::run(channel.clone(), unfinished.clone(), MAX_ACK_DELAY, inbox));
+        let handover = Handover { channel_id: rand::random(), acks, overflow: Vec::new() };
+        Ok(Self { connection, channel, queue, messages, acker, handover })
+    }
+
+    /// Returns `None` if, for [`MAX_IDLE_TIME`], no message has come and none has been held. The caller then
+    /// calls [`Session::renew`].
+    pub async fn next_message(&mut self, unfinished: &Unfinished) -> Result<Option<Delivery>, BrokerError> {
+        loop {
+            let holds_nothing = unfinished.messages() == 0;
+            match tokio::time::timeout(MAX_IDLE_TIME, self.messages.next()).await {
+                Ok(Some(message)) => return Ok(Some(message?)),
+                // The broker has cancelled the subscription: the queue or its node is gone.
+                Ok(None) => return Err(BrokerError::Closed),
+                Err(_) if holds_nothing => return Ok(None),
+                Err(_) => {}
+            }
+        }
+    }
+
+    /// Replaces an idle session's channel and subscription. The old channel is closed first, so that a message
+    /// which was just on its way is back in the queue before any later one is sent.
+    pub async fn renew(&mut self, unfinished: &Arc<Unfinished>) -> Result<(), BrokerError> {
+        timed(self.channel.close(200, "idle".into())).await?;
+        let (connection, queue) = (self.connection.clone(), self.queue.clone());
+        *self = Self::begin(connection, queue, unfinished.prefetch(), unfinished).await?;
+        Ok(())
+    }
+
     /// Hands messages over until the session has to end, and says why.
     async fn feed(
         &mut self,
@@ -199,10 +237,12 @@ impl Session {
                     self.unsubscribe(prefetch, handle).await?;
                     return Err(end);
                 }
-                next = self.messages.next() => next,
+                next = self.next_message(&prefetch.unfinished) => next?,
             };
-            // The stream ends if the broker cancelled the consumer: the queue or its node is gone.
-            let message = next.ok_or(BrokerError::Closed)?.map_err(BrokerError::from)?;
+            let Some(message) = next else {
+                self.renew(&prefetch.unfinished).await?;
+                continue;
+            };
             self.handover.pass(message, prefetch, handle);
             let is_outdated = !is_isolating && prefetch.wanted() != prefetch.unfinished.prefetch();
             if is_outdated || !self.handover.overflow.is_empty() {

@@ -7,7 +7,6 @@
 //! - Returned messages go behind any that were returned before and have not been taken again. So every consumer
 //!   has the same prefetch, and takes all returned messages at once.
 
-use futures_util::StreamExt;
 use hookladder_amqp::BrokerError;
 use hookladder_runtime::retry::retry_forever;
 use tokio_util::sync::CancellationToken;
@@ -54,8 +53,10 @@ async fn feed(
     handle: &mut impl FnMut(Incoming),
 ) -> Result<(), BrokerError> {
     while session.handover.overflow.is_empty() {
-        let message = session.messages.next().await.ok_or(BrokerError::Closed)??;
-        session.handover.pass(message, prefetch, handle);
+        match session.next_message(&prefetch.unfinished).await? {
+            Some(message) => session.handover.pass(message, prefetch, handle),
+            None => session.renew(&prefetch.unfinished).await?,
+        }
     }
     Ok(())
 }
