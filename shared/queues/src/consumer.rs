@@ -31,10 +31,12 @@ const ISOLATION_TIME: Duration = Duration::from_secs(3);
 /// The longest that a finished message waits to be acknowledged together with others.
 const MAX_ACK_DELAY: Duration = Duration::from_millis(100);
 
-/// A subscription that has been idle for this long is replaced, as it may be dead. If a queue is deleted and declared
-/// again at once, RabbitMQ does not cancel its subscriptions. It sets messages aside for them and never sends any, and
-/// only closing the channel frees those. Nothing tells such a subscription from one whose queue is empty.
-const MAX_IDLE_TIME: Duration = Duration::from_secs(30);
+/// A subscription that stays idle for a whole period of this length is replaced, as it may be dead.
+///
+/// If a queue is deleted and declared again at once, RabbitMQ does not cancel its subscriptions. It assigns messages to
+/// them but never sends those, and they return to the queue only when the channel closes. To us, that looks the same
+/// as an empty queue.
+const IDLE_PERIOD: Duration = Duration::from_secs(30);
 
 /// No setting lets an event be inflated to more, whatever size it states.
 const LARGEST_INFLATED: usize = 9 << 20;
@@ -66,7 +68,7 @@ pub struct Consumer {
     pub budget: Arc<ByteBudget>,
 }
 
-/// One connection and its subscription.
+/// A channel with its subscription, and the connection that it is on.
 pub(crate) struct Session {
     connection: Arc<Connection>,
     channel: Channel,
@@ -191,12 +193,13 @@ impl Session {
         Ok(Self { connection, channel, queue, messages, acker, handover })
     }
 
-    /// Returns `None` if, for [`MAX_IDLE_TIME`], no message has come and none has been held. The caller then
-    /// calls [`Session::renew`].
+    /// Returns `None` after an [`IDLE_PERIOD`] in which no message came and none was held. The caller then
+    /// calls [`Session::replace_channel`].
     pub async fn next_message(&mut self, unfinished: &Unfinished) -> Result<Option<Delivery>, BrokerError> {
         loop {
+            // This is noted before the wait, so that the last acknowledgements have been sent by its end.
             let holds_nothing = unfinished.messages() == 0;
-            match tokio::time::timeout(MAX_IDLE_TIME, self.messages.next()).await {
+            match tokio::time::timeout(IDLE_PERIOD, self.messages.next()).await {
                 Ok(Some(message)) => return Ok(Some(message?)),
                 // The broker has cancelled the subscription: the queue or its node is gone.
                 Ok(None) => return Err(BrokerError::Closed),
@@ -206,9 +209,9 @@ impl Session {
         }
     }
 
-    /// Replaces an idle session's channel and subscription. The old channel is closed first, so that a message
-    /// which was just on its way is back in the queue before any later one is sent.
-    pub async fn renew(&mut self, unfinished: &Arc<Unfinished>) -> Result<(), BrokerError> {
+    /// Closes an idle session's channel, and subscribes again on a new one. A message that was just on its way
+    /// goes back to the queue.
+    pub async fn replace_channel(&mut self, unfinished: &Arc<Unfinished>) -> Result<(), BrokerError> {
         timed(self.channel.close(200, "idle".into())).await?;
         let (connection, queue) = (self.connection.clone(), self.queue.clone());
         *self = Self::begin(connection, queue, unfinished.prefetch(), unfinished).await?;
@@ -240,7 +243,7 @@ impl Session {
                 next = self.next_message(&prefetch.unfinished) => next?,
             };
             let Some(message) = next else {
-                self.renew(&prefetch.unfinished).await?;
+                self.replace_channel(&prefetch.unfinished).await?;
                 continue;
             };
             self.handover.pass(message, prefetch, handle);

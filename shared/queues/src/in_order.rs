@@ -55,7 +55,7 @@ async fn feed(
     while session.handover.overflow.is_empty() {
         match session.next_message(&prefetch.unfinished).await? {
             Some(message) => session.handover.pass(message, prefetch, handle),
-            None => session.renew(&prefetch.unfinished).await?,
+            None => session.replace_channel(&prefetch.unfinished).await?,
         }
     }
     Ok(())
