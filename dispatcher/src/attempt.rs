@@ -51,7 +51,6 @@ pub struct Prepared {
     /// Or what is wrong with the webhook's template.
     request: Result<Request, String>,
     endpoint: Arc<Endpoint>,
-    delivery_id: String,
     signed_at: Millis,
     /// The `updated_at` of the webhook that it was made for.
     revision: Millis,
@@ -61,10 +60,10 @@ pub struct Prepared {
 /// The error is the outcome of a delivery that gets no request after all.
 pub async fn prepare(
     dispatcher: &Dispatcher,
-    delivery: &Delivery,
+    leased: &LeasedDelivery,
     view: Arc<AppView>,
 ) -> Result<Prepared, Outcome> {
-    let node = &dispatcher.node;
+    let (node, delivery) = (&dispatcher.node, &leased.delivery);
     let _turn_to_sign = match delivery.event.size() >= LARGE_EVENT_BYTES {
         true => Some(dispatcher.signing.acquire(&delivery.app_id, 1).await),
         false => None,
@@ -88,22 +87,15 @@ pub async fn prepare(
         Some(source) => Box::pin(render(turn_to_render, source, event.clone(), webhook)).await?.map(Some),
         None => Ok(None),
     };
-    let (delivery_id, signed_at) = (delivery.id(), time::now());
-    let mut request = rendered.map(|body| endpoint.request(&view.app, &event, body, &delivery_id, signed_at));
+    let (delivery_id, signed_at) = (&leased.lease.delivery_id, time::now());
+    let mut request = rendered.map(|body| endpoint.request(&view.app, &event, body, delivery_id, signed_at));
     if let (Ok(request), Some(number)) = (&mut request, delivery.order_number) {
         request.headers_mut().insert(ORDER_HEADER, number.into());
     }
     let own_bytes = request.as_ref().map_or(0, |request| request.own_bytes);
     let room = dispatcher.memory.room_for_request(&delivery.app_id, own_bytes);
     let _room = room.ok_or_else(|| Outcome::postponed(WaitReason::Concurrency, webhook))?;
-    Ok(Prepared {
-        request,
-        endpoint: endpoint.clone(),
-        delivery_id,
-        signed_at,
-        revision: webhook.updated_at,
-        _room,
-    })
+    Ok(Prepared { request, endpoint: endpoint.clone(), signed_at, revision: webhook.updated_at, _room })
 }
 
 /// The body or the template's fault. Without a turn, the delivery waits in its webhook's backlog, where it delays no other.
@@ -139,7 +131,7 @@ pub async fn send(
     permit: Permit,
 ) -> Attempted {
     let (node, delivery) = (&dispatcher.node, &leased.delivery);
-    let Prepared { request, endpoint, delivery_id, signed_at, revision, _room } = prepared;
+    let Prepared { request, endpoint, signed_at, revision, _room } = prepared;
     let mut request = match request {
         Ok(request) => request,
         Err(fault) => {
@@ -148,7 +140,7 @@ pub async fn send(
         }
     };
     let mut traceparent = delivery.traceparent.clone();
-    let span = traces::follow(&mut traceparent, || span(delivery, &delivery_id));
+    let span = traces::follow(&mut traceparent, || span(delivery, &leased.lease.delivery_id));
     if let Some(Ok(traceparent)) = traceparent.as_deref().map(str::parse) {
         request.headers_mut().insert("traceparent", traceparent);
     }

@@ -106,7 +106,7 @@ async fn has_been_erased(dispatcher: &Dispatcher, delivery: &Delivery) -> bool {
 fn log_attempt(delivery: &Delivery, record: &Record) {
     let Some(attempt) = &record.attempt else { return };
     let Delivery { app_id, webhook_id, attempt: number, .. } = delivery;
-    let (event_id, delivery_id, status) = (delivery.event.key(), &record.delivery_id, attempt.status);
+    let (event_id, delivery_id, status) = (delivery.event.key(), &record.lease.delivery_id, attempt.status);
     match &attempt.error {
         None => {
             tracing::debug!(app_id, webhook_id, event_id, delivery_id, attempt = number, status, "delivered")
@@ -202,7 +202,7 @@ async fn report_success(dispatcher: &Dispatcher, delivery: &Delivery, record: &R
     let webhooks = view.targets.iter().map(|target| &target.webhook).filter(|webhook| webhook.is_active);
     let mut subscriptions = webhooks.map(|webhook| &webhook.subscription).chain([&view.app.subscription]);
     subscriptions.find(|subscription| subscription.names(system::DELIVERY_SUCCEEDED))?;
-    let key = format!("{}/{}/{}", record.delivery_id, delivery.sequence, delivery.generation);
+    let key = format!("{}/{}/{}", record.lease.delivery_id, delivery.sequence, delivery.generation);
     system::report(
         &node.settings.namespace,
         &delivery.app_id,

@@ -103,7 +103,7 @@ async fn get_ready(
     };
     let permit = Permit::acquire(dispatcher, &leased.lease, slot, webhook.max_in_flight, endpoint.timeout);
     let permit = permit.await.map_err(postponed)?;
-    match attempt::prepare(dispatcher, &leased.delivery, view).await {
+    match attempt::prepare(dispatcher, leased, view).await {
         Ok(prepared) => Ok((prepared, permit)),
         Err(outcome) => {
             permit.release(dispatcher, &leased.lease).await;

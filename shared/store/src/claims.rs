@@ -46,6 +46,7 @@ pub struct Lease {
     pub app_id: String,
     pub digest: String,
     pub webhook_id: String,
+    pub delivery_id: String,
     /// The chain's name: the webhook's id, and for a replay a slash and its generation.
     pub chain: String,
     pub attempt: u32,
@@ -60,7 +61,15 @@ impl Lease {
             generation => format!("{}/{generation}", delivery.webhook_id),
         };
         let (app_id, webhook_id) = (delivery.app_id.clone(), delivery.webhook_id.clone());
-        Self { app_id, digest, webhook_id, chain, attempt: delivery.attempt, owner }
+        Self {
+            app_id,
+            digest,
+            webhook_id,
+            delivery_id: delivery.id(),
+            chain,
+            attempt: delivery.attempt,
+            owner,
+        }
     }
 
     pub(super) fn add_to(&self, call: &mut Call) {
@@ -118,9 +127,12 @@ impl Store {
         claims: &[ClaimEvent<'_>],
     ) -> Result<Option<Vec<EventClaim>>, StoreError> {
         let window = self.options.idempotency_window;
-        let mut call = self
-            .call(script!("trust", "guard", "chains", "lines", "queued", "logs", "claim_events"), app_id)
-            .guarded(app_id);
+        let script = if claims.iter().all(|claim| claim.ordered_ids.is_empty()) {
+            script!("trust", "guard", "chains", "queued", "logs", "claim_events")
+        } else {
+            script!("trust", "guard", "chains", "queued", "logs", "lines", "claim_order", "claim_events")
+        };
+        let mut call = self.call(script, app_id).guarded(app_id);
         call.keys(["state", "log", "queued"]);
         call.arg(version).arg(time::millis(LEASE)).arg(self.log_limits(usize::MAX));
         for claim in claims {

@@ -37,7 +37,7 @@ pub fn key_digest(event: &Event) -> String {
 pub(super) const ELSEWHERE: u8 = 0;
 
 /// A delivery's id within its webhook's lines, which never changes. Places sort by ordering key, and then by order.
-/// `scripts/lines.lua` and `scripts/claim_events.lua` rely on the lengths of its three parts.
+/// `scripts/lines.lua` and `scripts/claim_order.lua` rely on the lengths of its three parts.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Place(String);
 

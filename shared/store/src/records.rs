@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use hookladder_model::delivery::{Attempt, Progress, Status};
 use hookladder_model::message::Delivery;
+use hookladder_shared::event::json;
 use hookladder_shared::time::{self, Millis};
 
 use crate::backlogs::Part;
@@ -33,7 +34,6 @@ pub struct Record {
     pub step: Step,
     /// Whether a queue may hold, or may deliver again, a message for this delivery alone.
     pub may_be_queued: bool,
-    pub delivery_id: String,
     pub progress: Progress,
     pub attempt: Option<Attempt>,
 }
@@ -41,14 +41,7 @@ pub struct Record {
 impl Record {
     /// A record of `step`, to which the caller adds what else there is to tell.
     pub fn new(delivery: &Delivery, lease: Arc<Lease>, step: Step, may_be_queued: bool) -> Self {
-        Self {
-            lease,
-            step,
-            may_be_queued,
-            delivery_id: delivery.id(),
-            progress: Progress::of(delivery),
-            attempt: None,
-        }
+        Self { lease, step, may_be_queued, progress: Progress::of(delivery), attempt: None }
     }
 }
 
@@ -69,8 +62,11 @@ impl OrderedRecord {
 
 /// `max_blocker_bytes` is given if the records are ordered.
 fn begin(store: &Store, app_id: &str, max_blocker_bytes: Option<usize>) -> Call {
-    let script =
-        script!("chains", "lines", "logs", "write_history", "count_attempts", "record_order", "record");
+    let script = if max_blocker_bytes.is_none() {
+        script!("chains", "logs", "write_history", "count_attempts", "record")
+    } else {
+        script!("chains", "logs", "write_history", "count_attempts", "lines", "record_order", "record")
+    };
     let mut call = store.call(script, app_id);
     call.keys(["state", "deliveries"]);
     call.arg(store.ended_window()).arg(store.history_limits(usize::MAX));
@@ -99,13 +95,20 @@ impl Batched for Record {
             Step::Retry => ("retry", Status::Pending),
             Step::End(status) => ("end", status),
         };
-        let attempt = self.attempt.as_ref().map(|attempt| [b"\n", &encode(attempt)[..]].concat());
         call.declare(format_args!("e:{}", self.lease.digest));
         declare_history(call, &self.lease.webhook_id);
         self.lease.add_to(call);
-        call.arg(step).arg(self.may_be_queued).arg(&self.delivery_id).arg(status.as_str());
-        call.arg(encode(&self.progress)).arg(attempt.unwrap_or_default());
+        call.arg(step).arg(self.may_be_queued).arg(&self.lease.delivery_id).arg(status.as_str());
+        call.arg(encode(&self.progress)).arg(self.attempt.as_ref().map(attempt_line).unwrap_or_default());
     }
+}
+
+/// The attempt as `scripts/write_history.lua` appends it to a record.
+fn attempt_line(attempt: &Attempt) -> Vec<u8> {
+    const USUAL_BYTES: usize = 1024;
+    let mut line = json::to_vec(attempt, USUAL_BYTES);
+    line.insert(0, b'\n');
+    line
 }
 
 /// These do not linger, as the next delivery in line waits for them.

@@ -9,7 +9,8 @@ use std::fmt::{Display, Write};
 
 use redis::{Cmd, FromRedisValue, Value};
 
-/// The Lua files with these names, after the prelude, as one script.
+/// The Lua files with these names, after the prelude, as one script. Defining a script's functions takes Redis time in
+/// every call, even if none of them is used. So a script that runs for each event has only the files that it needs.
 macro_rules! script {
     ($($file:literal),+) => {{
         static SCRIPT: std::sync::LazyLock<$crate::scripts::Script> = std::sync::LazyLock::new(|| {

@@ -1,7 +1,8 @@
 -- Adds each new event to the app's log, leases its first attempt at each webhook to the caller, and gives it a
 -- place in line at each ordered webhook.
 --
--- It comes after `guard.lua`, `chains.lua`, `lines.lua`, `queued.lua` and `logs.lua`, which defines the key names `state` and `log`.
+-- It comes after `guard.lua`, `chains.lua`, `queued.lua` and `logs.lua`. The last defines the key names `state` and `log`.
+-- If any event is ordered, `lines.lua` and `claim_order.lua` come before it too.
 --
 -- Keys: config, state, log, queued, e:<digest> and o:<digest> of each event, line: and heads: of each ordered webhook
 -- Arguments: the version of the app that the caller chose the webhooks from, the lease's length in
@@ -80,43 +81,11 @@ local function append_to_log(event, missed_by, tags)
   return newest
 end
 
-local last_order_number
-
--- The numbers are times, so that they go on rising after Redis has lost its data.
-local function next_order_number()
-  last_order_number = math.max(now_us, (last_order_number or tonumber(call('HGET', state, 'order_number')) or 0) + 1)
-  return int(last_order_number)
-end
-
-local function place_in_line(ordering, sequence, digest)
-  return key_of(ordering) .. string.format('%015d', sequence) .. digest
-end
-
-local function join_lines(ordering, sequence, digest)
-  local order_number, first_at = next_order_number(), {}
-  for webhook in string.gmatch(ordering, ' (%S+)') do
-    if join_line(webhook, place_in_line(ordering, sequence, digest), order_number) then
-      first_at[#first_at + 1] = webhook
-    end
-  end
-  return { order_number, first_at }
-end
-
--- An event that was seen before keeps the number that it got then.
-local function find_in_lines(ordering, sequence, digest)
-  for webhook in string.gmatch(ordering, ' (%S+)') do
-    local entry = first_entry(webhook, place_in_line(ordering, sequence, digest))
-    if entry then
-      return { order_number_of(entry), {} }
-    end
-  end
-  return false
-end
-
-local sequences, logged_digests, replies = read_sequences(), {}, {}
+local sequences, logged_digests, replies, has_ordered_event = read_sequences(), {}, {}, false
 while has_more_args() do
   local digest, owner, remember_ms, event, missed_by = next_arg(), next_arg(), next_arg(), next_arg(), next_arg()
   local tags, ordering = next_arg(), next_arg()
+  has_ordered_event = has_ordered_event or ordering ~= ''
   -- A lease that nobody is to hold is one that has run out, so the event's next claim gets it.
   local leases, first_lease = {}, '1:' .. (owner == '' and 0 or lease_end) .. ':' .. owner
   for index = 1, tonumber(next_arg()) do
@@ -140,9 +109,8 @@ while has_more_args() do
 end
 
 remove_queued(logged_digests)
-if last_order_number then
-  call('HSET', state, 'order_number', int(last_order_number))
-  renew_changed_lines()
+if has_ordered_event then
+  finish_joining_lines()
 end
 if newest then
   log_first = trim_log(call('XLEN', log), log_first, log_last, max_entries, max_bytes, 1)

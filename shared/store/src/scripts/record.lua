@@ -1,5 +1,7 @@
 -- Records what became of leased deliveries: it moves each chain on, writes the history, and counts the attempt.
 --
+-- `lines.lua` and `record_order.lua` come before it only if the deliveries are ordered.
+--
 -- Keys: config, state, deliveries, and for each delivery e:<digest>, o:<digest>, x:<digest>:<chain>,
 --   stats:<webhook>, the webhook's h: lists, and the keys of `record_order.lua` if it is ordered
 -- Arguments: how long an ended chain is remembered in milliseconds, the most entries and the most bytes of a
@@ -181,5 +183,7 @@ end
 write_batch()
 trim_changed_lists(max_entries, max_bytes, max_pending_bytes)
 write_hourly_totals()
-renew_changed_lines()
+if are_ordered then
+  renew_changed_lines()
+end
 return replies

@@ -170,8 +170,8 @@ impl Fixture {
         });
         let progress =
             Progress::of(&Delivery { sequence: 1, attempt: lease.attempt, ..self.delivery(event_id) });
-        let (lease, delivery_id) = (lease.clone(), self.delivery(event_id).id());
-        let record = Record { may_be_queued: lease.attempt > 1, lease, step, delivery_id, progress, attempt };
+        let record =
+            Record { may_be_queued: lease.attempt > 1, lease: lease.clone(), step, progress, attempt };
         Batcher::start(self.store.clone()).submit(record).await
     }
 
