@@ -16,6 +16,11 @@ use serde_json::json;
 pub const BINARY: &str = env!("CARGO_BIN_EXE_hookladder");
 pub const SECRET: &str = "whsec_YSBiZW5jaG1hcmsncyBzaWduaW5nIGtleSEh";
 
+/// The variable `BINARY` names another build to run a scenario on.
+pub fn binary() -> String {
+    std::env::var("BINARY").unwrap_or_else(|_| BINARY.into())
+}
+
 /// New services, so that no run inherits another's queues or keys.
 pub struct Stage {
     pub world: World,
@@ -26,7 +31,7 @@ pub struct Stage {
 impl Stage {
     pub fn new() -> Self {
         let (rabbitmq, redis) = (services::rabbitmq(), services::redis());
-        Self { world: World::on(BINARY, &rabbitmq.url, &redis.url), rabbitmq, redis }
+        Self { world: World::on(binary(), &rabbitmq.url, &redis.url), rabbitmq, redis }
     }
 
     /// Processor seconds so far: the sender's, RabbitMQ's, Redis's and the benchmark's own.

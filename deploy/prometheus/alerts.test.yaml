@@ -180,3 +180,15 @@ tests:
             exp_annotations:
               summary: "The journal has had the problem `missing` for five minutes."
               runbook: "docs/reference/monitoring.md#hookladderjournalproblem"
+  - interval: 1m
+    input_series:
+      - {series: 'hookladder_queue_stalled{queue="backlog.7", cause="reader_stuck"}', values: 0x10 1x5}
+    alert_rule_test:
+      - {alertname: HookladderQueueStalled, eval_time: 9m, exp_alerts: []}
+      - alertname: HookladderQueueStalled
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: critical, queue: backlog.7, cause: reader_stuck}
+            exp_annotations:
+              summary: "Work in backlog.7 has not moved for a minute (reader_stuck)."
+              runbook: "docs/reference/monitoring.md#hookladderqueuestalled"

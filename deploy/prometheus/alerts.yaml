@@ -30,6 +30,12 @@ groups:
         annotations:
           summary: "The journal has had the problem `{{ $labels.problem }}` for five minutes."
           runbook: "docs/reference/monitoring.md#hookladderjournalproblem"
+      - alert: HookladderQueueStalled
+        expr: max by (namespace, queue, cause) (hookladder_queue_stalled) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Work in {{ $labels.queue }} has not moved for a minute ({{ $labels.cause }})."
+          runbook: "docs/reference/monitoring.md#hookladderqueuestalled"
       - alert: HookladderIntakeBacklog
         expr: max by (namespace, queue) (hookladder_queue_messages{queue=~"(intake|lane|ordered).*"}) > 10000
         for: 10m

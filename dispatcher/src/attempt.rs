@@ -36,8 +36,15 @@ const ORDER_HEADER: &str = "webhook-order-number";
 
 pub struct Attempted {
     pub outcome: Outcome,
-    /// The request, if one was made, and the `updated_at` of the webhook that it went to.
-    pub request: Option<(Attempt, Millis)>,
+    /// The request, if one was made, and the webhook as it was then.
+    pub request: Option<(Attempt, Revision)>,
+}
+
+/// What concluding needs to know of the webhook that a request was made for.
+#[derive(Clone, Copy)]
+pub struct Revision {
+    pub updated_at: Millis,
+    pub pauses_on_failure: bool,
 }
 
 impl Attempted {
@@ -52,8 +59,7 @@ pub struct Prepared {
     request: Result<Request, String>,
     endpoint: Arc<Endpoint>,
     signed_at: Millis,
-    /// The `updated_at` of the webhook that it was made for.
-    revision: Millis,
+    revision: Revision,
     _room: Reservation,
 }
 
@@ -95,7 +101,8 @@ pub async fn prepare(
     let own_bytes = request.as_ref().map_or(0, |request| request.own_bytes);
     let room = dispatcher.memory.room_for_request(&delivery.app_id, own_bytes);
     let _room = room.ok_or_else(|| Outcome::postponed(WaitReason::Concurrency, webhook))?;
-    Ok(Prepared { request, endpoint: endpoint.clone(), signed_at, revision: webhook.updated_at, _room })
+    let revision = Revision { updated_at: webhook.updated_at, pauses_on_failure: webhook.pause_on_failure };
+    Ok(Prepared { request, endpoint: endpoint.clone(), signed_at, revision, _room })
 }
 
 /// The body or the template's fault. Without a turn, the delivery waits in its webhook's backlog, where it delays no other.
@@ -117,7 +124,7 @@ async fn render(
 }
 
 /// It counts as an attempt, so that the history shows it and `pause_on_failure` applies.
-fn template_failure(fault: &str, at: Millis, revision: Millis) -> Attempted {
+fn template_failure(fault: &str, at: Millis, revision: Revision) -> Attempted {
     let error = format!("{TEMPLATE_ERROR}{fault}");
     let attempt = Attempt { at, error: Some(error.clone()), ..Attempt::default() };
     Attempted { outcome: Outcome::GiveUp(Reason::TemplateFailed, error), request: Some((attempt, revision)) }

@@ -11,7 +11,7 @@ use hookladder_store::claims::{self, ClaimDelivery, DeliveryClaim, Lease};
 use crate::context::Dispatcher;
 use crate::deliver::deliver;
 use crate::guard_copy::publish_guard_copy;
-use crate::hold::Share;
+use crate::hold::Hold;
 use crate::leased::LeasedDelivery;
 
 /// Returns `None` if the message is needed no more, and can be acknowledged.
@@ -44,13 +44,15 @@ pub async fn claim(dispatcher: &Dispatcher, mut delivery: Delivery) -> Option<Le
 /// Takes a message from its claim to its acknowledgement, admission included.
 pub async fn claim_and_deliver(dispatcher: Arc<Dispatcher>, delivery: Delivery, receipt: Receipt) {
     let Some(leased) = claim(&dispatcher, delivery).await else { return receipt.ack() };
-    if let Some(hold) = Share::default().holds(receipt, 1).pop() {
-        deliver(dispatcher, leased, hold).await;
-    }
+    deliver(dispatcher, leased, Hold::alone(receipt)).await;
 }
 
 /// Moves a message that is no readable delivery out of the way.
 pub async fn set_aside(dispatcher: Arc<Dispatcher>, unreadable: Unreadable, body: Vec<u8>, receipt: Receipt) {
+    // If the connection was lost meanwhile, the broker has put the message back.
+    if !receipt.is_open() {
+        return;
+    }
     let successors = deliveries::set_aside(unreadable, &dispatcher.node.topology, body);
     dispatcher.publisher.publish_until_confirmed(successors).await;
     receipt.ack();

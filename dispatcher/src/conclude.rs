@@ -52,9 +52,7 @@ pub async fn conclude(dispatcher: &Dispatcher, leased: &LeasedDelivery, mut atte
     log_attempt(delivery, &record);
     let outcome = match (attempted.outcome, revision) {
         // Its next attempt waits in the backlog until the webhook is resumed.
-        (Outcome::GiveUp(_, error) | Outcome::Gone(error), Some(revision))
-            if suspend::pauses_on_failure(dispatcher, delivery) =>
-        {
+        (Outcome::GiveUp(_, error) | Outcome::Gone(error), Some(revision)) if revision.pauses_on_failure => {
             Box::pin(suspend::pause(dispatcher, delivery, revision, &error)).await;
             Outcome::Retry(Duration::ZERO)
         }

@@ -45,8 +45,8 @@ pub struct Dispatcher {
 impl Dispatcher {
     pub fn new(node: Arc<Node>) -> Self {
         let (store, settings) = (&node.store, &node.settings);
+        let publisher = node.publisher("dispatcher");
         Self {
-            publisher: node.publisher("dispatcher"),
             claims: Batcher::start(store.clone()),
             records: Batcher::start(store.clone()),
             ordered_records: Batcher::start(store.clone()),
@@ -58,11 +58,12 @@ impl Dispatcher {
             gates: Gates::new(settings.max_open_requests),
             pool: Pool::new(
                 store.clone(),
-                BacklogQueues::new(node.broker.clone(), settings.namespace.clone()),
+                BacklogQueues::new(node.broker.clone(), settings.namespace.clone(), publisher.clone()),
             ),
             memory: Memory::new(settings.dispatcher_budget.max(8 * settings.max_event_bytes)),
             signing: FairSemaphore::new(settings.max_open_requests, 1),
             tasks: TaskTracker::new(),
+            publisher,
             node,
         }
     }

@@ -4,10 +4,10 @@ use std::pin::{Pin, pin};
 use std::sync::Arc;
 
 use hookladder_model::delivery::WaitReason;
+use hookladder_model::message::Delivery;
 use hookladder_queues::receipt::Receipt;
 use hookladder_store::backlogs::Part;
 use hookladder_store::claims::{LEASE, Lease, Renew};
-use tokio::sync::mpsc;
 use tokio::time::sleep;
 
 use crate::admit::{Permit, admit};
@@ -21,68 +21,68 @@ use crate::leased::LeasedDelivery;
 use crate::outcome::Outcome;
 use crate::{lookup, order, waiting};
 
-/// For a delivery from a queue that it shares with others. `hold` keeps its message unacknowledged. That is
-/// released at the end, or earlier if a guard copy has taken the message's place.
+/// `hold` keeps the delivery's message unacknowledged. It is released at the end, or earlier if a guard copy has taken
+/// the message's place.
 pub async fn deliver(dispatcher: Arc<Dispatcher>, mut leased: LeasedDelivery, hold: Hold) {
-    let (lease, mut hold, mut has_guard_copy) = (leased.lease.clone(), Some(hold), false);
+    let lease = leased.lease.clone();
     let steps = async {
         let in_order = match leased.delivery.order_number {
             Some(_) => Box::pin(order::wait_until_head(&dispatcher, &mut leased)).await,
             None => Ok(()),
         };
-        let attempted = match get_ready(&dispatcher, &leased, in_order.map(|()| None)).await {
-            Ok((prepared, permit)) => tokio::select! {
-                biased;
-                attempted = attempt::send(&dispatcher, &leased, prepared, permit) => attempted,
-                never = guard_if_slow(&dispatcher, &leased, &mut hold, &mut has_guard_copy) => match never {},
-            },
-            Err(outcome) => Attempted::without_request(outcome),
-        };
-        leased.may_be_queued |= has_guard_copy;
-        conclude(&dispatcher, &leased, attempted).await;
+        let ready = get_ready(&dispatcher, &leased, in_order.map(|()| None)).await;
+        send_and_conclude(&dispatcher, &mut leased, ready, hold).await;
     };
     while_renewing(&dispatcher, lease, pin!(steps)).await;
-    if let Some(hold) = hold {
-        hold.release();
-    }
 }
 
-/// For a delivery from its webhook's backlog, whose reader has checked its order and got it a `slot`. It needs no guard
-/// copy, as its message keeps no other webhook's waiting.
-///
-/// If it has to wait after all, its receipt goes to `put_back`, so that it keeps its place in `part`.
-/// Otherwise `put_back` is dropped before the request is sent.
+/// For a delivery from `part` of its webhook's backlog, whose reader has checked its order and got it a `slot`. If it has
+/// to wait after all, it goes to `keep_waiting`, and so keeps its place.
 pub async fn deliver_from_backlog(
     dispatcher: &Dispatcher,
-    leased: LeasedDelivery,
+    mut leased: LeasedDelivery,
     part: Part,
     slot: Slot,
     receipt: Receipt,
-    put_back: mpsc::UnboundedSender<Receipt>,
+    keep_waiting: impl FnOnce((Delivery, Receipt)),
 ) {
+    let lease = leased.lease.clone();
     let steps = async {
         // The slot is kept until the reader knows the result, or the next delivery could take it and pass this one.
         let slot = Arc::new(slot);
-        let attempted = match get_ready(dispatcher, &leased, Ok(Some(slot.clone()))).await {
-            Ok((prepared, permit)) => {
-                drop((slot, put_back));
-                attempt::send(dispatcher, &leased, prepared, permit).await
-            }
-            Err(Outcome::Postpone(postponement)) => {
-                dispatcher
-                    .record(&leased.delivery, waiting::record(&leased, postponement.reason, Some(part)))
-                    .await;
-                return drop(put_back.send(receipt));
-            }
-            Err(outcome) => {
-                drop((slot, put_back));
-                Attempted::without_request(outcome)
-            }
-        };
-        conclude(dispatcher, &leased, attempted).await;
-        receipt.ack();
+        let ready = get_ready(dispatcher, &leased, Ok(Some(slot.clone()))).await;
+        if let Err(Outcome::Postpone(postponement)) = ready {
+            dispatcher
+                .record(&leased.delivery, waiting::record(&leased, postponement.reason, Some(part)))
+                .await;
+            return keep_waiting((leased.delivery, receipt));
+        }
+        drop(slot);
+        send_and_conclude(dispatcher, &mut leased, ready, Hold::alone(receipt)).await;
     };
-    while_renewing(dispatcher, leased.lease.clone(), pin!(steps)).await;
+    while_renewing(dispatcher, lease, pin!(steps)).await;
+}
+
+async fn send_and_conclude(
+    dispatcher: &Dispatcher,
+    leased: &mut LeasedDelivery,
+    ready: Result<(Prepared, Permit), Outcome>,
+    hold: Hold,
+) {
+    let (mut hold, mut has_guard_copy) = (Some(hold), false);
+    let attempted = match ready {
+        Ok((prepared, permit)) => tokio::select! {
+            biased;
+            attempted = attempt::send(dispatcher, leased, prepared, permit) => attempted,
+            never = guard_if_slow(dispatcher, leased, &mut hold, &mut has_guard_copy) => match never {},
+        },
+        Err(outcome) => Attempted::without_request(outcome),
+    };
+    leased.may_be_queued |= has_guard_copy;
+    conclude(dispatcher, leased, attempted).await;
+    if let Some(hold) = hold {
+        hold.release();
+    }
 }
 
 /// Admits the delivery and signs its request. The error is the outcome of a delivery that gets no request.

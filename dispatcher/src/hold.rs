@@ -34,13 +34,11 @@ struct Account {
     waiting: Arc<AtomicUsize>,
 }
 
-/// Part of a [`Budget`], to be divided among deliveries. The default is for a message that is
-/// one delivery, which needs no budget apart from the prefetch.
-#[derive(Default)]
+/// Part of a [`Budget`], to be divided among deliveries.
 pub struct Share {
     permits: Permits,
     permits_per_delivery: usize,
-    waiting: Option<Arc<AtomicUsize>>,
+    waiting: Arc<AtomicUsize>,
 }
 
 impl Budget {
@@ -70,7 +68,7 @@ impl Account {
         self.waiting.fetch_add(1, Relaxed);
         let permits = self.permits.acquire(app_id, deliveries * permits_per_delivery).await;
         self.waiting.fetch_sub(1, Relaxed);
-        Share { permits, permits_per_delivery, waiting: Some(self.waiting.clone()) }
+        Share { permits, permits_per_delivery, waiting: self.waiting.clone() }
     }
 }
 
@@ -84,7 +82,7 @@ impl Share {
         let message = Arc::new(Mutex::new(Held { holds: deliveries, receipt: Some(receipt) }));
         let hold = |_| Hold {
             message: message.clone(),
-            waiting: self.waiting.clone(),
+            waiting: Some(self.waiting.clone()),
             _permit: self.permits.split(self.permits_per_delivery),
         };
         (0..deliveries).map(hold).collect()
@@ -105,10 +103,19 @@ pub struct Hold {
 }
 
 impl Hold {
-    /// Whether other deliveries may be waiting, for the budget or in the queue.
+    /// For a message that is one delivery, which needs no budget apart from the prefetch.
+    pub fn alone(receipt: Receipt) -> Self {
+        let message = Arc::new(Mutex::new(Held { holds: 1, receipt: Some(receipt) }));
+        Self { message, waiting: None, _permit: Permits::default() }
+    }
+
+    /// Whether other deliveries may be waiting: for the budget, in the queue, or for the channel to close.
     pub fn is_delaying_others(&self) -> bool {
         self.waiting.as_ref().is_some_and(|waiting| waiting.load(Relaxed) > 0)
-            || lock(&self.message).receipt.as_ref().is_some_and(Receipt::is_consumer_full)
+            || lock(&self.message)
+                .receipt
+                .as_ref()
+                .is_some_and(|it| it.is_consumer_full() || it.is_channel_closing())
     }
 
     /// How many deliveries still hold the message, this one included.

@@ -74,15 +74,16 @@ pub async fn run(dispatcher: &Arc<Dispatcher>, shutdown: &CancellationToken) {
     loop {
         let known = queues.borrow_and_update().clone();
         for queue in known.into_iter().filter(|queue| consumed.insert(*queue)) {
-            let consumer =
-                node.consumer(node.topology.namespace.intake(queue), node.settings.prefetch, budget.clone());
+            let consumer = node.consumer(
+                node.topology.namespace.intake(queue),
+                node.settings.prefetch,
+                budget.clone(),
+                dispatcher.publisher.clone(),
+            );
             let (intake, shutdown) = (intake.clone(), shutdown.clone());
             consumers.spawn(async move {
                 let enqueue = |message| for_each_event(message, |received| intake.enqueue(queue, received));
-                match queue {
-                    IntakeQueue::Ordered(_) => consumer.run_in_order(&shutdown, enqueue).await,
-                    _ => consumer.run(&shutdown, enqueue).await,
-                }
+                consumer.run(&shutdown, enqueue).await;
             });
         }
         if shutdown.run_until_cancelled(queues.changed()).await.is_none() {

@@ -10,6 +10,7 @@ use std::time::Duration;
 use futures_util::future::try_join_all;
 use hookladder_amqp::names::IntakeQueue;
 use hookladder_node::{Node, ServiceError};
+use hookladder_runtime::failures::log_failure;
 use hookladder_runtime::lock;
 use hookladder_runtime::retry::retry_forever;
 use hookladder_store::lanes::LaneLoan;
@@ -73,10 +74,10 @@ pub async fn run(dispatcher: &Dispatcher, shutdown: &CancellationToken) {
     let lending = async {
         // Whatever fails here is observed again, and tried again.
         loop {
-            let _ = lender.review().await;
+            lender.review().await.unwrap_or_else(|error| log_failure("reviewing lanes", &error));
             let next_review = Instant::now() + REVIEW_INTERVAL;
             while timeout_at(next_review, dispatcher.lanes.app_fell_behind.notified()).await.is_ok() {
-                let _ = lender.lend().await;
+                lender.lend().await.unwrap_or_else(|error| log_failure("lending a lane", &error));
             }
         }
     };

@@ -4,7 +4,7 @@
 //! |---|---|---|
 //! | 1/4 | Unacknowledged messages from all intake queues | The rest stay in their queue |
 //! | 1/16 | The same from the queue of retries | The same |
-//! | 1/16 | Batches that have been taken from backlogs | The next readers wait |
+//! | 1/16 | Unacknowledged messages from backlogs | The readers take turns |
 //! | 1/2 | Events whose deliveries are under way, and their requests | Deliveries are postponed |
 //! | 1/8 | Messages on their way to the broker | The next ones wait before they are written out |
 //!
@@ -19,6 +19,8 @@ use hookladder_runtime::lock;
 use hookladder_runtime::shares::{FairSemaphore, Permits, Quota, Reservation};
 use hookladder_shared::Event;
 
+use crate::backlog::room::Rooms;
+
 /// Large messages of one app then go to the broker one at a time, and others' confirms do not wait
 /// behind them. It is still room for hundreds of usual ones.
 const PUBLISHING_BYTES_PER_APP: usize = 1 << 20;
@@ -28,9 +30,7 @@ type Payloads = Mutex<HashMap<u64, Weak<Payload>>>;
 pub struct Memory {
     pub intake_bytes: usize,
     pub retries_bytes: usize,
-    /// The most for one batch from a backlog, unless a single message is larger.
-    pub batch_bytes: usize,
-    batches: FairSemaphore,
+    pub backlogs: Rooms,
     under_way: Quota,
     publishing: FairSemaphore,
     /// By a hash of the app and the event's id.
@@ -51,8 +51,7 @@ impl Memory {
         Self {
             intake_bytes: budget / 4,
             retries_bytes: budget / 16,
-            batch_bytes: budget / 64,
-            batches: FairSemaphore::new(budget / 16, budget / 64),
+            backlogs: Rooms::new(budget / 16),
             under_way: Quota::new(budget / 2, budget / 2),
             publishing: FairSemaphore::new(budget / 8, PUBLISHING_BYTES_PER_APP.min(budget / 16)),
             payloads: Arc::default(),
@@ -77,11 +76,6 @@ impl Memory {
     /// Makes room for the `bytes` that a request has apart from its event.
     pub fn room_for_request(&self, app_id: &str, bytes: usize) -> Option<Reservation> {
         self.under_way.try_reserve(app_id, bytes)
-    }
-
-    /// Waits until a batch of this size may be taken from one of the app's backlogs.
-    pub async fn room_for_batch(&self, app_id: &str, bytes: usize) -> Permits {
-        self.batches.acquire(app_id, bytes).await
     }
 
     /// Waits until a message with `delivery`'s event may be written out and published.

@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex};
 use hookladder_model::delivery::WaitReason;
 use hookladder_model::message::Delivery;
 use hookladder_runtime::lock;
-use hookladder_store::lines::FindPosition;
+use hookladder_store::lines::{FindPosition, Standing};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 
@@ -42,14 +42,6 @@ pub struct Ticket {
     may_wake_next: bool,
 }
 
-#[derive(Debug, PartialEq, Eq)]
-pub enum Standing {
-    First,
-    Behind,
-    /// It has ended, or Redis has forgotten it.
-    InNoLine,
-}
-
 impl Tickets {
     /// Call it for a line's deliveries in their order. `is_first` says that Redis has just found it first in line.
     pub fn issue(&self, delivery: &Delivery, is_first: bool) -> Ticket {
@@ -73,11 +65,7 @@ impl Tickets {
 impl Ticket {
     /// Waits for the delivery before this one until `deadline` at most. If that has been attempted, or is not in
     /// memory, the answer is that of `ask_redis`.
-    pub async fn standing(
-        &mut self,
-        deadline: Instant,
-        ask_redis: impl Future<Output = Standing>,
-    ) -> Standing {
+    async fn standing(&mut self, deadline: Instant, ask_redis: impl Future<Output = Standing>) -> Standing {
         if self.may_wake_next {
             return Standing::First;
         }
@@ -104,17 +92,10 @@ impl Drop for Ticket {
     }
 }
 
-pub async fn ask_redis(dispatcher: &Dispatcher, delivery: &Delivery) -> Standing {
-    match dispatcher.positions.submit(FindPosition::of(delivery)).await {
-        Some(position) if position.ahead == 0 => Standing::First,
-        Some(_) => Standing::Behind,
-        None => Standing::InNoLine,
-    }
-}
-
 /// For an ordered delivery that has not come from a backlog. The error says why it has to be postponed.
 pub async fn wait_until_head(dispatcher: &Dispatcher, leased: &mut LeasedDelivery) -> Result<(), WaitReason> {
-    let ask_redis = ask_redis(dispatcher, &leased.delivery);
+    let ask_redis =
+        async { Standing::of(dispatcher.positions.submit(FindPosition::of(&leased.delivery)).await) };
     let standing = match &mut leased.ticket {
         Some(ticket) => ticket.standing(Instant::now() + MAX_WAIT_IN_MEMORY, ask_redis).await,
         None => ask_redis.await,

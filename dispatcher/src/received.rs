@@ -2,8 +2,8 @@
 
 use hookladder_amqp::bundle;
 use hookladder_amqp::envelope::{Envelope, PublishedEvent};
-use hookladder_queues::consumer::{Incoming, Origin};
 use hookladder_queues::receipt::Receipt;
+use hookladder_queues::subscription::{Incoming, Origin};
 
 /// An event that has not been parsed yet, or a fence.
 pub struct Received {

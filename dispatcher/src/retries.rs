@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use hookladder_model::message::Delivery;
-use hookladder_queues::consumer::Incoming;
 use hookladder_queues::prefetch::ByteBudget;
+use hookladder_queues::subscription::Incoming;
 use tokio_util::sync::CancellationToken;
 
 use crate::claim::{claim_and_deliver, set_aside};
@@ -18,6 +18,7 @@ pub async fn run(dispatcher: &Arc<Dispatcher>, shutdown: &CancellationToken) {
         node.topology.namespace.retries(),
         prefetch,
         ByteBudget::new(dispatcher.memory.retries_bytes),
+        dispatcher.publisher.clone(),
     );
     consumer.run(shutdown, |message| drop(dispatcher.tasks.spawn(handle(dispatcher.clone(), message)))).await;
 }

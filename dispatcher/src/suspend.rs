@@ -5,19 +5,25 @@ use hookladder_model::message::Delivery;
 use hookladder_model::webhook::{Disabled, DisabledReason, Webhook};
 use hookladder_node::system;
 use hookladder_runtime::retry::retry_forever;
-use hookladder_shared::time::{self, Millis};
+use hookladder_shared::time;
 use hookladder_store::StoreError;
 use hookladder_store::apps::{WebhookUpdate, Written};
 use serde_json::{Value, json};
 
+use crate::attempt::Revision;
 use crate::context::Dispatcher;
 
 /// Disables the webhook, unless it would rather be paused.
-pub async fn disable(dispatcher: &Dispatcher, delivery: &Delivery, revision: Millis, reason: DisabledReason) {
+pub async fn disable(
+    dispatcher: &Dispatcher,
+    delivery: &Delivery,
+    revision: Revision,
+    reason: DisabledReason,
+) {
     let deactivate = |webhook: &mut Webhook| {
         (webhook.is_active, webhook.disabled) = (false, Some(Disabled { reason, at: webhook.updated_at }));
     };
-    if !pauses_on_failure(dispatcher, delivery)
+    if !revision.pauses_on_failure
         && change(dispatcher, delivery, revision, system::WEBHOOK_DISABLED, deactivate).await
     {
         let Delivery { app_id, webhook_id, .. } = delivery;
@@ -28,7 +34,7 @@ pub async fn disable(dispatcher: &Dispatcher, delivery: &Delivery, revision: Mil
 }
 
 /// Pauses the webhook because `delivery` has failed for good.
-pub async fn pause(dispatcher: &Dispatcher, delivery: &Delivery, revision: Millis, error: &str) {
+pub async fn pause(dispatcher: &Dispatcher, delivery: &Delivery, revision: Revision, error: &str) {
     let (Delivery { app_id, webhook_id, .. }, delivery_id) = (delivery, delivery.id());
     let pause =
         |webhook: &mut Webhook| (webhook.paused, webhook.paused_by) = (true, Some(delivery_id.clone()));
@@ -40,19 +46,11 @@ pub async fn pause(dispatcher: &Dispatcher, delivery: &Delivery, revision: Milli
     }
 }
 
-/// It is for a delivery that has just been attempted, whose app is therefore in the cache.
-pub fn pauses_on_failure(dispatcher: &Dispatcher, delivery: &Delivery) -> bool {
-    let view = dispatcher.node.registry.cached(&delivery.app_id);
-    view.is_some_and(|view| {
-        view.target(&delivery.webhook_id).is_some_and(|target| target.webhook.pause_on_failure)
-    })
-}
-
 /// Returns false, having done nothing, if the webhook has been changed since the attempt at `revision`.
 async fn change(
     dispatcher: &Dispatcher,
     delivery: &Delivery,
-    revision: Millis,
+    revision: Revision,
     action: &'static str,
     apply: impl Fn(&mut Webhook),
 ) -> bool {
@@ -60,7 +58,7 @@ async fn change(
     retry_forever(|| async {
         let found = store.webhook(app_id, webhook_id).await?;
         let Some(mut webhook) =
-            found.filter(|read| read.value.is_active && read.value.updated_at == revision)
+            found.filter(|read| read.value.is_active && read.value.updated_at == revision.updated_at)
         else {
             return Ok::<_, StoreError>(false);
         };
@@ -85,12 +83,12 @@ async fn change(
 async fn report(
     dispatcher: &Dispatcher,
     delivery: &Delivery,
-    revision: Millis,
+    revision: Revision,
     event_type: &str,
     data: Value,
 ) {
     let (namespace, key) =
-        (&dispatcher.node.settings.namespace, format!("{}/{revision}", delivery.webhook_id));
+        (&dispatcher.node.settings.namespace, format!("{}/{}", delivery.webhook_id, revision.updated_at));
     if let Some(report) = system::report(namespace, &delivery.app_id, event_type, &key, &data) {
         dispatcher.publisher.publish_until_confirmed([report]).await;
     }

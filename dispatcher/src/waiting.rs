@@ -95,7 +95,9 @@ fn ordered_part(delivery: &Delivery, position: Position) -> Part {
 async fn join_backlog(dispatcher: &Dispatcher, delivery: &Delivery, part: Part, reason: WaitReason) -> bool {
     let borrower =
         Borrower { app_id: delivery.app_id.clone(), webhook_id: delivery.webhook_id.clone(), part };
-    let Some(queue) = dispatcher.pool.borrow(&borrower, reason).await else { return false };
+    let Some(queue) = dispatcher.pool.borrow(&borrower, reason, delivery.has_waited_since()).await else {
+        return false;
+    };
     let room = dispatcher.memory.room_to_publish(delivery).await;
     let message = deliveries::to_queue(delivery, dispatcher.node.topology.namespace.backlog(queue));
     let joined = Joined { queue, borrower, bytes: message.body.len() };

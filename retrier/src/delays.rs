@@ -5,9 +5,9 @@ use std::sync::Arc;
 use hookladder_amqp::publisher::{Outgoing, Publisher};
 use hookladder_model::message::Delivery;
 use hookladder_node::Node;
-use hookladder_queues::consumer::Incoming;
 use hookladder_queues::deliveries;
 use hookladder_queues::prefetch::ByteBudget;
+use hookladder_queues::subscription::Incoming;
 use hookladder_runtime::shares::FairSemaphore;
 use hookladder_shared::time;
 use tokio_util::sync::CancellationToken;
@@ -34,8 +34,8 @@ impl Delays {
     }
 
     pub async fn run(self: &Arc<Self>, shutdown: &CancellationToken) {
-        let consumer =
-            self.node.consumer(self.node.topology.namespace.due(), PREFETCH, ByteBudget::new(PREFETCH_BYTES));
+        let (due, budget) = (self.node.topology.namespace.due(), ByteBudget::new(PREFETCH_BYTES));
+        let consumer = self.node.consumer(due, PREFETCH, budget, self.publisher.clone());
         consumer.run(shutdown, |message| drop(tokio::spawn(self.clone().move_on(message)))).await;
     }
 

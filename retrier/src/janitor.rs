@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use hookladder_amqp::publisher::Publisher;
 use hookladder_node::{Node, fences};
+use hookladder_runtime::failures::log_failure;
 use hookladder_runtime::pause_after_round;
 use hookladder_runtime::retry::retry_forever;
 use hookladder_store::StoreError;
@@ -24,8 +25,9 @@ pub async fn run(node: Arc<Node>, publisher: Publisher) {
 async fn replace_fence(node: &Node, publisher: &Publisher, app_id: &str) {
     let Ok(Some(app)) = node.store.app(app_id).await else { return };
     for fence in fences::messages(&app.value, &node.settings.namespace) {
-        // If this fails, the next round tries again.
-        let _ = publisher.publish([fence]).await;
+        if let Err(error) = publisher.publish([fence]).await {
+            log_failure("replacing a fence", &error);
+        }
     }
 }
 

@@ -18,6 +18,7 @@ use hookladder_model::message::DeadLetter;
 use hookladder_node::Node;
 use hookladder_queues::dead_letters;
 use hookladder_queues::raw::{RawConnection, RawMessage};
+use hookladder_runtime::progress::Progress;
 use hookladder_runtime::retry::retry_forever;
 use hookladder_runtime::throttle::Throttle;
 use hookladder_telemetry::metrics::METRICS;
@@ -31,23 +32,35 @@ pub async fn run(node: Arc<Node>, publisher: Publisher) {
 async fn watch(node: &Node, publisher: &Publisher) -> Result<Infallible, BrokerError> {
     let connection = node.broker.connect("quarantine").await?;
     let channel = timed(connection.create_channel()).await?;
+    let watched = |queue: ShortString| {
+        let progress = node.stalls.watch(node.topology.short_name(queue.as_str()));
+        (queue, progress)
+    };
+    let quarantines = node.topology.namespace.quarantines().map(watched);
     loop {
         tokio::time::sleep(LOOK_EVERY).await;
-        for queue in node.topology.namespace.quarantines() {
+        for (queue, progress) in &quarantines {
             if timed(depth(&channel, queue.clone())).await? > Some(0) {
-                recover_all(node, publisher, queue).await?;
+                recover_all(node, publisher, queue, progress).await?;
             }
         }
     }
 }
 
-async fn recover_all(node: &Node, publisher: &Publisher, queue: ShortString) -> Result<(), BrokerError> {
+async fn recover_all(
+    node: &Node,
+    publisher: &Publisher,
+    queue: &ShortString,
+    progress: &Progress,
+) -> Result<(), BrokerError> {
     let mut raw = RawConnection::open(&node.broker).await?;
     while let Some(message) = raw.get(queue.clone()).await? {
         let tag = message.tag;
-        publisher.publish(successors(node, message)).await?;
+        // Giving up would return the message, and each return counts towards any delivery limit.
+        publisher.publish_until_confirmed(successors(node, message)).await;
         METRICS.set_aside("quarantined");
         raw.ack(tag).await?;
+        progress.note_move();
     }
     Ok(())
 }

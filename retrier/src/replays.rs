@@ -15,6 +15,7 @@ use hookladder_node::archive::Archive;
 use hookladder_node::registry::AppView;
 use hookladder_node::{ServiceError, system};
 use hookladder_queues::deliveries;
+use hookladder_runtime::failures::log_failure;
 use hookladder_runtime::retry::retry_forever;
 use hookladder_shared::event::index::IndexedEvent;
 use hookladder_shared::time;
@@ -40,7 +41,7 @@ pub async fn run(archive: Arc<Archive>) {
     loop {
         let turn = turns.clone().acquire_owned().await;
         while running.try_join_next().is_some() {}
-        let Ok(Some(job)) = archive.node.store.take_job().await else {
+        let Some(job) = retry_forever(|| archive.node.store.take_job()).await else {
             sleep(POLL).await;
             continue;
         };
@@ -56,7 +57,11 @@ pub async fn run(archive: Arc<Archive>) {
             };
             // After an error the lease runs out, and the job is taken up again.
             tokio::select! {
-                _ = Replay { archive: &archive, job }.run() => {}
+                ended = Replay { archive: &archive, job }.run() => {
+                    if let Err(Stop::Unavailable(error)) = ended {
+                        log_failure("a replay", &error);
+                    }
+                }
                 () = renew => {}
             }
             drop(turn);
@@ -73,13 +78,12 @@ struct Replay<'a> {
 enum Stop {
     /// It was cancelled, or another retrier finished it.
     NotWanted,
-    /// A service failed, which its connection has logged.
-    Unavailable,
+    Unavailable(ServiceError),
 }
 
 impl<E: Into<ServiceError>> From<E> for Stop {
-    fn from(_: E) -> Self {
-        Self::Unavailable
+    fn from(error: E) -> Self {
+        Self::Unavailable(error.into())
     }
 }
 

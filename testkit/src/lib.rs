@@ -4,6 +4,7 @@
 
 mod amqp;
 mod api;
+mod cluster;
 pub mod dns;
 pub mod faults;
 mod node;
@@ -24,6 +25,7 @@ use std::time::Duration;
 
 pub use amqp::{Amqp, Tap};
 pub use api::{Api, Reply, Webhook};
+pub use cluster::Cluster;
 pub use node::Node;
 pub use raw_http::{Upload, unread_stream};
 pub use receiver::{Answer, Receiver, Request};

@@ -54,6 +54,11 @@ impl Proxy {
         self.mode.send_replace(mode);
     }
 
+    /// How many connections it is passing on.
+    pub fn connections(&self) -> usize {
+        self.mode.receiver_count()
+    }
+
     pub fn is_stalled(&self) -> bool {
         *self.mode.borrow() == Mode::Stall
     }

@@ -106,9 +106,10 @@ async fn unreadable_messages_in_a_backlog_are_set_aside_and_the_rest_goes_on() {
     let webhook = node.webhook("acme", json!({"url": receiver.url, "paused": true})).await;
     node.emit_many("acme", 0..10).await;
     node.backlog(&webhook, 10).await;
+    // This one comes first, as what is in hand when the connection breaks can be set aside twice.
+    publish_poison(&world, "", amqp.name("backlog.0").as_str(), "header", "breaks the client").await;
     amqp.put("backlog.0", "garbage").await;
     amqp.put("backlog.0", r#"{"v":2}"#).await;
-    publish_poison(&world, "", amqp.name("backlog.0").as_str(), "header", "breaks the client").await;
     node.emit_many("acme", 10..20).await;
     node.backlog(&webhook, 23).await;
 
@@ -169,7 +170,7 @@ async fn a_dispatcher_that_is_cut_off_from_the_broker_alone_gives_up_its_backlog
 }
 
 #[tokio::test]
-async fn a_large_batch_that_is_put_back_keeps_its_order() {
+async fn a_backlog_keeps_its_order_while_its_prefetch_grows_and_a_request_is_slow() {
     let (world, receiver) = (world(), Receiver::answering(200));
     let (node, amqp) = (world.start().await, world.amqp().await);
     let webhook =
@@ -186,7 +187,6 @@ async fn a_large_batch_that_is_put_back_keeps_its_order() {
         });
         amqp.put("backlog.0", message.to_string()).await;
     }
-    // The batches have grown to a hundred or more when one request takes longer than a batch may.
     receiver.behave(|_, earlier| {
         Answer::from(200).after(Duration::from_secs(if earlier == 345 { 3 } else { 0 }))
     });
@@ -196,18 +196,16 @@ async fn a_large_batch_that_is_put_back_keeps_its_order() {
 }
 
 #[tokio::test]
-async fn a_batch_that_a_pause_has_put_back_keeps_its_order_under_the_next_reader() {
+async fn what_a_reader_held_at_a_pause_keeps_its_order_under_the_next_reader() {
     let (world, receiver) = (world(), Receiver::answering(200));
     let (api, mut dispatcher) =
         (world.start_roles(&["api", "retrier"]).await, world.start_roles(&["dispatcher"]).await);
     let webhook = forty_waiting(&api, &receiver).await;
     api.set_paused(&webhook, false).await;
-    // By now the reader takes ten at a time, so this leaves several to be put back.
     receiver.gets(6).await;
     api.set_paused(&webhook, true).await;
     dispatcher.stop().await;
     let sent = receiver.count();
-    // The next reader looks at the first of them, and puts it back too.
     dispatcher.restart().await;
     let counted = async || dispatcher.metric(r#"backlog_deliveries{reason="paused"}"#).await as usize;
     until("the next reader", async || counted().await == 40 - sent).await;

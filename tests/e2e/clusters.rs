@@ -1,10 +1,8 @@
 //! Beyond one machine: clusters, failovers, TLS and shards.
 
-use std::os::unix::fs::PermissionsExt;
-
-use hookladder_testkit::services::{PASSWORD, RabbitMq, RabbitMqOptions, Redis, RedisOptions, free_port};
+use hookladder_testkit::services::{PASSWORD, RabbitMqOptions, Redis, RedisOptions, free_port};
 use hookladder_testkit::tls::Authority;
-use hookladder_testkit::{Node, Receiver, Sse, eventually, services, until};
+use hookladder_testkit::{Cluster, Node, Receiver, Sse, eventually, services, until};
 use serde_json::json;
 
 use crate::journal::{Changes, settled};
@@ -57,33 +55,17 @@ async fn ask<T: redis::FromRedisValue>(server: &Redis, words: &[&str]) -> T {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_rabbitmq_cluster_loses_its_leader_and_no_event() {
-    let (mut brokers, mut config) = (Vec::<RabbitMq>::new(), String::new());
-    for number in 1..=3 {
-        let folder = services::scratch("rabbitmq");
-        std::fs::write(folder.join(".erlang.cookie"), PASSWORD).unwrap();
-        std::fs::set_permissions(folder.join(".erlang.cookie"), PermissionsExt::from_mode(0o400)).unwrap();
-        config += &format!("cluster_formation.classic_config.nodes.{number} = r{number}@localhost\n");
-        let options = RabbitMqOptions {
-            name: Some(format!("r{number}")),
-            epmd_port: brokers.first().map(|first| first.epmd_port),
-            config: format!("cluster_formation.peer_discovery_backend = classic_config\n{config}"),
-            ..services::rabbitmq_options()
-        };
-        brokers.push(RabbitMq::start(&folder, &options).unwrap());
-    }
-    let urls = brokers.iter().map(|broker| broker.url.as_str()).collect::<Vec<_>>().join(",");
-    let world = World::on(BINARY, &urls, &services::SHARED_REDIS.url).short_ladder();
-    // A queue's leader is the node that it was declared through: the first.
+    let mut cluster = Cluster::start();
+    let world = World::on(BINARY, &cluster.url(), &services::SHARED_REDIS.url).short_ladder();
     let (node, (receiver, delivered)) = (world.start().await, reluctant());
     node.webhook("acme", json!({"url": receiver.url, "retry_schedule": ["5s", "5s"]})).await;
     insist(&node, "acme", 0..50).await;
     tokio::join!(insist(&node, "acme", 50..150), async {
         receiver.gets(60).await;
-        brokers[0].process.kill();
+        cluster.brokers[0].process.kill();
     });
     until("every event to be delivered", async || delivered() == 150).await;
     exercise(&node, "after").await;
-    brokers.iter_mut().for_each(|broker| broker.process.kill());
 }
 
 /// A primary, its replica and a Sentinel, and a world on them.

@@ -1,9 +1,12 @@
 //! What is stored keeps opening. `tests/fixtures/v1` holds format 1 as Hookladder wrote it; those
 //! files never change, and a new format gets a folder of its own. `tests/fixtures/0.1.0` holds more of
 //! what that release wrote, for the same app, and its OpenAPI document. `tests/fixtures/journal-v1` holds
-//! the first format of the journal, with the same app and catalogue.
+//! the first format of the journal, with the same app and catalogue. `tests/fixtures/0.2.0` is one deployment of that release,
+//! whose paused webhook has deliveries in all ten parts of its backlog.
 
-use hookladder_testkit::{Amqp, Receiver, until};
+use std::collections::BTreeMap;
+
+use hookladder_testkit::{Amqp, Api, Receiver, Webhook, until};
 use lapin::options::QueueDeclareOptions;
 use lapin::types::{AMQPValue, FieldTable};
 use serde_json::json;
@@ -27,7 +30,7 @@ fn parsed(name: &str) -> Value {
 }
 
 /// The fixtures' URL is a closed port, so its webhook is pointed at `receiver`.
-async fn assert_whole(api: &hookladder_testkit::Api, receiver: &Receiver) -> String {
+async fn assert_whole(api: &Api, receiver: &Receiver) -> String {
     let tenant = api.with_token(fixture("token.txt").trim());
     let webhook = tenant.rows("/v1/apps/acme/webhooks", "webhooks", 1).await.remove(0);
     assert_eq!(json!([webhook["description"], webhook["events"]]), json!(["Billing", ["user.*"]]));
@@ -49,16 +52,29 @@ async fn declare_queues(world: &World, amqp: &Amqp, queues: &str) {
     }
 }
 
+/// `commands` is JSON: a list of commands, each a list of words. A log entry's field `w` has a character for each byte.
+async fn load_redis(world: &World, commands: &str) {
+    let client = redis::Client::open(world.redis_url.as_str()).unwrap();
+    let mut connection = client.get_multiplexed_async_connection().await.unwrap();
+    for words in serde_json::from_str::<Vec<Vec<String>>>(commands).unwrap() {
+        let mut command = redis::cmd(&words[0]);
+        command.arg(words[1].replacen("hookladder", &world.namespace, 1));
+        for (previous, word) in words[1..].iter().zip(&words[2..]) {
+            match words[0] == "XADD" && previous == "w" {
+                true => command.arg(Vec::from_iter(word.chars().map(|byte| byte as u8))),
+                false => command.arg(word),
+            };
+        }
+        command.exec_async(&mut connection).await.unwrap();
+    }
+}
+
 #[tokio::test]
 async fn queues_records_and_messages_of_format_1_open() {
     let world = world().with("ENCRYPTION_KEY", KEY).with("LOG_AGE", "3650d").with("HISTORY_AGE", "3650d");
     let (amqp, receiver) = (world.amqp().await, Receiver::answering(200));
     declare_queues(&world, &amqp, &fixture("queues.json")).await;
-    for command in serde_json::from_value::<Vec<Vec<String>>>(parsed("redis.json")).unwrap() {
-        let key = command[1].replacen("hookladder", &world.namespace, 1);
-        let words = [&command[0], &key].into_iter().chain(&command[2..]);
-        world.redis::<()>(&words.map(String::as_str).collect::<Vec<_>>()).await;
-    }
+    load_redis(&world, &fixture("redis.json")).await;
     let node = world.start().await;
     let webhook = assert_whole(&node, &receiver).await;
     assert_eq!(node.list("/v1/apps/acme/events", "events").await.len(), 2);
@@ -150,4 +166,78 @@ async fn a_rate_limited_delivery_and_an_unfinished_replay_of_the_release_go_on()
 async fn the_requests_of_the_released_openapi_document_get_its_answers() {
     let world = world();
     hookladder_testkit::released_api::exercise(&*world.start().await).await;
+}
+
+/// The app `acme` of `tests/fixtures/0.2.0`, with its token and key. Returns its webhook, which now points at `receiver`.
+async fn assert_whole_0_2(api: &Api, receiver: &Receiver) -> Webhook {
+    let credentials: Value = serde_json::from_str(&read("0.2.0", "credentials.json")).unwrap();
+    let app = api.with_token(text(&credentials["key"])).get("/v1/apps/acme").await.is(200);
+    assert_eq!(json!([app["alias"], app["metadata"]]), json!(["acme-inc", {"plan": "gold"}]));
+    let tenant = api.with_token(text(&credentials["token"]));
+    let json = tenant.rows("/v1/apps/acme/webhooks", "webhooks", 1).await.remove(0);
+    assert_eq!(json!([json["alias"], json["ordered"], json["paused"]]), json!(["billing", true, true]));
+    assert_eq!(api.list("/v1/event-types", "event_types").await[0]["schema"], json!({"type": "object"}));
+    let id = text(&json["id"]).to_owned();
+    let path = format!("/v1/apps/acme/webhooks/{id}");
+    api.patch(&path, json!({"url": receiver.url})).await.is(200);
+    Webhook { id, path, secret: SECRET.into(), json }
+}
+
+async fn load_journal_0_2(world: &World, amqp: &Amqp) {
+    declare_queues(world, amqp, &read("journal-v1", "queues.json")).await;
+    for page in read("0.2.0", "journal.jsonl").lines() {
+        amqp.put("journal", page).await;
+    }
+}
+
+#[tokio::test]
+async fn the_backlogs_that_0_2_0_left_in_all_ten_parts_drain_whole_and_in_order() {
+    let world = world().with("ENCRYPTION_KEY", KEY).with("MAX_PAUSE", "36500d").with("HISTORY_AGE", "3650d");
+    let (amqp, receiver) = (world.amqp().await, Receiver::answering(200));
+    load_journal_0_2(&world, &amqp).await;
+    load_redis(&world, &read("0.2.0", "redis.json")).await;
+    for queue in (0..10).map(|number| format!("backlog.{number}")) {
+        let arguments = json!({&queue: {"x-queue-type": "quorum", "x-delivery-limit": 1_000_000_000}});
+        declare_queues(&world, &amqp, &arguments.to_string()).await;
+        for message in read("0.2.0", &format!("{queue}.jsonl")).lines() {
+            amqp.put(&queue, message).await;
+        }
+    }
+    let node = world.start().await;
+    let webhook = assert_whole_0_2(&node, &receiver).await;
+    assert_eq!(node.delivery(&webhook, "succeeded").await["event_id"], "delivered");
+    node.backlog(&webhook, 829).await;
+
+    node.set_paused(&webhook, false).await;
+    let mut by_key = BTreeMap::<String, Vec<u64>>::new();
+    for request in receiver.gets(829).await {
+        assert!(request.is_signed_with(SECRET));
+        let key = request.id().trim_end_matches(|it: char| it.is_ascii_digit()).to_owned();
+        by_key.entry(key).or_default().push(request.json()["data"]["n"].as_u64().unwrap());
+    }
+    assert_eq!(by_key.remove("plain").unwrap().len(), 5);
+    assert!(by_key.len() == 8 && by_key.values().all(|numbers| numbers.iter().copied().eq(0..103)));
+    world.quiet().await;
+    assert_eq!(receiver.count(), 829);
+}
+
+#[tokio::test]
+async fn the_journal_the_export_and_a_bundle_of_0_2_0_open() {
+    for is_from_journal in [true, false] {
+        let (world, receiver) = (world().with("ENCRYPTION_KEY", KEY), Receiver::answering(200));
+        let amqp = world.amqp().await;
+        if is_from_journal {
+            load_journal_0_2(&world, &amqp).await;
+        }
+        let node = world.start().await;
+        if !is_from_journal {
+            node.post_raw("/v1/import", read("0.2.0", "export.json")).await.is(200);
+        }
+        assert_whole_0_2(&node, &receiver).await;
+        node.webhook("other", json!({"url": receiver.url})).await;
+        let bundle = read("0.2.0", "bundle.txt");
+        amqp.send(amqp.name("routes.bundles"), "other".into(), bundle.as_bytes(), Default::default()).await;
+        receiver.gets(3).await;
+        assert!(receiver.ids().iter().eq(["e0", "e1", "e2"]));
+    }
 }

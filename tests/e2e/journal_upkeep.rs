@@ -4,8 +4,8 @@ use futures_util::future::join_all;
 use hookladder_model::journal::{Contents, Entry};
 use hookladder_model::keyring::Keyring;
 use hookladder_testkit::proxy::{Mode, Proxy};
-use hookladder_testkit::{Api, Node, Receiver, eventually, services, until};
-use lapin::options::{BasicGetOptions, QueueDeclareOptions};
+use hookladder_testkit::{Api, Node, Receiver, services, until};
+use lapin::options::BasicGetOptions;
 use serde_json::json;
 
 use crate::journal::{Changes, settled};
@@ -83,13 +83,9 @@ async fn a_journal_that_lost_some_changes_is_reported_and_mended_and_undoes_none
     let old_messages = messages(&world).await;
     changes.make(&node, &receiver).await;
 
-    // The test holds the lock, so that no node can mend the journal yet.
-    let holder = eventually("the lock", async || {
-        let holder = world.amqp().await;
-        let (name, exclusive) = (holder.name("journal.lock"), QueueDeclareOptions::exclusive());
-        holder.channel.queue_declare(name, exclusive, Default::default()).await.ok().map(|_| holder)
-    })
-    .await;
+    // The test takes the turn at the journal, so that no node can mend it yet.
+    let turn = format!("{}:{{_all}}:journal_turn", world.namespace);
+    until("the turn", async || world.redis(&["SETNX", &turn, "the test"]).await).await;
     amqp.channel.queue_purge(amqp.name("journal"), Default::default()).await.unwrap();
     for message in old_messages {
         amqp.put("journal", message).await;
@@ -98,7 +94,7 @@ async fn a_journal_that_lost_some_changes_is_reported_and_mended_and_undoes_none
     wait_for_problem(&node, "missing").await;
     assert!(text(&journal_check(&node).await["detail"]).contains("RabbitMQ lacks the journal"));
 
-    drop(holder);
+    world.redis::<()>(&["DEL", &turn]).await;
     let_an_hour_pass(&world).await;
     assert_eq!(journal_check(&node).await["ok"], true);
     changes.assert_kept(&node).await;

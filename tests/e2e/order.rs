@@ -293,8 +293,8 @@ async fn a_pause_and_a_rate_limit_keep_the_order() {
 }
 
 #[tokio::test]
-async fn a_key_that_moves_on_is_found_behind_more_blocked_deliveries_than_a_batch_holds() {
-    let (world, receiver) = (world(), Receiver::answering(500));
+async fn a_key_that_moves_on_is_found_behind_more_blocked_deliveries_than_a_reader_holds() {
+    let (world, receiver) = (world().with("DISPATCHER_BUDGET", "32MiB"), Receiver::answering(500));
     let node = world.start().await;
     let webhook = ordered_webhook(&node, &receiver, json!({"retry_schedule": ["1h"]})).await;
     let names = Vec::from_iter((0..30).map(|key| format!("k{key}_")));

@@ -9,7 +9,7 @@ use crate::poison::publish_poison;
 use crate::*;
 
 /// Each key's numbers, with repeats left out.
-fn first_arrivals(receiver: &Receiver, key: &str) -> Vec<usize> {
+pub fn first_arrivals(receiver: &Receiver, key: &str) -> Vec<usize> {
     let mut seen = std::collections::BTreeSet::new();
     by_key(receiver)
         .remove(key)

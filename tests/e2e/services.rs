@@ -122,7 +122,7 @@ async fn spans_are_exported_over_tls_and_a_failure_is_logged_sparingly() {
     assert_eq!(untrusting.log().matches("spans could not be exported").count(), 1);
 }
 
-async fn rabbitmqctl(words: Vec<String>) {
+pub async fn rabbitmqctl(words: Vec<String>) {
     let run = move || SHARED_RABBITMQ.control(&Vec::from_iter(words.iter().map(String::as_str))).unwrap();
     let output = tokio::task::spawn_blocking(run).await.unwrap();
     assert!(output.status.success(), "{output:?}");

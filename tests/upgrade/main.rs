@@ -1,7 +1,7 @@
 //! An upgrade from the released version: it makes data of every kind, runs beside this version under
 //! load, and leaves. Nothing may be lost, and every record must open. Run it with `scripts/test-upgrade`.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Mutex;
 use std::time::Duration;
 
@@ -113,7 +113,7 @@ impl OldData {
         assert!(self.throttled.receiver.count() < OLD_EVENTS, "the backlog ended before the upgrade did");
         let activity = format!("{}/activity", self.throttled.webhook.path);
         let joined = async || api.get(&activity).await.is(200)["waiting"].as_u64().unwrap() as usize;
-        until("what the released version parked to be in a backlog", async || {
+        until("what the released version left to be in its backlog", async || {
             joined().await + self.throttled.receiver.count() >= OLD_EVENTS
         })
         .await;
@@ -181,7 +181,7 @@ async fn cross_over(writer: &Api, reader: &Api, app: &'static str) {
     customer.assert_all_delivered(reader, 10).await;
 }
 
-/// The old node changes what the new one has journalled, and knows nothing of the journal. Returns a revoked token.
+/// The old node changes what the new one has journalled. Returns a revoked token.
 async fn change_beside(old: &Api, new: &Api) -> String {
     let fields = json!({"url": "https://example.com/"});
     let (changed, deleted) =
@@ -205,47 +205,80 @@ async fn skip_beside(old: &Api, new: &Api) {
     old.emit(customer.app, "e0").await;
     let id = new.delivery(&customer.webhook, "pending").await["id"].as_str().unwrap().to_owned();
     new.post(&format!("/v1/apps/skipping/deliveries/{id}/skip"), json!({})).await.is(200);
-    for (api, reason) in [(old, "rejected"), (new, "skipped")] {
-        assert_eq!(api.delivery(&customer.webhook, "failed").await["reason"], reason);
-        assert_eq!(api.rows("/v1/dead-letters?app=skipping", "dead_letters", 1).await[0]["reason"], reason);
+    for api in [old, new] {
+        assert_eq!(api.delivery(&customer.webhook, "failed").await["reason"], "skipped");
+        assert_eq!(
+            api.rows("/v1/dead-letters?app=skipping", "dead_letters", 1).await[0]["reason"],
+            "skipped"
+        );
     }
     new.delete("/v1/apps/skipping").await.is(204);
 }
 
-/// An app gets a lane while an old dispatcher, which reads no lanes, takes part of its burst.
-async fn burst_beside(new: &Node, amqp: &Amqp) -> Customer {
+/// An app gets a lane, from whichever version first finds it behind.
+async fn burst_beside(old: &Node, new: &Node, amqp: &Amqp) -> Customer {
     let slow = Receiver::with(|_, _| Answer::from(200).after(Duration::from_millis(20)));
     let customer = Customer::new(new, "bursting", slow, json!({})).await;
     let events =
         (0..BURST).map(|id| json!({"type": "user.created", "id": format!("e{id}"), "data": 1}).to_string());
     assert!(amqp.publish_all(customer.app, events).await.unwrap());
-    new.printed("gets a lane").await;
+    until("a lane", async || [old, new].iter().any(|node| node.log().contains("gets a lane"))).await;
     customer
 }
 
-/// The new API bundles a batch only if a new dispatcher runs. An old one that got a bundle would make it a dead letter.
-async fn publish_batch_beside(new: &Node, app: &'static str, is_bundled: bool) {
-    let customer = Customer::new(new, app, Receiver::answering(200), json!({})).await;
-    let before = new.metric("bundled_events_total").await;
-    new.emit_many(app, 0..500).await;
-    customer.assert_all_delivered(new, 500).await;
-    assert_eq!(new.metric("bundled_events_total").await > before, is_bundled);
+/// The dispatchers of both versions read the bundles of either's API.
+async fn publish_batch_beside(node: &Node, app: &'static str) {
+    let customer = Customer::new(node, app, Receiver::answering(200), json!({})).await;
+    let before = node.metric("bundled_events_total").await;
+    node.emit_many(app, 0..500).await;
+    customer.assert_all_delivered(node, 500).await;
+    assert!(node.metric("bundled_events_total").await > before);
 }
 
-/// Once the last old node has gone, each event takes one route: those without ids would otherwise arrive twice.
-async fn assert_keeps_order(new: &Api, amqp: &Amqp) {
-    let customer = Customer::new(new, "ordered", Receiver::answering(200), json!({"ordered": true})).await;
-    let events = (0..300).map(|number| json!({"type": "user.created", "data": number}).to_string());
-    assert!(amqp.publish_all(customer.app, events).await.unwrap());
-    customer.assert_all_delivered(new, 300).await;
-    assert!(
-        customer
-            .receiver
-            .requests()
-            .iter()
-            .map(|request| request.json()["data"].as_u64().unwrap())
-            .eq(0..300)
-    );
+/// An ordered webhook whose backlog the released version has filled.
+struct OrderedBacklog(Customer);
+
+impl OrderedBacklog {
+    /// Each of these has a long line, and together they use all eight parts for those.
+    const KEYS: usize = 40;
+    const EVENTS_PER_KEY: usize = 105;
+
+    async fn create(old: &Api, world: &World) -> Self {
+        let (receiver, lent_before) = (Receiver::answering(200), world.lent_backlogs().await);
+        let customer = Customer::new(old, "ordered", receiver, json!({"paused": true})).await;
+        old.emit(customer.app, "from-before-it-was-ordered").await;
+        old.backlog(&customer.webhook, 1).await;
+        old.patch(&customer.webhook.path, json!({"ordered": true})).await.is(200);
+        for key in 0..Self::KEYS {
+            let event = |number| json!({"type": "user.created", "ordering_key": key, "data": [key, number]});
+            let events = Vec::from_iter((0..Self::EVENTS_PER_KEY).map(event));
+            old.post("/v1/apps/ordered/events/batch", json!({"events": events})).await.is(202);
+        }
+        old.backlog(&customer.webhook, 1 + Self::KEYS * Self::EVENTS_PER_KEY).await;
+        assert_eq!(world.lent_backlogs().await, lent_before + 10);
+        Self(customer)
+    }
+
+    /// It then drains slowly enough to pass from one version's readers to the other's, and back.
+    async fn resume(&self, api: &Api) {
+        api.patch(&self.0.webhook.path, json!({"paused": false, "rate_limit": 50})).await.is(200);
+    }
+
+    async fn wait_for_progress(&self) {
+        self.0.receiver.gets(self.0.receiver.count() + 100).await;
+    }
+
+    async fn assert_drains_in_order(&self, api: &Api) {
+        api.patch(&self.0.webhook.path, json!({"rate_limit": null})).await.is(200);
+        self.0.assert_all_delivered(api, 1 + Self::KEYS * Self::EVENTS_PER_KEY).await;
+        let mut by_key = BTreeMap::<u64, Vec<u64>>::new();
+        for request in self.0.receiver.requests() {
+            if let Ok([key, number]) = serde_json::from_value::<[u64; 2]>(request.json()["data"].take()) {
+                by_key.entry(key).or_default().push(number);
+            }
+        }
+        assert!(by_key.values().all(|numbers| numbers.iter().copied().eq(0..Self::EVENTS_PER_KEY as u64)));
+    }
 }
 
 async fn start(world: &mut World, binary: &str) -> Node {
@@ -267,12 +300,9 @@ async fn a_deployment_of_the_released_version_is_upgraded_under_load() {
     released_api::exercise(&old).await;
     let data = OldData::create(&old).await;
     let records = Value::from(data.read(&old).await);
+    let ordered = OrderedBacklog::create(&old, &world).await;
     let busy = Customer::new(&old, "busy", flaky_receiver(), json!({})).await;
     let amqp = world.amqp().await;
-
-    println!("A new API, and an old dispatcher");
-    world.binary = NEW_BINARY.into();
-    publish_batch_beside(&world.start_roles(&["api"]).await, "unbundled", false).await;
 
     println!("Both versions");
     let old_api = Api::clone(&old);
@@ -290,11 +320,16 @@ async fn a_deployment_of_the_released_version_is_upgraded_under_load() {
 
     let revoked = change_beside(&old, &new).await;
     skip_beside(&old, &new).await;
-    publish_batch_beside(&new, "bundled", true).await;
-    let bursting = burst_beside(&new, &amqp).await;
-    // An old node that connects routes all events to the shared queue again.
-    old.stop().await;
-    old.restart().await;
+    publish_batch_beside(&new, "bundled-by-new").await;
+    publish_batch_beside(&old, "bundled-by-old").await;
+    let bursting = burst_beside(&old, &new, &amqp).await;
+    ordered.resume(&new).await;
+    for node in [&mut old, &mut new] {
+        ordered.wait_for_progress().await;
+        node.stop().await;
+        ordered.wait_for_progress().await;
+        node.restart().await;
+    }
 
     println!("This version alone");
     tokio::join!(async { load(busy.app, 1500..2000, &[&new], &amqp).await }, old.stop());
@@ -302,7 +337,7 @@ async fn a_deployment_of_the_released_version_is_upgraded_under_load() {
     data.finish(&new).await;
     busy.assert_all_delivered(&new, 2000).await;
     bursting.assert_all_delivered(&new, BURST).await;
-    assert_keeps_order(&new, &amqp).await;
+    ordered.assert_drains_in_order(&new).await;
     until("no dead letter to be left", async || {
         new.list("/v1/dead-letters", "dead_letters").await.is_empty()
     })

@@ -7,20 +7,24 @@
 //!   time during which its message would have come through. Its line is then let go.
 //! - **A stray** is a message that is in no line. Redis would never send the reader looking for it.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
 use hookladder_amqp::names::IntakeQueue;
 use hookladder_amqp::publisher::Outgoing;
 use hookladder_node::ServiceError;
 use hookladder_queues::rungs::LAP;
-use hookladder_store::backlogs::{Borrower, Part};
-use hookladder_store::lines::IdleHead;
+use hookladder_store::backlogs::{Borrower, Loan, Part};
+use hookladder_store::lines::{IdleHead, Place};
 use hookladder_telemetry::metrics::METRICS;
 
+use super::hand::Hand;
 use crate::context::Dispatcher;
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(5);
+
+/// A search that has missed a head is repeated after one look, and one more for each this many waiting messages.
+const MESSAGES_PER_SKIPPED_LOOK: u32 = 10_000;
 
 #[derive(Default)]
 pub struct LostHeads {
@@ -28,6 +32,7 @@ pub struct LostHeads {
     suspects: HashMap<IdleHead, u32>,
     strays: StrayCounts,
     looked_at: Option<Instant>,
+    looks_since_search: u32,
 }
 
 /// What the last look found.
@@ -42,21 +47,35 @@ struct StrayCounts {
 }
 
 impl LostHeads {
-    /// Call it only if the reader of `borrower` has started every head that it could find in its queue.
-    pub async fn look(&mut self, dispatcher: &Dispatcher, borrower: &Borrower) -> Result<(), ServiceError> {
+    pub async fn look<M>(
+        &mut self,
+        dispatcher: &Dispatcher,
+        loan: &Loan,
+        hand: &mut Hand<M>,
+    ) -> Result<(), ServiceError> {
         if self.looked_at.is_some_and(|at| at.elapsed() < LOOK_INTERVAL) {
             return Ok(());
         }
         self.looked_at = Some(Instant::now());
-        self.look_for_lost_heads(dispatcher, borrower).await?;
-        self.look_for_strays(dispatcher, borrower).await
+        self.looks_since_search = if hand.is_searching() { 0 } else { self.looks_since_search + 1 };
+        let has_rested = self.looks_since_search > loan.status.waiting / MESSAGES_PER_SKIPPED_LOOK;
+        let has_let_go = self.let_go_of_lost_heads(dispatcher, &loan.borrower, hand.missed()).await?;
+        let has_new_strays = self.has_new_strays(dispatcher, &loan.borrower).await?;
+        // A head can be in this queue unknown to Redis, if a reader took it before its publisher had said so, and then died.
+        let has_new_suspect = self.suspects.iter().any(|(head, looks)| head.part.is_none() && *looks == 1);
+        if has_let_go || has_new_strays || has_new_suspect || (has_rested && !hand.missed().is_empty()) {
+            hand.look_through_queue();
+        }
+        Ok(())
     }
 
-    async fn look_for_lost_heads(
+    /// Of the heads in the reader's own queue, only those that it has `missed` can be lost. Returns whether any was.
+    async fn let_go_of_lost_heads(
         &mut self,
         dispatcher: &Dispatcher,
         borrower: &Borrower,
-    ) -> Result<(), ServiceError> {
+        missed: &BTreeSet<Place>,
+    ) -> Result<bool, ServiceError> {
         let (node, Borrower { app_id, webhook_id, .. }) = (&dispatcher.node, borrower);
         // A part that has a queue has a reader, which knows better.
         let is_mine_to_judge = |part: &Part| {
@@ -64,20 +83,19 @@ impl LostHeads {
                 || !dispatcher.pool.has_queue(&Borrower { part: *part, ..borrower.clone() })
         };
         let parts = Vec::from_iter(Part::all().filter(|part| part.is_ordered()).filter(is_mine_to_judge));
-        let idle = node.store.idle_heads(app_id, webhook_id, &parts).await?;
+        let mut idle = node.store.idle_heads(app_id, webhook_id, &parts).await?;
+        idle.retain(|head| head.part != Some(borrower.part) || missed.contains(&head.place));
         if !idle.is_empty() && !would_have_come_through(dispatcher, app_id).await? {
-            return Ok(());
+            return Ok(false);
         }
         let time_until_lost = node.settings.order_reset_after + node.topology.rungs.next(LAP);
-        let before = std::mem::take(&mut self.suspects);
+        let (before, mut has_let_go) = (std::mem::take(&mut self.suspects), false);
         for head in idle {
             let looks = before.get(&head).map_or(0, |looks| looks + 1);
-            // Between two looks that find a pass marker, the reader has been through its whole queue.
-            let is_lost =
-                if head.is_pass_marker() { looks > 0 } else { LOOK_INTERVAL * looks >= time_until_lost };
-            if !is_lost {
+            if LOOK_INTERVAL * looks < time_until_lost {
                 self.suspects.insert(head, looks);
             } else if node.store.dissolve_line(app_id, webhook_id, &head).await? {
+                has_let_go = true;
                 METRICS.order_resets.inc();
                 tracing::warn!(
                     app_id,
@@ -86,17 +104,17 @@ impl LostHeads {
                 );
             }
         }
-        Ok(())
+        Ok(has_let_go)
     }
 
-    /// Asks for a pass when messages outnumber deliveries on two looks in a row. Copies of a waiting message also
-    /// make a surplus, and survive a pass. So it asks again only if the surplus grows.
-    async fn look_for_strays(
+    /// Whether messages have outnumbered deliveries on two looks in a row. Copies of a waiting message also
+    /// make a surplus, and survive a search. So this is true again only if the surplus grows.
+    async fn has_new_strays(
         &mut self,
         dispatcher: &Dispatcher,
         borrower: &Borrower,
-    ) -> Result<(), ServiceError> {
-        let (store, Borrower { app_id, webhook_id, part }) = (&dispatcher.node.store, borrower);
+    ) -> Result<bool, ServiceError> {
+        let (store, Borrower { app_id, webhook_id, .. }) = (&dispatcher.node.store, borrower);
         let loans = store.backlog(app_id, webhook_id).await?;
         let messages: u64 = loans
             .iter()
@@ -108,10 +126,7 @@ impl LostHeads {
         let before = self.strays;
         let surplus = messages.saturating_sub(in_lines.max(before.in_lines));
         self.strays = StrayCounts { in_lines, surplus, lasting_surplus: surplus.min(before.surplus) };
-        if self.strays.lasting_surplus > before.lasting_surplus {
-            store.request_pass(app_id, webhook_id, *part).await?;
-        }
-        Ok(())
+        Ok(self.strays.lasting_surplus > before.lasting_surplus)
     }
 }
 
@@ -123,7 +138,8 @@ async fn would_have_come_through(dispatcher: &Dispatcher, app_id: &str) -> Resul
             return Ok(false);
         }
     }
-    // During an alarm, a retrier holds messages that it cannot pass on. No queue has this empty name.
+    // A publish to nowhere shows that the broker confirms. In an alarm it does not, and a retrier may hold the head.
     let probe = Outgoing { optional: true, ..Outgoing::to_queue(Default::default(), Vec::new()) };
-    Ok(dispatcher.publisher.publish([probe]).await.is_ok())
+    dispatcher.publisher.publish([probe]).await?;
+    Ok(true)
 }

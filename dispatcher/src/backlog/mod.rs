@@ -1,18 +1,18 @@
-//! Backlogs: the queues in which webhooks' deliveries wait. docs/architecture.md has the state diagram.
+//! Backlogs: the queues in which webhooks' deliveries wait. docs/architecture.md has the overview.
 //!
-//! A webhook borrows a queue from the `pool` when one of its deliveries cannot go now. One dispatcher runs a
-//! `reader` for that queue, which takes batches from it and frees it when it is empty. `readers` keeps a reader
-//! running for each queue that Redis gives this dispatcher.
-//!
-//! What becomes of a batch depends on the queue: `plain` starts its deliveries first in, first out, and `ordered`
-//! starts those that are first in their lines.
+//! A webhook borrows a queue from the `pool` when one of its deliveries cannot go now. `readers` keeps a `reader`
+//! running for each queue that Redis gives this dispatcher. While its deliveries can go, a reader has a `channel` to
+//! the queue. Its `hand` holds the messages and decides each step, and `turns` says when the webhook can take a request.
 
-mod batch;
+mod channel;
+mod hand;
 mod lost_heads;
-mod ordered;
+#[cfg(test)]
+mod model;
+mod notes;
 mod pacer;
-mod plain;
 pub mod pool;
 mod reader;
 pub mod readers;
+pub mod room;
 mod turns;

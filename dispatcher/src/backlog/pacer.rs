@@ -6,7 +6,7 @@ use tokio::time::{Instant, sleep_until};
 
 use crate::window::MAX_WAIT_IN_MEMORY;
 
-/// Redis is asked for this much time's worth of turns at once, so that a batch needs one call.
+/// Redis is asked for this much time's worth of turns at once, so that a second of deliveries needs one call.
 const RESERVED_AHEAD: Duration = Duration::from_secs(1);
 
 /// Timers are late by a millisecond or more. Turns that were missed by no more than this are made up for.

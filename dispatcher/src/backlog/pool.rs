@@ -1,22 +1,35 @@
 //! This dispatcher's view of the pool: which webhook has which queue, and which queues exist.
 
 use std::collections::HashMap;
-use std::sync::Mutex;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use hookladder_amqp::BrokerError;
 use hookladder_model::delivery::WaitReason;
 use hookladder_queues::backlog::BacklogQueues;
+use hookladder_runtime::failures::log_failure;
 use hookladder_runtime::lock;
-use hookladder_runtime::throttle::Throttle;
 use hookladder_shared::ids;
-use hookladder_store::backlogs::{Borrow, Borrower, Joined, Part, PoolState};
+use hookladder_shared::time::Millis;
+use hookladder_store::backlogs::{BacklogStatus, Borrow, Borrower, Joined, Part, PoolState};
 use hookladder_store::{Batcher, Store};
+use tokio::sync::Notify;
 
 /// The most queues that may be lent before they have been declared. They are declared one at a time, so when a thousand
 /// webhooks begin to hang together, the rest take a lap instead of holding up the dispatcher.
 const MAX_UNDECLARED: usize = 16;
+
+/// How often a dispatcher asks Redis for changes to the pool, and a reader looks at its webhook. It is about how long
+/// a resume takes.
+pub const POLL_INTERVAL: Duration = Duration::from_millis(250);
+
+/// How often an ordered reader asks whether a key has moved on elsewhere, as by a retry or a skip.
+const HEADS_POLL_INTERVAL: Duration = Duration::from_millis(100);
+
+/// Where there are many readers, each of the two kinds of poll is made less often, to keep within this.
+const MAX_POLLS_PER_SECOND: u32 = 200;
 
 #[derive(Clone, Copy)]
 struct Lent {
@@ -34,11 +47,17 @@ fn add_loan(loans: &mut Loans, Borrower { app_id, webhook_id, part }: Borrower, 
 pub struct Pool {
     /// This dispatcher's name among the readers.
     pub reader_id: String,
-    pub queues: BacklogQueues,
+    pub queues: Arc<BacklogQueues>,
+    /// This dispatcher has borrowed or freed a queue, and should not wait for its next poll to act on that.
+    pub has_changed: Notify,
     borrows: Batcher<Borrow>,
     joins: Batcher<Joined>,
     /// It can be a moment out of date.
     loans: Mutex<Loans>,
+    /// What this dispatcher's readers have found, by queue.
+    pub statuses: Mutex<HashMap<usize, BacklogStatus>>,
+    /// How many readers it has, and how many of those are ordered.
+    readers: Mutex<(usize, usize)>,
     /// The most queues that this dispatcher has ever heard of. It tells Redis of them if Redis forgets.
     known_size: AtomicUsize,
     /// The queues below this number are known to exist.
@@ -50,7 +69,10 @@ impl Pool {
     pub fn new(store: Store, queues: BacklogQueues) -> Self {
         Self {
             reader_id: ids::random::<9>(),
-            queues,
+            queues: Arc::new(queues),
+            statuses: Mutex::default(),
+            readers: Mutex::default(),
+            has_changed: Notify::new(),
             borrows: Batcher::start(store.clone()),
             joins: Batcher::start(store),
             loans: Mutex::default(),
@@ -82,6 +104,24 @@ impl Pool {
             );
         }
         *lock(&self.loans) = loans;
+        let mine = state.loans.iter().filter(|loan| loan.reader == self.reader_id);
+        *lock(&self.readers) =
+            (mine.clone().count(), mine.filter(|loan| loan.borrower.part.is_ordered()).count());
+    }
+
+    pub fn poll_interval(&self, for_heads: bool) -> Duration {
+        let (all, ordered) = *lock(&self.readers);
+        let (readers, shortest) =
+            if for_heads { (ordered, HEADS_POLL_INTERVAL) } else { (all, POLL_INTERVAL) };
+        shortest.max(Duration::from_secs(1) * readers as u32 / MAX_POLLS_PER_SECOND)
+    }
+
+    pub fn is_lent(&self, queue: usize) -> bool {
+        lock(&self.loans)
+            .values()
+            .flat_map(HashMap::values)
+            .flat_map(HashMap::values)
+            .any(|lent| lent.queue == queue)
     }
 
     /// Whether the webhook's new deliveries must queue behind those in its backlog.
@@ -100,8 +140,13 @@ impl Pool {
     }
 
     /// The borrower's queue, newly lent and declared if need be. `None` if it can have none now.
-    pub async fn borrow(&self, borrower: &Borrower, reason: WaitReason) -> Option<usize> {
-        // A queue that does not hold may be about to be freed. Asking Redis for it prevents that.
+    pub async fn borrow(
+        &self,
+        borrower: &Borrower,
+        reason: WaitReason,
+        waiting_since: Millis,
+    ) -> Option<usize> {
+        // A queue that new deliveries pass by may be about to be freed. Asking Redis for it prevents that.
         let queue = match self.lent_to(borrower).filter(|lent| lent.is_holding) {
             Some(lent) => lent.queue,
             None => {
@@ -109,21 +154,32 @@ impl Pool {
                     borrower: borrower.clone(),
                     reader: self.reader_id.clone(),
                     reason,
+                    waiting_since,
                     known_size: self.known_size(),
                     max_size: self.declared.load(Relaxed) + MAX_UNDECLARED,
                 };
                 let queue = self.borrows.submit(request).await?;
+                if !self.has_queue(borrower) {
+                    self.has_changed.notify_one();
+                }
                 let lent = Lent { queue, is_holding: reason != WaitReason::Order };
                 add_loan(&mut lock(&self.loans), borrower.clone(), lent);
                 queue
             }
         };
-        self.declare_through(queue).await.inspect_err(warn_of_declaration).ok().map(|()| queue)
+        let declared = self.declare_through(queue).await;
+        declared.inspect_err(|error| log_failure("declaring a backlog queue", error)).ok().map(|()| queue)
+    }
+
+    /// How many messages are ready in the queue. It is declared again if someone has deleted it.
+    pub async fn count(&self, queue: usize) -> Result<u32, BrokerError> {
+        self.declare_through(queue).await?;
+        self.queues.declare(queue).await
     }
 
     /// Declares the queues in their order, so that their numbers have no gaps and a dispatcher that starts
     /// can find them all.
-    pub async fn declare_through(&self, queue: usize) -> Result<(), BrokerError> {
+    async fn declare_through(&self, queue: usize) -> Result<(), BrokerError> {
         while self.declared.load(Relaxed) <= queue {
             let _alone = self.declaring.lock().await;
             let next = self.declared.load(Relaxed);
@@ -144,14 +200,10 @@ impl Pool {
                 self.declared.fetch_min(joined.queue, Relaxed);
                 false
             }
-            Err(_) => false,
+            Err(error) => {
+                log_failure("publishing to a backlog", &error);
+                false
+            }
         }
-    }
-}
-
-fn warn_of_declaration(error: &BrokerError) {
-    static LOG_LIMIT: Throttle = Throttle::new(1);
-    if LOG_LIMIT.allows() {
-        tracing::warn!(%error, "a backlog queue could not be declared; its deliveries wait in a rung instead");
     }
 }

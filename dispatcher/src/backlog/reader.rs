@@ -1,234 +1,360 @@
-//! Reads one backlog queue: takes a batch when something in it can go, has its deliveries started, puts back the
-//! rest, and frees the queue when it is empty.
+//! Reads one backlog queue: takes the steps that its hand chooses, and tells Redis how the backlog stands.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use hookladder_model::delivery::WaitReason;
+use hookladder_model::message::Delivery;
 use hookladder_node::ServiceError;
-use hookladder_queues::backlog::{BacklogChannel, Depth, MAX_BATCH};
-use hookladder_shared::time::{self, MINUTE};
-use hookladder_store::StoreError;
-use hookladder_store::backlogs::{BacklogStatus, Joins, Loan};
-use tokio::sync::watch;
+use hookladder_queues::deliveries;
+use hookladder_queues::prefetch::MESSAGE_OVERHEAD;
+use hookladder_queues::receipt::Receipt;
+use hookladder_queues::subscription::Incoming;
+use hookladder_runtime::failures::log_failure;
+use hookladder_runtime::lock;
+use hookladder_runtime::progress::Progress;
+use hookladder_shared::time::{self, Millis};
+use hookladder_store::backlogs::Loan;
+use hookladder_store::lines::Place;
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use super::batch::Starter;
-use super::ordered::{Extent, OrderedBacklog};
-use super::plain;
-use super::turns::{Turns, UNTIL_NEXT_POLL, Waiter};
+use super::channel::{Channel, FIRST_PREFETCH, useful_prefetch};
+use super::hand::{ChannelState, Hand, Held, Situation, Step};
+use super::lost_heads::LostHeads;
+use super::notes::Notes;
+use super::turns::Turns;
+use crate::claim::{claim, claim_and_deliver, set_aside};
 use crate::context::Dispatcher;
+use crate::deliver::deliver_from_backlog;
 
-/// A reader has caught up if it begins all that is in its queue within this time. New deliveries then stop
-/// joining the queue, which would otherwise never be empty under steady traffic.
-const CATCH_UP_TIME: Duration = Duration::from_millis(100);
+/// A plain backlog's prefetch grows by this much at a time.
+const GROWTH: u16 = 16;
 
-/// A reader that waits counts its queue's messages at every eighth poll.
+/// A reader counts its queue's messages and reports to Redis once in this many of a plain backlog's polls.
 const POLLS_PER_COUNT: u32 = 8;
 
-/// A waiting reader looks at its first message again this often, in case an operator has purged the queue or a
-/// frozen dispatcher has put something back.
-const FRONT_CHECK_INTERVAL: Duration = MINUTE.saturating_mul(5);
+type Waiting = (Delivery, Receipt);
 
-/// The most that one batch may bring over the connection, if all its messages are as large as the largest
-/// in the backlog. What does not fit in memory is dropped on arrival, and put back.
-const MAX_BYTES_IN_TRANSIT: usize = 32 << 20;
+enum News {
+    Arrived(Incoming),
+    /// A delivery was started, and has to wait after all.
+    CameBack(Held<Waiting>),
+    /// The step of an ordered delivery that was started here has been recorded.
+    Ended(Place),
+}
 
-pub struct Reader {
+struct Reader {
     dispatcher: Arc<Dispatcher>,
     /// Its status is kept up to date.
     loan: Loan,
-    stop: CancellationToken,
-    status: watch::Sender<BacklogStatus>,
+    progress: Arc<Progress>,
     turns: Turns,
-    /// `None` for a plain backlog.
-    ordered: Option<OrderedBacklog>,
-    channel: Option<BacklogChannel>,
-    /// What the queue's first message waits for, and when that was found.
-    front: Option<(Waiter, Instant)>,
-    batch_size: usize,
-    /// How much memory to reserve for each message of the next batch.
-    message_bytes: usize,
-    has_caught_up: bool,
-    /// How often there has been nothing to take since the last batch.
-    polls: u32,
-    /// Redis's count of the messages that had joined, as of a report that found the queue empty.
-    joins_when_empty: Option<u64>,
+    hand: Hand<Waiting>,
+    channel: Option<Channel>,
+    notes: Notes,
+    lost_heads: LostHeads,
+    news: UnboundedReceiver<News>,
+    tell: UnboundedSender<News>,
+    arrivals: u64,
+    /// Since when the oldest message that has been in hand has waited, or else what Redis has noted.
+    oldest: Millis,
+    /// The size of the messages that the last channel read.
+    usual_bytes: Option<usize>,
+    /// A delivery has come back, so none is started before the next poll.
+    is_resting: bool,
+    next_poll_at: Instant,
+    next_count_at: Instant,
 }
 
-enum Next {
-    /// Look again after this long at most.
-    Wait(Duration),
-    /// The queue has been freed, or has another reader.
-    End,
+/// Returns when the loan has ended or after `stop`, once the reader's messages are back in the queue. The deliveries
+/// that have begun go on by themselves.
+pub async fn run(dispatcher: Arc<Dispatcher>, loan: Loan, stop: CancellationToken) {
+    let (topology, (tell, news)) = (&dispatcher.node.topology, unbounded_channel());
+    let queue = topology.namespace.backlog(loan.queue);
+    let mut reader = Reader {
+        progress: dispatcher.node.stalls.watch(topology.short_name(queue.as_str())),
+        turns: Turns::new(dispatcher.clone(), loan.borrower.clone()),
+        hand: Hand::new(loan.borrower.part.is_ordered()),
+        oldest: loan.status.oldest_waiting_at.unwrap_or_else(time::now),
+        dispatcher: dispatcher.clone(),
+        loan,
+        channel: None,
+        notes: Notes::default(),
+        lost_heads: LostHeads::default(),
+        news,
+        tell,
+        arrivals: 0,
+        usual_bytes: None,
+        is_resting: false,
+        next_poll_at: Instant::now(),
+        next_count_at: Instant::now(),
+    };
+    while !reader.notes.has_loan_ended
+        && let Some(result) = stop.run_until_cancelled(reader.step()).await
+    {
+        if let Err(error) = result {
+            log_failure(&queue, &error);
+            reader.progress.set_has_work(!reader.turns.is_paused());
+            stop.run_until_cancelled(sleep(dispatcher.pool.poll_interval(false))).await;
+        }
+    }
+    reader.close().await.unwrap_or_else(|error| log_failure(&queue, &error));
+    if let Err(error) = dispatcher.node.store.report_backlog(&reader.loan, &reader.loan.status, None).await {
+        log_failure(&queue, &error);
+    }
+    lock(&dispatcher.pool.statuses).remove(&reader.loan.queue);
+    dispatcher.pool.has_changed.notify_one();
 }
 
 impl Reader {
-    pub fn new(
-        dispatcher: Arc<Dispatcher>,
-        loan: Loan,
-        stop: CancellationToken,
-        status: watch::Sender<BacklogStatus>,
-    ) -> Self {
-        Self {
-            turns: Turns::new(dispatcher.clone(), loan.borrower.clone()),
-            ordered: loan.borrower.part.is_ordered().then(|| OrderedBacklog::new(dispatcher.clone(), &loan)),
-            message_bytes: dispatcher.node.settings.max_event_bytes,
-            dispatcher,
-            loan,
-            stop,
-            status,
-            channel: None,
-            front: None,
-            batch_size: 1,
-            has_caught_up: false,
-            polls: 0,
-            joins_when_empty: None,
+    async fn step(&mut self) -> Result<(), ServiceError> {
+        self.take_in(None);
+        if self.channel.as_ref().is_some_and(Channel::is_closing) {
+            return self.close().await;
         }
+        if Instant::now() >= self.next_poll_at {
+            return self.poll().await;
+        }
+        let until_turn = self.time_until_turn();
+        let (can_send, waiting) = (until_turn.is_zero(), self.loan.status.waiting);
+        let channel = self.channel.as_mut().map(|channel| channel.state(&self.dispatcher, waiting));
+        match self.hand.next_step(Situation { can_send, must_look: self.notes.must_look, channel }) {
+            Step::Open => self.open(can_send).await,
+            Step::Start => self.start().await,
+            Step::Ask => self.ask().await?,
+            Step::MoveToTail => channel.into_iter().for_each(|channel| self.move_to_tail(channel)),
+            Step::Grow => {
+                self.loan.status.prefetch = self.loan.status.prefetch.saturating_mul(GROWTH);
+                self.close().await?;
+            }
+            Step::Close => self.close().await?,
+            Step::Wait => self.wait(until_turn).await,
+        }
+        Ok(())
     }
 
-    /// Returns when it has stopped starting deliveries. Those that have begun go on by themselves.
-    pub async fn run(mut self, poll_interval: watch::Receiver<Duration>) {
-        while !self.stop.is_cancelled() {
-            let wait = match self.step().await {
-                Ok(Next::Wait(Duration::ZERO)) => continue,
-                Ok(Next::Wait(wait)) => wait,
-                Ok(Next::End) => break,
-                Err(_) => UNTIL_NEXT_POLL,
-            };
-            let wait = wait.min(*poll_interval.borrow());
+    fn usual_bytes(&self) -> usize {
+        let largest = self.notes.largest_bytes.unwrap_or(self.dispatcher.node.settings.max_event_bytes);
+        self.usual_bytes.unwrap_or(largest + MESSAGE_OVERHEAD)
+    }
+
+    fn time_until_turn(&self) -> Duration {
+        if self.is_resting { Duration::MAX } else { self.turns.time_until_turn(self.usual_bytes()) }
+    }
+
+    fn follows_lines(&self) -> bool {
+        self.loan.borrower.part.is_ordered() && !self.turns.is_paused()
+    }
+
+    async fn open(&mut self, can_send: bool) {
+        let (status, usual_bytes, tell) = (&self.loan.status, self.usual_bytes(), self.tell.clone());
+        let useful = useful_prefetch(&self.dispatcher, status.waiting, usual_bytes);
+        let may_search = can_send && self.follows_lines();
+        let wanted = if may_search { useful } else { useful.min(status.prefetch.max(FIRST_PREFETCH)) };
+        let handle = move |message| drop(tell.send(News::Arrived(message)));
+        let channel = Channel::open(&self.dispatcher, &self.loan, wanted, usual_bytes, handle).await;
+        self.loan.status.prefetch = self.channel.insert(channel).prefetch;
+    }
+
+    async fn close(&mut self) -> Result<(), ServiceError> {
+        let Some(channel) = self.channel.take() else { return Ok(()) };
+        (self.usual_bytes, self.next_poll_at) = (Some(channel.unfinished.usual_bytes()), Instant::now());
+        drop(self.hand.remove(|_| true));
+        let mut closed = std::pin::pin!(channel.close());
+        loop {
             tokio::select! {
-                () = sleep(wait) => {}
-                () = self.something_ended() => {}
-                () = self.stop.cancelled() => {}
+                result = &mut closed => return Ok(result?),
+                news = self.news.recv() => self.take_in(news),
             }
         }
-        // The next reader needs to know what was put back. If this fails, the backlog's order may suffer.
-        let _ = self.dispatcher.node.store.report_backlog(&self.loan, &self.loan.status, None).await;
-        if let Some(channel) = self.channel {
-            self.dispatcher.tasks.spawn(channel.close());
+    }
+
+    /// Waits for anything that could change the next step.
+    async fn wait(&mut self, until_turn: Duration) {
+        let until_poll = self.next_poll_at.saturating_duration_since(Instant::now());
+        tokio::select! {
+            () = sleep(if until_turn.is_zero() { until_poll } else { until_poll.min(until_turn) }) => {}
+            () = self.turns.request_ended(), if !until_turn.is_zero() => {}
+            news = self.news.recv() => self.take_in(news),
         }
     }
 
-    /// Waits for the end of a request or a delivery that the queue's messages are waiting for.
-    async fn something_ended(&self) {
-        match (self.front.and(self.turns.gate()), &self.ordered) {
-            (Some(gate), _) if !gate.has_room() => gate.request_ended().await,
-            (Some(_), Some(ordered)) => ordered.delivery_ended().await,
-            _ => std::future::pending().await,
+    /// Takes in `first`, and whatever other news there is. A message whose channel is closing is dropped.
+    fn take_in(&mut self, mut first: Option<News>) {
+        let mut must_sweep = false;
+        while let Some(news) = first.take().or_else(|| self.news.try_recv().ok()) {
+            self.is_resting |= matches!(news, News::CameBack(_));
+            let held = match news {
+                News::Arrived(message) => self.decode(message),
+                News::CameBack(held) => Some(held).filter(|held| !held.message.1.is_channel_closing()),
+                News::Ended(place) => {
+                    self.hand.note_end(&place);
+                    None
+                }
+            };
+            if let Some(held) = held {
+                must_sweep |= self.notes.must_look || !self.turns.may_stay(&held.message.0);
+                self.hand.add(held);
+            }
+        }
+        if must_sweep {
+            self.sweep();
         }
     }
 
-    /// How long until a batch is worth taking.
-    async fn time_to_wait(&mut self) -> Result<Duration, ServiceError> {
+    /// Drops a message whose channel is closing, and sets aside one that is no readable delivery.
+    fn decode(&mut self, message: Incoming) -> Option<Held<Waiting>> {
+        let Incoming { body, properties, origin, receipt, .. } = message;
+        let channel = self.channel.as_mut().filter(|_| !receipt.is_channel_closing())?;
+        channel.has_passed_redeliveries = !origin.redelivered;
+        if let Some(search_id) = properties.message_id().as_ref().and_then(|id| id.as_str().parse().ok()) {
+            self.hand.note_came_round(search_id);
+        }
+        match Delivery::decode(&body) {
+            Ok(delivery) => {
+                self.arrivals += 1;
+                let place = self.loan.borrower.part.is_ordered().then(|| Place::of(&delivery));
+                Some(Held { number: self.arrivals, place, message: (delivery, receipt) })
+            }
+            Err(unreadable) => {
+                self.dispatcher.tasks.spawn(set_aside(self.dispatcher.clone(), unreadable, body, receipt));
+                None
+            }
+        }
+    }
+
+    /// Sends on the messages that may not stay, and notes the oldest of the others.
+    fn sweep(&mut self) {
+        let leaving = self.hand.remove(|(delivery, _)| !self.turns.may_stay(delivery));
+        if let Some(oldest) = self.hand.messages().map(|(delivery, _)| delivery.has_waited_since()).min() {
+            self.oldest = oldest;
+            self.notes.note_own_message(&mut self.loan.status);
+        }
+        self.send_elsewhere(leaving);
+    }
+
+    /// They take the same path as messages from a rung, which sends each to its own backlog, cancels it, or makes it a
+    /// dead letter.
+    fn send_elsewhere(&mut self, messages: Vec<Waiting>) {
+        for (delivery, receipt) in messages {
+            self.note_activity(1);
+            self.dispatcher.tasks.spawn(claim_and_deliver(self.dispatcher.clone(), delivery, receipt));
+        }
+    }
+
+    /// `left` is how many messages have left the backlog by it.
+    fn note_activity(&mut self, left: usize) {
+        self.progress.note_move();
+        self.channel.iter_mut().for_each(|channel| channel.note_activity(left));
+    }
+
+    async fn start(&mut self) {
+        let Some(slot) = self.turns.take(self.hand.ready_count()).await else {
+            return self.wait(Duration::MAX).await;
+        };
+        // An earlier delivery may have come back meanwhile, and must not be passed.
+        self.take_in(None);
+        if self.is_resting || self.channel.as_ref().is_none_or(Channel::is_closing) {
+            return;
+        }
+        let Some(Held { number, place, message: (delivery, receipt) }) = self.hand.take_ready() else {
+            return;
+        };
+        let (dispatcher, part, tell) = (self.dispatcher.clone(), self.loan.borrower.part, self.tell.clone());
+        self.note_activity(1);
+        self.dispatcher.tasks.spawn(async move {
+            // If the reader has gone, these go nowhere, and the message is back in its queue.
+            let come_back =
+                |message| drop(tell.send(News::CameBack(Held { number, place: place.clone(), message })));
+            match claim(&dispatcher, delivery).await {
+                Some(leased) => {
+                    deliver_from_backlog(&dispatcher, leased, part, slot, receipt, come_back).await
+                }
+                None => receipt.ack(),
+            }
+            if let Some(place) = place {
+                drop(tell.send(News::Ended(place)));
+            }
+        });
+    }
+
+    async fn ask(&mut self) -> Result<(), ServiceError> {
+        let (store, (max_heads, places)) = (&self.dispatcher.node.store, self.hand.questions());
+        let answers = store.look_at_lines(&self.loan.borrower, max_heads, &places).await?;
+        let strays = self.hand.note_answers(&places, answers);
+        self.send_elsewhere(strays);
+        Ok(())
+    }
+
+    fn move_to_tail(&mut self, channel: ChannelState) {
+        let queue = self.dispatcher.node.topology.namespace.backlog(self.loan.queue);
+        let (search_id, messages) = self.hand.take_for_tail(channel, rand::random());
+        let copy = |(delivery, receipt)| {
+            let mut copy = deliveries::to_queue(&delivery, queue.clone());
+            copy.properties = copy.properties.with_message_id(search_id.to_string().into());
+            (copy, receipt)
+        };
+        let (copies, receipts): (Vec<_>, Vec<_>) = messages.into_iter().map(copy).unzip();
+        let publisher = self.dispatcher.publisher.clone();
+        self.note_activity(0);
+        self.dispatcher.tasks.spawn(async move {
+            publisher.publish_until_confirmed(copies).await;
+            receipts.into_iter().for_each(Receipt::ack);
+        });
+    }
+
+    /// Learns of what has happened elsewhere: to the webhook, to its lines and to the queue.
+    async fn poll(&mut self) -> Result<(), ServiceError> {
         self.turns.refresh().await?;
-        self.front.take_if(|(_, seen_at)| seen_at.elapsed() >= FRONT_CHECK_INTERVAL);
-        let Some((front, _)) = self.front.filter(|(front, _)| self.turns.may_stay(*front)) else {
-            return Ok(Duration::ZERO);
-        };
-        let for_capacity = self.turns.wait_of(front);
-        if !for_capacity.is_zero() {
-            self.batch_size = 1;
+        self.is_resting = false;
+        self.notes.must_look |= self.channel.is_none() && !self.turns.may_wait_on(self.oldest);
+        if self.follows_lines() {
+            self.ask().await?;
         }
-        match &mut self.ordered {
-            Some(ordered) => ordered.time_until_next_batch(for_capacity).await,
-            None => Ok(for_capacity),
+        let has_credit =
+            self.channel.as_ref().is_some_and(|channel| !channel.unfinished.is_prefetch_used_up());
+        if (has_credit && self.hand.messages().next().is_none()) || Instant::now() >= self.next_count_at {
+            self.count_and_report().await?;
+            self.next_count_at = Instant::now() + self.dispatcher.pool.poll_interval(false) * POLLS_PER_COUNT;
         }
+        self.next_poll_at = Instant::now() + self.dispatcher.pool.poll_interval(self.follows_lines());
+        Ok(())
     }
 
-    async fn step(&mut self) -> Result<Next, ServiceError> {
-        let wait = self.time_to_wait().await?;
-        if !wait.is_zero() {
-            let is_time_to_count = self.polls.is_multiple_of(POLLS_PER_COUNT);
-            self.polls = self.polls.wrapping_add(1);
-            if !is_time_to_count {
-                return Ok(Next::Wait(wait));
-            }
+    async fn count_and_report(&mut self) -> Result<(), ServiceError> {
+        let dispatcher = self.dispatcher.clone();
+        let held_before = self.channel.as_ref().and_then(Channel::held);
+        let ready = dispatcher.pool.count(self.loan.queue).await?;
+        self.take_in(None);
+        self.sweep();
+        if held_before.is_some() && ready == 0 {
+            self.hand.note_queue_is_exhausted();
         }
-        let mut channel = match self.channel.take().filter(BacklogChannel::is_open) {
-            Some(channel) => channel,
-            None => self.dispatcher.pool.queues.open(self.loan.queue, self.loan.status.returned).await?,
-        };
-        let next = self.count_and_read(&mut channel, wait).await;
-        self.loan.status.returned = channel.returned();
-        self.channel = Some(channel);
-        next
-    }
+        self.update_status(ready.saturating_add(self.hand.messages().count() as u32));
 
-    async fn count_and_read(
-        &mut self,
-        channel: &mut BacklogChannel,
-        wait: Duration,
-    ) -> Result<Next, ServiceError> {
-        let depth = channel.depth().await?;
-        self.update_status(depth.ready);
-        let Some(joins) = self.report_or_free(depth).await? else { return Ok(Next::End) };
-        if depth.ready == 0 {
-            self.front = None;
-            return Ok(Next::Wait(UNTIL_NEXT_POLL));
+        let held = [held_before, self.channel.as_ref().and_then(Channel::held)];
+        let (is_open, is_empty) = (self.channel.is_some(), ready == 0 && held == [Some(0); 2]);
+        self.notes.report(&dispatcher.node.store, &mut self.loan, is_open, is_empty).await?;
+        if self.follows_lines() && !self.notes.has_loan_ended {
+            self.lost_heads.look(&dispatcher, &self.loan, &mut self.hand).await?;
         }
-        if !wait.is_zero() {
-            return Ok(Next::Wait(wait));
-        }
-
-        let (memory, depth) = (&self.dispatcher.memory, depth.ready as usize);
-        let fitting =
-            (memory.batch_bytes / self.message_bytes).min(MAX_BYTES_IN_TRANSIT / joins.largest_bytes.max(1));
-        let largest = fitting.clamp(1, MAX_BATCH.into());
-        let count = self.batch_size.clamp(1, largest).min(depth);
-        let bytes = count * self.message_bytes;
-        let room = memory.room_for_batch(&self.loan.borrower.app_id, bytes);
-        let Some(room) = self.stop.run_until_cancelled(room).await else { return Ok(Next::End) };
-        let started_at = Instant::now();
-        (self.front, self.polls) = (None, 0);
-        let starter = Starter::new(self.dispatcher.clone(), self.loan.borrower.part, self.stop.clone());
-        let batch = channel.take(count as u16, bytes).await?;
-        let is_whole_queue = batch.count() >= depth;
-        // If its messages were smaller than expected, the next batch can hold more of them.
-        let is_largest = count == largest && batch.largest.next_power_of_two() >= self.message_bytes;
-        self.message_bytes = batch.largest.next_power_of_two();
-        let remainder = match &mut self.ordered {
-            Some(ordered) => {
-                ordered.start_deliveries(&mut self.turns, starter, batch, Extent { depth, is_largest }).await
-            }
-            None => plain::start_deliveries(&mut self.turns, starter, batch).await,
-        };
-        drop(room);
-
-        self.has_caught_up =
-            is_whole_queue && remainder.put_back.is_empty() && started_at.elapsed() <= CATCH_UP_TIME;
-        self.batch_size = remainder.next_batch_size;
-        if let Some(front) = remainder.front {
-            (self.front, self.loan.status.oldest_waiting_at) =
-                (Some((front, started_at)), Some(front.waiting_since));
-        }
-        channel.put_back(remainder.put_back).await?;
-        Ok(Next::Wait(if remainder.is_stuck { UNTIL_NEXT_POLL } else { Duration::ZERO }))
+        Ok(())
     }
 
     fn update_status(&mut self, waiting: u32) {
-        let (status, has_waiting) = (&mut self.loan.status, waiting > 0);
-        let has_caught_up = std::mem::take(&mut self.has_caught_up);
+        let (can_send, follows_lines) = (self.time_until_turn().is_zero(), self.follows_lines());
+        self.progress
+            .set_has_work(can_send && if follows_lines { self.hand.has_heads() } else { waiting > 0 });
+        self.progress.set_lacks_a_message(follows_lines && !self.hand.missed().is_empty());
         // Deliveries that wait for their own keys are no reason for those with other keys to wait.
-        let waits_for_order = self.ordered.as_ref().is_some_and(|ordered| !ordered.is_short_of_capacity);
-        status.is_holding = has_waiting && !has_caught_up && !waits_for_order;
-        status.waiting = waiting;
-        status.oldest_waiting_at = has_waiting.then(|| status.oldest_waiting_at.unwrap_or_else(time::now));
-        status.reason = match self.turns.reason().filter(|_| has_waiting) {
-            Some(reason) if waits_for_order && reason != WaitReason::Paused => Some(WaitReason::Order),
-            reason => reason,
-        };
-        self.status.send_replace(*status);
-    }
-
-    /// Tells Redis how the backlog stands, and frees the queue if it is found empty twice in a row. Returns
-    /// `None` if the loan has ended.
-    async fn report_or_free(&mut self, depth: Depth) -> Result<Option<Joins>, StoreError> {
-        let free_at_joins = self.joins_when_empty.take().filter(|_| depth.is_empty);
-        let joins =
-            self.dispatcher.node.store.report_backlog(&self.loan, &self.loan.status, free_at_joins).await?;
-        self.joins_when_empty = joins.filter(|_| depth.is_empty).map(|joins| joins.count);
-        Ok(joins)
+        let waits_for_order = follows_lines && (can_send || !self.hand.has_heads());
+        let reason = if waits_for_order { Some(WaitReason::Order) } else { self.turns.reason() };
+        let status = &mut self.loan.status;
+        (status.waiting, status.is_holding) = (waiting, waiting > 0 && !waits_for_order);
+        (status.oldest_waiting_at, status.reason) =
+            if waiting > 0 { (Some(self.oldest), reason) } else { (None, None) };
+        lock(&self.dispatcher.pool.statuses).insert(self.loan.queue, *status);
     }
 }

@@ -1,11 +1,10 @@
-//! Decides what becomes of a message in a backlog: it gets its turn, it waits, or it leaves.
+//! Says when a backlog's webhook can take a request, and whether a message may go on waiting for that.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use hookladder_model::delivery::WaitReason;
 use hookladder_model::message::Delivery;
-use hookladder_model::webhook::Webhook;
 use hookladder_node::registry::{AppView, Target};
 use hookladder_shared::time::Millis;
 use hookladder_store::StoreError;
@@ -17,28 +16,6 @@ use crate::context::Dispatcher;
 use crate::gate::{Gate, Slot};
 use crate::outcome::Postponement;
 use crate::waiting::exceeded_limit;
-
-/// A wait of unknown length. A reader never sleeps past its next poll.
-pub const UNTIL_NEXT_POLL: Duration = Duration::MAX;
-
-/// What decides whether a message can leave its backlog.
-#[derive(Clone, Copy)]
-pub struct Waiter {
-    pub waiting_since: Millis,
-    app_epoch: Millis,
-    /// False for a message of another webhook than the borrower, or for another kind of part.
-    belongs_to_borrower: bool,
-    is_ordered: bool,
-    event_bytes: usize,
-}
-
-pub enum Decision {
-    Granted(Slot),
-    NotYet,
-    /// Waiting here does nothing for this message. It takes the same path as one from a rung, which sends it to
-    /// its own backlog, cancels it, or makes it a dead letter.
-    Elsewhere,
-}
 
 pub struct Turns {
     dispatcher: Arc<Dispatcher>,
@@ -52,18 +29,6 @@ pub struct Turns {
 impl Turns {
     pub fn new(dispatcher: Arc<Dispatcher>, borrower: Borrower) -> Self {
         Self { dispatcher, borrower, view: None, gate: None, pacer: Pacer::new() }
-    }
-
-    pub fn waiter_of(&self, delivery: &Delivery) -> Waiter {
-        Waiter {
-            waiting_since: delivery.waiting_since.unwrap_or(delivery.due_at),
-            app_epoch: delivery.app_epoch,
-            belongs_to_borrower: delivery.app_id == self.borrower.app_id
-                && delivery.webhook_id == self.borrower.webhook_id
-                && delivery.order_number.is_some() == self.borrower.part.is_ordered(),
-            is_ordered: delivery.order_number.is_some(),
-            event_bytes: delivery.event.size(),
-        }
     }
 
     /// Learns of any change to the webhook.
@@ -85,66 +50,66 @@ impl Turns {
         self.view.as_ref()?.target(&self.borrower.webhook_id)
     }
 
-    pub fn gate(&self) -> Option<&Arc<Gate>> {
-        self.gate.as_ref()
+    pub fn is_paused(&self) -> bool {
+        self.target().is_some_and(|target| target.webhook.is_held())
     }
 
     pub fn reason(&self) -> Option<WaitReason> {
         Some(wait_reason(&self.target()?.webhook, self.gate.as_ref()?))
     }
 
-    /// The webhook and its gate, if `waiter` should wait here for them.
-    fn target_if_it_stays(&self, waiter: Waiter) -> Option<(&Webhook, &Arc<Gate>)> {
-        let Target { webhook, endpoint } = self.target()?;
-        let postponement = Postponement { reason: self.reason()?, changed_at: webhook.updated_at };
-        let is_in_its_place =
-            waiter.belongs_to_borrower && !self.view.as_ref()?.has_replaced(waiter.app_epoch);
-        let can_be_sent_later = webhook.is_active && (webhook.is_held() || endpoint.is_ok());
-        let has_time_left =
-            exceeded_limit(&self.dispatcher, postponement, waiter.waiting_since, waiter.is_ordered).is_none();
-        (is_in_its_place && can_be_sent_later && has_time_left).then_some((webhook, self.gate.as_ref()?))
+    /// Waits until one of the webhook's requests has ended.
+    pub async fn request_ended(&self) {
+        match &self.gate {
+            Some(gate) => gate.request_ended().await,
+            None => std::future::pending().await,
+        }
     }
 
-    /// False if the message has to leave, whether or not it could be attempted.
-    pub fn may_stay(&self, waiter: Waiter) -> bool {
-        self.target_if_it_stays(waiter).is_some()
+    /// False if waiting here does nothing for the message, whether or not it could be attempted.
+    pub fn may_stay(&self, delivery: &Delivery) -> bool {
+        let Borrower { app_id, webhook_id, part } = &self.borrower;
+        let is_borrowers = delivery.app_id == *app_id && delivery.webhook_id == *webhook_id;
+        let is_of_this_app = self.view.as_ref().is_some_and(|view| !view.has_replaced(delivery.app_epoch));
+        let is_in_its_part = delivery.order_number.is_some() == part.is_ordered();
+        is_borrowers
+            && is_of_this_app
+            && is_in_its_part
+            && self.has_reason_to_wait(delivery.has_waited_since())
     }
 
-    /// How long `waiter` would certainly have to wait; zero if it is worth taking from the queue now.
-    /// [`UNTIL_NEXT_POLL`] means until something changes.
-    pub fn wait_of(&self, waiter: Waiter) -> Duration {
-        let Some((webhook, gate)) = self.target_if_it_stays(waiter) else { return Duration::ZERO };
-        let has_memory =
-            || self.dispatcher.memory.room_for_request(&self.borrower.app_id, waiter.event_bytes).is_some();
-        if webhook.is_held() || !gate.has_room_soon() || !has_memory() {
-            UNTIL_NEXT_POLL
-        } else {
+    /// The same for a message of which only this time is known. If the app is newer, the message is an earlier app's.
+    pub fn may_wait_on(&self, since: Millis) -> bool {
+        self.view.as_ref().is_some_and(|view| view.app.created_at <= since) && self.has_reason_to_wait(since)
+    }
+
+    fn has_reason_to_wait(&self, since: Millis) -> bool {
+        let Some((Target { webhook, endpoint }, reason)) = self.target().zip(self.reason()) else {
+            return false;
+        };
+        let postponement = Postponement { reason, changed_at: webhook.updated_at };
+        let limit = exceeded_limit(&self.dispatcher, postponement, since, self.borrower.part.is_ordered());
+        webhook.is_active && (webhook.is_held() || endpoint.is_ok()) && limit.is_none()
+    }
+
+    /// How long a delivery of this size would certainly have to wait. [`Duration::MAX`] means until something changes.
+    pub fn time_until_turn(&self, bytes: usize) -> Duration {
+        let has_room = self.gate.as_ref().is_some_and(|gate| gate.has_room_soon());
+        let has_memory = || self.dispatcher.memory.room_for_request(&self.borrower.app_id, bytes).is_some();
+        if has_room && !self.is_paused() && has_memory() {
             self.pacer.time_until_near()
+        } else {
+            Duration::MAX
         }
     }
 
-    /// Gets `waiter` its turn if that takes only a moment. `wanted` counts it and the messages behind it in the batch.
-    pub async fn take(&mut self, waiter: Waiter, wanted: usize) -> Decision {
-        // Each claim checks the app's version, so the cache learns of a change without a call from here.
-        let cached = self.dispatcher.node.registry.cached(&self.borrower.app_id);
-        let has_changed =
-            cached.zip(self.view.as_ref()).is_some_and(|(cached, own)| !Arc::ptr_eq(&cached, own));
-        if has_changed && self.refresh().await.is_err() {
-            return Decision::NotYet;
-        }
-        let Some((webhook, gate)) = self.target_if_it_stays(waiter) else { return Decision::Elsewhere };
-        if webhook.is_held() {
-            return Decision::NotYet;
-        }
-        let interval = request_interval(webhook);
-        let Some(slot) = gate.enter().await else { return Decision::NotYet };
-        if let Some(interval) = interval {
-            let Borrower { app_id, webhook_id, .. } = &self.borrower;
-            let reserve = |count| reserve_turns(&self.dispatcher, app_id, webhook_id, interval, count);
-            if !self.pacer.wait_for_turn(interval, wanted, reserve).await {
-                return Decision::NotYet;
-            }
-        }
-        Decision::Granted(slot)
+    /// Gets the next delivery its turn, if that takes only a moment. `wanted` is how many are ready.
+    pub async fn take(&mut self, wanted: usize) -> Option<Slot> {
+        let interval = request_interval(&self.target()?.webhook);
+        let slot = self.gate.as_ref()?.enter().await?;
+        let Some(interval) = interval else { return Some(slot) };
+        let Borrower { app_id, webhook_id, .. } = &self.borrower;
+        let reserve = |count| reserve_turns(&self.dispatcher, app_id, webhook_id, interval, count);
+        self.pacer.wait_for_turn(interval, wanted, reserve).await.then_some(slot)
     }
 }

@@ -24,7 +24,7 @@ pub struct Envelope {
     pub generated_id: bool,
     /// The event met the catalogue's schema when it was accepted, and may be redacted since.
     pub checked: bool,
-    /// The event has been in the quarantine queue, and was published again from there.
+    /// The event kept coming back to its queue, and was published again, from there or from the quarantine.
     pub salvaged: bool,
     /// A dispatcher took the event from a shared queue, and published it again to get it into its app's lane.
     pub moved: bool,

@@ -187,11 +187,6 @@ impl Namespace {
         self.name("journal")
     }
 
-    /// An empty queue that exists while a node reads the journal, and that only this node may use.
-    pub fn journal_lock(&self) -> ShortString {
-        self.name("journal.lock")
-    }
-
     /// The exchange and the queue for events that dispatchers keep failing to take.
     pub fn quarantine(&self) -> ShortString {
         self.name("quarantine")

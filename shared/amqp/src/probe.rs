@@ -46,13 +46,3 @@ pub async fn finds_exchange(channel: &Channel, name: ShortString) -> lapin::Resu
     let declared = channel.exchange_declare(name, ExchangeKind::Topic, passive, FieldTable::default());
     Ok(found(declared.await)?.is_some())
 }
-
-/// Declares an exclusive queue, which the broker deletes when the channel's connection ends. Returns false if
-/// another connection has it. (That closes the channel.)
-pub async fn try_lock(channel: &Channel, queue: ShortString) -> lapin::Result<bool> {
-    let exclusive = QueueDeclareOptions { exclusive: true, ..Default::default() };
-    match channel.queue_declare(queue, exclusive, FieldTable::default()).await {
-        Err(error) if is_soft_error(&error, AMQPSoftError::RESOURCELOCKED) => Ok(false),
-        declared => declared.map(|_| true),
-    }
-}

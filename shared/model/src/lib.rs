@@ -18,6 +18,7 @@ pub mod message;
 pub mod oauth2;
 pub mod rules;
 pub mod sent_request;
+pub mod stall;
 pub mod stats;
 pub mod tls;
 pub mod token;

@@ -7,17 +7,18 @@ use hookladder_amqp::probe::{depth, exchange_exists};
 use hookladder_amqp::{BrokerError, timed};
 use hookladder_egress::endpoint::Endpoint;
 use hookladder_model::delivery::Status;
+use hookladder_runtime::retry::retry_forever;
 use hookladder_shared::time;
 use hookladder_shared::time::Millis;
 use hookladder_store::apps::Snapshot;
 use hookladder_store::history::HistoryPage;
-use hookladder_store::server::Info;
+use hookladder_store::server::{Info, ScriptAbilities};
 use hookladder_store::{Order, StoreError};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::Node;
 use crate::journal::Problem;
+use crate::{Node, stalls};
 
 /// A sample keeps start-up light on Redis: the newest apps, and this many of their webhooks.
 const SAMPLE: usize = 200;
@@ -59,11 +60,34 @@ pub async fn examine(node: &Node) -> Vec<Check> {
     if let Err(error) = examine_broker(node, &apps.unwrap_or_default(), &mut checks).await {
         checks.push(unreachable_service("rabbitmq", &error));
     }
+    checks.push(examine_stalls(node).await);
     checks
+}
+
+async fn examine_stalls(node: &Node) -> Check {
+    const MOST_NAMED: usize = 10;
+    let stalls = stalls::find_all(node).await;
+    let mut lines = Vec::from_iter(stalls.iter().take(MOST_NAMED).map(ToString::to_string));
+    if stalls.len() > MOST_NAMED {
+        lines.push(format!("and {} more", stalls.len() - MOST_NAMED));
+    }
+    check(
+        "stalls",
+        (!lines.is_empty()).then(|| lines.join("; ")),
+        "no work that could go has stood still for a minute",
+        "Check that a dispatcher and a retrier are running, and what their logs say of RabbitMQ and Redis. See HookladderQueueStalled in the runbook.",
+    )
 }
 
 /// Logs the same findings, once the services are there.
 pub(super) async fn warn_at_start(node: &Node) {
+    // A node whose scripts cannot run never becomes ready.
+    if !retry_forever(|| node.store.script_abilities()).await.can_read_clock {
+        tracing::error!(
+            check = "redis_scripts",
+            "Redis does not let scripts call `TIME`, so nothing can be delivered"
+        );
+    }
     node.health.ready().await;
     for Check { name, detail, fix, .. } in examine(node).await.iter().filter(|check| !check.ok) {
         tracing::warn!(check = name, fix, "{detail}");
@@ -73,6 +97,11 @@ pub(super) async fn warn_at_start(node: &Node) {
 /// Returns the sample of apps.
 async fn examine_redis(node: &Node, checks: &mut Vec<Check>) -> Result<Vec<Snapshot>, StoreError> {
     let store = &node.store;
+    let abilities = store.script_abilities().await?;
+    checks.extend(judge_scripts(&abilities, store.may_run(&["INFO"]).await.unwrap_or(false)));
+    if !abilities.can_read_clock {
+        return Ok(Vec::new());
+    }
     checks.extend(missing_rights(node).await?);
     match store.info().await? {
         Some(servers) => checks.extend(judge_servers(&servers)),
@@ -115,10 +144,10 @@ async fn examine_journal(node: &Node) -> Result<Check, StoreError> {
         }
         Some(Problem::Behind) => "the journal has not been kept up to date",
         None => {
-            let well = match node.store.may_run(&["INFO"]).await? {
+            let well = match node.store.script_abilities().await?.can_read_info {
                 true => "RabbitMQ has a copy of every app, webhook, token and event type",
                 false => {
-                    "it is complete, but an outdated Redis is noticed late, as the Redis user lacks the right `+info`"
+                    "it is complete, but an outdated Redis is noticed late, as scripts may not call `INFO` (the right `+info`)"
                 }
             };
             return Ok(check("journal", None, well, ""));
@@ -127,6 +156,24 @@ async fn examine_journal(node: &Node) -> Result<Check, StoreError> {
     let cause = node.journal.last_error().map(|error| format!(" (this node's last try: {error})"));
     let fix = "Nodes mend this by themselves within a minute, if they can write to Redis and RabbitMQ and have every key that is in use in HOOKLADDER_ENCRYPTION_KEY.";
     Ok(check("journal", Some(format!("{found}{}", cause.unwrap_or_default())), "", fix))
+}
+
+/// A user who may not call `INFO` at all has been given those rights on purpose, and the journal's check mentions it.
+fn judge_scripts(abilities: &ScriptAbilities, user_may_call_info: bool) -> Option<Check> {
+    let (trouble, fix) = if !abilities.can_read_clock {
+        (
+            "scripts may not call `TIME`, so nothing can be delivered",
+            "Give the Redis user the right `+time`. If your provider refuses `TIME` in scripts, use another kind of Redis.",
+        )
+    } else if !abilities.can_read_info && user_may_call_info {
+        (
+            "this Redis refuses `INFO` in scripts, so a failover that forgets changes is noticed late",
+            "Use a Redis that allows it, or accept the limit that the manual describes under losing Redis.",
+        )
+    } else {
+        return None;
+    };
+    Some(check("redis_scripts", Some(trouble.into()), "", fix))
 }
 
 /// A user without these rights can still deliver, so nothing else would point them out.

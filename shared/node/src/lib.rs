@@ -11,6 +11,7 @@ pub mod journal;
 pub mod registry;
 mod routing;
 pub mod settings;
+pub mod stalls;
 pub mod startup;
 pub mod system;
 mod watch;
@@ -24,7 +25,7 @@ use hookladder_egress::Sender;
 use hookladder_egress::template::Renderer;
 use hookladder_queues::consumer::Consumer;
 use hookladder_queues::journal::JournalQueue;
-use hookladder_queues::prefetch::ByteBudget;
+use hookladder_queues::prefetch::{ByteBudget, Unfinished};
 use hookladder_queues::routes::Routes;
 use hookladder_queues::topology::Topology;
 use hookladder_store::Store;
@@ -34,6 +35,7 @@ use hookladder_telemetry::health::Health;
 use journal::Journal;
 use lapin::types::ShortString;
 use registry::Registry;
+use stalls::Stalls;
 
 use crate::settings::Settings;
 
@@ -70,6 +72,7 @@ pub struct Node {
     pub sender: Sender,
     pub renderer: Renderer,
     pub health: Health,
+    pub stalls: Stalls,
 }
 
 impl Node {
@@ -105,6 +108,7 @@ impl Node {
             store,
             settings,
             health,
+            stalls: Stalls::default(),
         }))
     }
 
@@ -114,14 +118,22 @@ impl Node {
         Publisher::start(self.broker.clone(), link, Some(self.topology.declarer()))
     }
 
-    pub fn consumer(&self, queue: ShortString, prefetch: usize, budget: Arc<ByteBudget>) -> Consumer {
+    pub fn consumer(
+        &self,
+        queue: ShortString,
+        prefetch: usize,
+        budget: Arc<ByteBudget>,
+        publisher: Publisher,
+    ) -> Consumer {
+        let progress = self.stalls.watch(self.topology.short_name(queue.as_str()));
         Consumer {
             broker: self.broker.clone(),
             topology: self.topology.clone(),
             link: self.health.link("rabbitmq", format!("consumer of {queue}")),
+            publisher,
             queue,
             prefetch: u16::try_from(prefetch).unwrap_or(u16::MAX),
-            budget,
+            unfinished: Unfinished::new(budget, 0, Some(progress)),
         }
     }
 }

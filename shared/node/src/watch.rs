@@ -12,13 +12,12 @@ use hookladder_telemetry::metrics::METRICS;
 
 use crate::Node;
 
-const EVERY: Duration = Duration::from_secs(5);
+pub(crate) const EVERY: Duration = Duration::from_secs(5);
 
 pub async fn run(node: Arc<Node>) {
     for queue in node.topology.queues() {
-        gauge(&node, queue.as_str()).set(0);
+        depth_gauge(&node, queue.as_str()).set(0);
     }
-    // The roles' own connections report an outage.
     tokio::join!(retry_forever(|| watch(&node)), share_queues(&node));
 }
 
@@ -29,7 +28,7 @@ async fn share_queues(node: &Node) {
     }
 }
 
-fn gauge(node: &Node, queue: &str) -> prometheus::IntGauge {
+pub(crate) fn depth_gauge(node: &Node, queue: &str) -> prometheus::IntGauge {
     METRICS.queue_depth.with_label_values(&[node.topology.short_name(queue)])
 }
 
@@ -46,7 +45,7 @@ async fn watch(node: &Node) -> Result<Infallible, BrokerError> {
             }
             for queue in node.topology.queues() {
                 let Some(found) = timed(inspect(&channel, queue.clone())).await? else { break 'whole };
-                gauge(node, queue.as_str()).set(found.message_count().into());
+                depth_gauge(node, queue.as_str()).set(found.message_count().into());
                 if queue == names.intake(IntakeQueue::Bundles) {
                     node.topology.note_bundle_consumers(found.consumer_count());
                 }

@@ -5,34 +5,25 @@
 //! before it. The broker then refills the prefetch in one go, which makes all later steps work in batches too.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
 use lapin::Channel;
-use lapin::options::{BasicAckOptions, BasicRejectOptions};
+use lapin::options::BasicAckOptions;
 use tokio::sync::mpsc;
-
-use crate::prefetch::Unfinished;
 
 /// How often a busy channel checks whether a batch is ready.
 const BATCH_INTERVAL: Duration = Duration::from_millis(4);
 
-const fn batch_size(prefetch: usize) -> usize {
-    prefetch / 4
-}
+/// The longest that a finished message waits for its batch to fill.
+const MAX_DELAY: Duration = Duration::from_millis(100);
 
-/// What the broker is to be told about the message with this delivery tag.
+/// One acknowledgement, of the message with this delivery tag.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Answer {
+enum Frame {
     Ack(u64),
     /// Acknowledges every open delivery up to this tag.
     AckThrough(u64),
-    Requeue(u64),
-    /// The consumer has put this one back itself.
-    AlreadyRequeued(u64),
-    /// The channel is about to be closed, so all answers so far are sent now, and no later ones.
-    Last,
 }
 
 /// The delivery tags of one channel, which count up from 1.
@@ -40,8 +31,6 @@ pub enum Answer {
 struct AckBatcher {
     /// How many messages the channel may have open.
     prefetch: usize,
-    /// The longest that a finished message waits for its batch to fill.
-    max_delay: Duration,
     /// The broker has heard of every tag up to this one.
     answered_through: u64,
     /// The higher tags that the broker has heard of.
@@ -55,26 +44,11 @@ impl AckBatcher {
         self.unsent.values().min().copied()
     }
 
-    /// Takes new `answers`, and returns the frames that should be sent now.
-    fn frames_to_send(&mut self, answers: &[Answer], now: Instant) -> Vec<Answer> {
-        let mut frames = Vec::new();
-        for answer in answers {
-            match *answer {
-                Answer::Requeue(tag) => {
-                    self.answered_above.insert(tag);
-                    frames.push(*answer);
-                }
-                Answer::AlreadyRequeued(tag) => {
-                    self.answered_above.insert(tag);
-                }
-                Answer::Last => self.unsent.values_mut().for_each(|due| *due = now),
-                Answer::Ack(tag) | Answer::AckThrough(tag) => {
-                    self.unsent.insert(tag, now + self.max_delay);
-                }
-            }
-        }
-        if self.unsent.len() < batch_size(self.prefetch) && self.next_due().is_none_or(|due| due > now) {
-            return frames;
+    /// Takes newly `finished` tags, and returns the frames that should be sent now.
+    fn frames_to_send(&mut self, finished: &[u64], now: Instant) -> Vec<Frame> {
+        self.unsent.extend(finished.iter().map(|tag| (*tag, now + MAX_DELAY)));
+        if self.unsent.len() < self.prefetch / 4 && self.next_due().is_none_or(|due| due > now) {
+            return Vec::new();
         }
         let mut through = None;
         loop {
@@ -86,13 +60,13 @@ impl AckBatcher {
             }
             self.answered_through = next;
         }
-        frames.extend(through.map(Answer::AckThrough));
+        let mut frames = Vec::from_iter(through.map(Frame::AckThrough));
         // The rest are behind an unfinished message. They are acknowledged one by one when they are due,
         // or when they fill half of the prefetch, so that one slow message cannot stop the flow.
         let is_half_full = self.unsent.len() >= self.prefetch / 2;
         for (tag, _) in self.unsent.extract_if(.., |_, due| is_half_full || *due <= now) {
             self.answered_above.insert(tag);
-            frames.push(Answer::Ack(tag));
+            frames.push(Frame::Ack(tag));
         }
         self.compact();
         frames
@@ -107,41 +81,36 @@ impl AckBatcher {
     }
 }
 
-/// Runs until every sender is gone and all is sent, or until the channel fails.
+/// Acknowledges the tags that arrive in `inbox`. It runs until every sender is gone and all is sent.
 pub async fn run(
-    channel: Channel,
-    unfinished: Arc<Unfinished>,
-    max_delay: Duration,
-    mut inbox: mpsc::UnboundedReceiver<Answer>,
-) {
-    let mut batcher = AckBatcher { max_delay, ..AckBatcher::default() };
-    let mut answers = Vec::new();
+    channel: &Channel,
+    prefetch: u16,
+    mut inbox: mpsc::UnboundedReceiver<u64>,
+) -> lapin::Result<()> {
+    let mut batcher = AckBatcher { prefetch: prefetch.into(), ..AckBatcher::default() };
+    let mut finished = Vec::new();
     loop {
-        let next_answers = inbox.recv_many(&mut answers, usize::MAX);
-        if let Some(due) = batcher.next_due() {
-            let _ = tokio::time::timeout_at(due.into(), next_answers).await;
-        } else if next_answers.await == 0 {
-            return;
+        let next_tags = inbox.recv_many(&mut finished, usize::MAX);
+        let count = match batcher.next_due() {
+            Some(due) => tokio::time::timeout_at(due.into(), next_tags).await.ok(),
+            None => Some(next_tags.await),
+        };
+        if count == Some(0) {
+            return send(channel, batcher.frames_to_send(&[], Instant::now() + MAX_DELAY)).await;
         }
         tokio::time::sleep(BATCH_INTERVAL).await;
-        answers.extend(std::iter::from_fn(|| inbox.try_recv().ok()));
-        batcher.prefetch = unfinished.prefetch().into();
-        let frames =
-            batcher.frames_to_send(&answers, Instant::now()).into_iter().map(|frame| send(&channel, frame));
-        if try_join_all(frames).await.is_err() || answers.contains(&Answer::Last) {
-            return;
-        }
-        answers.clear();
+        finished.extend(std::iter::from_fn(|| inbox.try_recv().ok()));
+        send(channel, batcher.frames_to_send(&finished, Instant::now())).await?;
+        finished.clear();
     }
 }
 
-async fn send(channel: &Channel, frame: Answer) -> lapin::Result<()> {
-    match frame {
-        Answer::Ack(tag) => channel.basic_ack(tag, BasicAckOptions { multiple: false }).await,
-        Answer::AckThrough(tag) => channel.basic_ack(tag, BasicAckOptions { multiple: true }).await,
-        Answer::Requeue(tag) => channel.basic_reject(tag, BasicRejectOptions { requeue: true }).await,
-        Answer::AlreadyRequeued(_) | Answer::Last => Ok(()),
-    }
+async fn send(channel: &Channel, frames: Vec<Frame>) -> lapin::Result<()> {
+    let acks = frames.into_iter().map(|frame| match frame {
+        Frame::Ack(tag) => channel.basic_ack(tag, BasicAckOptions { multiple: false }),
+        Frame::AckThrough(tag) => channel.basic_ack(tag, BasicAckOptions { multiple: true }),
+    });
+    try_join_all(acks).await.map(drop)
 }
 
 #[cfg(test)]
@@ -158,20 +127,17 @@ mod tests {
             per_round in 1..8_usize,
             prefetch in 1..200_usize,
         ) {
-            let answer = |tag: &u64| if tag.is_multiple_of(7) { Answer::Requeue(*tag) } else { Answer::Ack(*tag) };
-            let mut batcher = AckBatcher { prefetch, max_delay: Duration::from_millis(100), ..AckBatcher::default() };
+            let mut batcher = AckBatcher { prefetch, ..AckBatcher::default() };
             let mut open: BTreeSet<u64> = (1..=40).collect();
             let (mut done, mut now) = (Vec::new(), Instant::now());
             for round in order[..finished].chunks(per_round).chain([&[][..]; 5]) {
-                now += batcher.max_delay / 5;
+                now += MAX_DELAY / 5;
                 done.extend_from_slice(round);
-                for frame in batcher.frames_to_send(&round.iter().map(answer).collect::<Vec<_>>(), now) {
-                    let (Answer::Ack(tag) | Answer::AckThrough(tag) | Answer::Requeue(tag)) = frame else {
-                        unreachable!("{frame:?} is no frame");
-                    };
+                for frame in batcher.frames_to_send(round, now) {
+                    let (Frame::Ack(tag) | Frame::AckThrough(tag)) = frame;
                     prop_assert!(open.remove(&tag) && done.contains(&tag));
-                    if frame == Answer::AckThrough(tag) {
-                        prop_assert!(open.range(..tag).all(|t| done.contains(t) && !t.is_multiple_of(7)));
+                    if frame == Frame::AckThrough(tag) {
+                        prop_assert!(open.range(..tag).all(|t| done.contains(t)));
                         open.retain(|other| *other > tag);
                     }
                 }

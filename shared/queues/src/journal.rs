@@ -3,12 +3,16 @@
 //! Nobody consumes it in the usual way. A reader takes its messages without acknowledging them, so they go back
 //! when the reader leaves or dies. To compact it, the reader appends pages that say the same, and acknowledges
 //! the old ones only once the broker has confirmed the new.
+//!
+//! Nodes take turns at reading, through Redis. A reader must still make sure that an earlier one holds no messages any
+//! more, and the number of consumers cannot tell it: those on a broker node that has died go on being counted. But a live
+//! reader takes every message at once, so if any message is ready, there is no such reader.
 
 use std::sync::Arc;
 
 use futures_util::StreamExt;
 use hookladder_amqp::lazy::LazyConnection;
-use hookladder_amqp::probe::{inspect, try_lock};
+use hookladder_amqp::probe::inspect;
 use hookladder_amqp::publisher::{Outgoing, Publisher};
 use hookladder_amqp::{Broker, BrokerError, timed};
 use hookladder_runtime::link::Link;
@@ -17,7 +21,7 @@ use lapin::options::{BasicAckOptions, BasicGetOptions};
 use lapin::types::ShortString;
 use lapin::{Channel, Connection};
 
-use crate::subscription::subscribe;
+use crate::subscription::{MAX_RETURNS, returns_of, subscribe};
 use crate::topology::Topology;
 
 /// How many messages a reader holds at once. Where there are more, it first joins them into larger ones.
@@ -63,24 +67,28 @@ impl JournalQueue {
             self.topology.declare(&*self.probe.get().await?).await?;
             return Ok(Some(0));
         };
-        Ok((queue.consumer_count() == 0).then_some(queue.message_count() as usize))
+        Ok(length_if_unread(&queue).map(|length| length as usize))
     }
 
-    /// The sole right to read the journal, or `None` if another node has it.
-    pub async fn lock(&self) -> Result<Option<Reader<'_>>, BrokerError> {
+    /// Only the node whose turn it is may call this.
+    pub async fn reader(&self) -> Result<Reader<'_>, BrokerError> {
         let connection = self.broker.connect("journal reader").await?;
         let channel = timed(connection.create_channel()).await?;
-        let is_locked = timed(try_lock(&channel, self.topology.namespace.journal_lock())).await?;
-        Ok(is_locked.then_some(Reader { queue: self, connection, channel, messages: None, last_tag: None }))
+        Ok(Reader { queue: self, connection, channel, messages: None, last_tag: None })
     }
 }
 
-/// Dropping it frees the lock, and puts back what it has not removed.
+/// `None` if a reader may be holding some of the queue's messages.
+fn length_if_unread(queue: &lapin::Queue) -> Option<u32> {
+    (queue.message_count() > 0 || queue.consumer_count() == 0).then(|| queue.message_count())
+}
+
+/// Dropping it closes its connection, which puts back what it has not removed.
 pub struct Reader<'a> {
     queue: &'a JournalQueue,
     connection: Connection,
     channel: Channel,
-    /// Kept, because dropping it would cancel the subscription that shows others that the queue is being read.
+    /// Kept, because dropping it would cancel the subscription under which the messages are held.
     messages: Option<lapin::Consumer>,
     last_tag: Option<u64>,
 }
@@ -93,18 +101,21 @@ impl Reader<'_> {
     pub async fn read(&mut self) -> Result<Option<Vec<Vec<u8>>>, BrokerError> {
         let name = self.queue.topology.namespace.journal();
         let Some((first, length)) = self.take_first(&name).await? else { return Ok(None) };
-        let messages = self.messages.insert(subscribe(&self.channel, &name, PREFETCH, "").await?);
-        let (mut pages, mut taken) = (Vec::new(), first);
+        let messages = self.messages.insert(subscribe(&self.channel, name, PREFETCH).await?);
+        let (mut pages, mut taken, mut is_worn) = (Vec::new(), first, false);
         for _ in 0..length.min(PREFETCH.into()) {
             let message = match taken.take() {
                 Some(first) => Some(first),
                 None => timed(async { messages.next().await.transpose() }).await?,
             };
             let message = message.ok_or(BrokerError::Closed)?;
-            pages.extend(message.data.split(|byte| *byte == b'\n').map(<[u8]>::to_vec));
+            let lines = message.data.split(|byte| *byte == b'\n');
+            pages.extend(lines.filter(|line| !line.is_empty()).map(<[u8]>::to_vec));
+            is_worn |= returns_of(&message) >= MAX_RETURNS;
             self.last_tag = Some(message.delivery_tag);
         }
-        if length > PREFETCH.into() {
+        // Each inspection that fails returns every message, which must not use up a delivery limit.
+        if length > PREFETCH.into() || (is_worn && !self.queue.is_unavailable()) {
             self.replace(join(pages)).await?;
             return Ok(None);
         }
@@ -116,22 +127,23 @@ impl Reader<'_> {
     /// RabbitMQ reports no messages and no consumers for a queue whose leader is slow or away, and to believe that
     /// would be to take an outdated Redis for the truth. Fetching a message goes through the leader, so its count is right.
     async fn take_first(&self, name: &ShortString) -> Result<Option<(Option<Delivery>, u32)>, BrokerError> {
-        let Some(reported) = self.length_if_unread(name).await? else { return Ok(None) };
+        let Some(found) = timed(inspect(&self.channel, name.clone())).await? else { return Ok(None) };
+        let Some(reported) = length_if_unread(&found) else {
+            // A live reader takes this empty message too. If it stays, the next try knows that the consumers are dead.
+            return self.queue.append(vec![Vec::new()]).await.map(|()| None);
+        };
         Ok(match timed(self.channel.basic_get(name.clone(), BasicGetOptions::default())).await? {
-            // The report was false, so it may have hidden a consumer as well.
+            // The report was false, so it may have hidden a reader as well.
             Some(_) if reported == 0 => None,
             Some(first) => Some((Some(first.delivery), first.message_count + 1)),
-            None => (self.length_if_unread(name).await? == Some(0)).then_some((None, 0)),
+            None => {
+                let found = timed(inspect(&self.channel, name.clone())).await?;
+                (found.as_ref().and_then(length_if_unread) == Some(0)).then_some((None, 0))
+            }
         })
     }
 
-    /// `None` if the queue is missing, or if the last reader's messages are not back yet.
-    async fn length_if_unread(&self, name: &ShortString) -> Result<Option<u32>, BrokerError> {
-        let found = timed(inspect(&self.channel, name.clone())).await?;
-        Ok(found.filter(|queue| queue.consumer_count() == 0).map(|queue| queue.message_count()))
-    }
-
-    /// Puts `messages` in the place of all that was read, and frees the lock.
+    /// Puts `messages` in the place of all that was read, and ends the reading.
     pub async fn replace(&self, messages: Vec<Vec<u8>>) -> Result<(), BrokerError> {
         self.queue.append(messages).await?;
         if let Some(tag) = self.last_tag {

@@ -1,18 +1,20 @@
 //! Keeps the messages that consumers hold within a budget in bytes.
 //!
-//! RabbitMQ limits a consumer only by a number of messages, its prefetch. So the consumer counts
-//! bytes itself. When a message would pass the budget, it puts back what it has not begun and
-//! subscribes again with a prefetch that suits messages of that size. As messages get smaller, the
-//! prefetch grows back.
+//! RabbitMQ limits a consumer only by a number of messages, its prefetch. So the consumer counts bytes itself, and
+//! chooses each channel's prefetch from the sizes of the messages that it has been reading.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU16, AtomicUsize};
 
+use hookladder_runtime::progress::Progress;
 use tokio::sync::Notify;
 
 /// What a message costs besides its body. Each further event of a bundle costs as much again.
-pub(crate) const MESSAGE_OVERHEAD: usize = 1024;
+pub const MESSAGE_OVERHEAD: usize = 1024;
+
+/// A new channel costs the messages in hand one return to their queue, so it must multiply the prefetch by this.
+pub const MIN_GROWTH: u16 = 4;
 
 /// The bytes that one or more consumers may hold together. Each may use what the others leave, and an equal
 /// part in any case. One that has more than that gives it up as its messages finish.
@@ -29,25 +31,30 @@ impl ByteBudget {
     }
 }
 
-/// The messages that a consumer has handed out and that are not finished, over all its connections.
+/// The messages that a consumer has handed out and that are not finished, over all its channels.
 pub struct Unfinished {
     budget: Arc<ByteBudget>,
     bytes: AtomicUsize,
     messages: AtomicUsize,
+    /// A moving average of the sizes of about the last sixteen messages.
+    usual_bytes: AtomicUsize,
     prefetch: AtomicU16,
     finished: Notify,
+    /// Only for a consumer none of whose messages has a reason to wait.
+    progress: Option<Arc<Progress>>,
 }
 
 /// One message's part of [`Unfinished`], until it is dropped.
-pub struct Counted {
+pub(crate) struct Counted {
     unfinished: Arc<Unfinished>,
     bytes: usize,
 }
 
 impl Unfinished {
-    pub fn new(prefetch: u16, budget: Arc<ByteBudget>) -> Arc<Self> {
+    pub fn new(budget: Arc<ByteBudget>, usual_bytes: usize, progress: Option<Arc<Progress>>) -> Arc<Self> {
         let (bytes, messages, finished) = (0.into(), 0.into(), Notify::new());
-        Arc::new(Self { budget, bytes, messages, prefetch: prefetch.into(), finished })
+        let (usual_bytes, prefetch) = (usual_bytes.into(), 0.into());
+        Arc::new(Self { budget, bytes, messages, usual_bytes, prefetch, finished, progress })
     }
 
     /// This consumer's part of the budget, as things stand.
@@ -57,17 +64,35 @@ impl Unfinished {
         total.saturating_sub(held_by_others).max(total / holders.load(Relaxed).max(1))
     }
 
-    /// Counts a message of this size, whether it fits or not.
-    pub fn count(self: &Arc<Self>, bytes: usize) -> Counted {
+    /// Counts a message of this size, or returns `None` if it does not fit. While half of the budget is free
+    /// any message fits, so every channel gets at least one.
+    pub(crate) fn admit(self: &Arc<Self>, bytes: usize) -> Option<Counted> {
+        let (held, max_bytes, usual_bytes) = (self.bytes.load(Relaxed), self.max_bytes(), self.usual_bytes());
+        if held > max_bytes / 2 && held + bytes > max_bytes {
+            self.usual_bytes.store(usual_bytes.max(bytes), Relaxed);
+            return None;
+        }
+        self.usual_bytes.store((usual_bytes * 15 + bytes) / 16, Relaxed);
         self.bytes.fetch_add(bytes, Relaxed);
         self.budget.held.fetch_add(bytes, Relaxed);
         if self.messages.fetch_add(1, Relaxed) == 0 {
             self.budget.holders.fetch_add(1, Relaxed);
         }
-        Counted { unfinished: self.clone(), bytes }
+        self.progress.iter().for_each(|progress| progress.set_has_work(true));
+        Some(Counted { unfinished: self.clone(), bytes })
     }
 
-    /// The prefetch of the present subscription.
+    pub fn usual_bytes(&self) -> usize {
+        self.usual_bytes.load(Relaxed)
+    }
+
+    /// How many messages of the usual size fill half of the budget, from 1 to `most`.
+    pub(crate) fn fitting(&self, most: u16) -> u16 {
+        let count = self.max_bytes() / 2 / self.usual_bytes().max(1);
+        u16::try_from(count).unwrap_or(most).clamp(1, most)
+    }
+
+    /// The prefetch of the present subscription, or 0 until the broker has agreed to the first.
     pub fn prefetch(&self) -> u16 {
         self.prefetch.load(Relaxed)
     }
@@ -76,18 +101,19 @@ impl Unfinished {
         self.messages.load(Relaxed)
     }
 
-    pub fn subscribed_with(&self, prefetch: u16) {
+    /// Whether the broker may be holding messages back. Up to a quarter of the prefetch is finished messages whose
+    /// acknowledgements are still being gathered.
+    pub fn is_prefetch_used_up(&self) -> bool {
+        let prefetch = usize::from(self.prefetch());
+        self.messages() >= (prefetch - prefetch / 4).max(1)
+    }
+
+    pub(crate) fn subscribed_with(&self, prefetch: u16) {
         self.prefetch.store(prefetch, Relaxed);
     }
 
-    pub async fn down_to(&self, messages: usize) {
-        while self.messages() > messages {
-            self.finished.notified().await;
-        }
-    }
-
     /// Waits until half of the budget is free, which is what a new subscription may fill.
-    pub async fn half_free(&self) {
+    pub(crate) async fn half_free(&self) {
         while self.bytes.load(Relaxed) > self.max_bytes() / 2 {
             self.finished.notified().await;
         }
@@ -99,87 +125,24 @@ impl Counted {
         self.unfinished.prefetch().into()
     }
 
-    /// Whether so much is unfinished that the broker may be holding other messages back. Up to a quarter
-    /// of the prefetch is finished messages whose acknowledgements are still being gathered.
+    /// Whether the consumer is near its limit in messages or in bytes.
     pub fn is_consumer_full(&self) -> bool {
-        let Unfinished { bytes, messages, .. } = &*self.unfinished;
-        let prefetch = usize::from(self.unfinished.prefetch());
-        messages.load(Relaxed) >= prefetch - prefetch / 4
-            || bytes.load(Relaxed) > self.unfinished.max_bytes() / 2
+        let unfinished = &self.unfinished;
+        unfinished.is_prefetch_used_up() || unfinished.bytes.load(Relaxed) > unfinished.max_bytes() / 2
     }
 }
 
 impl Drop for Counted {
     fn drop(&mut self) {
-        let Unfinished { budget, bytes, messages, finished, .. } = &*self.unfinished;
+        let Unfinished { budget, bytes, messages, finished, progress, .. } = &*self.unfinished;
         bytes.fetch_sub(self.bytes, Relaxed);
         budget.held.fetch_sub(self.bytes, Relaxed);
+        progress.iter().for_each(|progress| progress.note_move());
         if messages.fetch_sub(1, Relaxed) == 1 {
             budget.holders.fetch_sub(1, Relaxed);
+            progress.iter().for_each(|progress| progress.set_has_work(false));
         }
         finished.notify_one();
-    }
-}
-
-/// Chooses a consumer's prefetch from the sizes of its messages.
-pub struct Prefetch {
-    pub unfinished: Arc<Unfinished>,
-    max: u16,
-    wanted: u16,
-    recent: RecentSizes,
-}
-
-/// The messages since the prefetch was last considered.
-#[derive(Default)]
-struct RecentSizes {
-    messages: usize,
-    bytes: usize,
-    largest: usize,
-}
-
-impl Prefetch {
-    pub fn new(max: u16, budget: Arc<ByteBudget>) -> Self {
-        Self { unfinished: Unfinished::new(max, budget), max, wanted: max, recent: RecentSizes::default() }
-    }
-
-    /// The prefetch to subscribe with.
-    pub fn wanted(&self) -> u16 {
-        self.wanted
-    }
-
-    /// Counts a message, or returns `None` if it does not fit. While half of the budget is free
-    /// any message fits, so the first one of each subscription is never put back.
-    pub fn admit(&mut self, body_bytes: usize) -> Option<Counted> {
-        let bytes = body_bytes + MESSAGE_OVERHEAD;
-        self.recent.messages += 1;
-        self.recent.bytes += bytes;
-        self.recent.largest = self.recent.largest.max(bytes);
-        let (held, max_bytes) = (self.unfinished.bytes.load(Relaxed), self.unfinished.max_bytes());
-        if held > max_bytes / 2 && held + bytes > max_bytes {
-            let recent = std::mem::take(&mut self.recent);
-            self.wanted = self.wanted.min(self.fitting(recent.largest));
-            return None;
-        }
-        if self.recent.messages >= self.wanted.into() {
-            self.consider_growing();
-        }
-        Some(self.unfinished.count(bytes))
-    }
-
-    /// Subscribing again has a cost, so it must at least double the prefetch or restore all of it.
-    /// It grows at most fourfold, as a few small messages say little about the next thousand.
-    fn consider_growing(&mut self) {
-        let recent = std::mem::take(&mut self.recent);
-        let larger = self.fitting(recent.bytes / recent.messages).min(self.wanted.saturating_mul(4));
-        if larger / 2 >= self.wanted || larger == self.max {
-            self.wanted = larger;
-        }
-    }
-
-    /// How many messages of this size fill half of the budget.
-    fn fitting(&self, message_bytes: usize) -> u16 {
-        let count = self.unfinished.max_bytes() / 2 / message_bytes;
-        u16::try_from(count).unwrap_or(u16::MAX).clamp(1, self.max)
     }
 }
 
@@ -187,40 +150,42 @@ impl Prefetch {
 mod tests {
     use super::*;
 
-    const LARGE: usize = (1 << 20) - MESSAGE_OVERHEAD;
+    const LARGE: usize = 1 << 20;
+
+    fn fill(unfinished: &Arc<Unfinished>) -> Vec<Counted> {
+        Vec::from_iter(std::iter::from_fn(|| unfinished.admit(LARGE)))
+    }
 
     #[test]
     fn large_messages_narrow_the_prefetch_and_small_ones_widen_it_again() {
-        let mut prefetch = Prefetch::new(2048, ByteBudget::new(32 << 20));
-        let held = Vec::from_iter(std::iter::from_fn(|| prefetch.admit(LARGE)));
-        assert_eq!((held.len(), prefetch.wanted()), (32, 16));
+        let unfinished = Unfinished::new(ByteBudget::new(32 << 20), 0, None);
+        let held = fill(&unfinished);
+        assert_eq!((held.len(), unfinished.fitting(2048)), (32, 16));
         assert!(held[0].is_consumer_full());
         drop(held);
 
-        let mut after = |messages: usize, bytes| {
-            (0..messages).for_each(|_| assert!(prefetch.admit(bytes).is_some()));
-            prefetch.wanted()
+        let after = |messages: usize, bytes| {
+            (0..messages).for_each(|_| assert!(unfinished.admit(bytes).is_some()));
+            unfinished.fitting(2048)
         };
-        assert_eq!(after(160, LARGE), 16);
-        assert_eq!([16, 64, 256, 1024].map(|messages| after(messages, 1000)), [64, 256, 1024, 2048]);
+        assert_eq!([after(160, LARGE), after(100, 2000)], [16, 2048]);
     }
 
     #[test]
     fn a_consumer_gets_what_others_leave_and_an_equal_part_at_least() {
         let budget = ByteBudget::new(32 << 20);
-        let [mut first, mut second] = [(); 2].map(|()| Prefetch::new(2048, budget.clone()));
-        let fill = |prefetch: &mut Prefetch| Vec::from_iter(std::iter::from_fn(|| prefetch.admit(LARGE)));
-        let (mut held_by_first, held_by_second) = (fill(&mut first), fill(&mut second));
+        let [first, second] = [(); 2].map(|()| Unfinished::new(budget.clone(), 0, None));
+        let (mut held_by_first, held_by_second) = (fill(&first), fill(&second));
         assert_eq!((held_by_first.len(), held_by_second.len()), (32, 16));
         held_by_first.truncate(10);
-        assert_eq!(fill(&mut first).len(), 6);
+        assert_eq!(fill(&first).len(), 6);
     }
 
     #[test]
     fn a_message_larger_than_the_budget_is_taken_alone() {
-        let mut prefetch = Prefetch::new(2048, ByteBudget::new(1000));
-        let held = prefetch.admit(LARGE);
-        assert!(held.is_some() && prefetch.admit(1).is_none());
-        assert_eq!(prefetch.wanted(), 1);
+        let unfinished = Unfinished::new(ByteBudget::new(1000), 0, None);
+        let held = unfinished.admit(LARGE);
+        assert!(held.is_some() && unfinished.admit(1).is_none());
+        assert_eq!(unfinished.fitting(2048), 1);
     }
 }

@@ -10,7 +10,6 @@ use hookladder_amqp::envelope::Envelope;
 use hookladder_amqp::names::Namespace;
 use hookladder_amqp::publisher::{Outgoing, Publisher};
 use hookladder_amqp::{Broker, BrokerError, timed};
-use hookladder_runtime::link::Link;
 use hookladder_shared::ids;
 use hookladder_telemetry::metrics::METRICS;
 use lapin::BasicProperties;
@@ -57,26 +56,27 @@ pub struct RawMessage {
 /// the AMQP client can take it. In a queue with no delivery limit it would stay at the head for ever.
 pub(crate) async fn republish_unparsable(
     broker: &Broker,
+    publisher: &Publisher,
     queue: &ShortString,
     count: u16,
 ) -> Result<(), BrokerError> {
     let mut raw = RawConnection::open(broker).await?;
-    let publisher = Publisher::start(broker.clone(), Link::new("rabbitmq", "republish"), None);
     for _ in 0..=count {
         let Some(message) = raw.get(queue.clone()).await? else { break };
         if !message.parsable {
-            publisher.publish([Outgoing::to_queue(queue.clone(), message.body)]).await?;
+            publisher.publish_until_confirmed([Outgoing::to_queue(queue.clone(), message.body)]).await;
             METRICS.set_aside("quarantined");
             raw.ack(message.tag).await?;
         }
     }
-    Ok(())
+    timed(raw.close_channel()).await
 }
 
 /// The same for an ordered queue, which can only be subscribed to. Each unparsable event is published to its app
 /// again, and the other messages go back in their order.
 pub(crate) async fn republish_unparsable_events(
     broker: &Broker,
+    publisher: &Publisher,
     namespace: &Namespace,
     queue: &ShortString,
     prefetch: u16,
@@ -86,7 +86,6 @@ pub(crate) async fn republish_unparsable_events(
     /// Nobody else gets the queue's messages meanwhile.
     const MAX_TIME: Duration = Duration::from_secs(1);
     let mut raw = RawConnection::open(broker).await?;
-    let publisher = Publisher::start(broker.clone(), Link::new("rabbitmq", "republish"), None);
     timed(raw.subscribe(queue.clone(), prefetch)).await?;
     let started = Instant::now();
     while started.elapsed() < MAX_TIME
@@ -95,7 +94,7 @@ pub(crate) async fn republish_unparsable_events(
         let RawMessage { tag, routing_key, properties, parsable, body } = message?;
         if !parsable {
             let envelope = Envelope { salvaged: true, ..Envelope::read(&properties) };
-            publisher.publish([envelope.wrap(namespace, &routing_key, body)]).await?;
+            publisher.publish_until_confirmed([envelope.wrap(namespace, &routing_key, body)]).await;
             METRICS.set_aside("quarantined");
             raw.ack(tag).await?;
         }

@@ -79,11 +79,8 @@ async fn queue(
     channel.queue_declare(name, QueueDeclareOptions::durable(), table(arguments)).await.map(drop)
 }
 
-/// Declares a backlog queue, and returns how many messages are ready in it.
-pub(crate) async fn declare_backlog(channel: &Channel, name: ShortString) -> lapin::Result<u32> {
-    let declared =
-        channel.queue_declare(name, QueueDeclareOptions::durable(), table(quorum(NO_DELIVERY_LIMIT)));
-    Ok(declared.await?.message_count())
+pub(crate) async fn declare_backlog(channel: &Channel, name: ShortString) -> lapin::Result<lapin::Queue> {
+    channel.queue_declare(name, QueueDeclareOptions::durable(), table(quorum(NO_DELIVERY_LIMIT))).await
 }
 
 /// The exchange passes what it cannot route to `alternate`.

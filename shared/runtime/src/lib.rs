@@ -2,7 +2,9 @@
 //! sharing a resource among apps. Internal to Hookladder.
 #![doc(hidden)]
 
+pub mod failures;
 pub mod link;
+pub mod progress;
 pub mod retry;
 pub mod shares;
 pub mod throttle;

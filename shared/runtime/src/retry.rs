@@ -1,12 +1,19 @@
 //! Waits out a service's outage by trying again, at most two seconds apart.
 //!
-//! Nothing is logged here. An error has been logged by the [`Link`](crate::link::Link) that it came through.
+//! An error that lasts is logged with the place that it came from; see [`log_failure`].
 
+use std::fmt::Display;
+use std::panic::Location;
 use std::time::Duration;
 
 use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
 
+use crate::failures::log_failure;
+
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+
+/// These take about a second. A node that starts fails that often while it declares its queues, so they are no warning.
+const QUIET_FAILURES: u32 = 4;
 
 /// An error that knows whether trying again can help.
 pub trait Retryable {
@@ -16,42 +23,64 @@ pub trait Retryable {
 }
 
 /// Repeats `operation` until it succeeds or fails with a permanent error.
-pub async fn retry<T, E: Retryable, F>(mut operation: impl FnMut() -> F) -> Result<T, E>
+#[track_caller]
+pub fn retry<T, E: Retryable + Display, F>(
+    mut operation: impl FnMut() -> F,
+) -> impl Future<Output = Result<T, E>>
 where
     F: Future<Output = Result<T, E>>,
 {
-    let mut backoff = Backoff::default();
-    loop {
-        match operation().await {
-            Err(error) if !error.is_permanent() => {}
-            result => return result,
+    let caller = Location::caller();
+    async move {
+        let mut backoff = Backoff::default();
+        loop {
+            match operation().await {
+                Err(error) if !error.is_permanent() => backoff.note(caller, &error),
+                result => return result,
+            }
+            backoff.pause().await;
         }
-        backoff.pause().await;
     }
 }
 
 /// Repeats `operation` until it succeeds, whatever its errors are. It is for a step that can be neither
 /// skipped nor failed without losing an event, so that waiting for a repair is all that is left.
-pub async fn retry_forever<T, E, F>(mut operation: impl FnMut() -> F) -> T
+#[track_caller]
+pub fn retry_forever<T, E: Display, F>(mut operation: impl FnMut() -> F) -> impl Future<Output = T>
 where
     F: Future<Output = Result<T, E>>,
 {
-    let mut backoff = Backoff::default();
-    loop {
-        if let Ok(value) = operation().await {
-            return value;
+    let caller = Location::caller();
+    async move {
+        let mut backoff = Backoff::default();
+        loop {
+            match operation().await {
+                Ok(value) => return value,
+                Err(error) => backoff.note(caller, &error),
+            }
+            backoff.pause().await;
         }
-        backoff.pause().await;
     }
 }
 
 /// Growing pauses. They are set up at the first failure, which most calls never have.
 #[derive(Default)]
-struct Backoff(Option<ExponentialBackoff>);
+struct Backoff {
+    pauses: Option<ExponentialBackoff>,
+    failures: u32,
+}
 
 impl Backoff {
+    fn note(&mut self, caller: &Location<'_>, error: &dyn Display) {
+        self.failures = self.failures.saturating_add(1);
+        match self.failures > QUIET_FAILURES {
+            true => log_failure(caller, error),
+            false => tracing::debug!(task = %caller, %error, "a task failed, and will be tried again"),
+        }
+    }
+
     async fn pause(&mut self) {
-        let pauses = self.0.get_or_insert_with(|| {
+        let pauses = self.pauses.get_or_insert_with(|| {
             ExponentialBuilder::new()
                 .with_min_delay(Duration::from_millis(50))
                 .with_max_delay(LONGEST_PAUSE)
@@ -73,6 +102,12 @@ mod tests {
     enum Fault {
         Passing,
         Permanent,
+    }
+
+    impl Display for Fault {
+        fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+            write!(f, "{self:?}")
+        }
     }
 
     impl Retryable for Fault {

@@ -21,11 +21,11 @@ use crate::error::StoreError;
 use crate::scripts::{Call, Script, script};
 use crate::{Store, decode, encode};
 
-const POOL: &str = "_backlogs";
+pub(super) const POOL: &str = "_backlogs";
 
 /// How long a silent dispatcher keeps its backlogs. It is longer than a delivery's lease, so that the next
 /// reader finds the leases of a dead one run out.
-const READER_LEASE: Duration = LEASE.saturating_add(Duration::from_secs(1));
+pub const READER_LEASE: Duration = LEASE.saturating_add(Duration::from_secs(1));
 
 /// A webhook's backlog has parts, each with a queue of its own while it holds anything.
 ///
@@ -102,14 +102,20 @@ pub struct Loan {
 /// What a backlog's reader last found.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct BacklogStatus {
-    /// Whether new deliveries must queue behind those in the backlog. It is false once the reader has caught up.
+    /// Whether new deliveries must queue behind those in the backlog. It is false once the reader has caught up,
+    /// and while the deliveries wait only for their own ordering keys.
     pub is_holding: bool,
     pub waiting: u32,
     pub oldest_waiting_at: Option<Millis>,
     pub reason: Option<WaitReason>,
-    /// How many messages at the front have been put back, which the next reader needs to know.
+    /// The reader's last prefetch. The next reader takes as many, and so gets all that went back to the queue in their order.
+    /// Version 0.2.0 stored it as `returned`.
+    #[serde(default, alias = "returned")]
+    pub prefetch: u16,
+    /// The [`Joins::count`] less the messages that are `waiting`. If the queue holds more than these two notes
+    /// leave, it may have another webhook's messages. `None` if no reader has seen what it holds.
     #[serde(default)]
-    pub returned: u16,
+    pub departed: Option<i64>,
 }
 
 /// What has joined a queue since it was lent.
@@ -133,6 +139,7 @@ pub struct Borrow {
     pub borrower: Borrower,
     pub reader: String,
     pub reason: WaitReason,
+    pub waiting_since: Millis,
     /// How many queues the caller knows to exist, and how many it is willing to make the pool have.
     pub known_size: usize,
     pub max_size: usize,
@@ -154,7 +161,7 @@ impl Batched for Borrow {
 
     fn add_to(&self, call: &mut Call) {
         call.arg(&self.borrower.app_id).arg(self.borrower.stored_webhook_id()).arg(&self.reader);
-        call.arg(self.reason.as_str()).arg(self.known_size).arg(self.max_size);
+        call.arg(self.reason.as_str()).arg(self.waiting_since).arg(self.known_size).arg(self.max_size);
     }
 }
 

@@ -33,6 +33,7 @@ pub mod queued;
 pub mod records;
 mod scripts;
 pub mod server;
+pub mod stalls;
 pub mod stats;
 mod tokens;
 pub mod tombstones;

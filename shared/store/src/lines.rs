@@ -7,7 +7,7 @@
 //! | Key | Holds |
 //! |---|---|
 //! | `APP:line:<webhook>` | Sorted set with an entry for each delivery in any of the webhook's lines (see `scripts/lines.lua`) |
-//! | `APP:heads:<webhook>` | Sorted set of the heads' places, by where their messages are and from when they can go. Also the markers of [`Store::request_pass`] |
+//! | `APP:heads:<webhook>` | Sorted set of the heads' places, by where their messages are and from when they can go. |
 //! | `APP:blockers:<webhook>` | Sorted set of the heads that have failed an attempt, by when they first did |
 //! | `APP:blocker_messages` | Hash of those heads' messages by delivery id, and their `bytes`. A retry's message is out of reach in its rung, so Retry and Skip use this copy |
 //! | `APP:state`, field `order_number` | The last order number that was given |
@@ -19,7 +19,7 @@ use hookladder_shared::time::Millis;
 use hookladder_shared::{Event, ids};
 use redis::{FromRedisValue, ParsingError, Value, cmd};
 
-use crate::backlogs::Part;
+use crate::backlogs::{Borrower, Part};
 use crate::batch::Batched;
 use crate::error::StoreError;
 use crate::scripts::{Call, Script, script};
@@ -35,6 +35,10 @@ pub fn key_digest(event: &Event) -> String {
 
 /// In Redis, a delivery's location is the number of the ordered [`Part`] that holds its message, or else this.
 pub(super) const ELSEWHERE: u8 = 0;
+
+fn part_at(location: u8) -> Option<Part> {
+    (location != ELSEWHERE).then_some(Part(location))
+}
 
 /// A delivery's id within its webhook's lines, which never changes. Places sort by ordering key, and then by order.
 /// `scripts/lines.lua` and `scripts/claim_order.lua` rely on the lengths of its three parts.
@@ -69,7 +73,7 @@ pub struct Position {
 impl FromRedisValue for Position {
     fn from_redis_value(value: Value) -> Result<Self, ParsingError> {
         let (order_number, ahead, location): (u64, u64, u8) = FromRedisValue::from_redis_value(value)?;
-        Ok(Self { order_number, ahead, head_is_in: Some(Part(location)).filter(|part| part.is_ordered()) })
+        Ok(Self { order_number, ahead, head_is_in: part_at(location) })
     }
 }
 
@@ -98,7 +102,7 @@ impl Batched for FindPosition {
     }
 
     fn begin(store: &Store, app_id: &str) -> Call {
-        store.call(script!("lines", "find_position"), app_id)
+        store.call(script!("lines", "position", "find_position"), app_id)
     }
 
     fn add_to(&self, call: &mut Call) {
@@ -107,26 +111,41 @@ impl Batched for FindPosition {
     }
 }
 
-/// What Redis knows of the messages in one backlog of an ordered webhook.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    First,
+    Behind,
+    /// It has ended, or Redis has forgotten it.
+    InNoLine,
+}
+
+impl Standing {
+    pub fn of(position: Option<Position>) -> Self {
+        position
+            .map_or(Self::InNoLine, |position| if position.ahead == 0 { Self::First } else { Self::Behind })
+    }
+}
+
+/// A head's score in `APP:heads:<webhook>`. It changes whenever the head's message moves to another queue or joins one again.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct NotedAt(String);
+
+/// What Redis knows of the messages in one ordered part of a backlog.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Heads {
-    /// How many heads are in the queue, apart from those that its reader has in hand.
-    pub unfound: usize,
-    pub is_front_in_line: bool,
+pub struct LinesView {
+    /// The heads in that part, longest waiting first.
+    pub heads: Vec<(Place, NotedAt)>,
+    /// One for each place that was asked about.
+    pub standings: Vec<Standing>,
 }
 
 /// A head that could be attempted, and is not being. It compares equal for as long as nothing happens to it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct IdleHead {
-    place: String,
-    score: String,
-}
-
-impl IdleHead {
-    /// See [`Store::request_pass`].
-    pub fn is_pass_marker(&self) -> bool {
-        self.place.starts_with("pass ")
-    }
+    pub place: Place,
+    /// The part that should hold its message, if any should.
+    pub part: Option<Part>,
+    noted_at: NotedAt,
 }
 
 /// A head that has failed an attempt.
@@ -156,19 +175,18 @@ impl Store {
         call
     }
 
-    /// `front` is the place of the first message in the queue of `part`.
-    pub async fn heads(
+    /// Lists up to `max_heads` of the heads in the borrower's part, and finds where each of `places` stands.
+    pub async fn look_at_lines(
         &self,
-        app_id: &str,
-        webhook_id: &str,
-        part: Part,
-        front: &Place,
-        in_hand: impl IntoIterator<Item = &Place>,
-    ) -> Result<Heads, StoreError> {
-        let mut call = self.line_call(script!("lines", "count_heads"), app_id, webhook_id);
-        call.arg(part.0).arg(front.as_str()).arg(Vec::from_iter(in_hand.into_iter().map(Place::as_str)));
-        let (unfound, is_front_in_line) = self.run(&call).await?;
-        Ok(Heads { unfound, is_front_in_line })
+        Borrower { app_id, webhook_id, part }: &Borrower,
+        max_heads: usize,
+        places: &[Place],
+    ) -> Result<LinesView, StoreError> {
+        let mut call = self.line_call(script!("lines", "position", "look_at_lines"), app_id, webhook_id);
+        call.arg(part.0).arg(max_heads).arg(Vec::from_iter(places.iter().map(Place::as_str)));
+        let (heads, positions): (Vec<(String, String)>, Vec<_>) = self.run(&call).await?;
+        let heads = heads.into_iter().map(|(place, score)| (Place(place), NotedAt(score))).collect();
+        Ok(LinesView { heads, standings: positions.into_iter().map(Standing::of).collect() })
     }
 
     /// The idle heads that are in no backlog, and those in `parts`. The longest idle come first.
@@ -182,19 +200,18 @@ impl Store {
         call.arg(IDLE_HEADS_PER_CALL)
             .arg(ELSEWHERE)
             .arg(Vec::from_iter(parts.iter().map(|part| usize::from(part.0))));
-        let heads: Vec<(String, String)> = self.run(&call).await?;
-        Ok(heads.into_iter().map(|(place, score)| IdleHead { place, score }).collect())
+        let heads: Vec<(String, u8, String)> = self.run(&call).await?;
+        let head = |(place, location, score)| IdleHead {
+            place: Place(place),
+            part: part_at(location),
+            noted_at: NotedAt(score),
+        };
+        Ok(heads.into_iter().map(head).collect())
     }
 
     /// How many of the webhook's deliveries are in a line, apart from the heads that are in no backlog.
     pub async fn waiting_in_lines(&self, app_id: &str, webhook_id: &str) -> Result<u64, StoreError> {
         self.run(&self.line_call(script!("lines", "count_waiting"), app_id, webhook_id)).await
-    }
-
-    /// Has the reader of `part` go through its whole queue. It adds a marker, which counts as a head in that queue and
-    /// which the reader cannot find. The marker is listed as an [`IdleHead`], and [`Store::dissolve_line`] removes it.
-    pub async fn request_pass(&self, app_id: &str, webhook_id: &str, part: Part) -> Result<(), StoreError> {
-        self.run(self.line_call(script!("lines", "request_pass"), app_id, webhook_id).arg(part.0)).await
     }
 
     /// Lets all deliveries in the line of `head` go, unless it has moved. Returns whether there was such a line.
@@ -205,7 +222,7 @@ impl Store {
         head: &IdleHead,
     ) -> Result<bool, StoreError> {
         let mut call = self.line_call(script!("lines", "dissolve_line"), app_id, webhook_id);
-        self.run(call.arg(&head.place).arg(&head.score)).await
+        self.run(call.arg(head.place.as_str()).arg(&head.noted_at.0)).await
     }
 
     /// How many of the webhook's keys are blocked, and the `limit` that have been so for longest.

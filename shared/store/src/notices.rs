@@ -8,6 +8,7 @@ use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use futures_util::StreamExt;
+use hookladder_runtime::failures::log_failure;
 use hookladder_runtime::lock;
 use tokio::sync::Notify;
 
@@ -51,9 +52,9 @@ impl Notices {
         let task = notices.clone();
         tokio::spawn(async move {
             task.added.notified().await;
-            // The main connection reports an outage.
             for tries in 0.. {
-                let Err(_) = task.listen(tries).await;
+                let Err(error) = task.listen(tries).await;
+                log_failure("listening for notices", &error);
                 tokio::time::sleep(Duration::from_millis(250)).await;
             }
         });

@@ -12,7 +12,22 @@ use crate::scripts::script;
 /// One server's `INFO`, by field.
 pub type Info = BTreeMap<String, String>;
 
+/// The commands that scripts need, and that some providers do not let them call.
+pub struct ScriptAbilities {
+    /// Without `TIME`, no script works.
+    pub can_read_clock: bool,
+    /// Without `INFO`, a script cannot tell that the server has restarted or failed over.
+    pub can_read_info: bool,
+}
+
 impl Store {
+    pub async fn script_abilities(&self) -> Result<ScriptAbilities, StoreError> {
+        let mut eval = cmd("EVAL");
+        eval.arg(include_str!("scripts/abilities.lua")).arg(1).arg(self.key("_all", "config"));
+        let (can_read_clock, can_read_info) = self.query(&eval).await?;
+        Ok(ScriptAbilities { can_read_clock, can_read_info })
+    }
+
     /// One for each primary; `None` if the user may not ask.
     pub async fn info(&self) -> Result<Option<Vec<Info>>, StoreError> {
         if !self.may_run(&["INFO"]).await? {

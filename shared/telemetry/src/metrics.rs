@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use hookladder_model::delivery::WaitReason;
 use hookladder_model::message::Reason;
+use hookladder_model::stall::{Cause, Stall};
 use hookladder_model::stats::{self, Counts};
 use prometheus::core::{Collector, Metric};
 use prometheus::{
@@ -41,6 +42,7 @@ pub struct Metrics {
     pub lanes_limit: IntGauge,
     pub order_resets: IntCounter,
     pub journal_restored_apps: IntCounter,
+    stalled: IntGaugeVec,
     journal_problem: IntGaugeVec,
     journal_bytes: IntGauge,
     backlog_deliveries: IntGaugeVec,
@@ -82,7 +84,14 @@ impl Metrics {
         let journal_problem =
             gauges("journal_problem", "1 for what is wrong with the journal.", &["problem"]);
         JOURNAL_PROBLEMS.iter().for_each(|problem| journal_problem.with_label_values(&[problem]).set(0));
+        let stalled = gauges(
+            "queue_stalled",
+            "1 while work that could go has not moved for a minute.",
+            &["queue", "cause"],
+        );
+        Cause::ALL.iter().for_each(|cause| stalled.with_label_values(&["intake.0", cause.as_str()]).set(0));
         Self {
+            stalled,
             events_accepted: counter("events_accepted_total", "Events that the API accepted."),
             bundled_events: counter(
                 "bundled_events_total",
@@ -195,6 +204,10 @@ impl Metrics {
             self.journal_problem.with_label_values(&[name]).set((problem == Some(name)).into());
         }
         self.journal_bytes.set(bytes as i64);
+    }
+
+    pub fn set_stalled(&self, stall: &Stall, is_stalled: bool) {
+        self.stalled.with_label_values(&[&stall.queue, stall.cause.as_str()]).set(is_stalled.into());
     }
 
     pub fn dead_letter(&self, reason: Reason) {

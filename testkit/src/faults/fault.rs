@@ -8,9 +8,9 @@ use rustix::process::Signal;
 use tokio::task::block_in_place;
 use tokio::time::sleep;
 
-use super::Rig;
+use super::{DeadBroker, Rig};
 use crate::eventually;
-use crate::proxy::Mode;
+use crate::proxy::{Mode, Proxy};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -25,7 +25,12 @@ pub enum Fault {
     Freeze(Role),
     /// Each dispatcher in turn stops on SIGTERM and starts again, so that all backlogs are handed over.
     RestartDispatchers,
-    KillBroker,
+    /// The broker node that most connections use, while backlogs and a lane are being read. It stays dead until another
+    /// fault needs it.
+    KillBrokerNode,
+    /// The same, together with the dispatcher that reads the ordered queue.
+    KillBrokerNodeAndDispatcher,
+    KillAllBrokers,
     KillRedis,
     BrokerConnections(Mode),
     RedisConnections(Mode),
@@ -35,7 +40,7 @@ pub enum Fault {
     RedisEmptied,
 }
 
-pub const ALL: [Fault; 17] = [
+pub const ALL: [Fault; 19] = [
     Fault::Kill(Role::Api),
     Fault::Kill(Role::Dispatcher),
     Fault::Kill(Role::Retrier),
@@ -43,7 +48,9 @@ pub const ALL: [Fault; 17] = [
     Fault::Freeze(Role::Dispatcher),
     Fault::Freeze(Role::Retrier),
     Fault::RestartDispatchers,
-    Fault::KillBroker,
+    Fault::KillBrokerNode,
+    Fault::KillBrokerNodeAndDispatcher,
+    Fault::KillAllBrokers,
     Fault::KillRedis,
     Fault::BrokerConnections(Mode::Cut),
     Fault::BrokerConnections(Mode::Stall),
@@ -99,10 +106,18 @@ impl Rig {
                     node.restart().await;
                 }
             }
-            Fault::KillBroker => {
-                self.rabbitmq.process.kill();
+            Fault::KillBrokerNode => self.kill_broker_node(None).await,
+            Fault::KillBrokerNodeAndDispatcher => {
+                let victim = self.victim(Role::Dispatcher).await;
+                self.kill_broker_node(Some(victim)).await;
                 sleep(length).await;
-                block_in_place(|| self.rabbitmq.restart()).unwrap();
+                self.nodes[victim].respawn();
+            }
+            Fault::KillAllBrokers => {
+                self.revive_broker_node().await;
+                self.cluster.kill_all();
+                sleep(length).await;
+                block_in_place(|| self.cluster.restart_all());
             }
             Fault::KillRedis | Fault::RedisEmptied => {
                 self.redis.process.kill();
@@ -112,11 +127,9 @@ impl Rig {
                 sleep(length).await;
                 block_in_place(|| self.redis.restart()).unwrap();
             }
-            Fault::BrokerConnections(mode) | Fault::RedisConnections(mode) => {
-                let proxy = &self.proxies[usize::from(fault == Fault::RedisConnections(mode))];
-                proxy.set(mode);
-                sleep(length).await;
-                proxy.set(Mode::Pass);
+            Fault::BrokerConnections(mode) => disturb(&self.broker_proxies, mode, length).await,
+            Fault::RedisConnections(mode) => {
+                disturb(std::slice::from_ref(&self.redis_proxy), mode, length).await
             }
             Fault::MemoryAlarm => {
                 self.set_watermark("0.0000001");
@@ -138,8 +151,38 @@ impl Rig {
         }
     }
 
+    async fn kill_broker_node(&mut self, dispatcher: Option<usize>) {
+        self.revive_broker_node().await;
+        self.order.fall_behind().await;
+        self.ledger.burst(&self.producer).await;
+        let connections = |index: &usize| self.broker_proxies[*index].connections();
+        let victim = (0..self.broker_proxies.len()).max_by_key(connections).unwrap();
+        self.cluster.brokers[victim].process.kill();
+        dispatcher.into_iter().for_each(|index| self.nodes[index].kill());
+        self.dead_broker = Some(DeadBroker { index: victim, accepted: self.accepted_so_far() });
+    }
+
+    /// A node that comes back can free what was stranded on it, so all that was accepted before its death must arrive first.
+    async fn revive_broker_node(&mut self) {
+        let Some(DeadBroker { index, accepted }) = self.dead_broker.take() else { return };
+        self.assert_all_arrive(&accepted).await;
+        block_in_place(|| self.cluster.brokers[index].restart()).unwrap();
+        // Its copies of the queues must have caught up before the cluster can do without another node.
+        self.ledger.flows(&self.nodes[0]).await;
+    }
+
+    /// An alarm on any node stops the whole cluster's publishers.
     fn set_watermark(&self, fraction: &str) {
-        let output = block_in_place(|| self.rabbitmq.control(&["set_vm_memory_high_watermark", fraction]));
+        let alive = usize::from(self.dead_broker.as_ref().is_some_and(|dead| dead.index == 0));
+        let output = block_in_place(|| {
+            self.cluster.brokers[alive].control(&["set_vm_memory_high_watermark", fraction])
+        });
         assert!(output.as_ref().unwrap().status.success(), "{output:?}");
     }
+}
+
+async fn disturb(proxies: &[Proxy], mode: Mode, length: Duration) {
+    proxies.iter().for_each(|proxy| proxy.set(mode));
+    sleep(length).await;
+    proxies.iter().for_each(|proxy| proxy.set(Mode::Pass));
 }

@@ -26,6 +26,9 @@ pub const BULK: &str = "bulk";
 pub const WEBHOOKS: [(&str, &str); 4] =
     [(FIXED, "steady"), (FIXED, "flaky"), (MANAGED, "managed"), (BULK, "bulk")];
 
+/// It is lower than the default, so that a small burst gets a lane.
+pub const PREFETCH: usize = 512;
+
 /// How long the other receivers take, so that every fault finds requests in progress.
 const WORK: Duration = Duration::from_millis(200);
 
@@ -163,6 +166,20 @@ impl Ledger {
                     .extend(serials.drain(..).map(|serial| (format!("e{serial}"), BULK)));
             }
         }
+    }
+
+    /// Publishes more to [`BULK`] at once than the three dispatchers hold.
+    pub async fn burst(&self, producer: &Producer) {
+        let serials = Vec::from_iter((0..PREFETCH * 4).map(|_| self.next().0));
+        let event = |serial: &u64| Event::new("load", serial).unwrap().with_id(format!("e{serial}"));
+        let publish =
+            async || producer.publish_batch(BULK, Vec::from_iter(serials.iter().map(event))).await.is_ok();
+        crate::until("a burst to be accepted", publish).await;
+        self.accepted.lock().unwrap().extend(serials.iter().map(|serial| (format!("e{serial}"), BULK)));
+    }
+
+    pub fn accepted_ids(&self) -> BTreeSet<String> {
+        self.accepted.lock().unwrap().keys().cloned().collect()
     }
 
     /// Waits until an event published now is accepted and arrives.

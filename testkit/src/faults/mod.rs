@@ -1,4 +1,4 @@
-//! The fault suite: a deployment under load suffers one fault after another, in an order that a
+//! The fault suite: a deployment on three broker nodes, under load, suffers one fault after another, in an order that a
 //! seed decides. Afterwards each accepted event must have reached every webhook or be a dead letter, and
 //! the ordered webhook must have got each key's events in their order. It needs a runtime with several threads.
 
@@ -20,8 +20,8 @@ use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 
 use crate::proxy::Proxy;
-use crate::services::{RabbitMq, Redis};
-use crate::{Node, Receiver, World, services, until};
+use crate::services::Redis;
+use crate::{Cluster, Node, Receiver, World, eventually, services, until};
 
 pub struct Plan {
     /// Published one at a time, for receivers that take a while.
@@ -62,19 +62,33 @@ struct Rig {
     world: World,
     ledger: Arc<Ledger>,
     order: Arc<OrderLedger>,
-    /// In front of RabbitMQ, and of Redis.
-    proxies: [Proxy; 2],
+    producer: Producer,
+    broker_proxies: Vec<Proxy>,
+    redis_proxy: Proxy,
     receivers: [Receiver; 2],
-    rabbitmq: RabbitMq,
+    cluster: Cluster,
+    dead_broker: Option<DeadBroker>,
     redis: Redis,
     managed_webhook: String,
     bulk_webhook: String,
 }
 
+struct DeadBroker {
+    index: usize,
+    /// When it was killed.
+    accepted: Accepted,
+}
+
+/// The ids of the events that had been accepted at one moment, and the serial numbers of the ordered ones.
+struct Accepted(BTreeSet<String>, BTreeSet<u64>);
+
 impl Rig {
     async fn new(binary: &str, events_per_second: u32) -> Self {
-        let (rabbitmq, redis, ledger) = (services::rabbitmq(), services::redis(), Arc::<Ledger>::default());
-        let (proxies, receiver) = ([Proxy::to(rabbitmq.port), Proxy::to(redis.port)], ledger.receiver());
+        let (cluster, redis, ledger) = (Cluster::start(), services::redis(), Arc::<Ledger>::default());
+        let broker_proxies = Vec::from_iter(cluster.brokers.iter().map(|broker| Proxy::to(broker.port)));
+        let proxied_urls =
+            cluster.brokers.iter().zip(&broker_proxies).map(|(broker, proxy)| proxy.url(&broker.url));
+        let (redis_proxy, receiver) = (Proxy::to(redis.port), ledger.receiver());
         let order = Arc::<OrderLedger>::default();
         let ordered_receiver = order.receiver();
         let webhook = |receiver: &Receiver, id: &str, schedule: &str| {
@@ -93,9 +107,10 @@ impl Rig {
         let config = format!("{config}rate_limit = {events_per_second}\n");
         let ordered = webhook(&ordered_receiver, "ordered", "[1, 1]");
         let config = format!("{config}[[apps]]\nid = '{ORDERED}'\n{ordered}ordered = true\n");
-        let mut world = World::on(binary, &rabbitmq.url, &redis.url)
-            .with("AMQP_URL", proxies[0].url(&rabbitmq.url))
-            .with("REDIS_URL", proxies[1].url(&redis.url))
+        let mut world = World::on(binary, &cluster.url(), &redis.url)
+            .with("AMQP_URL", Vec::from_iter(proxied_urls).join(","))
+            .with("REDIS_URL", redis_proxy.url(&redis.url))
+            .with("PREFETCH", ledger::PREFETCH)
             .with("LADDER", "5s,15s")
             .with_config(&config);
         world.environment.insert("SIGNING_SECRET".into(), format!("whsec_{}", "A".repeat(32)));
@@ -107,15 +122,20 @@ impl Rig {
             |name| json!({"url": format!("{}/{name}", receiver.url), "timeout": "2m", "retry_schedule": []});
         let managed_webhook = nodes[0].webhook(MANAGED, fields("managed")).await.id;
         let bulk_webhook = nodes[0].webhook(BULK, fields("bulk")).await.id;
+        let options = Options::default().namespace(&world.namespace);
+        let producer = Producer::connect_with(&cluster.url(), options).await.unwrap();
         let receivers = [receiver, ordered_receiver];
         Self {
             nodes,
             world,
             ledger,
             order,
-            proxies,
+            producer,
+            broker_proxies,
+            redis_proxy,
             receivers,
-            rabbitmq,
+            cluster,
+            dead_broker: None,
             redis,
             managed_webhook,
             bulk_webhook,
@@ -144,23 +164,41 @@ impl Rig {
         serials
     }
 
-    /// Waits for what is still on its way, as long as that gets less.
-    async fn reckon(&self) -> (Reckoning, OrderReckoning) {
+    fn accepted_so_far(&self) -> Accepted {
+        Accepted(self.ledger.accepted_ids(), self.order.accepted_serials())
+    }
+
+    async fn reckon(&self) -> Option<(Reckoning, OrderReckoning)> {
+        // The list answers 503 while Redis is being restored.
+        (self.nodes[0].get("/v1/dead-letters").await.status == 200).then_some(())?;
+        let letters = self.nodes[0].list("/v1/dead-letters", "dead_letters").await;
+        let (ordered, others): (Vec<Value>, _) =
+            letters.into_iter().partition(|letter| letter["app_id"] == ORDERED);
+        let reckoning =
+            self.ledger.reckon(&others, ["steady", "flaky", &self.managed_webhook, &self.bulk_webhook]);
+        Some((reckoning, self.order.reckon(&self.serials_of(&ordered).await)))
+    }
+
+    /// Waits for those of the `accepted` that are still on their way, as long as they get fewer.
+    async fn assert_all_arrive(&self, accepted: &Accepted) -> (Reckoning, OrderReckoning) {
         let (mut fewest, mut progress_at) = (usize::MAX, Instant::now());
         loop {
-            let letters = self.nodes[0].list("/v1/dead-letters", "dead_letters").await;
-            let (ordered, others): (Vec<Value>, _) =
-                letters.into_iter().partition(|letter| letter["app_id"] == ORDERED);
-            let reckoning =
-                self.ledger.reckon(&others, ["steady", "flaky", &self.managed_webhook, &self.bulk_webhook]);
-            let order = self.order.reckon(&self.serials_of(&ordered).await);
+            let (mut reckoning, mut order) =
+                eventually("the dead letters", async || self.reckon().await).await;
+            reckoning.lost.retain(|(id, _)| accepted.0.contains(id));
+            order.lost.retain(|serial| accepted.1.contains(serial));
             let missing = reckoning.lost.len() + order.lost.len();
+            if missing == 0 {
+                return (reckoning, order);
+            }
             if missing < fewest {
                 (fewest, progress_at) = (missing, Instant::now());
             }
-            if missing == 0 || progress_at.elapsed() > crate::PATIENCE {
-                return (reckoning, order);
-            }
+            let (some, some_ordered) = (reckoning.lost.chunks(10).next(), order.lost.chunks(10).next());
+            assert!(
+                progress_at.elapsed() < crate::PATIENCE,
+                "{missing} deliveries were lost, such as {some:?} and {some_ordered:?}"
+            );
             tokio::time::sleep(Duration::from_secs(1)).await;
         }
     }
@@ -180,12 +218,11 @@ pub async fn run(binary: &str, plan: Plan) -> Report {
 
     let (mut rig, stop, started) =
         (Rig::new(binary, plan.events_per_second).await, CancellationToken::new(), Instant::now());
-    let options = Options::default().namespace(&rig.world.namespace);
-    let producer = Producer::connect_with(&rig.rabbitmq.url, options).await.unwrap();
+    let producer = rig.producer.clone();
     let publishers = Publishers {
         api: (*rig.nodes[0]).clone(),
         producer: producer.clone(),
-        amqp_url: rig.rabbitmq.url.clone(),
+        amqp_url: rig.cluster.url(),
         namespace: rig.world.namespace.clone(),
     };
     let ordered_load =
@@ -246,15 +283,10 @@ pub async fn run(binary: &str, plan: Plan) -> Report {
     assert!(passing_requests > 0, "the webhooks that came and went got no events");
     rig.nodes[0].patch(&managed, json!({"paused": false})).await.is(200);
 
-    let (reckoning, order) = rig.reckon().await;
-    assert!(order.lost.is_empty() && order.out_of_order.is_empty(), "{order:?}");
-    let lost = &reckoning.lost;
-    assert!(
-        lost.is_empty(),
-        "{} deliveries were lost, such as {:?}",
-        lost.len(),
-        &lost[..lost.len().min(10)]
-    );
+    let (reckoning, order) = rig.assert_all_arrive(&rig.accepted_so_far()).await;
+    assert!(order.out_of_order.is_empty(), "{order:?}");
+    let lanes = rig.nodes.iter().map(|node| node.log().matches("gets a lane").count()).sum::<usize>();
+    assert!(lanes > 0, "no burst got a lane");
     let most_log_lines = rig.nodes.iter().map(|node| node.log().lines().count()).max().unwrap();
     let (took, slowest_refusal) = (started.elapsed(), *rig.ledger.slowest_refusal.lock().unwrap());
     assert!(most_megabytes < 200.0, "a node grew to {most_megabytes} MB");

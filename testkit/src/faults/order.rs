@@ -3,6 +3,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -41,6 +43,7 @@ pub struct OrderLedger {
     /// By serial number: when it was confirmed. Each was confirmed, or sent in one batch, before the next.
     accepted: Mutex<BTreeMap<u64, Instant>>,
     arrived: Mutex<BTreeMap<u64, Arrivals>>,
+    is_slow: AtomicBool,
     /// The times during which Redis lost its data.
     pub forgetting: Mutex<Vec<Range<Instant>>>,
 }
@@ -77,8 +80,22 @@ impl OrderLedger {
             if !fails || arrivals.requests >= ATTEMPTS {
                 arrivals.ended_at.get_or_insert(request.at);
             }
-            Answer::from(if fails { 500 } else { 200 }).after(Duration::from_millis(50))
+            let millis = if ledger.is_slow.load(Relaxed) { 2000 } else { 50 };
+            Answer::from(if fails { 500 } else { 200 }).after(Duration::from_millis(millis))
         })
+    }
+
+    /// Slows the receiver down for a while, so that the webhook then has a backlog to drain.
+    pub async fn fall_behind(&self) {
+        let accepted = || self.accepted.lock().unwrap().len();
+        let enough = accepted() + KEYS as usize * 3;
+        self.is_slow.store(true, Relaxed);
+        crate::until("an ordered backlog", async || accepted() >= enough).await;
+        self.is_slow.store(false, Relaxed);
+    }
+
+    pub fn accepted_serials(&self) -> BTreeSet<u64> {
+        self.accepted.lock().unwrap().keys().copied().collect()
     }
 
     /// Publishes one batch after another until `stop`: over HTTP, with the Rust library, and over plain AMQP

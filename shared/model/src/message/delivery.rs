@@ -108,6 +108,11 @@ impl Delivery {
         }
     }
 
+    /// For a message in a backlog. One that someone else has put there may not say when it began to wait.
+    pub fn has_waited_since(&self) -> Millis {
+        self.waiting_since.unwrap_or(self.due_at)
+    }
+
     pub fn id(&self) -> String {
         ids::delivery(&self.app_id, self.event.key(), &self.webhook_id)
     }

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use hookladder_amqp::BrokerError;
 use hookladder_model::journal::{CATALOGUE, Contents, Entry, PageError, PageWriter};
+use hookladder_runtime::failures::log_failure;
 use hookladder_runtime::{lock, shares};
 use hookladder_store::StoreError;
 use hookladder_store::journal::{Inspection, Outcome};
@@ -17,8 +18,11 @@ use hookladder_telemetry::metrics::METRICS;
 use super::{APPS_AT_ONCE, Journal, JournalError, size_of_pages};
 
 /// How long a caller waits for other nodes' inspections, and how often it looks whether they have ended.
-const LONGEST_WAIT_FOR_LOCK: Duration = Duration::from_secs(120);
-const LOCK_POLL_INTERVAL: Duration = Duration::from_millis(200);
+const LONGEST_WAIT_FOR_TURN: Duration = Duration::from_secs(120);
+const TURN_POLL_INTERVAL: Duration = Duration::from_millis(200);
+
+/// How long a node that has died or frozen keeps its turn. By then the broker has closed its connection.
+const TURN_LEASE: Duration = Duration::from_secs(12);
 
 /// An app to compare.
 struct Journalled {
@@ -42,17 +46,38 @@ impl Journal {
     pub async fn reseal(&self) -> Result<(), JournalError> {
         let started = Instant::now();
         while !self.inspect().await? {
-            if started.elapsed() > LONGEST_WAIT_FOR_LOCK {
+            if started.elapsed() > LONGEST_WAIT_FOR_TURN {
                 return Err(BrokerError::Timeout.into());
             }
-            tokio::time::sleep(LOCK_POLL_INTERVAL).await;
+            tokio::time::sleep(TURN_POLL_INTERVAL).await;
         }
         Ok(())
     }
 
     /// Returns false if the journal could not be read in full just now, as when another node is reading it.
     pub(super) async fn inspect(&self) -> Result<bool, JournalError> {
-        let Some(mut reader) = self.queue.lock().await? else { return Ok(false) };
+        let reader_id = self.reader_id.lock().await;
+        if !self.store.take_journal_turn(&reader_id, TURN_LEASE).await? {
+            return Ok(false);
+        }
+        let keep_turn = async {
+            loop {
+                tokio::time::sleep(TURN_LEASE / 12).await;
+                if let Err(error) = self.store.take_journal_turn(&reader_id, TURN_LEASE).await {
+                    log_failure("keeping the turn at the journal", &error);
+                }
+            }
+        };
+        let inspected = tokio::select! {
+            inspected = self.inspect_in_turn() => inspected,
+            never = keep_turn => never,
+        };
+        let released = self.store.take_journal_turn(&reader_id, Duration::ZERO).await;
+        inspected.and_then(|was_read| Ok(released.map(|_| was_read)?))
+    }
+
+    async fn inspect_in_turn(&self) -> Result<bool, JournalError> {
+        let mut reader = self.queue.reader().await?;
         let (state, mut inspection) =
             (self.store.journal_state().await?, self.store.begin_inspection().await?);
         inspection.servers.extend(lock(&self.other_servers).iter().cloned());

@@ -17,6 +17,7 @@ use hookladder_model::journal::{Entry, PageError, PageWriter};
 use hookladder_model::keyring::KeyError;
 use hookladder_queues::journal::JournalQueue;
 use hookladder_runtime::shares;
+use hookladder_shared::ids;
 use hookladder_store::journal::{Append, Size};
 use hookladder_store::{Store, StoreError};
 pub use watch::Problem;
@@ -42,6 +43,8 @@ pub struct Journal {
     queue: Arc<JournalQueue>,
     store: Store,
     settings: Arc<Settings>,
+    /// This node's id when it takes its turn at reading the journal. Its own tasks take turns through the mutex.
+    reader_id: tokio::sync::Mutex<String>,
     /// Redis servers that the last inspection met without knowing of them beforehand.
     other_servers: Mutex<BTreeSet<String>>,
     /// Why this node's last inspection or sweep failed.
@@ -50,7 +53,15 @@ pub struct Journal {
 
 impl Journal {
     pub(crate) fn new(queue: Arc<JournalQueue>, store: Store, settings: Arc<Settings>) -> Self {
-        Self { queue, store, settings, other_servers: Mutex::default(), last_error: Mutex::default() }
+        let reader_id = ids::random::<9>().into();
+        Self {
+            queue,
+            store,
+            settings,
+            reader_id,
+            other_servers: Mutex::default(),
+            last_error: Mutex::default(),
+        }
     }
 
     /// Fails while the broker is known to be away. It comes before a change that must not be made twice, which

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
+use hookladder_runtime::failures::log_failure;
 use hookladder_runtime::lock;
-use hookladder_runtime::throttle::Throttle;
 use hookladder_shared::ids::SYSTEM_APP;
 use hookladder_shared::time::HOUR;
 use hookladder_store::StoreError;
@@ -79,15 +79,10 @@ impl Journal {
     }
 
     pub(crate) async fn watch(&self) {
-        static FAILURES: Throttle = Throttle::new(1);
         let mut connections_seen = 0;
         loop {
             if let Err(error) = self.look(&mut connections_seen).await {
-                // The connections report an outage themselves.
-                let is_outage = matches!(error, JournalError::Broker(_) | JournalError::Store(_));
-                if !is_outage && FAILURES.allows() {
-                    tracing::error!(%error, "the journal cannot be checked");
-                }
+                log_failure("checking the journal", &error);
                 *lock(&self.last_error) = Some(error.to_string());
             }
             let _ = tokio::time::timeout(LOOK_EVERY, self.store.wait_for_untrusted()).await;
@@ -118,12 +113,12 @@ impl Journal {
         Ok(())
     }
 
-    /// This node may have gone on writing to a primary that had been replaced. And if the Redis user may not run
+    /// This node may have gone on writing to a primary that had been replaced. And if scripts may not call
     /// `INFO`, a new connection is the only sign of a restart or a failover.
     async fn ask_for_inspection_if_reconnected(&self, connections_seen: &mut u64) -> Result<(), StoreError> {
         let connections = *self.store.connections_made().borrow();
         if connections != *connections_seen {
-            if *connections_seen > 0 || !self.store.may_run(&["INFO"]).await? {
+            if *connections_seen > 0 || !self.store.script_abilities().await?.can_read_info {
                 self.store.ask_for_inspection().await?;
             }
             *connections_seen = connections;

@@ -10,6 +10,7 @@
 //! | `APP:unconfirmed` | Hash: the revision at which each record changed, until the broker has confirmed that |
 //! | `{_all}:journal_apps` | Set of the ids of the apps that are in the journal |
 //! | `{_all}:journal_state` | Hash; see [`JournalState`] |
+//! | `{_all}:journal_turn` | The id of the node that may read the journal now |
 //!
 //! | Mark | Says |
 //! |---|---|

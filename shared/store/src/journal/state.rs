@@ -66,6 +66,12 @@ impl Store {
         self.query(&set).await
     }
 
+    /// Whether `node` now has the turn at reading the journal, for `lease`. A lease of zero gives the turn up.
+    pub async fn take_journal_turn(&self, node: &str, lease: Duration) -> Result<bool, StoreError> {
+        let mut call = Call::new(script!("take_turn"), self.key(CATALOGUE, ""), "journal_turn");
+        self.run(call.arg(node).arg(time::millis(lease))).await
+    }
+
     /// Whether the caller is to sweep now. Unless it calls [`Self::note_sweep`], another node does after `lease`.
     pub async fn take_sweep(&self, lease: Duration) -> Result<bool, StoreError> {
         self.run(self.state_call(script!("take_sweep")).arg(time::millis(lease))).await

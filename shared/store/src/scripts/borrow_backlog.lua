@@ -3,7 +3,8 @@
 --
 -- Keys: see backlogs.lua
 -- Arguments: the most queues to lend, then for each request: the app, the webhook, the dispatcher that will
---   read a new loan, why the delivery waits, how many queues are known to exist, the largest size to grow to
+--   read a new loan, why the delivery waits and since when, how many queues are known to exist, the largest size to
+--   grow to
 -- Reply: for each request, the queue's number, or nil
 
 local max_loans = tonumber(next_arg())
@@ -39,18 +40,21 @@ local function find_or_lend(app, webhook, reader, known_size, max_size)
     call('HSET', queue_of, app .. ' ' .. webhook, queue)
     call('HINCRBY', pool, 'app:' .. app, 1)
     note_change()
-    return new_loan(queue, app, webhook, reader)
+    local loan = new_loan(queue, app, webhook, reader)
+    loan.status.departed = 0
+    return loan
   end
 end
 
 local replies = {}
 while has_more_args() do
   local app, webhook, reader, reason = next_arg(), next_arg(), next_arg(), next_arg()
+  local waiting_since = tonumber(next_arg())
   local loan = find_or_lend(app, webhook, reader, tonumber(next_arg()), tonumber(next_arg()))
   if loan and not loan.status.is_holding then
     local status = loan.status
     if status.waiting == 0 then
-      status.waiting, status.oldest_waiting_at, status.reason = 1, now, reason
+      status.waiting, status.oldest_waiting_at, status.reason = 1, waiting_since, reason
     end
     if reason ~= 'order' then
       status.is_holding, status.reason = true, reason

@@ -10,8 +10,8 @@
 --                       The field `<chain>+` is the chain's copy mark: see `lease`.
 --   x:<digest>:<chain>  Exists if the chain has ended and a queue may still hold a message for it.
 --
--- A missing field does not mean that a chain has ended. Redis may have lost its data, and a first attempt has
--- no field while it waits. A message for such a chain is delivered.
+-- A missing field does not mean that a chain has ended. Redis may have lost its data, and an unordered first
+-- attempt has no field while it waits. A message for such a chain is delivered.
 -- Without a field, only an `x:` key lets a dispatcher drop a message.
 
 -- Longer than any wait between two steps of a chain. Each step renews it, so an `o:` hash expires

@@ -3,7 +3,7 @@
 --
 -- Keys: line:<webhook>, heads:<webhook>
 -- Arguments: the webhook, the head's place, and the score that it must still have
--- Reply: 1 if a line was removed. A pass marker has none.
+-- Reply: 1 if a line was removed.
 
 local webhook, place, score = next_arg(), next_arg(), next_arg()
 if call('ZSCORE', heads_key(webhook), place) ~= score then

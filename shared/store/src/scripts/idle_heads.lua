@@ -2,7 +2,7 @@
 --
 -- Keys: heads:<webhook>, and on request o:<digest> of each head
 -- Arguments: the webhook, the most heads for each location, then the locations
--- Reply: a list of { place, score }
+-- Reply: a list of { place, location, score }
 
 local DIGEST_LENGTH = 16
 local webhook, limit = next_arg(), next_arg()
@@ -21,12 +21,13 @@ end
 
 local idle = {}
 while has_more_args() do
-  local lowest = tonumber(next_arg()) * LOCATION_SCALE
+  local location = tonumber(next_arg())
+  local lowest = location * LOCATION_SCALE
   local heads = call('ZRANGEBYSCORE', heads_key(webhook), int(lowest), int(lowest + now), 'WITHSCORES', 'LIMIT', 0, limit)
   for index = 1, #heads, 2 do
     local chains_key = open_chains_key(string.sub(heads[index], -DIGEST_LENGTH))
     if need_key(chains_key) and not is_leased(chains_key) then
-      idle[#idle + 1] = { heads[index], heads[index + 1] }
+      idle[#idle + 1] = { heads[index], location, heads[index + 1] }
     end
   end
 end

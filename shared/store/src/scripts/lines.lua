@@ -87,9 +87,6 @@ local function leave_line(webhook, place)
   call('ZREM', heads_key(webhook), place)
   if second then
     note_head(webhook, second, now)
-  elseif call('EXISTS', line_key(webhook)) == 0 then
-    -- It may still hold a pass marker.
-    call('DEL', heads_key(webhook))
   end
 end
 

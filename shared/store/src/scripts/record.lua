@@ -39,16 +39,18 @@ end
 -- A paused webhook can have millions of first attempts waiting. So that they cost Redis no more than delivered
 -- ones do, such a chain gives up its field, and its event's id is kept only for the usual time. An `x:` key
 -- from an earlier event with the same id would make it look ended, so then the field stays.
+--
+-- An ordered chain keeps its field too. That keeps its event's id, which would otherwise take a second place in
+-- line if it were published again.
 local function postpone_without_field(digest, chain, attempt_number, holds_lease)
   local is_replay = string.find(chain, '/', 1, true)
-  if attempt_number > 1 or is_replay or call('EXISTS', ended_key(digest, chain)) == 1 then
+  if are_ordered or attempt_number > 1 or is_replay or call('EXISTS', ended_key(digest, chain)) == 1 then
     return false
   end
   if holds_lease then
     call('HDEL', open_chains_key(digest), chain)
   end
-  -- An event that came again after its id was forgotten would take a second place in line.
-  call('PEXPIRE', prefix .. 'e:' .. digest, are_ordered and OPEN_CHAIN_MS or ended_ms, 'GT')
+  call('PEXPIRE', prefix .. 'e:' .. digest, ended_ms, 'GT')
   return true
 end
 

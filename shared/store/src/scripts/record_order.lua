@@ -24,7 +24,7 @@ end
 
 -- `step`, `result` and `holds_lease` are as in `record.lua`. `order` has these fields:
 --   place       the delivery's place in line
---   location    where a postponed delivery's message is
+--   location    where the message of a postponed delivery is, or the guard copy
 --   due_at      when a retry is due
 --   message     a retry's message
 local function record_in_line(webhook, id, step, result, holds_lease, may_be_queued, order, max_bytes)
@@ -39,7 +39,7 @@ local function record_in_line(webhook, id, step, result, holds_lease, may_be_que
     if is_applied then
       move_within_line(webhook, order.place, ELSEWHERE, tonumber(order.due_at))
     end
-  elseif step == 'postpone' and holds_lease then
+  elseif (step == 'postpone' or step == 'guard') and holds_lease then
     -- Without the lease, this step comes late: a reader has taken the message already.
     move_within_line(webhook, order.place, order.location, now)
   end

@@ -6,16 +6,28 @@ use hookladder_store::{Batcher, Store, StoreOptions};
 
 use crate::support::{Fixture, options};
 
-const EMPTY: BacklogStatus =
-    BacklogStatus { is_holding: false, waiting: 0, oldest_waiting_at: None, reason: None, returned: 0 };
+const EMPTY: BacklogStatus = BacklogStatus {
+    is_holding: false,
+    waiting: 0,
+    oldest_waiting_at: None,
+    reason: None,
+    prefetch: 0,
+    departed: None,
+};
 
 fn borrower(app_id: &str, webhook_id: impl ToString) -> Borrower {
     Borrower { app_id: app_id.into(), webhook_id: webhook_id.to_string(), ..Borrower::default() }
 }
 
 async fn borrow(store: &Store, borrower: Borrower) -> Option<usize> {
-    let request =
-        Borrow { borrower, reader: "first".into(), reason: WaitReason::Paused, known_size: 0, max_size: 100 };
+    let request = Borrow {
+        borrower,
+        reader: "first".into(),
+        reason: WaitReason::Paused,
+        waiting_since: 1,
+        known_size: 0,
+        max_size: 100,
+    };
     Batcher::start(store.clone()).submit(request).await
 }
 

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use hookladder_model::delivery::Status;
 use hookladder_model::message::Delivery;
-use hookladder_store::backlogs::Part;
+use hookladder_store::backlogs::{Borrower, Part};
 use hookladder_store::claims::ClaimEvent;
-use hookladder_store::lines::{FindPosition, Heads, Place};
+use hookladder_store::lines::{FindPosition, LinesView, Place, Standing};
 use hookladder_store::records::{OrderedRecord, Record, Step};
 
 use crate::support::{APP, Fixture, WEBHOOK, event};
@@ -74,17 +74,19 @@ async fn a_reader_learns_of_a_head_in_its_queue_whichever_step_is_recorded_first
         let it = Fixture::new().await;
         let (first, second) = (join(&it, "a1", "a", Some(1)).await.0, join(&it, "a2", "a", Some(1)).await.0);
         let place = Place::of(&second);
-        let unfound = async |in_hand: &[Place]| {
-            it.store.heads(APP, WEBHOOK, Part::SHORT_LINES, &place, in_hand).await.unwrap()
-        };
+        let borrower = Borrower { app_id: APP.into(), webhook_id: WEBHOOK.into(), part: Part::SHORT_LINES };
+        let look =
+            async || it.store.look_at_lines(&borrower, 10, std::slice::from_ref(&place)).await.unwrap();
         let mut steps =
             [(&second, Step::Postpone(Some(Part::SHORT_LINES))), (&first, Step::End(Status::Succeeded))];
         steps.rotate_left((!is_queued_first).into());
-        for ((delivery, step), expected) in steps.into_iter().zip([0, 1]) {
+        for ((delivery, step), expected) in steps.into_iter().zip([vec![], vec![place.clone()]]) {
             record(&it, delivery, 1, step).await;
-            assert_eq!(unfound(&[]).await, Heads { unfound: expected, is_front_in_line: true });
+            assert_eq!(Vec::from_iter(look().await.heads.into_iter().map(|(head, _)| head)), expected);
         }
-        assert_eq!(unfound(std::slice::from_ref(&place)).await.unfound, 0);
+        assert_eq!(look().await.standings, [Standing::First]);
+        record(&it, &second, 1, Step::End(Status::Succeeded)).await;
+        assert_eq!(look().await, LinesView { heads: vec![], standings: vec![Standing::InNoLine] });
     }
 }
 
@@ -122,4 +124,19 @@ async fn each_app_gets_one_lane_while_they_last_and_only_an_expired_loan_ends() 
         lanes(std::slice::from_ref(&three), &[one.clone(), two.clone()]).await,
         [None, Some(1), Some(0)]
     );
+}
+
+#[tokio::test]
+async fn a_waiting_delivery_keeps_its_events_id_when_a_siblings_retry_ends() {
+    let it = Fixture::new().await;
+    let (waiting, _) = join(&it, "a1", "a", Some(1)).await;
+    record(&it, &waiting, 1, Step::Postpone(Some(Part::SHORT_LINES))).await;
+    let sibling = Delivery { webhook_id: "wh_sibling".into(), attempt: 2, order_number: None, ..waiting };
+    let lease = it.lease_of(&sibling, 2);
+    it.claim(&lease).await;
+    it.store.submit_once(Record::new(&sibling, lease, Step::End(Status::Succeeded), true)).await.unwrap();
+
+    let id_key = it.store.key(APP, format_args!("e:{}", it.digest("a1")));
+    let seconds_left: u64 = it.store.query(redis::cmd("TTL").arg(id_key)).await.unwrap();
+    assert!(seconds_left > 39 * 86_400, "{seconds_left}");
 }

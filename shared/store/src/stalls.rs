@@ -1,0 +1,57 @@
+//! What each node reports about the queues that it reads, so that any node can tell which have stopped.
+//!
+//! | Key | Holds |
+//! |---|---|
+//! | `{_stalls}:reports` | Hash of each node's last [`Report`] as JSON, by a random id of the node |
+
+use std::collections::HashMap;
+
+use hookladder_model::stall::Stall;
+use hookladder_shared::time::{self, Millis};
+use redis::cmd;
+use serde::{Deserialize, Serialize};
+
+use crate::backlogs::POOL;
+use crate::error::StoreError;
+use crate::{Store, decode, encode};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Report {
+    pub valid_until: Millis,
+    /// The queues from which the node has lately dealt with a message.
+    pub moving: Vec<String>,
+    pub stalls: Vec<Stall>,
+}
+
+impl Store {
+    fn reports_key(&self) -> String {
+        self.key("_stalls", "reports")
+    }
+
+    pub async fn write_stall_report(&self, node: &str, report: &Report) -> Result<(), StoreError> {
+        self.query(cmd("HSET").arg(self.reports_key()).arg(node).arg(encode(report))).await
+    }
+
+    /// Whether queues are lent, and no dispatcher is alive to read them.
+    pub async fn are_backlogs_unread(&self) -> Result<bool, StoreError> {
+        if self.query::<usize>(cmd("HLEN").arg(self.key(POOL, "loans"))).await? == 0 {
+            return Ok(false);
+        }
+        let readers: usize =
+            self.query(cmd("ZCOUNT").arg(self.key(POOL, "readers")).arg(time::now()).arg("+inf")).await?;
+        Ok(readers == 0)
+    }
+
+    /// The reports that are still valid. It removes the others.
+    pub async fn stall_reports(&self) -> Result<Vec<Report>, StoreError> {
+        let stored: HashMap<String, Vec<u8>> = self.query(cmd("HGETALL").arg(self.reports_key())).await?;
+        let mut reports = Vec::new();
+        for (node, report) in stored {
+            match decode::<Report>(&report)? {
+                report if report.valid_until > time::now() => reports.push(report),
+                _ => self.query(cmd("HDEL").arg(self.reports_key()).arg(node)).await?,
+            }
+        }
+        Ok(reports)
+    }
+}

@@ -1,0 +1,54 @@
+//! A private RabbitMQ cluster of three nodes.
+
+use std::os::unix::fs::PermissionsExt;
+
+use crate::services::{self, PASSWORD, RabbitMq, RabbitMqOptions};
+
+/// A queue's leader is the node that it was declared through, and clients use the first node that answers.
+pub struct Cluster {
+    pub brokers: Vec<RabbitMq>,
+}
+
+impl Cluster {
+    pub fn start() -> Self {
+        let (mut brokers, mut config) = (Vec::<RabbitMq>::new(), String::new());
+        for number in 1..=3 {
+            let cookie = services::scratch("rabbitmq").join(".erlang.cookie");
+            std::fs::write(&cookie, PASSWORD).unwrap();
+            std::fs::set_permissions(&cookie, PermissionsExt::from_mode(0o400)).unwrap();
+            config += &format!("cluster_formation.classic_config.nodes.{number} = r{number}@localhost\n");
+            let options = RabbitMqOptions {
+                name: Some(format!("r{number}")),
+                epmd_port: brokers.first().map(|first| first.epmd_port),
+                config: format!("cluster_formation.peer_discovery_backend = classic_config\n{config}"),
+                ..services::rabbitmq_options()
+            };
+            brokers.push(RabbitMq::start(cookie.parent().unwrap(), &options).unwrap());
+        }
+        Self { brokers }
+    }
+
+    /// Of all nodes, as `amqp_url` takes them.
+    pub fn url(&self) -> String {
+        Vec::from_iter(self.brokers.iter().map(|broker| broker.url.as_str())).join(",")
+    }
+
+    pub fn kill_all(&mut self) {
+        self.brokers.iter_mut().for_each(|broker| broker.process.kill());
+    }
+
+    /// They start side by side, as each waits for the others.
+    pub fn restart_all(&mut self) {
+        std::thread::scope(|threads| {
+            for broker in &mut self.brokers {
+                threads.spawn(|| broker.restart().unwrap());
+            }
+        });
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        self.kill_all();
+    }
+}
