@@ -252,8 +252,8 @@ impl<M> Hand<M> {
             (self.not_in_hand.keys().cloned().collect(), false, None);
     }
 
-    /// Every line whose head is not in this queue. If under an eighth of the prefetch leaves in a second, also the messages
-    /// furthest back in the other lines, up to half of all. Faster lines make room sooner than going round the queue would.
+    /// Every line whose head is not in this queue. If nothing is going, or under an eighth of the prefetch in a second, also
+    /// the messages furthest back in the other lines, up to half of all. Faster lines make room sooner than a search would.
     fn choose_for_tail(&self, channel: ChannelState) -> Vec<&(Place, u64)> {
         const HEAD_IS_ELSEWHERE: usize = usize::MAX;
         let sought_keys = BTreeSet::from_iter(
@@ -267,7 +267,7 @@ impl<M> Hand<M> {
         }
         by_depth.sort_by_key(|(depth, _)| std::cmp::Reverse(*depth));
         let blocked = by_depth.partition_point(|(depth, _)| *depth == HEAD_IS_ELSEWHERE);
-        let is_slow = channel.pace * 8 < channel.prefetch;
+        let is_slow = channel.pace * 8 < channel.prefetch || !self.lines.values().any(|line| line.is_going);
         by_depth.truncate(if is_slow { blocked.max(by_depth.len().div_ceil(2)) } else { blocked });
         by_depth.into_iter().map(|(_, entry)| entry).collect()
     }

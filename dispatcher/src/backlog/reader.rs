@@ -121,7 +121,7 @@ impl Reader {
         let (can_send, waiting) = (until_turn.is_zero(), self.loan.status.waiting);
         let channel = self.channel.as_mut().map(|channel| channel.state(&self.dispatcher, waiting));
         match self.hand.next_step(Situation { can_send, must_look: self.notes.must_look, channel }) {
-            Step::Open => self.open(can_send).await,
+            Step::Open => self.open(can_send).await?,
             Step::Start => self.start().await,
             Step::Ask => self.ask().await?,
             Step::MoveToTail => channel.into_iter().for_each(|channel| self.move_to_tail(channel)),
@@ -148,14 +148,16 @@ impl Reader {
         self.loan.borrower.part.is_ordered() && !self.turns.is_paused()
     }
 
-    async fn open(&mut self, can_send: bool) {
+    async fn open(&mut self, can_send: bool) -> Result<(), ServiceError> {
+        let waiting = self.dispatcher.pool.count(self.loan.queue).await?.max(self.loan.status.waiting);
         let (status, usual_bytes, tell) = (&self.loan.status, self.usual_bytes(), self.tell.clone());
-        let useful = useful_prefetch(&self.dispatcher, status.waiting, usual_bytes);
+        let useful = useful_prefetch(&self.dispatcher, waiting, usual_bytes);
         let may_search = can_send && self.follows_lines();
         let wanted = if may_search { useful } else { useful.min(status.prefetch.max(FIRST_PREFETCH)) };
         let handle = move |message| drop(tell.send(News::Arrived(message)));
         let channel = Channel::open(&self.dispatcher, &self.loan, wanted, usual_bytes, handle).await;
         self.loan.status.prefetch = self.channel.insert(channel).prefetch;
+        Ok(())
     }
 
     async fn close(&mut self) -> Result<(), ServiceError> {
