@@ -20,6 +20,7 @@ async fn soak() {
         (Fault::KillRedis, Duration::from_secs(30)),
     ]);
     let plan = Plan {
+        broker_nodes: 3,
         events_per_second: 200,
         bulk_events_per_second: 700,
         rounds: 11,
@@ -32,6 +33,20 @@ async fn soak() {
     let Report { reckoning, slowest_recovery, slowest_refusal, .. } = report;
     println!("faults/soak: {:.3}% repeats", reckoning.repeats as f64 * 100.0 / reckoning.delivered as f64);
     assert!(slowest_recovery.0 <= Duration::from_secs(15) && slowest_refusal <= Duration::from_secs(10));
+}
+
+/// Each kind of fault once.
+async fn cluster() {
+    let plan = Plan {
+        broker_nodes: 3,
+        events_per_second: 100,
+        bulk_events_per_second: 100,
+        rounds: 1,
+        longest: Duration::from_secs(3),
+        finally: Vec::new(),
+        events: 10_000,
+    };
+    println!("faults/cluster: {:#.1?}", faults::run(BINARY, plan).await);
 }
 
 /// An ordered and a plain backlog drain to receivers that take 0.4 s. The broker node that they are read through dies.
@@ -81,5 +96,5 @@ async fn leaks() {
 }
 
 pub async fn run() {
-    scenarios!("faults": dead_broker, leaks, soak);
+    scenarios!("faults": cluster, dead_broker, leaks, soak);
 }

@@ -11,8 +11,12 @@ pub struct Cluster {
 
 impl Cluster {
     pub fn start() -> Self {
+        Self::of(3)
+    }
+
+    pub fn of(nodes: usize) -> Self {
         let (mut brokers, mut config) = (Vec::<RabbitMq>::new(), String::new());
-        for number in 1..=3 {
+        for number in 1..=nodes {
             let cookie = services::scratch("rabbitmq").join(".erlang.cookie");
             std::fs::write(&cookie, PASSWORD).unwrap();
             std::fs::set_permissions(&cookie, PermissionsExt::from_mode(0o400)).unwrap();

@@ -1,4 +1,4 @@
-//! The fault suite: a deployment on three broker nodes, under load, suffers one fault after another, in an order that a
+//! The fault suite: a deployment under load suffers one fault after another, in an order that a
 //! seed decides. Afterwards each accepted event must have reached every webhook or be a dead letter, and
 //! the ordered webhook must have got each key's events in their order. It needs a runtime with several threads.
 
@@ -24,6 +24,8 @@ use crate::services::Redis;
 use crate::{Cluster, Node, Receiver, World, eventually, services, until};
 
 pub struct Plan {
+    /// With one, the faults that leave a broker node dead are left out.
+    pub broker_nodes: usize,
     /// Published one at a time, for receivers that take a while.
     pub events_per_second: u32,
     /// Further events, published in batches, for a receiver that answers at once. At least 10.
@@ -83,8 +85,9 @@ struct DeadBroker {
 struct Accepted(BTreeSet<String>, BTreeSet<u64>);
 
 impl Rig {
-    async fn new(binary: &str, events_per_second: u32) -> Self {
-        let (cluster, redis, ledger) = (Cluster::start(), services::redis(), Arc::<Ledger>::default());
+    async fn new(binary: &str, broker_nodes: usize, events_per_second: u32) -> Self {
+        let (cluster, redis, ledger) =
+            (Cluster::of(broker_nodes), services::redis(), Arc::<Ledger>::default());
         let broker_proxies = Vec::from_iter(cluster.brokers.iter().map(|broker| Proxy::to(broker.port)));
         let proxied_urls =
             cluster.brokers.iter().zip(&broker_proxies).map(|(broker, proxy)| proxy.url(&broker.url));
@@ -210,14 +213,19 @@ pub async fn run(binary: &str, plan: Plan) -> Report {
     println!("FAULT_SEED={seed}");
     let mut random = StdRng::seed_from_u64(seed);
     let mut faults = ALL.repeat(plan.rounds);
+    let needs_a_cluster = [Fault::KillBrokerNode, Fault::KillBrokerNodeAndDispatcher];
+    faults.retain(|fault| plan.broker_nodes > 1 || !needs_a_cluster.contains(fault));
     faults.shuffle(&mut random);
     let lengths = Duration::from_secs(1)..plan.longest;
     let mut faults: Vec<_> =
         faults.into_iter().map(|it| (it, random.random_range(lengths.clone()))).collect();
     faults.extend(plan.finally);
 
-    let (mut rig, stop, started) =
-        (Rig::new(binary, plan.events_per_second).await, CancellationToken::new(), Instant::now());
+    let (mut rig, stop, started) = (
+        Rig::new(binary, plan.broker_nodes, plan.events_per_second).await,
+        CancellationToken::new(),
+        Instant::now(),
+    );
     let producer = rig.producer.clone();
     let publishers = Publishers {
         api: (*rig.nodes[0]).clone(),
@@ -286,7 +294,7 @@ pub async fn run(binary: &str, plan: Plan) -> Report {
     let (reckoning, order) = rig.assert_all_arrive(&rig.accepted_so_far()).await;
     assert!(order.out_of_order.is_empty(), "{order:?}");
     let lanes = rig.nodes.iter().map(|node| node.log().matches("gets a lane").count()).sum::<usize>();
-    assert!(lanes > 0, "no burst got a lane");
+    assert!(lanes > 0 || plan.broker_nodes == 1, "no burst got a lane");
     let most_log_lines = rig.nodes.iter().map(|node| node.log().lines().count()).max().unwrap();
     let (took, slowest_refusal) = (started.elapsed(), *rig.ledger.slowest_refusal.lock().unwrap());
     assert!(most_megabytes < 200.0, "a node grew to {most_megabytes} MB");
