@@ -6,6 +6,8 @@ services:
     build:
       context: ..
       dockerfile: deploy/Dockerfile
+    # Any other setting goes in this file.
+    env_file: [{path: .env, required: false}]
     environment:
       HOOKLADDER_AMQP_URL: amqp://hookladder:${SERVICE_PASSWORD:?}@rabbitmq:5672
       HOOKLADDER_REDIS_URL: redis://:${SERVICE_PASSWORD:?}@redis:6379

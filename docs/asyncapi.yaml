@@ -87,7 +87,7 @@ components:
         event_id: {type: [string, "null"]}
         event_type: {type: [string, "null"]}
         reason:
-          enum: [retries_exhausted, rejected, webhook_disabled, blocked_address, waited_too_long, invalid_event, unknown_app, unknown_webhook, skipped, template_failed]
+          enum: [retries_exhausted, rejected, webhook_disabled, blocked_address, waited_too_long, invalid_event, unknown_app, unknown_webhook, skipped, template_failed, id_conflict]
         error: {type: string}
         failed_at: {type: integer, description: Unix seconds.}
         event: {$ref: "#/components/schemas/Event"}

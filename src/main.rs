@@ -17,15 +17,21 @@ use std::io::ErrorKind;
 use std::process::ExitCode;
 
 use clap::Parser;
-use hookladder_egress::template::worker;
+use hookladder_egress::template;
+use hookladder_node::schemas;
 use hookladder_node::settings::Problems;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
-    if std::env::args_os().nth(1).is_some_and(|argument| argument == worker::ARGUMENT) {
-        return worker::serve().map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
+    let serve_as_worker: Option<fn() -> std::io::Result<()>> = match std::env::args_os().nth(1) {
+        Some(argument) if argument == template::worker::ARGUMENT => Some(template::worker::serve),
+        Some(argument) if argument == schemas::ARGUMENT => Some(schemas::serve),
+        _ => None,
+    };
+    if let Some(serve) = serve_as_worker {
+        return serve().map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
     }
     let command = cli::Cli::parse().command;
     let result = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {

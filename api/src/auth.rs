@@ -3,7 +3,6 @@
 
 use std::marker::PhantomData;
 use std::sync::Arc;
-use std::time::Instant;
 
 use axum::extract::FromRequestParts;
 use axum::http::HeaderMap;
@@ -12,6 +11,7 @@ use axum::http::request::Parts;
 use hookladder_model::app::App;
 use hookladder_model::audit::{Action, Actor, ActorKind};
 use hookladder_model::token::Scope;
+use hookladder_model::url_mask;
 use hookladder_shared::ids;
 use hookladder_store::apps::Read;
 use serde_json::json;
@@ -23,6 +23,25 @@ use crate::shares::Visit;
 use crate::state::Api;
 
 pub const ADMIN: Actor = Actor::unnamed(ActorKind::Admin);
+
+/// How much of a webhook's URL a caller may see. Whoever may not change the webhook sees no part that may be a secret.
+#[derive(Clone, Copy)]
+pub enum UrlSight {
+    Whole,
+    WholeUnlessFixed,
+    Masked,
+}
+
+impl UrlSight {
+    /// `is_fixed` says whether the config file defines the webhook.
+    pub fn show(self, url: String, is_fixed: bool) -> String {
+        match self {
+            Self::Whole => url,
+            Self::WholeUnlessFixed if !is_fixed => url,
+            Self::WholeUnlessFixed | Self::Masked => url_mask::mask(&url),
+        }
+    }
+}
 
 /// What follows `scheme` in the `Authorization` header.
 pub fn credentials<'a>(headers: &'a HeaderMap, scheme: &str) -> Option<&'a str> {
@@ -54,6 +73,14 @@ impl Caller {
         }
     }
 
+    pub fn url_sight(&self) -> UrlSight {
+        match self {
+            Self::Admin => UrlSight::Whole,
+            _ if self.confined_to(Scope::Write).is_ok() => UrlSight::WholeUnlessFixed,
+            _ => UrlSight::Masked,
+        }
+    }
+
     /// The app whose token this is.
     pub fn app_id(&self) -> Option<&str> {
         if let Self::App { app_id, .. } = self { Some(app_id) } else { None }
@@ -61,26 +88,22 @@ impl Caller {
 
     /// Checks the request's token, and counts the request as its app's.
     pub async fn authenticate(parts: &Parts, api: &Api) -> Result<Self> {
-        let (caller, checked_at) = Self::of(&parts.headers, api).await?;
+        let caller = Self::of(&parts.headers, api).await?;
         if let Some(app_id) = caller.app_id() {
-            Visit::of(&parts.extensions).begin(&api.shares, app_id, checked_at)?;
+            Visit::of(&parts.extensions).begin(&api.shares, app_id)?;
         }
         Ok(caller)
     }
 
-    /// Checks the token again, if the request has had to wait since it was authenticated.
+    /// Checks the token again after the request has had to wait, as it may have been revoked meanwhile.
     pub async fn confirm(parts: &Parts, api: &Api) -> Result<()> {
-        if Visit::of(&parts.extensions).is_stale() {
-            Self::of(&parts.headers, api).await?;
-        }
-        Ok(())
+        Self::of(&parts.headers, api).await.map(drop)
     }
 
-    /// With the time at which its token was last known to be valid.
-    async fn of(headers: &HeaderMap, api: &Api) -> Result<(Self, Instant)> {
+    async fn of(headers: &HeaderMap, api: &Api) -> Result<Self> {
         let missing = || Code::Unauthorized.because("send the header `Authorization: Bearer <token>`");
         match credentials(headers, "Bearer").ok_or_else(missing)? {
-            text if is_admin_token(api, text) => Ok((Self::Admin, Instant::now())),
+            text if is_admin_token(api, text) => Ok(Self::Admin),
             text => api.credentials.look_up_cached(text).await,
         }
     }
@@ -180,6 +203,7 @@ impl Need for Managing {
 /// The admin token, or a key that may do `N` in every app.
 pub struct Operator<N> {
     pub actor: Actor,
+    pub sight: UrlSight,
     need: PhantomData<N>,
 }
 
@@ -189,7 +213,11 @@ impl<N: Need> FromRequestParts<Arc<Api>> for Operator<N> {
     async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Self> {
         let caller = Caller::from_request_parts(parts, api).await?;
         caller.require_in_all_apps(N::SCOPES.first().copied().unwrap_or(Scope::Write))?;
-        refuse_query(parts).map(|()| Self { actor: caller.actor(), need: PhantomData })
+        refuse_query(parts).map(|()| Self {
+            actor: caller.actor(),
+            sight: caller.url_sight(),
+            need: PhantomData,
+        })
     }
 }
 
@@ -197,6 +225,7 @@ impl<N: Need> FromRequestParts<Arc<Api>> for Operator<N> {
 pub struct Access<N> {
     pub app: App,
     pub actor: Actor,
+    pub sight: UrlSight,
     need: PhantomData<N>,
 }
 
@@ -204,7 +233,7 @@ impl<N: Need> Access<N> {
     /// Checks that the caller may do `N` with `app`.
     pub fn grant(caller: &Caller, app: App) -> Result<Self> {
         caller.permit(&app.id, N::SCOPES)?;
-        Ok(Self { app, actor: caller.actor(), need: PhantomData })
+        Ok(Self { app, actor: caller.actor(), sight: caller.url_sight(), need: PhantomData })
     }
 }
 

@@ -61,11 +61,11 @@ impl Credentials {
         self.reader.read(text).await
     }
 
-    /// The holder of `text`, and the time before which every revocation is taken into account. A refusal or a failure of
-    /// Redis is shared like any other result.
-    pub async fn look_up_cached(&self, text: &str) -> Result<(Caller, Instant)> {
+    /// The holder of `text`, given every revocation that has been answered. A refusal or a failure of Redis is shared like
+    /// any other result.
+    pub async fn look_up_cached(&self, text: &str) -> Result<Caller> {
         let digest = ids::digest(&[text.as_bytes()]);
-        let (lookup, since) = {
+        let lookup = {
             let mut recent = lock(&self.recent);
             if recent.since.elapsed() >= MAX_CACHE_AGE {
                 *recent = RecentLookups { since: Instant::now(), by_digest: HashMap::new() };
@@ -74,12 +74,12 @@ impl Credentials {
                 let (reader, text) = (self.reader.clone(), text.to_owned());
                 async move { reader.read(&text).await }.boxed().shared()
             });
-            (lookup.clone(), recent.since)
+            lookup.clone()
         };
         match lookup.await? {
             Caller::Key(key) if key.is_expired(time::now()) => Err(refusal()),
             Caller::App { token, .. } if token.is_expired(time::now()) => Err(refusal()),
-            caller => Ok((caller, since)),
+            caller => Ok(caller),
         }
     }
 }

@@ -72,6 +72,10 @@ impl Bytes {
                 discard(chunks);
                 return Err(visit.out_of_memory());
             }
+            // Growing leaves the old buffer behind, so the last steps are taken as one.
+            if body.bytes.len() >= declared / 8 {
+                body.bytes.reserve_exact(declared.saturating_sub(body.bytes.len()));
+            }
             body.bytes.extend_from_slice(&chunk);
         }
     }
@@ -86,17 +90,25 @@ impl Bytes {
                 false => Ok(()),
             };
         }
-        // Room for the most that it can inflate to comes first, and what it does not need goes back.
-        let (most, mut share) =
-            (limit.min(self.bytes.len() * MAX_COMPRESSION_RATIO), visit.buffer(&api.shares));
+        // Room comes first, and what is not needed goes back. Gzip states its size, but that of its last part only.
+        let most = limit.min(self.bytes.len() * MAX_COMPRESSION_RATIO);
+        let mut room = compression::stated_size(&self.bytes).map_or(most, |stated| stated.min(most));
         self.share = None;
-        if !share.try_grow(most) {
-            return Err(visit.out_of_memory());
+        loop {
+            let mut share = visit.buffer(&api.shares);
+            if !share.try_grow(room) {
+                return Err(visit.out_of_memory());
+            }
+            match shares::compute(room, || compression::inflate(&self.bytes, room)) {
+                Err(InflateError::TooLarge(_)) if room < most => room = most,
+                inflated => {
+                    self.bytes = inflated?.unwrap_or_default();
+                    share.shrink_to(self.bytes.len());
+                    self.share = Some(share);
+                    return Ok(());
+                }
+            }
         }
-        self.bytes = shares::compute(most, || compression::inflate(&self.bytes, limit))?.unwrap_or_default();
-        share.shrink_to(self.bytes.len());
-        self.share = Some(share);
-        Ok(())
     }
 
     /// The body as `T`, whatever its content type says. An empty body is `{}`, and so is `[]`.

@@ -11,7 +11,9 @@ use hookladder_model::compression::InflateError;
 use hookladder_model::keyring::KeyError;
 use hookladder_model::webhook_change::ChangeError;
 use hookladder_node::ServiceError;
+use hookladder_node::archive::NoSuccessor;
 use hookladder_node::journal::JournalError;
+use hookladder_node::schemas::SchemaError;
 use hookladder_runtime::throttle::Throttle;
 use hookladder_shared::event::InvalidEvent;
 use hookladder_store::StoreError;
@@ -213,6 +215,26 @@ impl From<TemplateError> for Problem {
         match error {
             TemplateError::Faulty(fault) => Invalid::new("template", format!("is faulty: {fault}")).into(),
             TemplateError::NoWorker(_) => Code::Unavailable.because(error),
+        }
+    }
+}
+
+impl From<SchemaError> for Problem {
+    fn from(error: SchemaError) -> Self {
+        match error {
+            SchemaError::Event(invalid) => invalid.into(),
+            SchemaError::Schema(invalid) => invalid.into(),
+            SchemaError::NoWorker(_) => Code::Unavailable.because(error),
+        }
+    }
+}
+
+impl From<NoSuccessor> for Problem {
+    fn from(error: NoSuccessor) -> Self {
+        match error {
+            NoSuccessor::Erased => Self::erased(),
+            NoSuccessor::NoApp | NoSuccessor::NoWebhook => Code::NotReplayable.because(error),
+            NoSuccessor::Store(error) => error.into(),
         }
     }
 }

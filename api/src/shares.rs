@@ -12,7 +12,6 @@ use axum::extract::{Request, State};
 use axum::http::{Extensions, Method};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
-use hookladder_node::registry::MAX_CACHE_AGE;
 use hookladder_runtime::lock;
 use hookladder_runtime::shares::{FairSemaphore, Permits, Quota, Reservation};
 use hookladder_shared::time::MINUTE;
@@ -69,7 +68,7 @@ impl Shares {
             per_second: limits.requests_per_second as f64,
             allowances: moka::sync::Cache::builder().time_to_idle(MINUTE).build(),
             app_buffers: Quota::new(4 * app_bytes, app_bytes),
-            admin_buffers: Quota::new(usize::MAX, 256 << 20),
+            admin_buffers: Quota::new(usize::MAX, (6 * limits.max_batch_bytes).clamp(96 << 20, 256 << 20)),
             test_sends: Quota::new(256, TEST_SENDS_PER_APP),
         }
     }
@@ -97,7 +96,6 @@ pub struct Visit(Arc<Mutex<Option<AppVisit>>>);
 
 struct AppVisit {
     app_id: String,
-    authenticated_at: Instant,
     has_rate: bool,
     turn: Permits,
     _open: Reservation,
@@ -108,19 +106,17 @@ impl Visit {
         extensions.get().cloned().unwrap_or_default()
     }
 
-    /// Counts this as an open request of `app_id`, whose credentials were valid at `authenticated_at`.
-    pub fn begin(&self, shares: &Shares, app_id: &str, authenticated_at: Instant) -> Result<()> {
+    /// Counts this as an open request of `app_id`.
+    pub fn begin(&self, shares: &Shares, app_id: &str) -> Result<()> {
         // A request with an `Idempotency-Key` is authenticated twice, and counts once.
-        if let Some(visit) = &mut *lock(&self.0) {
-            visit.authenticated_at = authenticated_at;
+        if lock(&self.0).is_some() {
             return Ok(());
         }
         let _open = shares.open_requests.try_reserve(app_id, 1).ok_or_else(|| {
             Code::TooManyRequests.because(format!("an app may have {OPEN_REQUESTS_PER_APP} requests open on each node, and fewer while it is busy"))
         })?;
         let app_id = app_id.to_owned();
-        *lock(&self.0) =
-            Some(AppVisit { app_id, authenticated_at, has_rate: false, turn: Permits::default(), _open });
+        *lock(&self.0) = Some(AppVisit { app_id, has_rate: false, turn: Permits::default(), _open });
         Ok(())
     }
 
@@ -149,12 +145,6 @@ impl Visit {
         if let Some(visit) = &mut *lock(&self.0) {
             visit.turn = Permits::default();
         }
-    }
-
-    /// Whether the app's credentials were checked so long ago that the app may have been deleted since,
-    /// and its id given to another. A deletion takes [`MAX_CACHE_AGE`] to be answered.
-    pub fn is_stale(&self) -> bool {
-        lock(&self.0).as_ref().is_some_and(|visit| visit.authenticated_at.elapsed() >= MAX_CACHE_AGE)
     }
 
     /// `None` for the admin token and for keys.

@@ -98,7 +98,7 @@ groups:
           summary: "More than half of all attempts fail."
           runbook: "docs/reference/monitoring.md#hookladdermostattemptsfail"
       - alert: HookladderDeadLetters
-        expr: sum by (namespace, reason) (increase(hookladder_dead_letters_total{reason=~"invalid_event|unknown_.*|waited_too_long"}[15m])) > 0
+        expr: sum by (namespace, reason) (increase(hookladder_dead_letters_total{reason=~"invalid_event|id_conflict|unknown_.*|waited_too_long"}[15m])) > 0
         labels: {severity: warning}
         annotations:
           summary: "There are new dead letters with the reason {{ $labels.reason }}."

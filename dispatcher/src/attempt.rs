@@ -162,6 +162,11 @@ pub async fn send(
     permit.report(&result, started, has_backlog);
     permit.release(dispatcher, &leased.lease).await;
 
+    // A redirect often leads to the same path, which may hold a secret.
+    let result = result.map(|reply| Reply {
+        redirect: reply.redirect.map(|target| endpoint.mask_credentials(target)),
+        ..reply
+    });
     let policy = &endpoint.profile.policy;
     let outcome = outcome::decide(&result, policy, &endpoint.waits, delivery.attempt, rand::random());
     let delivered = outcome == Outcome::Delivered;

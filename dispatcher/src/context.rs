@@ -21,6 +21,7 @@ use crate::ended::RecentlyEnded;
 use crate::gate::{Gate, Gates};
 use crate::lanes::Lanes;
 use crate::memory::Memory;
+use crate::republish;
 
 pub struct Dispatcher {
     pub node: Arc<Node>,
@@ -38,6 +39,8 @@ pub struct Dispatcher {
     pub memory: Memory,
     /// Lets each app sign one large event at a time, which leaves the other threads to other apps.
     pub signing: FairSemaphore,
+    /// One permit for each event that has been queued again with an id, until its first message is acknowledged.
+    pub copies_with_new_ids: FairSemaphore,
     /// The tasks that a shutdown waits for.
     pub tasks: TaskTracker,
 }
@@ -62,6 +65,7 @@ impl Dispatcher {
             ),
             memory: Memory::new(settings.dispatcher_budget.max(8 * settings.max_event_bytes)),
             signing: FairSemaphore::new(settings.max_open_requests, 1),
+            copies_with_new_ids: republish::permits_for_copies(),
             tasks: TaskTracker::new(),
             publisher,
             node,

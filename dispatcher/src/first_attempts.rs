@@ -41,11 +41,12 @@ struct Claimed {
     order_number: Option<u64>,
     /// The ordered webhooks at which it is first in line.
     first_at: Vec<String>,
+    is_conflict: bool,
 }
 
 impl Claimed {
     fn new((asked, answer): (ClaimEvent<'_>, EventClaim)) -> Self {
-        let EventClaim { sequence, repeat, order_number, first_at } = answer;
+        let EventClaim { sequence, repeat, order_number, first_at, is_conflict } = answer;
         let is_repeat = repeat.is_some();
         let Repeat { granted, busy } = match (asked.owner, repeat) {
             (None, _) => Repeat::default(),
@@ -64,6 +65,7 @@ impl Claimed {
             is_repeat,
             order_number,
             first_at,
+            is_conflict,
         }
     }
 }
@@ -106,7 +108,10 @@ impl FirstAttempts {
                     None => arrival.receipt.ack(),
                 }
             } else if let Some(claimed) = claimed.next() {
-                self.start(view, arrival, claimed, &mut share);
+                match claimed.is_conflict {
+                    true => detours.push((arrival, Detour::IdConflict(claimed.sequence))),
+                    false => self.start(view, arrival, claimed, &mut share),
+                }
             }
         }
         Some(detours)
@@ -114,7 +119,8 @@ impl FirstAttempts {
 
     /// Starts a task for each delivery of a claimed event.
     fn start(&self, view: &Arc<AppView>, arrival: Arrival, claimed: Claimed, share: &mut Share) {
-        let Claimed { digest, owner, sequence, granted, busy, is_repeat, order_number, first_at } = claimed;
+        let Claimed { digest, owner, sequence, granted, busy, is_repeat, order_number, first_at, .. } =
+            claimed;
         let Arrival { event, mut envelope, origin, receipt, .. } = arrival;
         match is_repeat {
             false => {

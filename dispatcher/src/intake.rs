@@ -24,9 +24,9 @@ use tokio_util::sync::CancellationToken;
 
 use crate::context::Dispatcher;
 use crate::first_attempts::FirstAttempts;
-use crate::plan::{BATCH_DELIVERIES, TIME_SLICE};
+use crate::plan::TIME_SLICE;
 use crate::received::{Received, for_each_event};
-use crate::screen::{Arrival, Detour, Screened, screen};
+use crate::screen::{Arrival, Detour, Screened, parse, screen};
 use crate::{fence, lookup, republish};
 
 /// How many apps claim at a time. A claim also checks that the cached app is current, and that check is good
@@ -163,8 +163,18 @@ impl Intake {
         let mut arrivals = VecDeque::with_capacity(messages.len());
         let mut unyielded_since = Instant::now();
         for message in messages {
-            match shares::compute(message.event.body.len(), || {
-                screen(message, source.queue, &node.topology.namespace, limits, &catalogue)
+            let size = message.event.body.len();
+            let mut checked = shares::compute(size, || parse(&message.event, limits)).map_err(Into::into);
+            if let Ok(event) = &checked
+                && !message.event.envelope.checked
+                && !matches!(catalogue.schema_for(event), Ok(None))
+                && let Err(error) =
+                    Box::pin(retry(|| node.schemas.check(&source.app_id, &catalogue, event))).await
+            {
+                checked = Err(error);
+            }
+            match shares::compute(size, || {
+                screen(message, checked, source.queue, &node.topology.namespace, &catalogue)
             }) {
                 Screened::Deliver(arrival) => arrivals.push_back(*arrival),
                 Screened::Replace(successors, receipt) => self.replace(source, successors, receipt).await,
@@ -183,9 +193,9 @@ impl Intake {
         let mut known = node.registry.cached(app_id);
         while !arrivals.is_empty() {
             let must_move = source.queue.is_shared() && self.dispatcher.lanes.has_lane(app_id);
-            let lacks_ids = arrivals.iter().take(BATCH_DELIVERIES).any(|arrival| arrival.has_unsaved_id);
+            let lacks_id = arrivals.front().is_some_and(|first| first.has_unsaved_id);
             // A claim finds out by itself if the view is out of date. Publishing an event again does not.
-            let will_republish = |view: &AppView| must_move || (lacks_ids && view.has_ordered_webhook);
+            let will_republish = |view: &AppView| must_move || (lacks_id && view.has_ordered_webhook);
             known.take_if(|view| will_republish(view) && !view.is_current());
             let view = match known.take() {
                 Some(view) => view,
@@ -196,7 +206,8 @@ impl Intake {
             };
             if must_move {
                 republish::move_to_lane(&self.dispatcher, &view, &mut arrivals);
-            } else if lacks_ids && view.has_ordered_webhook {
+            }
+            if view.has_ordered_webhook && arrivals.front().is_some_and(|first| first.needs_copy(&view)) {
                 Box::pin(republish::copy_with_ids(&self.dispatcher, &view, &mut arrivals)).await;
             }
             let is_behind = self.is_behind(source, &arrivals);
@@ -252,6 +263,11 @@ impl Intake {
     }
 
     async fn divert(&self, source: &Source, arrival: Arrival, detour: Detour<'_>) {
+        if matches!(detour, Detour::Republish)
+            && !republish::make_room_for_copy(&self.dispatcher, &source.app_id, &arrival.receipt).await
+        {
+            return;
+        }
         let (successors, receipt) =
             arrival.divert(detour, &self.dispatcher.node.topology.namespace, &source.app_id);
         self.replace(source, successors, receipt).await;

@@ -25,6 +25,10 @@ pub fn plan_batch<'a>(
 ) -> (Vec<Option<ClaimEvent<'a>>>, usize) {
     let (mut plans, mut deliveries, mut bytes, started) = (Vec::new(), 0, 0, Instant::now());
     for arrival in arrivals {
+        // It must have its copy before it can reserve its places in line, and nothing may pass it.
+        if view.has_ordered_webhook && !plans.is_empty() && arrival.needs_copy(view) {
+            break;
+        }
         let plan = arrival.plan(view);
         deliveries += plan.as_ref().map_or(0, |plan| plan.webhook_ids.len()).max(1);
         bytes += arrival.event.size();
@@ -49,7 +53,7 @@ impl Arrival {
             if !system::hears(&app.id, &webhook.subscription, &indexed) {
                 continue;
             }
-            if webhook.takes_events(self.origin.received_at) {
+            if webhook.takes_events() {
                 webhook_ids.push(webhook.id.as_str());
                 ordered_ids.extend(webhook.ordered.then_some(webhook.id.as_str()));
             } else {

@@ -8,11 +8,13 @@ use hookladder_model::compression::InflateError;
 use hookladder_model::event_type::Catalogue;
 use hookladder_model::message::{DeadLetter, UNKNOWN_APP};
 use hookladder_node::registry::AppView;
+use hookladder_node::schemas::SchemaError;
 use hookladder_queues::receipt::Receipt;
 use hookladder_queues::subscription::Origin;
 use hookladder_shared::event::{InvalidEvent, Limits};
 use hookladder_shared::time::{CLOCK_SKEW, Millis};
-use hookladder_shared::{Event, ids};
+use hookladder_shared::{Event, ids, lenient, text};
+use serde::Deserialize;
 
 use crate::dead_letter::dead_letter;
 use crate::fence;
@@ -44,6 +46,8 @@ pub enum Detour<'a> {
     UnknownApp(&'a str),
     /// It may have been published to the previous owner of the app's id.
     BeforeFence,
+    /// Its id belongs to the event with this sequence.
+    IdConflict(u64),
 }
 
 impl Arrival {
@@ -74,9 +78,9 @@ impl Arrival {
         }
     }
 
-    /// Whether it is certain to be an event of the app in `view`, and so can be published to it again.
-    pub fn belongs_to(&self, view: &AppView) -> bool {
-        matches!(self.detour(view), None | Some(Detour::Republish))
+    /// Whether it lacks an id, and is certain to be an event of the app in `view`.
+    pub fn needs_copy(&self, view: &AppView) -> bool {
+        self.has_unsaved_id && matches!(self.detour(view), Some(Detour::Republish))
     }
 
     /// For publishing the event again, now that it has been checked and has an id.
@@ -111,6 +115,9 @@ impl Arrival {
                 let letter = DeadLetter::unknown_app(UNKNOWN_APP, &cause, self.event, self.original);
                 dead_letter(namespace, letter)
             }
+            Detour::IdConflict(sequence) => {
+                dead_letter(namespace, DeadLetter::id_conflict(app_id, self.event, sequence))
+            }
             Detour::Republish => vec![self.envelope_of_copy().wrap(namespace, app_id, self.event.to_json())],
         };
         (successors, self.receipt)
@@ -123,18 +130,21 @@ pub enum Screened {
     Replace(Vec<Outgoing>, Receipt),
 }
 
+/// `checked` is the message's event, or why it is invalid.
 pub fn screen(
     received: Received,
+    checked: Result<Event, SchemaError>,
     queue: IntakeQueue,
     namespace: &Namespace,
-    limits: Limits,
     catalogue: &Catalogue,
 ) -> Screened {
     let Received { event: PublishedEvent { app_id, mut envelope, body }, origin, receipt } = received;
-    let (mut event, redacted) = match read(&body, &envelope, limits, catalogue) {
-        Ok(read) => read,
+    let mut event = match checked {
+        Ok(event) => event,
         Err(error) => {
+            let event_id = stated_id(&body).or(envelope.message_id.clone()).filter(|id| ids::is_event_id(id));
             let mut letter = DeadLetter::invalid(&app_id, error.to_string(), body);
+            letter.summary.event_id = event_id;
             letter.content.message_id = envelope.message_id;
             return Screened::Replace(dead_letter(namespace, letter), receipt);
         }
@@ -144,7 +154,7 @@ pub fn screen(
         event = event.with_id(if fits { message_id } else { ids::derive("evt", &[message_id.as_bytes()]) });
     }
     let has_unsaved_id = event.complete(origin.received_at);
-    let original = (!redacted).then_some(body);
+    let original = (!catalogue.redact(&mut event)).then_some(body);
     Screened::Deliver(Box::new(Arrival {
         event,
         queue,
@@ -157,13 +167,19 @@ pub fn screen(
     }))
 }
 
-/// The event, and whether anything was redacted.
-fn read(
-    body: &[u8],
-    envelope: &Envelope,
+/// The id of an invalid event, if that much can be read. Erasing the id then covers its dead letter.
+fn stated_id(body: &[u8]) -> Option<String> {
+    #[derive(Deserialize)]
+    struct WithId {
+        id: lenient::Id,
+    }
+    serde_json::from_str(&text::decode(body).ok()?).ok().map(|WithId { id }| id.into())
+}
+
+pub fn parse(
+    PublishedEvent { envelope, body, .. }: &PublishedEvent,
     mut limits: Limits,
-    catalogue: &Catalogue,
-) -> Result<(Event, bool), InvalidEvent> {
+) -> Result<Event, InvalidEvent> {
     if envelope.checked {
         // It was within the limit when accepted, before it gained an id and became UTF-8.
         limits.max_bytes = limits.max_bytes * 2 + 1024;
@@ -172,12 +188,5 @@ fn read(
         InflateError::TooLarge(limit) => InvalidEvent::TooLarge(limit),
         error => InvalidEvent::Malformed(error.to_string()),
     })?;
-    let mut event = Event::parse(inflated.as_deref().unwrap_or(body), limits)?;
-    if !envelope.checked {
-        catalogue.check(&event)?;
-    }
-    let length = event.data().len();
-    catalogue.redact(&mut event)?;
-    let redacted = event.data().len() != length;
-    Ok((event, redacted))
+    Event::parse(inflated.as_deref().unwrap_or(body), limits)
 }

@@ -2,6 +2,7 @@
 //
 //   npm install amqplib
 //   echo '{"type": "user.created", "id": "signup-7", "data": {"id": 7}}' | node publish.cjs acme
+const { randomUUID } = require("node:crypto");
 const { readFileSync } = require("node:fs");
 const amqp = require("amqplib");
 
@@ -14,7 +15,8 @@ async function publish(url, namespace, appId, event) {
       // A message that reaches no queue is confirmed too, but is returned first.
       channel.on("return", () => reject(new Error("no queue took the event")));
       channel.on("error", reject);
-      const options = { persistent: true, mandatory: true };
+      // `messageId` is the id of an event that has none.
+      const options = { persistent: true, mandatory: true, messageId: randomUUID() };
       channel.publish(`${namespace}.events`, appId, event, options, (error) => (error ? reject(error) : resolve()));
     });
   } finally {

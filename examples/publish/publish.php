@@ -27,7 +27,10 @@ function publish(string $url, string $namespace, string $appId, string $event): 
     $channel->set_nack_handler(fn () => throw new RuntimeException('RabbitMQ refused the event'));
     $channel->set_return_listener(fn () => throw new RuntimeException('the event reached no queue'));
 
-    $message = new AMQPMessage($event, ['delivery_mode' => AMQPMessage::DELIVERY_MODE_PERSISTENT]);
+    $message = new AMQPMessage($event, [
+        'delivery_mode' => AMQPMessage::DELIVERY_MODE_PERSISTENT,
+        'message_id' => bin2hex(random_bytes(16)), // the id of an event that has none
+    ]);
     $channel->basic_publish($message, "$namespace.events", $appId, mandatory: true);
     $channel->wait_for_pending_acks_returns(timeout: 10);
     $connection->close();

@@ -6,6 +6,7 @@ echo '{"type": "user.created", "id": "signup-7", "data": {"id": 7}}' | python pu
 
 import os
 import sys
+import uuid
 
 import pika
 
@@ -19,7 +20,8 @@ def publish(url: str, namespace: str, app_id: str, event: bytes) -> None:
             exchange=f"{namespace}.events",
             routing_key=app_id,
             body=event,
-            properties=pika.BasicProperties(delivery_mode=2),  # persistent
+            # It is persistent, and `message_id` is the id of an event that has none.
+            properties=pika.BasicProperties(delivery_mode=2, message_id=str(uuid.uuid4())),
             mandatory=True,  # otherwise a message that reaches no queue is confirmed too
         )
 

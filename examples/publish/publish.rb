@@ -6,6 +6,7 @@
 #   echo '{"type": "user.created", "id": "signup-7", "data": {"id": 7}}' | ruby publish.rb acme
 
 require 'bunny'
+require 'securerandom'
 
 # Returns once the broker has the event on disk, and raises otherwise.
 def publish(url, namespace, app_id, event)
@@ -17,7 +18,8 @@ def publish(url, namespace, app_id, event)
   returned = false
   exchange.on_return { returned = true }
 
-  exchange.publish(event, routing_key: app_id, persistent: true, mandatory: true)
+  # `message_id` is the id of an event that has none.
+  exchange.publish(event, routing_key: app_id, persistent: true, mandatory: true, message_id: SecureRandom.uuid)
   raise 'RabbitMQ did not take the event' unless channel.wait_for_confirms && !returned
 ensure
   connection&.close

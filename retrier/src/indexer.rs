@@ -8,7 +8,7 @@ use hookladder_amqp::timed;
 use hookladder_model::archive::Item;
 use hookladder_node::ServiceError;
 use hookladder_node::archive::Archive;
-use hookladder_queues::stream::Reader;
+use hookladder_queues::stream::{Reader, Start};
 use hookladder_runtime::retry::retry_forever;
 
 const BATCH: usize = 200;
@@ -51,12 +51,12 @@ async fn follow(archive: &Archive) -> Result<(), ServiceError> {
 async fn attach(archive: &Archive) -> Result<Option<(Reader, Option<u64>)>, ServiceError> {
     let store = &archive.node.store;
     let Some((offset, id)) = store.index_state().await?.cursor else {
-        return Ok(Some((archive.reader(Some(0)).await?, None)));
+        return Ok(Some((archive.reader(Start::Offset(0)).await?, None)));
     };
     if archive.end().await? > offset {
-        let first = timed(archive.reader(Some(offset)).await?.next()).await?;
+        let first = timed(archive.reader(Start::Offset(offset)).await?.next()).await?;
         if first.offset > offset || first.message_id == id {
-            return Ok(Some((archive.reader(Some(offset)).await?, Some(offset))));
+            return Ok(Some((archive.reader(Start::Offset(offset)).await?, Some(offset))));
         }
     }
     store.reset_index(&id).await?;

@@ -1,5 +1,5 @@
-//! Keeps all event logs and histories within their age and, together, within `logs_budget`. On
-//! the same round of the apps, it replaces any fence message that was lost.
+//! Keeps all event logs and histories within their age and, together, within `logs_budget` and the memory that
+//! Redis has. On the same round of the apps, it replaces any fence message that was lost.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -9,7 +9,8 @@ use hookladder_node::{Node, fences};
 use hookladder_runtime::failures::log_failure;
 use hookladder_runtime::pause_after_round;
 use hookladder_runtime::retry::retry_forever;
-use hookladder_store::StoreError;
+use hookladder_store::server::Memory;
+use hookladder_store::{Store, StoreError};
 
 const SHORTEST_PAUSE: Duration = Duration::from_secs(5);
 
@@ -45,12 +46,24 @@ async fn sweep(node: &Node, publisher: &Publisher) -> Result<Duration, StoreErro
         apps.push((app_id, sizes.iter().sum(), sizes));
     }
     // The budget is divided among apps first, so having many webhooks wins an app no more of it.
-    let app_share = share(apps.iter().map(|(_, total, _)| *total).collect(), node.settings.logs_budget);
-    store.set_log_share(app_share).await?;
+    let totals = Vec::from_iter(apps.iter().map(|(_, total, _)| *total));
+    let budget = room_in_redis(store, totals.iter().sum()).await?.min(node.settings.logs_budget);
+    let app_share = share(totals, budget);
     for (app_id, _, sizes) in apps.into_iter().filter(|(_, total, _)| *total > app_share) {
         store.sweep(&app_id, share(sizes, app_share)).await?;
     }
+    // This comes last, as a full Redis would refuse it.
+    store.set_log_share(app_share).await?;
     Ok(started.elapsed())
+}
+
+/// How many bytes of logs and histories Redis has room for, given that it `holds` so many now.
+async fn room_in_redis(store: &Store, holds: usize) -> Result<usize, StoreError> {
+    let Some(servers) = store.info().await? else {
+        return Ok(if store.is_full().await? { holds / 2 } else { usize::MAX });
+    };
+    let room = |memory: Memory| memory.room_for_history(holds);
+    Ok(servers.iter().filter_map(Memory::of).map(room).min().unwrap_or(usize::MAX))
 }
 
 /// The most bytes that any one of `sizes` may be. Small ones stay whole and the large ones divide the

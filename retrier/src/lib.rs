@@ -6,6 +6,7 @@ mod delays;
 mod indexer;
 mod janitor;
 mod quarantine;
+mod recent_letters;
 mod replays;
 mod retention;
 
@@ -27,6 +28,7 @@ pub fn run(node: Arc<Node>, shutdown: CancellationToken) -> impl Future<Output =
     let mut chores = JoinSet::new();
     chores.spawn(indexer::run(archive.clone()));
     chores.spawn(retention::run(archive.clone()));
+    chores.spawn(recent_letters::run(archive.clone()));
     chores.spawn(replays::run(archive));
     chores.spawn(quarantine::run(node.clone(), publisher.clone()));
     chores.spawn(janitor::run(node, publisher));

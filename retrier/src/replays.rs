@@ -11,12 +11,13 @@ use hookladder_amqp::timed;
 use hookladder_model::archive::Item;
 use hookladder_model::job::{Job, Span};
 use hookladder_model::message::Delivery;
-use hookladder_node::archive::Archive;
+use hookladder_node::archive::{Archive, NoSuccessor};
 use hookladder_node::registry::AppView;
 use hookladder_node::{ServiceError, system};
 use hookladder_queues::deliveries;
+use hookladder_queues::stream::Start;
 use hookladder_runtime::failures::log_failure;
-use hookladder_runtime::retry::retry_forever;
+use hookladder_runtime::retry::{Retryable, retry_forever};
 use hookladder_shared::event::index::IndexedEvent;
 use hookladder_shared::time;
 use hookladder_store::claims::LEASE;
@@ -151,7 +152,7 @@ impl Replay<'_> {
             Some(span) => Span { end: span.end.min(end), ..span },
             None => Span::new(store.first_open_offset().await?.unwrap_or(end), end),
         };
-        let mut reader = self.archive.reader(Some(span.next.min(end))).await?;
+        let mut reader = self.archive.reader(Start::Offset(span.next.min(end))).await?;
         self.job.archive = Some(span);
         while !span.is_done() {
             let (mut letters, mut bytes, batch_end) = (Vec::new(), 0, span.next + 10 * BATCH as u64);
@@ -162,9 +163,10 @@ impl Replay<'_> {
                     && entry.offset < span.end
                     && self.job.selector.selects(&letter.summary)
                 {
-                    // If the app cannot be read now, the dispatcher cancels an erased delivery all the same.
-                    let is_erased = self.archive.is_erased(&letter.summary).await.unwrap_or(false);
-                    let successor = self.archive.successor(&letter).filter(|_| !is_erased);
+                    let successor = match self.archive.successor(&letter).await {
+                        Err(NoSuccessor::Store(error)) if !error.is_permanent() => return Err(error.into()),
+                        successor => successor.ok(),
+                    };
                     bytes += successor.as_ref().map_or(0, |message| message.body.len());
                     letters.push((entry.offset, (letter.summary.app_id, successor)));
                 }

@@ -8,7 +8,7 @@ use crate::client_arguments::ClientArguments;
 #[command(after_help = "Example:\n  hookladder audit --app acme")]
 pub struct Arguments {
     /// Only this app's changes
-    #[arg(long)]
+    #[arg(long, env = "HOOKLADDER_APP")]
     app: Option<String>,
     /// The most to list
     #[arg(long, default_value_t = 30)]

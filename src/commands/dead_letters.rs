@@ -22,7 +22,7 @@ pub struct Arguments {
 #[derive(clap::Args)]
 struct Filter {
     /// Only this app's
-    #[arg(long)]
+    #[arg(long, env = "HOOKLADDER_APP")]
     app: Option<String>,
     /// Only this webhook's
     #[arg(long, value_name = "ID")]
@@ -52,7 +52,7 @@ enum Action {
     Show { id: String },
     /// Send one dead letter again, or all that match
     Replay {
-        #[arg(required_unless_present = "all", conflicts_with_all = ["all", "Filter", "job"])]
+        #[arg(required_unless_present = "all", conflicts_with_all = ["all", "webhook", "reason", "job"])]
         id: Option<String>,
         /// All that match the filters
         #[arg(long)]
@@ -85,7 +85,14 @@ pub async fn run(Arguments { action, common }: Arguments) -> anyhow::Result<()> 
             output.list(&letters, &columns, "There are no such dead letters.")?;
         }
         Action::Show { id } => output.object(&client.get(&path(&id)?, &[]).await?)?,
-        Action::Replay { id: Some(id), .. } => {
+        Action::Replay { id: Some(id), filter, .. } => {
+            if let Some(app) = filter.app.filter(|app| !app.is_empty()) {
+                let owner = client.get(&path(&id)?, &[]).await?["app_id"].take();
+                anyhow::ensure!(
+                    owner == app,
+                    "{id} belongs to the app {owner}, and --app or HOOKLADDER_APP names {app}"
+                );
+            }
             let letter = client.post(&(path(&id)? + "/replay"), &json!({})).await?;
             output.done(&letter, &format!("{id} is being sent again."))?;
         }

@@ -18,9 +18,14 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     let (client, output) = arguments.common.connect()?;
     let diagnosis = client.get("/doctor", &[]).await?;
     let checks: Vec<Check> = serde_json::from_value(diagnosis["checks"].clone())?;
-    let line = |Check { name, ok, detail, fix }: &Check| {
+    let line = |Check { name, ok, skipped, detail, fix }: &Check| {
         let fix = fix.as_ref().map(|fix| format!("\n{:<24} {fix}", "")).unwrap_or_default();
-        format!("{:<5} {name:<18} {detail}{fix}", if *ok { "ok" } else { "FAIL" })
+        let verdict = match (ok, skipped) {
+            (false, _) => "FAIL",
+            (true, true) => "skip",
+            (true, false) => "ok",
+        };
+        format!("{verdict:<5} {name:<18} {detail}{fix}")
     };
     output.done(&diagnosis, &checks.iter().map(line).collect::<Vec<_>>().join("\n"))?;
     let failed = checks.iter().filter(|check| !check.ok).count();

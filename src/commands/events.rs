@@ -1,7 +1,7 @@
 //! `hookladder events`
 
 use hookladder_shared::{ids, text};
-use reqwest::Method;
+use reqwest::{Method, StatusCode};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
@@ -26,7 +26,7 @@ pub struct Arguments {
 
 #[derive(clap::Args)]
 struct Event {
-    /// The event's id
+    /// The event's id; for `erase`, its alias will do
     id: String,
     #[command(flatten)]
     app: App,
@@ -34,7 +34,7 @@ struct Event {
 
 impl Event {
     fn path(&self, rest: &str) -> anyhow::Result<String> {
-        anyhow::ensure!(ids::is_event_id(&self.id), "{:?} is not an event's id", self.id);
+        anyhow::ensure!(ids::is_alias(&self.id), "{:?} is not an event's id", self.id);
         Ok(format!("{}/events/{}/{rest}", self.app.path()?, self.id))
     }
 }
@@ -66,7 +66,7 @@ enum Action {
     Erase {
         #[command(flatten)]
         event: Event,
-        /// Erase the id although no such event is found, as it may still be queued or be left only in a dead letter
+        /// Erase the id although no such event is found, as it may still be queued
         #[arg(long)]
         even_if_unknown: bool,
         #[command(flatten)]
@@ -144,20 +144,23 @@ pub async fn run(Arguments { action, common }: Arguments) -> anyhow::Result<()> 
             output.list(&outcomes(&answer), &columns, "The app has no webhooks.")?;
         }
         Action::Erase { event, even_if_unknown, consent } => {
-            // The API accepts any id, so a mistyped one would look like a success.
-            if let Err(error) = client.get(&event.path("deliveries")?, &[]).await
-                && !(even_if_unknown && refusal(&error) == Some(404))
-            {
-                return Err(error.context("nothing was erased; if the id is right, add --even-if-unknown"));
-            }
             let id = &event.id;
             consent
                 .ask(&format!("Erase the payload of {id} for good, and cancel its pending deliveries?"))?;
-            client.delete(&event.path("payload")?).await?;
-            output.done(
-                &json!({"id": id, "payload_erased": true}),
-                &format!("The payload of {id} is erased."),
-            )?;
+            let path = format!("{}?only_if_found={}", event.path("payload")?, !even_if_unknown);
+            let found = match client.send(client.request(Method::DELETE, &path)).await {
+                Err(error) if refusal(&error) == Some(404) && !even_if_unknown => {
+                    return Err(
+                        error.context("nothing was erased; if the id is right, add --even-if-unknown")
+                    );
+                }
+                answer => answer?.status() == StatusCode::NO_CONTENT,
+            };
+            let text = match found {
+                true => format!("The payload of {id} is erased."),
+                false => format!("No event {id} was found. If one turns up, its payload is erased."),
+            };
+            output.done(&json!({"id": id, "payload_erased": true, "found": found}), &text)?;
         }
     }
     Ok(())

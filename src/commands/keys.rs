@@ -1,6 +1,7 @@
 //! `hookladder keys`
 
-use serde_json::json;
+use reqwest::{Method, StatusCode};
+use serde_json::{Value, json};
 
 use crate::client::segment;
 use crate::client_arguments::CreatingArguments;
@@ -34,9 +35,12 @@ enum Action {
         #[arg(long, value_name = "DURATION")]
         expires_in: Option<String>,
     },
-    /// Revoke a key
+    /// Revoke a key, and the app tokens that it has made
     Revoke {
         id: String,
+        /// Leave those tokens, as for a routine change of keys
+        #[arg(long)]
+        keep_tokens: bool,
         #[command(flatten)]
         consent: Consent,
     },
@@ -54,9 +58,15 @@ pub async fn run(Arguments { action, common }: Arguments) -> anyhow::Result<()> 
             let key = json!({"name": name, "scopes": scopes, "expires_in": expires_in});
             output.object(&client.post("/keys", &key).await?)?;
         }
-        Action::Revoke { id, consent } => {
-            consent.ask(&format!("Revoke the key {id}?"))?;
-            client.delete(&format!("/keys/{}", segment(&id)?)).await?;
+        Action::Revoke { id, keep_tokens, consent } => {
+            let tokens = if keep_tokens { "" } else { ", and the app tokens that it has made" };
+            consent.ask(&format!("Revoke the key {id}{tokens}?"))?;
+            let path = format!("/keys/{}?keep_tokens={keep_tokens}", segment(&id)?);
+            let answer = client.send(client.request(Method::DELETE, &path)).await?;
+            if answer.status() == StatusCode::OK {
+                let counts: Value = answer.json().await?;
+                output.done(&counts, &format!("Revoked it, and {} app tokens.", counts["revoked_tokens"]))?;
+            }
         }
     }
     Ok(())

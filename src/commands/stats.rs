@@ -32,6 +32,9 @@ fn row(step: &Value) -> Value {
 
 pub async fn run(Arguments { period, failing, common }: Arguments) -> anyhow::Result<()> {
     let (client, output) = common.connect()?;
+    if std::env::var_os("HOOKLADDER_APP").is_some() {
+        eprintln!("These figures are those of all apps, whatever HOOKLADDER_APP says.");
+    }
     if failing {
         let (webhooks, _) = client.list_under("webhooks", "/failing-webhooks", json!({}), usize::MAX).await?;
         let columns = ["id", "app_id", "url", "failed", "succeeded", "failing_since"];

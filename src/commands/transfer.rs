@@ -9,8 +9,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::import_svix::{self, FromSvix};
-use crate::client::{Connection, given};
+use crate::client::{Client, Connection};
 use crate::files::{read_input, replace_file};
+use crate::output::cell;
 
 const IMPORT_BATCH_BYTES: usize = 1 << 20;
 
@@ -79,23 +80,34 @@ pub async fn import(arguments: Import) -> anyhow::Result<()> {
     let document: Document =
         serde_json::from_str(&text::decode(&bytes)?).context("this is not a whole export")?;
     ensure!(document.v == 1, "the export has format {}, which needs a newer Hookladder", document.v);
-    let keys = Some(&document.keys).filter(|keys| !keys.is_empty());
-    client
-        .post("/import", &given(json!({"v": 1, "event_types": document.event_types, "keys": keys})))
-        .await?;
-    let (total, mut done, mut size) = (document.apps.len(), 0, 0);
-    for (index, app) in document.apps.iter().enumerate() {
-        size += app.to_string().len();
+    // The catalogue comes before the apps, whose waiting deliveries it may have to redact.
+    for (list, records) in
+        [("keys", &document.keys), ("event_types", &document.event_types), ("apps", &document.apps)]
+    {
+        import_in_parts(&client, list, records).await?;
+    }
+    println!("Imported {} apps and {} event types.", document.apps.len(), document.event_types.len());
+    Ok(())
+}
+
+async fn import_in_parts(client: &Client, list: &str, records: &[Value]) -> anyhow::Result<()> {
+    let (total, mut done, mut size) = (records.len(), 0, 0);
+    for (index, record) in records.iter().enumerate() {
+        size += record.to_string().len();
         if size >= IMPORT_BATCH_BYTES || index + 1 == total {
-            let imported =
-                client.post("/import", &json!({"v": 1, "apps": document.apps[done..=index]})).await;
-            imported.with_context(|| {
-                format!("stopped after {done} of {total} apps; it is safe to import again")
+            let answer = client.post("/import", &json!({"v": 1, list: records[done..=index]})).await;
+            let answer = answer.with_context(|| {
+                format!(
+                    "stopped after {done} of {total} {}; it is safe to import again",
+                    list.replace('_', " ")
+                )
             })?;
+            for sentence in answer["not_restored"].as_array().into_iter().flatten() {
+                println!("{}", cell("", sentence));
+            }
             (done, size) = (index + 1, 0);
         }
     }
-    println!("Imported {total} apps and {} event types.", document.event_types.len());
     Ok(())
 }
 

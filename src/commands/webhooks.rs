@@ -169,9 +169,9 @@ enum Action {
     RotateSecret {
         #[command(flatten)]
         webhook: Webhook,
-        /// How long the old secret also signs
-        #[arg(long, default_value = "24h", value_name = "DURATION")]
-        grace: String,
+        /// How long the old secret also signs, if the profile has room for two signatures [default: 24h]
+        #[arg(long, value_name = "DURATION")]
+        grace: Option<String>,
     },
     /// Replace the key pair of its v2a signatures
     RotateKeyPair {

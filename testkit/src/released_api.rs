@@ -115,7 +115,7 @@ pub async fn exercise(api: &Api) {
     let webhook = client.manage_webhooks("/v1", &receiver.url).await;
     let prism_webhook = client.manage_webhooks("/api", &receiver.url).await;
     client.call_each(&prism_webhook, &["DELETE /api/apps/{app}/webhooks/{id}"]).await;
-    client.send("POST /v1/apps/{app}/webhooks/{id}/secret/rotate", &webhook, json!({"grace": "1h"})).await;
+    client.send("POST /v1/apps/{app}/webhooks/{id}/secret/rotate", &webhook, json!({"grace": 0})).await;
     client.fail_and_replay(&webhook).await;
 
     let without_input = [

@@ -224,7 +224,9 @@ impl Drop for World {
         std::thread::spawn(move || {
             tokio::runtime::Runtime::new().unwrap().block_on(async {
                 let amqp = Amqp::connect(&url, &namespace).await;
-                for queue in queues.iter().rev().map(String::as_str).chain(["dead.archive", "journal"]) {
+                for queue in
+                    queues.iter().rev().map(String::as_str).chain(["dead.archive", "dead.recent", "journal"])
+                {
                     let _ = amqp.channel.queue_delete(amqp.name(queue), Default::default()).await;
                 }
                 for queue in (0..).map(|number| amqp.name(&format!("backlog.{number}"))) {

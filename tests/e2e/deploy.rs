@@ -44,9 +44,16 @@ async fn the_chart_renders_valid_objects_and_refuses_wrong_values() {
     assert!(
         of_kind(&operators, "PrometheusRule").all(|rule| rule["spec"]["groups"][0]["rules"][0].is_object())
     );
-    for wrong in ["replicas: 3", "settings: {admin_token: plain}", "ingress: {enabled: true}"] {
+    for wrong in [
+        "replicas: 3",
+        "settings: {admin_token: plain}",
+        "ingress: {enabled: true}",
+        "settings: {require_verfication: 'true'}",
+    ] {
         tools::failure(tools::python("tests/tools/render_chart.py"), wrong).await;
     }
+    let without_tls = json!(render("ingress: {enabled: true, host: hooks.example.com}").await).to_string();
+    assert!(without_tls.contains("https://hooks.example.com") && !without_tls.contains("http://hooks"));
 }
 
 #[tokio::test]
@@ -58,6 +65,7 @@ async fn the_dockerfile_passes_hadolint_and_the_compose_file_its_schema() {
     check.args(["--builtin-schema", "vendor.compose-spec", "deploy/compose.yaml"]);
     tools::run(check, "").await;
     let compose = std::fs::read_to_string(project().join("deploy/compose.yaml")).unwrap();
+    assert!(compose.contains("env_file: [{path: .env"), "other settings would not reach Hookladder");
     let mounted: Vec<_> =
         compose.lines().filter_map(|line| line.trim().strip_prefix("- ./")?.split(':').next()).collect();
     assert!(mounted.len() == 5 && mounted.iter().all(|file| project().join("deploy").join(file).is_file()));

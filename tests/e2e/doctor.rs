@@ -21,7 +21,7 @@ async fn a_careless_redis_and_a_wrong_key_are_named_with_their_fixes() {
     let node = world.start().await;
     node.webhook("acme", json!({"url": "https://example.com/"})).await;
     let printed = tools::run(client(&world, &node, &["doctor"]), "").await;
-    assert_eq!(printed.lines().filter(|line| line.starts_with("ok")).count(), 8, "{printed}");
+    assert_eq!(printed.lines().filter(|line| line.starts_with("ok")).count(), 9, "{printed}");
 
     let careless =
         ["CONFIG", "SET", "appendonly", "no", "maxmemory", "1gb", "maxmemory-policy", "volatile-lru"];

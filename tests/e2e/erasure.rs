@@ -111,7 +111,7 @@ async fn an_erasure_holds_for_an_event_that_is_still_queued_and_when_redis_goes_
     let mut node = world.start_roles(&["api"]).await;
     let webhook = node.webhook("acme", json!({"url": receiver.url, "retry_schedule": []})).await;
     node.publish("acme", event("erased-early")).await;
-    erase(&node, "erased-early").await;
+    assert_eq!(node.delete("/v1/apps/acme/events/erased-early/payload").await.is(202)["found"], false);
     // An export remembers it, for when both Redis and the journal are lost.
     let export = node.get("/v1/export").await.is(200);
     node.stop().await;

@@ -218,7 +218,7 @@ async fn a_tokens_search_for_a_dead_letter_beyond_the_index_is_bounded() {
     let now = jiff::Timestamp::now().as_second();
     let filler = |number: usize| {
         let letter = json!({
-            "v": 1, "id": format!("dl_{number}"), "app_id": "other", "reason": "unknown_app", "error": "",
+            "v": 1, "id": format!("dl_{number}"), "app_id": "acme", "reason": "unknown_app", "error": "",
             "failed_at": now,
         });
         amqp.put("dead.archive", letter.to_string())

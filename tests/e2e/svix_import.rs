@@ -13,7 +13,7 @@ use hookladder_testkit::{Api, Receiver, listen};
 use crate::*;
 
 /// Stands before `source`, and adds what only Svix does: it limits the rate, and has a type whose name we refuse, an
-/// Ed25519 key and a transformation. It refuses the first request for the apps, and fails if the next comes too soon.
+/// Ed25519 key, OAuth and a transformation. It refuses the first request for the apps, and fails if the next comes too soon.
 fn as_svix(source: Api) -> String {
     let (listener, refused_at) = (listen(), Arc::new(Mutex::new(HashMap::new())));
     let url = format!("http://{}", listener.local_addr().unwrap());
@@ -33,6 +33,9 @@ fn as_svix(source: Api) -> String {
             reply.json["key"] = format!("whsk_{}", "A".repeat(88)).into();
         } else if uri.path().ends_with("ep_reshaped/transformation") {
             (reply.status, reply.json) = (200, json!({"enabled": true, "code": ""}));
+        } else if uri.path().ends_with("ep_reshaped/oauth") {
+            (reply.status, reply.json) =
+                (200, json!({"tokenUrl": "https://example.com/token", "clientId": "a"}));
         } else if uri.path() == "/api/v1/event-type" && reply.json["done"] == true {
             reply.json["data"].as_array_mut().unwrap().push(json!({"name": "odd..name", "description": ""}));
         }
@@ -122,6 +125,8 @@ async fn everything_is_copied_or_listed_and_a_second_run_is_safe() {
             "ep_signed: disabled until you enable it: it signs with an Ed25519 key",
             "ep_masked: disabled until you enable it: Svix masks these headers, so set them again: Authorization",
             "ep_reshaped: disabled until you enable it: its transformation",
+            "ep_reshaped: disabled until you enable it: it uses OAuth",
+            "which endpoints have client certificates",
         ] {
             assert!(code == 1 && said.contains(line), "{line}: {said}");
         }

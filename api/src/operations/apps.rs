@@ -31,7 +31,7 @@ pub async fn create(api: &Api, actor: &Actor, new_id: &NewId, change: AppChange)
         App::create(AppChange { id: Some(id.into()), ..change.clone() }, node.settings.rules(), time::now())
     };
     let mut app = with_id(change.id.as_deref().unwrap_or(&generated_id))?;
-    app.subscription.check_size(&Subscription::default())?;
+    app.subscription.check_change(&Subscription::default())?;
     node.journal.require_broker()?;
     if change.id.is_some()
         && let Some(view) = aliases::find_app(api, &app.id).await?.filter(|view| view.app.id != app.id)
@@ -102,7 +102,7 @@ pub async fn update(
         }
         let before = app.value.clone();
         app.value.change(change.clone(), api.node.settings.rules(), time::now())?;
-        app.value.subscription.check_size(&before.subscription)?;
+        app.value.subscription.check_change(&before.subscription)?;
         let changes_alias = app.value.alias != before.alias;
         if let Some(alias) = app.value.alias.as_ref().filter(|_| changes_alias)
             && aliases::reserve(api, alias, app_id).await? != app_id

@@ -1,13 +1,42 @@
 //! Changing the catalogue.
 
 use hookladder_model::audit::{Action, Actor, Fields};
-use hookladder_model::event_type::{Entry, EventType};
+use hookladder_model::event_type::{Catalogue, Entry, EventType};
+use hookladder_runtime::shares;
+use hookladder_shared::event::json;
 use hookladder_shared::time;
 
 use crate::problem::{Code, Problem, Result};
 use crate::state::{Api, wait_for_caches};
 
 const MAX_TYPES: usize = 10_000;
+
+/// Every node holds the whole catalogue in memory, where a small value takes far more than its text.
+const MAX_BYTES: usize = 16 << 20;
+const MAX_VALUES: usize = 300_000;
+
+/// The bytes of its JSON, and the values and keys in that.
+fn size_of(event_type: &EventType) -> [usize; 2] {
+    let text = String::from_utf8(json::to_vec(event_type, 1024)).unwrap_or_default();
+    [text.len(), json::count_values(&text, usize::MAX)]
+}
+
+/// A catalogue that is over a limit already, as after an import, may still get smaller.
+fn check_room(catalogue: &Catalogue, new: &EventType, before: Option<&EventType>) -> Result<()> {
+    let [bytes, values] = size_of(new);
+    if before.map(size_of).is_some_and(|[old_bytes, old_values]| bytes <= old_bytes && values <= old_values) {
+        return Ok(());
+    }
+    let others = catalogue.entries.values().filter(|entry| !entry.fixed && entry.event_type.name != new.name);
+    let add = |sum: [usize; 2], size: [usize; 2]| [sum[0] + size[0], sum[1] + size[1]];
+    match others.map(|entry| size_of(&entry.event_type)).fold([bytes, values], add) {
+        [..=MAX_BYTES, ..=MAX_VALUES] => Ok(()),
+        _ => Err(Code::LimitReached.because(format!(
+            "the catalogue's limit is {} MiB of JSON with {MAX_VALUES} values and keys; shorten its examples or schemas",
+            MAX_BYTES >> 20
+        ))),
+    }
+}
 
 pub fn refuse_fixed(api: &Api, name: &str) -> Result<()> {
     if api.node.settings.fixed.event_types.contains_key(name) {
@@ -33,7 +62,10 @@ pub async fn write(
         None => return Err(Code::LimitReached.because(format!("the catalogue may have {MAX_TYPES} types"))),
     };
     change(&mut event_type);
-    let entry = event_type.compile(false)?;
+    event_type.check_change(before)?;
+    shares::compute(MAX_BYTES, || check_room(&catalogue, &event_type, before))?;
+    let entry = event_type.into_entry(false)?;
+    node.schemas.check_entry(&entry).await?;
     let action = Action::new(
         actor,
         if before.is_some() { "event_type.updated" } else { "event_type.created" },

@@ -136,7 +136,7 @@ pub async fn create(api: &Api, access: &Access<Writing>, mut webhook: Webhook) -
     let (app_id, node) = (&access.app.id, &api.node);
     webhook.require_verification |= node.settings.require_verification;
     check_template(api, app_id, webhook.template.as_deref()).await?;
-    webhook.subscription.check_size(&Subscription::default())?;
+    webhook.subscription.check_change(&Subscription::default())?;
     node.journal.require_broker()?;
     let write = async {
         loop {
@@ -196,7 +196,7 @@ pub async fn change(
     let apply = |webhook: &mut Webhook| {
         let before = webhook.clone();
         webhook.change(app, change.clone(), settings.rules(), time::now())?;
-        webhook.subscription.check_size(&before.subscription)?;
+        webhook.subscription.check_change(&before.subscription)?;
         if access.is_admin() {
             return Ok(Dropped::default());
         }
@@ -246,7 +246,7 @@ pub async fn rotate(
     id: &str,
     new_id: &NewId,
     secret: Option<&str>,
-    grace: Duration,
+    grace: Option<Duration>,
 ) -> Result<Webhook> {
     let (request_id, rules) = (new_id.with_prefix("rot"), api.node.settings.rules());
     let apply =

@@ -120,7 +120,10 @@ pub struct FailingList {
 ///
 /// It reads every app, so call it sparingly where there are many.
 #[utoipa::path(get, path = "/failing-webhooks", tag = "Operations", responses((status = 200, body = FailingList)))]
-pub async fn list_failing_webhooks(api: State, _: Operator<Reading>) -> Result<Json<FailingList>> {
+pub async fn list_failing_webhooks(
+    api: State,
+    Operator { sight, .. }: Operator<Reading>,
+) -> Result<Json<FailingList>> {
     let (store, since) = (&api.node.store, *last_day().start());
     let of_app = |app_id: String| async move {
         let found = store.failures(&app_id, since).await?.into_iter();
@@ -133,7 +136,7 @@ pub async fn list_failing_webhooks(api: State, _: Operator<Reading>) -> Result<J
     for (failed, succeeded, app_id, id) in rows.into_iter().rev().take(MOST_FAILING) {
         if let Some((app, webhook)) = store.app(&app_id).await?.zip(store.webhook(&app_id, &id).await?) {
             failing.push(FailingWebhook {
-                webhook: view(&api, &app_id, webhook.value)?,
+                webhook: view(&api, sight, &app_id, webhook.value)?,
                 app_name: app.value.name,
                 failing_since: store.activity(&app_id, &id).await?.failing_since.map(time::seconds),
                 failed,

@@ -8,6 +8,7 @@ use hookladder_shared::{Event, time};
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use crate::auth::{Access, UrlSight};
 use crate::state::Api;
 
 /// Each attempt's body is as large as the event. Beyond this, those of the older attempts are left out of an answer.
@@ -17,7 +18,7 @@ const MAX_BYTES_OF_BODIES: usize = 4 << 20;
 #[derive(Serialize, ToSchema)]
 #[schema(as = SentRequest)]
 pub struct RequestView {
-    /// With any password masked.
+    /// Masked like the webhook's.
     url: Option<String>,
     /// By their names in lower case, without `host` and `content-length`. The values of the webhook's own headers are `***`.
     headers: Option<BTreeMap<String, String>>,
@@ -26,9 +27,17 @@ pub struct RequestView {
 }
 
 impl RequestView {
-    pub fn new(api: &Api, app_id: &str, request: &SentRequest, event: Option<&Event>) -> Self {
+    pub fn new(
+        api: &Api,
+        app_id: &str,
+        sight: UrlSight,
+        request: &SentRequest,
+        event: Option<&Event>,
+        is_fixed: bool,
+    ) -> Self {
+        let url = api.node.settings.encryption_key.open(app_id, &request.url).ok();
         Self {
-            url: api.node.settings.encryption_key.open(app_id, &request.url).ok(),
+            url: url.map(|url| sight.show(url, is_fixed)),
             headers: request.headers.as_ref().map(HeaderLines::to_map),
             body: event.and_then(|event| request.body(event)),
         }
@@ -51,8 +60,14 @@ pub struct AttemptView {
     pub request: Option<RequestView>,
 }
 
-/// `event` is the delivery's event, if that is still kept.
-pub fn views(api: &Api, app_id: &str, attempts: &[Attempt], event: Option<&Event>) -> Vec<AttemptView> {
+/// `event` is the delivery's event, if that is still kept. `is_fixed` says whether the config file may have defined its webhook.
+pub fn views<N>(
+    api: &Api,
+    access: &Access<N>,
+    attempts: &[Attempt],
+    event: Option<&Event>,
+    is_fixed: bool,
+) -> Vec<AttemptView> {
     let with_body = (MAX_BYTES_OF_BODIES / event.map_or(1, Event::size)).max(1);
     let view = |(index, attempt): (usize, &Attempt)| {
         let event = event.filter(|_| attempts.len() - index <= with_body);
@@ -63,7 +78,10 @@ pub fn views(api: &Api, app_id: &str, attempts: &[Attempt], event: Option<&Event
             error: attempt.error.clone(),
             response: attempt.response.clone(),
             response_headers: attempt.response_headers.as_ref().map(HeaderLines::to_map),
-            request: attempt.request.as_ref().map(|request| RequestView::new(api, app_id, request, event)),
+            request: attempt
+                .request
+                .as_ref()
+                .map(|request| RequestView::new(api, &access.app.id, access.sight, request, event, is_fixed)),
         }
     };
     attempts.iter().enumerate().map(view).collect()

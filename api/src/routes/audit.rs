@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 
 use axum::Json;
 use hookladder_model::Invalid;
-use hookladder_model::audit::{Actor, Entry, FieldChange, SEALED_FOR};
+use hookladder_model::audit::{Actor, ActorKind, Entry, FieldChange, SEALED_FOR};
 use hookladder_shared::{ids, time};
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use utoipa::{IntoParams, ToSchema};
 
 use crate::auth::{Operator, Reading};
@@ -47,7 +48,7 @@ pub struct AuditPage {
 #[utoipa::path(get, path = "/audit", tag = "Operations", params(Filter, Page), responses((status = 200, body = AuditPage)))]
 pub async fn list_audit_entries(
     api: State,
-    _: Operator<Reading>,
+    Operator { sight, .. }: Operator<Reading>,
     Params(filter): Params<Filter>,
     Params(page): Params<Page>,
 ) -> Result<Json<AuditPage>> {
@@ -56,7 +57,20 @@ pub async fn list_audit_entries(
     let mut entries = api.node.store.audit_entries(app_id, before.as_deref(), page.limit() + 1).await?;
     let next_cursor = page.cut(&mut entries, |entry| entry.id.clone());
     let show = |Entry { id, at, actor, action, app_id, target, changes, .. }| {
-        let changes = api.node.settings.encryption_key.open(SEALED_FOR, &changes).ok();
+        let mut changes: Option<BTreeMap<_, _>> =
+            api.node.settings.encryption_key.open(SEALED_FOR, &changes).ok();
+        for (field, FieldChange { old, new }) in changes.iter_mut().flatten() {
+            let place = match field.as_str() {
+                "url" => "",
+                "oauth2" => "/token_url",
+                _ => continue,
+            };
+            for value in [old, new] {
+                if let Some(Value::String(url)) = value.pointer_mut(place) {
+                    *url = sight.show(std::mem::take(url), actor.kind == ActorKind::Config);
+                }
+            }
+        }
         AuditEntry { id, at: time::seconds(at), actor, action, app_id, target, changes }
     };
     Ok(Json(AuditPage { entries: entries.into_iter().map(show).collect(), next_cursor }))

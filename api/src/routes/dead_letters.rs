@@ -18,6 +18,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::log::EventView;
+use super::log_search::{Criteria, SearchParams};
 use super::webhook_view::shown_url;
 use crate::auth::{Access, Caller};
 use crate::input::refuse_input;
@@ -58,6 +59,19 @@ impl Filter {
     }
 }
 
+/// What only a list can be narrowed by.
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct Narrowing {
+    /// An event's type, or a pattern such as `order.*`.
+    #[serde(rename = "type")]
+    event_type: Option<String>,
+    /// Only those that failed then or later: Unix seconds or RFC 3339.
+    since: Option<String>,
+    /// Only those that failed then or earlier.
+    until: Option<String>,
+}
+
 #[derive(Serialize, ToSchema)]
 pub struct DeadLetterRow {
     #[serde(flatten)]
@@ -67,9 +81,9 @@ pub struct DeadLetterRow {
 }
 
 /// Dead letters stay readable even if their webhook is not.
-async fn webhook_url(api: &Api, letter: &Summary) -> Option<String> {
+async fn webhook_url(api: &Api, caller: &Caller, letter: &Summary) -> Option<String> {
     let webhook = api.node.store.webhook(&letter.app_id, letter.webhook_id.as_ref()?).await.ok()??;
-    shown_url(api, &letter.app_id, &webhook.value)
+    shown_url(api, caller.url_sight(), &letter.app_id, &webhook.value)
 }
 
 #[derive(Serialize, ToSchema)]
@@ -81,20 +95,24 @@ pub struct DeadLetterPage {
 /// List dead letters
 ///
 /// A search far into the archive may answer with a short page and a cursor.
-#[utoipa::path(get, path = "/dead-letters", tag = "Dead letters", params(Filter, Page), responses((status = 200, body = DeadLetterPage)))]
+#[utoipa::path(get, path = "/dead-letters", tag = "Dead letters", params(Filter, Narrowing, Page), responses((status = 200, body = DeadLetterPage)))]
 pub async fn list_dead_letters(
     api: State,
     caller: Caller,
     Params(filter): Params<Filter>,
+    Params(Narrowing { event_type, since, until }): Params<Narrowing>,
     Params(page): Params<Page>,
 ) -> Result<Json<DeadLetterPage>> {
     let selector = filter.selector(caller.own_app(&api, Scope::Read).await?.as_ref())?;
+    let Criteria { type_pattern, since, until, .. } =
+        Criteria::new(&SearchParams { event_type, since, until, q: None })?;
+    let selector = Selector { event_type: type_pattern, since, until, ..selector };
     let (summaries, next) = api.archive.list(&selector, page.position()?, page.limit()).await?;
     let (mut dead_letters, mut urls) = (Vec::new(), HashMap::new());
     for summary in summaries {
         let url = match urls.entry((summary.app_id.clone(), summary.webhook_id.clone())) {
             Entry::Occupied(known) => known.into_mut(),
-            Entry::Vacant(unknown) => unknown.insert(webhook_url(&api, &summary).await),
+            Entry::Vacant(unknown) => unknown.insert(webhook_url(&api, &caller, &summary).await),
         };
         dead_letters.push(DeadLetterRow { summary, webhook_url: url.clone() });
     }
@@ -148,7 +166,7 @@ pub struct DeadLetterView {
 pub async fn get_dead_letter(api: State, caller: Caller, Id(id): Id) -> Result<Json<DeadLetterView>> {
     let (_, DeadLetter { summary, mut content }) = find(&api, &caller, Scope::Read, &id).await?;
     let (payload_erased, webhook_url) =
-        (api.archive.is_erased(&summary).await?, webhook_url(&api, &summary).await);
+        (api.archive.is_erased(&summary).await?, webhook_url(&api, &caller, &summary).await);
     if payload_erased {
         (content.event, content.original) = (None, None);
     }
@@ -181,20 +199,14 @@ async fn audit(api: &Api, caller: &Caller, action: &'static str, letter: &Summar
 }
 
 pub async fn replay(api: &Api, offset: u64, letter: &DeadLetter) -> Result<()> {
-    if api.archive.is_erased(&letter.summary).await? {
-        return Err(Problem::erased());
-    }
-    let nowhere = || {
-        Code::NotReplayable
-            .because("its routing key was no app's id; publish its bytes again with the right one")
-    };
-    api.archive.publisher.publish([api.archive.successor(letter).ok_or_else(nowhere)?]).await?;
+    api.archive.publisher.publish([api.archive.successor(letter).await?]).await?;
     Ok(api.archive.resolve(vec![offset]).await?)
 }
 
 /// Replay a dead letter
 ///
-/// The ids stay the same and the schedule starts afresh. If it fails again, there is a new dead letter.
+/// The schedule starts afresh, and the ids stay the same unless another event has the id. If it fails again, there is a
+/// new dead letter.
 #[utoipa::path(post, path = "/dead-letters/{id}/replay", tag = "Dead letters", responses((status = 202, body = Summary)))]
 pub async fn replay_dead_letter(
     api: State,

@@ -172,7 +172,8 @@ pub async fn get_delivery(api: State, access: Access<Reading>, Id(id): Id) -> Re
     } else {
         event_of(&api, &access, &record).await?
     };
-    let attempts = attempts::views(&api, &app.id, &record.attempts, event.as_deref());
+    let is_fixed = webhook.as_ref().is_none_or(|webhook| webhook.value.fixed);
+    let attempts = attempts::views(&api, &access, &record.attempts, event.as_deref(), is_fixed);
     let payload = match attempts.last().and_then(|attempt| attempt.request.as_ref()) {
         Some(request) => request.body.clone(),
         None => {

@@ -83,7 +83,7 @@ pub struct EventDeliveries {
 )]
 pub async fn list_event_deliveries(
     api: State,
-    Access { app, .. }: Access<Reading>,
+    Access { app, sight, .. }: Access<Reading>,
     EventId(event_id): EventId,
     Extension(visit): Extension<Visit>,
     Params(hint): Params<Hint>,
@@ -102,7 +102,7 @@ pub async fn list_event_deliveries(
     let records: HashMap<&str, &DeliveryRecord> =
         records.iter().map(|record| (record.progress.webhook_id.as_str(), record)).collect();
     for webhook in view.targets.iter().map(|target| &target.webhook) {
-        let (webhook_id, webhook_url) = (webhook.id.clone(), shown_url(&api, app_id, webhook));
+        let (webhook_id, webhook_url) = (webhook.id.clone(), shown_url(&api, sight, app_id, webhook));
         if let Some(record) = records.get(webhook.id.as_str()) {
             answer
                 .deliveries
@@ -115,7 +115,7 @@ pub async fn list_event_deliveries(
         }
     }
     if let Some(mut logged) = logged {
-        conceal(&mut logged.event, &*node.registry.catalogue().await?, &view.erasures)?;
+        conceal(&mut logged.event, &*node.registry.catalogue().await?, &view.erasures);
         answer.event = Some(LoggedEvent::new(&logged, &view.erasures));
     }
     Ok(Json(answer))

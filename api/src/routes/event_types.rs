@@ -55,17 +55,22 @@ pub struct EventTypePage {
     next_cursor: Option<String>,
 }
 
+pub fn is_shown_to(caller: &Caller, event_type: &EventType) -> bool {
+    !event_type.listing.archived || caller.app_id().is_none()
+}
+
 /// List event types
 ///
-/// Any token may. Events of a type that is not listed are accepted too.
+/// Any token may, but an app's token gets none that is archived. Events of a type that is not listed are accepted too.
 #[utoipa::path(get, path = "/event-types", tag = "Event types", params(Page), responses((status = 200, body = EventTypePage)))]
 pub async fn list_event_types(
     api: State,
-    _: Caller,
+    caller: Caller,
     Params(page): Params<Page>,
 ) -> Result<Json<EventTypePage>> {
     let catalogue = api.node.registry.catalogue().await?;
     let mut entries: Vec<&Entry> = catalogue.entries.values().map(AsRef::as_ref).collect();
+    entries.retain(|entry| is_shown_to(&caller, &entry.event_type));
     let next_cursor =
         page.select(&mut entries, |entry| (entry.event_type.created_at, &entry.event_type.name))?;
     Ok(Json(EventTypePage { event_types: entries.into_iter().map(Into::into).collect(), next_cursor }))
@@ -97,8 +102,15 @@ pub async fn put_event_type(
         api.node.registry.catalogue().await?.entries.get(&name).map(|entry| entry.event_type.listing.clone());
     let current = json!({"type": name, "fixed": false, "listing": listing});
     event_types::refuse_fixed(&api, &name)?;
-    let definition = body.into_change(&["type", "fixed", "listing"], &current)?;
-    let replace = |event_type: &mut EventType| event_type.definition = definition;
+    // Leaving a field out must not let secrets through.
+    let keeps_redactions = body.get("redact").is_none();
+    let mut definition: Definition = body.into_change(&["type", "fixed", "listing"], &current)?;
+    let replace = |event_type: &mut EventType| {
+        if keeps_redactions {
+            definition.redact = std::mem::take(&mut event_type.definition.redact);
+        }
+        event_type.definition = definition;
+    };
     let (entry, existed) = event_types::write(&api, &actor, &name, replace).await?;
     Ok((if existed { StatusCode::OK } else { StatusCode::CREATED }, Json((&entry).into())))
 }

@@ -2,13 +2,15 @@
 
 use axum::Json;
 use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use hookladder_model::Invalid;
 use hookladder_model::audit::{Action, Fields};
-use hookladder_model::token::{Grant, Key, KeyScope};
+use hookladder_model::token::{Grant, Key, KeyScope, Token};
 use hookladder_model::webhook_change::PeriodSchema;
 use hookladder_shared::time::{self, Millis, Period};
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
+use utoipa::{IntoParams, ToSchema};
 
 use crate::auth::{ADMIN, Admin};
 use crate::idempotency::NewId;
@@ -16,9 +18,10 @@ use crate::input::{Body, NoFields};
 use crate::paging::Page;
 use crate::params::{Id, Params};
 use crate::problem::{Code, Problem, Result};
-use crate::state::{State, wait_for_caches};
+use crate::state::{Api, State, wait_for_caches};
 
 const MAX_KEYS: usize = 1000;
+const AT_ONCE: usize = 64;
 const SCOPES: [KeyScope; 3] = [KeyScope::Publish, KeyScope::Read, KeyScope::Manage];
 
 #[derive(Deserialize, ToSchema)]
@@ -104,13 +107,61 @@ pub async fn list_keys(api: State, _: Admin, Params(page): Params<Page>) -> Resu
     Ok(Json(KeyPage { keys, next_cursor }))
 }
 
-/// Revoke a key
-#[utoipa::path(delete, path = "/keys/{id}", tag = "Keys", responses((status = 204, description = "Revoked")))]
-pub async fn delete_key(api: State, _: Admin, Id(id): Id, _: NoFields) -> Result<StatusCode> {
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct Revocation {
+    /// Leaves the app tokens that the key has made, as for a routine change of keys.
+    #[serde(default)]
+    keep_tokens: bool,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct RevokedTokens {
+    revoked_tokens: usize,
+}
+
+/// Revoke a key, and the app tokens that it has made
+#[utoipa::path(
+    delete, path = "/keys/{id}", tag = "Keys", params(Revocation),
+    responses((status = 200, description = "Revoked, with tokens", body = RevokedTokens), (status = 204, description = "Revoked, and no token with it"))
+)]
+pub async fn delete_key(
+    api: State,
+    _: Admin,
+    Id(id): Id,
+    Params(revocation): Params<Revocation>,
+    _: NoFields,
+) -> Result<Response> {
     let node = &api.node;
     let before = node.store.api_key(&id).await?.as_ref().map(Fields::of_credential).unwrap_or_default();
     let action = Action::new(&ADMIN, "key.revoked", None, &id).changing(&before, &Fields::default());
-    let deleted = node.audit.record_write(action, node.store.delete_api_key(&id)).await?;
+    let revoked =
+        node.audit.record_write(action, node.store.revoke_api_key(&id, revocation.keep_tokens)).await;
+    // The tokens go even if the key had gone before, so that a request that was cut short can be repeated.
+    let revoked_tokens = if revocation.keep_tokens { 0 } else { revoke_tokens_of(&api, &id).await? };
     wait_for_caches().await;
-    if deleted { Ok(StatusCode::NO_CONTENT) } else { Err(Problem::not_found("key")) }
+    match (revoked?, revoked_tokens) {
+        (false, 0) => Err(Problem::not_found("key")),
+        (true, 0) => Ok(StatusCode::NO_CONTENT.into_response()),
+        _ => Ok(Json(RevokedTokens { revoked_tokens }).into_response()),
+    }
+}
+
+/// It goes on after a failure, as a revocation takes effect even while the journal cannot confirm it.
+async fn revoke_tokens_of(api: &Api, key_id: &str) -> Result<usize> {
+    let (store, audit) = (&api.node.store, &api.node.audit);
+    let find_in = |app_id: String| async move {
+        let tokens =
+            store.tokens(&app_id).await?.into_iter().filter(|token| token.made_by.as_deref() == Some(key_id));
+        Ok::<_, Problem>(Vec::from_iter(tokens.map(|token| (app_id.clone(), token))))
+    };
+    let revoke = |(app_id, token): (String, Token)| async move {
+        let action = Action::new(&ADMIN, "token.revoked", Some(&app_id), &token.id);
+        let action = action.changing(&Fields::of_credential(&token), &Fields::default());
+        audit.record_write(action, store.revoke_token(&app_id, &token.id)).await
+    };
+    let tokens =
+        stream::iter(store.app_ids().await?).map(find_in).buffer_unordered(AT_ONCE).try_concat().await?;
+    let results: Vec<_> = stream::iter(tokens).map(revoke).buffer_unordered(AT_ONCE).collect().await;
+    Ok(results.into_iter().map(|revoked| revoked.map(usize::from)).sum::<Result<usize, _>>()?)
 }

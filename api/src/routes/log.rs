@@ -70,11 +70,11 @@ pub struct LoggedEvent {
 }
 
 /// Takes out of a logged event what may not be shown, which the log can still hold.
-pub fn conceal(event: &mut Event, catalogue: &Catalogue, erasures: &Erasures) -> Result<()> {
+pub fn conceal(event: &mut Event, catalogue: &Catalogue, erasures: &Erasures) {
     if erasures.covers(event.key()) {
         *event = event.without_payload();
     }
-    Ok(catalogue.redact(event)?)
+    catalogue.redact(event);
 }
 
 impl LoggedEvent {
@@ -132,7 +132,7 @@ pub async fn list_events(
     let view = view.ok_or_else(|| Problem::not_found("app"))?;
     let (before, size) = (cursor.unwrap_or(u64::MAX), PageSize::of_entries(page.limit()));
     let pick = |entry: &mut Logged| {
-        conceal(&mut entry.event, &catalogue, &view.erasures)?;
+        conceal(&mut entry.event, &catalogue, &view.erasures);
         Ok(criteria.are_met_by(entry))
     };
     let (mut findings, mut gap) = (Findings::new(size), false);

@@ -27,19 +27,19 @@ const MAX_TEXT_BYTES: usize = 256;
 pub struct SearchParams {
     /// A type, or a pattern such as `order.*`.
     #[serde(rename = "type")]
-    event_type: Option<String>,
+    pub event_type: Option<String>,
     /// Only events logged then or later: Unix seconds or RFC 3339.
-    since: Option<String>,
+    pub since: Option<String>,
     /// Only events logged then or earlier.
-    until: Option<String>,
+    pub until: Option<String>,
     /// Text to find in the id, the alias, the `data`, the attributes or the ordering key, whatever its case.
-    q: Option<String>,
+    pub q: Option<String>,
 }
 
 pub struct Criteria {
-    type_pattern: Option<String>,
+    pub type_pattern: Option<String>,
     pub since: Option<Millis>,
-    until: Option<Millis>,
+    pub until: Option<Millis>,
     /// In lower case.
     text: Option<String>,
 }

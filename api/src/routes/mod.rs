@@ -10,6 +10,7 @@ mod doctor;
 pub mod erasure;
 pub mod event_deliveries;
 pub mod event_types;
+mod import;
 mod keys;
 pub mod log;
 pub mod log_search;
@@ -40,7 +41,7 @@ use utoipa_axum::routes;
 
 use crate::idempotency::answer_once;
 use crate::openapi;
-use crate::params::Prism;
+use crate::params::{KnownParams, Prism, check_query};
 use crate::problem::{Code, Problem};
 use crate::state::{Api, State};
 use crate::streams::{sse, websocket};
@@ -99,7 +100,7 @@ fn managing() -> Routes {
         .routes(routes!(event_types::list_event_types))
         .routes(routes!(event_types::put_event_type, event_types::delete_event_type))
         .routes(routes!(transfer::export))
-        .routes(routes!(transfer::import))
+        .routes(routes!(import::import))
         .routes(routes!(transfer::reseal))
         .routes(routes!(doctor::examine))
         .routes(routes!(stats::get_stats))
@@ -142,7 +143,9 @@ fn prism(api: &Arc<Api>) -> Vec<(&'static str, &'static str, MethodRouter<Arc<Ap
 }
 
 pub fn router(api: Arc<Api>) -> Router {
-    let (mut router, _) = v1(&api).split_for_parts();
+    let (router, document) = v1(&api).split_for_parts();
+    let mut router =
+        router.route_layer(from_fn_with_state(Arc::new(KnownParams::of(&document)), check_query));
     for (_, path, handler) in prism(&api) {
         router = router.route(&format!("/api{path}"), handler.layer(Extension(Prism)));
     }

@@ -8,11 +8,13 @@ use axum::extract::Request;
 use axum::http::StatusCode;
 use hookladder_amqp::envelope;
 use hookladder_model::token::Scope;
+use hookladder_node::settings::MOST_BATCH_EVENTS;
 use hookladder_runtime::shares;
 use hookladder_shared::{Event, ids};
 use hookladder_telemetry::metrics::METRICS;
 use hookladder_telemetry::traces;
-use serde::{Deserialize, Serialize};
+use serde::de::{IgnoredAny, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
@@ -73,7 +75,28 @@ pub enum TimeSchema {
 #[serde(deny_unknown_fields)]
 pub struct Batch {
     #[schema(value_type = Vec<EventSchema>)]
+    #[serde(deserialize_with = "first_events")]
     events: Vec<Box<RawValue>>,
+}
+
+/// Keeps one event more than any setting allows. That shows a batch to be too long, without the memory for all of it.
+fn first_events<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Box<RawValue>>, D::Error> {
+    struct FirstEvents;
+    impl<'de> Visitor<'de> for FirstEvents {
+        type Value = Vec<Box<RawValue>>;
+
+        fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+            f.write_str("a list of events")
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Self::Value, A::Error> {
+            let events = std::iter::from_fn(|| list.next_element().transpose());
+            let events = events.take(MOST_BATCH_EVENTS + 1).collect::<Result<Vec<_>, _>>()?;
+            while events.len() > MOST_BATCH_EVENTS && list.next_element::<IgnoredAny>()?.is_some() {}
+            Ok(events)
+        }
+    }
+    input.deserialize_seq(FirstEvents)
 }
 
 #[derive(Serialize, ToSchema)]
@@ -132,9 +155,7 @@ async fn publish(api: &Arc<Api>, request: Request, batch: bool) -> Result<Vec<St
     let mut body = Bytes::read(api, Request::from_parts(parts, body), limit).await?;
 
     let read = |bytes: &[u8], position: &[u8]| -> Result<Event> {
-        let mut event = Event::parse(bytes, settings.event_limits())?;
-        catalogue.check(&event)?;
-        catalogue.redact(&mut event)?;
+        let event = Event::parse(bytes, settings.event_limits())?;
         Ok(match &key {
             Some(key) if event.id().is_none() => {
                 event.with_id(ids::derive("evt", &[key.as_bytes(), position]))
@@ -154,12 +175,22 @@ async fn publish(api: &Arc<Api>, request: Request, batch: bool) -> Result<Vec<St
         });
         each.collect()
     };
-    let events = shares::compute(body.bytes.len(), || match batch {
+    let size = body.bytes.len();
+    let mut events: Vec<Event> = shares::compute(size, || match batch {
         true => read_batch(body.json()?),
         false => Ok(vec![read(&body.bytes, b"")?]),
     })?;
     // The body's share of memory now stands for the events, until they are confirmed.
     body.bytes = Vec::new();
+    for (index, event) in events.iter().enumerate() {
+        let checked = node.schemas.check(&app_id, &catalogue, event).await.map_err(Problem::from);
+        checked.map_err(|problem| if batch { problem.in_batch(index) } else { problem })?;
+    }
+    shares::compute(size, || {
+        for event in &mut events {
+            catalogue.redact(event);
+        }
+    });
     let ids = api.outbox.publish(&app_id, events, traceparent).await?;
     METRICS.events_accepted.inc_by(ids.len() as u64);
     Ok(ids)

@@ -63,7 +63,7 @@ pub struct ReplayView {
     progress: f64,
     /// Deliveries and events queued so far.
     replayed: u64,
-    /// Dead letters left alone because they name no app, or their payloads were erased.
+    /// Dead letters left alone because they name no app, their webhook is gone, or their payloads were erased.
     skipped: u64,
     /// The part of the range that the event log no longer held.
     missing: Option<TimeRange>,

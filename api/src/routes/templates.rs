@@ -39,7 +39,7 @@ pub async fn preview_template(
 ) -> Result<Json<Preview>> {
     let (node, app_id) = (&api.node, &access.app.id);
     let mut event = Event::parse(request.event.get().as_bytes(), node.settings.event_limits())?;
-    node.registry.catalogue().await?.redact(&mut event)?;
+    node.registry.catalogue().await?.redact(&mut event);
     event.complete(time::now());
     node.renderer.turn(app_id, &request.template).await.check(&request.template).await?;
     Ok(Json(Preview {

@@ -17,7 +17,7 @@ use utoipa::ToSchema;
 
 use super::attempts::RequestView;
 use super::webhook_view::endpoint;
-use crate::auth::{Access, Writing};
+use crate::auth::{Access, UrlSight, Writing};
 use crate::input::OptionalBody;
 use crate::operations::webhooks::find;
 use crate::params::Id;
@@ -40,7 +40,7 @@ pub struct Sample {
 
 impl Sample {
     /// It has the attributes of the profile's test event, which the profile's envelope may need.
-    async fn into_event(self, api: &Api, test_event: &Event) -> Result<Event> {
+    async fn into_event(self, api: &Api, app_id: &str, test_event: &Event) -> Result<Event> {
         let Some(event_type) = self.event_type else {
             Invalid::unless(self.data.is_none(), "type", "is required with `data`")?;
             return Ok(test_event.clone());
@@ -59,8 +59,8 @@ impl Sample {
             event = event.with_attribute(name, value);
         }
         event.validate(api.node.settings.event_limits())?;
-        catalogue.check(&event)?;
-        catalogue.redact(&mut event)?;
+        api.node.schemas.check(app_id, &catalogue, &event).await?;
+        catalogue.redact(&mut event);
         Ok(event)
     }
 }
@@ -111,6 +111,8 @@ pub struct TestSend {
     rendered: Option<String>,
     app: App,
     webhook_id: String,
+    is_fixed: bool,
+    sight: UrlSight,
     endpoint: Endpoint,
     _open: Reservation,
 }
@@ -126,7 +128,7 @@ impl TestSend {
             "an app's token cannot choose the `data` for a webhook of the config file, or for one whose profile can sign with the app's client secret",
         ));
         }
-        let mut event = sample.into_event(api, &endpoint.profile.test_event).await?;
+        let mut event = sample.into_event(api, &app.id, &endpoint.profile.test_event).await?;
         let _open = reserve_place(api, &app.id)?;
         event.complete(time::now());
         let event = Arc::new(event);
@@ -136,11 +138,21 @@ impl TestSend {
             }
             None => None,
         };
-        Ok(Self { event, rendered, app: app.clone(), webhook_id: id.into(), endpoint, _open })
+        Ok(Self {
+            event,
+            rendered,
+            app: app.clone(),
+            webhook_id: id.into(),
+            is_fixed: webhook.fixed,
+            sight: access.sight,
+            endpoint,
+            _open,
+        })
     }
 
     pub async fn send(self, api: &Api) -> TestResult {
-        let (Self { event, rendered, app, webhook_id, endpoint, _open }, started) = (self, Instant::now());
+        let (Self { event, rendered, app, webhook_id, is_fixed, sight, endpoint, _open }, started) =
+            (self, Instant::now());
         let mut request = endpoint.request(
             &app,
             &event,
@@ -156,10 +168,12 @@ impl TestSend {
                 .is_some_and(|status| endpoint.profile.policy.classify(status) == Verdict::Delivered),
             status,
             error: match &result {
-                Ok(reply) => (300..400).contains(&reply.status).then(|| reply.describe()),
+                Ok(reply) => {
+                    (300..400).contains(&reply.status).then(|| endpoint.mask_credentials(reply.describe()))
+                }
                 Err(failure) => Some(failure.to_string()),
             },
-            request: RequestView::new(api, &app.id, &sent, Some(&event)),
+            request: RequestView::new(api, &app.id, sight, &sent, Some(&event), is_fixed),
             response_headers: result
                 .as_ref()
                 .ok()

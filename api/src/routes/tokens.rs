@@ -30,7 +30,7 @@ pub struct NewToken {
     pub name: Option<String>,
     #[schema(min_items = 1)]
     pub scopes: Vec<Scope>,
-    /// Without it, the token lasts until it is deleted.
+    /// Without it, the token lasts until it is revoked, or the key that made it is.
     #[schema(value_type = Option<PeriodSchema>)]
     pub expires_in: Option<Period>,
 }
@@ -78,7 +78,8 @@ pub async fn create_token(
     Invalid::unless(!scopes.is_empty(), "scopes", "must list some of read, write, publish and stream")?;
     let (app, store) = (&access.app, &api.node.store);
     let grant = Grant { id: new_id.with_prefix("tok"), name: new.name, scopes, expires_in: new.expires_in };
-    let (token, text) = Token::issue(&app.id, grant, time::now())?;
+    let (mut token, text) = Token::issue(&app.id, grant, time::now())?;
+    token.made_by = access.actor.id.clone();
     if store.tokens(&app.id).await?.len() >= MAX_TOKENS {
         return Err(Code::LimitReached
             .because(format!("an app may have {MAX_TOKENS} tokens; delete some, or let them expire")));
@@ -89,6 +90,13 @@ pub async fn create_token(
         .changing(&Fields::default(), &Fields::of_credential(&token));
     if !api.node.audit.record_write(action, store.create_token(&app.id, &token)).await? {
         return Err(Problem::not_found("app"));
+    }
+    // If the key was revoked meanwhile, the search for its tokens may have passed this app already.
+    if let Some(key_id) = &token.made_by
+        && store.api_key(key_id).await?.is_none()
+    {
+        store.revoke_token(&app.id, &token.id).await?;
+        return Err(Code::Unauthorized.because("the key has been revoked"));
     }
     // A fragment reaches no server, log or `Referer`.
     let portal_url = token.grants(Scope::Read).then(|| format!("{}/ui/#token={text}", api.public_url));
@@ -124,7 +132,7 @@ pub async fn delete_token(
     let (app_id, store) = (&access.app.id, &api.node.store);
     let before = store.token(app_id, &id).await?.as_ref().map(Fields::of_credential).unwrap_or_default();
     let action = access.action("token.revoked", &id).changing(&before, &Fields::default());
-    let deleted = api.node.audit.record_write(action, store.delete_token(app_id, &id)).await?;
+    let deleted = api.node.audit.record_write(action, store.revoke_token(app_id, &id)).await?;
     wait_for_caches().await;
     if deleted { Ok(StatusCode::NO_CONTENT) } else { Err(Problem::not_found("token")) }
 }

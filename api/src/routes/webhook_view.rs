@@ -13,7 +13,7 @@ use hookladder_shared::time::{self, Period};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::auth::{Access, Writing};
+use crate::auth::{Access, UrlSight, Writing};
 use crate::problem::{Code, Result};
 use crate::state::Api;
 
@@ -23,7 +23,7 @@ pub struct WebhookView {
     id: String,
     app_id: String,
     alias: Option<String>,
-    /// With any password masked.
+    /// With any password masked. For whoever may not change the webhook, so are the query and the path beyond its plain words.
     url: String,
     description: String,
     #[schema(value_type = std::collections::BTreeMap<String, String>)]
@@ -108,7 +108,7 @@ pub struct ShownSecrets {
     standard_secret: Option<String>,
 }
 
-pub fn view(api: &Api, app_id: &str, webhook: Webhook) -> Result<WebhookView> {
+pub fn view(api: &Api, sight: UrlSight, app_id: &str, webhook: Webhook) -> Result<WebhookView> {
     let secrets = api.node.settings.encryption_key.open(app_id, &webhook.secrets)?;
     let key_pairs = secrets.key_pairs.as_ref().filter(|_| webhook.signs_with_key_pair());
     Ok(WebhookView {
@@ -119,7 +119,7 @@ pub fn view(api: &Api, app_id: &str, webhook: Webhook) -> Result<WebhookView> {
         alias: webhook.alias,
         channels: webhook.subscription.channels,
         app_id: app_id.to_owned(),
-        url: secrets.shown_url(),
+        url: sight.show(secrets.shown_url(), webhook.fixed),
         description: webhook.description,
         metadata: webhook.metadata,
         events: webhook.subscription.events,
@@ -131,7 +131,10 @@ pub fn view(api: &Api, app_id: &str, webhook: Webhook) -> Result<WebhookView> {
         dropped_header_names: Vec::new(),
         dropped_credentials: Vec::new(),
         template: webhook.template,
-        oauth2: secrets.oauth2.map(|oauth2| oauth2.shown),
+        oauth2: secrets.oauth2.map(|oauth2| OAuth2Fields {
+            token_url: sight.show(oauth2.shown.token_url, webhook.fixed),
+            ..oauth2.shown
+        }),
         tls: secrets.tls.map(|tls| tls.shown),
         require_verification: webhook.require_verification,
         verified_at: webhook.verified_at.map(time::seconds),
@@ -153,8 +156,11 @@ pub fn view(api: &Api, app_id: &str, webhook: Webhook) -> Result<WebhookView> {
 }
 
 /// The URL as the API shows it; `None` if this node cannot decrypt it.
-pub fn shown_url(api: &Api, app_id: &str, webhook: &Webhook) -> Option<String> {
-    Some(api.node.settings.encryption_key.open(app_id, &webhook.secrets).ok()?.shown_url())
+pub fn shown_url(api: &Api, sight: UrlSight, app_id: &str, webhook: &Webhook) -> Option<String> {
+    Some(sight.show(
+        api.node.settings.encryption_key.open(app_id, &webhook.secrets).ok()?.shown_url(),
+        webhook.fixed,
+    ))
 }
 
 pub fn endpoint(api: &Api, app: &App, webhook: &Webhook) -> Result<Endpoint> {

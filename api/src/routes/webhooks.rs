@@ -40,7 +40,7 @@ pub async fn create_webhook(
         time::now(),
     )?;
     let webhook = webhooks::create(&api, &access, webhook).await?;
-    let mut shown = view(&api, &access.app.id, webhook.clone())?;
+    let mut shown = view(&api, access.sight, &access.app.id, webhook.clone())?;
     shown.secrets = reveal(&api, &access, &webhook)?;
     Ok((StatusCode::CREATED, Json(shown)))
 }
@@ -55,14 +55,14 @@ pub struct WebhookPage {
 #[utoipa::path(get, path = "/apps/{app}/webhooks", tag = "Webhooks", params(Page), responses((status = 200, body = WebhookPage)))]
 pub async fn list_webhooks(
     api: State,
-    Access { app, .. }: Access<Reading>,
+    Access { app, sight, .. }: Access<Reading>,
     Params(page): Params<Page>,
 ) -> Result<Json<WebhookPage>> {
     let app_view = api.node.registry.reload(&app.id).await?;
     let mut webhooks: Vec<&Webhook> =
         app_view.iter().flat_map(|app_view| &app_view.targets).map(|target| &target.webhook).collect();
     let next_cursor = page.select(&mut webhooks, |webhook| (webhook.created_at, &webhook.id))?;
-    let views = webhooks.into_iter().map(|webhook| view(&api, &app.id, webhook.clone()));
+    let views = webhooks.into_iter().map(|webhook| view(&api, sight, &app.id, webhook.clone()));
     let webhooks =
         shares::compute(app_view.as_ref().map_or(0, |it| it.bytes), || views.collect::<Result<_>>())?;
     Ok(Json(WebhookPage { webhooks, next_cursor }))
@@ -72,10 +72,10 @@ pub async fn list_webhooks(
 #[utoipa::path(get, path = "/apps/{app}/webhooks/{id}", tag = "Webhooks", responses((status = 200, body = WebhookView)))]
 pub async fn get_webhook(
     api: State,
-    Access { app, .. }: Access<Reading>,
+    Access { app, sight, .. }: Access<Reading>,
     Id(id): Id,
 ) -> Result<Json<WebhookView>> {
-    view(&api, &app.id, find(&api, &app.id, &id).await?.value).map(Json)
+    view(&api, sight, &app.id, find(&api, &app.id, &id).await?.value).map(Json)
 }
 
 /// Change a webhook
@@ -92,7 +92,7 @@ pub async fn change_webhook(
     mut body: Edited,
 ) -> Result<Json<WebhookView>> {
     let app = &access.app;
-    let current = view(&api, &app.id, find(&api, &app.id, &id).await?.value)?;
+    let current = view(&api, access.sight, &app.id, find(&api, &app.id, &id).await?.value)?;
     // An unchanged `is_active` that is sent back from a GET must not clear `disabled_reason`.
     if body.get("disabled_reason").is_some() && body.get("is_active") == Some(&current.is_active.into()) {
         body.remove("is_active");
@@ -103,7 +103,7 @@ pub async fn change_webhook(
         .for_each(|field| body.remove(field));
     let change: WebhookChange = body.into_change(&READ_ONLY, &current)?;
     let (webhook, dropped) = webhooks::change(&api, &access, &id, change).await?;
-    let mut shown = view(&api, &app.id, webhook)?;
+    let mut shown = view(&api, access.sight, &app.id, webhook)?;
     (shown.dropped_header_names, shown.dropped_credentials) = (dropped.header_names, dropped.credentials);
     Ok(Json(shown))
 }
@@ -127,7 +127,7 @@ pub async fn delete_webhook(
 pub struct Rotation {
     /// Generated if absent.
     secret: Option<String>,
-    /// How long the old secret also signs: 24 hours by default, at most 30 days.
+    /// How long the old secret also signs: 24 hours by default, at most 30 days. A profile with room for one signature takes only 0.
     #[schema(value_type = Option<PeriodSchema>)]
     grace: Option<Period>,
 }
@@ -153,7 +153,7 @@ pub async fn rotate_secret(
     Body(rotation): Body<Rotation>,
 ) -> Result<Json<Rotated>> {
     let (app, settings) = (&access.app, &api.node.settings);
-    let (secret, grace) = (rotation.secret.as_deref(), rotation.grace.map_or(DAY, |grace| grace.0));
+    let (secret, grace) = (rotation.secret.as_deref(), rotation.grace.map(|grace| grace.0));
     let webhook = webhooks::rotate(&api, &access, &id, &new_id, secret, grace).await?;
     let previous = settings.encryption_key.open(&app.id, &webhook.secrets)?.previous;
     // Rounded up, so that the old secret has stopped signing by the time shown.
@@ -182,5 +182,11 @@ pub async fn rotate_key_pair(
     Body(rotation): Body<KeyPairRotation>,
 ) -> Result<Json<WebhookView>> {
     let grace = rotation.grace.map_or(DAY, |grace| grace.0);
-    view(&api, &access.app.id, webhooks::rotate_key_pair(&api, &access, &id, &new_id, grace).await?).map(Json)
+    view(
+        &api,
+        access.sight,
+        &access.app.id,
+        webhooks::rotate_key_pair(&api, &access, &id, &new_id, grace).await?,
+    )
+    .map(Json)
 }

@@ -2,7 +2,6 @@
 //! come in the query.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
@@ -106,11 +105,10 @@ impl FromRequestParts<Arc<Api>> for Poller {
         check().await?;
         if !listener.is_operator(api) {
             let visit = Visit::of(&parts.extensions);
-            visit.begin(&api.shares, &listener.app_id, Instant::now())?;
+            visit.begin(&api.shares, &listener.app_id)?;
             visit.take_turn(&api.shares).await?;
-            if visit.is_stale() {
-                check().await?;
-            }
+            // The credentials may have been revoked while it waited.
+            check().await?;
         }
         Ok(Self(listener.app_id))
     }

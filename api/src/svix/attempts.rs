@@ -62,7 +62,10 @@ fn show<N>(
         .request
         .as_ref()
         .and_then(|request| api.node.settings.encryption_key.open(app_id, &request.url).ok());
-    let present_url = || shown_url(api, app_id, &it.view.target(&progress.webhook_id)?.webhook);
+    let (sight, webhook) =
+        (it.access.sight, it.view.target(&progress.webhook_id).map(|target| &target.webhook));
+    let sent_to = sent_to.map(|url| sight.show(url, webhook.is_none_or(|webhook| webhook.fixed)));
+    let present_url = || shown_url(api, sight, app_id, webhook?);
     AttemptOut {
         id: id_of(record, attempt),
         msg_id: progress.event_id.clone(),

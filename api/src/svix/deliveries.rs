@@ -192,7 +192,7 @@ pub async fn list_by_message(
     });
     let page = paging.select(rows.collect()).try_map(|(webhook, record)| {
         Ok(WithStatus {
-            thing: endpoints::show(&api, it.app_id(), webhook)?,
+            thing: endpoints::show(&api, it.access.sight, it.app_id(), webhook)?,
             status: SvixStatus::of(record, is_expanded),
             next_attempt: record.progress.next_attempt_at.map(rfc3339),
         })

@@ -12,7 +12,6 @@ use hookladder_model::Invalid;
 use hookladder_model::token::Scope;
 use hookladder_model::webhook::{Secrets, Webhook};
 use hookladder_model::webhook_change::WebhookChange;
-use hookladder_shared::time::DAY;
 use serde::{Deserialize, Serialize};
 
 use super::access::InApp;
@@ -74,7 +73,7 @@ pub async fn rotate_secret(
     Body(body): Body<RotationIn>,
 ) -> Result<Json<SecretOut>> {
     refuse_signing_key("key", body.key.as_deref())?;
-    let grace = body.grace_period_seconds.map_or(DAY, Duration::from_secs);
+    let grace = body.grace_period_seconds.map(Duration::from_secs);
     let webhook =
         webhooks::rotate(&api, &it.access, &it.webhook()?.id, &new_id, body.key.as_deref(), grace).await?;
     open(&api, &it, &webhook).map(SecretOut::of)

@@ -17,7 +17,7 @@ use super::endpoint_secrets::refuse_signing_key;
 use super::paging::{ListOut, Paging};
 use super::query::Query;
 use super::rfc3339;
-use crate::auth::{Reading, Writing};
+use crate::auth::{Reading, UrlSight, Writing};
 use crate::idempotency::NewId;
 use crate::input::Body;
 use crate::operations::webhooks;
@@ -119,13 +119,16 @@ pub struct EndpointOut {
     version: u8,
 }
 
-pub fn show(api: &Api, app_id: &str, webhook: &Webhook) -> Result<EndpointOut> {
+pub fn show(api: &Api, sight: UrlSight, app_id: &str, webhook: &Webhook) -> Result<EndpointOut> {
     let (subscription, rate) = (&webhook.subscription, whole_rate(webhook.rate_limit));
     let event_types = (!subscription.names("*")).then(|| subscription.events.clone());
     Ok(EndpointOut {
         id: webhook.id.clone(),
         uid: webhook.alias.clone(),
-        url: api.node.settings.encryption_key.open(app_id, &webhook.secrets)?.shown_url(),
+        url: sight.show(
+            api.node.settings.encryption_key.open(app_id, &webhook.secrets)?.shown_url(),
+            webhook.fixed,
+        ),
         description: webhook.description.clone(),
         disabled: !webhook.is_active,
         metadata: webhook.metadata.clone(),
@@ -149,7 +152,7 @@ pub async fn list(api: State, it: InApp<Reading>, query: Query) -> Result<Json<L
     let rows = it.webhooks().map(|webhook| (position(webhook), webhook)).collect();
     Paging::ordered(&query, Order::NewestFirst)?
         .select(rows)
-        .try_map(|webhook| show(&api, it.app_id(), webhook))
+        .try_map(|webhook| show(&api, it.access.sight, it.app_id(), webhook))
         .map(Json)
 }
 
@@ -169,7 +172,7 @@ async fn create_with_id(
         ..Webhook::create(id, app, change, settings.rules(), time::now())?
     };
     let webhook = webhooks::create(api, &it.access, webhook).await?;
-    Ok((StatusCode::CREATED, Json(show(api, &app.id, &webhook)?)))
+    Ok((StatusCode::CREATED, Json(show(api, it.access.sight, &app.id, &webhook)?)))
 }
 
 pub async fn create(
@@ -182,12 +185,12 @@ pub async fn create(
 }
 
 pub async fn get(api: State, it: InApp<Reading>) -> Result<Json<EndpointOut>> {
-    show(&api, it.app_id(), it.webhook()?).map(Json)
+    show(&api, it.access.sight, it.app_id(), it.webhook()?).map(Json)
 }
 
 async fn change(api: &Api, it: &InApp<Writing>, change: WebhookChange) -> Result<Json<EndpointOut>> {
     let (webhook, _) = webhooks::change(api, &it.access, &it.webhook()?.id, change).await?;
-    show(api, it.app_id(), &webhook).map(Json)
+    show(api, it.access.sight, it.app_id(), &webhook).map(Json)
 }
 
 pub async fn put(

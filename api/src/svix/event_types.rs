@@ -18,7 +18,7 @@ use crate::auth::{Caller, Managing, Operator};
 use crate::input::Body;
 use crate::operations::event_types;
 use crate::problem::{Code, Problem, Result};
-use crate::routes::event_types::Name;
+use crate::routes::event_types::{Name, is_shown_to};
 use crate::state::{Api, State};
 
 #[derive(Deserialize)]
@@ -101,7 +101,7 @@ async fn require(api: &Api, name: &str) -> Result<EventTypeOut> {
     find(api, name).await?.ok_or_else(|| Problem::not_found("event type"))
 }
 
-pub async fn list(api: State, _: Caller, query: Query) -> Result<Json<ListOut<EventTypeOut>>> {
+pub async fn list(api: State, caller: Caller, query: Query) -> Result<Json<ListOut<EventTypeOut>>> {
     let (include_archived, with_content) =
         (query.flag("include_archived", false)?, query.flag("with_content", false)?);
     let catalogue = api.node.registry.catalogue().await?;
@@ -109,7 +109,7 @@ pub async fn list(api: State, _: Caller, query: Query) -> Result<Json<ListOut<Ev
         .entries
         .values()
         .map(|entry| &entry.event_type)
-        .filter(|it| include_archived || !it.listing.archived);
+        .filter(|it| (include_archived || !it.listing.archived) && is_shown_to(&caller, it));
     let page =
         Paging::ordered(&query, Order::OldestFirst)?.select(listed.map(|it| (it.name.clone(), it)).collect());
     let show = |event_type| {
@@ -119,8 +119,10 @@ pub async fn list(api: State, _: Caller, query: Query) -> Result<Json<ListOut<Ev
     page.try_map(show).map(Json)
 }
 
-pub async fn get(api: State, _: Caller, Name(name): Name) -> Result<Json<EventTypeOut>> {
-    require(&api, &name).await.map(Json)
+pub async fn get(api: State, caller: Caller, Name(name): Name) -> Result<Json<EventTypeOut>> {
+    let catalogue = api.node.registry.catalogue().await?;
+    let entry = catalogue.entries.get(&name).filter(|entry| is_shown_to(&caller, &entry.event_type));
+    entry.map(|entry| Json((&entry.event_type).into())).ok_or_else(|| Problem::not_found("event type"))
 }
 
 /// The schema that is enforced and the keys to redact stay, as Svix knows nothing of them.

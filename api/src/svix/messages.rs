@@ -18,10 +18,9 @@ use super::paging::{ListOut, Paging};
 use super::query::{Filter, Query};
 use super::rfc3339;
 use crate::auth::{Managing, Reading, Writing};
-use crate::input::{Body, NoFields};
-use crate::params::EventId;
+use crate::input::Body;
 use crate::problem::{Code, Result};
-use crate::routes::erasure::erase_payload;
+use crate::routes::erasure;
 use crate::routes::log::conceal;
 use crate::routes::log_search::{Findings, search_back};
 use crate::routes::pending;
@@ -94,7 +93,7 @@ impl MessageOut {
 }
 
 pub async fn show<N>(api: &Api, it: &InApp<N>, mut event: Event, with_content: bool) -> Result<MessageOut> {
-    conceal(&mut event, &*api.node.registry.catalogue().await?, &it.view.erasures)?;
+    conceal(&mut event, &*api.node.registry.catalogue().await?, &it.view.erasures);
     Ok(MessageOut::new(&event, it.view.erasures.covers(event.key()), with_content))
 }
 
@@ -192,7 +191,7 @@ pub async fn erase(api: State, it: InApp<Managing>) -> Result<StatusCode> {
         Err(problem) if problem.code == Code::NotFound => id_in_history(&api, &it).await?.ok_or(problem)?,
         Err(problem) => return Err(problem),
     };
-    erase_payload(api, it.access, EventId(event_id), NoFields {}).await
+    erasure::erase(&api, &it.access, &event_id).await.map(|()| StatusCode::NO_CONTENT)
 }
 
 #[derive(Deserialize)]

@@ -102,12 +102,12 @@ async fn create(api: &Arc<Api>, query: &Query, request: Request) -> Result<Messa
     let (mut event, application) = shares::compute(body.bytes.len(), || {
         let mut message: MessageIn = body.json()?;
         let application = message.application.take();
-        let mut event = message.into_event()?;
+        let event = message.into_event()?;
         event.validate(node.settings.event_limits())?;
-        catalogue.check(&event)?;
-        catalogue.redact(&mut event)?;
         Ok::<_, Problem>((event, application))
     })?;
+    node.schemas.check(found.as_ref().map_or(&name, |view| &view.app.id), &catalogue, &event).await?;
+    shares::compute(body.bytes.len(), || catalogue.redact(&mut event));
     let view = match (found, application) {
         (Some(view), _) => Some(view),
         (None, Some(application)) => {

@@ -27,6 +27,7 @@ const REASONS = [
   "blocked_address",
   "waited_too_long",
   "invalid_event",
+  "id_conflict",
   "unknown_app",
   "unknown_webhook",
   "skipped",

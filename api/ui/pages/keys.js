@@ -32,7 +32,7 @@ export default async function (page) {
   const revoke = (key) =>
     ask({
       title: "Revoke this key?",
-      text: `Whatever uses “${key.name}” is refused from now on.`,
+      text: `Whatever uses “${key.name}” is refused from now on, and so are the app tokens that it has made.`,
       confirm: "Revoke",
       style: "danger",
       submit: () => call("DELETE", path`/keys/${key.id}`).then(() => list.load()),

@@ -124,7 +124,7 @@ async function deliveries(page, route, webhook) {
   );
   const failures = {
     title: "Replay failures",
-    text: "Each failed delivery is sent again, with the same ids.",
+    text: "Each failed delivery is sent again.",
     route: `${route}/replay`,
     offerSkipped: true,
     into,

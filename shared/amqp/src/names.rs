@@ -182,6 +182,11 @@ impl Namespace {
         self.name("dead.archive")
     }
 
+    /// Holds a copy of each dead letter until the archive has it on disk.
+    pub fn recent_dead_letters(&self) -> ShortString {
+        self.name("dead.recent")
+    }
+
     /// The queue that keeps a copy of every app, webhook, token and event type.
     pub fn journal(&self) -> ShortString {
         self.name("journal")

@@ -11,6 +11,7 @@ use hookladder_model::oauth2::OAuth2;
 use hookladder_model::rules::Rules;
 use hookladder_model::sent_request::{HeaderLines, MASK, SentRequest};
 use hookladder_model::tls::Tls;
+use hookladder_model::url_mask;
 use hookladder_model::webhook::Webhook;
 use hookladder_shared::profile::key::{InvalidSecret, Key};
 use hookladder_shared::profile::render::Context;
@@ -257,7 +258,7 @@ fn credentials(url: &Url, headers: &HeaderMap) -> Vec<Secret> {
     let values =
         headers.values().filter(|value| value.is_sensitive()).filter_map(|value| value.to_str().ok());
     let words = values.flat_map(|value| value.split([' ', ',', ';', '=', '"'])).chain([&*of_url]);
-    words.filter(|word| word.len() >= SHORTEST).map(Secret::new).collect()
+    words.chain(url_mask::secret_parts(url)).filter(|word| word.len() >= SHORTEST).map(Secret::new).collect()
 }
 
 fn basic_auth(url: &Url) -> Option<String> {

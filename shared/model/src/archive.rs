@@ -1,5 +1,6 @@
 //! The entries of the archive, which is the RabbitMQ stream that keeps dead letters.
 
+use hookladder_shared::event::pattern;
 use hookladder_shared::time::{self, Millis};
 use serde::{Deserialize, Serialize};
 
@@ -36,6 +37,11 @@ pub struct Selector {
     pub app: Option<String>,
     pub webhook: Option<String>,
     pub reason: Option<Reason>,
+    /// A type or a pattern.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub event_type: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub event_id: Option<String>,
     pub since: Option<Millis>,
     pub until: Option<Millis>,
     /// Invalid events were never redacted, so only the admin sees them.
@@ -55,6 +61,10 @@ impl Selector {
         self.app.as_ref().is_none_or(|app| *app == letter.app_id)
             && (self.webhook.is_none() || self.webhook == letter.webhook_id)
             && self.reason.is_none_or(|reason| reason == letter.reason)
+            && (self.event_id.is_none() || self.event_id == letter.event_id)
+            && self.event_type.as_ref().is_none_or(|wanted| {
+                letter.event_type.as_ref().is_some_and(|own| pattern::matches(wanted, own))
+            })
             && self.since.is_none_or(|since| letter.failed_at >= time::seconds(since))
             && self.until.is_none_or(|until| letter.failed_at <= time::seconds(until))
             && !(self.hide_invalid && letter.reason == Reason::InvalidEvent)

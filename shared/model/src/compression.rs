@@ -48,7 +48,7 @@ pub fn inflate(body: &[u8], limit: usize) -> Result<Option<Vec<u8>>, InflateErro
         Some(Format::Zlib) => Box::new(ZlibDecoder::new(body)),
         Some(Format::Zstandard) => return Err(InflateError::Unsupported("Zstandard")),
     };
-    let mut inflated = Vec::new();
+    let mut inflated = Vec::with_capacity(stated_size(body).filter(|size| *size <= limit).unwrap_or(0));
     decoder.take(limit as u64 + 1).read_to_end(&mut inflated).map_err(|_| InflateError::Damaged)?;
     if inflated.len() > limit { Err(InflateError::TooLarge(limit)) } else { Ok(Some(inflated)) }
 }

@@ -3,15 +3,18 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use hookladder_shared::event::{InvalidEvent, pattern};
+use hookladder_shared::event::{InvalidEvent, json, pattern};
 use hookladder_shared::time::Millis;
-use hookladder_shared::{Event, text};
-use jsonschema::Validator;
+use hookladder_shared::{Event, ids};
 use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Value, json};
 use utoipa::ToSchema;
 
 use crate::{Invalid, V1, check_text};
+
+/// An export holds an example or a schema a few levels down, and must still be within the 128 that can be parsed.
+const MAX_DEPTH: usize = 100;
 
 /// The fields of an event type that can be set.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
@@ -24,7 +27,8 @@ pub struct Definition {
     pub schema: Option<Value>,
     /// An example of `data`.
     pub example: Option<Value>,
-    /// Keys removed from `data`, at any depth, before the event is logged or sent.
+    /// Keys, or paths such as `card.number`, that are removed from `data` at any depth before the event is logged or sent.
+    /// A PUT that leaves this field out keeps the list.
     #[serde(deserialize_with = "null_as_empty")]
     pub redact: Vec<String>,
 }
@@ -75,12 +79,27 @@ impl Listing {
     }
 }
 
-/// An event type with its schema compiled.
+/// An event type whose fields have been checked. Its schema is compiled elsewhere, as that can take much memory.
 #[derive(Debug)]
 pub struct Entry {
     pub event_type: EventType,
     pub fixed: bool,
-    validator: Option<Validator>,
+    pub schema: Option<Arc<Schema>>,
+    redactions: Vec<String>,
+}
+
+#[derive(Debug)]
+pub struct Schema {
+    pub digest: [u8; 16],
+    pub json: Box<RawValue>,
+}
+
+/// What a rule to redact stands for, if it is in another notation: `$.cards[*].number` and `/cards/number` give
+/// `cards.number`. The API refuses those, but a config file or an export may have them.
+fn as_path(rule: &str) -> String {
+    let rule = if rule.starts_with('/') { rule.replace('/', ".") } else { rule.trim().to_owned() };
+    let keys = rule.split('.').map(|step| step.split_once('[').map_or(step, |(key, _)| key));
+    Vec::from_iter(keys.filter(|key| !["", "$", "*"].contains(key))).join(".")
 }
 
 impl EventType {
@@ -95,7 +114,7 @@ impl EventType {
         }
     }
 
-    pub fn compile(self, fixed: bool) -> Result<Entry, Invalid> {
+    pub fn into_entry(self, fixed: bool) -> Result<Entry, Invalid> {
         let Definition { description, schema, redact, .. } = &self.definition;
         Invalid::unless(
             pattern::is_event_type(&self.name),
@@ -105,17 +124,34 @@ impl EventType {
         check_text("description", description.as_deref().unwrap_or_default(), 2000)?;
         let valid = redact.len() <= 100 && redact.iter().all(|key| (1..=255).contains(&key.len()));
         Invalid::unless(valid, "redact", "may list 100 keys of 1 to 255 bytes")?;
-        // Built without its resolvers, the library cannot follow a reference to a URL or a file.
-        // Without backtracking, no pattern can stall a publish.
-        let options = jsonschema::options().with_pattern_options(jsonschema::PatternOptions::regex());
-        let validator = schema.as_ref().map(|schema| options.build(schema)).transpose().map_err(|error| {
-            let cause = error.to_string();
-            Invalid::new(
-                "schema",
-                format!("is not a self-contained JSON Schema: {}", text::clip(&cause, 300)),
-            )
-        })?;
-        Ok(Entry { event_type: self, fixed, validator })
+        let json =
+            schema.as_ref().map(to_raw_value).transpose().map_err(|error| Invalid::new("schema", error))?;
+        let schema =
+            json.map(|json| Arc::new(Schema { digest: ids::digest(&[json.get().as_bytes()]), json }));
+        let as_paths = redact.iter().map(|rule| as_path(rule)).filter(|path| !redact.contains(path));
+        let redactions = redact.iter().cloned().chain(as_paths).collect();
+        Ok(Entry { event_type: self, fixed, schema, redactions })
+    }
+
+    /// The rules for what is sent to the API. What was stored `before` may break them.
+    pub fn check_change(&self, before: Option<&Self>) -> Result<(), Invalid> {
+        let Definition { schema, example, redact, .. } = &self.definition;
+        let listed = self.listing.schemas.iter().flatten().map(|(_, schema)| ("schemas", Some(schema)));
+        for (field, value) in
+            [("schema", schema.as_ref()), ("example", example.as_ref())].into_iter().chain(listed)
+        {
+            let is_too_deep = value.is_some_and(|value| json::is_deeper(&value.to_string(), MAX_DEPTH));
+            Invalid::unless(!is_too_deep, field, &format!("is nested more than {MAX_DEPTH} deep"))?;
+        }
+        let is_other_notation = |rule: &&String| as_path(rule) != **rule || rule.contains('*');
+        let is_new = |rule: &&String| before.is_none_or(|before| !before.definition.redact.contains(rule));
+        match redact.iter().filter(is_new).find(is_other_notation) {
+            Some(rule) => Err(Invalid::new(
+                "redact",
+                format!("has {rule:?}, not a key or a path such as `cards.number`"),
+            )),
+            None => Ok(()),
+        }
     }
 }
 
@@ -128,8 +164,8 @@ pub struct Catalogue {
 }
 
 impl Catalogue {
-    /// Checks `event` against its type's schema. The error does not repeat the event's values.
-    pub fn check(&self, event: &Event) -> Result<(), InvalidEvent> {
+    /// The schema that `event` must meet, if its type has one. It fails if the catalogue refuses the event anyway.
+    pub fn schema_for(&self, event: &Event) -> Result<Option<&Arc<Schema>>, InvalidEvent> {
         if self.unreadable.iter().any(|name| name == event.event_type()) {
             return Err(InvalidEvent::field(
                 "type",
@@ -139,24 +175,17 @@ impl Catalogue {
         if event.data_content_type().is_some() && !self.redactions(event.event_type()).is_empty() {
             return Err(InvalidEvent::field("data", "must be JSON, as its type has keys to redact"));
         }
-        let entry = self.entries.get(event.event_type());
-        let Some(validator) = entry.and_then(|entry| entry.validator.as_ref()) else { return Ok(()) };
-        let data: Value = serde_json::from_str(event.data()).map_err(|error| {
-            InvalidEvent::field("data", format!("cannot be checked against its schema: {error}"))
-        })?;
-        validator.validate(&data).map_err(|error| {
-            let cause = format!("at \"{}\": {}", error.instance_path(), error.masked());
-            InvalidEvent::field("data", format!("breaks its type's schema {}", text::clip(&cause, 300)))
-        })
+        Ok(self.entries.get(event.event_type()).and_then(|entry| entry.schema.as_ref()))
     }
 
     /// The keys to remove from events of `event_type`.
     pub fn redactions(&self, event_type: &str) -> &[String] {
-        self.entries.get(event_type).map_or(&[], |entry| &entry.event_type.definition.redact)
+        self.entries.get(event_type).map_or(&[], |entry| &entry.redactions)
     }
 
-    pub fn redact(&self, event: &mut Event) -> Result<(), InvalidEvent> {
-        event.redact(self.redactions(event.event_type()))
+    /// Returns whether anything was removed.
+    pub fn redact(&self, event: &mut Event) -> bool {
+        event.redacted(self.redactions(event.event_type())).map(|redacted| *event = redacted).is_some()
     }
 
     /// Redacts an event that others may hold, copying it only if there is something to remove.

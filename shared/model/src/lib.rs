@@ -22,6 +22,7 @@ pub mod stall;
 pub mod stats;
 pub mod tls;
 pub mod token;
+pub mod url_mask;
 pub mod webhook;
 pub mod webhook_change;
 pub mod webhook_secrets;
@@ -119,12 +120,19 @@ impl Subscription {
             && filter::allows(&self.filters, indexed)
     }
 
-    /// Applies the API's limits on size, unless the filters are those that were stored `before`.
-    pub fn check_size(&self, before: &Self) -> Result<(), Invalid> {
-        if self.filters == before.filters {
-            return Ok(());
+    /// The rules for what is sent to the API. What was stored `before` may break them.
+    pub fn check_change(&self, before: &Self) -> Result<(), Invalid> {
+        if self.filters != before.filters {
+            filter::check_size(&self.filters).map_err(|problem| Invalid::new("filters", problem))?;
         }
-        filter::check_size(&self.filters).map_err(|problem| Invalid::new("filters", problem))
+        let has_changed = (&self.events, &self.filters) != (&before.events, &before.filters);
+        let never_applies = |key: &&String| !self.events.iter().any(|heard| pattern::overlap(heard, key));
+        match self.filters.keys().find(never_applies).filter(|_| has_changed) {
+            Some(key) => {
+                Err(Invalid::new("filters", format!("has the key {key:?}, which matches none of `events`")))
+            }
+            None => Ok(()),
+        }
     }
 
     pub fn names(&self, event_type: &str) -> bool {

@@ -39,6 +39,15 @@ pub struct Credential<S> {
     pub scopes: Vec<S>,
     pub created_at: Millis,
     pub expires_at: Option<Millis>,
+    /// For a token: the id of the key that made it, with which it is revoked.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub made_by: Option<String>,
+    /// A revoked one keeps a record, which accepts nothing, so that no import brings it back.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub revoked_at: Option<Millis>,
+    /// For a revoked key: whether the tokens that it made were left.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_left_tokens: bool,
 }
 
 pub type Token = Credential<Scope>;
@@ -68,7 +77,38 @@ impl<S> Credential<S> {
         )?;
         let text = format!("{prefix}.{id}.{}", ids::random::<32>());
         let expires_at = expires_in.map(|period| now + time::millis(period.0));
-        Ok((Self { v: V1, id, name, sha256: hash(&text), scopes, created_at: now, expires_at }, text))
+        let (sha256, made_by, revoked_at, has_left_tokens) = (hash(&text), None, None, false);
+        Ok((
+            Self {
+                v: V1,
+                id,
+                name,
+                sha256,
+                scopes,
+                created_at: now,
+                expires_at,
+                made_by,
+                revoked_at,
+                has_left_tokens,
+            },
+            text,
+        ))
+    }
+
+    #[must_use]
+    pub fn revoked(self, now: Millis) -> Self {
+        Self {
+            name: None,
+            sha256: String::new(),
+            scopes: Vec::new(),
+            made_by: None,
+            revoked_at: Some(now),
+            ..self
+        }
+    }
+
+    pub fn is_revoked(&self) -> bool {
+        self.revoked_at.is_some()
     }
 
     pub fn is_expired(&self, now: Millis) -> bool {

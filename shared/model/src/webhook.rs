@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 
 use hookladder_shared::profile::V2A;
 use hookladder_shared::secret::Secret;
-use hookladder_shared::time;
-use hookladder_shared::time::{DAY, Millis, Period};
+use hookladder_shared::time::{Millis, Period};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -167,9 +166,9 @@ impl Webhook {
         (!self.is_active).then(|| known.unwrap_or(self.updated_at))
     }
 
-    /// Whether a new event starts a delivery. For five days after Hookladder disabled a webhook it
-    /// still does, and ends as a dead letter, so that an owner who never chose this can catch up.
-    pub fn takes_events(&self, now: Millis) -> bool {
-        self.is_active || self.disabled.is_some_and(|disabled| time::between(disabled.at, now) < 5 * DAY)
+    /// Whether a new event starts a delivery. If Hookladder has disabled the webhook it still does, and ends as a dead
+    /// letter, so that an owner who never chose this can catch up.
+    pub fn takes_events(&self) -> bool {
+        self.is_active || self.disabled.is_some()
     }
 }

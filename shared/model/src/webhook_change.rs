@@ -380,13 +380,18 @@ impl Webhook {
         app: &App,
         request_id: &str,
         secret: Option<&str>,
-        grace: Duration,
+        grace: Option<Duration>,
         rules: Rules<'_>,
         now: Millis,
     ) -> Result<(), ChangeError> {
+        let (keyring, profile) = (rules.keyring, rules.profile(&self.profile)?);
+        Invalid::unless(
+            profile.signs_twice() || grace.is_none_or(|grace| grace.is_zero()),
+            "grace",
+            "must be 0 or left out: this webhook's profile has room for one signature, so the old secret stops at once",
+        )?;
+        let grace = grace.unwrap_or(time::DAY);
         check_grace(grace)?;
-        let keyring = rules.keyring;
-        let profile = rules.profile(&self.profile)?;
         let mut secrets = keyring.open(&app.id, &self.secrets)?;
         let secret = secret.map(|text| pasted_secret(text, secrets.secret.as_ref()));
         let secret = secret.unwrap_or_else(|| profile.secret.generate());

@@ -60,6 +60,33 @@ impl Webhook {
         Ok(dropped)
     }
 
+    /// For a webhook from an export: takes the secrets of `present` if that is newer, as they may have been replaced
+    /// because they leaked. If the webhook has moved to another server since, it moves back, and only the secrets that
+    /// sign stay. Returns whether any differed.
+    pub fn keep_newer_secrets(
+        &mut self,
+        present: &Self,
+        app_id: &str,
+        keyring: &Keyring,
+    ) -> Result<bool, KeyError> {
+        let exported = keyring.open(app_id, &self.secrets)?;
+        let newer =
+            keyring.open(app_id, &present.secrets).ok().filter(|_| present.updated_at > self.updated_at);
+        let Some(mut kept) = newer else { return Ok(false) };
+        if origin(&kept.url.reveal()) != origin(&exported.url.reveal()) {
+            let Secrets { secret, previous, rotated_by, key_pairs, .. } = kept;
+            kept = Secrets { secret, previous, rotated_by, key_pairs, ..exported.clone() };
+        }
+        kept.key_pairs = kept.key_pairs.or(exported.key_pairs.clone());
+        if kept == exported {
+            return Ok(false);
+        }
+        self.secrets = keyring.seal(app_id, &kept);
+        // A secret may suit only the profile that it was set for.
+        self.profile.clone_from(&present.profile);
+        Ok(true)
+    }
+
     /// For a webhook that the config file defines again: keeps what the file cannot say. That is the key pairs of `old`,
     /// and that its URL has been verified.
     pub fn inherit_from(&mut self, old: &Self, app_id: &str, keyring: &Keyring) -> Result<(), KeyError> {

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use futures_util::future::OptionFuture;
 use hookladder_amqp::probe::{depth, exchange_exists};
 use hookladder_amqp::{BrokerError, timed};
 use hookladder_egress::endpoint::Endpoint;
@@ -12,16 +13,19 @@ use hookladder_shared::time;
 use hookladder_shared::time::Millis;
 use hookladder_store::apps::Snapshot;
 use hookladder_store::history::HistoryPage;
-use hookladder_store::server::{Info, ScriptAbilities};
+use hookladder_store::server::{Info, Memory, ScriptAbilities};
 use hookladder_store::{Order, StoreError};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::journal::Problem;
+use crate::settings::Settings;
 use crate::{Node, stalls};
 
 /// A sample keeps start-up light on Redis: the newest apps, and this many of their webhooks.
 const SAMPLE: usize = 200;
+
+const NO_REDIS: &str = "Redis cannot be read";
 
 /// A retry is early or late by as much as the clocks differ.
 const TOLERATED_SKEW: Millis = 2000;
@@ -29,7 +33,11 @@ const TOLERATED_SKEW: Millis = 2000;
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct Check {
     pub name: String,
+    /// False if it found a problem.
     pub ok: bool,
+    /// True if it could not be made, and so found nothing.
+    #[serde(default)]
+    pub skipped: bool,
     /// What was found.
     pub detail: String,
     /// What to do, unless all is well.
@@ -38,7 +46,11 @@ pub struct Check {
 
 fn check(name: &str, trouble: Option<String>, well: &str, fix: &str) -> Check {
     let (ok, fix) = (trouble.is_none(), trouble.is_some().then(|| fix.to_owned()));
-    Check { name: name.into(), ok, detail: trouble.unwrap_or_else(|| well.into()), fix }
+    Check { name: name.into(), ok, skipped: false, detail: trouble.unwrap_or_else(|| well.into()), fix }
+}
+
+fn skipped(name: &str, reason: &str) -> Check {
+    Check { skipped: true, ..check(name, None, &format!("not checked, as {reason}"), "") }
 }
 
 fn unreachable_service(name: &str, error: &dyn std::fmt::Display) -> Check {
@@ -56,11 +68,13 @@ pub async fn examine(node: &Node) -> Vec<Check> {
     if let Some(error) = apps.as_ref().err().filter(|error| !matches!(error, StoreError::Untrusted)) {
         checks.push(unreachable_service("redis", error));
     }
-    checks.extend(examine_journal(node).await.ok());
-    if let Err(error) = examine_broker(node, &apps.unwrap_or_default(), &mut checks).await {
+    checks.push(examine_journal(node).await.unwrap_or_else(|_| skipped("journal", NO_REDIS)));
+    if let Err(error) = examine_broker(node, apps.as_deref().ok(), &mut checks).await {
         checks.push(unreachable_service("rabbitmq", &error));
     }
-    checks.push(examine_stalls(node).await);
+    let stalls = examine_stalls(node).await;
+    // Other nodes report their stalls through Redis.
+    checks.push(if stalls.ok && apps.is_err() { skipped("stalls", NO_REDIS) } else { stalls });
     checks
 }
 
@@ -104,10 +118,13 @@ async fn examine_redis(node: &Node, checks: &mut Vec<Check>) -> Result<Vec<Snaps
     }
     checks.extend(missing_rights(node).await?);
     match store.info().await? {
-        Some(servers) => checks.extend(judge_servers(&servers)),
+        Some(servers) => {
+            checks.extend(judge_servers(&servers));
+            checks.push(judge_memory(&servers, &node.settings));
+        }
         None => checks.extend(
-            ["redis_eviction", "redis_persistence"]
-                .map(|name| check(name, None, "not checked, as the Redis user lacks the right `+info`", "")),
+            ["redis_eviction", "redis_persistence", "redis_memory"]
+                .map(|name| skipped(name, "the Redis user lacks the right `+info`")),
         ),
     }
     let (before, theirs, after) = (time::now(), store.clock().await?, time::now());
@@ -130,7 +147,7 @@ async fn examine_redis(node: &Node, checks: &mut Vec<Check>) -> Result<Vec<Snaps
     checks.push(check(
         "encryption_key",
         unreadable.into_iter().next(),
-        "the stored secrets open",
+        &format!("the stored secrets open, in a sample of up to {SAMPLE} apps and webhooks"),
         "Give every node the same HOOKLADDER_ENCRYPTION_KEY, with the old key after the new, and the same profiles.",
     ));
     Ok(apps)
@@ -210,6 +227,22 @@ fn judge_servers(servers: &[Info]) -> [Check; 2] {
     ]
 }
 
+fn judge_memory(servers: &[Info], settings: &Settings) -> Check {
+    let limited = Vec::from_iter(servers.iter().filter_map(Memory::of));
+    let usable: usize = limited.iter().map(|memory| memory.usable()).sum();
+    let budgets = [settings.logs_budget, settings.dead_index_budget, settings.audit_budget]
+        .into_iter()
+        .fold(0, usize::saturating_add);
+    let trouble = match limited.iter().find(|memory| memory.is_nearly_full()) {
+        Some(memory) => Some(format!("Redis uses {} of its {} MiB, and deliveries wait while it is full", memory.used >> 20, memory.limit >> 20)),
+        None => (limited.len() == servers.len() && usable < budgets).then(|| {
+            format!("the budgets come to {} MiB and Redis has room for {}, so history is trimmed sooner than they say", budgets >> 20, usable >> 20)
+        }),
+    };
+    let fix = "Raise `maxmemory`, or lower `logs_budget`, `dead_index_budget` and `audit_budget` to three quarters of it.";
+    check("redis_memory", trouble, "Redis has room for the budgets", fix)
+}
+
 /// Redis's clock read `theirs` at some moment between our `before` and `after`.
 fn judge_clock(before: Millis, theirs: Millis, after: Millis) -> Check {
     let skew = (before - theirs).max(theirs - after);
@@ -221,7 +254,12 @@ fn judge_clock(before: Millis, theirs: Millis, after: Millis) -> Check {
     )
 }
 
-async fn examine_broker(node: &Node, apps: &[Snapshot], checks: &mut Vec<Check>) -> Result<(), BrokerError> {
+/// `apps` is the sample, if Redis could be read.
+async fn examine_broker(
+    node: &Node,
+    apps: Option<&[Snapshot]>,
+    checks: &mut Vec<Check>,
+) -> Result<(), BrokerError> {
     let (connection, names) = (node.broker.connect("doctor").await?, &node.topology.namespace);
     let depths = async || {
         let (mut depths, mut channel) = (BTreeMap::new(), timed(connection.create_channel()).await?);
@@ -252,7 +290,11 @@ async fn examine_broker(node: &Node, apps: &[Snapshot], checks: &mut Vec<Check>)
     // that wait. A message between two queues is in neither, so the shortfall has to last.
     let mut shortfall = usize::MAX;
     for _ in 0..5 {
-        let waiting = waiting_deliveries(node, apps).await.unwrap_or(0);
+        let waiting = OptionFuture::from(apps.map(|apps| waiting_deliveries(node, apps))).await;
+        let Some(Ok(waiting)) = waiting else {
+            checks.push(skipped("dropped_messages", NO_REDIS));
+            return Ok(());
+        };
         let holds_deliveries = |queue: &str| {
             let name = node.topology.short_name(queue);
             name.starts_with("delay.") || ["due", "retries"].contains(&name)
@@ -268,7 +310,7 @@ async fn examine_broker(node: &Node, apps: &[Snapshot], checks: &mut Vec<Check>)
     checks.push(check(
         "dropped_messages",
         (shortfall > 0).then(|| format!("at least {shortfall} waiting deliveries have no message in RabbitMQ")),
-        "RabbitMQ holds a message for each waiting delivery",
+        "RabbitMQ holds a message for each waiting retry in the sample",
         "Run `rabbitmqctl list_policies`, and keep `max-length`, `message-ttl` and `overflow: drop-head` off these queues. Then retry the pending deliveries.",
     ));
     Ok(())

@@ -1,6 +1,7 @@
 //! Writes the config file's apps and webhooks to Redis, and only where they differ, so that any
 //! number of nodes can do it at once.
 
+use futures_util::future::try_join_all;
 use hookladder_model::app::App;
 use hookladder_model::audit::{Action, Actor, ActorKind, Fields};
 use hookladder_model::webhook::Webhook;
@@ -12,6 +13,8 @@ use hookladder_store::{Store, StoreError};
 use crate::audit::{AuditTrail, is_in_effect};
 use crate::settings::Settings;
 use crate::settings::fixed::FixedApp;
+
+const APPS_AT_ONCE: usize = 64;
 
 /// Returns whether `app_id` is one that this node defines.
 pub async fn apply(
@@ -47,6 +50,50 @@ pub async fn apply(
             return Ok(true);
         }
     }
+}
+
+/// Removes the fixed webhooks of the apps that the config file no longer defines, and leaves the rest of them to the API.
+pub async fn release_removed_apps(
+    store: &Store,
+    settings: &Settings,
+    audit: &AuditTrail,
+) -> Result<(), StoreError> {
+    let release = async |app_id: String| match release_app(store, settings, audit, &app_id).await {
+        Err(StoreError::Unreadable(_)) => Ok(()),
+        result => result,
+    };
+    let others =
+        store.app_ids().await?.into_iter().filter(|app_id| !settings.fixed.apps.contains_key(app_id));
+    for app_ids in Vec::from_iter(others).chunks(APPS_AT_ONCE) {
+        try_join_all(app_ids.iter().cloned().map(release)).await?;
+    }
+    Ok(())
+}
+
+async fn release_app(
+    store: &Store,
+    settings: &Settings,
+    audit: &AuditTrail,
+    app_id: &str,
+) -> Result<(), StoreError> {
+    while store.app(app_id).await?.is_some_and(|app| app.value.fixed)
+        && let Some(Snapshot { version, app, webhooks, .. }) = store.snapshot(app_id).await?
+    {
+        let (app, mut writes) = (App { fixed: false, updated_at: time::now(), ..app }, Writes::default());
+        let removed = Vec::from_iter(webhooks.iter().filter(|webhook| webhook.fixed));
+        for webhook in &removed {
+            writes.forget_webhook(&webhook.id);
+        }
+        let written = store.write_at(&app, Some(&version), writes.app(&app)).await;
+        for webhook in removed.into_iter().filter(|_| is_in_effect(&written)) {
+            let action =
+                Action::new(&Actor::unnamed(ActorKind::Config), "webhook.deleted", Some(app_id), &webhook.id);
+            let fields = Fields::of_webhook(app_id, webhook, &settings.encryption_key);
+            audit.record(action.changing(&fields, &Fields::default())).await;
+        }
+        written?;
+    }
+    Ok(())
 }
 
 /// The app, what to write, and the same for the audit trail.

@@ -10,6 +10,7 @@ mod fixed;
 pub mod journal;
 pub mod registry;
 mod routing;
+pub mod schemas;
 pub mod settings;
 pub mod stalls;
 pub mod startup;
@@ -35,6 +36,7 @@ use hookladder_telemetry::health::Health;
 use journal::Journal;
 use lapin::types::ShortString;
 use registry::Registry;
+use schemas::SchemaChecker;
 use stalls::Stalls;
 
 use crate::settings::Settings;
@@ -71,6 +73,7 @@ pub struct Node {
     pub registry: Registry,
     pub sender: Sender,
     pub renderer: Renderer,
+    pub schemas: SchemaChecker,
     pub health: Health,
     pub stalls: Stalls,
 }
@@ -101,6 +104,7 @@ impl Node {
             topology,
             sender: Sender::new(settings.sender_options())?,
             renderer: Renderer::default(),
+            schemas: SchemaChecker::default(),
             journal: Journal::new(journal_queue, store.clone(), settings.clone()),
             audit: AuditTrail::new(store.clone(), settings.clone()),
             registry: Registry::new(store.clone(), settings.clone()),

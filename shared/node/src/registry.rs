@@ -248,7 +248,7 @@ impl Registry {
         let mut catalogue =
             Catalogue { entries: self.settings.fixed.event_types.clone(), unreadable: Vec::new() };
         for (name, event_type) in self.store.event_types().await? {
-            match event_type.and_then(|event_type| event_type.compile(false).ok()) {
+            match event_type.and_then(|event_type| event_type.into_entry(false).ok()) {
                 _ if catalogue.entries.contains_key(&name) => {}
                 Some(entry) => drop(catalogue.entries.insert(name, Arc::new(entry))),
                 None => {
@@ -274,6 +274,9 @@ impl Registry {
                 })
             };
             retry_forever(apply).await;
+        }
+        if self.settings.fixed.is_from_file {
+            retry_forever(|| fixed::release_removed_apps(&self.store, &self.settings, &self.audit)).await;
         }
     }
 }

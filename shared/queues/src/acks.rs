@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
+use hookladder_runtime::shares::Permits;
 use lapin::Channel;
 use lapin::options::BasicAckOptions;
 use tokio::sync::mpsc;
@@ -17,6 +18,13 @@ const BATCH_INTERVAL: Duration = Duration::from_millis(4);
 
 /// The longest that a finished message waits for its batch to fill.
 const MAX_DELAY: Duration = Duration::from_millis(100);
+
+/// A message to acknowledge.
+pub struct Finished {
+    pub tag: u64,
+    /// It is kept until the broker has handled the acknowledgement.
+    pub permit: Option<Permits>,
+}
 
 /// One acknowledgement, of the message with this delivery tag.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -85,7 +93,7 @@ impl AckBatcher {
 pub async fn run(
     channel: &Channel,
     prefetch: u16,
-    mut inbox: mpsc::UnboundedReceiver<u64>,
+    mut inbox: mpsc::UnboundedReceiver<Finished>,
 ) -> lapin::Result<()> {
     let mut batcher = AckBatcher { prefetch: prefetch.into(), ..AckBatcher::default() };
     let mut finished = Vec::new();
@@ -100,7 +108,13 @@ pub async fn run(
         }
         tokio::time::sleep(BATCH_INTERVAL).await;
         finished.extend(std::iter::from_fn(|| inbox.try_recv().ok()));
-        send(channel, batcher.frames_to_send(&finished, Instant::now())).await?;
+        let tags = Vec::from_iter(finished.iter().map(|message| message.tag));
+        send(channel, batcher.frames_to_send(&tags, Instant::now())).await?;
+        if finished.iter().any(|message| message.permit.is_some()) {
+            send(channel, batcher.frames_to_send(&[], Instant::now() + MAX_DELAY)).await?;
+            // This changes nothing, and the broker answers it after it has handled the acknowledgements.
+            channel.basic_qos(prefetch, Default::default()).await?;
+        }
         finished.clear();
     }
 }

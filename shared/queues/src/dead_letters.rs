@@ -14,7 +14,7 @@ use lapin::types::{AMQPValue, FieldTable, ShortString};
 const LARGEST_INLINE_ORIGINAL: usize = 8 << 20;
 const JSON_HEADER: &str = "hookladder-dead-letter";
 
-/// One message for the archive and one for the exchange. The archive is not bound to the
+/// The messages [for keeping it](for_keeping), and one for the exchange. The archive is not bound to the
 /// exchange: an operator's queue that is full would then refuse every dead letter, and one that
 /// is not would hide that the archive is missing.
 pub fn messages(mut letter: DeadLetter, namespace: &Namespace) -> Vec<Outgoing> {
@@ -24,8 +24,17 @@ pub fn messages(mut letter: DeadLetter, namespace: &Namespace) -> Vec<Outgoing> 
     let routing_key = ShortString::truncated(format!("{}.{}", letter.summary.app_id, reason.as_str()));
     let announced =
         Outgoing { optional: true, ..message(&letter, large.clone(), namespace.dead(), routing_key) };
-    letter.summary.reason = reason.for_storage();
-    vec![message(&letter, large, ShortString::default(), namespace.archive()), announced]
+    letter.content.original = letter.content.original.or(large);
+    for_keeping(letter, namespace).into_iter().chain([announced]).collect()
+}
+
+/// RabbitMQ confirms a message for a stream before it is on disk. So a second one goes to a queue, where it waits until
+/// a loss of power can no longer take the first.
+pub fn for_keeping(mut letter: DeadLetter, namespace: &Namespace) -> [Outgoing; 2] {
+    let large = letter.content.original.take_if(|bytes| bytes.0.len() > LARGEST_INLINE_ORIGINAL);
+    letter.summary.reason = letter.summary.reason.for_storage();
+    [namespace.archive(), namespace.recent_dead_letters()]
+        .map(|queue| message(&letter, large.clone(), ShortString::default(), queue))
 }
 
 fn message(

@@ -1,12 +1,14 @@
 //! The duty to acknowledge a message.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 
+use hookladder_runtime::shares::Permits;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
+use crate::acks::Finished;
 use crate::prefetch::Counted;
 
 /// Stands for an unacknowledged message, or for one event of a bundle. Dropping it without [`Receipt::ack`] closes the
@@ -15,8 +17,7 @@ pub struct Receipt(Arc<Message>);
 
 /// What the receipts of one channel share.
 pub(crate) struct ChannelHandle {
-    /// Takes the delivery tags to acknowledge.
-    pub acks: mpsc::UnboundedSender<u64>,
+    pub acks: mpsc::UnboundedSender<Finished>,
     pub closing: CancellationToken,
 }
 
@@ -26,11 +27,18 @@ struct Message {
     unacknowledged_receipts: AtomicUsize,
     channel: Arc<ChannelHandle>,
     counted: Counted,
+    permit: OnceLock<Permits>,
 }
 
 impl Receipt {
     pub(crate) fn new(tag: u64, channel: Arc<ChannelHandle>, counted: Counted) -> Self {
-        Self(Arc::new(Message { tag, unacknowledged_receipts: 1.into(), channel, counted }))
+        Self(Arc::new(Message {
+            tag,
+            unacknowledged_receipts: 1.into(),
+            channel,
+            counted,
+            permit: OnceLock::new(),
+        }))
     }
 
     /// One more receipt for the same message, which is acknowledged only if all of them are.
@@ -38,6 +46,12 @@ impl Receipt {
     pub fn another(&self) -> Self {
         self.0.unacknowledged_receipts.fetch_add(1, Relaxed);
         Self(self.0.clone())
+    }
+
+    /// Keeps `permit` until the broker has the acknowledgement, which is then sent without delay.
+    pub fn keep_until_acknowledged(&self, permit: Permits) {
+        // A message that has one already needs no second.
+        let _ = self.0.permit.set(permit);
     }
 
     pub fn ack(self) {
@@ -72,7 +86,7 @@ impl Drop for Message {
             return;
         }
         // If the channel is gone, the broker has put the message back itself.
-        let _ = self.channel.acks.send(self.tag);
+        let _ = self.channel.acks.send(Finished { tag: self.tag, permit: self.permit.take() });
     }
 }
 
@@ -92,7 +106,10 @@ mod tests {
             first.ack();
             assert!(acknowledged.is_empty() && unfinished.messages() == 1);
             finish_last(last);
-            assert_eq!((acknowledged.try_recv().ok(), unfinished.messages()), (tag, 0));
+            assert_eq!(
+                (acknowledged.try_recv().ok().map(|finished| finished.tag), unfinished.messages()),
+                (tag, 0)
+            );
             assert_eq!(channel.closing.is_cancelled(), tag.is_none());
         }
     }

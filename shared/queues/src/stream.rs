@@ -27,6 +27,16 @@ pub fn marker_message(marker: &Marker, namespace: &Namespace) -> Outgoing {
     message
 }
 
+/// Where in the stream a reader begins.
+#[derive(Clone, Copy)]
+pub enum Start {
+    /// If that entry has expired, it begins at the oldest.
+    Offset(u64),
+    /// At the entries that were written at this time or just before it, in Unix seconds.
+    Time(i64),
+    End,
+}
+
 pub struct Reader {
     /// The tag of the last entry that was read.
     read_through: watch::Sender<u64>,
@@ -34,19 +44,21 @@ pub struct Reader {
 }
 
 impl Reader {
-    /// Starts at `from`, or at the oldest entry if that has expired; `None` starts at the end.
     /// `expected` is how many entries the caller means to read.
     pub async fn open(
         connection: &Connection,
         namespace: &Namespace,
-        from: Option<u64>,
+        from: Start,
         expected: u64,
     ) -> Result<Self, BrokerError> {
         let channel = timed(connection.create_channel()).await?;
         timed(channel.basic_qos(expected.clamp(1, PREFETCH) as u16, Default::default())).await?;
         let mut arguments = FieldTable::default();
-        let start =
-            from.map_or(AMQPValue::LongString("next".into()), |from| AMQPValue::LongLongInt(from as i64));
+        let start = match from {
+            Start::Offset(offset) => AMQPValue::LongLongInt(offset as i64),
+            Start::Time(seconds) => AMQPValue::Timestamp(seconds.max(0).unsigned_abs()),
+            Start::End => AMQPValue::LongString("next".into()),
+        };
         arguments.insert("x-stream-offset".into(), start);
         let consume =
             channel.basic_consume(namespace.archive(), ShortString::default(), Default::default(), arguments);

@@ -151,7 +151,7 @@ impl Subscription {
 async fn hand_out(
     messages: &mut lapin::Consumer,
     terms: &Terms,
-    acks: mpsc::UnboundedSender<u64>,
+    acks: mpsc::UnboundedSender<acks::Finished>,
     renewals: &TaskTracker,
     mut handle: impl FnMut(Incoming),
 ) -> Result<Ending, BrokerError> {

@@ -149,7 +149,7 @@ impl Topology {
         });
     }
 
-    /// Every queue but the archive, the backlogs and the journal.
+    /// Every queue but those of dead letters, the backlogs and the journal.
     pub fn queues(&self) -> Vec<ShortString> {
         let names = &self.namespace;
         let intake = Vec::from_iter(self.intake_queues.borrow().iter().map(|queue| names.intake(*queue)));
@@ -210,7 +210,7 @@ impl Topology {
     /// after three minutes.
     async fn declare_all(&self, connection: &Connection, has_declared: bool) -> lapin::Result<()> {
         let (names, channel) = (&self.namespace, &connection.create_channel().await?);
-        for name in [names.journal(), names.retries(), names.due()] {
+        for name in [names.journal(), names.retries(), names.due(), names.recent_dead_letters()] {
             queue(channel, name, quorum(NO_DELIVERY_LIMIT)).await?;
         }
         for name in names.quarantines() {

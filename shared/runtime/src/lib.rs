@@ -8,6 +8,7 @@ pub mod progress;
 pub mod retry;
 pub mod shares;
 pub mod throttle;
+pub mod worker;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;

@@ -1,5 +1,7 @@
 //! Edits valid JSON as text, so that key order, numbers and escapes stay as they were written.
 
+use std::borrow::Cow;
+
 use serde::Serialize;
 
 /// Serializes a value that cannot fail to: one whose maps have text keys.
@@ -56,39 +58,60 @@ pub fn is_deeper(json: &str, limit: usize) -> bool {
     })
 }
 
-/// `json` without the members named in `keys`, at any depth; `None` if it has none of them.
-pub fn redact(json: &str, keys: &[String]) -> Option<String> {
-    if keys.is_empty() {
-        return None;
-    }
-    let mut kept = String::with_capacity(json.len());
-    let mut changed = false;
-    let mut tokens = tokens(json).peekable();
-    while let Some(token) = tokens.next() {
-        if tokens.peek() != Some(&":") || !names_any(token, keys) {
-            kept.push_str(token);
-            continue;
-        }
-        changed = true;
-        let mut depth = 0;
-        tokens.by_ref().skip(1).find(|token| {
-            depth += nesting(token);
-            depth == 0
-        });
-        // One of the commas around the member goes with it.
-        if tokens.next_if_eq(&",").is_none() && kept.ends_with(',') {
-            kept.pop();
-        }
-    }
-    changed.then_some(kept)
+/// How many values and keys it holds, counting no further than `most`.
+pub fn count_values(json: &str, most: usize) -> usize {
+    tokens(json).filter(|token| !matches!(*token, "}" | "]" | ":" | ",")).take(most).count()
 }
 
-/// Compares after unescaping: `"t\u006fken"` is `token`.
-fn names_any(literal: &str, keys: &[String]) -> bool {
-    if literal.contains('\\') {
-        return serde_json::from_str(literal).is_ok_and(|name: String| keys.contains(&name));
+/// What a string token stands for: `"t\u006fken"` is `token`.
+pub(super) fn unquote(literal: &str) -> Cow<'_, str> {
+    let unescaped = literal.contains('\\').then(|| serde_json::from_str::<String>(literal).ok()).flatten();
+    unescaped.map_or_else(|| literal.trim_matches('"').into(), Cow::Owned)
+}
+
+/// Whether `rule` names the member with this `name`, whose whole `path` is like `data.card.number`.
+fn is_named_by(rule: &str, name: &str, path: &str) -> bool {
+    let is_end_of_path = |before: &str| before.is_empty() || before.ends_with('.');
+    rule == name || (rule.contains('.') && path.strip_suffix(rule).is_some_and(is_end_of_path))
+}
+
+/// An event's `data` without the members that `rules` name; `None` if it has none of them. A rule is a key or a path
+/// of keys, and applies at any depth. As in a filter, a path goes through each element of an array.
+pub fn redact(json: &str, rules: &[String]) -> Option<String> {
+    if rules.is_empty() {
+        return None;
     }
-    keys.iter().any(|key| key == literal.trim_matches('"'))
+    let (mut kept, mut changed) = (String::with_capacity(json.len()), false);
+    // The path of the latest member, and how much of it belongs to each object that is open.
+    let (mut path, mut open_objects) = (String::from("data"), Vec::new());
+    let mut tokens = tokens(json).peekable();
+    while let Some(token) = tokens.next() {
+        match token {
+            "{" => open_objects.push(path.len()),
+            "}" => path.truncate(open_objects.pop().unwrap_or_default()),
+            _ if tokens.peek() == Some(&":") => {
+                let name = unquote(token);
+                path.truncate(open_objects.last().copied().unwrap_or_default());
+                path.extend([".", &name]);
+                if rules.iter().any(|rule| is_named_by(rule, &name, &path)) {
+                    changed = true;
+                    let mut depth = 0;
+                    tokens.by_ref().skip(1).find(|token| {
+                        depth += nesting(token);
+                        depth == 0
+                    });
+                    // One of the commas around the member goes with it.
+                    if tokens.next_if_eq(&",").is_none() && kept.ends_with(',') {
+                        kept.pop();
+                    }
+                    continue;
+                }
+            }
+            _ => {}
+        }
+        kept.push_str(token);
+    }
+    changed.then_some(kept)
 }
 
 #[cfg(test)]
@@ -128,6 +151,15 @@ pub(crate) mod tests {
     fn redaction_sees_through_escapes_and_respells_nothing() {
         let json = r#"{"z":1.10,"t\u006fken":{"a":[1]},"a":["token",{"token":1}],"token":2}"#;
         assert_eq!(redact(json, &["token".into()]).unwrap(), r#"{"z":1.10,"a":["token",{}]}"#);
+    }
+
+    #[test]
+    fn a_path_goes_through_arrays_and_names_nothing_beside_it() {
+        let json = r#"{"card":[{"a":{"b":1},"number":1},{"number":2}],"number":3,"scard":{"number":4},"card.number":5}"#;
+        let expected = r#"{"card":[{"a":{"b":1}},{}],"number":3,"scard":{"number":4}}"#;
+        for rule in ["card.number", "data.card.number"] {
+            assert_eq!(redact(json, &[rule.into()]).unwrap(), expected);
+        }
     }
 
     #[test]

@@ -2,6 +2,7 @@
 
 #[doc(hidden)]
 pub mod filter;
+mod fingerprint;
 #[doc(hidden)]
 pub mod index;
 #[doc(hidden)]
@@ -164,8 +165,8 @@ impl Event {
         })
     }
 
-    /// Sets the idempotency key: 1 to 128 of `A-Za-z0-9_:-`. Publishing it again within 24 hours
-    /// starts no second delivery.
+    /// Sets the idempotency key: 1 to 128 of `A-Za-z0-9_:-`. Publishing the event again within 24 hours
+    /// starts no second delivery, and another event with this id becomes a dead letter.
     #[must_use]
     pub fn with_id(mut self, id: impl Into<String>) -> Self {
         self.id = Some(id.into());
@@ -322,21 +323,26 @@ impl Event {
         self.occurred_at.unwrap_or_default()
     }
 
-    /// Removes the members named in `keys` from `data`, at any depth.
+    /// A copy without what `rules` name (see [`json::redact`]); `None` if it has none of that. A rule like
+    /// `attributes.region` names an attribute.
     #[doc(hidden)]
-    pub fn redact(&mut self, keys: &[String]) -> Result<(), InvalidEvent> {
-        if let Some(redacted) = json::redact(self.data(), keys) {
-            self.data = RawValue::from_string(redacted)?;
-        }
-        Ok(())
-    }
-
-    /// A copy without the members named in `keys`; `None` if it has none of them.
-    #[doc(hidden)]
-    pub fn redacted(&self, keys: &[String]) -> Option<Self> {
-        // Removing members from valid JSON leaves valid JSON.
-        let data = RawValue::from_string(json::redact(self.data(), keys)?).ok()?;
-        Some(Self { data, attributes: self.attributes.clone(), ..self.without_payload() })
+    pub fn redacted(&self, rules: &[String]) -> Option<Self> {
+        let is_redacted =
+            |name: &String| rules.iter().any(|rule| rule.strip_prefix("attributes.") == Some(name));
+        let data = match json::redact(self.data(), rules) {
+            // Removing members from valid JSON leaves valid JSON.
+            Some(data) => RawValue::from_string(data).ok()?,
+            None if self.attributes.keys().any(is_redacted) => self.data.clone(),
+            None => return None,
+        };
+        let mut attributes = self.attributes.clone();
+        attributes.retain(|name, _| !is_redacted(name));
+        Some(Self {
+            data,
+            attributes,
+            data_content_type: self.data_content_type.clone(),
+            ..self.without_payload()
+        })
     }
 
     /// What is left of the event once its payload is erased: no attributes, and `null` for its `data`.

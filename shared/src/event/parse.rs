@@ -1,31 +1,109 @@
 //! Reads an event from a publisher's bytes.
 
+use std::borrow::Cow;
+use std::fmt;
+
+use serde::de::{self, IgnoredAny, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
 use super::{Event, InvalidEvent, Limits};
 use crate::time::Moment;
-use crate::{ids, lenient, text};
+use crate::{lenient, text};
 
-/// Each field is checked apart from the others, so that an error can name it. Unknown fields are
-/// ignored.
-#[derive(Deserialize)]
+const NAMES: [&str; 9] = [
+    "type",
+    "data",
+    "id",
+    "occurred_at",
+    "attributes",
+    "ordering_key",
+    "alias",
+    "channels",
+    "data_content_type",
+];
+
+/// The fields in the order of [`NAMES`]. Each is checked apart from the others, so that an error can name it.
+#[derive(Default)]
 struct Fields<'a> {
-    #[serde(borrow, rename = "type")]
-    event_type: Option<&'a RawValue>,
-    #[serde(borrow, default, deserialize_with = "even_null")]
-    data: Option<&'a RawValue>,
-    id: Option<&'a RawValue>,
-    occurred_at: Option<&'a RawValue>,
-    attributes: Option<&'a RawValue>,
-    ordering_key: Option<&'a RawValue>,
-    alias: Option<&'a RawValue>,
-    channels: Option<&'a RawValue>,
-    data_content_type: Option<&'a RawValue>,
+    values: [Option<&'a RawValue>; 9],
+    /// For each, a field of the publisher's whose name resembles it. Its other fields are ignored.
+    lookalikes: [Option<String>; 9],
 }
 
-fn even_null<'de, D: Deserializer<'de>>(input: D) -> Result<Option<&'de RawValue>, D::Error> {
-    Deserialize::deserialize(input).map(Some)
+/// Whether `given` is `name` in another style, such as `orderingKey`, or has one wrong letter. In a short name, one
+/// letter makes another word.
+fn resembles(given: &str, name: &str) -> bool {
+    let letters = |text: &str| text.replace(['_', '-', ' '], "").to_lowercase();
+    let allowed_mistakes = usize::from(name.len() > 5);
+    given.len() <= name.len() + 4 && strsim::osa_distance(&letters(given), &letters(name)) <= allowed_mistakes
+}
+
+impl<'de> Visitor<'de> for Fields<'de> {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an event")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
+        #[derive(Deserialize)]
+        struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
+        while let Some(Name(given)) = map.next_key()? {
+            if let Some(index) = NAMES.iter().position(|name| *name == given) {
+                if self.values[index].replace(map.next_value()?).is_some() {
+                    return Err(de::Error::duplicate_field(NAMES[index]));
+                }
+                continue;
+            }
+            map.next_value::<IgnoredAny>()?;
+            if let Some(index) = NAMES.iter().position(|name| resembles(&given, name)) {
+                self.lookalikes[index] = Some(given.into_owned());
+            }
+        }
+        Ok(self)
+    }
+}
+
+impl<'a> Fields<'a> {
+    fn parse(text: &'a str) -> Result<Self, serde_json::Error> {
+        let mut input = serde_json::Deserializer::from_str(text);
+        let fields = input.deserialize_map(Self::default())?;
+        input.end().map(|()| fields)
+    }
+
+    /// The field's value, even if that is `null`. It fails if the publisher has misspelt its name.
+    fn even_null(&self, field: &'static str) -> Result<Option<&'a RawValue>, InvalidEvent> {
+        let index = NAMES.iter().position(|name| *name == field).unwrap_or_default();
+        match (self.values[index], &self.lookalikes[index]) {
+            (None, Some(given)) => Err(InvalidEvent::field(field, format!("is misspelt as {given:?}"))),
+            (value, _) => Ok(value),
+        }
+    }
+
+    fn get(&self, field: &'static str) -> Result<Option<&'a RawValue>, InvalidEvent> {
+        Ok(self.even_null(field)?.filter(|raw| raw.get() != "null"))
+    }
+
+    fn read<T: Deserialize<'a>>(
+        &self,
+        field: &'static str,
+        expected: &str,
+    ) -> Result<Option<T>, InvalidEvent> {
+        read(field, self.get(field)?, expected)
+    }
+
+    /// One name stands for a list of one.
+    fn channels(&self) -> Result<Vec<String>, InvalidEvent> {
+        let expected = "a name or a list of names";
+        let names: Vec<lenient::Id> = match self.get("channels")? {
+            Some(list) if list.get().starts_with('[') => {
+                read("channels", Some(list), expected)?.unwrap_or_default()
+            }
+            one => Vec::from_iter(read("channels", one, expected)?),
+        };
+        Ok(names.into_iter().map(Into::into).collect())
+    }
 }
 
 fn read<'a, T: Deserialize<'a>>(
@@ -58,25 +136,26 @@ impl Event {
         if !text.trim_start().starts_with('{') {
             return Err(InvalidEvent::Malformed("an event is a JSON object with `type` and `data`".into()));
         }
-        let fields: Fields<'_> = serde_json::from_str(&text)?;
+        let fields = Fields::parse(&text)?;
         let required = |field| InvalidEvent::field(field, "is required");
-        let event_type = read("type", fields.event_type, "a string")?;
         let mut event = Self::from_raw(
-            event_type.ok_or_else(|| required("type"))?,
-            fields.data.ok_or_else(|| required("data"))?.to_owned(),
+            fields.read("type", "a string")?.ok_or_else(|| required("type"))?,
+            fields.even_null("data")?.ok_or_else(|| required("data"))?.to_owned(),
         )?;
-        event.id = read::<lenient::Id>("id", fields.id, "a string or a whole number")?.map(Into::into);
+        let name = "a string or a whole number";
+        event.id = fields.read::<lenient::Id>("id", name)?.map(Into::into);
+        event.alias = fields.read::<lenient::Id>("alias", name)?.map(Into::into);
         let time = "Unix seconds or an RFC 3339 time with an offset";
-        event.occurred_at = read("occurred_at", fields.occurred_at, time)?.map(|Moment(at)| at);
-        let attributes = read("attributes", fields.attributes, "an object of strings")?;
+        event.occurred_at = fields.read("occurred_at", time)?.map(|Moment(at)| at);
+        let attributes = fields.read("attributes", "an object of strings")?;
         event.attributes = attributes.map(|lenient::Map(attributes)| attributes).unwrap_or_default();
-        event.ordering_key = read_ordering_key(fields.ordering_key)?;
-        event.data_content_type = read("data_content_type", fields.data_content_type, "a string")?;
-        // Version 0.1.0 ignored these two names, so a publisher may be using them for something else.
-        let alias: Option<String> = fields.alias.and_then(|raw| serde_json::from_str(raw.get()).ok());
-        event.alias = alias.filter(|alias| ids::is_alias(alias));
-        event.channels =
-            fields.channels.and_then(|raw| serde_json::from_str(raw.get()).ok()).unwrap_or_default();
+        event.ordering_key = read_ordering_key(fields.get("ordering_key")?)?;
+        event.channels = fields.channels()?;
+        event.data_content_type = match fields.read("data_content_type", "a string") {
+            // A CloudEvent has `datacontenttype` beside any JSON, where it changes nothing.
+            Err(_) if fields.values[NAMES.len() - 1].is_none() && !event.data().starts_with('"') => None,
+            content_type => content_type?,
+        };
         event.validate(limits)?;
         Ok(event)
     }
@@ -122,6 +201,12 @@ mod tests {
     }
 
     #[test]
+    fn fields_that_resemble_none_of_ours_are_allowed() {
+        let own = r#""date":1,"ids":[],"Type":"b","source":"/x","datacontenttype":"application/json""#;
+        assert!(parse(&format!(r#"{{"type":"a","data":{{}},{own}}}"#)).is_ok());
+    }
+
+    #[test]
     fn an_error_names_its_cause() {
         let deep = format!(r#"{{"type":"a","data":{}{}}}"#, "[".repeat(101), "]".repeat(101));
         let large = format!(r#"{{"type":"a","data":"{}"}}"#, "x".repeat(1 << 20));
@@ -138,6 +223,13 @@ mod tests {
             (r#"{"type":"a","data":1,"channels":["a b"]}"#, "`channels`"),
             (r#"{"type":"a","data":1,"data_content_type":"text/xml"}"#, "`data` must be a string"),
             (r#"{"type":"a","data":"","data_content_type":"a/b\r\nx: y"}"#, "`data_content_type`"),
+            (r#"{"type":"a","data":1,"channels":{"eu":1}}"#, "`channels` must be a name"),
+            (r#"{"type":"a","data":1,"alias":"a b"}"#, "`alias` must be"),
+            (r#"{"type":"a","data":1,"orderingKey":"c9"}"#, "`ordering_key` is misspelt as \"orderingKey\""),
+            (r#"{"type":"a","data":1,"channel":"eu"}"#, "`channels` is misspelt"),
+            (r#"{"type":"a","data":1,"ID":"x"}"#, "`id` is misspelt"),
+            (r#"{"type":"a","data":"","dataContentType":"a/b"}"#, "`data_content_type` is misspelt"),
+            (r#"{"type":"a","data":1,"data":2}"#, "duplicate field `data`"),
             (&deep, "nested more than 100"),
             (&large, "1048576 bytes"),
         ] {

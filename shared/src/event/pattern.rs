@@ -26,6 +26,11 @@ pub fn matches(pattern: &str, event_type: &str) -> bool {
     }
 }
 
+/// Whether some type matches both patterns.
+pub fn overlap(first: &str, second: &str) -> bool {
+    matches(first, second) || matches(second, first)
+}
+
 pub fn any_matches(patterns: &[String], event_type: &str) -> bool {
     patterns.iter().any(|pattern| matches(pattern, event_type))
 }

@@ -6,6 +6,7 @@
 //! | `{_audit}:by_time` | Sorted set of `<id>:<app>`, in the order of that text. `<app>` is `_all` for an entry of no app |
 //! | `{_audit}:by_app` | Sorted set of `<app>:<id>`, likewise |
 //! | `{_audit}:sizes` | Hash of the bytes that each app's entries take, and under `*` those of all |
+//! | `{_audit}:largest` | Sorted set of apps by those bytes |
 
 use hookladder_model::audit::Entry;
 use hookladder_model::journal::CATALOGUE;
@@ -20,7 +21,7 @@ const SHARES: usize = 32;
 impl Store {
     fn audit_call(&self, script: &'static Script) -> Call {
         let mut call = Call::new(script, self.key("_audit", ""), "entries");
-        call.keys(["by_time", "by_app", "sizes"]);
+        call.keys(["by_time", "by_app", "sizes", "largest"]);
         call
     }
 

@@ -6,7 +6,7 @@
 //!
 //! | Key | Holds |
 //! |---|---|
-//! | `APP:e:<digest>` | The event's sequence, while it is pending and for the idempotency window |
+//! | `APP:e:<digest>` | The event's sequence and fingerprint, while it is pending and for the idempotency window. See [`stored_sequence`] |
 //! | `APP:o:<digest>` | Hash of the event's open chains, for 40 days after the last step |
 //! | `APP:x:<digest>:<chain>` | Marks an ended chain that may have copies in a queue |
 
@@ -38,6 +38,18 @@ const QUEUE_DELAY_MARGIN: Duration = MINUTE.saturating_mul(10);
 /// Stands for an event's id in keys: short, and different in a re-created app.
 pub fn digest(app_epoch: Millis, event_id: &str) -> String {
     BASE64_URL_SAFE_NO_PAD.encode(&ids::digest(&[&app_epoch.to_be_bytes(), event_id.as_bytes()])[..12])
+}
+
+/// How much of an event's fingerprint Redis keeps. With the sequence, that makes the longest text that fits in 32 bytes
+/// of its memory. One conflict in a million million is taken for a repeat.
+const FINGERPRINT_BYTES: usize = 5;
+
+/// Reads an `e:` key. It holds the sequence in 7 bytes and then the fingerprint, or else only the sequence, in digits.
+fn stored_sequence(stored: &[u8]) -> Option<u64> {
+    match stored.first()? {
+        b'0'..=b'9' => str::from_utf8(stored).ok()?.parse().ok(),
+        _ => Some(u64::from_be_bytes(*stored.first_chunk()?) >> 8),
+    }
 }
 
 /// The right to make one attempt of one chain. It lasts for [`LEASE`] unless it is renewed.
@@ -105,6 +117,8 @@ pub struct EventClaim {
     pub order_number: Option<u64>,
     /// The ordered webhooks at which a new event is first in line.
     pub first_at: Vec<String>,
+    /// Its id belongs to another event, which has the `sequence`. Nothing was logged or leased.
+    pub is_conflict: bool,
 }
 
 /// What is left to do for an event that was claimed before, and was published or delivered again. It
@@ -153,18 +167,22 @@ impl Store {
             call.arg(&claim.digest)
                 .arg(claim.owner.map(|owner| owner.to_string()).unwrap_or_default())
                 .arg(window);
+            // Nobody reuses a generated id, and an erased payload must not be kept as a dead letter.
+            let can_conflict = !claim.generated_id && !claim.is_erased && app_id != ids::SYSTEM_APP;
+            let fingerprint = can_conflict.then(|| claim.event.fingerprint().to_be_bytes());
+            call.arg(fingerprint.as_ref().map_or(&[][..], |bytes| &bytes[..FINGERPRINT_BYTES]));
             let json =
                 if claim.is_erased { claim.event.without_payload().to_json() } else { claim.event.to_json() };
             call.arg(json).arg(claim.missed_by.join(" "));
             call.arg(log::tags(&claim.webhook_ids)).arg(ordering);
             call.arg(claim.webhook_ids.len()).arg(&claim.webhook_ids);
         }
-        type Reply = (u64, Option<(Vec<String>, Vec<String>)>, Option<(u64, Vec<String>)>);
+        type Reply = (u64, Option<(Vec<String>, Vec<String>)>, Option<(u64, Vec<String>)>, bool);
         let replies: Option<Vec<Reply>> = self.run(&call).await?;
-        let claim = |(sequence, repeat, order): Reply| {
+        let claim = |(sequence, repeat, order, is_conflict): Reply| {
             let (order_number, first_at) = order.unzip();
             let repeat = repeat.map(|(granted, busy)| Repeat { granted, busy });
-            EventClaim { sequence, repeat, order_number, first_at: first_at.unwrap_or_default() }
+            EventClaim { sequence, repeat, order_number, first_at: first_at.unwrap_or_default(), is_conflict }
         };
         Ok(replies.map(|replies| replies.into_iter().map(claim).collect()))
     }
@@ -172,7 +190,8 @@ impl Store {
     /// The event's place in the log, for as long as its id is remembered.
     pub async fn sequence_of(&self, app: &App, event_id: &str) -> Result<Option<u64>, StoreError> {
         let key = self.key(&app.id, format_args!("e:{}", digest(app.created_at, event_id)));
-        self.query(redis::cmd("GET").arg(key)).await
+        let stored: Option<Vec<u8>> = self.query(redis::cmd("GET").arg(key)).await?;
+        Ok(stored.as_deref().and_then(stored_sequence))
     }
 
     /// How long an ended chain is remembered: never less than a copy of its message can wait in the queues.

@@ -2,7 +2,8 @@
 //!
 //! | Key | Holds |
 //! |---|---|
-//! | `{_dead}:state` | Hash: the last entry applied, the bytes used, the newest offset omitted, an `epoch` |
+//! | `{_dead}:state` | Hash: the last entry applied, the bytes used, an `epoch`, the newest offset omitted of any app (`omitted_of_some`), and up to where those of all apps are (`omitted`) |
+//! | `{_dead}:counts`, `{_dead}:omitted` | Sorted sets of apps: by how many dead letters are indexed, and by the newest offset omitted |
 //! | `{_dead}:letters` | Hash of each open dead letter's summary, by id |
 //! | `{_dead}:all`, `{_dead}:app:<app>` | Sorted sets of ids by offset in the stream |
 //! | `{_dead}:segment_began_at` | When the stream was last made to begin a new segment |
@@ -50,16 +51,16 @@ impl Store {
 
     fn dead_call(&self, script: &'static Script) -> Call {
         let mut call = Call::new(script, self.dead_key(""), "state");
-        call.keys(["letters", "all"]);
+        call.keys(["letters", "all", "counts", "omitted"]);
         call.arg(ids::random::<6>()).arg(ARCHIVE_DAYS);
         call
     }
 
     pub async fn index_state(&self) -> Result<IndexState, StoreError> {
-        let fields = ["cursor", "cursor_id", "omitted"];
-        let (cursor, id, omitted_through): (Option<u64>, Option<String>, _) =
+        let fields = ["cursor", "cursor_id", "omitted", "omitted_of_some"];
+        let (cursor, id, of_all, of_some): (Option<u64>, Option<String>, Option<u64>, _) =
             self.query(cmd("HMGET").arg(self.dead_key("state")).arg(&fields)).await?;
-        Ok(IndexState { cursor: cursor.zip(id), omitted_through })
+        Ok(IndexState { cursor: cursor.zip(id), omitted_through: of_all.max(of_some) })
     }
 
     /// Applies the `entries` that follow the offset `after` in the stream. Returns false if the
@@ -121,8 +122,8 @@ impl Store {
         Ok(omitted.map(|_| 0).or(first.first().map(|(_, offset)| *offset)))
     }
 
-    /// Indexed dead letters from before the offset `before`, newest first, and the newest offset
-    /// that the index omits.
+    /// Indexed dead letters from before the offset `before`, newest first, and the offset up to which
+    /// the stream has to be read for the rest.
     pub async fn dead_letters(
         &self,
         app_id: Option<&str>,

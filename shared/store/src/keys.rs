@@ -13,17 +13,16 @@ use redis::cmd;
 
 use crate::error::StoreError;
 use crate::journal::change_script;
-use crate::{Store, decode, encode};
+use crate::{Store, encode};
 
 impl Store {
     pub async fn api_key(&self, id: &str) -> Result<Option<Key>, StoreError> {
-        let stored: Option<Vec<u8>> = self.read_trusted(CATALOGUE, "tokens", ("HGET", id)).await?;
-        stored.as_deref().map(decode).transpose()
+        self.credential(CATALOGUE, id).await
     }
 
-    /// The keys that have not expired, newest first.
+    /// The keys that work, newest first.
     pub async fn api_keys(&self) -> Result<Vec<Key>, StoreError> {
-        self.unexpired(CATALOGUE).await
+        Ok(self.credentials(CATALOGUE).await?.into_iter().filter(|key: &Key| !key.is_revoked()).collect())
     }
 
     pub async fn write_api_key(&self, key: &Key) -> Result<(), StoreError> {
@@ -31,8 +30,12 @@ impl Store {
         self.change(CATALOGUE, call.arg(&key.id).arg(encode(key))).await
     }
 
-    pub async fn delete_api_key(&self, id: &str) -> Result<bool, StoreError> {
-        self.delete_token(CATALOGUE, id).await
+    pub async fn revoke_api_key(&self, id: &str, leaves_tokens: bool) -> Result<bool, StoreError> {
+        let mut key = self.api_key(id).await?;
+        if let Some(key) = &mut key {
+            key.has_left_tokens = leaves_tokens;
+        }
+        self.revoke(CATALOGUE, id, key).await
     }
 
     fn last_use_key(&self, key_id: &str) -> String {

@@ -12,6 +12,40 @@ use crate::scripts::script;
 /// One server's `INFO`, by field.
 pub type Info = BTreeMap<String, String>;
 
+/// The memory of a server that has a limit, in bytes.
+#[derive(Clone, Copy)]
+pub struct Memory {
+    pub used: usize,
+    pub limit: usize,
+}
+
+impl Memory {
+    pub fn of(info: &Info) -> Option<Self> {
+        let read = |field| info.get(field)?.parse().ok();
+        let of_replicas = read("mem_not_counted_for_evict").unwrap_or(0);
+        Some(Self {
+            used: usize::saturating_sub(read("used_memory")?, of_replicas),
+            limit: read("maxmemory").filter(|limit| *limit > 0)?,
+        })
+    }
+
+    /// History is trimmed to keep the server within this. The rest is for what arrives between two trimmings.
+    pub fn usable(self) -> usize {
+        self.limit / 4 * 3
+    }
+
+    pub fn is_nearly_full(self) -> bool {
+        self.used > self.limit / 10 * 9
+    }
+
+    /// How many bytes of history it has room for, given that it `holds` so many. If other things take the usable memory,
+    /// some history stays all the same, unless that would stop deliveries.
+    pub fn room_for_history(self, holds: usize) -> usize {
+        let least = if self.is_nearly_full() { 0 } else { self.limit / 20 };
+        (holds + self.usable()).saturating_sub(self.used).max(least)
+    }
+}
+
 /// The commands that scripts need, and that some providers do not let them call.
 pub struct ScriptAbilities {
     /// Without `TIME`, no script works.
@@ -44,6 +78,14 @@ impl Store {
         Ok(Some(
             texts.into_iter().filter_map(|text| String::from_redis_value(text).ok()).map(parse).collect(),
         ))
+    }
+
+    /// Whether Redis refuses writes for lack of memory. It is for a user who may not call `INFO`.
+    pub async fn is_full(&self) -> Result<bool, StoreError> {
+        match self.query::<()>(cmd("SET").arg(self.key("_all", "room")).arg((1, "PX", 1))).await {
+            Err(error) if error.has_code("OOM") => Ok(true),
+            result => result.map(|()| false),
+        }
     }
 
     /// Whether the user's ACL rules allow the command with these words. It is not run.

@@ -73,6 +73,11 @@ pub async fn run(source: &Url, options: &FromSvix, connection: &Connection) -> a
         importer.apps.get(),
         importer.endpoints.get()
     );
+    if importer.endpoints.get() > 0 {
+        eprintln!(
+            "Svix does not tell which endpoints have client certificates or authorities of their own, and may not tell of OAuth. Set `tls` and `oauth2` again on those that do."
+        );
+    }
     result.context("the import stopped early, and it is safe to run it again")?;
     let left_out = importer.left_out.get();
     ensure!(left_out == 0, "some were left out ({left_out}); the lines above say why");
@@ -195,6 +200,9 @@ impl Importer {
         }
         if transformation["enabled"] == true {
             obstacles.push("its transformation is not carried over".into());
+        }
+        if read("oauth").await?.as_object().is_some_and(|settings| !settings.is_empty()) {
+            obstacles.push("it uses OAuth, which is not carried over, so set its `oauth2`".into());
         }
         if !obstacles.is_empty() && endpoint["disabled"] != true {
             endpoint["disabled"] = (!self.is_enabled_here(path).await?).into();

@@ -1,6 +1,7 @@
 {{- $settings := deepCopy .Values.settings }}
 {{- if and .Values.ingress.enabled (not $settings.public_url) }}
-{{- $_ := set $settings "public_url" (printf "%s://%s" (ternary "https" "http" (ne .Values.ingress.tlsSecret "")) .Values.ingress.host) }}
+{{- /* Links carry tokens, so they use HTTPS even without `tlsSecret`, when TLS ends elsewhere. */}}
+{{- $_ := set $settings "public_url" (printf "https://%s" .Values.ingress.host) }}
 {{- end }}
 {{- range $role, $values := .Values.roles }}
 {{- if $values.enabled }}

@@ -5,17 +5,14 @@
 mod presets;
 pub mod worker;
 
-use std::io::{self, BufRead, BufReader, Write};
-use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
-use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
-use std::sync::{Arc, Mutex};
+use std::io;
+use std::sync::Arc;
 
-use hookladder_runtime::lock;
 use hookladder_runtime::shares::{FairSemaphore, Permits};
+use hookladder_runtime::worker::{Overrun, Workers};
 use hookladder_shared::Event;
 use presets::Preset;
-use worker::{Answer, Job};
+use worker::Job;
 
 const MAX_SOURCE_BYTES: usize = 16 << 10;
 
@@ -54,7 +51,7 @@ pub struct Renderer {
     turns: FairSemaphore,
     /// A preset needs no worker, so it does not wait for other apps' slow templates.
     preset_turns: FairSemaphore,
-    idle: Arc<Mutex<Vec<Worker>>>,
+    workers: Arc<Workers>,
 }
 
 impl Default for Renderer {
@@ -62,7 +59,7 @@ impl Default for Renderer {
         Self {
             turns: FairSemaphore::new(WORKERS, 1),
             preset_turns: FairSemaphore::new(WORKERS, 1),
-            idle: Arc::default(),
+            workers: Arc::new(Workers::new(worker::ARGUMENT)),
         }
     }
 }
@@ -71,13 +68,13 @@ impl Renderer {
     /// Waits until the app may run a template of the same kind as `source`.
     pub async fn turn(&self, app_id: &str, source: &str) -> Turn {
         let turns = if let Ok(Some(_)) = preset(source) { &self.preset_turns } else { &self.turns };
-        Turn { _permit: turns.acquire(app_id, 1).await, idle: self.idle.clone() }
+        Turn { _permit: turns.acquire(app_id, 1).await, workers: self.workers.clone() }
     }
 }
 
 pub struct Turn {
     _permit: Permits,
-    idle: Arc<Mutex<Vec<Worker>>>,
+    workers: Arc<Workers>,
 }
 
 impl Turn {
@@ -103,64 +100,13 @@ impl Turn {
     }
 
     fn ask_a_worker(&self, job: &Job) -> Result<String, TemplateError> {
-        loop {
-            let idle = lock(&self.idle).pop();
-            let is_new = idle.is_none();
-            let mut worker = idle.map_or_else(Worker::start, Ok).map_err(TemplateError::NoWorker)?;
-            match worker.ask(job) {
-                Ok(Answer::Ended(result)) => {
-                    lock(&self.idle).push(worker);
-                    return result.map_err(TemplateError::Faulty);
-                }
-                Ok(Answer::TooSlow) => return Err(TemplateError::Faulty("it takes too long".into())),
-                Err(_) if is_new => {
-                    return Err(TemplateError::Faulty("it crashed the process that ran it".into()));
-                }
-                // That one may have died while it was idle.
-                Err(_) => {}
-            }
-        }
-    }
-}
-
-struct Worker {
-    process: Child,
-    jobs: ChildStdin,
-    answers: BufReader<ChildStdout>,
-}
-
-impl Worker {
-    fn start() -> io::Result<Self> {
-        // Linux's link works even after an upgrade has replaced the file.
-        let link = Some(PathBuf::from("/proc/self/exe")).filter(|link| link.exists());
-        let mut command = Command::new(link.map_or_else(std::env::current_exe, Ok)?);
-        // In a group of its own, Ctrl-C does not end it before the node has finished its deliveries.
-        command.arg0("hookladder").arg(worker::ARGUMENT).env_clear().process_group(0);
-        let mut process =
-            command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;
-        let (jobs, answers) =
-            process.stdin.take().zip(process.stdout.take()).ok_or(io::ErrorKind::BrokenPipe)?;
-        let mut worker = Self { process, jobs, answers: BufReader::new(answers) };
-        // Once it has answered this, a crash is the template's doing.
-        match worker.ask(&Job { source: String::new(), event: None })? {
-            Answer::Ended(_) => Ok(worker),
-            Answer::TooSlow => Err(io::ErrorKind::TimedOut.into()),
-        }
-    }
-
-    fn ask(&mut self, job: &Job) -> io::Result<Answer> {
-        let mut line = serde_json::to_vec(job)?;
-        line.push(b'\n');
-        self.jobs.write_all(&line)?;
-        line.clear();
-        self.answers.read_until(b'\n', &mut line)?;
-        Ok(serde_json::from_slice(&line)?)
-    }
-}
-
-impl Drop for Worker {
-    fn drop(&mut self) {
-        let _ = self.process.kill();
-        let _ = self.process.wait();
+        let result = self.workers.run(job).map_err(TemplateError::NoWorker)?.unwrap_or_else(|overrun| {
+            Err(String::from(match overrun {
+                Overrun::TooSlow => "it takes too long",
+                Overrun::TooLarge => "it takes too much memory",
+                Overrun::Crashed => "it crashed the process that ran it",
+            }))
+        });
+        result.map_err(TemplateError::Faulty)
     }
 }

@@ -1,18 +1,16 @@
-//! The process that runs templates. It reads a [`Job`] from each line of its input, and writes an [`Answer`].
+//! What a [worker process](hookladder_runtime::worker) does with a template.
 //!
 //! MiniJinja's fuel bounds a template's steps and its memory. It does not bound one comparison of two deeply nested lists,
-//! which can take hours, and nothing can stop a thread. So a template that takes too long ends this whole process.
-//! The process has no environment, and so none of the node's secrets.
+//! which can take hours.
 
-use std::io::{self, Write};
-use std::sync::mpsc::{self, RecvTimeoutError};
+use std::io;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use hookladder_runtime::worker::{self, Budget, Work};
 use hookladder_shared::{Event, text};
 use minijinja::value::Serde;
 use minijinja::{AutoEscape, Environment, Error, ErrorKind, UndefinedBehavior, Value};
-use rustix::time::{ClockId, clock_gettime};
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
@@ -23,9 +21,7 @@ pub const ARGUMENT: &str = "run-templates";
 const FUEL: u64 = 300_000;
 const MAX_BODY_BYTES: usize = 1 << 20;
 
-/// This is processor time, so that a busy machine does not fail a good template.
-const MAX_TIME: Duration = Duration::from_millis(30);
-const CHECK_INTERVAL: Duration = Duration::from_millis(2);
+const BUDGET: Budget = Budget { time: Duration::from_millis(30), bytes: 128 << 20 };
 
 /// Its priority is lower than the node's, so that one app's templates do not slow the others' deliveries.
 const NICENESS: i32 = 10;
@@ -47,14 +43,6 @@ pub(super) struct Job {
     pub source: String,
     /// Without one, the template is only checked.
     pub event: Option<Arc<Event>>,
-}
-
-#[derive(Serialize, Deserialize)]
-pub(super) enum Answer {
-    /// The body, or what is wrong with the template.
-    Ended(Result<String, String>),
-    /// The worker exits after this.
-    TooSlow,
 }
 
 fn explain(error: &Error) -> String {
@@ -127,47 +115,22 @@ fn check(source: &str) -> Result<String, String> {
     }
 }
 
-type Work = Box<dyn FnOnce() -> Result<String, String> + Send>;
-
 impl Job {
     /// Reads the event, whose size is not the template's fault, and returns the rest of the work.
-    fn prepare(self) -> Work {
+    fn prepare(self) -> Work<Result<String, String>> {
         match self.event.as_deref().map(variables) {
             Some(variables) => Box::new(move || render(&self.source, variables?)),
             None => Box::new(move || check(&self.source)),
         }
     }
 
+    /// The body, or what is wrong with the template.
     pub fn run(self) -> Result<String, String> {
         self.prepare()()
     }
 }
 
-fn processor_time() -> Duration {
-    clock_gettime(ClockId::ProcessCPUTime).try_into().unwrap_or_default()
-}
-
-/// Returns when the node closes the input, or a template has taken too long.
 pub fn serve() -> io::Result<()> {
     let _ = rustix::process::nice(NICENESS);
-    let ((work_sender, work), (result_sender, results)) = (mpsc::channel::<Work>(), mpsc::channel());
-    std::thread::spawn(move || work.into_iter().try_for_each(|work| result_sender.send(work())));
-    for line in io::stdin().lines() {
-        let work = serde_json::from_str::<Job>(&line?)?.prepare();
-        let started = processor_time();
-        work_sender.send(work).map_err(|_| io::ErrorKind::BrokenPipe)?;
-        let answer = loop {
-            match results.recv_timeout(CHECK_INTERVAL) {
-                Ok(result) => break Answer::Ended(result),
-                Err(RecvTimeoutError::Timeout) if processor_time() - started < MAX_TIME => {}
-                Err(RecvTimeoutError::Timeout) => break Answer::TooSlow,
-                Err(panicked) => return Err(io::Error::other(panicked)),
-            }
-        };
-        writeln!(io::stdout(), "{}", serde_json::to_string(&answer)?)?;
-        if matches!(answer, Answer::TooSlow) {
-            break;
-        }
-    }
-    Ok(())
+    worker::serve(|job: Job| (BUDGET, job.prepare()))
 }

@@ -30,6 +30,7 @@ pub enum Reason {
     UnknownWebhook,
     Skipped,
     TemplateFailed,
+    IdConflict,
 }
 
 /// The `error` of every dead letter with the reason `skipped`.
@@ -39,7 +40,7 @@ const SKIPPED_ERROR: &str = "it was skipped on request";
 pub const TEMPLATE_ERROR: &str = "the template failed: ";
 
 impl Reason {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 11] = [
         Self::RetriesExhausted,
         Self::Rejected,
         Self::WebhookDisabled,
@@ -50,6 +51,7 @@ impl Reason {
         Self::UnknownWebhook,
         Self::Skipped,
         Self::TemplateFailed,
+        Self::IdConflict,
     ];
 
     pub fn as_str(self) -> &'static str {
@@ -64,6 +66,7 @@ impl Reason {
             Self::UnknownWebhook => "unknown_webhook",
             Self::Skipped => "skipped",
             Self::TemplateFailed => "template_failed",
+            Self::IdConflict => "id_conflict",
         }
     }
 
@@ -186,6 +189,23 @@ impl DeadLetter {
     pub fn unknown_app(routing_key: &str, error: &str, event: Event, original: Option<Vec<u8>>) -> Self {
         let (event, original) = (Some(Arc::new(event)), original.map(Original));
         Self::new(routing_key, Reason::UnknownApp, error, Content { event, original, ..Content::default() })
+    }
+
+    /// For an event whose id belongs to another, which has this `sequence` in the app's log.
+    pub fn id_conflict(app_id: &str, event: Event, sequence: u64) -> Self {
+        // The same each time that the event is published, so that those make one dead letter.
+        let parts = [
+            app_id.as_bytes(),
+            event.key().as_bytes(),
+            &sequence.to_be_bytes(),
+            &event.fingerprint().to_be_bytes(),
+        ];
+        let (id, content) =
+            (ids::derive("dl", &parts), Content { event: Some(Arc::new(event)), ..Content::default() });
+        let error = "another event has been published with this id; a replay sends this one under a new id";
+        let mut letter = Self::new(app_id, Reason::IdConflict, error, content);
+        letter.summary.id = id;
+        letter
     }
 
     pub fn skipped(delivery: &Delivery) -> Self {

@@ -2,23 +2,22 @@
 //! knows with one bit each which are resolved. All of Redis's part can be rebuilt from the stream.
 
 mod search;
+mod successor;
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use hookladder_amqp::envelope::Envelope;
 use hookladder_amqp::lazy::LazyConnection;
-use hookladder_amqp::publisher::{Outgoing, Publisher};
+use hookladder_amqp::publisher::Publisher;
 use hookladder_amqp::{BrokerError, timed};
 use hookladder_model::archive::Marker;
-use hookladder_model::message::{DeadLetter, Delivery, Summary, UNKNOWN_APP};
-use hookladder_queues::deliveries;
-use hookladder_queues::stream::{Reader, marker_message};
+use hookladder_model::message::Summary;
+use hookladder_queues::stream::{Reader, Start, marker_message};
 use hookladder_queues::topology::ARCHIVE_SEGMENT_BYTES;
 use hookladder_runtime::shares::FairSemaphore;
-use hookladder_shared::{ids, time};
 use hookladder_store::StoreError;
 pub use search::{Effort, Lookup};
+pub use successor::NoSuccessor;
 
 use crate::{Node, ServiceError};
 
@@ -47,14 +46,19 @@ impl Archive {
         }
     }
 
-    pub async fn reader(&self, from: Option<u64>) -> Result<Reader, BrokerError> {
+    pub async fn reader(&self, from: Start) -> Result<Reader, BrokerError> {
         Reader::open(&*self.connection.get().await?, &self.node.topology.namespace, from, u64::MAX).await
     }
 
     async fn reader_of_range(&self, range: &RangeInclusive<u64>) -> Result<Reader, BrokerError> {
         let (first, entries) = (*range.start(), range.end() - range.start() + 1);
-        Reader::open(&*self.connection.get().await?, &self.node.topology.namespace, Some(first), entries)
-            .await
+        Reader::open(
+            &*self.connection.get().await?,
+            &self.node.topology.namespace,
+            Start::Offset(first),
+            entries,
+        )
+        .await
     }
 
     async fn mark(&self, marker: &Marker) -> Result<(), BrokerError> {
@@ -63,7 +67,7 @@ impl Archive {
 
     /// An offset that exists, and that every dead letter confirmed so far comes before.
     pub async fn end(&self) -> Result<u64, BrokerError> {
-        let mut reader = self.reader(None).await?;
+        let mut reader = self.reader(Start::End).await?;
         self.mark(&Marker::End).await?;
         Ok(timed(reader.next()).await?.offset)
     }
@@ -100,31 +104,5 @@ impl Archive {
             Some(event_id) => self.node.registry.is_erased(&letter.app_id, event_id).await,
             None => Ok(false),
         }
-    }
-
-    /// The message that replays `letter`; `None` if it has no app to go to. Replaying one letter
-    /// twice gives the same generation, and so one delivery.
-    pub fn successor(&self, letter: &DeadLetter) -> Option<Outgoing> {
-        let (DeadLetter { summary, content }, topology, now) = (letter, &self.node.topology, time::now());
-        if let (Some(webhook_id), Some(event)) = (&summary.webhook_id, &content.event) {
-            let delivery = Delivery {
-                generation: ids::derive("r", &[summary.id.as_bytes()]),
-                sequence: content.sequence,
-                ..Delivery::new(&summary.app_id, content.app_epoch, webhook_id, event.clone())
-            };
-            return Some(deliveries::route(&delivery, topology, delivery.due_at));
-        }
-        let body = match (&content.event, &content.original) {
-            _ if summary.app_id == UNKNOWN_APP => return None,
-            (Some(event), _) => event.to_json(),
-            (None, original) => original.as_ref()?.0.clone(),
-        };
-        // An invalid event without an id of its own gets the same one however often it is replayed.
-        let message_id =
-            content.message_id.clone().unwrap_or_else(|| ids::derive("evt", &[summary.id.as_bytes()]));
-        let checked = content.event.is_some();
-        let envelope =
-            Envelope { accepted_at: Some(now), checked, message_id: Some(message_id), ..Envelope::default() };
-        Some(envelope.wrap(&topology.namespace, &summary.app_id, body))
     }
 }

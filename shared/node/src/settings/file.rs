@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use toml::{Table, Value};
 
 use super::mistake::{Mistake, Problems};
-use super::sources::{SECRET_SETTINGS, read_text};
+use super::sources::read_text;
+use super::unknown_names;
 
 pub struct ConfigFile {
     pub path: PathBuf,
@@ -35,17 +36,13 @@ pub fn read_table(path: &Path) -> Result<Table, Mistake> {
 }
 
 impl ConfigFile {
-    /// `known` are the names of all settings.
-    pub fn read(path: PathBuf, known: &[&str], problems: &mut Problems) -> Option<Self> {
+    pub fn read(path: PathBuf, problems: &mut Problems) -> Option<Self> {
         let mut settings = read_table(&path).map_err(|mistake| problems.0.push(mistake)).ok()?;
         let [profiles, apps, event_types] =
             ["profiles", "apps", "event_types"].map(|key| settings.remove(key));
-        let is_setting = |key: &str| {
-            known.contains(&key)
-                || key.strip_suffix("_file").is_some_and(|name| SECRET_SETTINGS.contains(&name))
-        };
-        for key in settings.keys().filter(|key| !is_setting(key)) {
-            problems.0.push(Mistake::UnknownSetting(key.clone()).at(path.display()));
+        for key in settings.keys().filter(|key| !unknown_names::is_setting(key)) {
+            let mistake = Mistake::UnknownSetting { name: key.clone(), nearest: unknown_names::nearest(key) };
+            problems.0.push(mistake.at(path.display()));
         }
         Some(Self { path, settings, profiles, apps, event_types })
     }

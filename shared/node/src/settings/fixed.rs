@@ -23,6 +23,8 @@ pub(super) const ID_TAKEN: Mistake = Mistake::Rule("`id` is taken");
 
 #[derive(Default)]
 pub struct Fixed {
+    /// Without a config file, a node knows nothing of which apps are fixed.
+    pub is_from_file: bool,
     pub apps: BTreeMap<String, FixedApp>,
     pub event_types: BTreeMap<String, Arc<Entry>>,
 }
@@ -48,7 +50,9 @@ fn table(value: Value) -> Result<Table, Mistake> {
 
 pub(super) fn event_type(name: &str, entry: Value) -> Result<Entry, Mistake> {
     let event_type = EventType { definition: typed(entry, "")?, ..EventType::new(name, 0) };
-    event_type.compile(true).map_err(Mistake::refused)
+    let entry = event_type.into_entry(true).map_err(Mistake::refused)?;
+    crate::schemas::check_trusted(&entry).map_err(Mistake::refused)?;
+    Ok(entry)
 }
 
 impl FixedApp {

@@ -6,7 +6,7 @@ use super::file::{ConfigFile, text_of};
 use super::mistake::{Mistake, Problems};
 use super::sources::{SECRET_SETTINGS, Sources, read_text};
 
-fn variable(name: &str) -> String {
+pub fn variable(name: &str) -> String {
     format!("HOOKLADDER_{}", name.to_uppercase())
 }
 
@@ -32,12 +32,11 @@ pub struct Layers<'a> {
 }
 
 impl<'a> Layers<'a> {
-    /// `known` are the names of all settings.
-    pub fn new(sources: &'a Sources, known: Vec<&str>) -> Self {
+    pub fn new(sources: &'a Sources) -> Self {
         let mut layers = Self { sources, file: None, problems: Problems::default(), given: Vec::new() };
         if let Some(path) = [Layer::Flags, Layer::Environment].iter().find_map(|l| layers.look(*l, "config"))
         {
-            layers.file = ConfigFile::read(PathBuf::from(path.text), &known, &mut layers.problems);
+            layers.file = ConfigFile::read(PathBuf::from(path.text), &mut layers.problems);
         }
         layers
     }

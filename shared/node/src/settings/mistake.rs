@@ -13,8 +13,8 @@ pub enum Mistake {
     Rule(&'static str),
     #[error("{0} is not set")]
     UnsetVariable(String),
-    #[error("{0:?} is not a setting")]
-    UnknownSetting(String),
+    #[error("{name:?} is not a setting; the nearest is {nearest}")]
+    UnknownSetting { name: String, nearest: String },
     #[error("{variable} is required (or {variable}_FILE, or --{flag})")]
     Required { variable: String, flag: String },
     #[error("{0} and {1} are both set; keep one")]

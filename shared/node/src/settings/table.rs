@@ -22,6 +22,9 @@ use super::fixed::Fixed;
 use super::layers::Layers;
 use super::values::*;
 
+/// The most that `max_batch_events` may be.
+pub const MOST_BATCH_EVENTS: usize = 10_000;
+
 /// One setting, for the command line and the manual.
 pub struct Setting {
     pub name: &'static str,
@@ -127,7 +130,7 @@ settings! {
     /// Deepest nesting of an event's `data`
     max_event_depth: usize = "100", count(1..=1000);
     /// Most events in a batch
-    max_batch_events: usize = "1000", count(1..=10_000);
+    max_batch_events: usize = "1000", count(1..=MOST_BATCH_EVENTS);
     /// Largest batch
     max_batch_bytes: usize = "16MiB", size(256..=256 << 20);
     /// Most webhooks in an app

@@ -16,7 +16,7 @@
 //! |---|---|
 //! | `revision`, `confirmed` | The revisions of the app's last entry, and of the last that the broker confirmed |
 //! | `digest:<record>`, `version` | Each record's SHA-1, and the app's version, when that entry was made |
-//! | `trusted_on`, `trusted_since` | On which server the app is known to lack nothing, and since when; see `trust.rs` |
+//! | `trusted_on`, `trusted_during`, `trusted_since` | On which server the app is known to lack nothing, and since when; see `trust.rs` |
 //! | `inspection` | For `_all` and `_apps`: the inspection in progress |
 
 mod inspection;

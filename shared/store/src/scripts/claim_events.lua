@@ -7,12 +7,13 @@
 -- Keys: config, state, log, queued, e:<digest> and o:<digest> of each event, line: and heads: of each ordered webhook
 -- Arguments: the version of the app that the caller chose the webhooks from, the lease's length in
 --   milliseconds, the log's most entries and most bytes, then for each event:
---     its digest, the lease's owner or '' to take no lease, how long to remember its id in milliseconds, its JSON,
+--     its digest, the lease's owner or '' to take no lease, how long to remember its id in milliseconds,
+--     its fingerprint or '', its JSON,
 --     the inactive webhooks that miss it (separated by spaces), the tags of its webhooks (see `log.rs`),
 --     '' or its ordering key's digest followed by its ordered webhooks (each after a space),
 --     the number of its webhooks, and their ids
 -- Reply: nil if the app has another version by now, and nothing was done. Otherwise, for each event:
---   { sequence, repeat, order }, where
+--   { sequence, repeat, order, 1 if its id belongs to another event and otherwise 0 }, where
 --     repeat  is nil if it is new, or else { webhooks now leased to the caller, webhooks leased to another }
 --     order   is nil if it is in no line, or else { its order number, the webhooks at which it is first in line }
 
@@ -23,21 +24,33 @@ local lease_ms, max_entries, max_bytes = tonumber(next_arg()), tonumber(next_arg
 
 -- What Redis spends on a log entry besides its text.
 local ENTRY_OVERHEAD = 50
-local FIXED_ARGS_PER_EVENT = 8
+local FIXED_ARGS_PER_EVENT = 9
 local lease_end, logged_at = int(now + lease_ms), int(now)
 
--- Returns the sequences of the events that were seen before, by their `e:` key. One MGET serves the batch.
-local function read_sequences()
-  local keys, sequences, position = {}, {}, args_read
+-- The value of an `e:` key; see `stored_sequence` in `claims.rs`.
+local function pack_event(sequence, fingerprint)
+  return fingerprint == '' and sequence or struct.pack('>I7', tonumber(sequence)) .. fingerprint
+end
+
+local function unpack_event(stored)
+  if string.find(stored, '^%d') then
+    return stored, ''
+  end
+  return int((struct.unpack('>I7', stored))), string.sub(stored, 8)
+end
+
+-- Returns the values of the `e:` keys of the events that were seen before, by key. One MGET serves the batch.
+local function read_seen()
+  local keys, seen, position = {}, {}, args_read
   while position < #ARGV do
     keys[#keys + 1] = prefix .. 'e:' .. ARGV[position + 1]
     local webhook_count = ARGV[position + FIXED_ARGS_PER_EVENT]
     position = position + FIXED_ARGS_PER_EVENT + webhook_count
   end
-  for index, sequence in ipairs(#keys > 0 and call('MGET', unpack(keys)) or {}) do
-    sequences[keys[index]] = sequence
+  for index, stored in ipairs(#keys > 0 and call('MGET', unpack(keys)) or {}) do
+    seen[keys[index]] = stored
   end
-  return sequences
+  return seen
 end
 
 -- For an event that was seen before. It keeps the deliveries that it had then, and the only ones that can
@@ -81,10 +94,10 @@ local function append_to_log(event, missed_by, tags)
   return newest
 end
 
-local sequences, logged_digests, replies, has_ordered_event = read_sequences(), {}, {}, false
+local seen, logged_digests, replies, has_ordered_event = read_seen(), {}, {}, false
 while has_more_args() do
-  local digest, owner, remember_ms, event, missed_by = next_arg(), next_arg(), next_arg(), next_arg(), next_arg()
-  local tags, ordering = next_arg(), next_arg()
+  local digest, owner, remember_ms, fingerprint = next_arg(), next_arg(), next_arg(), next_arg()
+  local event, missed_by, tags, ordering = next_arg(), next_arg(), next_arg(), next_arg()
   has_ordered_event = has_ordered_event or ordering ~= ''
   -- A lease that nobody is to hold is one that has run out, so the event's next claim gets it.
   local leases, first_lease = {}, '1:' .. (owner == '' and 0 or lease_end) .. ':' .. owner
@@ -92,9 +105,14 @@ while has_more_args() do
     leases[2 * index - 1], leases[2 * index] = next_arg(), first_lease
   end
   local event_key, chains_key = prefix .. 'e:' .. digest, open_chains_key(digest)
-  if sequences[event_key] then
-    local order = ordering ~= '' and find_in_lines(ordering, sequences[event_key], digest)
-    replies[#replies + 1] = { sequences[event_key], reclaim(chains_key, owner), order }
+  if seen[event_key] then
+    local sequence, first_fingerprint = unpack_event(seen[event_key])
+    if fingerprint ~= '' and first_fingerprint ~= '' and fingerprint ~= first_fingerprint then
+      replies[#replies + 1] = { sequence, false, false, 1 }
+    else
+      local order = ordering ~= '' and find_in_lines(ordering, sequence, digest)
+      replies[#replies + 1] = { sequence, reclaim(chains_key, owner), order, 0 }
+    end
   else
     local sequence = append_to_log(event, missed_by, tags)
     -- `unpack` takes only a few thousand values.
@@ -102,9 +120,9 @@ while has_more_args() do
       call('HSET', chains_key, unpack(leases, index, math.min(index + 999, #leases)))
     end
     call('PEXPIRE', chains_key, OPEN_CHAIN_MS)
-    call('SET', event_key, sequence, 'PX', remember_ms)
-    sequences[event_key], logged_digests[#logged_digests + 1] = sequence, digest
-    replies[#replies + 1] = { sequence, false, ordering ~= '' and join_lines(ordering, sequence, digest) }
+    seen[event_key], logged_digests[#logged_digests + 1] = pack_event(sequence, fingerprint), digest
+    call('SET', event_key, seen[event_key], 'PX', remember_ms)
+    replies[#replies + 1] = { sequence, false, ordering ~= '' and join_lines(ordering, sequence, digest), 0 }
   end
 end
 

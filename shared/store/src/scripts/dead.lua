@@ -1,9 +1,10 @@
 -- Comes before each script of the dead-letter index. `dead_index.rs` describes the keys.
 --
--- Keys: state, letters, all, and on request the keys of single apps and of resolved offsets
+-- Keys: state, letters, all, counts, omitted, and on request the keys of single apps and of resolved offsets
 -- Arguments, before the script's own: a random name for a new epoch, the days that a dead letter is kept
 
 local state, letters, all = KEYS[1], prefix .. 'letters', prefix .. 'all'
+local counts, omitted = prefix .. 'counts', prefix .. 'omitted'
 local new_epoch, days = next_arg(), tonumber(next_arg())
 local keep_ms = int((days + 2) * 86400000)
 -- What Redis spends on an entry besides its summary.
@@ -55,12 +56,22 @@ local function need_to_remove(id)
   return not summary or need_key(app_list(app_of(summary)))
 end
 
+local function count_letters_of(app)
+  local count = call('ZCARD', app_list(app))
+  if count > 0 then
+    call('ZADD', counts, count, app)
+  else
+    call('ZREM', counts, app)
+  end
+end
+
 local function remove(id)
   local summary = call('HGET', letters, id)
   call('ZREM', all, id)
   if summary then
     call('HDEL', letters, id)
     call('ZREM', app_list(app_of(summary)), id)
+    count_letters_of(app_of(summary))
     call('HINCRBY', state, 'bytes', int(-#summary - ENTRY_OVERHEAD))
   end
 end

@@ -43,6 +43,7 @@ for _, entry in ipairs(entries) do
     if call('HSETNX', letters, entry.id, entry.summary) == 1 then
       call('ZADD', all, int(entry.offset), entry.id)
       call('ZADD', app_list(entry.app), int(entry.offset), entry.id)
+      count_letters_of(entry.app)
       call('HINCRBY', state, 'bytes', #entry.summary + ENTRY_OVERHEAD)
     else
       -- The same dead letter again, after a crash.
@@ -52,26 +53,56 @@ for _, entry in ipairs(entries) do
   call('HSET', state, 'cursor', int(entry.offset), 'cursor_id', entry.message_id)
 end
 
--- The oldest go first: for good if they have expired, and otherwise only from the index.
+-- The next ones to go may be of other apps again, so their keys are asked for too.
+local function ask_for_more_keys()
+  for _, id in ipairs(call('ZRANGE', all, 0, 200)) do
+    need_to_remove(id)
+  end
+  for _, app in ipairs(call('ZRANGE', counts, -200, -1)) do
+    need_key(app_list(app))
+  end
+  return ask_for_keys()
+end
+
+-- All before an expired dead letter have expired too, so nobody has to read the stream for them.
+local function forget_omitted_before(offset)
+  call('ZREMRANGEBYSCORE', omitted, '-inf', offset)
+  call('HDEL', state, 'omitted')
+  if call('EXISTS', omitted) == 0 then
+    call('HDEL', state, 'omitted_of_some')
+  end
+end
+
+local function omit_oldest_of(app)
+  local id, offset = unpack(call('ZRANGE', app_list(app), 0, 0, 'WITHSCORES'))
+  if id then
+    call('ZADD', omitted, offset, app)
+    call('HSET', state, 'omitted_of_some', call('ZRANGE', omitted, -1, -1, 'WITHSCORES')[2])
+    remove(id)
+  end
+  count_letters_of(app)
+end
+
+-- Expired dead letters go for good. Over the budget, the app with the most loses its oldest, but only from the index.
 for _ = 1, 2000 do
   local id, offset = unpack(call('ZRANGE', all, 0, 0, 'WITHSCORES'))
-  local failed_at = id and tonumber(string.match(call('HGET', letters, id) or '', '"failed_at":(%d+)}$') or 0)
-  local has_expired = id and failed_at * 1000 < now - days * 86400000
+  local summary = id and call('HGET', letters, id) or ''
+  local has_expired = id and tonumber(string.match(summary, '"failed_at":(%d+)}$') or 0) * 1000 < now - days * 86400000
   if not has_expired and not (id and tonumber(call('HGET', state, 'bytes') or 0) > budget) then
     break
-  end
-  if not need_to_remove(id) then
-    -- The next ones may be of other apps again, so their keys are asked for too.
-    for _, next_id in ipairs(call('ZRANGE', all, 1, 200)) do
-      need_to_remove(next_id)
-    end
-    return ask_for_keys()
-  end
-  if has_expired then
-    call('HDEL', state, 'omitted')
+  elseif not need_to_remove(id) then
+    return ask_for_more_keys()
+  elseif has_expired then
+    forget_omitted_before(offset)
+    remove(id)
   else
-    call('HSET', state, 'omitted', offset)
+    -- `counts` lacks an app until one of its dead letters is added or removed.
+    count_letters_of(app_of(summary))
+    local largest = call('ZRANGE', counts, -1, -1)[1]
+    if not need_key(app_list(largest)) then
+      return ask_for_more_keys()
+    end
+    omit_oldest_of(largest)
   end
-  remove(id)
 end
 return 1

@@ -24,6 +24,6 @@ elseif call('HGET', state, 'cursor_id') == next_arg() then
   for _, id in ipairs(ids) do
     remove(id)
   end
-  call('DEL', state)
+  call('DEL', state, omitted)
 end
 return 1

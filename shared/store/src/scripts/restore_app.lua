@@ -130,5 +130,7 @@ if not is_trusted and string.find(',' .. known_servers, ',' .. server .. ',', 1,
     call('HSET', state, 'next_sequence', int(now * 100))
   end
   trust()
+elseif is_trusted then
+  trust()
 end
 return { outcome, is_trusted and 1 or 0, server }

@@ -11,7 +11,8 @@ if not sequence then
   return 0
 end
 local length, last = call('XLEN', log), tonumber(call('HGET', state, 'log_last')) or 0
-if time < now - max_age_ms then
+local is_too_old = time < now - max_age_ms
+if is_too_old then
   -- A binary search for the first entry that is young enough to stay.
   local old, young = sequence, newest_sequence() + 1
   while young - old > 1 do
@@ -27,6 +28,9 @@ if time < now - max_age_ms then
   local _, offset = oldest_event()
   first = offset or last
 end
-first = trim_log(length, first, last, max_entries, max_bytes, 0)
-call('HSET', state, 'log_first', int(first))
-return math.max(last - first, 0)
+local trimmed_to = trim_log(length, first, last, max_entries, max_bytes, 0)
+-- A full Redis refuses HSET, unless the script has removed something first.
+if trimmed_to ~= first or is_too_old then
+  call('HSET', state, 'log_first', int(trimmed_to))
+end
+return math.max(last - trimmed_to, 0)

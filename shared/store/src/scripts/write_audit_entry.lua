@@ -1,10 +1,11 @@
 -- Stores an entry of the audit trail, and drops the oldest entries that no longer fit.
 --
--- Keys: entries, by_time, by_app, sizes
+-- Keys: entries, by_time, by_app, sizes, largest
 -- Arguments: the entry's id, its app, its JSON, the most bytes of one app's entries, the most bytes of all
 -- Reply: 1
 
 local entries, by_time, by_app, sizes = KEYS[1], prefix .. 'by_time', prefix .. 'by_app', prefix .. 'sizes'
+local largest = prefix .. 'largest'
 local id, app, entry = next_arg(), next_arg(), next_arg()
 local max_app_bytes, max_bytes = tonumber(next_arg()), tonumber(next_arg())
 
@@ -15,8 +16,12 @@ local MAX_DROPPED = 200
 
 local function count(owner, bytes)
   call('HINCRBY', sizes, '*', int(bytes))
-  if call('HINCRBY', sizes, owner, int(bytes)) <= 0 then
+  local size = call('HINCRBY', sizes, owner, int(bytes))
+  if size > 0 then
+    call('ZADD', largest, size, owner)
+  else
     call('HDEL', sizes, owner)
+    call('ZREM', largest, owner)
   end
 end
 
@@ -32,14 +37,29 @@ local function size_of(owner)
   return tonumber(call('HGET', sizes, owner)) or 0
 end
 
+local function drop_oldest_of(owner)
+  local member = call('ZRANGEBYLEX', by_app, '[' .. owner .. ':', '(' .. owner .. ';', 'LIMIT', 0, 1)[1]
+  if member then
+    drop(string.sub(member, #owner + 2), owner)
+  end
+end
+
+-- When the trail is full, the app with the most entries makes room. If even that has few, the oldest entry goes.
+local function make_room()
+  local owner, oldest = call('ZRANGE', largest, -1, -1)[1], call('ZRANGE', by_time, 0, 0)[1]
+  if owner and size_of(owner) > max_app_bytes / 32 then
+    drop_oldest_of(owner)
+  elseif oldest then
+    drop(string.match(oldest, '^(.-):(.*)$'))
+  end
+end
+
 drop(id, app)
 for _ = 1, MAX_DROPPED do
-  local own = size_of(app) + #entry > max_app_bytes and call('ZRANGEBYLEX', by_app, '[' .. app .. ':', '(' .. app .. ';', 'LIMIT', 0, 1)[1]
-  local anyones = size_of('*') + #entry > max_bytes and call('ZRANGE', by_time, 0, 0)[1]
-  if own then
-    drop(string.sub(own, #app + 2), app)
-  elseif anyones then
-    drop(string.match(anyones, '^(.-):(.*)$'))
+  if size_of(app) > 0 and size_of(app) + #entry > max_app_bytes then
+    drop_oldest_of(app)
+  elseif size_of('*') > 0 and size_of('*') + #entry > max_bytes then
+    make_room()
   else
     break
   end

@@ -79,6 +79,10 @@ local function forget_blocker_message(id)
   end
 end
 
+local function sequence_in(progress)
+  return tonumber(string.match(progress, '"sequence":(%d+)')) or 0
+end
+
 -- Adds the attempt to the delivery's record, if it has one. A `status` or `progress` of nil stays as it is.
 local function update_record(id, webhook, status, progress, attempt_line)
   local old = call('HGET', records, id) or ''
@@ -87,6 +91,10 @@ local function update_record(id, webhook, status, progress, attempt_line)
     return
   end
   count = tonumber(count)
+  -- An id that is used again gives its deliveries the same ids, but their attempts are not the earlier event's.
+  if progress and sequence_in(progress) > sequence_in(old_progress) then
+    position, count, attempts = int(now_us), 0, ''
+  end
   if string.find(old_progress, ERASED_MARK, 1, true) then
     attempt_line = without_content(attempt_line)
   end

@@ -1,0 +1,106 @@
+//! Puts dead letters back in the archive if the broker has lost them with its power.
+//!
+//! The archive is a stream, which RabbitMQ leaves to the operating system to write to disk. Each dead letter therefore
+//! has a copy in a queue, which is held here until that has happened. If the channel that brought the copy is older than
+//! the dead letter, the broker has been running all along. Otherwise the archive is searched for it.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hookladder_amqp::{BrokerError, timed};
+use hookladder_model::archive::Item;
+use hookladder_model::message::{DeadLetter, Summary};
+use hookladder_node::archive::Archive;
+use hookladder_queues::consumer::Consumer;
+use hookladder_queues::dead_letters;
+use hookladder_queues::prefetch::{ByteBudget, Unfinished};
+use hookladder_queues::stream::Start;
+use hookladder_queues::subscription::Incoming;
+use hookladder_runtime::retry::retry_forever;
+use hookladder_shared::time::{self, Millis};
+use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
+use tokio_util::sync::CancellationToken;
+
+/// Linux writes a changed page within 35 seconds.
+const TIME_UNTIL_ON_DISK: Duration = Duration::from_secs(45);
+
+/// By how much the clocks of the nodes and the broker may differ.
+const CLOCK_MARGIN: Millis = 10_000;
+
+const PREFETCH: u16 = 1000;
+const MAX_BYTES_HELD: usize = 8 << 20;
+
+pub async fn run(archive: Arc<Archive>) {
+    let (node, (sender, copies)) = (&archive.node, unbounded_channel());
+    let queue = node.topology.namespace.recent_dead_letters();
+    let consumer = Consumer {
+        broker: node.broker.clone(),
+        topology: node.topology.clone(),
+        link: node.health.link("rabbitmq", format!("consumer of {queue}")),
+        publisher: archive.publisher.clone(),
+        queue,
+        prefetch: PREFETCH,
+        // Its messages wait on purpose, so it reports no stalls.
+        unfinished: Unfinished::new(ByteBudget::new(MAX_BYTES_HELD), 0, None),
+    };
+    let never = CancellationToken::new();
+    tokio::join!(consumer.run(&never, |copy| drop(sender.send(copy))), release_when_safe(&archive, copies));
+}
+
+async fn release_when_safe(archive: &Archive, mut copies: UnboundedReceiver<Incoming>) {
+    let (mut channel, mut channel_known_since, mut written_by, mut batch) = (None, 0, 0, Vec::new());
+    while copies.recv_many(&mut batch, PREFETCH.into()).await > 0 {
+        let (mut in_doubt, mut receipts) = (HashMap::new(), Vec::new());
+        for Incoming { properties, body, origin, receipt, .. } in batch.drain(..) {
+            if channel.replace(origin.channel) != Some(origin.channel) {
+                channel_known_since = origin.received_at;
+            }
+            if let Some(letter) = dead_letters::decode(&properties, &body) {
+                let failed_at = letter.summary.failed_at.saturating_mul(1000).min(origin.received_at);
+                // One that was made during an outage was written when that had ended.
+                written_by = written_by.max(failed_at).max(channel_known_since);
+                if failed_at < channel_known_since + CLOCK_MARGIN {
+                    in_doubt.insert(letter.summary.id.clone(), letter);
+                }
+            }
+            receipts.push(receipt);
+        }
+        tokio::time::sleep(TIME_UNTIL_ON_DISK.saturating_sub(time::between(written_by, time::now()))).await;
+        if retry_forever(|| restore_missing(archive, &in_doubt)).await {
+            written_by = time::now();
+        }
+        receipts.into_iter().for_each(|receipt| receipt.ack());
+    }
+}
+
+/// Returns whether any was missing.
+async fn restore_missing(
+    archive: &Archive,
+    letters: &HashMap<String, DeadLetter>,
+) -> Result<bool, BrokerError> {
+    let is_kept = |summary: &Summary| !summary.has_expired(time::now());
+    let mut missing: HashMap<_, _> = letters.iter().filter(|(_, letter)| is_kept(&letter.summary)).collect();
+    let Some(oldest) = missing.values().map(|letter| letter.summary.failed_at).min() else {
+        return Ok(false);
+    };
+    let end = archive.end().await?;
+    let mut reader = archive.reader(Start::Time(oldest - time::seconds(CLOCK_MARGIN))).await?;
+    while !missing.is_empty() {
+        let entry = timed(reader.next()).await?;
+        if let Item::Letter(letter) = &entry.item {
+            missing.remove(&letter.summary.id);
+        }
+        if entry.offset >= end {
+            break;
+        }
+    }
+    if missing.is_empty() {
+        return Ok(false);
+    }
+    tracing::warn!(count = missing.len(), "the archive has lost dead letters; writing them again");
+    let namespace = &archive.node.topology.namespace;
+    let messages =
+        missing.into_values().flat_map(|letter| dead_letters::for_keeping(letter.clone(), namespace));
+    archive.publisher.publish(Vec::from_iter(messages)).await.map(|()| true)
+}
