@@ -270,6 +270,7 @@ impl OrderedBacklog {
 
     async fn assert_drains_in_order(&self, api: &Api) {
         api.patch(&self.0.webhook.path, json!({"rate_limit": null})).await.is(200);
+        self.0.receiver.gets(1 + Self::KEYS * Self::EVENTS_PER_KEY).await;
         self.0.assert_all_delivered(api, 1 + Self::KEYS * Self::EVENTS_PER_KEY).await;
         let mut by_key = BTreeMap::<u64, Vec<u64>>::new();
         for request in self.0.receiver.requests() {
@@ -293,7 +294,8 @@ async fn a_deployment_of_the_released_version_is_upgraded_under_load() {
     let mut world = World::on(&old_binary, &rabbitmq.url, &redis.url)
         .with("LADDER", "1s,15s")
         .with("PREFETCH", 128)
-        .with("HISTORY_ENTRIES", 10_000);
+        .with("HISTORY_ENTRIES", 10_000)
+        .with("HISTORY_BYTES", "64MiB");
 
     println!("The released version alone");
     let mut old = start(&mut world, &old_binary).await;
