@@ -11,8 +11,8 @@ use futures_util::future::try_join_all;
 use hookladder_amqp::names::IntakeQueue;
 use hookladder_node::{Node, ServiceError};
 use hookladder_runtime::failures::log_failure;
-use hookladder_runtime::lock;
 use hookladder_runtime::retry::retry_forever;
+use hookladder_runtime::{lock, until_tick};
 use hookladder_store::lanes::LaneLoan;
 use hookladder_telemetry::metrics::METRICS;
 use tokio::sync::Notify;
@@ -75,7 +75,7 @@ pub async fn run(dispatcher: &Dispatcher, shutdown: &CancellationToken) {
         // Whatever fails here is observed again, and tried again.
         loop {
             lender.review().await.unwrap_or_else(|error| log_failure("reviewing lanes", &error));
-            let next_review = Instant::now() + REVIEW_INTERVAL;
+            let next_review = Instant::now() + until_tick(REVIEW_INTERVAL);
             while timeout_at(next_review, dispatcher.lanes.app_fell_behind.notified()).await.is_ok() {
                 lender.lend().await.unwrap_or_else(|error| log_failure("lending a lane", &error));
             }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use hookladder_model::stats::Counts;
+use hookladder_runtime::until_tick;
 use hookladder_shared::time;
 use hookladder_store::Store;
 use hookladder_telemetry::metrics::METRICS;
@@ -17,7 +18,7 @@ pub struct Reporter {
 impl Reporter {
     pub async fn run(&mut self, store: &Store) {
         loop {
-            tokio::time::sleep(REPORT_INTERVAL).await;
+            tokio::time::sleep(until_tick(REPORT_INTERVAL)).await;
             self.report(store).await;
         }
     }

@@ -10,6 +10,7 @@ use hookladder_node::ServiceError;
 use hookladder_node::archive::Archive;
 use hookladder_queues::stream::{Reader, Start};
 use hookladder_runtime::retry::retry_forever;
+use hookladder_runtime::until_tick;
 
 const BATCH: usize = 200;
 
@@ -29,7 +30,7 @@ async fn follow(archive: &Archive) -> Result<(), ServiceError> {
     let Some((mut reader, mut position)) = attach(archive).await? else { return Ok(()) };
     loop {
         let mut entries = Vec::new();
-        let mut next = tokio::time::timeout(IDLE_CHECK, reader.next()).await.ok();
+        let mut next = tokio::time::timeout(until_tick(IDLE_CHECK), reader.next()).await.ok();
         while let Some(mut entry) = next.take().transpose()? {
             if let Item::Letter(letter) = &mut entry.item {
                 (letter.content.event, letter.content.original) = (None, None);

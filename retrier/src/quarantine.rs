@@ -21,6 +21,7 @@ use hookladder_queues::raw::{RawConnection, RawMessage};
 use hookladder_runtime::progress::Progress;
 use hookladder_runtime::retry::retry_forever;
 use hookladder_runtime::throttle::Throttle;
+use hookladder_runtime::until_tick;
 use hookladder_telemetry::metrics::METRICS;
 
 const LOOK_EVERY: Duration = Duration::from_secs(2);
@@ -38,7 +39,7 @@ async fn watch(node: &Node, publisher: &Publisher) -> Result<Infallible, BrokerE
     };
     let quarantines = node.topology.namespace.quarantines().map(watched);
     loop {
-        tokio::time::sleep(LOOK_EVERY).await;
+        tokio::time::sleep(until_tick(LOOK_EVERY)).await;
         for (queue, progress) in &quarantines {
             if timed(depth(&channel, queue.clone())).await? > Some(0) {
                 recover_all(node, publisher, queue, progress).await?;

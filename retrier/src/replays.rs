@@ -18,6 +18,7 @@ use hookladder_queues::deliveries;
 use hookladder_queues::stream::Start;
 use hookladder_runtime::failures::log_failure;
 use hookladder_runtime::retry::{Retryable, retry_forever};
+use hookladder_runtime::until_tick;
 use hookladder_shared::event::index::IndexedEvent;
 use hookladder_shared::time;
 use hookladder_store::claims::LEASE;
@@ -43,7 +44,7 @@ pub async fn run(archive: Arc<Archive>) {
         let turn = turns.clone().acquire_owned().await;
         while running.try_join_next().is_some() {}
         let Some(job) = retry_forever(|| archive.node.store.take_job()).await else {
-            sleep(POLL).await;
+            sleep(until_tick(POLL)).await;
             continue;
         };
         let archive = archive.clone();

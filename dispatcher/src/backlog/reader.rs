@@ -11,8 +11,8 @@ use hookladder_queues::prefetch::MESSAGE_OVERHEAD;
 use hookladder_queues::receipt::Receipt;
 use hookladder_queues::subscription::Incoming;
 use hookladder_runtime::failures::log_failure;
-use hookladder_runtime::lock;
 use hookladder_runtime::progress::Progress;
+use hookladder_runtime::{lock, until_tick};
 use hookladder_shared::time::{self, Millis};
 use hookladder_store::backlogs::Loan;
 use hookladder_store::lines::Place;
@@ -321,7 +321,9 @@ impl Reader {
             self.count_and_report().await?;
             self.next_count_at = Instant::now() + self.dispatcher.pool.poll_interval(false) * POLLS_PER_COUNT;
         }
-        self.next_poll_at = Instant::now() + self.dispatcher.pool.poll_interval(self.follows_lines());
+        let interval = self.dispatcher.pool.poll_interval(self.follows_lines());
+        self.next_poll_at =
+            Instant::now() + if self.turns.is_paused() { until_tick(interval) } else { interval };
         Ok(())
     }
 

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use hookladder_model::delivery::WaitReason;
 use hookladder_node::ServiceError;
 use hookladder_runtime::failures::log_failure;
-use hookladder_runtime::lock;
 use hookladder_runtime::retry::retry_forever;
+use hookladder_runtime::{lock, until_tick};
 use hookladder_shared::time;
 use hookladder_store::backlogs::{Borrower, Loan, PoolState, READER_LEASE};
 use hookladder_telemetry::metrics::METRICS;
@@ -71,7 +71,7 @@ async fn follow_redis(dispatcher: &Arc<Dispatcher>, running: &mut HashMap<usize,
         known.take_if(|_| synced_at.elapsed() >= READER_LEASE);
         start_and_stop(dispatcher, running, known.as_ref().map_or(&[], |state| &state.loans));
         update_metrics(pool);
-        let _ = timeout(POLL_INTERVAL, pool.has_changed.notified()).await;
+        let _ = timeout(until_tick(POLL_INTERVAL), pool.has_changed.notified()).await;
     }
 }
 

@@ -9,9 +9,9 @@ use std::time::{Duration, Instant};
 
 use hookladder_model::stall::{Cause, Stall};
 use hookladder_runtime::failures::{latest_failure, log_failure};
-use hookladder_runtime::lock;
 use hookladder_runtime::progress::Progress;
 use hookladder_runtime::throttle::Throttle;
+use hookladder_runtime::{lock, until_tick};
 use hookladder_shared::ids;
 use hookladder_shared::time::{self, MINUTE};
 use hookladder_store::StoreError;
@@ -106,7 +106,7 @@ pub(crate) async fn run(node: Arc<Node>) {
     let node_id = ids::random::<9>();
     let mut troubled_since = HashMap::new();
     loop {
-        tokio::time::sleep(EVERY).await;
+        tokio::time::sleep(until_tick(EVERY)).await;
         let (moving, mut troubled) = node.stalls.sample();
         let mut unread = queues_with_messages(&node);
         unread.retain(|queue| !moving.contains(queue) && !troubled.iter().any(|(own, _)| own == queue));

@@ -8,6 +8,7 @@ use hookladder_amqp::names::IntakeQueue;
 use hookladder_amqp::probe::{depth, finds_exchange, inspect};
 use hookladder_amqp::{BrokerError, timed};
 use hookladder_runtime::retry::retry_forever;
+use hookladder_runtime::until_tick;
 use hookladder_telemetry::metrics::METRICS;
 
 use crate::Node;
@@ -24,7 +25,7 @@ pub async fn run(node: Arc<Node>) {
 async fn share_queues(node: &Node) {
     loop {
         retry_forever(|| async { tokio::try_join!(node.share_shards(), node.share_intake_queues()) }).await;
-        tokio::time::sleep(EVERY).await;
+        tokio::time::sleep(until_tick(EVERY)).await;
     }
 }
 
@@ -53,7 +54,7 @@ async fn watch(node: &Node) -> Result<Infallible, BrokerError> {
             if timed(depth(&channel, names.archive())).await?.is_none() {
                 break;
             }
-            tokio::time::sleep(EVERY).await;
+            tokio::time::sleep(until_tick(EVERY)).await;
         }
         node.topology.declare(&connection).await?;
     }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hookladder_runtime::link::Link;
+use hookladder_runtime::until_tick;
 use hookladder_telemetry::metrics::METRICS;
 use redis::aio::MultiplexedConnection;
 use redis::cluster_async::ClusterConnection;
@@ -150,7 +151,7 @@ impl Reconnector {
         self.connections_made.send_modify(|count| *count += 1);
         self.link.up();
         loop {
-            if tokio::time::timeout(CHECK_EVERY, self.saw_replica.notified()).await.is_ok() {
+            if tokio::time::timeout(until_tick(CHECK_EVERY), self.saw_replica.notified()).await.is_ok() {
                 return Err(StoreError::NotPrimary);
             }
             connection.query(&probe).await?;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use hookladder_runtime::failures::log_failure;
-use hookladder_runtime::lock;
+use hookladder_runtime::{lock, until_tick};
 use hookladder_shared::ids::SYSTEM_APP;
 use hookladder_shared::time::HOUR;
 use hookladder_store::StoreError;
@@ -85,7 +85,7 @@ impl Journal {
                 log_failure("checking the journal", &error);
                 *lock(&self.last_error) = Some(error.to_string());
             }
-            let _ = tokio::time::timeout(LOOK_EVERY, self.store.wait_for_untrusted()).await;
+            let _ = tokio::time::timeout(until_tick(LOOK_EVERY), self.store.wait_for_untrusted()).await;
         }
     }
 
