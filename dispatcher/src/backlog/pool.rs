@@ -174,7 +174,7 @@ impl Pool {
     /// How many messages are ready in the queue. It is declared again if someone has deleted it.
     pub async fn count(&self, queue: usize) -> Result<u32, BrokerError> {
         self.declare_through(queue).await?;
-        self.queues.declare(queue).await
+        Ok(self.queues.declare(queue).await?.message_count())
     }
 
     /// Declares the queues in their order, so that their numbers have no gaps and a dispatcher that starts

@@ -101,7 +101,7 @@ pub async fn run(dispatcher: Arc<Dispatcher>, loan: Loan, stop: CancellationToke
         }
     }
     reader.close().await.unwrap_or_else(|error| log_failure(&queue, &error));
-    if let Err(error) = dispatcher.node.store.report_backlog(&reader.loan, &reader.loan.status, None).await {
+    if let Err(error) = dispatcher.node.store.report_backlog(&reader.loan, None).await {
         log_failure(&queue, &error);
     }
     lock(&dispatcher.pool.statuses).remove(&reader.loan.queue);

@@ -45,13 +45,8 @@ impl BacklogQueues {
         Ok(count)
     }
 
-    /// Makes sure that the queue exists, and returns how many messages are ready in it. A quorum queue also counts 0
-    /// while it is slow or has no leader.
-    pub async fn declare(&self, number: usize) -> Result<u32, BrokerError> {
-        Ok(self.inspect(number).await?.message_count())
-    }
-
-    async fn inspect(&self, number: usize) -> Result<lapin::Queue, BrokerError> {
+    /// Makes sure that the queue exists, and counts it. A quorum queue also counts 0 while it is slow or has no leader.
+    pub async fn declare(&self, number: usize) -> Result<lapin::Queue, BrokerError> {
         timed(topology::declare_backlog(&self.connection.channel().await?, self.namespace.backlog(number)))
             .await
     }
@@ -71,7 +66,7 @@ impl BacklogQueues {
         let renewal = Some(Renewal { publisher, namespace, after_returns: MAX_RETURNS });
         let terms = Terms { prefetch, unfinished, renewal, closing, patience: MAX_CLOSING_WAIT };
         // Consumers on a broker node that has died are still counted.
-        let other_consumers = self.inspect(number).await?.consumer_count();
+        let other_consumers = self.declare(number).await?.consumer_count();
         let subscription =
             Subscription::begin(self.connection.channel().await?, queue.clone(), terms).await?;
         match subscription.run(handle).await {
@@ -82,7 +77,7 @@ impl BacklogQueues {
         };
         // The broker takes the messages back a moment after it has answered. Until then, later ones could pass them.
         let deadline = Instant::now() + MAX_CLOSING_WAIT;
-        while self.inspect(number).await?.consumer_count() > other_consumers && Instant::now() < deadline {
+        while self.declare(number).await?.consumer_count() > other_consumers && Instant::now() < deadline {
             sleep(Duration::from_millis(2)).await;
         }
         Ok(())

@@ -81,11 +81,10 @@ impl From<StoredBorrower> for Borrower {
 }
 
 impl Borrower {
-    fn stored_webhook_id(&self) -> String {
-        match self.part {
-            Part::PLAIN => self.webhook_id.clone(),
-            Part(part) => format!("{}/{part}", self.webhook_id),
-        }
+    /// Its app, and its webhook with its part, as the scripts take them.
+    fn as_arguments(&self) -> Vec<String> {
+        let part = if self.part == Part::PLAIN { String::new() } else { format!("/{}", self.part.0) };
+        vec![self.app_id.clone(), format!("{}{part}", self.webhook_id)]
     }
 }
 
@@ -160,7 +159,7 @@ impl Batched for Borrow {
     }
 
     fn add_to(&self, call: &mut Call) {
-        call.arg(&self.borrower.app_id).arg(self.borrower.stored_webhook_id()).arg(&self.reader);
+        call.arg(self.borrower.as_arguments()).arg(&self.reader);
         call.arg(self.reason.as_str()).arg(self.waiting_since).arg(self.known_size).arg(self.max_size);
     }
 }
@@ -185,10 +184,7 @@ impl Batched for Joined {
     }
 
     fn add_to(&self, call: &mut Call) {
-        call.arg(self.queue)
-            .arg(&self.borrower.app_id)
-            .arg(self.borrower.stored_webhook_id())
-            .arg(self.bytes);
+        call.arg(self.queue).arg(self.borrower.as_arguments()).arg(self.bytes);
     }
 }
 
@@ -226,22 +222,18 @@ impl Store {
         self.run(self.pool_call(script!("backlogs", "adopt_backlog")).arg(queue)).await
     }
 
-    /// Stores a reader's findings. Returns what has joined the queue, or `None` if `loan` has ended.
+    /// Stores the loan's status. Returns what has joined the queue, or `None` if `loan` has ended.
     ///
     /// To free the queue, a reader gets the count, then finds the queue empty, and then passes the count
     /// as `free_at_joins`. If a message has joined in between, the loan goes on.
     pub async fn report_backlog(
         &self,
         loan: &Loan,
-        status: &BacklogStatus,
         free_at_joins: Option<u64>,
     ) -> Result<Option<Joins>, StoreError> {
         let mut call = self.pool_call(script!("backlogs", "report_backlog"));
-        call.arg(loan.queue)
-            .arg(&loan.borrower.app_id)
-            .arg(loan.borrower.stored_webhook_id())
-            .arg(&loan.reader);
-        call.arg(encode(status)).arg(free_at_joins.map(|joins| joins.to_string()).unwrap_or_default());
+        call.arg(loan.queue).arg(loan.borrower.as_arguments()).arg(&loan.reader).arg(encode(&loan.status));
+        call.arg(free_at_joins.map(|joins| joins.to_string()).unwrap_or_default());
         let reply: Option<(u64, usize)> = self.run(&call).await?;
         Ok(reply.map(|(count, largest_bytes)| Joins { count, largest_bytes }))
     }
@@ -250,8 +242,7 @@ impl Store {
     pub async fn backlog(&self, app_id: &str, webhook_id: &str) -> Result<Vec<Loan>, StoreError> {
         let borrowers =
             Part::all().map(|part| Borrower { app_id: app_id.into(), webhook_id: webhook_id.into(), part });
-        let fields =
-            Vec::from_iter(borrowers.map(|borrower| format!("{app_id} {}", borrower.stored_webhook_id())));
+        let fields = Vec::from_iter(borrowers.map(|borrower| borrower.as_arguments().join(" ")));
         let queues: Vec<Option<usize>> =
             self.query(cmd("HMGET").arg(self.key(POOL, "queue_of")).arg(fields)).await?;
         let mut loans = Vec::new();

@@ -54,7 +54,7 @@ impl Model {
     /// The requests of the dispatcher that leaves go on.
     pub(super) async fn hand_over(&mut self) {
         for Reader { loan, .. } in std::mem::take(&mut self.readers).into_values() {
-            self.redis.store.report_backlog(&loan, &loan.status, None).await.unwrap();
+            self.redis.store.report_backlog(&loan, None).await.unwrap();
         }
         for request in &mut self.requests {
             if matches!(request.source, Source::Backlog { .. } | Source::Guarded(_)) {

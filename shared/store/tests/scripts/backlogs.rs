@@ -37,6 +37,10 @@ async fn loans_of(store: &Store, reader: &str, known_size: usize) -> Vec<Loan> {
     state.loans.into_iter().filter(|loan| loan.reader == reader).collect()
 }
 
+fn emptied(loan: &Loan) -> Loan {
+    Loan { status: EMPTY, ..loan.clone() }
+}
+
 #[tokio::test]
 async fn a_webhook_keeps_its_queue_and_an_app_gets_three_quarters_of_what_is_left() {
     let Fixture { store, .. } = &Fixture::with(StoreOptions { max_backlogs: 8, ..options() }).await;
@@ -60,13 +64,13 @@ async fn a_queue_is_freed_only_if_nothing_has_joined_it_and_a_late_message_is_to
     borrow(store, borrower("acme", "one")).await;
     let loan = &loans_of(store, "first", 0).await[0];
 
-    let before = store.report_backlog(loan, &EMPTY, None).await.unwrap().unwrap();
-    let early = store.report_backlog(loan, &EMPTY, Some(before.count)).await.unwrap();
+    let before = store.report_backlog(&emptied(loan), None).await.unwrap().unwrap();
+    let early = store.report_backlog(&emptied(loan), Some(before.count)).await.unwrap();
     assert_eq!(early, Some(before), "the borrower's message is still on its way");
     assert!(join().await);
-    let after = store.report_backlog(loan, &EMPTY, Some(before.count)).await.unwrap().unwrap();
+    let after = store.report_backlog(&emptied(loan), Some(before.count)).await.unwrap().unwrap();
     assert_eq!((after.count, after.largest_bytes), (1, 700));
-    assert_eq!(store.report_backlog(loan, &EMPTY, Some(after.count)).await.unwrap(), None);
+    assert_eq!(store.report_backlog(&emptied(loan), Some(after.count)).await.unwrap(), None);
 
     assert_eq!(store.backlog("acme", "one").await.unwrap(), []);
     assert_eq!(borrow(store, borrower("other", "two")).await, Some(0));
@@ -83,7 +87,7 @@ async fn the_others_divide_the_queues_of_a_reader_that_has_gone() {
     assert!(loans_of(store, "second", 0).await.is_empty() && loans_of(store, "third", 0).await.is_empty());
     store.retire_reader("first").await.unwrap();
     assert_eq!([loans_of(store, "second", 0).await.len(), loans_of(store, "third", 0).await.len()], [3, 2]);
-    assert_eq!(store.report_backlog(&old_loans[0], &EMPTY, None).await.unwrap(), None);
+    assert_eq!(store.report_backlog(&emptied(&old_loans[0]), None).await.unwrap(), None);
 }
 
 #[tokio::test]
