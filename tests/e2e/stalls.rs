@@ -143,5 +143,12 @@ async fn a_failure_pauses_its_webhook_even_if_the_app_has_just_left_the_cache() 
     world.redis::<()>(&["HSET", &config, "version", "changed", "app", "{}"]).await;
     node.printed("webhook paused").await;
     world.redis::<()>(&["HSET", &config, "app", &app]).await;
-    assert_eq!(node.backlog(&webhook, 1).await["waiting_for"], "paused");
+    assert!(node.get(&webhook.path).await.is(200)["paused_by_delivery_id"].is_string());
+    // The dispatcher loads the app once more, and may do so before this test has mended it.
+    until("the delivery to wait, or to be kept as that of an unreadable app", async || {
+        let activity = node.get(&format!("{}/activity", webhook.path)).await.is(200);
+        let letters = node.list("/v1/dead-letters?reason=unknown_app", "dead_letters").await;
+        (activity["waiting"] == 1 && activity["waiting_for"] == "paused") || letters.len() == 1
+    })
+    .await;
 }
