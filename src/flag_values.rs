@@ -13,8 +13,12 @@ pub fn moment(text: &str) -> String {
     }
 }
 
-pub fn json(text: &str) -> Result<Value, String> {
-    serde_json::from_str(text).map_err(|error| format!("it is not JSON: {error}"))
+#[derive(Debug, thiserror::Error)]
+#[error("it is not JSON: {0}")]
+pub struct NotJson(#[from] serde_json::Error);
+
+pub fn json(text: &str) -> Result<Value, NotJson> {
+    Ok(serde_json::from_str(text)?)
 }
 
 /// The object that a repeated flag gives, each of whose values is a name, `separator` and a text. The single value

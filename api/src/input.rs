@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use axum::body::{BodyDataStream, HttpBody};
 use axum::extract::{FromRequest, Request};
-use axum::http::header::{CONTENT_ENCODING, EXPECT};
+use axum::http::header::{CONTENT_ENCODING, CONTENT_TYPE, EXPECT};
 use axum::http::request::Parts;
 use futures_util::StreamExt;
 use hookladder_model::compression;
 use hookladder_model::compression::InflateError;
 use hookladder_runtime::shares;
 use hookladder_runtime::shares::Reservation;
-use hookladder_shared::text;
+use hookladder_shared::text::{self, Charset};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
@@ -57,6 +57,7 @@ impl Bytes {
             let pause = deadline.min(tokio::time::Instant::now() + LONGEST_PAUSE);
             let Some(chunk) = tokio::time::timeout_at(pause, chunks.next()).await.map_err(too_slow)? else {
                 body.inflate(api, &visit, &parts, limit)?;
+                body.convert_to_utf8(&parts)?;
                 visit.count_bytes(&api.shares, body.bytes.len());
                 Caller::confirm(&parts, api).await?;
                 return Ok(body);
@@ -109,6 +110,17 @@ impl Bytes {
                 }
             }
         }
+    }
+
+    /// Only a body that is declared to be UTF-16 changes.
+    fn convert_to_utf8(&mut self, parts: &Parts) -> Result<()> {
+        let content_type = parts.headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
+        let charset = content_type.map(Charset::of_content_type).unwrap_or_default();
+        if charset != Charset::default() {
+            let text = charset.decode(&self.bytes).map_err(|error| Code::MalformedJson.because(error))?;
+            self.bytes = text.into_owned().into_bytes();
+        }
+        Ok(())
     }
 
     /// The body as `T`, whatever its content type says. An empty body is `{}`, and so is `[]`.

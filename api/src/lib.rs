@@ -2,12 +2,12 @@
 #![doc(hidden)]
 
 mod auth;
+mod bundler;
 mod credentials;
 mod idempotency;
 mod input;
 mod openapi;
 mod operations;
-mod outbox;
 mod paging;
 mod params;
 mod problem;
@@ -28,8 +28,8 @@ use hookladder_store::Batcher;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
+use crate::bundler::Bundler;
 use crate::credentials::Credentials;
-use crate::outbox::Outbox;
 use crate::shares::{ShareLimits, Shares};
 use crate::state::Api;
 
@@ -42,7 +42,7 @@ pub fn run(node: Arc<Node>, listener: TcpListener, shutdown: CancellationToken) 
         None => server::url_of(listener.local_addr().unwrap_or(settings.listen)),
     };
     let api = Api {
-        outbox: Outbox::start(publisher.clone(), node.clone()),
+        bundler: Bundler::start(publisher.clone(), node.clone()),
         shares: Arc::new(Shares::new(ShareLimits {
             max_connections: settings.max_connections,
             max_batch_bytes: settings.max_batch_bytes,

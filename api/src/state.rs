@@ -9,15 +9,15 @@ use hookladder_store::Batcher;
 use hookladder_store::queued::NoteQueued;
 use tokio_util::sync::CancellationToken;
 
+use crate::bundler::Bundler;
 use crate::credentials::Credentials;
-use crate::outbox::Outbox;
 use crate::shares::Shares;
 use crate::streams::feed::Feeds;
 
 pub struct Api {
     pub node: Arc<Node>,
     pub archive: Archive,
-    pub outbox: Outbox,
+    pub bundler: Bundler,
     /// The base of the links that we hand out, without a final slash.
     pub public_url: String,
     pub shares: Arc<Shares>,

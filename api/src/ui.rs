@@ -9,53 +9,12 @@ use axum::http::header::{
 use axum::response::Redirect;
 use axum::routing::get;
 use hookladder_node::settings::Settings;
+use include_dir::{Dir, File, include_dir};
 use serde_json::json;
 
-macro_rules! files {
-    ($($name:literal),* $(,)?) => {
-        [$(($name, include_str!(concat!("../ui/", $name)))),*]
-    };
-}
+static PAGES: Dir<'static> = include_dir!("$CARGO_MANIFEST_DIR/ui");
 
-const FILES: &[(&str, &str)] = &files![
-    "activity.js",
-    "api.js",
-    "blocked_keys.js",
-    "brand.js",
-    "chart.js",
-    "dialogs.js",
-    "dom.js",
-    "exchange.js",
-    "format.js",
-    "icon.svg",
-    "main.js",
-    "pages/apps.js",
-    "pages/audit.js",
-    "pages/catalogue.js",
-    "pages/dead_letters.js",
-    "pages/delivery.js",
-    "pages/event.js",
-    "pages/events.js",
-    "pages/keys.js",
-    "pages/overview.js",
-    "pages/queues.js",
-    "pages/webhook.js",
-    "pages/webhooks.js",
-    "receiver_options.js",
-    "replay.js",
-    "row_editor.js",
-    "sample.js",
-    "sign_in.js",
-    "style.css",
-    "template_editor.js",
-    "verification.js",
-    "webhook_form.js",
-    "webhook_options.js",
-    "widgets.js",
-];
-
-const OTHERS: [(&str, &str); 3] = [
-    ("", include_str!("../ui/index.html")),
+const VERIFIERS: [(&str, &str); 2] = [
     ("verify.cjs", include_str!("../../examples/verify/verify.cjs")),
     ("verify.py", include_str!("../../examples/verify/verify.py")),
 ];
@@ -67,6 +26,10 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; i
 
 /// An SVG file may style itself. If someone opens it as a page, it can do nothing else.
 const LOGO_POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; sandbox";
+
+fn files_in(folder: &'static Dir<'static>) -> Vec<&'static File<'static>> {
+    folder.files().chain(folder.dirs().flat_map(files_in)).collect()
+}
 
 fn content_type(name: &str) -> &'static str {
     match name.rsplit('.').next() {
@@ -103,8 +66,12 @@ pub fn router<S: Clone + Send + Sync + 'static>(settings: &Settings) -> Router<S
     // Relative, so that it also works behind a proxy that adds a path.
     let to_page = get(async || Redirect::temporary("ui/"));
     let mut router = Router::new().route("/", to_page.clone()).route("/ui", to_page);
-    for (name, content) in FILES.iter().chain(&OTHERS) {
-        router = serve(router, name, content_type(name), &policy, Bytes::from_static(content.as_bytes()));
+    let pages = files_in(&PAGES).into_iter().map(|file| {
+        let name = file.path().to_str().filter(|name| *name != "index.html");
+        (name.unwrap_or_default(), file.contents())
+    });
+    for (name, content) in pages.chain(VERIFIERS.map(|(name, source)| (name, source.as_bytes()))) {
+        router = serve(router, name, content_type(name), &policy, Bytes::from_static(content));
     }
     if let Some(logo) = &settings.brand_logo {
         router = serve(router, "logo", logo.content_type, LOGO_POLICY, logo.bytes.clone().into());

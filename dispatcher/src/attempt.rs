@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use hookladder_egress::endpoint::Endpoint;
-use hookladder_egress::template::{TemplateError, Turn};
+use hookladder_egress::template::{Fault, TemplateError, Turn};
 use hookladder_egress::{Failure, Reply, Request};
 use hookladder_model::delivery::{Attempt, WaitReason};
 use hookladder_model::message::{Delivery, Reason, TEMPLATE_ERROR};
@@ -56,7 +56,7 @@ impl Attempted {
 /// A request that is signed and has room in memory.
 pub struct Prepared {
     /// Or what is wrong with the webhook's template.
-    request: Result<Request, String>,
+    request: Result<Request, Fault>,
     endpoint: Arc<Endpoint>,
     signed_at: Millis,
     revision: Revision,
@@ -111,7 +111,7 @@ async fn render(
     source: &str,
     event: Arc<Event>,
     webhook: &Webhook,
-) -> Result<Result<String, String>, Outcome> {
+) -> Result<Result<String, Fault>, Outcome> {
     let turn = turn.ok_or_else(|| Outcome::postponed(WaitReason::Concurrency, webhook))?;
     match turn.render(source, event).await {
         Ok(body) => Ok(Ok(body)),
@@ -124,7 +124,7 @@ async fn render(
 }
 
 /// It counts as an attempt, so that the history shows it and `pause_on_failure` applies.
-fn template_failure(fault: &str, at: Millis, revision: Revision) -> Attempted {
+fn template_failure(fault: &Fault, at: Millis, revision: Revision) -> Attempted {
     let error = format!("{TEMPLATE_ERROR}{fault}");
     let attempt = Attempt { at, error: Some(error.clone()), ..Attempt::default() };
     Attempted { outcome: Outcome::GiveUp(Reason::TemplateFailed, error), request: Some((attempt, revision)) }

@@ -27,7 +27,9 @@ pub async fn deliver(dispatcher: Arc<Dispatcher>, mut leased: LeasedDelivery, ho
     let lease = leased.lease.clone();
     let steps = async {
         let in_order = match leased.delivery.order_number {
-            Some(_) => Box::pin(order::wait_until_head(&dispatcher, &mut leased)).await,
+            Some(_) => {
+                Box::pin(order::wait_until_head(&dispatcher, &leased.delivery, &mut leased.ticket)).await
+            }
             None => Ok(()),
         };
         let ready = get_ready(&dispatcher, &leased, in_order.map(|()| None)).await;

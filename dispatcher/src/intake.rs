@@ -239,9 +239,9 @@ impl Intake {
     fn report_to_lanes(&self, Source { queue, app_id }: &Source, view: &AppView, is_behind: bool) {
         let lanes = &self.dispatcher.lanes;
         match *queue {
-            IntakeQueue::Shared(_) | IntakeQueue::Bundles if is_behind => lanes.note_behind(app_id),
+            IntakeQueue::Shared(_) if is_behind => lanes.note_behind(app_id),
             IntakeQueue::Lane(lane) => lanes.note_in_lane(app_id, lane),
-            IntakeQueue::Shared(_) | IntakeQueue::Bundles | IntakeQueue::Ordered(_) => {}
+            IntakeQueue::Shared(_) | IntakeQueue::Ordered(_) => {}
         }
         if view.has_ordered_webhook != matches!(queue, IntakeQueue::Ordered(_)) {
             lanes.note_misrouted(app_id);

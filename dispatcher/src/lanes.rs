@@ -117,7 +117,6 @@ impl Lender<'_> {
             return Ok(());
         }
         let (routes, bound) = (&self.node.routes, &self.lanes.bound);
-        routes.remove_v0_1_bindings().await?;
         // A busy broker takes a tenth of a second or more for each, so they go side by side.
         let binds = to_bind.into_iter().map(|(lane, app_id)| async move {
             routes.bind(&app_id, IntakeQueue::Lane(lane)).await?;

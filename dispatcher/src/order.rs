@@ -15,7 +15,6 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 
 use crate::context::Dispatcher;
-use crate::leased::LeasedDelivery;
 use crate::window::MAX_WAIT_IN_MEMORY;
 
 /// The newest ticket of each line, by a hash of its app, webhook and ordering key.
@@ -93,10 +92,13 @@ impl Drop for Ticket {
 }
 
 /// For an ordered delivery that has not come from a backlog. The error says why it has to be postponed.
-pub async fn wait_until_head(dispatcher: &Dispatcher, leased: &mut LeasedDelivery) -> Result<(), WaitReason> {
-    let ask_redis =
-        async { Standing::of(dispatcher.positions.submit(FindPosition::of(&leased.delivery)).await) };
-    let standing = match &mut leased.ticket {
+pub async fn wait_until_head(
+    dispatcher: &Dispatcher,
+    delivery: &Delivery,
+    ticket: &mut Option<Ticket>,
+) -> Result<(), WaitReason> {
+    let ask_redis = async { Standing::of(dispatcher.positions.submit(FindPosition::of(delivery)).await) };
+    let standing = match ticket {
         Some(ticket) => ticket.standing(Instant::now() + MAX_WAIT_IN_MEMORY, ask_redis).await,
         None => ask_redis.await,
     };
@@ -104,7 +106,7 @@ pub async fn wait_until_head(dispatcher: &Dispatcher, leased: &mut LeasedDeliver
         Standing::First => Ok(()),
         Standing::Behind => {
             // Those behind it need not wait while it is published.
-            leased.ticket = None;
+            *ticket = None;
             Err(WaitReason::Order)
         }
         // Redis has forgotten it, or another dispatcher has ended it while this one was frozen. It goes through the

@@ -6,7 +6,6 @@ use std::sync::Arc;
 
 use hookladder_amqp::bundle;
 use hookladder_amqp::envelope::{Envelope, PublishedEvent};
-use hookladder_amqp::names::IntakeQueue;
 use hookladder_node::registry::AppView;
 use hookladder_queues::receipt::Receipt;
 use hookladder_runtime::shares::FairSemaphore;
@@ -36,7 +35,6 @@ pub fn move_to_lane(dispatcher: &Arc<Dispatcher>, view: &AppView, arrivals: &mut
     if arrivals.iter().any(|arrival| arrival.envelope.moved) {
         dispatcher.lanes.note_unbound(&view.app.id);
     }
-    let were_bundled = arrivals.iter().all(|arrival| arrival.queue == IntakeQueue::Bundles);
     let can_move = |arrival: &Arrival| {
         !arrival.envelope.moved && (arrival.detour(view).is_none() || arrival.needs_copy(view))
     };
@@ -63,10 +61,7 @@ pub fn move_to_lane(dispatcher: &Arc<Dispatcher>, view: &AppView, arrivals: &mut
         });
     }
     let (copies, receipts): (Vec<PublishedEvent>, Vec<Receipt>) = moving.into_iter().map(copy).unzip();
-    let copies = match were_bundled {
-        true => bundle::pack(namespace, &copies),
-        false => copies.into_iter().map(|copy| copy.into_message(namespace)).collect(),
-    };
+    let copies = bundle::pack(namespace, &copies);
     dispatcher.tasks.spawn(async move {
         publisher.publish_until_confirmed(copies).await;
         receipts.into_iter().for_each(Receipt::ack);

@@ -12,6 +12,7 @@ use hookladder_node::schemas::SchemaError;
 use hookladder_queues::receipt::Receipt;
 use hookladder_queues::subscription::Origin;
 use hookladder_shared::event::{InvalidEvent, Limits};
+use hookladder_shared::text::Charset;
 use hookladder_shared::time::{CLOCK_SKEW, Millis};
 use hookladder_shared::{Event, ids, lenient, text};
 use serde::Deserialize;
@@ -91,6 +92,7 @@ impl Arrival {
             generated_id: generated_id || self.has_unsaved_id,
             checked: true,
             salvaged: false,
+            charset: Charset::default(),
             ..self.envelope.clone()
         }
     }
@@ -188,5 +190,9 @@ pub fn parse(
         InflateError::TooLarge(limit) => InvalidEvent::TooLarge(limit),
         error => InvalidEvent::Malformed(error.to_string()),
     })?;
-    Event::parse(inflated.as_deref().unwrap_or(body), limits)
+    let bytes = inflated.as_deref().unwrap_or(body);
+    match envelope.charset == Charset::default() {
+        true => Event::parse(bytes, limits),
+        false => Event::parse(envelope.charset.decode(bytes)?.as_bytes(), limits),
+    }
 }

@@ -45,8 +45,7 @@ impl Delays {
         let _room = self.publishing.acquire(app_id, body.len()).await;
         let topology = &self.node.topology;
         let successors = match decoded {
-            // Version 0.1.0 gave a delivery that waited for capacity a due time of up to a day ahead. It goes to a
-            // dispatcher now, and from there to a backlog. It stays unchanged, in case that is an old dispatcher.
+            // A delivery that waits for capacity is due at once. A message from version 0.1.0 may say otherwise.
             Ok(delivery) if delivery.waiting_since.is_some() => {
                 vec![Outgoing::to_queue(topology.namespace.retries(), body)]
             }

@@ -22,7 +22,7 @@ pub async fn run(node: Arc<Node>, publisher: Publisher) {
 }
 
 /// Until an app's fence has passed, its AMQP events become dead letters. The message is gone if the API
-/// node died before publishing it, or if an older dispatcher took it. One too many does no harm.
+/// node died before publishing it. One too many does no harm.
 async fn replace_fence(node: &Node, publisher: &Publisher, app_id: &str) {
     let Ok(Some(app)) = node.store.app(app_id).await else { return };
     for fence in fences::messages(&app.value, &node.settings.namespace) {

@@ -37,7 +37,7 @@ async fn watch(node: &Node, publisher: &Publisher) -> Result<Infallible, BrokerE
         let progress = node.stalls.watch(node.topology.short_name(queue.as_str()));
         (queue, progress)
     };
-    let quarantines = node.topology.namespace.quarantines().map(watched);
+    let quarantines = [node.topology.namespace.quarantine()].map(watched);
     loop {
         tokio::time::sleep(until_tick(LOOK_EVERY)).await;
         for (queue, progress) in &quarantines {

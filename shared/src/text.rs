@@ -2,43 +2,59 @@
 
 use std::borrow::Cow;
 
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
 #[derive(Debug, thiserror::Error, PartialEq, Eq)]
-pub enum EncodingError {
-    #[error("line {0} is not valid UTF-8; save or send the text as UTF-8")]
-    Utf8(usize),
-    #[error("the text looks like UTF-16 but is not valid; save or send it as UTF-8")]
-    Utf16,
+#[error("line {line} is not valid {encoding}; save or send the text as UTF-8")]
+pub struct EncodingError {
+    line: usize,
+    encoding: &'static str,
 }
 
-/// Decodes UTF-8 or UTF-16, with or without a byte-order mark. A legacy code page is refused,
-/// since guessing one would change a payload silently.
-pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, EncodingError> {
-    match bytes {
-        [0xEF, 0xBB, 0xBF, rest @ ..] => utf8(rest),
-        [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        // JSON and TOML begin with an ASCII character, so a zero byte gives UTF-16 away.
-        [1..=0x7F, 0, ..] => utf16(bytes, u16::from_le_bytes),
-        [0, 1..=0x7F, ..] => utf16(bytes, u16::from_be_bytes),
-        _ => utf8(bytes),
+/// The encoding that a sender has declared: UTF-8 or UTF-16. Any other counts as UTF-8, since many clients declare a
+/// legacy code page whatever they send, and to believe them would change a payload silently.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Charset(&'static Encoding);
+
+impl Default for Charset {
+    fn default() -> Self {
+        Self(UTF_8)
     }
 }
 
-fn utf8(bytes: &[u8]) -> Result<Cow<'_, str>, EncodingError> {
-    str::from_utf8(bytes).map(Cow::Borrowed).map_err(|error| {
-        let valid = bytes.iter().take(error.valid_up_to());
-        EncodingError::Utf8(1 + valid.filter(|byte| **byte == b'\n').count())
-    })
+impl Charset {
+    /// `label` is a name such as `utf-16le`.
+    pub fn named(label: &str) -> Self {
+        let utf16 = Encoding::for_label(label.as_bytes()).filter(|it| [UTF_16LE, UTF_16BE].contains(it));
+        Self(utf16.unwrap_or(UTF_8))
+    }
+
+    pub fn of_content_type(content_type: &str) -> Self {
+        let parsed = content_type.parse::<mime::Mime>().ok();
+        parsed
+            .and_then(|parsed| Some(Self::named(parsed.get_param(mime::CHARSET)?.as_str())))
+            .unwrap_or_default()
+    }
+
+    pub fn name(self) -> &'static str {
+        self.0.name()
+    }
+
+    /// A byte-order mark overrides the declaration. Invalid bytes are refused.
+    pub fn decode(self, bytes: &[u8]) -> Result<Cow<'_, str>, EncodingError> {
+        match self.0.decode(bytes) {
+            (text, _, false) => Ok(text),
+            (text, encoding, true) => {
+                let valid = text.split(char::REPLACEMENT_CHARACTER).next().unwrap_or_default();
+                Err(EncodingError { line: valid.split('\n').count(), encoding: encoding.name() })
+            }
+        }
+    }
 }
 
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Cow<'static, str>, EncodingError> {
-    let (pairs, []) = bytes.as_chunks::<2>() else {
-        return Err(EncodingError::Utf16);
-    };
-    char::decode_utf16(pairs.iter().copied().map(unit))
-        .collect::<Result<String, _>>()
-        .map(Cow::Owned)
-        .map_err(|_| EncodingError::Utf16)
+/// Decodes UTF-8, or UTF-16 that begins with a byte-order mark.
+pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, EncodingError> {
+    Charset::default().decode(bytes)
 }
 
 /// At most `limit` bytes of `text`, cut between characters.
@@ -60,20 +76,26 @@ mod tests {
     use super::*;
 
     #[test]
-    fn marked_and_unmarked_unicode_decodes_alike() {
+    fn utf16_is_read_if_it_is_marked_or_declared() {
         let text = "{\"name\": \"한글 🎉\"}";
-        for source in [text.to_owned(), format!("\u{FEFF}{text}")] {
-            let little: Vec<u8> = source.encode_utf16().flat_map(u16::to_le_bytes).collect();
-            let big: Vec<u8> = source.encode_utf16().flat_map(u16::to_be_bytes).collect();
-            for bytes in [source.as_bytes(), &little, &big] {
-                assert_eq!(decode(bytes).unwrap(), text);
-            }
+        let little = |text: &str| Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes));
+        let big = |text: &str| Vec::from_iter(text.encode_utf16().flat_map(u16::to_be_bytes));
+        let marked = format!("\u{FEFF}{text}");
+        for bytes in [text.as_bytes(), marked.as_bytes(), &little(&marked), &big(&marked)] {
+            assert_eq!(decode(bytes).unwrap(), text);
         }
+        for (charset, bytes) in
+            [("UTF-16", little(text)), ("\"utf-16be\"", big(text)), ("latin1", text.into())]
+        {
+            let declared = Charset::of_content_type(&format!("application/json; charset={charset}"));
+            assert_eq!(declared.decode(&bytes).unwrap(), text);
+        }
+        assert!(decode(&little(text)).is_err());
     }
 
     #[test]
     fn a_code_page_is_refused_with_its_line() {
-        assert_eq!(decode(b"{\n\"caf\xE9\"}"), Err(EncodingError::Utf8(2)));
+        assert_eq!(decode(b"{\n\"caf\xE9\"}"), Err(EncodingError { line: 2, encoding: "UTF-8" }));
     }
 
     #[test]

@@ -174,7 +174,7 @@ impl World {
             let name = |ttl: &_| settings.namespace.rung(*ttl).as_str().replace("hookladder.", "");
             settings.rungs().all().iter().map(name).collect::<Vec<_>>()
         });
-        ["intake.0", "intake.bundles", "lane.0", "quarantine", "quarantine.bundles", "retries", "due"]
+        ["intake.0", "lane.0", "quarantine", "retries", "due"]
             .map(String::from)
             .into_iter()
             .chain(rungs)

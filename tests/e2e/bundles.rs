@@ -1,7 +1,7 @@
 //! Events that the API publishes together in one message are each delivered as if they had come alone.
 
 use futures_util::future::join_all;
-use hookladder_testkit::{Answer, Api, Node, Receiver, project, until};
+use hookladder_testkit::{Answer, Api, Receiver, project, until};
 
 use crate::*;
 
@@ -12,17 +12,6 @@ async fn publish_batch(api: &Api, app: &str, ids: impl IntoIterator<Item = Strin
 
 fn numbered(count: usize) -> impl Iterator<Item = String> {
     (0..count).map(|number| format!("e{number}"))
-}
-
-/// Waits until the node has noticed that a dispatcher reads bundles, or that none does.
-async fn wait_until_bundling_is(wanted: bool, node: &Node) {
-    node.put("/v1/apps/probe", json!({})).await;
-    until("the node to notice", async || {
-        let before = node.metric("bundled_events_total").await;
-        publish_batch(node, "probe", numbered(2)).await;
-        (node.metric("bundled_events_total").await > before) == wanted
-    })
-    .await;
 }
 
 /// Two events of `acme` and one of `other`, in format 1.
@@ -37,7 +26,6 @@ async fn events_of_many_apps_share_messages_and_each_reaches_its_own_webhook_onc
     let add_webhook =
         async |app: &String| node.webhook(app, json!({"url": format!("{}?{app}", receiver.url)})).await;
     join_all(apps.iter().map(add_webhook)).await;
-    wait_until_bundling_is(true, &node).await;
 
     let (bundled_before, mut rounds) = (node.metric("bundled_events_total").await, 0);
     until("single events to be bundled", async || {
@@ -62,11 +50,10 @@ async fn events_of_many_apps_share_messages_and_each_reaches_its_own_webhook_onc
 }
 
 #[tokio::test]
-async fn nothing_is_bundled_for_an_ordered_app_or_while_no_dispatcher_reads_bundles() {
+async fn nothing_is_bundled_for_an_ordered_app() {
     let (world, receiver) = (world(), Receiver::answering(200));
-    let (api, mut dispatcher) = (world.start_roles(&["api"]).await, world.start_roles(&["dispatcher"]).await);
+    let api = world.start().await;
     api.app("acme").await;
-    wait_until_bundling_is(true, &api).await;
     // An empty batch leaves the app in the node's cache, without an ordered webhook.
     publish_batch(&api, "acme", []).await;
 
@@ -76,9 +63,6 @@ async fn nothing_is_bundled_for_an_ordered_app_or_while_no_dispatcher_reads_bund
     receiver.gets(50).await;
     assert!(receiver.requests().iter().map(|request| request.id().to_owned()).eq(numbered(50)));
     assert_eq!(api.metric("bundled_events_total").await, bundled);
-
-    dispatcher.stop().await;
-    wait_until_bundling_is(false, &api).await;
 }
 
 #[tokio::test]
@@ -89,7 +73,6 @@ async fn killing_a_dispatcher_in_the_middle_of_a_bundle_repeats_only_its_open_re
     let (api, mut dispatcher) =
         (world.start_roles(&["api", "retrier"]).await, world.start_roles(&["dispatcher"]).await);
     let webhook = api.webhook("acme", json!({"url": receiver.url})).await;
-    wait_until_bundling_is(true, &api).await;
     publish_batch(&api, "acme", numbered(10)).await;
     api.deliveries(&webhook, "succeeded", 9).await;
     receiver.gets(10).await;
@@ -107,7 +90,6 @@ async fn a_burst_of_bundles_gets_a_lane() {
     let (world, receiver) = (world().with("PREFETCH", 32), Receiver::answering(200));
     let node = world.start().await;
     node.webhook("acme", json!({"url": receiver.url})).await;
-    wait_until_bundling_is(true, &node).await;
     let mut published = 0;
     until("bundles to reach the lane", async || {
         publish_batch(&node, "acme", (published..published + 1000).map(|number| number.to_string())).await;
@@ -123,7 +105,7 @@ async fn a_burst_of_bundles_gets_a_lane() {
 
 #[tokio::test]
 async fn a_bundle_of_format_1_opens_even_in_quarantine_but_not_under_one_apps_routing_key() {
-    for exchange in ["routes.bundles", "quarantine.bundles"] {
+    for exchange in ["routes.lanes", "quarantine.bundles"] {
         let (world, acme, other) = (world(), Receiver::answering(200), Receiver::answering(200));
         let (node, amqp) = (world.start().await, world.amqp().await);
         node.webhook("acme", json!({"url": acme.url})).await;
@@ -138,5 +120,35 @@ async fn a_bundle_of_format_1_opens_even_in_quarantine_but_not_under_one_apps_ro
         let request = other.nth(1).await;
         assert_eq!((request.id(), &request.json()["data"]), ("three", &json!({"n": 3})));
         assert!(request.header("traceparent").contains("4bf92f3577b34da6a3ce929d0e0e4736"));
+    }
+}
+
+#[tokio::test]
+async fn bundles_in_the_queues_of_0_2_0_are_delivered_even_if_they_arrive_after_the_upgrade() {
+    for queue in ["intake.bundles", "quarantine.bundles"] {
+        let (world, acme, other) = (world(), Receiver::answering(200), Receiver::answering(200));
+        let amqp = world.amqp().await;
+        let durable = lapin::options::QueueDeclareOptions::durable();
+        amqp.channel.queue_declare(amqp.name(queue), durable, Default::default()).await.unwrap();
+        amqp.channel
+            .exchange_declare(
+                amqp.name("old"),
+                lapin::ExchangeKind::Fanout,
+                Default::default(),
+                Default::default(),
+            )
+            .await
+            .unwrap();
+        amqp.channel
+            .queue_bind(amqp.name(queue), amqp.name("old"), "".into(), Default::default(), Default::default())
+            .await
+            .unwrap();
+        let node = world.start().await;
+        node.webhook("acme", json!({"url": acme.url})).await;
+        node.webhook("other", json!({"url": other.url})).await;
+
+        amqp.send(amqp.name("old"), "_several".into(), &stored_bundle(), Default::default()).await;
+        acme.gets(2).await;
+        assert_eq!(other.nth(1).await.id(), "three");
     }
 }

@@ -33,13 +33,7 @@ async fn the_chart_renders_valid_objects_and_refuses_wrong_values() {
         triggers.as_array().unwrap().iter().map(|it| text(&it["metadata"]["queueName"])).collect();
     assert_eq!(
         queues,
-        [
-            "hookladder.retries",
-            "hookladder.lane.0",
-            "hookladder.intake.bundles",
-            "hookladder.intake.0",
-            "hookladder.intake.1"
-        ]
+        ["hookladder.retries", "hookladder.lane.0", "hookladder.intake.0", "hookladder.intake.1"]
     );
     assert!(
         of_kind(&operators, "PrometheusRule").all(|rule| rule["spec"]["groups"][0]["rules"][0].is_object())

@@ -236,7 +236,7 @@ async fn the_journal_the_export_and_a_bundle_of_0_2_0_open() {
         assert_whole_0_2(&node, &receiver).await;
         node.webhook("other", json!({"url": receiver.url})).await;
         let bundle = read("0.2.0", "bundle.txt");
-        amqp.send(amqp.name("routes.bundles"), "other".into(), bundle.as_bytes(), Default::default()).await;
+        amqp.send(amqp.name("routes.lanes"), "other".into(), bundle.as_bytes(), Default::default()).await;
         receiver.gets(3).await;
         assert!(receiver.ids().iter().eq(["e0", "e1", "e2"]));
     }

@@ -119,6 +119,26 @@ async fn an_event_of_exactly_the_largest_size_arrives() {
 }
 
 #[tokio::test]
+async fn utf16_without_a_byte_order_mark_is_read_only_if_it_is_declared() {
+    let (world, receiver) = (world(), Receiver::answering(200));
+    let node = world.start().await;
+    node.webhook("acme", json!({"url": receiver.url})).await;
+    let utf16 = |id| Vec::from_iter(awkward_event(id).encode_utf16().flat_map(u16::to_be_bytes));
+    let declared = "application/json; charset=UTF-16BE";
+
+    node.post_raw("/v1/apps/acme/events", utf16("undeclared")).await.is(400);
+    let request =
+        reqwest::Client::new().post(format!("{}/v1/apps/acme/events", node.url)).bearer_auth(node.token());
+    assert_eq!(
+        request.header("content-type", declared).body(utf16("http")).send().await.unwrap().status(),
+        202
+    );
+    let properties = lapin::BasicProperties::default().with_content_type(declared.into());
+    world.amqp().await.publish_with("acme", utf16("amqp"), properties).await;
+    receiver.gets(2).await.iter().for_each(|request| assert_carries_awkward_data(request.text()));
+}
+
+#[tokio::test]
 async fn typed_input_gives_the_same_result_as_the_clean_form() {
     let (world, receiver) = (world(), Receiver::answering(200));
     let node = world.start().await;

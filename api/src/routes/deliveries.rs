@@ -131,7 +131,7 @@ pub async fn list_deliveries(
     prism: Option<Extension<Prism>>,
 ) -> Result<Json<DeliveryPage>> {
     let webhook = webhooks::find(&api, &app.id, &id).await?.value;
-    let statuses = filter.status.as_ref().map_or(&Status::ALL[..], std::slice::from_ref);
+    let statuses = filter.status.as_ref().map_or(Status::ALL, std::slice::from_ref);
     let (records, more) = api
         .node
         .store

@@ -191,7 +191,7 @@ async fn publish(api: &Arc<Api>, request: Request, batch: bool) -> Result<Vec<St
             catalogue.redact(event);
         }
     });
-    let ids = api.outbox.publish(&app_id, events, traceparent).await?;
+    let ids = api.bundler.publish(&app_id, events, traceparent).await?;
     METRICS.events_accepted.inc_by(ids.len() as u64);
     Ok(ids)
 }

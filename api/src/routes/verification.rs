@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::{Extension, Json};
 use base64::prelude::*;
-use hookladder_egress::Reply;
+use hookladder_egress::{Failure, Reply};
 use hookladder_shared::profile::challenge::{ANSWER_HEADER, HEADER};
 use hookladder_shared::secret::Secret;
 use hookladder_shared::{ids, time};
@@ -28,16 +28,30 @@ pub struct Verification {
     error: Option<String>,
 }
 
-fn judge(reply: &Reply, right_answers: &[Secret]) -> Result<(), String> {
+/// Why a receiver has not passed the challenge.
+#[derive(Debug, thiserror::Error)]
+enum Unverified {
+    #[error(transparent)]
+    NoResponse(#[from] Failure),
+    #[error("{}", .0.describe())]
+    Refused(Box<Reply>),
+    #[error("the response has no `{ANSWER_HEADER}` header")]
+    NoAnswer,
+    #[error(
+        "`{ANSWER_HEADER}` is wrong; it must be one answer, made with this webhook's secret or public key"
+    )]
+    WrongAnswer,
+}
+
+fn judge(result: Result<Reply, Failure>, right_answers: &[Secret]) -> Result<(), Unverified> {
+    let reply = result?;
     if !(200..300).contains(&reply.status) {
-        return Err(reply.describe());
+        return Err(Unverified::Refused(reply.into()));
     }
     match Vec::from_iter(reply.headers.get_all(ANSWER_HEADER))[..] {
-        [] => Err(format!("the response has no `{ANSWER_HEADER}` header")),
+        [] => Err(Unverified::NoAnswer),
         [answer] if right_answers.iter().any(|right| right.is(answer.as_bytes())) => Ok(()),
-        _ => Err(format!(
-            "`{ANSWER_HEADER}` is wrong; it must be one answer, made with this webhook's secret or public key"
-        )),
+        _ => Err(Unverified::WrongAnswer),
     }
 }
 
@@ -65,10 +79,8 @@ pub async fn verify_webhook(
     request
         .headers_mut()
         .extend(challenge.parse().map(|value| (axum::http::HeaderName::from_static(HEADER), value)));
-    let error = match api.node.sender.send(request, endpoint.timeout).await {
-        Ok(reply) => judge(&reply, &endpoint.answers_to(challenge.as_bytes(), now)).err(),
-        Err(failure) => Some(failure.to_string()),
-    };
+    let result = api.node.sender.send(request, endpoint.timeout).await;
+    let error = judge(result, &endpoint.answers_to(challenge.as_bytes(), now)).err().map(|it| it.to_string());
     if error.is_none() {
         webhooks::mark_verified(&api, &access, &webhook).await?;
     }

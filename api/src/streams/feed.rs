@@ -10,7 +10,7 @@ use hookladder_runtime::lock;
 use hookladder_runtime::retry::retry_forever;
 use hookladder_runtime::shares::FairSemaphore;
 use hookladder_store::log::{Direction, PageSize};
-use hookladder_store::notices::{Inbox, Notices};
+use hookladder_store::wakeups::{Inbox, Wakeups};
 use hookladder_telemetry::metrics::METRICS;
 use tokio::sync::broadcast;
 use tokio::task::AbortHandle;
@@ -29,7 +29,7 @@ const FRAME_BYTES_PER_APP: usize = 8 << 20;
 /// A client that is more updates behind than this reads the log instead.
 const KEPT_UPDATES: usize = 16;
 
-/// A Redis that loses its data sends no notice of it.
+/// A Redis that loses its data sends no wake-up of it.
 const FALLBACK_POLL_INTERVAL: Duration = Duration::from_secs(30);
 
 #[derive(Clone)]
@@ -55,7 +55,7 @@ impl Drop for Feed {
 
 pub struct Feeds {
     node: Arc<Node>,
-    notices: Arc<Notices>,
+    wakeups: Arc<Wakeups>,
     feeds: Arc<Mutex<HashMap<String, Weak<Feed>>>>,
     live_room: Arc<FairSemaphore>,
     pub catch_up_room: FairSemaphore,
@@ -86,7 +86,7 @@ impl Drop for Subscription {
 impl Feeds {
     pub fn new(node: Arc<Node>) -> Self {
         Self {
-            notices: Notices::start(node.redis_address.clone()),
+            wakeups: Wakeups::start(node.redis_address.clone()),
             feeds: Arc::default(),
             live_room: Arc::new(FairSemaphore::new(FRAME_BYTES, FRAME_BYTES_PER_APP)),
             catch_up_room: FairSemaphore::new(FRAME_BYTES, FRAME_BYTES_PER_APP),
@@ -113,7 +113,7 @@ impl Feeds {
             None => {
                 let (updates, inbox) = (
                     broadcast::Sender::new(KEPT_UPDATES),
-                    self.notices.subscribe(self.node.store.log_channel(app_id)),
+                    self.wakeups.subscribe(self.node.store.log_channel(app_id)),
                 );
                 let (node, room) = (self.node.clone(), self.live_room.clone());
                 let task = tokio::spawn(follow(node, app_id.to_owned(), inbox, room, updates.clone()));
@@ -142,9 +142,9 @@ async fn follow(
     let (store, mut position) = (&node.store, None);
     let mut view = None;
     loop {
-        let notice = tokio::time::timeout(FALLBACK_POLL_INTERVAL, inbox.next()).await;
-        let mut changed = notice == Ok(true);
-        if notice != Ok(false) || view.is_none() {
+        let wakeup = tokio::time::timeout(FALLBACK_POLL_INTERVAL, inbox.next()).await;
+        let mut changed = wakeup == Ok(true);
+        if wakeup != Ok(false) || view.is_none() {
             let version = |view: &Option<Arc<AppView>>| view.as_ref().map(|view| view.version.clone());
             let current = retry_forever(|| node.registry.reload(&app_id)).await;
             changed |= version(&current) != version(&view);

@@ -136,7 +136,7 @@ impl FromRequestParts<Arc<Api>> for Session {
             patterns,
             position,
             behind: resume.is_some(),
-            // A revocation between the check above and the subscription sent this client no notice.
+            // A revocation between the check above and the subscription sent this client no wake-up.
             needs_auth_check: true,
             awaited_bytes: 0,
             expires_at,

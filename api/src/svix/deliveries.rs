@@ -109,7 +109,7 @@ pub async fn scan_history<T>(
     };
     let after = paging.after_number()?.map(step_back);
     let mut page = HistoryPage {
-        statuses: &Status::ALL,
+        statuses: Status::ALL,
         order: paging.order,
         after,
         limit: DELIVERIES_PER_PAGE,

@@ -154,7 +154,7 @@ async fn publish_once(api: &Api, view: &AppView, event: Event, request_tag: Stri
         }
         return Err(Code::AlreadyExists.because("the application has a message with this `eventId` already"));
     }
-    if !is_logged && let Err(error) = api.outbox.publish(&app.id, vec![event], None).await {
+    if !is_logged && let Err(error) = api.bundler.publish(&app.id, vec![event], None).await {
         if is_first_note {
             let _ = api.node.store.withdraw_queued_event(app, &event_id).await;
         }
@@ -168,7 +168,7 @@ async fn publish_once(api: &Api, view: &AppView, event: Event, request_tag: Stri
 /// the broker. So that request's copy is published too. Both have one id, so only one is delivered.
 async fn publish_first_again(api: &Api, app: &App, event_id: &str) -> Result<()> {
     if let Some(first) = api.node.store.queued_event(app, event_id).await? {
-        api.outbox.publish(&app.id, vec![first], None).await?;
+        api.bundler.publish(&app.id, vec![first], None).await?;
     } else if api.node.store.sequence_of(app, event_id).await?.is_none() {
         return Err(
             Code::InProgress.because("a message with this `eventId` is still queued; try again later")

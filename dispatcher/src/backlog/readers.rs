@@ -95,7 +95,7 @@ fn start_and_stop(dispatcher: &Arc<Dispatcher>, running: &mut HashMap<usize, Run
 
 fn update_metrics(pool: &Pool) {
     let (statuses, now) = (lock(&pool.statuses), time::now());
-    for reason in WaitReason::ALL {
+    for &reason in WaitReason::ALL {
         let matching = || statuses.values().filter(|status| status.reason == Some(reason));
         let deliveries = matching().fold(0, |sum: u32, status| sum.saturating_add(status.waiting));
         let oldest = matching().filter_map(|status| status.oldest_waiting_at).min();

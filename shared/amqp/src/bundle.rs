@@ -1,8 +1,6 @@
 //! A bundle is one message that holds several events. RabbitMQ spends its time by the message and hardly by the byte,
 //! so the API bundles the events that it accepts at the same moment.
 //!
-//! Version 0.1.0 would make a bundle a dead letter. So bundles have an exchange and a queue that it does not know.
-//!
 //! This is a stored format. After the first line, each event has a line that describes it, and then its JSON:
 //!
 //! ```text
@@ -67,7 +65,7 @@ fn pack_one(namespace: &Namespace, events: &[PublishedEvent]) -> Outgoing {
         [first, others @ ..] if others.iter().all(|other| other.app_id == first.app_id) => &first.app_id,
         _ => SEVERAL_APPS,
     };
-    Outgoing::new(namespace.bundle_routes(), ShortString::truncated(routing_key), bundle)
+    Outgoing::new(namespace.lane_routes(), ShortString::truncated(routing_key), bundle)
 }
 
 /// How many events a message holds.

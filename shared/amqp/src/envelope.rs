@@ -1,5 +1,6 @@
 //! What travels beside an event, in its AMQP headers. Publishers need none of it.
 
+use hookladder_shared::text::Charset;
 use hookladder_shared::time::Millis;
 use lapin::BasicProperties;
 use lapin::types::{AMQPValue, FieldTable, ShortString};
@@ -34,6 +35,8 @@ pub struct Envelope {
     pub fence: Option<FenceOf>,
     pub traceparent: Option<String>,
     pub message_id: Option<String>,
+    /// The encoding that the publisher has declared, in `content_type` or `content_encoding`.
+    pub charset: Charset,
 }
 
 /// An event as it travels through an intake queue.
@@ -65,17 +68,10 @@ impl FenceOf {
         Some(Self { app_id: text_header(properties, FENCED_APP)?.to_owned(), app_epoch })
     }
 
-    /// The fence message for `queue`. A node that knows no fences takes it for an old event of the deleted app,
-    /// and drops it.
+    /// The fence message for `queue`. It has no body.
     pub fn message(&self, namespace: &Namespace, queue: IntakeQueue) -> Outgoing {
-        let envelope = Envelope {
-            fence: Some(self.clone()),
-            accepted_at: Some(0),
-            checked: true,
-            ..Envelope::default()
-        };
-        let body = br#"{"type":"hookladder.fence","id":"fence","data":null}"#;
-        let message = envelope.wrap(namespace, &self.app_id, body.into());
+        let envelope = Envelope { fence: Some(self.clone()), ..Envelope::default() };
+        let message = envelope.wrap(namespace, &self.app_id, Vec::new());
         match queue {
             IntakeQueue::Shared(_) => Outgoing { exchange: namespace.shared_route(), ..message },
             _ => {
@@ -123,6 +119,13 @@ impl Envelope {
             fence: FenceOf::read(properties),
             traceparent: text_header(properties, TRACEPARENT).and_then(traceparent),
             message_id: message_id.map(ToString::to_string),
+            charset: match (properties.content_encoding(), properties.content_type()) {
+                (Some(label), _) if Charset::named(label.as_str()) != Charset::default() => {
+                    Charset::named(label.as_str())
+                }
+                (_, Some(content_type)) => Charset::of_content_type(content_type.as_str()),
+                _ => Charset::default(),
+            },
         }
     }
 
@@ -150,6 +153,9 @@ impl Envelope {
         }
         let mut message = Outgoing::new(namespace.events(), ShortString::truncated(app_id), body);
         message.properties = message.properties.with_headers(headers);
+        if self.charset != Charset::default() {
+            message.properties = message.properties.with_content_encoding(self.charset.name().into());
+        }
         if let Some(id) = &self.message_id {
             message.properties = message.properties.with_message_id(ShortString::truncated(id));
         }

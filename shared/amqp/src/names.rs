@@ -48,8 +48,6 @@ impl fmt::Display for Namespace {
 pub enum IntakeQueue {
     /// For all apps that have no other route.
     Shared(usize),
-    /// For the bundles of all apps that have no lane. Version 0.1.0 does not read it.
-    Bundles,
     /// For the app that has borrowed it.
     Lane(usize),
     /// For some of the apps that have an ordered webhook. One dispatcher at a time reads it.
@@ -67,7 +65,7 @@ impl IntakeQueue {
 
     /// Whether any number of apps may have events in it, so that one app's burst would delay the others.
     pub fn is_shared(self) -> bool {
-        matches!(self, Self::Shared(_) | Self::Bundles)
+        matches!(self, Self::Shared(_))
     }
 
     /// Whether it is declared only when it is first needed. The first lane is not, so that an autoscaler can watch it.
@@ -78,7 +76,6 @@ impl IntakeQueue {
     /// Reads what `to_string` wrote.
     pub fn parse(name: &str) -> Option<Self> {
         match name.split_once('.')? {
-            ("intake", "bundles") => Some(Self::Bundles),
             ("intake", number) => number.parse().ok().map(Self::Shared),
             ("lane", number) => number.parse().ok().map(Self::Lane),
             ("ordered", number) => number.parse().ok().map(Self::Ordered),
@@ -92,7 +89,6 @@ impl fmt::Display for IntakeQueue {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Shared(number) => write!(f, "intake.{number}"),
-            Self::Bundles => f.write_str("intake.bundles"),
             Self::Lane(number) => write!(f, "lane.{number}"),
             Self::Ordered(number) => write!(f, "ordered.{number}"),
         }
@@ -114,7 +110,7 @@ impl Namespace {
         self.name("routes.ordered")
     }
 
-    /// The exchange that sends an app's events to its lane, if it has one.
+    /// The exchange that sends an app's events to its lane, if it has one. Bundles are published here.
     pub fn lane_routes(&self) -> ShortString {
         self.name("routes.lanes")
     }
@@ -122,16 +118,6 @@ impl Namespace {
     /// The exchange that sends all other events to the shared intake queues.
     pub fn shared_route(&self) -> ShortString {
         self.name("routes.shared")
-    }
-
-    /// The exchange that the API sends bundles to. It sends those of one app to its lane, if it has one.
-    pub fn bundle_routes(&self) -> ShortString {
-        self.name("routes.bundles")
-    }
-
-    /// The exchange that sends all other bundles to their shared queue.
-    pub fn shared_bundle_route(&self) -> ShortString {
-        self.name("routes.shared_bundles")
     }
 
     /// An exchange that routes nothing. It exists once any queue does that [`IntakeQueue::is_on_demand`].
@@ -197,12 +183,13 @@ impl Namespace {
         self.name("quarantine")
     }
 
-    /// The same for the queues that can hold bundles, since a retrier of version 0.1.0 must not get one.
-    pub fn bundle_quarantine(&self) -> ShortString {
+    /// The exchange through which lanes reach the quarantine. Their arguments hold its name, so that cannot change.
+    pub fn lane_quarantine(&self) -> ShortString {
         self.name("quarantine.bundles")
     }
 
-    pub fn quarantines(&self) -> [ShortString; 2] {
-        [self.quarantine(), self.bundle_quarantine()]
+    /// The queues in which version 0.2.0 kept bundles apart from other events.
+    pub fn retired_queues(&self) -> [ShortString; 2] {
+        [self.name("intake.bundles"), self.name("quarantine.bundles")]
     }
 }

@@ -12,7 +12,7 @@ use rustls::ClientConfig;
 use url::Url;
 
 use crate::resolver::GuardedResolver;
-use crate::tls::Trust;
+use crate::tls::{OwnTlsError, Trust};
 use crate::{AGENT, Failure, Own};
 
 /// Below the five seconds after which Node and Apache close an idle connection. A request that
@@ -68,7 +68,7 @@ impl Clients {
         let make = || {
             let config = self.trust.with_own(&tls.value)?;
             build(kind, &config, &self.resolver, self.proxy.as_ref())
-                .map_err(|error| error.without_url().to_string())
+                .map_err(|error| OwnTlsError::Client(error.without_url()))
         };
         let client = self.own.try_get_with((tls.cache_key, kind), make);
         client.map_err(|cause| Failure::Network(format!("cannot use the webhook's `tls`: {cause}")))

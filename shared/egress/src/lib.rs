@@ -66,7 +66,7 @@ impl Reply {
 }
 
 /// Why there was no response. No message holds the URL.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Failure {
     #[error("the URL {0}")]
     Blocked(Blocked),

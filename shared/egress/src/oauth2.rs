@@ -29,11 +29,28 @@ const USED_PART: f64 = 0.9;
 /// No token is used for longer, and one that comes without `expires_in` is used for this long.
 const LONGEST_USE: Duration = HOUR;
 
+/// Why there is no token. None repeats a secret.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+enum TokenError {
+    #[error(transparent)]
+    NoResponse(#[from] Failure),
+    #[error("the token server answered {status} ({said}); check the webhook's `oauth2`")]
+    Refused { status: u16, said: String },
+    #[error("the token server gave a token whose type is not Bearer")]
+    NotBearer,
+    #[error("the token is longer than 8 KiB")]
+    TooLong,
+    #[error("the token is not printable text")]
+    Unprintable,
+    #[error("the token URL is damaged")]
+    DamagedUrl,
+}
+
 /// How a webhook's last request for a token ended.
 struct Fetched {
     at: Instant,
     /// The token and until when to use it, or why there is none.
-    result: Result<(String, Instant), String>,
+    result: Result<(String, Instant), TokenError>,
 }
 
 /// Whoever holds a webhook's lock is fetching its token, and its other attempts wait for that.
@@ -58,7 +75,7 @@ impl Sender {
         loop {
             let token =
                 timeout_at(deadline.at, self.token(oauth2, &post, refused.as_deref(), deadline)).await;
-            let token = token.unwrap_or_else(|_| Err(deadline.failure().to_string()));
+            let token = token.unwrap_or_else(|_| Err(deadline.failure().into()));
             let failure = |cause| Failure::Network(format!("could not get an OAuth token: {cause}"));
             let token = token.map_err(failure)?;
             post.headers.insert(AUTHORIZATION, sensitive(format!("Bearer {token}")).map_err(failure)?);
@@ -78,7 +95,7 @@ impl Sender {
         post: &Post,
         refused: Option<&str>,
         deadline: Deadline,
-    ) -> Result<String, String> {
+    ) -> Result<String, TokenError> {
         let (asked_at, slot) = (Instant::now(), self.tokens.0.get_with(oauth2.cache_key, Arc::default));
         let mut last = slot.lock().await;
         let will_do = |fetched: &Fetched| {
@@ -102,11 +119,10 @@ impl Sender {
         oauth2: &OAuth2,
         delivery: &Post,
         deadline: Deadline,
-    ) -> Result<(String, Instant), String> {
+    ) -> Result<(String, Instant), TokenError> {
         let started = Instant::now();
         let post = token_request(oauth2, delivery)?;
-        let reply =
-            self.exchange(&post, deadline, MAX_ANSWER_BYTES).await.map_err(|failure| failure.to_string())?;
+        let reply = self.exchange(&post, deadline, MAX_ANSWER_BYTES).await?;
         let (token, lifetime) = read_answer(reply.status, &reply.body, &spellings_of_secret(oauth2))?;
         Ok((
             token,
@@ -115,8 +131,8 @@ impl Sender {
     }
 }
 
-fn sensitive(text: String) -> Result<HeaderValue, String> {
-    let mut value = HeaderValue::try_from(text).map_err(|_| "the token is not printable text")?;
+fn sensitive(text: String) -> Result<HeaderValue, TokenError> {
+    let mut value = HeaderValue::try_from(text).map_err(|_| TokenError::Unprintable)?;
     value.set_sensitive(true);
     Ok(value)
 }
@@ -151,7 +167,7 @@ fn spellings_of_secret(oauth2: &OAuth2) -> [String; 3] {
     [basic_credentials(oauth2), form_encoded(&secret), secret]
 }
 
-fn token_request(oauth2: &OAuth2, delivery: &Post) -> Result<Post, String> {
+fn token_request(oauth2: &OAuth2, delivery: &Post) -> Result<Post, TokenError> {
     let (fields, secret) = (&oauth2.shown, oauth2.client_secret.reveal());
     let mut form = form_urlencoded::Serializer::new(String::new());
     form.append_pair("grant_type", "client_credentials");
@@ -166,7 +182,7 @@ fn token_request(oauth2: &OAuth2, delivery: &Post) -> Result<Post, String> {
     } else {
         headers.insert(AUTHORIZATION, sensitive(format!("Basic {}", basic_credentials(oauth2)))?);
     }
-    let url = Arc::new(Url::parse(&fields.token_url).map_err(|_| "the token URL is damaged")?);
+    let url = Arc::new(Url::parse(&fields.token_url).map_err(|_| TokenError::DamagedUrl)?);
     Ok(Post {
         url,
         headers,
@@ -177,7 +193,11 @@ fn token_request(oauth2: &OAuth2, delivery: &Post) -> Result<Post, String> {
 }
 
 /// The token, and its lifetime if the server says that. An error never repeats any of the `secrets`.
-fn read_answer(status: u16, body: &str, secrets: &[String]) -> Result<(String, Option<Duration>), String> {
+fn read_answer(
+    status: u16,
+    body: &str,
+    secrets: &[String],
+) -> Result<(String, Option<Duration>), TokenError> {
     let answer: Value = serde_json::from_str(body).unwrap_or_default();
     let Some(token) =
         answer["access_token"].as_str().filter(|token| (200..300).contains(&status) && !token.is_empty())
@@ -187,13 +207,13 @@ fn read_answer(status: u16, body: &str, secrets: &[String]) -> Result<(String, O
         let said = secrets.iter().fold(said.join(": "), |said, secret| said.replace(secret, MASK));
         let said = text::readable(said.as_bytes(), 200);
         let said = if said.is_empty() { "no `access_token` in JSON" } else { &said };
-        return Err(format!("the token server answered {status} ({said}); check the webhook's `oauth2`"));
+        return Err(TokenError::Refused { status, said: said.into() });
     };
     if answer["token_type"].as_str().is_some_and(|kind| !kind.eq_ignore_ascii_case("bearer")) {
-        return Err("the token server gave a token whose type is not Bearer".into());
+        return Err(TokenError::NotBearer);
     }
     if token.len() > MAX_TOKEN_BYTES {
-        return Err("the token is longer than 8 KiB".into());
+        return Err(TokenError::TooLong);
     }
     let seconds =
         answer["expires_in"].as_f64().or_else(|| answer["expires_in"].as_str()?.trim().parse().ok());
@@ -237,7 +257,10 @@ mod tests {
                 "(invalid_client: *** is wrong)",
             ),
         ] {
-            assert!(read_answer(status, body, &["hush".into()]).unwrap_err().contains(cause), "{body}");
+            assert!(
+                read_answer(status, body, &["hush".into()]).unwrap_err().to_string().contains(cause),
+                "{body}"
+            );
         }
     }
 }

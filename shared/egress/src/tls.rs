@@ -3,10 +3,12 @@
 
 use std::sync::Arc;
 
+use hookladder_model::Invalid;
 use hookladder_model::tls::Tls;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{
-    Resumption, WebPkiServerVerifier, verify_server_cert_signed_by_trust_anchor, verify_server_name,
+    Resumption, VerifierBuilderError, WebPkiServerVerifier, verify_server_cert_signed_by_trust_anchor,
+    verify_server_name,
 };
 use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms};
 use rustls::pki_types::pem::PemObject;
@@ -15,6 +17,17 @@ use rustls::server::ParsedCertificate;
 use rustls::sign::SingleCertAndKey;
 use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 use x509_parser::prelude::{FromDer, X509Certificate};
+
+/// Why a webhook's own `tls` cannot be used.
+#[derive(Debug, thiserror::Error)]
+pub enum OwnTlsError {
+    #[error(transparent)]
+    Invalid(#[from] Invalid),
+    #[error(transparent)]
+    Authority(#[from] VerifierBuilderError),
+    #[error(transparent)]
+    Client(reqwest::Error),
+}
 
 pub struct Trust {
     /// For the webhooks that have no `tls` of their own.
@@ -40,16 +53,16 @@ impl Trust {
     }
 
     /// The usual set-up, with a webhook's certificate and authority added.
-    pub fn with_own(&self, tls: &Tls) -> Result<ClientConfig, String> {
+    pub fn with_own(&self, tls: &Tls) -> Result<ClientConfig, OwnTlsError> {
         let (mut config, provider) = (self.usual.clone(), self.usual.crypto_provider());
         // A resumed session skips both sides' certificates, so it must not come from the store that the others share.
         config.resumption = Resumption::disabled();
-        if let Some(identity) = tls.identity().map_err(|invalid| invalid.to_string())? {
+        if let Some(identity) = tls.identity()? {
             config.client_auth_cert_resolver = Arc::new(SingleCertAndKey::from(identity));
         }
-        if let Some((listed, roots)) = tls.authorities().map_err(|invalid| invalid.to_string())? {
+        if let Some((listed, roots)) = tls.authorities()? {
             let chains = WebPkiServerVerifier::builder_with_provider(roots, provider.clone()).build();
-            let own = Verifier::new(chains.map_err(|error| error.to_string())?, listed, provider);
+            let own = Verifier::new(chains?, listed, provider);
             let verifier = Verifier { otherwise: Some(self.verifier.clone()), ..own };
             config.dangerous().set_certificate_verifier(Arc::new(verifier));
         }

@@ -2,13 +2,17 @@
 
 use hookladder_shared::time::Millis;
 use serde::{Deserialize, Serialize};
+use strum::{IntoStaticStr, VariantArray};
 use utoipa::ToSchema;
 
 use crate::message::{Delivery, Reason};
 use crate::sent_request::{HeaderLines, SentRequest};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema, IntoStaticStr, VariantArray,
+)]
 #[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
 #[schema(as = DeliveryStatus)]
 pub enum Status {
     Pending,
@@ -18,21 +22,19 @@ pub enum Status {
 }
 
 impl Status {
-    pub const ALL: [Self; 4] = [Self::Pending, Self::Succeeded, Self::Failed, Self::Cancelled];
+    pub const ALL: &[Self] = Self::VARIANTS;
 
     pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Pending => "pending",
-            Self::Succeeded => "succeeded",
-            Self::Failed => "failed",
-            Self::Cancelled => "cancelled",
-        }
+        self.into()
     }
 }
 
 /// Why a delivery waits without spending an attempt.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema, IntoStaticStr, VariantArray,
+)]
 #[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
 pub enum WaitReason {
     RateLimit,
     MaxInFlight,
@@ -47,31 +49,14 @@ pub enum WaitReason {
 }
 
 impl WaitReason {
-    pub const ALL: [Self; 6] = [
-        Self::RateLimit,
-        Self::MaxInFlight,
-        Self::Concurrency,
-        Self::Configuration,
-        Self::Paused,
-        Self::Order,
-    ];
+    pub const ALL: &[Self] = Self::VARIANTS;
 
     pub fn as_str(self) -> &'static str {
-        match self {
-            Self::RateLimit => "rate_limit",
-            Self::MaxInFlight => "max_in_flight",
-            Self::Concurrency => "concurrency",
-            Self::Configuration => "configuration",
-            Self::Paused => "paused",
-            Self::Order => "order",
-        }
+        self.into()
     }
 }
 
 /// How far a delivery has come. Each of its steps replaces this in the history.
-///
-/// Version 0.1.0 cannot read a record with a reason that it does not know. So a newer reason is stored as an
-/// older one with a flag beside it, which the methods below set and read.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Progress {
     pub webhook_id: String,
@@ -87,13 +72,14 @@ pub struct Progress {
     pub ordering_key: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     waiting: Option<(WaitReason, Millis)>,
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    waits_for_order: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     dead_letter: Option<(Reason, String)>,
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    /// Version 0.2.0 stored three reasons as these flags, beside a stand-in. They are read and never written.
+    #[serde(default, skip_serializing)]
+    waits_for_order: bool,
+    #[serde(default, skip_serializing)]
     was_skipped: bool,
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    #[serde(default, skip_serializing)]
     template_failed: bool,
 }
 
@@ -120,24 +106,23 @@ impl Progress {
     }
 
     pub fn set_waiting(&mut self, reason: WaitReason, since: Millis) {
-        let is_newer = matches!(reason, WaitReason::Paused | WaitReason::Order);
-        self.waiting = Some((if is_newer { WaitReason::Concurrency } else { reason }, since));
-        self.waits_for_order = reason == WaitReason::Order;
+        // Once a pause has ended, what is left of it is a wait for the receiver.
+        self.waiting =
+            Some((if reason == WaitReason::Paused { WaitReason::Concurrency } else { reason }, since));
     }
 
     /// Its dead letter's reason and id.
     pub fn dead_letter(&self) -> Option<(Reason, &str)> {
         let (stored, id) = self.dead_letter.as_ref()?;
-        let newer = self
+        let flagged = self
             .was_skipped
             .then_some(Reason::Skipped)
             .or(self.template_failed.then_some(Reason::TemplateFailed));
-        Some((newer.unwrap_or(*stored), id))
+        Some((flagged.unwrap_or(*stored), id))
     }
 
     pub fn set_dead_letter(&mut self, reason: Reason, id: String) {
-        (self.dead_letter, self.was_skipped) = (Some((reason.for_storage(), id)), reason == Reason::Skipped);
-        self.template_failed = reason == Reason::TemplateFailed;
+        self.dead_letter = Some((reason, id));
     }
 }
 

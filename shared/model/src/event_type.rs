@@ -49,7 +49,6 @@ pub struct EventType {
     #[serde(rename = "type")]
     pub name: String,
     pub definition: Definition,
-    /// It stands apart because version 0.1.0 refuses a `definition` with a field that it does not know.
     #[serde(default, skip_serializing_if = "Listing::is_plain")]
     pub listing: Listing,
     pub created_at: Millis,

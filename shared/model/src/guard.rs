@@ -7,7 +7,7 @@ use hookladder_shared::Profile;
 use ipnet::IpNet;
 use url::{Host, Url};
 
-use crate::webhook::has_misread_password;
+use crate::url_mask::has_misread_password;
 
 const MAX_URL_BYTES: usize = 2048;
 

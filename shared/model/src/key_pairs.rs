@@ -8,7 +8,7 @@ use hookladder_shared::secret::Secret;
 use hookladder_shared::time::{self, Millis};
 use serde::{Deserialize, Serialize};
 
-use crate::webhook::Previous;
+use crate::rotation::Previous;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct KeyPairs {

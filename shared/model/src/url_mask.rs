@@ -31,6 +31,21 @@ pub fn secret_parts(url: &Url) -> impl Iterator<Item = &str> {
         .chain(pairs.map(|pair| pair.split_once('=').map_or(pair, |(_, value)| value)))
 }
 
+/// Whether a `#`, `/` or `?` in a password has ended the URL's host too early. In
+/// `https://shop:2024#hush@host/in`, a parser takes `shop` for the host and `2024` for the port.
+pub fn has_misread_password(url: &str) -> bool {
+    let Some((scheme, rest)) = url.split_once("://") else { return false };
+    let (authority, rest) = rest.split_at(rest.find(['#', '/', '\\', '?']).unwrap_or(rest.len()));
+    let Some((before_at, _)) = rest.split_once('@').filter(|_| authority.contains(':')) else { return false };
+    // A fragment is never sent, so it has no other use for an `@`. A path or a query has, as in
+    // `https://example.com:8443/ann@example.com` and `http://api:8080/in?to=ann@example.com`.
+    let host = authority.rsplit('@').next().and_then(|host| host.split(':').next()).unwrap_or_default();
+    // Plain HTTP reaches only the operator's own networks, where a service's name is often one word.
+    let looks_like_a_host = host.contains(['.', '[']) || host == "localhost" || scheme == "http";
+    let looks_like_a_password = before_at.len() > 1 && !before_at[1..].contains(['/', '=']);
+    before_at.contains('#') || (!looks_like_a_host && looks_like_a_password)
+}
+
 pub fn mask(text: &str) -> String {
     let Ok(url) = Url::parse(text) else { return MASK.into() };
     let (mut path, secret) = divide_path(&url);

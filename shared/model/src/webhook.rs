@@ -11,7 +11,9 @@ use utoipa::ToSchema;
 use crate::key_pairs::KeyPairs;
 use crate::keyring::Sealed;
 use crate::oauth2::OAuth2;
+use crate::rotation::Previous;
 use crate::tls::Tls;
+use crate::url_mask::has_misread_password;
 use crate::{Metadata, Subscription, V1};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -101,28 +103,6 @@ pub struct Secrets {
     /// They are made when `v2a` is first switched on, and kept when it is switched off.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub key_pairs: Option<KeyPairs>,
-}
-
-/// The secret before a rotation.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Previous {
-    pub secret: Secret,
-    pub expires_at: Millis,
-}
-
-/// Whether a `#`, `/` or `?` in a password has ended the URL's host too early. In
-/// `https://shop:2024#hush@host/in`, a parser takes `shop` for the host and `2024` for the port.
-pub fn has_misread_password(url: &str) -> bool {
-    let Some((scheme, rest)) = url.split_once("://") else { return false };
-    let (authority, rest) = rest.split_at(rest.find(['#', '/', '\\', '?']).unwrap_or(rest.len()));
-    let Some((before_at, _)) = rest.split_once('@').filter(|_| authority.contains(':')) else { return false };
-    // A fragment is never sent, so it has no other use for an `@`. A path or a query has, as in
-    // `https://example.com:8443/ann@example.com` and `http://api:8080/in?to=ann@example.com`.
-    let host = authority.rsplit('@').next().and_then(|host| host.split(':').next()).unwrap_or_default();
-    // Plain HTTP reaches only the operator's own networks, where a service's name is often one word.
-    let looks_like_a_host = host.contains(['.', '[']) || host == "localhost" || scheme == "http";
-    let looks_like_a_password = before_at.len() > 1 && !before_at[1..].contains(['/', '=']);
-    before_at.contains('#') || (!looks_like_a_host && looks_like_a_password)
 }
 
 impl Secrets {

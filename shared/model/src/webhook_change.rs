@@ -18,9 +18,10 @@ use crate::app::App;
 use crate::key_pairs::KeyPairs;
 use crate::keyring::KeyError;
 use crate::oauth2::{OAuth2, OAuth2Fields};
+use crate::rotation::Previous;
 use crate::rules::Rules;
 use crate::tls::{Tls, TlsFields};
-use crate::webhook::{Previous, Secrets, Webhook};
+use crate::webhook::{Secrets, Webhook};
 use crate::{
     Invalid, Metadata, Subscription, V1, check_alias, check_metadata, check_rate, check_text, nullable,
     nullable_filters, nullable_map,

@@ -24,8 +24,6 @@ pub async fn for_new_app(node: &Node, app_id: &str) -> Result<BTreeMap<String, F
     let needs_fence = |queue: &&IntakeQueue| match queue {
         IntakeQueue::Shared(_) | IntakeQueue::Lane(_) => true,
         IntakeQueue::Ordered(_) => **queue == IntakeQueue::ordered_for(app_id),
-        // Publishers cannot reach this queue. Its events came through the API, whose time of acceptance can be trusted.
-        IntakeQueue::Bundles => false,
     };
     let queues = node.topology.intake_queues();
     let fences =

@@ -11,7 +11,6 @@ use crate::{Node, ServiceError};
 impl Node {
     /// Routes the app's events to its ordered queue, and tells the dispatchers of that queue.
     pub async fn route_in_order(&self, app_id: &str) -> Result<(), ServiceError> {
-        self.routes.remove_v0_1_bindings().await?;
         self.routes.bind(app_id, IntakeQueue::ordered_for(app_id)).await?;
         Ok(self.share_intake_queues().await?)
     }

@@ -71,8 +71,20 @@ enum Verdict {
     /// With the place and the rule, if the task was to explain.
     Invalid(String),
     LacksSchema,
-    /// It continues a sentence that begins with "the schema".
-    Failed(String),
+    Failed(Fault),
+}
+
+/// Why a schema cannot be used. Each message continues a sentence that begins with "the schema".
+#[derive(Debug, thiserror::Error, Serialize, Deserialize)]
+enum Fault {
+    #[error("cannot be read: {0}")]
+    Unreadable(String),
+    #[error("is not a self-contained JSON Schema: {0}")]
+    NoSchema(String),
+    #[error("cannot read it: {0}")]
+    UnreadableData(String),
+    #[error("{}", describe(*.0))]
+    Overrun(Overrun),
 }
 
 pub struct SchemaChecker {
@@ -91,7 +103,7 @@ impl SchemaChecker {
     pub async fn check_entry(&self, entry: &Entry) -> Result<(), SchemaError> {
         let Some(schema) = &entry.schema else { return Ok(()) };
         match self.run("", Task::Compile, schema, RawValue::NULL).await? {
-            Verdict::Failed(cause) => Err(SchemaError::Schema(Invalid::new("schema", cause))),
+            Verdict::Failed(cause) => Err(SchemaError::Schema(Invalid::new("schema", cause.to_string()))),
             _ => Ok(()),
         }
     }
@@ -131,7 +143,7 @@ impl SchemaChecker {
                 job.schema = Some(schema.json.clone());
                 result = workers.run(&job)?;
             }
-            Ok(result.unwrap_or_else(|overrun| Verdict::Failed(describe(overrun))))
+            Ok(result.unwrap_or_else(|overrun| Verdict::Failed(Fault::Overrun(overrun))))
         };
         tokio::task::spawn_blocking(work).await?
     }
@@ -148,24 +160,24 @@ fn describe(overrun: Overrun) -> String {
     }
 }
 
-fn compile(schema: &RawValue) -> Result<Validator, String> {
+fn compile(schema: &RawValue) -> Result<Validator, Fault> {
     // Built without its resolvers, the library cannot follow a reference to a URL or a file. The budget takes the
     // place of its limit on a pattern's size, whose error would say that the pattern is no regex.
     let options =
         jsonschema::options().with_pattern_options(PatternOptions::regex().size_limit(4 * BUDGET.bytes));
     let schema: Value =
-        serde_json::from_str(schema.get()).map_err(|error| format!("cannot be read: {error}"))?;
-    let explain = |error: String| format!("is not a self-contained JSON Schema: {}", text::clip(&error, 300));
+        serde_json::from_str(schema.get()).map_err(|error| Fault::Unreadable(error.to_string()))?;
+    let explain = |error: String| Fault::NoSchema(text::clip(&error, 300).into());
     options.build(&schema).map_err(|error| explain(error.to_string()))
 }
 
 /// Like [`SchemaChecker::check_entry`], in this process. It is for the operator's own schemas, in the config file.
 pub(crate) fn check_trusted(entry: &Entry) -> Result<(), Invalid> {
     let compiled = entry.schema.as_ref().map_or(Ok(()), |schema| compile(&schema.json).map(drop));
-    compiled.map_err(|cause| Invalid::new("schema", cause))
+    compiled.map_err(|cause| Invalid::new("schema", cause.to_string()))
 }
 
-fn judge(Job { task, digest, schema, .. }: Job, data: &Value) -> Result<Verdict, String> {
+fn judge(Job { task, digest, schema, .. }: Job, data: &Value) -> Result<Verdict, Fault> {
     static COMPILED: LazyLock<Mutex<HashMap<[u8; 16], Validator>>> = LazyLock::new(Mutex::default);
     let mut compiled = lock(&COMPILED);
     if let Some(schema) = schema {
@@ -193,7 +205,8 @@ pub fn serve() -> io::Result<()> {
             Task::Check | Task::Compile => BUDGET,
         };
         // The event's size is not the schema's fault, so it is read outside the budget.
-        let data = serde_json::from_str(job.data.get()).map_err(|error| format!("cannot read it: {error}"));
+        let data =
+            serde_json::from_str(job.data.get()).map_err(|error| Fault::UnreadableData(error.to_string()));
         let work: Work<Verdict> =
             Box::new(move || data.and_then(|data| judge(job, &data)).unwrap_or_else(Verdict::Failed));
         (budget, work)

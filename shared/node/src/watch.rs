@@ -1,10 +1,9 @@
-//! Samples the depth of each queue, sees whether any dispatcher reads bundles, and declares again what someone deleted.
+//! Samples the depth of each queue, and declares again what someone deleted.
 
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hookladder_amqp::names::IntakeQueue;
 use hookladder_amqp::probe::{depth, finds_exchange, inspect};
 use hookladder_amqp::{BrokerError, timed};
 use hookladder_runtime::retry::retry_forever;
@@ -47,9 +46,6 @@ async fn watch(node: &Node) -> Result<Infallible, BrokerError> {
             for queue in node.topology.queues() {
                 let Some(found) = timed(inspect(&channel, queue.clone())).await? else { break 'whole };
                 depth_gauge(node, queue.as_str()).set(found.message_count().into());
-                if queue == names.intake(IntakeQueue::Bundles) {
-                    node.topology.note_bundle_consumers(found.consumer_count());
-                }
             }
             if timed(depth(&channel, names.archive())).await?.is_none() {
                 break;

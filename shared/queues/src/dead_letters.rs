@@ -32,7 +32,6 @@ pub fn messages(mut letter: DeadLetter, namespace: &Namespace) -> Vec<Outgoing> 
 /// a loss of power can no longer take the first.
 pub fn for_keeping(mut letter: DeadLetter, namespace: &Namespace) -> [Outgoing; 2] {
     let large = letter.content.original.take_if(|bytes| bytes.0.len() > LARGEST_INLINE_ORIGINAL);
-    letter.summary.reason = letter.summary.reason.for_storage();
     [namespace.archive(), namespace.recent_dead_letters()]
         .map(|queue| message(&letter, large.clone(), ShortString::default(), queue))
 }

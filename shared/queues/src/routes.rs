@@ -8,14 +8,7 @@
 //!             ordered.N           lane.N         intake.N
 //! ```
 //!
-//! So one binding changes an app's route at once, and no event goes two ways. Bundles have a route of their own, which
-//! leads to the same lanes:
-//!
-//! ```text
-//! routes.bundles -> routes.shared_bundles
-//!       |                    |
-//!     lane.N           intake.bundles
-//! ```
+//! So one binding changes an app's route at once, and no event goes two ways. Bundles enter at `routes.lanes`.
 
 use std::sync::Arc;
 
@@ -37,11 +30,10 @@ impl Routes {
         Self { topology, connection: LazyConnection::new(broker, "routes") }
     }
 
-    fn exchanges_of(&self, queue: IntakeQueue) -> Vec<ShortString> {
-        let names = &self.topology.namespace;
+    fn exchange_of(&self, queue: IntakeQueue) -> ShortString {
         match queue {
-            IntakeQueue::Ordered(_) => vec![names.ordered_routes()],
-            _ => vec![names.bundle_routes(), names.lane_routes()],
+            IntakeQueue::Ordered(_) => self.topology.namespace.ordered_routes(),
+            _ => self.topology.namespace.lane_routes(),
         }
     }
 
@@ -52,23 +44,13 @@ impl Routes {
             timed(topology.declare_intake_queue(channel, queue)).await?;
             topology.learn_of([queue]);
         }
-        for exchange in self.exchanges_of(queue) {
-            timed(topology::bind(channel, topology.namespace.intake(queue), exchange, app_id)).await?;
-        }
-        Ok(())
-    }
-
-    /// Call it before [`Routes::bind`], or the app's events may reach a shared queue as well.
-    pub async fn remove_v0_1_bindings(&self) -> Result<(), BrokerError> {
-        timed(self.topology.remove_v0_1_bindings(&self.connection.channel().await?)).await
+        timed(topology::bind(channel, topology.namespace.intake(queue), self.exchange_of(queue), app_id))
+            .await
     }
 
     pub async fn unbind(&self, app_id: &str, queue: IntakeQueue) -> Result<(), BrokerError> {
         let (name, channel) = (self.topology.namespace.intake(queue), &self.connection.channel().await?);
-        for exchange in self.exchanges_of(queue) {
-            timed(topology::unbind(channel, name.clone(), exchange, app_id)).await?;
-        }
-        Ok(())
+        timed(topology::unbind(channel, name, self.exchange_of(queue), app_id)).await
     }
 
     /// How many messages are ready in `queue`, or `None` if it is missing.

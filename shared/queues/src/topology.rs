@@ -5,8 +5,6 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use hookladder_amqp::BrokerError;
@@ -39,7 +37,6 @@ pub struct Topology {
     shards: usize,
     /// Those that are known to exist. There are more shared ones than `shards` once that has been lowered.
     intake_queues: watch::Sender<BTreeSet<IntakeQueue>>,
-    are_bundles_read: AtomicBool,
     /// Held while declaring, as RabbitMQ copes badly with two declarations of one new queue at the same
     /// time. The value says whether this node has declared everything once already.
     declaring: Mutex<bool>,
@@ -115,25 +112,14 @@ pub(crate) async fn unbind(
 
 impl Topology {
     pub fn new(namespace: Namespace, rungs: Rungs, shards: usize) -> Arc<Self> {
-        let intake_queues =
-            (0..shards).map(IntakeQueue::Shared).chain([IntakeQueue::Bundles, IntakeQueue::Lane(0)]);
+        let intake_queues = (0..shards).map(IntakeQueue::Shared).chain([IntakeQueue::Lane(0)]);
         Arc::new(Self {
             namespace,
             rungs,
             shards,
             intake_queues: watch::Sender::new(intake_queues.collect()),
-            are_bundles_read: AtomicBool::new(false),
             declaring: Mutex::new(false),
         })
-    }
-
-    /// Whether the queue of bundles had a consumer when this node last looked.
-    pub fn are_bundles_read(&self) -> bool {
-        self.are_bundles_read.load(Relaxed)
-    }
-
-    pub fn note_bundle_consumers(&self, count: u32) {
-        self.are_bundles_read.store(count > 0, Relaxed);
     }
 
     pub fn intake_queues(&self) -> watch::Receiver<BTreeSet<IntakeQueue>> {
@@ -158,26 +144,15 @@ impl Topology {
             .into_iter()
             .chain([names.retries(), names.due()])
             .chain(rungs)
-            .chain(names.quarantines())
+            .chain([names.quarantine()])
             .collect()
     }
 
     pub fn exchanges(&self) -> Vec<ShortString> {
         let names = &self.namespace;
-        let routes = [
-            names.ordered_routes(),
-            names.lane_routes(),
-            names.shared_route(),
-            names.bundle_routes(),
-            names.shared_bundle_route(),
-        ];
-        let shards = (self.shards > 1).then(|| names.shards());
-        [names.events(), names.dead()]
-            .into_iter()
-            .chain(names.quarantines())
-            .chain(routes)
-            .chain(shards)
-            .collect()
+        let routes = [names.events(), names.ordered_routes(), names.lane_routes(), names.shared_route()];
+        let others = [names.dead(), names.quarantine(), names.lane_quarantine()];
+        routes.into_iter().chain(others).chain((self.shards > 1).then(|| names.shards())).collect()
     }
 
     /// A queue's name without the namespace, such as `delay.5m`.
@@ -210,15 +185,15 @@ impl Topology {
     /// after three minutes.
     async fn declare_all(&self, connection: &Connection, has_declared: bool) -> lapin::Result<()> {
         let (names, channel) = (&self.namespace, &connection.create_channel().await?);
-        for name in [names.journal(), names.retries(), names.due(), names.recent_dead_letters()] {
+        for name in
+            [names.journal(), names.retries(), names.due(), names.recent_dead_letters(), names.quarantine()]
+        {
             queue(channel, name, quorum(NO_DELIVERY_LIMIT)).await?;
         }
-        for name in names.quarantines() {
-            queue(channel, name.clone(), quorum(NO_DELIVERY_LIMIT)).await?;
+        for name in [names.quarantine(), names.lane_quarantine()] {
             exchange(channel, name.clone(), ExchangeKind::Fanout, None).await?;
-            bind(channel, name.clone(), name, "").await?;
+            bind(channel, names.quarantine(), name, "").await?;
         }
-
         let stream = vec![
             ("x-queue-type", text("stream")),
             ("x-max-age", text(&format!("{ARCHIVE_DAYS}D"))),
@@ -240,19 +215,15 @@ impl Topology {
         for intake_queue in intake_queues {
             self.declare_intake_queue(channel, intake_queue).await?;
         }
-        exchange(channel, names.shared_bundle_route(), ExchangeKind::Fanout, None).await?;
-        bind(channel, names.intake(IntakeQueue::Bundles), names.shared_bundle_route(), "").await?;
-        exchange(channel, names.bundle_routes(), ExchangeKind::Direct, Some(names.shared_bundle_route()))
-            .await?;
         self.declare_shared_route(connection, channel).await?;
         exchange(channel, names.lane_routes(), ExchangeKind::Direct, Some(names.shared_route())).await?;
         exchange(channel, names.ordered_routes(), ExchangeKind::Direct, Some(names.lane_routes())).await?;
         exchange(channel, names.events(), ExchangeKind::Topic, None).await?;
         let (all, none) = ("#".into(), FieldTable::default());
         channel.exchange_bind(names.ordered_routes(), names.events(), all, Default::default(), none).await?;
-        self.remove_v0_1_bindings(channel).await?;
         // Only a node that is starting does this, so that in a rolling restart the newest setting wins.
         if !has_declared {
+            self.remove_retired_bindings(channel).await?;
             self.unbind_extra_shards(connection, channel).await?;
         }
         Ok(())
@@ -271,7 +242,7 @@ impl Topology {
             |name: ShortString| [quorum(INTAKE_DELIVERY_LIMIT.into()), forwarding_to(name.as_str())].concat();
         let arguments = match intake_queue {
             IntakeQueue::Shared(_) => with_quarantine(names.quarantine()),
-            IntakeQueue::Bundles | IntakeQueue::Lane(_) => with_quarantine(names.bundle_quarantine()),
+            IntakeQueue::Lane(_) => with_quarantine(names.lane_quarantine()),
             // It has no quarantine, as an event that went there would lose its turn.
             IntakeQueue::Ordered(_) => {
                 [quorum(NO_DELIVERY_LIMIT), vec![("x-single-active-consumer", true.into())]].concat()
@@ -301,10 +272,11 @@ impl Topology {
         unbind(channel, shard(0), names.shared_route(), "").await
     }
 
-    /// A node of version 0.1.0 binds the shared queues to the events exchange itself, each time that it connects.
-    /// An event that is routed to a lane or an ordered queue then reaches a shared queue as well.
-    pub(crate) async fn remove_v0_1_bindings(&self, channel: &Channel) -> lapin::Result<()> {
+    /// Earlier versions have left bindings in the broker by which a message would now reach two queues.
+    async fn remove_retired_bindings(&self, channel: &Channel) -> lapin::Result<()> {
         let names = &self.namespace;
+        let [_, bundle_quarantine] = names.retired_queues();
+        unbind(channel, bundle_quarantine, names.lane_quarantine(), "").await?;
         unbind(channel, names.intake(IntakeQueue::Shared(0)), names.events(), "#").await?;
         let (all, none) = ("#".into(), FieldTable::default());
         channel.exchange_unbind(names.shards(), names.events(), all, Default::default(), none).await

@@ -127,7 +127,7 @@ fn read_ordering_key(raw: Option<&RawValue>) -> Result<Option<String>, InvalidEv
 }
 
 impl Event {
-    /// Reads and validates an event's JSON, in UTF-8 or UTF-16.
+    /// Reads and validates an event's JSON, in UTF-8, or in UTF-16 with a byte-order mark.
     pub fn parse(bytes: &[u8], limits: Limits) -> Result<Self, InvalidEvent> {
         if bytes.len() > limits.max_bytes {
             return Err(InvalidEvent::TooLarge(limits.max_bytes));

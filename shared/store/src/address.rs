@@ -3,7 +3,6 @@
 use std::str::FromStr;
 use std::time::Duration;
 
-use base64::prelude::*;
 use redis::cluster::ClusterClient;
 use redis::io::tcp::TcpSettings;
 use redis::sentinel::{SentinelClient, SentinelClientBuilder, SentinelServerType};
@@ -37,14 +36,7 @@ fn tcp() -> TcpSettings {
 fn system_roots_as_pem() -> String {
     let roots = rustls_native_certs::load_native_certs().certs.into_iter();
     let usable = roots.filter(|root| rustls::RootCertStore::empty().add(root.clone()).is_ok());
-    usable
-        .map(|root| {
-            format!(
-                "-----BEGIN CERTIFICATE-----\n{}\n-----END CERTIFICATE-----\n",
-                BASE64_STANDARD.encode(root)
-            )
-        })
-        .collect()
+    usable.map(|root| pem::encode(&pem::Pem::new("CERTIFICATE", root.to_vec()))).collect()
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -72,8 +72,7 @@ impl Store {
             call.arg(entry.offset).arg(&entry.message_id);
             match &entry.item {
                 Item::Letter(letter) if !letter.summary.has_expired(hookladder_shared::time::now()) => {
-                    let summary =
-                        Summary { reason: letter.summary.reason.for_storage(), ..letter.summary.clone() };
+                    let summary = letter.summary.clone();
                     call.arg("letter")
                         .arg(&letter.summary.id)
                         .arg(&letter.summary.app_id)

@@ -2,6 +2,9 @@
 
 use hookladder_runtime::retry::Retryable;
 
+/// Why the broker has not confirmed an entry of the journal. The store knows nothing else of the broker.
+pub type AppendError = Box<dyn std::error::Error + Send + Sync>;
+
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
     #[error("Redis: {0}")]
@@ -16,7 +19,7 @@ pub enum StoreError {
     Untrusted,
     /// The change has been made in Redis. A sweep will journal it.
     #[error("the journal has not confirmed a change: {0}")]
-    NotJournalled(String),
+    NotJournalled(AppendError),
     #[error("Redis holds something that this version cannot read: {0}")]
     Unreadable(String),
 }

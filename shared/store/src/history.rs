@@ -63,7 +63,7 @@ pub struct Activity {
 /// Declares the keys that hold one webhook's lists of deliveries and its hourly totals.
 pub(super) fn declare_history(call: &mut Call, webhook_id: &str) {
     if call.declare(format_args!("stats:{webhook_id}")) {
-        call.keys(Status::ALL.map(|status| format!("h:{webhook_id}:{}", status.as_str())));
+        call.keys(Status::ALL.iter().map(|status| format!("h:{webhook_id}:{}", status.as_str())));
     }
 }
 
@@ -77,7 +77,7 @@ fn parse(id: String, text: &str) -> Result<DeliveryRecord, StoreError> {
     attempts.sort_by_key(|attempt| attempt.at);
     Ok(DeliveryRecord {
         id,
-        status: Status::ALL.into_iter().find(|known| known.as_str() == status).ok_or_else(unreadable)?,
+        status: Status::ALL.iter().copied().find(|known| known.as_str() == status).ok_or_else(unreadable)?,
         position: position.parse().map_err(|_| unreadable())?,
         attempt_count: count.parse().map_err(|_| unreadable())?,
         progress,

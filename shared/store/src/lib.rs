@@ -26,7 +26,6 @@ pub mod lanes;
 pub mod limits;
 pub mod lines;
 pub mod log;
-pub mod notices;
 mod options;
 mod payloads;
 pub mod queued;
@@ -37,6 +36,7 @@ pub mod stalls;
 pub mod stats;
 mod tokens;
 pub mod tombstones;
+pub mod wakeups;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;

@@ -2,7 +2,7 @@
 //!
 //! | Key | Holds |
 //! |---|---|
-//! | `APP:log` | Stream of events; an entry's id is `0-<sequence>`. Also the channel of the app's notices |
+//! | `APP:log` | Stream of events; an entry's id is `0-<sequence>`. Also the channel of the app's wake-ups |
 //! | `APP:state`, field `next_sequence` | Where the log goes on, if Redis may have forgotten its newest events |
 
 use std::sync::atomic::Ordering;
@@ -35,7 +35,7 @@ pub struct Logged {
     pub logged_at: Millis,
     /// Webhooks that would have heard it, had they been active.
     pub missed_by: Vec<String>,
-    /// See [`tags`]. A node of version 0.1.0 does not write them.
+    /// See [`tags`]. The entries of version 0.1.0 have none.
     tags: Option<Vec<u8>>,
     pub event: Event,
 }

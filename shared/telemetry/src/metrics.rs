@@ -138,13 +138,13 @@ impl Metrics {
                 "postponed_total",
                 "Times that a delivery had to wait without spending an attempt.",
                 "reason",
-                &WaitReason::ALL.map(WaitReason::as_str),
+                &Vec::from_iter(WaitReason::ALL.iter().map(|reason| reason.as_str())),
             ),
             dead_letters: counters(
                 "dead_letters_total",
                 "Dead letters published.",
                 "reason",
-                &Reason::ALL.map(Reason::as_str),
+                &Vec::from_iter(Reason::ALL.iter().map(|reason| reason.as_str())),
             ),
             set_aside: counters(
                 "set_aside_total",

@@ -1,6 +1,6 @@
 {{- if and .Values.keda.enabled .Values.roles.dispatcher.enabled }}
 {{- $secret := .Values.keda.amqpUrl | default .Values.secrets.amqp_url | required "keda.amqpUrl must name a key that holds RabbitMQ's URL" }}
-{{- $queues := list "retries" "lane.0" "intake.bundles" }}
+{{- $queues := list "retries" "lane.0" }}
 {{- range until (.Values.settings.shards | default 1 | int) }}{{ $queues = append $queues (printf "intake.%d" .) }}{{ end }}
 apiVersion: keda.sh/v1alpha1
 kind: TriggerAuthentication

@@ -2,12 +2,14 @@
 //!
 //! A customer writes them, so they run in a process of their own; see [`worker`]. Presets are our own code, and run here.
 
+mod fault;
 mod presets;
 pub mod worker;
 
 use std::io;
 use std::sync::Arc;
 
+pub use fault::Fault;
 use hookladder_runtime::shares::{FairSemaphore, Permits};
 use hookladder_runtime::worker::{Overrun, Workers};
 use hookladder_shared::Event;
@@ -21,9 +23,8 @@ const WORKERS: usize = 4;
 
 #[derive(Debug, thiserror::Error)]
 pub enum TemplateError {
-    /// What is wrong with the template, with the line if that is known.
-    #[error("{0}")]
-    Faulty(String),
+    #[error(transparent)]
+    Faulty(#[from] Fault),
     /// This is no fault of the template.
     #[error("cannot start the process that runs templates: {0}")]
     NoWorker(io::Error),
@@ -32,10 +33,9 @@ pub enum TemplateError {
 /// The preset that `source` names, if it names one.
 fn preset(source: &str) -> Result<Option<Preset>, TemplateError> {
     if source.len() > MAX_SOURCE_BYTES {
-        return Err(TemplateError::Faulty("it is longer than 16 KiB".into()));
+        return Err(Fault::SourceTooLong.into());
     }
-    let unknown =
-        || TemplateError::Faulty("the presets are preset:slack, preset:discord and preset:teams".into());
+    let unknown = || Fault::UnknownPreset.into();
     source.trim().strip_prefix("preset:").map(|name| Preset::named(name).ok_or_else(unknown)).transpose()
 }
 
@@ -101,11 +101,11 @@ impl Turn {
 
     fn ask_a_worker(&self, job: &Job) -> Result<String, TemplateError> {
         let result = self.workers.run(job).map_err(TemplateError::NoWorker)?.unwrap_or_else(|overrun| {
-            Err(String::from(match overrun {
-                Overrun::TooSlow => "it takes too long",
-                Overrun::TooLarge => "it takes too much memory",
-                Overrun::Crashed => "it crashed the process that ran it",
-            }))
+            Err(match overrun {
+                Overrun::TooSlow => Fault::TooSlow,
+                Overrun::TooLarge => Fault::TooLarge,
+                Overrun::Crashed => Fault::Crashed,
+            })
         });
         result.map_err(TemplateError::Faulty)
     }

@@ -14,6 +14,8 @@ use minijinja::{AutoEscape, Environment, Error, ErrorKind, UndefinedBehavior, Va
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
+use super::fault::Fault;
+
 /// As its only argument, this makes `hookladder` a worker.
 pub const ARGUMENT: &str = "run-templates";
 
@@ -45,30 +47,28 @@ pub(super) struct Job {
     pub event: Option<Arc<Event>>,
 }
 
-fn explain(error: &Error) -> String {
+fn explain(error: &Error) -> Fault {
     let what = match (error.kind(), error.detail()) {
         (ErrorKind::OutOfFuel, _) => "it takes too many steps or too much memory".into(),
         (kind, Some(detail)) => format!("{kind}: {}", text::readable(detail.as_bytes(), 200)),
         (kind, None) => kind.to_string(),
     };
-    error.line().map_or(what.clone(), |line| format!("line {line}: {what}"))
+    Fault::Refused { line: error.line(), what }
 }
 
-fn check_body(body: String) -> Result<String, String> {
+fn check_body(body: String) -> Result<String, Fault> {
     if body.len() > MAX_BODY_BYTES {
-        return Err("its output is longer than 1 MiB".into());
+        return Err(Fault::OutputTooLong);
     }
     match serde_json::from_str::<IgnoredAny>(&body) {
         Ok(_) => Ok(body),
-        Err(error) => Err(format!(
-            "its output is not JSON ({error}); note that {{{{ … }}}} adds the quotes around a text itself"
-        )),
+        Err(error) => Err(Fault::OutputNotJson(error.to_string())),
     }
 }
 
-fn variables(event: &Event) -> Result<Value, String> {
-    let data: Value = serde_json::from_str(event.data())
-        .map_err(|error| format!("it cannot read the event's data: {error}"))?;
+fn variables(event: &Event) -> Result<Value, Fault> {
+    let data: Value =
+        serde_json::from_str(event.data()).map_err(|error| Fault::UnreadableData(error.to_string()))?;
     let values = [
         event.key().into(),
         event.event_type().into(),
@@ -79,12 +79,12 @@ fn variables(event: &Event) -> Result<Value, String> {
     Ok(Value::from_pairs(VARIABLES.into_iter().zip(values)))
 }
 
-fn render(source: &str, variables: Value) -> Result<String, String> {
+fn render(source: &str, variables: Value) -> Result<String, Fault> {
     check_body(ENVIRONMENT.render_str(source, variables).map_err(|error| explain(&error))?)
 }
 
 /// Tries the template on an event with empty data, and reports only what other data would not mend.
-fn check(source: &str) -> Result<String, String> {
+fn check(source: &str) -> Result<String, Fault> {
     // The trial must get past `data.user.name`, although this event has no `user`.
     let mut lenient = ENVIRONMENT.clone();
     lenient.set_undefined_behavior(UndefinedBehavior::Chainable);
@@ -94,14 +94,14 @@ fn check(source: &str) -> Result<String, String> {
     if let Some(unknown) =
         template.undeclared_variables(false).into_iter().filter(|name| !is_known(name)).min()
     {
-        return Err(format!(
-            "it uses `{}`, but has only {}",
-            text::clip(&unknown, 100),
-            VARIABLES.join(", ")
-        ));
+        return Err(Fault::UnknownVariable {
+            name: text::clip(&unknown, 100).into(),
+            known: VARIABLES.join(", "),
+        });
     }
-    let sample =
-        Event::from_json("sample.event", "{}").map_err(|error| error.to_string())?.with_id("evt_sample");
+    let sample = Event::from_json("sample.event", "{}")
+        .map_err(|error| Fault::UnreadableData(error.to_string()))?
+        .with_id("evt_sample");
     match template.render(variables(&sample)?) {
         Ok(body) if body.trim().is_empty() => Ok(body),
         Ok(body) => check_body(body),
@@ -117,7 +117,7 @@ fn check(source: &str) -> Result<String, String> {
 
 impl Job {
     /// Reads the event, whose size is not the template's fault, and returns the rest of the work.
-    fn prepare(self) -> Work<Result<String, String>> {
+    fn prepare(self) -> Work<Result<String, Fault>> {
         match self.event.as_deref().map(variables) {
             Some(variables) => Box::new(move || render(&self.source, variables?)),
             None => Box::new(move || check(&self.source)),
@@ -125,7 +125,7 @@ impl Job {
     }
 
     /// The body, or what is wrong with the template.
-    pub fn run(self) -> Result<String, String> {
+    pub fn run(self) -> Result<String, Fault> {
         self.prepare()()
     }
 }

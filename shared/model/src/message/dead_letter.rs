@@ -6,6 +6,7 @@ use base64::prelude::*;
 use hookladder_shared::time::Millis;
 use hookladder_shared::{Event, ids, text, time};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use strum::{IntoStaticStr, VariantArray};
 use utoipa::ToSchema;
 
 use super::delivery::Delivery;
@@ -17,8 +18,11 @@ pub const UNKNOWN_APP: &str = "_unknown";
 /// How long the archive keeps a dead letter.
 pub const ARCHIVE_DAYS: u32 = 30;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema, IntoStaticStr, VariantArray,
+)]
 #[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
 pub enum Reason {
     RetriesExhausted,
     Rejected,
@@ -40,40 +44,10 @@ const SKIPPED_ERROR: &str = "it was skipped on request";
 pub const TEMPLATE_ERROR: &str = "the template failed: ";
 
 impl Reason {
-    pub const ALL: [Self; 11] = [
-        Self::RetriesExhausted,
-        Self::Rejected,
-        Self::WebhookDisabled,
-        Self::BlockedAddress,
-        Self::WaitedTooLong,
-        Self::InvalidEvent,
-        Self::UnknownApp,
-        Self::UnknownWebhook,
-        Self::Skipped,
-        Self::TemplateFailed,
-        Self::IdConflict,
-    ];
+    pub const ALL: &[Self] = Self::VARIANTS;
 
     pub fn as_str(self) -> &'static str {
-        match self {
-            Self::RetriesExhausted => "retries_exhausted",
-            Self::Rejected => "rejected",
-            Self::WebhookDisabled => "webhook_disabled",
-            Self::BlockedAddress => "blocked_address",
-            Self::WaitedTooLong => "waited_too_long",
-            Self::InvalidEvent => "invalid_event",
-            Self::UnknownApp => "unknown_app",
-            Self::UnknownWebhook => "unknown_webhook",
-            Self::Skipped => "skipped",
-            Self::TemplateFailed => "template_failed",
-            Self::IdConflict => "id_conflict",
-        }
-    }
-
-    /// The reason to write to Redis or to the archive, where version 0.1.0 may read it. That version does not
-    /// know `skipped` or `template_failed`. See [`Summary::restore_reason`].
-    pub fn for_storage(self) -> Self {
-        if matches!(self, Self::Skipped | Self::TemplateFailed) { Self::Rejected } else { self }
+        self.into()
     }
 }
 
@@ -99,7 +73,7 @@ pub struct Summary {
 }
 
 impl Summary {
-    /// Undoes [`Reason::for_storage`] in a summary that has been read.
+    /// Version 0.2.0 stored two reasons as `rejected`. The archive cannot be rewritten, so they are told apart on reading.
     #[must_use]
     pub fn restore_reason(mut self) -> Self {
         if self.reason == Reason::Rejected && self.error == SKIPPED_ERROR {

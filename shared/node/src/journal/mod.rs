@@ -88,6 +88,6 @@ pub(crate) fn appender(queue: Arc<JournalQueue>, settings: Arc<Settings>) -> App
             writer.finish()
         });
         let (queue, size) = (queue.clone(), size_of_pages(&pages));
-        Box::pin(async move { queue.append(pages).await.map(|()| size).map_err(|error| error.to_string()) })
+        Box::pin(async move { queue.append(pages).await.map(|()| size).map_err(Into::into) })
     })
 }

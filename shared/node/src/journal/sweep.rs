@@ -1,5 +1,5 @@
-//! A sweep looks at every app in Redis, and journals what the journal lacks. That is all of an installation that
-//! has just been upgraded, the changes of nodes of version 0.1.0, and changes that the broker did not confirm.
+//! A sweep looks at every app in Redis, and journals what the journal lacks: changes that the broker did not confirm,
+//! tokens and tombstones that have expired, and apps that are older than the journal.
 
 use std::time::{Duration, Instant};
 
@@ -20,7 +20,7 @@ impl Journal {
             return Ok(());
         }
         let started = Instant::now();
-        // An app that a node of version 0.1.0 has deleted is only among the journalled ones.
+        // A deleted app is only among the journalled ones, where it stays until its tombstone expires.
         let (mut app_ids, journalled) = tokio::try_join!(self.store.app_ids(), self.store.journalled_apps())?;
         app_ids.extend(journalled);
         self.journal_missing_changes(Vec::from_iter(app_ids)).await?;

@@ -15,7 +15,7 @@
 //! | Mark | Says |
 //! |---|---|
 //! | `revision`, `confirmed` | The revisions of the app's last entry, and of the last that the broker confirmed |
-//! | `digest:<record>`, `version` | Each record's SHA-1, and the app's version, when that entry was made |
+//! | `digest:<record>` | Each record's SHA-1 when that entry was made |
 //! | `trusted_on`, `trusted_during`, `trusted_since` | On which server the app is known to lack nothing, and since when; see `trust.rs` |
 //! | `inspection` | For `_all` and `_apps`: the inspection in progress |
 
@@ -33,7 +33,7 @@ pub use state::JournalState;
 pub(crate) use trust::Suspect;
 
 use crate::Store;
-use crate::error::StoreError;
+use crate::error::{AppendError, StoreError};
 use crate::scripts::{Call, Script, script};
 
 /// A script that may change records, after the files that journal its changes.
@@ -51,8 +51,8 @@ pub struct Size {
     pub bytes: usize,
 }
 
-/// Writes entries to the broker, and returns once it has confirmed them. The error says why it has not.
-pub type Append = Arc<dyn Fn(Vec<Entry>) -> BoxFuture<'static, Result<Size, String>> + Send + Sync>;
+/// Writes entries to the broker, and returns once it has confirmed them.
+pub type Append = Arc<dyn Fn(Vec<Entry>) -> BoxFuture<'static, Result<Size, AppendError>> + Send + Sync>;
 
 /// An entry as a script returns it; see `scripts/journal_entry.lua`.
 type EntryReply = (u64, Option<u64>, String, Vec<(String, Option<Vec<u8>>)>);

@@ -18,9 +18,8 @@ local function count_failure(webhook, max_gap_ms)
   local since_field, run_field = 'failing:' .. webhook, 'failures:' .. webhook
   local stored = call('HMGET', state, since_field, run_field)
   local since = tonumber(stored[1])
-  -- Nodes of version 0.1.0 write only `failing:`. If the two fields disagree, the count is out of date.
-  local began, failures, latest = string.match(stored[2] or '', '^(%d+) (%d+) (%d+)$')
-  if not since or tonumber(began) ~= since then
+  local failures, latest = string.match(stored[2] or '', '^%d+ (%d+) (%d+)$')
+  if not since or not latest then
     since, failures = since or now, 0
   elseif now - latest > max_gap_ms then
     since, failures = now, 0

@@ -5,7 +5,6 @@
 -- Reply: { the script's own reply, the entry for the journal or nil if it lacks nothing }, where an entry is
 --   { revision, base or nil, the mark `trusted_since`, a list of { name, value or nil } }
 
-local version_before = call('HGET', KEYS[1], 'version') or ''
 local touched = {}
 
 local function touch(name)
@@ -29,21 +28,16 @@ local function make_entry()
     call('DEL', marks, unconfirmed)
     return false
   end
-  local last_revision, base, noted_version = unpack(call('HMGET', marks, 'revision', 'confirmed', 'version'))
+  local last_revision, base = unpack(call('HMGET', marks, 'revision', 'confirmed'))
   -- Revisions are times, so that they go on rising after Redis has forgotten some.
   local revision = int(math.max(now_us, (tonumber(last_revision) or 0) + 1))
-  -- A node of version 0.1.0 changes records without a note, but it does replace the version.
-  note_changes(noted_version == version_before and touched or record_names(), revision)
+  note_changes(base and touched or record_names(), revision)
 
   -- The entry includes every unconfirmed change, so that it applies even if earlier entries never reached the broker.
   local names, records = call('HKEYS', unconfirmed), {}
   if not last_revision and #names == 0 then
     -- There is no such app, and it must not get marks.
     return false
-  end
-  local version = call('HGET', KEYS[1], 'version') or ''
-  if version ~= noted_version then
-    call('HSET', marks, 'version', version)
   end
   if base and #names == 0 then
     -- The journal is up to date.

@@ -16,8 +16,7 @@ local function pace(key, interval, count, max_wait)
   if wait > max_wait then
     return { 0, wait }
   end
-  -- Dispatchers of version 0.1.0 share this key, and fail if it has no `tail`.
-  call('HSET', key, 'interval', int(interval), 'next', int(start + count * interval), 'tail', 0)
+  call('HSET', key, 'interval', int(interval), 'next', int(start + count * interval))
   call('PEXPIRE', key, int((wait + count * interval) / 1000 + 1000))
   return { 1, wait }
 end

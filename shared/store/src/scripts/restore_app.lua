@@ -35,14 +35,10 @@ local function write_record(name, value)
   end
 end
 
--- True if a node of version 0.1.0 has changed this record, and the journal has no newer change to it. Such a node
--- does not update the record's digest, so a mismatch shows its change. If the digest matches and the journal still
--- differs, the change was made on a primary that had been replaced, and the journal wins.
-local function keeps_own(name, value)
-  local noted = noted_digest(name)
-  local is_changed_here = digest_of(value) ~= noted
-  local is_unchanged_in_journal = not is_behind or (noted and noted == digest_of(journalled[name]))
-  return is_changed_here and is_unchanged_in_journal
+-- True of a token or a tombstone that Redis has had, and that has expired since. A sweep will tell the journal.
+local function has_expired(name, value)
+  local can_expire = name == 'gone' or string.find(name, '^token:')
+  return can_expire and not value and noted_digest(name) == digest_of(journalled[name])
 end
 
 -- The set of the records to write.
@@ -50,7 +46,7 @@ local function find_outdated()
   local outdated = {}
   for name in pairs(names) do
     local value = read_record(name)
-    if value ~= (journalled[name] or false) and not keeps_own(name, value) then
+    if value ~= (journalled[name] or false) and not has_expired(name, value) then
       outdated[name] = true
     end
   end

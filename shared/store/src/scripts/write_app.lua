@@ -55,7 +55,7 @@ while has_more_args() do
   if kind == 'pace' or kind == 'gone' then
     call('DEL', prefix .. name)
   elseif kind == 'failing' then
-    call('HDEL', prefix .. 'state', name)
+    call('HDEL', prefix .. 'state', name, 'failures:' .. string.sub(name, #'failing:' + 1))
   else
     local key, field = place_of(name)
     if value == '' then

@@ -17,8 +17,7 @@ async fn the_log_and_the_history_keep_their_newest_entries() {
     }
     let log = it.store.read_log(APP, Direction::After(0), PageSize::of_entries(10)).await.unwrap();
     assert_eq!(Vec::from_iter(log.entries.iter().map(|entry| entry.event.key())), ["c", "d", "e"]);
-    let (page, more) =
-        it.store.deliveries(APP, WEBHOOK, HistoryPage::newest(&Status::ALL, 10)).await.unwrap();
+    let (page, more) = it.store.deliveries(APP, WEBHOOK, HistoryPage::newest(Status::ALL, 10)).await.unwrap();
     assert_eq!(Vec::from_iter(page.iter().map(|record| &record.progress.event_id)), ["e", "d"]);
     assert!(!more);
 }

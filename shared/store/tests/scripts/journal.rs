@@ -22,7 +22,7 @@ impl Fixture {
 }
 
 #[tokio::test]
-async fn a_restore_keeps_a_revocation_that_the_journal_has_not_heard_of() {
+async fn a_restore_does_not_bring_back_a_token_that_has_expired() {
     let it = Fixture::new().await;
     let token = crate::support::token();
     it.store.create_token(APP, &token).await.unwrap();
@@ -30,7 +30,7 @@ async fn a_restore_keeps_a_revocation_that_the_journal_has_not_heard_of() {
     let mut journalled = it.journalled();
     journalled.revision += 1;
     journalled.records.remove("wh:wh_one");
-    // This is how a node of version 0.1.0 revokes a token.
+    // This is how an expired token goes.
     it.store.query::<()>(cmd("HDEL").arg(it.store.key(APP, "tokens")).arg(&token.id)).await.unwrap();
 
     let inspection = it.store.begin_inspection().await.unwrap();

@@ -1,5 +1,5 @@
 //! Tells an API node when an app that it streams has a new event or has changed, over one
-//! connection for all apps. A notice is only a hint to look: what matters is in the log.
+//! connection for all apps. A wake-up is only a hint to look: what matters is in the log.
 
 use std::collections::HashMap;
 use std::convert::Infallible;
@@ -32,24 +32,24 @@ impl Inbox {
         self.wake.notify_one();
     }
 
-    /// Waits for notices, and returns whether the app itself may have changed.
+    /// Waits for wake-ups, and returns whether the app itself may have changed.
     pub async fn next(&self) -> bool {
         self.wake.notified().await;
         self.changed.swap(false, Ordering::Relaxed)
     }
 }
 
-pub struct Notices {
+pub struct Wakeups {
     address: RedisAddress,
     /// By channel; and whether the connection has subscribed for this inbox yet.
     inboxes: Mutex<HashMap<String, (Weak<Inbox>, bool)>>,
     added: Notify,
 }
 
-impl Notices {
+impl Wakeups {
     pub fn start(address: RedisAddress) -> Arc<Self> {
-        let notices = Arc::new(Self { address, inboxes: Mutex::default(), added: Notify::new() });
-        let task = notices.clone();
+        let wakeups = Arc::new(Self { address, inboxes: Mutex::default(), added: Notify::new() });
+        let task = wakeups.clone();
         tokio::spawn(async move {
             task.added.notified().await;
             for tries in 0.. {
@@ -58,10 +58,10 @@ impl Notices {
                 tokio::time::sleep(Duration::from_millis(250)).await;
             }
         });
-        notices
+        wakeups
     }
 
-    /// The inbox gets a notice each time that the subscription begins, since any before were missed.
+    /// The inbox gets a wake-up each time that the subscription begins, since any before were missed.
     pub fn subscribe(&self, channel: String) -> Arc<Inbox> {
         let inbox = Arc::new(Inbox::default());
         lock(&self.inboxes).insert(channel, (Arc::downgrade(&inbox), false));

@@ -24,13 +24,13 @@ const MAX_GATHERED: usize = 256;
 
 type Reply = oneshot::Sender<Result<(), BrokerError>>;
 
-pub struct Outbox {
+pub struct Bundler {
     publisher: Publisher,
     node: Arc<Node>,
     gathering: mpsc::Sender<(PublishedEvent, Reply)>,
 }
 
-impl Outbox {
+impl Bundler {
     pub fn start(publisher: Publisher, node: Arc<Node>) -> Self {
         let (gathering, inbox) = mpsc::channel(MAX_GATHERED);
         tokio::spawn(gather(inbox, publisher.clone(), node.topology.namespace.clone()));
@@ -70,11 +70,9 @@ impl Outbox {
         self.publisher.publish(messages).await.map(|()| ids)
     }
 
-    /// While all dispatchers are of version 0.1.0, nobody would read a bundle. And bundles bypass the ordered queues, so
-    /// the app must be known to need none.
+    /// Bundles bypass the ordered queues, so the app must be known to need none.
     async fn may_bundle(&self, app_id: &str) -> bool {
-        self.node.topology.are_bundles_read()
-            && matches!(self.node.registry.current(app_id).await, Ok(Some(view)) if !view.has_ordered_webhook)
+        matches!(self.node.registry.current(app_id).await, Ok(Some(view)) if !view.has_ordered_webhook)
     }
 
     async fn publish_with_others(&self, event: PublishedEvent) -> Result<(), BrokerError> {
