@@ -273,12 +273,12 @@ pub async fn permitted_app(parts: &mut Parts, caller: &Caller, scopes: &[Scope])
 
 pub async fn find_app(api: &Api, app_id: &str) -> Result<Read<App>> {
     if ids::is_app_id(app_id) {
-        if let Some(app) = api.node.store.app(app_id).await? {
+        if let Some(app) = api.node.store.apps().get(app_id).await? {
             return Ok(app);
         }
         // This brings back an app of the config file that Redis has lost.
         if api.node.registry.reload(app_id).await?.is_some()
-            && let Some(app) = api.node.store.app(app_id).await?
+            && let Some(app) = api.node.store.apps().get(app_id).await?
         {
             return Ok(app);
         }

@@ -87,13 +87,13 @@ impl Credentials {
 impl Reader {
     async fn read(&self, text: &str) -> Result<Caller> {
         if let Some((app_id, id)) = Token::locate(text)
-            && let Some(token) = self.store.token(app_id, id).await?
+            && let Some(token) = self.store.tokens().get(app_id, id).await?
             && token.accepts(text, time::now())
         {
             return Ok(Caller::App { app_id: app_id.to_owned(), token });
         }
         if let Some(id) = Key::locate(text)
-            && let Some(key) = self.store.api_key(id).await?
+            && let Some(key) = self.store.keys().get(id).await?
             && key.accepts(text, time::now())
         {
             self.note_use(id).await;
@@ -107,7 +107,7 @@ impl Reader {
         if !self.keys_used_lately.contains_key(key_id) {
             self.keys_used_lately.insert(key_id.to_owned(), ());
             // The request can do without it.
-            let _ = self.store.note_use(key_id, time::now()).await;
+            let _ = self.store.keys().note_use(key_id, time::now()).await;
         }
     }
 }

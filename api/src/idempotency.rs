@@ -110,7 +110,7 @@ async fn begin(api: &Arc<Api>, slot: &AnswerSlot, request_digest: String) -> Res
     let busy = || {
         Code::InProgress.because("a request with this `Idempotency-Key` is still being worked on; try again")
     };
-    let stored = api.node.store.answer(slot).await?;
+    let stored = api.node.store.answers().get(slot).await?;
     let new_id = match serde_json::from_slice::<Record>(&stored).ok() {
         None => NewId::generate(),
         Some(record) if record.request_digest != request_digest => {
@@ -127,7 +127,7 @@ async fn begin(api: &Arc<Api>, slot: &AnswerSlot, request_digest: String) -> Res
     let progress =
         Progress::Working { until: time::now() + time::millis(LONGEST_WORK), try_number: rand::random() };
     let record = Record { request_digest, new_id, progress };
-    let is_ours = api.node.store.replace_answer(slot, &stored, &json::to_vec(&record, 256)).await?;
+    let is_ours = api.node.store.answers().replace(slot, &stored, &json::to_vec(&record, 256)).await?;
     if is_ours { Ok(record) } else { Err(busy()) }
 }
 
@@ -148,6 +148,6 @@ async fn end(api: &Api, slot: &AnswerSlot, record: Record, response: Response) -
     let ended =
         progress.map(|progress| json::to_vec(&Record { progress, ..record }, 1024)).unwrap_or_default();
     // If this fails, a repeat runs again with the same id once `LONGEST_WORK` has passed.
-    let _ = api.node.store.replace_answer(slot, &working, &ended).await;
+    let _ = api.node.store.answers().replace(slot, &working, &ended).await;
     Response::from_parts(head, Body::from(bytes))
 }

@@ -6,7 +6,8 @@ use std::time::Instant;
 use hookladder_model::message::{Delivery, Unreadable};
 use hookladder_queues::deliveries;
 use hookladder_queues::receipt::Receipt;
-use hookladder_store::claims::{self, ClaimDelivery, DeliveryClaim, Lease};
+use hookladder_store::claims::{ClaimDelivery, DeliveryClaim, Lease};
+use hookladder_store::digests;
 
 use crate::context::Dispatcher;
 use crate::deliver::deliver;
@@ -16,7 +17,7 @@ use crate::leased::LeasedDelivery;
 
 /// Returns `None` if the message is needed no more, and can be acknowledged.
 pub async fn claim(dispatcher: &Dispatcher, mut delivery: Delivery) -> Option<LeasedDelivery> {
-    let digest = claims::digest(delivery.app_epoch, delivery.event.key());
+    let digest = digests::event_digest(delivery.app_epoch, delivery.event.key());
     let lease = Arc::new(Lease::new(&delivery, digest, rand::random()));
     let view = dispatcher.node.registry.cached(&delivery.app_id);
     let asked_at = Instant::now();

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use hookladder_model::delivery::WaitReason;
 use hookladder_model::message::Delivery;
 use hookladder_queues::receipt::Receipt;
+use hookladder_runtime::intervals::LEASE;
 use hookladder_store::backlogs::Part;
-use hookladder_store::claims::{LEASE, Lease, Renew};
+use hookladder_store::claims::{Lease, Renew};
 use tokio::time::sleep;
 
 use crate::admit::{Permit, admit};

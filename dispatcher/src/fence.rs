@@ -44,11 +44,11 @@ pub async fn pass(
     origin: Origin,
 ) -> Result<(), StoreError> {
     while let Some(mut app) =
-        store.app(&fence.app_id).await?.filter(|app| app.value.created_at == fence.app_epoch)
+        store.apps().get(&fence.app_id).await?.filter(|app| app.value.created_at == fence.app_epoch)
         && let Some(state @ Fence::Queued) = app.value.fences.get_mut(&fences::name_for(queue))
     {
         *state = Fence::Passed { at: origin.received_at, channel: origin.channel };
-        if store.update_app(&app).await? == Written::Ok {
+        if store.apps().update(&app).await? == Written::Ok {
             break;
         }
     }

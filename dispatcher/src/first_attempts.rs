@@ -95,7 +95,8 @@ impl FirstAttempts {
         let mut share = self.budget.take(&view.app.id, deliveries, is_burst).await;
         let asked_at = Instant::now();
         let store = &self.dispatcher.node.store;
-        let replies = retry_forever(|| store.claim_events(&view.app.id, &view.version, &claims)).await?;
+        let replies =
+            retry_forever(|| store.claims().claim_events(&view.app.id, &view.version, &claims)).await?;
         view.confirm(asked_at);
 
         let claimed: Vec<Claimed> = claims.into_iter().zip(replies).map(Claimed::new).collect();

@@ -277,7 +277,7 @@ impl Intake {
     async fn refuse(&self, source: &Source, cause: &str, arrivals: VecDeque<Arrival>) {
         let app_id = &source.app_id;
         let deleted_at = match ids::is_app_id(app_id) {
-            true => retry_forever(|| self.dispatcher.node.store.app_deleted_at(app_id)).await,
+            true => retry_forever(|| self.dispatcher.node.store.tombstones().app_deleted_at(app_id)).await,
             false => None,
         };
         for arrival in arrivals {

@@ -11,8 +11,9 @@ use futures_util::future::try_join_all;
 use hookladder_amqp::names::IntakeQueue;
 use hookladder_node::{Node, ServiceError};
 use hookladder_runtime::failures::log_failure;
+use hookladder_runtime::intervals::until_tick;
+use hookladder_runtime::lock;
 use hookladder_runtime::retry::retry_forever;
-use hookladder_runtime::{lock, until_tick};
 use hookladder_store::lanes::LaneLoan;
 use hookladder_telemetry::metrics::METRICS;
 use tokio::sync::Notify;
@@ -97,7 +98,7 @@ struct Lender<'a> {
 
 impl Lender<'_> {
     async fn sync(&mut self, busy: &[String], unbound: &[String]) -> Result<(), ServiceError> {
-        self.loans = self.node.store.sync_lanes(busy, unbound).await?;
+        self.loans = self.node.store.lanes().sync(busy, unbound).await?;
         METRICS.lanes_in_use.set(self.loans.len() as i64);
         let is_lent = |app_id: &String, lane: &mut usize| {
             self.loans.get(app_id) == Some(&LaneLoan { lane: *lane, has_expired: false })

@@ -53,7 +53,8 @@ async fn reload_app(node: &Node, delivery: &Delivery) -> Result<Arc<AppView>, Ou
         Ok(_) => Outcome::GiveUp(Reason::UnknownWebhook, "there is no such webhook".into()),
         Err(no_app) => Outcome::GiveUp(Reason::UnknownApp, no_app.to_string()),
     };
-    let was_deleted = retry_forever(|| node.store.was_webhook_deleted(app_id, *app_epoch, webhook_id)).await;
+    let was_deleted =
+        retry_forever(|| node.store.tombstones().was_webhook_deleted(app_id, *app_epoch, webhook_id)).await;
     Err(if was_deleted { Outcome::Cancelled } else { failure })
 }
 

@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 use hookladder_node::registry::AppView;
 use hookladder_node::system;
 use hookladder_shared::event::index::IndexedEvent;
-use hookladder_store::claims::{self, ClaimEvent};
+use hookladder_store::claims::ClaimEvent;
+use hookladder_store::digests;
 
 use crate::screen::Arrival;
 
@@ -61,7 +62,7 @@ impl Arrival {
             }
         }
         Some(ClaimEvent {
-            digest: claims::digest(app.created_at, event.key()),
+            digest: digests::event_digest(app.created_at, event.key()),
             owner: (!self.has_copy).then(rand::random),
             generated_id: self.envelope.generated_id,
             event,

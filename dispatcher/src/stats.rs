@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use hookladder_model::stats::Counts;
-use hookladder_runtime::until_tick;
+use hookladder_runtime::intervals::until_tick;
 use hookladder_shared::time;
 use hookladder_store::Store;
 use hookladder_telemetry::metrics::METRICS;
@@ -28,7 +28,7 @@ impl Reporter {
         let counts = METRICS.counts();
         let added = counts.since(&self.reported);
         if added.0.values().all(|count| *count == 0)
-            || store.add_counts(time::seconds(time::now()), &added).await.is_ok()
+            || store.stats().add(time::seconds(time::now()), &added).await.is_ok()
         {
             self.reported = counts;
         }

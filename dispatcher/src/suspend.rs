@@ -56,7 +56,7 @@ async fn change(
 ) -> bool {
     let (store, Delivery { app_id, webhook_id, .. }) = (&dispatcher.node.store, delivery);
     retry_forever(|| async {
-        let found = store.webhook(app_id, webhook_id).await?;
+        let found = store.apps().webhook(app_id, webhook_id).await?;
         let Some(mut webhook) =
             found.filter(|read| read.value.is_active && read.value.updated_at == revision.updated_at)
         else {
@@ -69,7 +69,7 @@ async fn change(
         let action = Action::new(&Actor::unnamed(ActorKind::System), action, Some(app_id), webhook_id);
         let action = action.changing(&before, &audit.webhook_fields(app_id, &webhook.value));
         match audit
-            .record_write(action, store.update_webhook(app_id, &webhook, WebhookUpdate::default()))
+            .record_write(action, store.apps().update_webhook(app_id, &webhook, WebhookUpdate::default()))
             .await
         {
             // A sweep journals it. Trying again would find the webhook changed, and report nothing.

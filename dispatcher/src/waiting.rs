@@ -7,7 +7,8 @@ use hookladder_model::message::Delivery;
 use hookladder_queues::deliveries;
 use hookladder_shared::time::{self, Millis};
 use hookladder_store::backlogs::{Borrower, Joined, Part};
-use hookladder_store::lines::{self, FindPosition, Position};
+use hookladder_store::digests;
+use hookladder_store::lines::{FindPosition, Position};
 use hookladder_store::records::{Record, Step};
 use hookladder_telemetry::metrics::METRICS;
 
@@ -82,7 +83,7 @@ pub async fn enqueue(dispatcher: &Dispatcher, leased: &LeasedDelivery, reason: W
 
 /// A line that has become long keeps its part until it has drained, or it would go back and forth between two.
 fn ordered_part(delivery: &Delivery, position: Position) -> Part {
-    let own_part = Part::for_long_line(&lines::key_digest(&delivery.event));
+    let own_part = Part::for_long_line(&digests::key_digest(&delivery.event));
     if position.ahead >= LONG_LINE || position.head_is_in == Some(own_part) {
         own_part
     } else {

@@ -9,8 +9,8 @@ use hookladder_model::archive::Item;
 use hookladder_node::ServiceError;
 use hookladder_node::archive::Archive;
 use hookladder_queues::stream::{Reader, Start};
+use hookladder_runtime::intervals::until_tick;
 use hookladder_runtime::retry::retry_forever;
-use hookladder_runtime::until_tick;
 
 const BATCH: usize = 200;
 
@@ -40,7 +40,7 @@ async fn follow(archive: &Archive) -> Result<(), ServiceError> {
                 next = reader.next().now_or_never();
             }
         }
-        if !retry_forever(|| store.index(position, &entries)).await {
+        if !retry_forever(|| store.dead_index().apply(position, &entries)).await {
             return Ok(());
         }
         position = entries.last().map(|entry| entry.offset).or(position);
@@ -51,7 +51,7 @@ async fn follow(archive: &Archive) -> Result<(), ServiceError> {
 /// (someone deleted it, or the broker lost its end), this empties the index instead.
 async fn attach(archive: &Archive) -> Result<Option<(Reader, Option<u64>)>, ServiceError> {
     let store = &archive.node.store;
-    let Some((offset, id)) = store.index_state().await?.cursor else {
+    let Some((offset, id)) = store.dead_index().state().await?.cursor else {
         return Ok(Some((archive.reader(Start::Offset(0)).await?, None)));
     };
     if archive.end().await? > offset {
@@ -60,6 +60,6 @@ async fn attach(archive: &Archive) -> Result<Option<(Reader, Option<u64>)>, Serv
             return Ok(Some((archive.reader(Start::Offset(offset)).await?, Some(offset))));
         }
     }
-    store.reset_index(&id).await?;
+    store.dead_index().reset(&id).await?;
     Ok(None)
 }

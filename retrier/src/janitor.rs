@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use hookladder_amqp::publisher::Publisher;
 use hookladder_node::{Node, fences};
 use hookladder_runtime::failures::log_failure;
-use hookladder_runtime::pause_after_round;
+use hookladder_runtime::intervals::pause_after_round;
 use hookladder_runtime::retry::retry_forever;
 use hookladder_store::server::Memory;
 use hookladder_store::{Store, StoreError};
@@ -24,7 +24,7 @@ pub async fn run(node: Arc<Node>, publisher: Publisher) {
 /// Until an app's fence has passed, its AMQP events become dead letters. The message is gone if the API
 /// node died before publishing it. One too many does no harm.
 async fn replace_fence(node: &Node, publisher: &Publisher, app_id: &str) {
-    let Ok(Some(app)) = node.store.app(app_id).await else { return };
+    let Ok(Some(app)) = node.store.apps().get(app_id).await else { return };
     for fence in fences::messages(&app.value, &node.settings.namespace) {
         if let Err(error) = publisher.publish([fence]).await {
             log_failure("replacing a fence", &error);
@@ -35,14 +35,14 @@ async fn replace_fence(node: &Node, publisher: &Publisher, app_id: &str) {
 async fn sweep(node: &Node, publisher: &Publisher) -> Result<Duration, StoreError> {
     let (store, started) = (&node.store, Instant::now());
     // Trimming goes on while Redis waits to be restored, since a full Redis has no room for that.
-    match store.catalogue_version().await {
+    match store.catalogue().version().await {
         Ok(_) | Err(StoreError::Untrusted) => {}
         Err(error) => return Err(error),
     }
     let mut apps = Vec::new();
-    for app_id in store.app_ids_even_if_untrusted().await? {
+    for app_id in store.apps().ids_even_if_untrusted().await? {
         replace_fence(node, publisher, &app_id).await;
-        let sizes = store.sweep(&app_id, usize::MAX).await?;
+        let sizes = store.deliveries().sweep(&app_id, usize::MAX).await?;
         apps.push((app_id, sizes.iter().sum(), sizes));
     }
     // The budget is divided among apps first, so having many webhooks wins an app no more of it.
@@ -50,17 +50,17 @@ async fn sweep(node: &Node, publisher: &Publisher) -> Result<Duration, StoreErro
     let budget = room_in_redis(store, totals.iter().sum()).await?.min(node.settings.logs_budget);
     let app_share = share(totals, budget);
     for (app_id, _, sizes) in apps.into_iter().filter(|(_, total, _)| *total > app_share) {
-        store.sweep(&app_id, share(sizes, app_share)).await?;
+        store.deliveries().sweep(&app_id, share(sizes, app_share)).await?;
     }
     // This comes last, as a full Redis would refuse it.
-    store.set_log_share(app_share).await?;
+    store.catalogue().set_log_share(app_share).await?;
     Ok(started.elapsed())
 }
 
 /// How many bytes of logs and histories Redis has room for, given that it `holds` so many now.
 async fn room_in_redis(store: &Store, holds: usize) -> Result<usize, StoreError> {
-    let Some(servers) = store.info().await? else {
-        return Ok(if store.is_full().await? { holds / 2 } else { usize::MAX });
+    let Some(servers) = store.server().info().await? else {
+        return Ok(if store.server().is_full().await? { holds / 2 } else { usize::MAX });
     };
     let room = |memory: Memory| memory.room_for_history(holds);
     Ok(servers.iter().filter_map(Memory::of).map(room).min().unwrap_or(usize::MAX))

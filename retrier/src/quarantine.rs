@@ -18,10 +18,10 @@ use hookladder_model::message::DeadLetter;
 use hookladder_node::Node;
 use hookladder_queues::dead_letters;
 use hookladder_queues::raw::{RawConnection, RawMessage};
+use hookladder_runtime::intervals::until_tick;
 use hookladder_runtime::progress::Progress;
 use hookladder_runtime::retry::retry_forever;
 use hookladder_runtime::throttle::Throttle;
-use hookladder_runtime::until_tick;
 use hookladder_telemetry::metrics::METRICS;
 
 const LOOK_EVERY: Duration = Duration::from_secs(2);

@@ -17,11 +17,11 @@ use hookladder_node::{ServiceError, system};
 use hookladder_queues::deliveries;
 use hookladder_queues::stream::Start;
 use hookladder_runtime::failures::log_failure;
+use hookladder_runtime::intervals::LEASE;
+use hookladder_runtime::intervals::until_tick;
 use hookladder_runtime::retry::{Retryable, retry_forever};
-use hookladder_runtime::until_tick;
 use hookladder_shared::event::index::IndexedEvent;
 use hookladder_shared::time;
-use hookladder_store::claims::LEASE;
 use hookladder_store::log::{Direction, Logged, PageSize};
 use tokio::sync::Semaphore;
 use tokio::time::sleep;
@@ -43,7 +43,7 @@ pub async fn run(archive: Arc<Archive>) {
     loop {
         let turn = turns.clone().acquire_owned().await;
         while running.try_join_next().is_some() {}
-        let Some(job) = retry_forever(|| archive.node.store.take_job()).await else {
+        let Some(job) = retry_forever(|| archive.node.store.jobs().take()).await else {
             sleep(until_tick(POLL)).await;
             continue;
         };
@@ -51,7 +51,7 @@ pub async fn run(archive: Arc<Archive>) {
         running.spawn(async move {
             let id = job.id.clone();
             let renew = async {
-                while retry_forever(|| archive.node.store.renew_job(&id)).await {
+                while retry_forever(|| archive.node.store.jobs().renew(&id)).await {
                     sleep(LEASE / 3).await;
                 }
                 // The job stops by itself before its next batch, so that none is left half done.
@@ -98,7 +98,7 @@ impl Replay<'_> {
         }
         self.job.finished_at = Some(time::now());
         tracing::info!(replay_id = self.job.id, replayed = self.job.replayed, "replay finished");
-        Ok(self.archive.node.store.save_job(&self.job).await?)
+        Ok(self.archive.node.store.jobs().save(&self.job).await?)
     }
 
     async fn resolve(&mut self) -> Result<(), ServiceError> {
@@ -127,14 +127,14 @@ impl Replay<'_> {
                 }
             }
         }
-        if !node.store.renew_job(&self.job.id).await? {
+        if !node.store.jobs().renew(&self.job.id).await? {
             return Err(Stop::NotWanted);
         }
         if !messages.is_empty() {
             self.job.replayed += messages.len() as u64;
             self.archive.publisher.publish(messages).await?;
         }
-        Ok(node.store.save_job(&self.job).await?)
+        Ok(node.store.jobs().save(&self.job).await?)
     }
 
     async fn replay_dead_letters(&mut self) -> Result<(), Stop> {
@@ -142,7 +142,7 @@ impl Replay<'_> {
         let end = self.archive.end().await?;
         // The index knows what is resolved only as far as it has read.
         let caught_up = async || {
-            while store.index_state().await?.cursor.is_none_or(|(offset, _)| offset < end) {
+            while store.dead_index().state().await?.cursor.is_none_or(|(offset, _)| offset < end) {
                 sleep(Duration::from_millis(20)).await;
             }
             Ok::<_, ServiceError>(())
@@ -151,7 +151,7 @@ impl Replay<'_> {
         // The end is fixed once, so that what fails again is not replayed again.
         let mut span = match self.job.archive {
             Some(span) => Span { end: span.end.min(end), ..span },
-            None => Span::new(store.first_open_offset().await?.unwrap_or(end), end),
+            None => Span::new(store.dead_index().first_open_offset().await?.unwrap_or(end), end),
         };
         let mut reader = self.archive.reader(Start::Offset(span.next.min(end))).await?;
         self.job.archive = Some(span);
@@ -174,7 +174,9 @@ impl Replay<'_> {
             }
             caught_up().await?;
             let mut messages = Vec::new();
-            for (offset, (_, successor)) in store.keep_open(letters, |(app_id, _)| app_id).await? {
+            for (offset, (_, successor)) in
+                store.dead_index().keep_open(letters, |(app_id, _)| app_id).await?
+            {
                 self.job.skipped += u64::from(successor.is_none());
                 self.job.unresolved.extend(successor.as_ref().map(|_| offset));
                 messages.extend(successor);
@@ -201,8 +203,11 @@ impl Replay<'_> {
                 break;
             };
             let next = self.job.log.map_or(1, |span| span.next);
-            let page =
-                node.store.read_log(&app_id, Direction::After(next - 1), PageSize::of_entries(BATCH)).await?;
+            let page = node
+                .store
+                .log()
+                .read(&app_id, Direction::After(next - 1), PageSize::of_entries(BATCH))
+                .await?;
             let mut span = self.job.log.unwrap_or(Span::new(page.oldest, page.newest + 1));
             if page.oldest > next {
                 let held_from = page.entries.first().map_or(self.job.created_at, |entry| entry.logged_at);
@@ -223,7 +228,7 @@ impl Replay<'_> {
                     sequence: entry.sequence,
                     ..Delivery::new(&app_id, view.app.created_at, &webhook_id, Arc::new(entry.event))
                 };
-                if node.store.delivery(&app_id, &delivery.id()).await?.is_none() {
+                if node.store.deliveries().get(&app_id, &delivery.id()).await?.is_none() {
                     messages.push(deliveries::route(&delivery, &node.topology, delivery.due_at));
                 }
             }

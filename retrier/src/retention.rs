@@ -25,9 +25,9 @@ pub async fn run(archive: Arc<Archive>) {
 
 async fn end_old_segment(archive: &Archive) -> Result<(), ServiceError> {
     let (store, now) = (&archive.node.store, time::now());
-    if time::between(store.segment_began_at(now).await?, now) >= SEGMENT_AGE {
+    if time::between(store.dead_index().segment_began_at(now).await?, now) >= SEGMENT_AGE {
         archive.end_segment().await;
-        retry_forever(|| store.note_new_segment(now)).await;
+        retry_forever(|| store.dead_index().note_new_segment(now)).await;
     }
     Ok(())
 }

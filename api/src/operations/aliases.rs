@@ -15,18 +15,18 @@ use crate::state::Api;
 /// The id of the app that has `alias`, or is about to get it. If there is none, the alias is reserved for `app_id`.
 pub async fn reserve(api: &Api, alias: &str, app_id: &str) -> Result<String> {
     let store = &api.node.store;
-    if ids::is_app_id(alias) && store.app(alias).await?.is_some() {
+    if ids::is_app_id(alias) && store.apps().get(alias).await?.is_some() {
         return Ok(alias.into());
     }
     loop {
-        let (entry, now) = (store.alias_entry(alias).await?, time::now());
+        let (entry, now) = (store.aliases().entry(alias).await?, time::now());
         if let Some(other) = entry.as_ref().filter(|entry| entry.app_id != app_id)
-            && store.holds_alias(other, alias).await?
+            && store.aliases().holds_alias(other, alias).await?
         {
             return Ok(other.app_id.clone());
         }
         let reserved = AliasEntry { app_id: app_id.into(), written_at: now };
-        if store.replace_alias_entry(alias, entry.as_ref(), Some(&reserved)).await? {
+        if store.aliases().replace(alias, entry.as_ref(), Some(&reserved)).await? {
             return Ok(reserved.app_id);
         }
     }
@@ -35,10 +35,10 @@ pub async fn reserve(api: &Api, alias: &str, app_id: &str) -> Result<String> {
 /// Frees an alias that the app no longer has, or has not got after all.
 pub async fn release(api: &Api, alias: &str, app_id: &str) -> Result<()> {
     let store = &api.node.store;
-    if let Some(entry) = store.alias_entry(alias).await?.filter(|entry| entry.app_id == app_id)
-        && !store.has_alias(app_id, alias).await?
+    if let Some(entry) = store.aliases().entry(alias).await?.filter(|entry| entry.app_id == app_id)
+        && !store.aliases().has_alias(app_id, alias).await?
     {
-        store.replace_alias_entry(alias, Some(&entry), None).await?;
+        store.aliases().replace(alias, Some(&entry), None).await?;
     }
     Ok(())
 }
@@ -59,7 +59,7 @@ pub async fn find_app(api: &Api, name: &str) -> Result<Option<Arc<AppView>>> {
     if !ids::is_alias(name) {
         return Ok(None);
     }
-    let Some(entry) = api.node.store.alias_entry(name).await? else { return Ok(None) };
+    let Some(entry) = api.node.store.aliases().entry(name).await? else { return Ok(None) };
     let view = registry.reload(&entry.app_id).await?.filter(has_name);
     if view.is_some() {
         api.app_ids_by_alias.insert(name.into(), entry.app_id);

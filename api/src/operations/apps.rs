@@ -41,7 +41,7 @@ pub async fn create(api: &Api, actor: &Actor, new_id: &NewId, change: AppChange)
     if let Some(alias) = app.alias.clone() {
         let holder = aliases::reserve(api, &alias, &app.id).await?;
         if holder != app.id {
-            match node.store.app(&holder).await? {
+            match node.store.apps().get(&holder).await? {
                 Some(other) if other.value.id == alias || other.value.alias.as_ref() == Some(&alias) => {
                     return Ok(Created::Taken(other.value));
                 }
@@ -54,7 +54,7 @@ pub async fn create(api: &Api, actor: &Actor, new_id: &NewId, change: AppChange)
     app.fences = fences::for_new_app(node, &app.id).await?;
     let action = Action::new(actor, "app.created", Some(&app.id), &app.id);
     let action = action.changing(&Fields::default(), &node.audit.app_fields(&app));
-    if node.audit.record_write(action, node.store.create_app(&app)).await? != Written::Ok {
+    if node.audit.record_write(action, node.store.apps().create(&app)).await? != Written::Ok {
         release_alias(api, &app).await;
         let existing = find_app(api, &app.id).await?.value;
         // Either an earlier try of this same request has made it, or another request that adopted its id.
@@ -111,7 +111,7 @@ pub async fn update(
         }
         let action = Action::new(actor, action, Some(app_id), app_id);
         let action = action.changing(&audit.app_fields(&before), &audit.app_fields(&app.value));
-        if audit.record_write(action, api.node.store.update_app(&app)).await? == Written::Ok {
+        if audit.record_write(action, api.node.store.apps().update(&app)).await? == Written::Ok {
             if changes_alias {
                 release_alias(api, &before).await;
             }
@@ -131,7 +131,7 @@ pub async fn delete(api: &Api, access: &Access<Managing>) -> Result<()> {
     }
     api.archive.purge(&app.id).await?;
     let action = access.action("app.deleted", &app.id).changing(&audit.app_fields(app), &Fields::default());
-    audit.record_write(action, api.node.store.delete_app(app)).await?;
+    audit.record_write(action, api.node.store.apps().delete(app)).await?;
     // A binding that stays does no harm: it is corrected when the id's next app has an event.
     let _ = api.node.correct_route(&app.id).await;
     release_alias(api, app).await;

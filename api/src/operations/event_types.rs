@@ -77,8 +77,9 @@ pub async fn write(
         &Fields::of_event_type(&entry.event_type),
     );
     let mut existed = false;
-    let write =
-        async { node.store.write_event_type(name, Some(&entry.event_type)).await.map(|it| existed = it) };
+    let write = async {
+        node.store.catalogue().write_event_type(name, Some(&entry.event_type)).await.map(|it| existed = it)
+    };
     node.audit.record_write(action, write).await?;
     wait_for_caches().await;
     Ok((entry, existed))
@@ -90,7 +91,7 @@ pub async fn delete(api: &Api, actor: &Actor, name: &str) -> Result<()> {
     let before = catalogue.entries.get(name).map(|entry| Fields::of_event_type(&entry.event_type));
     let action = Action::new(actor, "event_type.deleted", None, name)
         .changing(&before.unwrap_or_default(), &Fields::default());
-    if !api.node.audit.record_write(action, api.node.store.write_event_type(name, None)).await? {
+    if !api.node.audit.record_write(action, api.node.store.catalogue().write_event_type(name, None)).await? {
         return Err(Problem::not_found("event type"));
     }
     wait_for_caches().await;

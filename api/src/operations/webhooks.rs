@@ -17,7 +17,7 @@ use crate::problem::{Code, Problem, Result};
 use crate::state::{Api, wait_for_caches};
 
 pub async fn find(api: &Api, app_id: &str, id: &str) -> Result<Read<Webhook>> {
-    api.node.store.webhook(app_id, id).await?.ok_or_else(|| Problem::not_found("webhook"))
+    api.node.store.apps().webhook(app_id, id).await?.ok_or_else(|| Problem::not_found("webhook"))
 }
 
 fn too_many_bytes(api: &Api) -> Problem {
@@ -82,7 +82,10 @@ async fn update<T>(
         };
         let action =
             access.action(action, id).changing(&before, &audit.webhook_fields(app_id, &webhook.value));
-        match audit.record_write(action, api.node.store.update_webhook(app_id, &webhook, update)).await? {
+        match audit
+            .record_write(action, api.node.store.apps().update_webhook(app_id, &webhook, update))
+            .await?
+        {
             Written::Ok => {
                 wait_for_caches().await;
                 return Ok((webhook.value, changed));
@@ -145,7 +148,7 @@ pub async fn create(api: &Api, access: &Access<Writing>, mut webhook: Webhook) -
             let action = action.changing(&Fields::default(), &node.audit.webhook_fields(app_id, &webhook));
             match node
                 .audit
-                .record_write(action, node.store.create_webhook(app_id, &webhook, version.as_deref()))
+                .record_write(action, node.store.apps().create_webhook(app_id, &webhook, version.as_deref()))
                 .await?
             {
                 Written::Ok => return Ok(webhook.clone()),
@@ -158,7 +161,7 @@ pub async fn create(api: &Api, access: &Access<Writing>, mut webhook: Webhook) -
                 }
                 Written::NoApp => return Err(Problem::not_found("app")),
                 Written::Changed => {
-                    if let Some(earlier) = node.store.webhook(app_id, &webhook.id).await? {
+                    if let Some(earlier) = node.store.apps().webhook(app_id, &webhook.id).await? {
                         return Ok(earlier.value);
                     }
                 }
@@ -296,7 +299,7 @@ pub async fn delete(api: &Api, access: &Access<Writing>, id: &str) -> Result<()>
     let action = access
         .action("webhook.deleted", id)
         .changing(&audit.webhook_fields(app_id, &webhook), &Fields::default());
-    audit.record_write(action, api.node.store.delete_webhook(app_id, id)).await?;
+    audit.record_write(action, api.node.store.apps().delete_webhook(app_id, id)).await?;
     wait_for_caches().await;
     Ok(())
 }

@@ -56,9 +56,10 @@ pub async fn get_activity(
     Id(id): Id,
 ) -> Result<Json<Activity>> {
     webhooks::find(&api, &app.id, &id).await?;
-    let activity = api.node.store.activity(&app.id, &id).await?;
-    let parts =
-        Vec::from_iter(api.node.store.backlog(&app.id, &id).await?.into_iter().map(|loan| loan.status));
+    let activity = api.node.store.deliveries().activity(&app.id, &id).await?;
+    let parts = Vec::from_iter(
+        api.node.store.backlogs().of_webhook(&app.id, &id).await?.into_iter().map(|loan| loan.status),
+    );
     // What holds up all keys says more than what holds up some.
     let waiting_for =
         parts.iter().filter_map(|part| part.reason).min_by_key(|reason| *reason == WaitReason::Order);
@@ -126,19 +127,27 @@ pub async fn list_failing_webhooks(
 ) -> Result<Json<FailingList>> {
     let (store, since) = (&api.node.store, *last_day().start());
     let of_app = |app_id: String| async move {
-        let found = store.failures(&app_id, since).await?.into_iter();
+        let found = store.deliveries().failures(&app_id, since).await?.into_iter();
         let rows = found.map(|(id, failed, succeeded)| (failed, succeeded, app_id.clone(), id));
         Ok::<_, Problem>(rows.collect::<Vec<_>>())
     };
-    let mut rows = stream::iter(store.app_ids().await?).map(of_app).buffer_unordered(16).try_concat().await?;
+    let mut rows =
+        stream::iter(store.apps().ids().await?).map(of_app).buffer_unordered(16).try_concat().await?;
     rows.sort_unstable();
     let mut failing = Vec::new();
     for (failed, succeeded, app_id, id) in rows.into_iter().rev().take(MOST_FAILING) {
-        if let Some((app, webhook)) = store.app(&app_id).await?.zip(store.webhook(&app_id, &id).await?) {
+        if let Some((app, webhook)) =
+            store.apps().get(&app_id).await?.zip(store.apps().webhook(&app_id, &id).await?)
+        {
             failing.push(FailingWebhook {
                 webhook: view(&api, sight, &app_id, webhook.value)?,
                 app_name: app.value.name,
-                failing_since: store.activity(&app_id, &id).await?.failing_since.map(time::seconds),
+                failing_since: store
+                    .deliveries()
+                    .activity(&app_id, &id)
+                    .await?
+                    .failing_since
+                    .map(time::seconds),
                 failed,
                 succeeded,
             });

@@ -105,7 +105,7 @@ pub async fn put_app(api: State, caller: Caller, request: Request) -> Result<(St
     let (mut parts, body) = request.into_parts();
     let (id, actor) = (permitted_app(&mut parts, &caller, &[]).await?, caller.actor());
     let body = Edited::from_request(Request::from_parts(parts, body), &api.0).await?;
-    let current = api.node.store.app(&id).await?.map(|app| AppView::from(app.value));
+    let current = api.node.store.apps().get(&id).await?.map(|app| AppView::from(app.value));
     let change: AppChange = body.into_change(&READ_ONLY, &current)?;
     Invalid::unless(
         change.id.as_ref().is_none_or(|given| *given == id),
@@ -155,7 +155,7 @@ pub async fn list_apps(
     let after = page.position::<String>()?;
     let (apps, next) = match given(&search.q) {
         Some(text) => search_apps(&api, &text.to_lowercase(), after, page.limit()).await?,
-        None => api.node.store.apps(Order::NewestFirst, after.as_deref(), page.limit()).await?,
+        None => api.node.store.apps().list(Order::NewestFirst, after.as_deref(), page.limit()).await?,
     };
     Ok(Json(AppPage {
         apps: apps.into_iter().map(Into::into).collect(),
@@ -175,7 +175,8 @@ async fn search_apps(
     };
     let mut found = Vec::new();
     for _ in 0..READS_PER_SEARCH {
-        let (apps, next) = api.node.store.apps(Order::NewestFirst, after.as_deref(), APPS_PER_READ).await?;
+        let (apps, next) =
+            api.node.store.apps().list(Order::NewestFirst, after.as_deref(), APPS_PER_READ).await?;
         found.extend(apps.into_iter().filter(has_text));
         after = next;
         if after.is_none() || found.len() >= limit {

@@ -54,7 +54,7 @@ pub async fn list_audit_entries(
 ) -> Result<Json<AuditPage>> {
     let (app_id, before) = (given(&filter.app), page.position::<String>()?);
     Invalid::unless(app_id.is_none_or(ids::is_app_id), "app", "is not an id")?;
-    let mut entries = api.node.store.audit_entries(app_id, before.as_deref(), page.limit() + 1).await?;
+    let mut entries = api.node.store.audit().list(app_id, before.as_deref(), page.limit() + 1).await?;
     let next_cursor = page.cut(&mut entries, |entry| entry.id.clone());
     let show = |Entry { id, at, actor, action, app_id, target, changes, .. }| {
         let mut changes: Option<BTreeMap<_, _>> =

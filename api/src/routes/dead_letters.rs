@@ -82,7 +82,7 @@ pub struct DeadLetterRow {
 
 /// Dead letters stay readable even if their webhook is not.
 async fn webhook_url(api: &Api, caller: &Caller, letter: &Summary) -> Option<String> {
-    let webhook = api.node.store.webhook(&letter.app_id, letter.webhook_id.as_ref()?).await.ok()??;
+    let webhook = api.node.store.apps().webhook(&letter.app_id, letter.webhook_id.as_ref()?).await.ok()??;
     shown_url(api, caller.url_sight(), &letter.app_id, &webhook.value)
 }
 

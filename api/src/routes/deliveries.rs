@@ -135,7 +135,8 @@ pub async fn list_deliveries(
     let (records, more) = api
         .node
         .store
-        .deliveries(
+        .deliveries()
+        .list(
             &app.id,
             &id,
             HistoryPage { after: page.position()?, ..HistoryPage::newest(statuses, page.limit()) },
@@ -155,12 +156,15 @@ pub async fn list_deliveries(
 pub async fn get_delivery(api: State, access: Access<Reading>, Id(id): Id) -> Result<Json<DeliveryView>> {
     let (store, app) = (&api.node.store, &access.app);
     let mut record = pending::find(&api, app, &id).await?.ok_or_else(|| Problem::not_found("delivery"))?;
-    let webhook = store.webhook(&app.id, &record.progress.webhook_id).await?;
+    let webhook = store.apps().webhook(&app.id, &record.progress.webhook_id).await?;
     let is_paused = webhook.as_ref().is_some_and(|webhook| webhook.value.is_held());
     // The record itself changes only when a dispatcher next takes its message.
     if record.status == Status::Pending
         && webhook.is_none()
-        && store.was_webhook_deleted(&app.id, app.created_at, &record.progress.webhook_id).await?
+        && store
+            .tombstones()
+            .was_webhook_deleted(&app.id, app.created_at, &record.progress.webhook_id)
+            .await?
     {
         (record.status, record.progress.next_attempt_at) = (Status::Cancelled, None);
     }

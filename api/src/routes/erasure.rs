@@ -97,8 +97,8 @@ async fn is_known_outside_the_log(api: &Api, app: &App, event_id: &str) -> Resul
     let letters =
         Selector { app: Some(app.id.clone()), event_id: Some(event_id.into()), ..Selector::default() };
     // An erasure takes effect even while the broker is away, when only the index can be searched.
-    Ok(store.sequence_of(app, event_id).await?.is_some()
-        || store.queued_event(app, event_id).await?.is_some()
+    Ok(store.claims().sequence_of(app, event_id).await?.is_some()
+        || store.queued().get(app, event_id).await?.is_some()
         || !pending::find_all(api, &view, event_id, Attempts::Last).await?.is_empty()
         || api.archive.list(&letters, None, 1).await.is_ok_and(|(found, _)| !found.is_empty()))
 }
@@ -108,14 +108,14 @@ pub async fn erase(api: &Api, access: &Access<Managing>, event_id: &str) -> Resu
     note_erasure(api, access, event_id).await?;
     wait_for_caches().await;
 
-    store.remove_queued_event(app, event_id).await?;
+    store.queued().remove(app, event_id).await?;
     let logged = find_all_logged(api, &app.id, |event| event.key() == event_id).await?;
     for entry in &logged {
-        store.erase_from_log(app, entry.sequence, &entry.event).await?;
+        store.payloads().erase_from_log(app, entry.sequence, &entry.event).await?;
     }
     // An attempt that ends between these two reads has a record in the history by then, so none is missed.
-    let open = store.webhooks_with_open_chains(app, event_id).await?;
-    let with_history = store.webhooks_with_history(&app.id).await?;
+    let open = store.payloads().webhooks_with_open_chains(app, event_id).await?;
+    let with_history = store.payloads().webhooks_with_history(&app.id).await?;
     let erase = |webhook_id: String| {
         let open_event = logged.first().filter(|_| open.contains(&webhook_id));
         erase_delivery(api, app, event_id, webhook_id, open_event)
@@ -136,7 +136,7 @@ async fn note_erasure(api: &Api, access: &Access<Managing>, event_id: &str) -> R
             return Err(Code::LimitReached
                 .because(format!("an app may have {MAX_ERASURES} payloads erased in {days} days")));
         }
-        let write = node.store.write_at(&view.app, Some(&view.version), writes.erasures(&erasures));
+        let write = node.store.apps().write_at(&view.app, Some(&view.version), writes.erasures(&erasures));
         if node.audit.record_write(access.action("event.payload_erased", event_id), write).await?
             == Written::Ok
         {
@@ -195,5 +195,5 @@ async fn erase_delivery(
         ended.attempt_number = progress.attempt_number;
         pending::end_now(api, &delivery, Status::Cancelled, ended).await?;
     }
-    Ok(api.node.store.erase_from_history(&app.id, &delivery_id).await?)
+    Ok(api.node.store.payloads().erase_from_history(&app.id, &delivery_id).await?)
 }

@@ -145,9 +145,10 @@ async fn find_logged(
     sequence: Option<u64>,
 ) -> Result<Logged> {
     let (store, app) = (&api.node.store, &view.app);
-    let sequence = if sequence.is_some() { sequence } else { store.sequence_of(app, event_id).await? };
+    let sequence =
+        if sequence.is_some() { sequence } else { store.claims().sequence_of(app, event_id).await? };
     if let Some(sequence) = sequence
-        && let Some(logged) = store.logged_event(&app.id, sequence, event_id).await?
+        && let Some(logged) = store.log().event_at(&app.id, sequence, event_id).await?
     {
         return Ok(logged);
     }

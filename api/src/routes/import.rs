@@ -50,7 +50,7 @@ async fn divide_by_revocation<'a, S: DeserializeOwned>(
     exported: &'a [Credential<S>],
     revoked_makers: &HashSet<String>,
 ) -> Result<(Vec<&'a Credential<S>>, Vec<&'a Credential<S>>)> {
-    let stored: Vec<Credential<S>> = api.node.store.credentials(app_id).await?;
+    let stored: Vec<Credential<S>> = api.node.store.tokens().credentials(app_id).await?;
     let revoked: HashSet<_> = stored.iter().filter(|it| it.is_revoked()).map(|it| &it.id).collect();
     let is_revoked_here = |it: &Credential<S>| {
         revoked.contains(&it.id) || it.made_by.as_ref().is_some_and(|key| revoked_makers.contains(key))
@@ -88,7 +88,8 @@ impl WholeApp {
         let (keyring, id) = (&api.node.settings.encryption_key, &self.app.id);
         let mut app = App { fixed: false, fences: Default::default(), ..self.app.clone() };
         // A new `created_at` keeps the deliveries of a deleted app cancelled.
-        if let Some(deleted_at) = api.node.store.app_deleted_at(id).await?.filter(|at| *at >= app.created_at)
+        if let Some(deleted_at) =
+            api.node.store.tombstones().app_deleted_at(id).await?.filter(|at| *at >= app.created_at)
         {
             app.created_at = current.map_or(time::now().max(deleted_at + 1), |current| current.created_at);
         }
@@ -163,13 +164,13 @@ impl WholeApp {
             if !is_defined {
                 writes.app(&app);
             }
-            if !node.store.enter_aliases(std::slice::from_ref(&app)).await? {
+            if !node.store.aliases().enter(std::slice::from_ref(&app)).await? {
                 return Err(
                     Invalid::new("apps", format!("has {app_id}, whose alias another app has here")).into()
                 );
             }
             let write =
-                node.store.write_at(&app, current.as_ref().map(|view| view.version.as_str()), &writes);
+                node.store.apps().write_at(&app, current.as_ref().map(|view| view.version.as_str()), &writes);
             let action = Action::new(&ADMIN, "app.imported", Some(app_id), app_id);
             if node.audit.record_write(action, write).await? == Written::Ok {
                 return Ok(counts);
@@ -209,20 +210,21 @@ pub async fn import(api: State, _: Admin, request: Request) -> Result<Json<Count
     let (keys, revoked) = divide_by_revocation(&api, CATALOGUE, &export.keys, &HashSet::new()).await?;
     for key in keys {
         audit
-            .record_write(Action::new(&ADMIN, "key.imported", None, &key.id), store.write_api_key(key))
+            .record_write(Action::new(&ADMIN, "key.imported", None, &key.id), store.keys().write(key))
             .await?;
     }
     let not_restored = revoked.iter().map(|key| format!("The key {} stays revoked.", key.id)).collect();
     let mut total = Counts { event_types: export.event_types.len(), not_restored, ..Counts::default() };
     for event_type in &export.event_types {
-        let write = async { store.write_event_type(&event_type.name, Some(event_type)).await.map(drop) };
+        let write =
+            async { store.catalogue().write_event_type(&event_type.name, Some(event_type)).await.map(drop) };
         audit.record_write(Action::new(&ADMIN, "event_type.imported", None, &event_type.name), write).await?;
     }
     // A backlog must not flow to a restored app before its redactions apply everywhere.
     if total.event_types > 0 {
         wait_for_caches().await;
     }
-    let all_keys: Vec<Key> = store.credentials(CATALOGUE).await?;
+    let all_keys: Vec<Key> = store.tokens().credentials(CATALOGUE).await?;
     let revoked_makers = all_keys
         .into_iter()
         .filter(|key| key.is_revoked() && !key.has_left_tokens)

@@ -80,14 +80,14 @@ pub async fn create_key(
     let grant =
         Grant { id: new_id.with_prefix("key"), name: Some(new.name), scopes, expires_in: new.expires_in };
     let (node, (key, text)) = (&api.node, Key::issue(grant, time::now())?);
-    if node.store.api_keys().await?.len() >= MAX_KEYS {
+    if node.store.keys().list().await?.len() >= MAX_KEYS {
         return Err(Code::LimitReached
             .because(format!("there may be {MAX_KEYS} keys; revoke some, or let them expire")));
     }
     node.journal.require_broker()?;
     let action = Action::new(&ADMIN, "key.created", None, &key.id)
         .changing(&Fields::default(), &Fields::of_credential(&key));
-    node.audit.record_write(action, node.store.write_api_key(&key)).await?;
+    node.audit.record_write(action, node.store.keys().write(&key)).await?;
     Ok((StatusCode::CREATED, Json(KeyView { token: Some(text), ..KeyView::new(key, None) })))
 }
 
@@ -100,9 +100,9 @@ pub struct KeyPage {
 /// List the keys that have not expired
 #[utoipa::path(get, path = "/keys", tag = "Keys", params(Page), responses((status = 200, body = KeyPage)))]
 pub async fn list_keys(api: State, _: Admin, Params(page): Params<Page>) -> Result<Json<KeyPage>> {
-    let mut keys = api.node.store.api_keys().await?;
+    let mut keys = api.node.store.keys().list().await?;
     let next_cursor = page.select(&mut keys, |key| (key.created_at, &key.id))?;
-    let last_uses = api.node.store.last_uses(&keys).await?;
+    let last_uses = api.node.store.keys().last_uses(&keys).await?;
     let keys = keys.into_iter().zip(last_uses).map(|(key, last_use)| KeyView::new(key, last_use)).collect();
     Ok(Json(KeyPage { keys, next_cursor }))
 }
@@ -133,10 +133,10 @@ pub async fn delete_key(
     _: NoFields,
 ) -> Result<Response> {
     let node = &api.node;
-    let before = node.store.api_key(&id).await?.as_ref().map(Fields::of_credential).unwrap_or_default();
+    let before = node.store.keys().get(&id).await?.as_ref().map(Fields::of_credential).unwrap_or_default();
     let action = Action::new(&ADMIN, "key.revoked", None, &id).changing(&before, &Fields::default());
     let revoked =
-        node.audit.record_write(action, node.store.revoke_api_key(&id, revocation.keep_tokens)).await;
+        node.audit.record_write(action, node.store.keys().revoke(&id, revocation.keep_tokens)).await;
     // The tokens go even if the key had gone before, so that a request that was cut short can be repeated.
     let revoked_tokens = if revocation.keep_tokens { 0 } else { revoke_tokens_of(&api, &id).await? };
     wait_for_caches().await;
@@ -151,17 +151,21 @@ pub async fn delete_key(
 async fn revoke_tokens_of(api: &Api, key_id: &str) -> Result<usize> {
     let (store, audit) = (&api.node.store, &api.node.audit);
     let find_in = |app_id: String| async move {
-        let tokens =
-            store.tokens(&app_id).await?.into_iter().filter(|token| token.made_by.as_deref() == Some(key_id));
+        let tokens = store
+            .tokens()
+            .list(&app_id)
+            .await?
+            .into_iter()
+            .filter(|token| token.made_by.as_deref() == Some(key_id));
         Ok::<_, Problem>(Vec::from_iter(tokens.map(|token| (app_id.clone(), token))))
     };
     let revoke = |(app_id, token): (String, Token)| async move {
         let action = Action::new(&ADMIN, "token.revoked", Some(&app_id), &token.id);
         let action = action.changing(&Fields::of_credential(&token), &Fields::default());
-        audit.record_write(action, store.revoke_token(&app_id, &token.id)).await
+        audit.record_write(action, store.tokens().revoke(&app_id, &token.id)).await
     };
     let tokens =
-        stream::iter(store.app_ids().await?).map(find_in).buffer_unordered(AT_ONCE).try_concat().await?;
+        stream::iter(store.apps().ids().await?).map(find_in).buffer_unordered(AT_ONCE).try_concat().await?;
     let results: Vec<_> = stream::iter(tokens).map(revoke).buffer_unordered(AT_ONCE).collect().await;
     Ok(results.into_iter().map(|revoked| revoked.map(usize::from)).sum::<Result<usize, _>>()?)
 }

@@ -137,12 +137,12 @@ pub async fn list_events(
     };
     let (mut findings, mut gap) = (Findings::new(size), false);
     if let Some(after) = poll.after {
-        let (found, has_gap) = node.store.resume_log(&app_id, cursor.unwrap_or(after), size).await?;
+        let (found, has_gap) = node.store.log().resume(&app_id, cursor.unwrap_or(after), size).await?;
         gap = has_gap;
         findings.look_through(found, Direction::After(after), pick)?;
     } else if criteria.are_none() {
         let direction = Direction::Before(before);
-        findings.look_through(node.store.read_log(&app_id, direction, size).await?, direction, pick)?;
+        findings.look_through(node.store.log().read(&app_id, direction, size).await?, direction, pick)?;
     } else {
         findings = search_back(&api, &visit, &app_id, before, criteria.since, size, pick).await?;
     }

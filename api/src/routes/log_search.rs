@@ -176,7 +176,7 @@ pub async fn search_back(
     let mut findings = Findings::new(most);
     for _ in 0..PAGES_PER_SEARCH {
         let direction = Direction::Before(before);
-        let page = api.node.store.read_log(app_id, direction, PAGE).await?;
+        let page = api.node.store.log().read(app_id, direction, PAGE).await?;
         let bytes = page.entries.iter().map(|entry| entry.event.data().len()).sum();
         // A page costs an app's token as much of its rate as listing it would.
         visit.count_bytes(&api.shares, BYTES_PER_REQUEST + bytes);

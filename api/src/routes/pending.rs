@@ -11,7 +11,8 @@ use hookladder_node::registry::AppView;
 use hookladder_node::system;
 use hookladder_queues::{dead_letters, deliveries};
 use hookladder_shared::{Event, ids, time};
-use hookladder_store::claims::{self, ClaimDelivery, Lease};
+use hookladder_store::claims::{ClaimDelivery, Lease};
+use hookladder_store::digests;
 use hookladder_store::history::Attempts;
 use hookladder_store::lines::{Blocker, FindPosition};
 use hookladder_store::records::{OrderedRecord, Record, Step};
@@ -31,7 +32,7 @@ const MOST_BLOCKED_KEYS: usize = 50;
 
 /// The delivery's record.
 pub async fn find(api: &Api, app: &App, id: &str) -> Result<Option<DeliveryRecord>> {
-    match api.node.store.delivery(&app.id, id).await? {
+    match api.node.store.deliveries().get(&app.id, id).await? {
         Some(record) => Ok(Some(record)),
         None => rebuild_blocker(api, app, id).await,
     }
@@ -47,7 +48,7 @@ pub async fn find_all(
     let (app, webhooks) = (&view.app, view.targets.iter().map(|target| &target.webhook));
     let delivery_ids =
         Vec::from_iter(webhooks.clone().map(|webhook| ids::delivery(&app.id, event_id, &webhook.id)));
-    let mut records = api.node.store.deliveries_by_id(&app.id, &delivery_ids, attempts).await?;
+    let mut records = api.node.store.deliveries().by_id(&app.id, &delivery_ids, attempts).await?;
     for (webhook, id) in webhooks.zip(&delivery_ids) {
         if webhook.ordered && !records.iter().any(|record| record.id == *id) {
             records.extend(rebuild_blocker(api, app, id).await?);
@@ -58,7 +59,7 @@ pub async fn find_all(
 
 /// A long line can push the record of its blocker out of the history. This makes one from the blocker's message.
 async fn rebuild_blocker(api: &Api, app: &App, id: &str) -> Result<Option<DeliveryRecord>> {
-    Ok(api.node.store.blocker_message(app, id).await?.map(|delivery| DeliveryRecord {
+    Ok(api.node.store.lines().blocker_message(app, id).await?.map(|delivery| DeliveryRecord {
         id: id.to_owned(),
         status: Status::Pending,
         position: delivery.accepted_at.unsigned_abs() * 1000,
@@ -71,9 +72,9 @@ async fn rebuild_blocker(api: &Api, app: &App, id: &str) -> Result<Option<Delive
 /// The delivery's event, if it is still in the app's log or the delivery blocks an ordering key.
 pub async fn kept_event(api: &Api, app: &App, record: &DeliveryRecord) -> Result<Option<Arc<Event>>> {
     let (store, progress) = (&api.node.store, &record.progress);
-    Ok(match store.logged_event(&app.id, progress.sequence, &progress.event_id).await? {
+    Ok(match store.log().event_at(&app.id, progress.sequence, &progress.event_id).await? {
         Some(logged) => Some(Arc::new(logged.event)),
-        None => store.blocker_message(app, &record.id).await?.map(|delivery| delivery.event),
+        None => store.lines().blocker_message(app, &record.id).await?.map(|delivery| delivery.event),
     })
 }
 
@@ -105,8 +106,11 @@ pub async fn new_chain(
 pub async fn end_now(api: &Api, delivery: &Delivery, status: Status, progress: Progress) -> Result<()> {
     // The lease is given up at once, and no other claim has this generation, so any owner will do.
     let (owner, may_be_queued) = (0, true);
-    let lease =
-        Arc::new(Lease::new(delivery, claims::digest(delivery.app_epoch, delivery.event.key()), owner));
+    let lease = Arc::new(Lease::new(
+        delivery,
+        digests::event_digest(delivery.app_epoch, delivery.event.key()),
+        owner,
+    ));
     let record =
         Record { progress, ..Record::new(delivery, lease.clone(), Step::End(status), may_be_queued) };
     // The claim ends the chain that was waiting, and the record lets the line move on.
@@ -229,7 +233,7 @@ pub async fn list_blocked_keys(
     Id(id): Id,
 ) -> Result<Json<BlockedKeyList>> {
     let is_paused = webhooks::find(&api, &app.id, &id).await?.value.is_held();
-    let (total, blockers) = api.node.store.blockers(&app.id, &id, MOST_BLOCKED_KEYS).await?;
+    let (total, blockers) = api.node.store.lines().blockers(&app.id, &id, MOST_BLOCKED_KEYS).await?;
     let mut blocked_keys = Vec::new();
     for Blocker { delivery_id, since, waiting } in blockers {
         let delivery =

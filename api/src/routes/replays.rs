@@ -116,7 +116,7 @@ pub async fn start(
     )?;
     let job =
         Job::new(new_id.with_prefix("rpl"), Selector { since, until, ..selector }, missed_too, time::now());
-    let refusal = match api.node.store.add_job(&job, job.selector.app_epoch.is_some()).await? {
+    let refusal = match api.node.store.jobs().add(&job, job.selector.app_epoch.is_some()).await? {
         Added::Ok => {
             let Selector { app, webhook, reason, .. } = &job.selector;
             let (since, until) = (since.map(time::seconds), until.map(time::seconds));
@@ -237,7 +237,7 @@ async fn find(api: &Api, caller: &Caller, scope: Scope, id: &str) -> Result<Job>
             .as_ref()
             .is_none_or(|app| job.selector.app.as_ref() == Some(&app.id) && job.created_at >= app.created_at)
     };
-    api.node.store.job(id).await?.filter(is_visible).ok_or_else(|| Problem::not_found("replay"))
+    api.node.store.jobs().get(id).await?.filter(is_visible).ok_or_else(|| Problem::not_found("replay"))
 }
 
 /// Get a replay's progress
@@ -254,7 +254,7 @@ pub async fn get_replay(api: State, caller: Caller, Id(id): Id) -> Result<Json<R
 pub async fn cancel_replay(api: State, caller: Caller, Id(id): Id, request: Request) -> Result<StatusCode> {
     let job = find(&api, &caller, Scope::Write, &id).await?;
     refuse_input(&api, request).await?;
-    api.node.store.cancel_job(&id).await?;
+    api.node.store.jobs().cancel(&id).await?;
     if job.finished_at.or(job.cancelled_at).is_none() {
         api.node
             .audit

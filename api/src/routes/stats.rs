@@ -77,7 +77,7 @@ pub async fn get_stats(
         StatsPeriod::Day => (HOURS, 24),
         StatsPeriod::Week => (HOURS, 7 * 24),
     };
-    let steps = api.node.store.counts(resolution, count, time::seconds(time::now())).await?;
+    let steps = api.node.store.stats().counts(resolution, count, time::seconds(time::now())).await?;
     let mut total = Counts::default();
     steps.iter().for_each(|(_, counts)| total.add(counts));
     Ok(Json(Stats {

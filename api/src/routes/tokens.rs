@@ -80,7 +80,7 @@ pub async fn create_token(
     let grant = Grant { id: new_id.with_prefix("tok"), name: new.name, scopes, expires_in: new.expires_in };
     let (mut token, text) = Token::issue(&app.id, grant, time::now())?;
     token.made_by = access.actor.id.clone();
-    if store.tokens(&app.id).await?.len() >= MAX_TOKENS {
+    if store.tokens().list(&app.id).await?.len() >= MAX_TOKENS {
         return Err(Code::LimitReached
             .because(format!("an app may have {MAX_TOKENS} tokens; delete some, or let them expire")));
     }
@@ -88,14 +88,14 @@ pub async fn create_token(
     let action = access
         .action("token.created", &token.id)
         .changing(&Fields::default(), &Fields::of_credential(&token));
-    if !api.node.audit.record_write(action, store.create_token(&app.id, &token)).await? {
+    if !api.node.audit.record_write(action, store.tokens().create(&app.id, &token)).await? {
         return Err(Problem::not_found("app"));
     }
     // If the key was revoked meanwhile, the search for its tokens may have passed this app already.
     if let Some(key_id) = &token.made_by
-        && store.api_key(key_id).await?.is_none()
+        && store.keys().get(key_id).await?.is_none()
     {
-        store.revoke_token(&app.id, &token.id).await?;
+        store.tokens().revoke(&app.id, &token.id).await?;
         return Err(Code::Unauthorized.because("the key has been revoked"));
     }
     // A fragment reaches no server, log or `Referer`.
@@ -116,7 +116,7 @@ pub async fn list_tokens(
     access: Access<Managing>,
     Params(page): Params<Page>,
 ) -> Result<Json<TokenPage>> {
-    let mut tokens = api.node.store.tokens(&access.app.id).await?;
+    let mut tokens = api.node.store.tokens().list(&access.app.id).await?;
     let next_cursor = page.select(&mut tokens, |token| (token.created_at, &token.id))?;
     Ok(Json(TokenPage { tokens: tokens.into_iter().map(Into::into).collect(), next_cursor }))
 }
@@ -130,9 +130,10 @@ pub async fn delete_token(
     _: NoFields,
 ) -> Result<StatusCode> {
     let (app_id, store) = (&access.app.id, &api.node.store);
-    let before = store.token(app_id, &id).await?.as_ref().map(Fields::of_credential).unwrap_or_default();
+    let before =
+        store.tokens().get(app_id, &id).await?.as_ref().map(Fields::of_credential).unwrap_or_default();
     let action = access.action("token.revoked", &id).changing(&before, &Fields::default());
-    let deleted = api.node.audit.record_write(action, store.revoke_token(app_id, &id)).await?;
+    let deleted = api.node.audit.record_write(action, store.tokens().revoke(app_id, &id)).await?;
     wait_for_caches().await;
     if deleted { Ok(StatusCode::NO_CONTENT) } else { Err(Problem::not_found("token")) }
 }

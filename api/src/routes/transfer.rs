@@ -60,7 +60,7 @@ pub struct WholeApp {
 pub async fn export(api: State, _: Admin, Params(page): Params<Page>) -> Result<Json<Export>> {
     let store = &api.node.store;
     let (listed, next) =
-        store.apps(Order::NewestFirst, page.position::<String>()?.as_deref(), page.limit()).await?;
+        store.apps().list(Order::NewestFirst, page.position::<String>()?.as_deref(), page.limit()).await?;
     let mut export = Export {
         v: V1,
         event_types: Vec::new(),
@@ -69,20 +69,20 @@ pub async fn export(api: State, _: Admin, Params(page): Params<Page>) -> Result<
         next_cursor: next.map(paging::cursor),
     };
     if page.is_first() {
-        export.keys = store.credentials(CATALOGUE).await?;
-        for (name, event_type) in store.event_types().await? {
+        export.keys = store.tokens().credentials(CATALOGUE).await?;
+        for (name, event_type) in store.catalogue().event_types().await? {
             let unreadable =
                 || Code::UnreadableRecord.because(format!("this version cannot read the event type {name}"));
             export.event_types.push(event_type.ok_or_else(unreadable)?);
         }
     }
     for app_id in listed.iter().map(|app| app.id.as_str()).chain(page.is_first().then_some(SYSTEM_APP)) {
-        if let Some(snapshot) = store.snapshot(app_id).await? {
+        if let Some(snapshot) = store.apps().snapshot(app_id).await? {
             export.apps.push(WholeApp {
                 app: snapshot.app,
                 webhooks: snapshot.webhooks,
                 erasures: snapshot.erasures,
-                tokens: store.credentials(app_id).await?,
+                tokens: store.tokens().credentials(app_id).await?,
             });
         }
     }
@@ -124,8 +124,8 @@ pub struct Resealed {
 pub async fn reseal(api: State, _: Admin, _: NoFields) -> Result<Json<Resealed>> {
     api.node.journal.require_broker()?;
     let (store, mut total) = (&api.node.store, Resealed::default());
-    for app_id in store.app_ids().await? {
-        while let Some(mut snapshot) = store.snapshot(&app_id).await? {
+    for app_id in store.apps().ids().await? {
+        while let Some(mut snapshot) = store.apps().snapshot(&app_id).await? {
             let mut writes = Writes::default();
             let (apps, webhooks) = reseal_app(
                 &api.node.settings.encryption_key,
@@ -134,7 +134,8 @@ pub async fn reseal(api: State, _: Admin, _: NoFields) -> Result<Json<Resealed>>
                 &mut writes,
             )?;
             if writes.is_empty()
-                || store.write_at(&snapshot.app, Some(&snapshot.version), &writes).await? == Written::Ok
+                || store.apps().write_at(&snapshot.app, Some(&snapshot.version), &writes).await?
+                    == Written::Ok
             {
                 (total.apps, total.webhooks) = (total.apps + apps, total.webhooks + webhooks);
                 break;

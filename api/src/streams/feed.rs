@@ -113,7 +113,7 @@ impl Feeds {
             None => {
                 let (updates, inbox) = (
                     broadcast::Sender::new(KEPT_UPDATES),
-                    self.wakeups.subscribe(self.node.store.log_channel(app_id)),
+                    self.wakeups.subscribe(self.node.store.log().channel(app_id)),
                 );
                 let (node, room) = (self.node.clone(), self.live_room.clone());
                 let task = tokio::spawn(follow(node, app_id.to_owned(), inbox, room, updates.clone()));
@@ -155,7 +155,7 @@ async fn follow(
         }
         while let Some(view) = &view {
             let page = retry_forever(|| {
-                store.read_log(&app_id, Direction::After(position.unwrap_or(u64::MAX)), PAGE)
+                store.log().read(&app_id, Direction::After(position.unwrap_or(u64::MAX)), PAGE)
             })
             .await;
             let Some(last) = page.entries.last().map(|entry| entry.sequence) else {

@@ -97,7 +97,7 @@ async fn newest_sequence(api: &Api, app_id: &str) -> Result<u64> {
     let (store, app_id) = (api.node.store.clone(), app_id.to_owned());
     to_the_end(async move {
         let _turn = turn;
-        Ok(store.read_log(&app_id, Direction::After(u64::MAX), PageSize::of_entries(0)).await?.newest)
+        Ok(store.log().read(&app_id, Direction::After(u64::MAX), PageSize::of_entries(0)).await?.newest)
     })
     .await
 }
@@ -223,7 +223,7 @@ impl Session {
         let turn = self.api.feeds.catch_up_turns.acquire(&self.listener.app_id, 1).await;
         let (node, view, position) = (self.api.node.clone(), self.view.clone(), self.position);
         to_the_end(async move {
-            let (page, gap) = node.store.resume_log(&view.app.id, position, feed::PAGE).await?;
+            let (page, gap) = node.store.log().resume(&view.app.id, position, feed::PAGE).await?;
             let (first, newest) = (page.first_sequence(), page.newest);
             let frames = frame::render(&node, &view, page.entries).await?;
             if !frames.is_empty() {

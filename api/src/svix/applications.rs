@@ -126,7 +126,8 @@ pub async fn list(api: State, _: Operator<Reading>, query: Query) -> Result<Json
         query.refuse(filter)?;
     }
     let paging = Paging::ordered(&query, Order::OldestFirst)?;
-    let (apps, next) = api.node.store.apps(paging.order, paging.after.as_deref(), paging.limit).await?;
+    let (apps, next) =
+        api.node.store.apps().list(paging.order, paging.after.as_deref(), paging.limit).await?;
     Ok(Json(paging.page(apps.into_iter().map(|app| (position(&app), app.into())).collect(), next)))
 }
 

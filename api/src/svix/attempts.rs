@@ -169,7 +169,7 @@ pub async fn get(api: State, it: InApp<Reading>) -> Result<Json<AttemptOut>> {
 
 pub async fn erase_response(api: State, it: InApp<Managing>) -> Result<StatusCode> {
     let (record, attempt) = find(&api, &it).await?;
-    let erase = api.node.store.erase_response(it.app_id(), &record.id, attempt.at);
+    let erase = api.node.store.payloads().erase_response(it.app_id(), &record.id, attempt.at);
     api.node.audit.record_write(it.access.action("delivery.response_erased", &record.id), erase).await?;
     Ok(StatusCode::NO_CONTENT)
 }

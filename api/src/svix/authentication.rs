@@ -71,7 +71,7 @@ pub async fn app_portal_access(
 pub async fn logout(api: State, caller: Caller) -> Result<StatusCode> {
     if let Caller::App { app_id, token } = &caller {
         let action = Action::new(&caller.actor(), "token.revoked", Some(app_id), &token.id);
-        api.node.audit.record_write(action, api.node.store.revoke_token(app_id, &token.id)).await?;
+        api.node.audit.record_write(action, api.node.store.tokens().revoke(app_id, &token.id)).await?;
         wait_for_caches().await;
     }
     Ok(StatusCode::NO_CONTENT)

@@ -117,7 +117,7 @@ pub async fn scan_history<T>(
     };
     let (mut rows, mut go_on_from, mut message_bytes) = (Vec::new(), None, 0);
     for _ in 0..PAGES_PER_REQUEST {
-        let (records, has_more) = store.deliveries(it.app_id(), webhook_id, page).await?;
+        let (records, has_more) = store.deliveries().list(it.app_id(), webhook_id, page).await?;
         it.visit.count_bytes(&api.shares, BYTES_PER_REQUEST);
         for record in &records {
             if rows.len() > paging.limit || message_bytes > MESSAGE_BYTES_PER_REQUEST {
@@ -140,7 +140,8 @@ pub async fn scan_history<T>(
             let mut message = None;
             if !own.is_empty() && (needs_message || filter.channel.is_some()) {
                 let logged = store
-                    .logged_event(it.app_id(), record.progress.sequence, &record.progress.event_id)
+                    .log()
+                    .event_at(it.app_id(), record.progress.sequence, &record.progress.event_id)
                     .await?;
                 message_bytes += logged.as_ref().map_or(0, |logged| logged.event.size() * own.len());
                 message = Some(match logged {
@@ -204,7 +205,7 @@ pub async fn list_by_message(
 pub async fn stats(api: State, it: InApp<Reading>, query: Query) -> Result<Json<Value>> {
     let (webhook_id, time) =
         (&it.webhook()?.id, query.time("since")?.unwrap_or(0)..=query.time("until")?.unwrap_or(Millis::MAX));
-    let count = |status| api.node.store.count_deliveries(it.app_id(), webhook_id, status, time.clone());
+    let count = |status| api.node.store.deliveries().count(it.app_id(), webhook_id, status, time.clone());
     let (success, pending, fail, canceled) = tokio::try_join!(
         count(Status::Succeeded),
         count(Status::Pending),

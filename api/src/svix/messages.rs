@@ -116,11 +116,11 @@ pub async fn find<N>(api: &Api, it: &InApp<N>) -> Result<Message> {
     let (store, app, name) = (&api.node.store, &it.view.app, it.name("msg"));
     for id in [name, &id_of_alias(&app.id, name)] {
         // A message moves from the first of these to the second in one step, so in this order it is in one of them.
-        if let Some(event) = store.queued_event(app, id).await? {
+        if let Some(event) = store.queued().get(app, id).await? {
             return Ok(Message::Queued(event));
         }
-        if let Some(sequence) = store.sequence_of(app, id).await?
-            && let Some(logged) = store.logged_event(&app.id, sequence, id).await?
+        if let Some(sequence) = store.claims().sequence_of(app, id).await?
+            && let Some(logged) = store.log().event_at(&app.id, sequence, id).await?
         {
             return Ok(Message::Logged(logged));
         }
@@ -150,11 +150,11 @@ pub async fn list(api: State, it: InApp<Reading>, query: Query) -> Result<Json<L
     let pick = |entry: &mut Logged| Ok(is_wanted(&entry.event));
     let (after, size) = (paging.after_number()?, PageSize::of_entries(paging.limit));
     // These are read first, so that one which is logged meanwhile is not missed.
-    let mut queued = if after.is_none() { store.some_queued_events(&it.view.app).await? } else { Vec::new() };
+    let mut queued = if after.is_none() { store.queued().some(&it.view.app).await? } else { Vec::new() };
     let findings = match after {
         Some(after) if paging.order == Order::OldestFirst => {
             let (mut findings, direction) = (Findings::new(size), Direction::After(after));
-            findings.look_through(store.read_log(it.app_id(), direction, size).await?, direction, pick)?;
+            findings.look_through(store.log().read(it.app_id(), direction, size).await?, direction, pick)?;
             findings
         }
         _ => {

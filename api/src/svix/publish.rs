@@ -16,7 +16,7 @@ use hookladder_node::registry::AppView;
 use hookladder_runtime::shares;
 use hookladder_shared::event::index::IndexedEvent;
 use hookladder_shared::{Event, ids, time};
-use hookladder_store::claims;
+use hookladder_store::digests;
 use hookladder_store::queued::NoteQueued;
 use hookladder_telemetry::metrics::METRICS;
 use serde::Deserialize;
@@ -141,7 +141,7 @@ async fn publish_once(api: &Api, view: &AppView, event: Event, request_tag: Stri
     let keeps_copy = !view.erasures.covers(&event_id) && app.subscription.hears(&IndexedEvent::new(&event));
     let note = NoteQueued {
         app_id: app.id.clone(),
-        digest: claims::digest(app.created_at, &event_id),
+        digest: digests::event_digest(app.created_at, &event_id),
         json: if keeps_copy { event.to_json() } else { Vec::new() },
         request_tag: if has_alias { request_tag.clone() } else { String::new() },
     };
@@ -156,7 +156,7 @@ async fn publish_once(api: &Api, view: &AppView, event: Event, request_tag: Stri
     }
     if !is_logged && let Err(error) = api.bundler.publish(&app.id, vec![event], None).await {
         if is_first_note {
-            let _ = api.node.store.withdraw_queued_event(app, &event_id).await;
+            let _ = api.node.store.queued().withdraw(app, &event_id).await;
         }
         return Err(error.into());
     }
@@ -167,9 +167,9 @@ async fn publish_once(api: &Api, view: &AppView, event: Event, request_tag: Stri
 /// A 409 tells the caller that its message is taken care of, but the first request's node may have died before it reached
 /// the broker. So that request's copy is published too. Both have one id, so only one is delivered.
 async fn publish_first_again(api: &Api, app: &App, event_id: &str) -> Result<()> {
-    if let Some(first) = api.node.store.queued_event(app, event_id).await? {
+    if let Some(first) = api.node.store.queued().get(app, event_id).await? {
         api.bundler.publish(&app.id, vec![first], None).await?;
-    } else if api.node.store.sequence_of(app, event_id).await?.is_none() {
+    } else if api.node.store.claims().sequence_of(app, event_id).await?.is_none() {
         return Err(
             Code::InProgress.because("a message with this `eventId` is still queued; try again later")
         );

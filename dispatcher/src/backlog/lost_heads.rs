@@ -83,7 +83,7 @@ impl LostHeads {
                 || !dispatcher.pool.has_queue(&Borrower { part: *part, ..borrower.clone() })
         };
         let parts = Vec::from_iter(Part::all().filter(|part| part.is_ordered()).filter(is_mine_to_judge));
-        let mut idle = node.store.idle_heads(app_id, webhook_id, &parts).await?;
+        let mut idle = node.store.lines().idle_heads(app_id, webhook_id, &parts).await?;
         idle.retain(|head| head.part != Some(borrower.part) || missed.contains(&head.place));
         if !idle.is_empty() && !would_have_come_through(dispatcher, app_id).await? {
             return Ok(false);
@@ -94,7 +94,7 @@ impl LostHeads {
             let looks = before.get(&head).map_or(0, |looks| looks + 1);
             if LOOK_INTERVAL * looks < time_until_lost {
                 self.suspects.insert(head, looks);
-            } else if node.store.dissolve_line(app_id, webhook_id, &head).await? {
+            } else if node.store.lines().dissolve(app_id, webhook_id, &head).await? {
                 has_let_go = true;
                 METRICS.order_resets.inc();
                 tracing::warn!(
@@ -115,13 +115,13 @@ impl LostHeads {
         borrower: &Borrower,
     ) -> Result<bool, ServiceError> {
         let (store, Borrower { app_id, webhook_id, .. }) = (&dispatcher.node.store, borrower);
-        let loans = store.backlog(app_id, webhook_id).await?;
+        let loans = store.backlogs().of_webhook(app_id, webhook_id).await?;
         let messages: u64 = loans
             .iter()
             .filter(|loan| loan.borrower.part.is_ordered())
             .map(|loan| u64::from(loan.status.waiting))
             .sum();
-        let in_lines = store.waiting_in_lines(app_id, webhook_id).await?;
+        let in_lines = store.lines().count_waiting(app_id, webhook_id).await?;
         // The messages were counted at some time since the last look.
         let before = self.strays;
         let surplus = messages.saturating_sub(in_lines.max(before.in_lines));

@@ -48,7 +48,7 @@ impl Notes {
         is_empty: bool,
     ) -> Result<(), StoreError> {
         let free_at_joins = (std::mem::take(&mut self.was_empty) && is_empty).then_some(self.joins);
-        let Some(joins) = store.report_backlog(loan, free_at_joins).await? else {
+        let Some(joins) = store.backlogs().report(loan, free_at_joins).await? else {
             self.has_loan_ended = true;
             return Ok(());
         };

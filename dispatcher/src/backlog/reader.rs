@@ -11,8 +11,9 @@ use hookladder_queues::prefetch::MESSAGE_OVERHEAD;
 use hookladder_queues::receipt::Receipt;
 use hookladder_queues::subscription::Incoming;
 use hookladder_runtime::failures::log_failure;
+use hookladder_runtime::intervals::until_tick;
+use hookladder_runtime::lock;
 use hookladder_runtime::progress::Progress;
-use hookladder_runtime::{lock, until_tick};
 use hookladder_shared::time::{self, Millis};
 use hookladder_store::backlogs::Loan;
 use hookladder_store::lines::Place;
@@ -101,7 +102,7 @@ pub async fn run(dispatcher: Arc<Dispatcher>, loan: Loan, stop: CancellationToke
         }
     }
     reader.close().await.unwrap_or_else(|error| log_failure(&queue, &error));
-    if let Err(error) = dispatcher.node.store.report_backlog(&reader.loan, None).await {
+    if let Err(error) = dispatcher.node.store.backlogs().report(&reader.loan, None).await {
         log_failure(&queue, &error);
     }
     lock(&dispatcher.pool.statuses).remove(&reader.loan.queue);
@@ -284,7 +285,7 @@ impl Reader {
 
     async fn ask(&mut self) -> Result<(), ServiceError> {
         let (store, (max_heads, places)) = (&self.dispatcher.node.store, self.hand.questions());
-        let answers = store.look_at_lines(&self.loan.borrower, max_heads, &places).await?;
+        let answers = store.lines().look(&self.loan.borrower, max_heads, &places).await?;
         let strays = self.hand.note_answers(&places, answers);
         self.send_elsewhere(strays);
         Ok(())

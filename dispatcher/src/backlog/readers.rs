@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 use hookladder_model::delivery::WaitReason;
 use hookladder_node::ServiceError;
 use hookladder_runtime::failures::log_failure;
+use hookladder_runtime::intervals::until_tick;
+use hookladder_runtime::lock;
 use hookladder_runtime::retry::retry_forever;
-use hookladder_runtime::{lock, until_tick};
 use hookladder_shared::time;
 use hookladder_store::backlogs::{Borrower, Loan, PoolState, READER_LEASE};
 use hookladder_telemetry::metrics::METRICS;
@@ -43,7 +44,7 @@ pub async fn run(dispatcher: &Arc<Dispatcher>, shutdown: &CancellationToken) {
     running.values().for_each(|reader| reader.stop.cancel());
     futures_util::future::join_all(running.into_values().map(|reader| reader.task)).await;
     // If this fails, the others take over when they find this dispatcher silent.
-    let retired = dispatcher.node.store.retire_reader(&dispatcher.pool.reader_id).await;
+    let retired = dispatcher.node.store.backlogs().retire_reader(&dispatcher.pool.reader_id).await;
     retired.unwrap_or_else(|error| log_failure("handing over backlogs", &error));
 }
 
@@ -56,7 +57,7 @@ async fn follow_redis(dispatcher: &Arc<Dispatcher>, running: &mut HashMap<usize,
         let synced = async {
             pool.queues.connect().await?;
             let version = known.as_ref().map(|state| state.version.as_str());
-            Ok::<_, ServiceError>(store.sync_backlogs(&pool.reader_id, pool.known_size(), version).await?)
+            Ok::<_, ServiceError>(store.backlogs().sync(&pool.reader_id, pool.known_size(), version).await?)
         };
         match synced.await {
             Ok(Some(state)) => {
@@ -110,7 +111,7 @@ async fn check_free_queues(dispatcher: &Dispatcher) -> Infallible {
     pool.note_declared(retry_forever(|| pool.queues.count_existing()).await);
     let check = async |queue| {
         if pool.count(queue).await? > 0 {
-            dispatcher.node.store.adopt_backlog(queue).await?;
+            dispatcher.node.store.backlogs().adopt(queue).await?;
         }
         Ok::<_, ServiceError>(())
     };

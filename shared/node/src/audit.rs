@@ -87,7 +87,7 @@ impl AuditTrail {
         let changes = self.settings.encryption_key.seal(SEALED_FOR, &changes);
         let (id, at) = (ids::generate("aud"), time::now());
         let entry = Entry { v: V1, id, at, actor, action: name.into(), app_id, target, changes };
-        if let Err(error) = self.store.write_audit_entry(&entry).await {
+        if let Err(error) = self.store.audit().write(&entry).await {
             tracing::warn!(%error, action = name, "an entry of the audit trail is only in this log");
         }
     }
@@ -96,12 +96,12 @@ impl AuditTrail {
     pub async fn reseal(&self) -> Result<(), StoreError> {
         let mut before = None;
         loop {
-            let entries = self.store.audit_entries(None, before.as_deref(), ENTRIES_PER_PAGE).await?;
+            let entries = self.store.audit().list(None, before.as_deref(), ENTRIES_PER_PAGE).await?;
             let Some(last) = entries.last() else { return Ok(()) };
             before = Some(last.id.clone());
             for mut entry in entries {
                 if self.settings.encryption_key.reseal(SEALED_FOR, &mut entry.changes).unwrap_or(false) {
-                    self.store.write_audit_entry(&entry).await?;
+                    self.store.audit().write(&entry).await?;
                 }
             }
         }

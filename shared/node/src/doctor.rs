@@ -96,7 +96,7 @@ async fn examine_stalls(node: &Node) -> Check {
 /// Logs the same findings, once the services are there.
 pub(super) async fn warn_at_start(node: &Node) {
     // A node whose scripts cannot run never becomes ready.
-    if !retry_forever(|| node.store.script_abilities()).await.can_read_clock {
+    if !retry_forever(|| node.store.server().script_abilities()).await.can_read_clock {
         tracing::error!(
             check = "redis_scripts",
             "Redis does not let scripts call `TIME`, so nothing can be delivered"
@@ -111,13 +111,13 @@ pub(super) async fn warn_at_start(node: &Node) {
 /// Returns the sample of apps.
 async fn examine_redis(node: &Node, checks: &mut Vec<Check>) -> Result<Vec<Snapshot>, StoreError> {
     let store = &node.store;
-    let abilities = store.script_abilities().await?;
-    checks.extend(judge_scripts(&abilities, store.may_run(&["INFO"]).await.unwrap_or(false)));
+    let abilities = store.server().script_abilities().await?;
+    checks.extend(judge_scripts(&abilities, store.server().may_run(&["INFO"]).await.unwrap_or(false)));
     if !abilities.can_read_clock {
         return Ok(Vec::new());
     }
     checks.extend(missing_rights(node).await?);
-    match store.info().await? {
+    match store.server().info().await? {
         Some(servers) => {
             checks.extend(judge_servers(&servers));
             checks.push(judge_memory(&servers, &node.settings));
@@ -127,12 +127,12 @@ async fn examine_redis(node: &Node, checks: &mut Vec<Check>) -> Result<Vec<Snaps
                 .map(|name| skipped(name, "the Redis user lacks the right `+info`")),
         ),
     }
-    let (before, theirs, after) = (time::now(), store.clock().await?, time::now());
+    let (before, theirs, after) = (time::now(), store.server().clock().await?, time::now());
     checks.push(judge_clock(before, theirs, after));
 
     let (mut apps, mut unreadable, mut room) = (Vec::new(), Vec::new(), SAMPLE);
-    for app in store.apps(Order::NewestFirst, None, SAMPLE).await?.0 {
-        let Some(mut snapshot) = store.snapshot(&app.id).await? else { continue };
+    for app in store.apps().list(Order::NewestFirst, None, SAMPLE).await?.0 {
+        let Some(mut snapshot) = store.apps().snapshot(&app.id).await? else { continue };
         snapshot.webhooks.truncate(room);
         room -= snapshot.webhooks.len();
         let own = node.settings.encryption_key.open(&app.id, &app.client_secret).err();
@@ -161,7 +161,7 @@ async fn examine_journal(node: &Node) -> Result<Check, StoreError> {
         }
         Some(Problem::Behind) => "the journal has not been kept up to date",
         None => {
-            let well = match node.store.script_abilities().await?.can_read_info {
+            let well = match node.store.server().script_abilities().await?.can_read_info {
                 true => "RabbitMQ has a copy of every app, webhook, token and event type",
                 false => {
                     "it is complete, but an outdated Redis is noticed late, as scripts may not call `INFO` (the right `+info`)"
@@ -196,8 +196,10 @@ fn judge_scripts(abilities: &ScriptAbilities, user_may_call_info: bool) -> Optio
 /// A user without these rights can still deliver, so nothing else would point them out.
 async fn missing_rights(node: &Node) -> Result<Option<Check>, StoreError> {
     let (store, namespace) = (&node.store, &node.settings.namespace);
-    let channel = store.log_channel("any");
-    if store.may_run(&["PUBLISH", &channel, "1"]).await? && store.may_run(&["SUBSCRIBE", &channel]).await? {
+    let channel = store.log().channel("any");
+    if store.server().may_run(&["PUBLISH", &channel, "1"]).await?
+        && store.server().may_run(&["SUBSCRIBE", &channel]).await?
+    {
         return Ok(None);
     }
     let trouble =
@@ -323,7 +325,8 @@ async fn waiting_deliveries(node: &Node, apps: &[Snapshot]) -> Result<usize, Sto
         for webhook in webhooks {
             let (pending, _) = node
                 .store
-                .deliveries(&app.id, &webhook.id, HistoryPage::newest(&[Status::Pending], SAMPLE))
+                .deliveries()
+                .list(&app.id, &webhook.id, HistoryPage::newest(&[Status::Pending], SAMPLE))
                 .await?;
             let soon = Some(time::now() + 10_000);
             let retries = pending.iter().filter(|record| record.progress.waiting(false).is_none());

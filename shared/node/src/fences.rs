@@ -17,7 +17,7 @@ pub fn name_for(queue: IntakeQueue) -> String {
 
 /// The fences for a new app with this id; none unless an earlier one has been deleted.
 pub async fn for_new_app(node: &Node, app_id: &str) -> Result<BTreeMap<String, Fence>, StoreError> {
-    if node.store.app_deleted_at(app_id).await?.is_none() {
+    if node.store.tombstones().app_deleted_at(app_id).await?.is_none() {
         return Ok(BTreeMap::new());
     }
     node.share_intake_queues().await?;

@@ -25,22 +25,22 @@ pub async fn apply(
 ) -> Result<bool, StoreError> {
     let Some(fixed) = settings.fixed.apps.get(app_id) else {
         if app_id == ids::SYSTEM_APP {
-            store.create_app(&App::new(app_id, settings.rules(), time::now())).await?;
+            store.apps().create(&App::new(app_id, settings.rules(), time::now())).await?;
         }
         return Ok(app_id == ids::SYSTEM_APP);
     };
     loop {
-        let stored = store.snapshot(app_id).await?;
+        let stored = store.apps().snapshot(app_id).await?;
         let (app, writes, actions) = plan(app_id, fixed, stored.as_ref(), settings)
             .map_err(|error| StoreError::Unreadable(format!("the app {app_id}: {error}")))?;
         let version = stored.as_ref().map(|stored| stored.version.as_str());
-        if !store.enter_aliases(std::slice::from_ref(&app)).await? {
+        if !store.aliases().enter(std::slice::from_ref(&app)).await? {
             tracing::error!(app_id, "another app has this app's alias, and keeps it; change the config file");
         }
         if writes.is_empty() {
             return Ok(true);
         }
-        let written = store.write_at(&app, version, &writes).await;
+        let written = store.apps().write_at(&app, version, &writes).await;
         if is_in_effect(&written) {
             for action in actions {
                 audit.record(action).await;
@@ -63,7 +63,7 @@ pub async fn release_removed_apps(
         result => result,
     };
     let others =
-        store.app_ids().await?.into_iter().filter(|app_id| !settings.fixed.apps.contains_key(app_id));
+        store.apps().ids().await?.into_iter().filter(|app_id| !settings.fixed.apps.contains_key(app_id));
     for app_ids in Vec::from_iter(others).chunks(APPS_AT_ONCE) {
         try_join_all(app_ids.iter().cloned().map(release)).await?;
     }
@@ -76,15 +76,15 @@ async fn release_app(
     audit: &AuditTrail,
     app_id: &str,
 ) -> Result<(), StoreError> {
-    while store.app(app_id).await?.is_some_and(|app| app.value.fixed)
-        && let Some(Snapshot { version, app, webhooks, .. }) = store.snapshot(app_id).await?
+    while store.apps().get(app_id).await?.is_some_and(|app| app.value.fixed)
+        && let Some(Snapshot { version, app, webhooks, .. }) = store.apps().snapshot(app_id).await?
     {
         let (app, mut writes) = (App { fixed: false, updated_at: time::now(), ..app }, Writes::default());
         let removed = Vec::from_iter(webhooks.iter().filter(|webhook| webhook.fixed));
         for webhook in &removed {
             writes.forget_webhook(&webhook.id);
         }
-        let written = store.write_at(&app, Some(&version), writes.app(&app)).await;
+        let written = store.apps().write_at(&app, Some(&version), writes.app(&app)).await;
         for webhook in removed.into_iter().filter(|_| is_in_effect(&written)) {
             let action =
                 Action::new(&Actor::unnamed(ActorKind::Config), "webhook.deleted", Some(app_id), &webhook.id);

@@ -150,19 +150,19 @@ impl Registry {
             if *lock(&view.checked_at) >= wanted_at {
                 return Ok(Some(view));
             }
-            if self.store.version(app_id).await?.as_ref() == Some(&view.version) {
+            if self.store.apps().version(app_id).await?.as_ref() == Some(&view.version) {
                 view.confirm(asked_at);
                 return Ok(Some(view));
             }
             self.apps.invalidate(app_id);
         }
-        let mut snapshot = self.store.snapshot(app_id).await?;
+        let mut snapshot = self.store.apps().snapshot(app_id).await?;
         // Another node may have deleted an app that only this node's config file defines.
         if snapshot.is_none() && fixed::apply(&self.store, &self.settings, &self.audit, app_id).await? {
-            snapshot = self.store.snapshot(app_id).await?;
+            snapshot = self.store.apps().snapshot(app_id).await?;
         }
         let Some(snapshot) = snapshot else { return Ok(None) };
-        let deleted_at = self.store.app_deleted_at(app_id).await?;
+        let deleted_at = self.store.tombstones().app_deleted_at(app_id).await?;
         let view = Arc::new(shares::compute(snapshot.bytes, || self.prepare(snapshot, deleted_at, asked_at)));
         self.apps.insert(app_id.to_owned(), view.clone());
         Ok(Some(view))
@@ -234,7 +234,7 @@ impl Registry {
             return Ok(catalogue);
         }
         let checked_at = Instant::now();
-        let version = self.store.catalogue_version().await?;
+        let version = self.store.catalogue().version().await?;
         let known = lock(&self.catalogue).clone().filter(|view| view.version == version);
         let catalogue = match known {
             Some(view) => view.catalogue,
@@ -247,7 +247,7 @@ impl Registry {
     async fn load_catalogue(&self) -> Result<Catalogue, StoreError> {
         let mut catalogue =
             Catalogue { entries: self.settings.fixed.event_types.clone(), unreadable: Vec::new() };
-        for (name, event_type) in self.store.event_types().await? {
+        for (name, event_type) in self.store.catalogue().event_types().await? {
             match event_type.and_then(|event_type| event_type.into_entry(false).ok()) {
                 _ if catalogue.entries.contains_key(&name) => {}
                 Some(entry) => drop(catalogue.entries.insert(name, Arc::new(entry))),

@@ -40,7 +40,7 @@ impl Node {
                 .filter(|queue| queue.is_on_demand())
                 .map(ToString::to_string),
         );
-        let names = self.store.share_queue_names(known).await?;
+        let names = self.store.lanes().share_queue_names(known).await?;
         self.topology.learn_of(names.iter().filter_map(|name| IntakeQueue::parse(name)));
         Ok(())
     }
@@ -55,7 +55,8 @@ impl Node {
             .iter()
             .filter(|queue| matches!(queue, IntakeQueue::Shared(_)))
             .count();
-        self.topology.learn_of((0..self.store.most_intake_queues(known).await?).map(IntakeQueue::Shared));
+        self.topology
+            .learn_of((0..self.store.catalogue().most_intake_queues(known).await?).map(IntakeQueue::Shared));
         Ok(())
     }
 }

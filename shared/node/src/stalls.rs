@@ -9,9 +9,10 @@ use std::time::{Duration, Instant};
 
 use hookladder_model::stall::{Cause, Stall};
 use hookladder_runtime::failures::{latest_failure, log_failure};
+use hookladder_runtime::intervals::until_tick;
+use hookladder_runtime::lock;
 use hookladder_runtime::progress::Progress;
 use hookladder_runtime::throttle::Throttle;
-use hookladder_runtime::{lock, until_tick};
 use hookladder_shared::ids;
 use hookladder_shared::time::{self, MINUTE};
 use hookladder_store::StoreError;
@@ -93,7 +94,8 @@ impl Stalls {
 
 /// What any node has found, once for each queue. Without Redis, it is what this node has found.
 pub async fn find_all(node: &Node) -> Vec<Stall> {
-    let reports = node.store.stall_reports().await.inspect_err(|error| log_failure("reading stalls", error));
+    let reports =
+        node.store.stalls().reports().await.inspect_err(|error| log_failure("reading stalls", error));
     let mut stalls = lock(&node.stalls.found).clone();
     stalls.extend(reports.into_iter().flatten().flat_map(|report| report.stalls));
     // What a queue's reader has found says more than `Unread`, which sorts lowest.
@@ -130,7 +132,7 @@ pub(crate) async fn run(node: Arc<Node>) {
         node.stalls.publish(stalls.clone());
         if !moving.is_empty() || !stalls.is_empty() {
             let report = Report { valid_until: time::now() + time::millis(EVERY * 3), moving, stalls };
-            if let Err(error) = node.store.write_stall_report(&node_id, &report).await {
+            if let Err(error) = node.store.stalls().write(&node_id, &report).await {
                 log_failure("reporting stalled queues", &error);
             }
         }
@@ -147,10 +149,10 @@ fn queues_with_messages(node: &Node) -> BTreeSet<String> {
 
 /// Takes out of `unread` the queues that another node is reading, and adds the backlogs if no node reads those.
 async fn consult_other_nodes(node: &Node, unread: &mut BTreeSet<String>) -> Result<(), StoreError> {
-    for report in node.store.stall_reports().await? {
+    for report in node.store.stalls().reports().await? {
         unread.retain(|queue| !report.moving.contains(queue));
     }
-    if node.store.are_backlogs_unread().await? {
+    if node.store.stalls().are_backlogs_unread().await? {
         unread.insert(ALL_BACKLOGS.to_owned());
     }
     Ok(())

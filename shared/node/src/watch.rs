@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use hookladder_amqp::probe::{depth, finds_exchange, inspect};
 use hookladder_amqp::{BrokerError, timed};
+use hookladder_runtime::intervals::until_tick;
 use hookladder_runtime::retry::retry_forever;
-use hookladder_runtime::until_tick;
 use hookladder_telemetry::metrics::METRICS;
 
 use crate::Node;

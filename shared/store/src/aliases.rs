@@ -34,42 +34,55 @@ fn decode(text: String) -> Option<AliasEntry> {
     Some(AliasEntry { app_id: app_id.into(), written_at: written_at.parse().ok()? })
 }
 
+/// The list of apps' aliases.
+#[derive(Clone, Copy)]
+pub struct Aliases<'a> {
+    store: &'a Store,
+}
+
 impl Store {
-    pub async fn alias_entry(&self, alias: &str) -> Result<Option<AliasEntry>, StoreError> {
-        let stored: Option<String> = self.read_trusted(APP_LIST, "aliases", ("HGET", alias)).await?;
+    pub fn aliases(&self) -> Aliases<'_> {
+        Aliases { store: self }
+    }
+}
+
+impl Aliases<'_> {
+    pub async fn entry(self, alias: &str) -> Result<Option<AliasEntry>, StoreError> {
+        let stored: Option<String> =
+            self.store.journal().read_trusted(APP_LIST, "aliases", ("HGET", alias)).await?;
         Ok(stored.and_then(decode))
     }
 
-    pub async fn has_alias(&self, app_id: &str, alias: &str) -> Result<bool, StoreError> {
-        Ok(self.app(app_id).await?.is_some_and(|app| app.value.alias.as_deref() == Some(alias)))
+    pub async fn has_alias(self, app_id: &str, alias: &str) -> Result<bool, StoreError> {
+        Ok(self.store.apps().get(app_id).await?.is_some_and(|app| app.value.alias.as_deref() == Some(alias)))
     }
 
     /// Whether the entry's app has the alias, or is about to get it.
-    pub async fn holds_alias(&self, entry: &AliasEntry, alias: &str) -> Result<bool, StoreError> {
+    pub async fn holds_alias(self, entry: &AliasEntry, alias: &str) -> Result<bool, StoreError> {
         Ok(time::between(entry.written_at, time::now()) < RESERVATION
             || self.has_alias(&entry.app_id, alias).await?)
     }
 
     /// Replaces the entry with `new` if it is still `old`, and says whether it was.
-    pub async fn replace_alias_entry(
-        &self,
+    pub async fn replace(
+        self,
         alias: &str,
         old: Option<&AliasEntry>,
         new: Option<&AliasEntry>,
     ) -> Result<bool, StoreError> {
-        let mut call = Call::new(script!("replace_field"), self.key(APP_LIST, ""), "aliases");
-        self.run(call.arg(alias).arg(encode(old)).arg(encode(new))).await
+        let mut call = Call::new(script!("other/replace_field"), self.store.key(APP_LIST, ""), "aliases");
+        self.store.run(call.arg(alias).arg(encode(old)).arg(encode(new))).await
     }
 
     /// Writes the entries of these apps' aliases, except where another app holds one. Returns whether none was held.
-    pub async fn enter_aliases(&self, apps: &[App]) -> Result<bool, StoreError> {
+    pub async fn enter(self, apps: &[App]) -> Result<bool, StoreError> {
         let wanted = Vec::from_iter(apps.iter().filter_map(|app| Some((app.alias.as_ref()?, &app.id))));
         if wanted.is_empty() {
             return Ok(true);
         }
         let (key, aliases) =
-            (self.key(APP_LIST, "aliases"), Vec::from_iter(wanted.iter().map(|(alias, _)| alias)));
-        let stored: Vec<Option<String>> = self.query(cmd("HMGET").arg(&key).arg(aliases)).await?;
+            (self.store.key(APP_LIST, "aliases"), Vec::from_iter(wanted.iter().map(|(alias, _)| alias)));
+        let stored: Vec<Option<String>> = self.store.query(cmd("HMGET").arg(&key).arg(aliases)).await?;
         let (mut missing, mut are_all_free) = (Vec::new(), true);
         for ((alias, app_id), stored) in wanted.into_iter().zip(stored) {
             let new = AliasEntry { app_id: app_id.clone(), written_at: 0 };
@@ -78,11 +91,11 @@ impl Store {
                 Some(old) if old.app_id == *app_id => {}
                 // While Redis is being restored, the other app may not be readable yet. The journal then decides.
                 Some(old) if self.holds_alias(&old, alias).await.unwrap_or(false) => are_all_free = false,
-                Some(old) => are_all_free &= self.replace_alias_entry(alias, Some(&old), Some(&new)).await?,
+                Some(old) => are_all_free &= self.replace(alias, Some(&old), Some(&new)).await?,
             }
         }
         if !missing.is_empty() {
-            self.query::<()>(cmd("HSET").arg(&key).arg(missing)).await?;
+            self.store.query::<()>(cmd("HSET").arg(&key).arg(missing)).await?;
         }
         Ok(are_all_free)
     }

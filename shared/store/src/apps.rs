@@ -18,7 +18,7 @@ use redis::cmd;
 
 use crate::error::StoreError;
 use crate::history::declare_history;
-use crate::journal::change_script;
+use crate::scripts::script;
 use crate::tombstones::TOMBSTONE_LIFETIME;
 use crate::{Order, Store, decode, encode};
 
@@ -137,17 +137,30 @@ pub fn position(app: &App) -> String {
     format!("{:015}:{}", app.created_at, app.id)
 }
 
+/// Apps and their webhooks.
+#[derive(Clone, Copy)]
+pub struct Apps<'a> {
+    store: &'a Store,
+}
+
 impl Store {
-    fn apps_key(&self) -> String {
-        self.key(APP_LIST, "all")
+    pub fn apps(&self) -> Apps<'_> {
+        Apps { store: self }
+    }
+}
+
+impl Apps<'_> {
+    fn apps_key(self) -> String {
+        self.store.key(APP_LIST, "all")
     }
 
-    pub async fn version(&self, app_id: &str) -> Result<Option<String>, StoreError> {
-        self.read_trusted(app_id, "config", ("HGET", "version")).await
+    pub async fn version(self, app_id: &str) -> Result<Option<String>, StoreError> {
+        self.store.journal().read_trusted(app_id, "config", ("HGET", "version")).await
     }
 
-    pub async fn snapshot(&self, app_id: &str) -> Result<Option<Snapshot>, StoreError> {
-        let fields: BTreeMap<String, Vec<u8>> = self.read_trusted(app_id, "config", "HGETALL").await?;
+    pub async fn snapshot(self, app_id: &str) -> Result<Option<Snapshot>, StoreError> {
+        let fields: BTreeMap<String, Vec<u8>> =
+            self.store.journal().read_trusted(app_id, "config", "HGETALL").await?;
         let (Some(version), Some(app)) = (fields.get("version"), fields.get("app")) else { return Ok(None) };
         let bytes = fields.values().map(Vec::len).sum();
         let records = fields.iter().filter(|(field, _)| field.starts_with("wh:"));
@@ -164,25 +177,26 @@ impl Store {
     }
 
     async fn read<T: serde::de::DeserializeOwned>(
-        &self,
+        self,
         app_id: &str,
         field: &str,
     ) -> Result<Option<Read<T>>, StoreError> {
-        let stored: Option<Vec<u8>> = self.read_trusted(app_id, "config", ("HGET", field)).await?;
+        let stored: Option<Vec<u8>> =
+            self.store.journal().read_trusted(app_id, "config", ("HGET", field)).await?;
         stored.map(|stored| Ok(Read { value: decode(&stored)?, stored })).transpose()
     }
 
-    pub async fn app(&self, app_id: &str) -> Result<Option<Read<App>>, StoreError> {
+    pub async fn get(self, app_id: &str) -> Result<Option<Read<App>>, StoreError> {
         self.read(app_id, "app").await
     }
 
-    pub async fn webhook(&self, app_id: &str, id: &str) -> Result<Option<Read<Webhook>>, StoreError> {
+    pub async fn webhook(self, app_id: &str, id: &str) -> Result<Option<Read<Webhook>>, StoreError> {
         self.read(app_id, &format!("wh:{id}")).await
     }
 
     /// Makes the `writes` if `compared_field` of `APP:config` still holds `expected`.
     async fn write(
-        &self,
+        self,
         app_id: &str,
         compared_field: &str,
         expected: &[u8],
@@ -190,7 +204,7 @@ impl Store {
         max_bytes: Option<usize>,
         at_version: Option<&str>,
     ) -> Result<Written, StoreError> {
-        let mut call = self.change_call(change_script!("write_app"), app_id);
+        let mut call = self.store.journal().change_call(script!("apps/write_app"), app_id);
         call.declare("state");
         // A write to one of these is to a key of its own, not to a field.
         call.keys(
@@ -203,11 +217,11 @@ impl Store {
         call.arg(compared_field)
             .arg(expected)
             .arg(ids::random::<9>())
-            .arg(self.options.max_webhooks_per_app)
+            .arg(self.store.options.max_webhooks_per_app)
             .arg(max_bytes.unwrap_or(usize::MAX))
             .arg(at_version.unwrap_or_default())
             .arg(&writes.0);
-        Ok(match self.change::<String>(app_id, &call).await?.as_str() {
+        Ok(match self.store.journal().change::<String>(app_id, &call).await?.as_str() {
             "ok" => Written::Ok,
             "no_app" => Written::NoApp,
             "too_many_webhooks" => Written::TooManyWebhooks,
@@ -218,7 +232,7 @@ impl Store {
 
     /// Writes any part of `app` at once, if it is still at `version` (`None`: if it is absent).
     pub async fn write_at(
-        &self,
+        self,
         app: &App,
         version: Option<&str>,
         writes: &Writes,
@@ -226,35 +240,35 @@ impl Store {
         // The list is in another Cluster slot, so it takes a call of its own. It comes first: a crash between
         // the two then leaves a harmless entry without an app, and never an app that no export finds.
         if app.id != ids::SYSTEM_APP {
-            self.query::<()>(cmd("ZADD").arg(self.apps_key()).arg(0).arg(position(app))).await?;
+            self.store.query::<()>(cmd("ZADD").arg(self.apps_key()).arg(0).arg(position(app))).await?;
         }
         self.write(&app.id, "version", version.unwrap_or_default().as_bytes(), writes, None, None).await
     }
 
-    pub async fn create_app(&self, app: &App) -> Result<Written, StoreError> {
+    pub async fn create(self, app: &App) -> Result<Written, StoreError> {
         if self.version(&app.id).await?.is_some() {
             return Ok(Written::Changed);
         }
         self.write_at(app, None, Writes::default().app(app)).await
     }
 
-    pub async fn update_app(&self, app: &Read<App>) -> Result<Written, StoreError> {
+    pub async fn update(self, app: &Read<App>) -> Result<Written, StoreError> {
         self.write(&app.value.id, "app", &app.stored, Writes::default().app(&app.value), None, None).await
     }
 
     /// See [`WebhookUpdate::at_version`].
     pub async fn create_webhook(
-        &self,
+        self,
         app_id: &str,
         webhook: &Webhook,
         at_version: Option<&str>,
     ) -> Result<Written, StoreError> {
-        let (field, max_bytes) = (format!("wh:{}", webhook.id), self.options.max_app_bytes());
+        let (field, max_bytes) = (format!("wh:{}", webhook.id), self.store.options.max_app_bytes());
         self.write(app_id, &field, b"", Writes::default().webhook(webhook), Some(max_bytes), at_version).await
     }
 
     pub async fn update_webhook(
-        &self,
+        self,
         app_id: &str,
         webhook: &Read<Webhook>,
         update: WebhookUpdate<'_>,
@@ -265,53 +279,56 @@ impl Store {
             writes.forget_failures(&new.id);
         }
         writes.replace_webhook(Some(&old), new);
-        let max_bytes = update.limits_size.then(|| self.options.max_app_bytes());
+        let max_bytes = update.limits_size.then(|| self.store.options.max_app_bytes());
         self.write(app_id, &format!("wh:{}", new.id), &webhook.stored, &writes, max_bytes, update.at_version)
             .await
     }
 
-    pub async fn delete_webhook(&self, app_id: &str, id: &str) -> Result<bool, StoreError> {
-        let mut call = self.change_call(change_script!("logs", "erase", "delete_webhook"), app_id);
+    pub async fn delete_webhook(self, app_id: &str, id: &str) -> Result<bool, StoreError> {
+        let mut call = self.store.journal().change_call(script!("apps/delete_webhook"), app_id);
         call.keys(["state", "deliveries"]).keys(["gone", "pace"].map(|kind| format!("{kind}:{id}")));
         declare_history(&mut call, id);
-        self.change(app_id, call.arg(id).arg(ids::random::<9>()).arg(time::millis(TOMBSTONE_LIFETIME))).await
+        self.store
+            .journal()
+            .change(app_id, call.arg(id).arg(ids::random::<9>()).arg(time::millis(TOMBSTONE_LIFETIME)))
+            .await
     }
 
-    pub async fn delete_app(&self, app: &App) -> Result<bool, StoreError> {
-        let mut call = self.change_call(change_script!("logs", "erase", "delete_app"), &app.id);
+    pub async fn delete(self, app: &App) -> Result<bool, StoreError> {
+        let mut call = self.store.journal().change_call(script!("apps/delete_app"), &app.id);
         call.keys(["log", "deliveries", "state", "blocker_messages"]);
         call.arg(time::now().max(app.created_at)).arg(time::millis(TOMBSTONE_LIFETIME));
-        let deleted = self.change(&app.id, &call).await?;
-        self.query::<()>(cmd("ZREM").arg(self.apps_key()).arg(position(app))).await?;
+        let deleted = self.store.journal().change(&app.id, &call).await?;
+        self.store.query::<()>(cmd("ZREM").arg(self.apps_key()).arg(position(app))).await?;
         Ok(deleted)
     }
 
     /// Adds apps to the list, given their stored records. One that this version cannot read is left out.
-    pub(crate) async fn list_apps(&self, records: impl Iterator<Item = &str>) -> Result<(), StoreError> {
+    pub(crate) async fn add_to_list(self, records: impl Iterator<Item = &str>) -> Result<(), StoreError> {
         let apps = Vec::from_iter(records.filter_map(|record| decode::<App>(record.as_bytes()).ok()));
-        self.enter_aliases(&apps).await?;
+        self.store.aliases().enter(&apps).await?;
         let members =
             Vec::from_iter(apps.iter().filter(|app| app.id != ids::SYSTEM_APP).map(|app| (0, position(app))));
         if members.is_empty() {
             return Ok(());
         }
-        self.query(cmd("ZADD").arg(self.apps_key()).arg(members)).await
+        self.store.query(cmd("ZADD").arg(self.apps_key()).arg(members)).await
     }
 
     /// The id of every app, the system app included, and perhaps of some that are gone.
-    pub async fn app_ids(&self) -> Result<BTreeSet<String>, StoreError> {
-        self.read_trusted::<()>(APP_LIST, "all", "EXISTS").await?;
-        self.app_ids_even_if_untrusted().await
+    pub async fn ids(self) -> Result<BTreeSet<String>, StoreError> {
+        self.store.journal().read_trusted::<()>(APP_LIST, "all", "EXISTS").await?;
+        self.ids_even_if_untrusted().await
     }
 
     /// The same, even while Redis waits to be restored and some may be missing.
-    pub async fn app_ids_even_if_untrusted(&self) -> Result<BTreeSet<String>, StoreError> {
+    pub async fn ids_even_if_untrusted(self) -> Result<BTreeSet<String>, StoreError> {
         let mut ids = BTreeSet::from([ids::SYSTEM_APP.to_owned()]);
         let mut from = "-".to_owned();
         loop {
             let mut page = cmd("ZRANGEBYLEX");
             page.arg(self.apps_key()).arg((&from, "+", "LIMIT", 0, 1000));
-            let entries: Vec<String> = self.query(&page).await?;
+            let entries: Vec<String> = self.store.query(&page).await?;
             let Some(last) = entries.last() else { return Ok(ids) };
             from = format!("({last}");
             ids.extend(entries.iter().filter_map(|entry| Some(entry.split_once(':')?.1.to_owned())));
@@ -319,8 +336,8 @@ impl Store {
     }
 
     /// Up to `limit` apps from just after `after`, and where to go on from.
-    pub async fn apps(
-        &self,
+    pub async fn list(
+        self,
         order: Order,
         after: Option<&str>,
         limit: usize,
@@ -334,10 +351,10 @@ impl Store {
         // One more than asked for tells whether there is another page.
         while apps.len() <= limit {
             let page = (command, &from, end, "LIMIT", 0, limit + 1);
-            let entries: Vec<String> = self.read_trusted(APP_LIST, "all", page).await?;
+            let entries: Vec<String> = self.store.journal().read_trusted(APP_LIST, "all", page).await?;
             let Some(last) = entries.last() else { break };
             from = format!("({last}");
-            let reads = entries.iter().map(|entry| self.app(entry.split_once(':').map_or("", |(_, id)| id)));
+            let reads = entries.iter().map(|entry| self.get(entry.split_once(':').map_or("", |(_, id)| id)));
             let found = futures_util::future::try_join_all(reads).await?.into_iter().zip(&entries);
             apps.extend(
                 found.filter_map(|(app, entry)| Some(app?.value).filter(|app| position(app) == *entry)),

@@ -18,29 +18,42 @@ use crate::{Store, decode, encode};
 /// One app's entries may take this fraction of `audit_budget`, so that no app can push out the others' by itself.
 const SHARES: usize = 32;
 
+/// The audit trail.
+#[derive(Clone, Copy)]
+pub struct Audit<'a> {
+    store: &'a Store,
+}
+
 impl Store {
-    fn audit_call(&self, script: &'static Script) -> Call {
-        let mut call = Call::new(script, self.key("_audit", ""), "entries");
+    pub fn audit(&self) -> Audit<'_> {
+        Audit { store: self }
+    }
+}
+
+impl Audit<'_> {
+    fn audit_call(self, script: &'static Script) -> Call {
+        let mut call = Call::new(script, self.store.key("_audit", ""), "entries");
         call.keys(["by_time", "by_app", "sizes", "largest"]);
         call
     }
 
     /// Adds the entry, or replaces the one with its id.
-    pub async fn write_audit_entry(&self, entry: &Entry) -> Result<(), StoreError> {
-        let (mut call, budget) = (self.audit_call(script!("write_audit_entry")), self.options.audit_budget);
+    pub async fn write(self, entry: &Entry) -> Result<(), StoreError> {
+        let (mut call, budget) =
+            (self.audit_call(script!("audit/write_audit_entry")), self.store.options.audit_budget);
         call.arg(&entry.id).arg(entry.app_id.as_deref().unwrap_or(CATALOGUE)).arg(encode(entry));
-        self.run(call.arg(budget / SHARES).arg(budget)).await
+        self.store.run(call.arg(budget / SHARES).arg(budget)).await
     }
 
     /// Up to `limit` entries of one app or of all, newest first, from before the one with the id `before`.
-    pub async fn audit_entries(
-        &self,
+    pub async fn list(
+        self,
         app_id: Option<&str>,
         before: Option<&str>,
         limit: usize,
     ) -> Result<Vec<Entry>, StoreError> {
-        let mut call = self.audit_call(script!("read_audit_entries"));
+        let mut call = self.audit_call(script!("audit/read_audit_entries"));
         call.arg(app_id.unwrap_or_default()).arg(before.unwrap_or("~")).arg(limit);
-        self.run::<Vec<Vec<u8>>>(&call).await?.iter().map(|entry| decode(entry)).collect()
+        self.store.run::<Vec<Vec<u8>>>(&call).await?.iter().map(|entry| decode(entry)).collect()
     }
 }

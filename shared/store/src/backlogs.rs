@@ -16,10 +16,10 @@ use redis::cmd;
 use serde::{Deserialize, Serialize};
 
 use crate::batch::Batched;
-use crate::claims::LEASE;
 use crate::error::StoreError;
 use crate::scripts::{Call, Script, script};
 use crate::{Store, decode, encode};
+use hookladder_runtime::intervals::LEASE;
 
 pub(super) const POOL: &str = "_backlogs";
 
@@ -153,7 +153,7 @@ impl Batched for Borrow {
     }
 
     fn begin(store: &Store, _: &str) -> Call {
-        let mut call = store.pool_call(script!("backlogs", "borrow_backlog"));
+        let mut call = store.backlogs().pool_call(script!("backlogs/borrow_backlog"));
         call.arg(store.options.max_backlogs);
         call
     }
@@ -180,7 +180,7 @@ impl Batched for Joined {
     }
 
     fn begin(store: &Store, _: &str) -> Call {
-        store.pool_call(script!("backlogs", "joined_backlog"))
+        store.backlogs().pool_call(script!("backlogs/joined_backlog"))
     }
 
     fn add_to(&self, call: &mut Call) {
@@ -188,9 +188,21 @@ impl Batched for Joined {
     }
 }
 
+/// The pool of backlog queues.
+#[derive(Clone, Copy)]
+pub struct Backlogs<'a> {
+    store: &'a Store,
+}
+
 impl Store {
-    fn pool_call(&self, script: &'static Script) -> Call {
-        let mut call = Call::new(script, self.key(POOL, ""), "pool");
+    pub fn backlogs(&self) -> Backlogs<'_> {
+        Backlogs { store: self }
+    }
+}
+
+impl Backlogs<'_> {
+    fn pool_call(self, script: &'static Script) -> Call {
+        let mut call = Call::new(script, self.store.key(POOL, ""), "pool");
         call.keys(["loans", "queue_of", "free", "readers"]);
         call
     }
@@ -198,57 +210,53 @@ impl Store {
     /// Keeps the dispatcher `reader` alive, and gives it its part of the queues that have no reader. Any of the
     /// first `known_size` queues that Redis has forgotten become orphans. Returns the pool, unless it is
     /// still at `known_version`.
-    pub async fn sync_backlogs(
-        &self,
+    pub async fn sync(
+        self,
         reader: &str,
         known_size: usize,
         known_version: Option<&str>,
     ) -> Result<Option<PoolState>, StoreError> {
-        let mut call = self.pool_call(script!("backlogs", "sync_backlogs"));
+        let mut call = self.pool_call(script!("backlogs/sync_backlogs"));
         call.arg(reader).arg(time::millis(READER_LEASE)).arg(known_size).arg(known_version.unwrap_or("none"));
-        let reply: Option<(String, usize, Vec<Vec<u8>>)> = self.run(&call).await?;
+        let reply: Option<(String, usize, Vec<Vec<u8>>)> = self.store.run(&call).await?;
         let Some((version, size, loans)) = reply else { return Ok(None) };
         let loans = loans.iter().map(|loan| decode(loan)).collect::<Result<_, _>>()?;
         Ok(Some(PoolState { version, size, loans }))
     }
 
     /// Has the other dispatchers take over the queues of `reader` at their next sync.
-    pub async fn retire_reader(&self, reader: &str) -> Result<(), StoreError> {
-        self.query(cmd("ZADD").arg(self.key(POOL, "readers")).arg(0).arg(reader)).await
+    pub async fn retire_reader(self, reader: &str) -> Result<(), StoreError> {
+        self.store.query(cmd("ZADD").arg(self.store.key(POOL, "readers")).arg(0).arg(reader)).await
     }
 
     /// Makes an orphan of a queue that holds messages, unless it is lent.
-    pub async fn adopt_backlog(&self, queue: usize) -> Result<(), StoreError> {
-        self.run(self.pool_call(script!("backlogs", "adopt_backlog")).arg(queue)).await
+    pub async fn adopt(self, queue: usize) -> Result<(), StoreError> {
+        self.store.run(self.pool_call(script!("backlogs/adopt_backlog")).arg(queue)).await
     }
 
     /// Stores the loan's status. Returns what has joined the queue, or `None` if `loan` has ended.
     ///
     /// To free the queue, a reader gets the count, then finds the queue empty, and then passes the count
     /// as `free_at_joins`. If a message has joined in between, the loan goes on.
-    pub async fn report_backlog(
-        &self,
-        loan: &Loan,
-        free_at_joins: Option<u64>,
-    ) -> Result<Option<Joins>, StoreError> {
-        let mut call = self.pool_call(script!("backlogs", "report_backlog"));
+    pub async fn report(self, loan: &Loan, free_at_joins: Option<u64>) -> Result<Option<Joins>, StoreError> {
+        let mut call = self.pool_call(script!("backlogs/report_backlog"));
         call.arg(loan.queue).arg(loan.borrower.as_arguments()).arg(&loan.reader).arg(encode(&loan.status));
         call.arg(free_at_joins.map(|joins| joins.to_string()).unwrap_or_default());
-        let reply: Option<(u64, usize)> = self.run(&call).await?;
+        let reply: Option<(u64, usize)> = self.store.run(&call).await?;
         Ok(reply.map(|(count, largest_bytes)| Joins { count, largest_bytes }))
     }
 
     /// The loan of each part of the webhook's backlog that has a queue.
-    pub async fn backlog(&self, app_id: &str, webhook_id: &str) -> Result<Vec<Loan>, StoreError> {
+    pub async fn of_webhook(self, app_id: &str, webhook_id: &str) -> Result<Vec<Loan>, StoreError> {
         let borrowers =
             Part::all().map(|part| Borrower { app_id: app_id.into(), webhook_id: webhook_id.into(), part });
         let fields = Vec::from_iter(borrowers.map(|borrower| borrower.as_arguments().join(" ")));
         let queues: Vec<Option<usize>> =
-            self.query(cmd("HMGET").arg(self.key(POOL, "queue_of")).arg(fields)).await?;
+            self.store.query(cmd("HMGET").arg(self.store.key(POOL, "queue_of")).arg(fields)).await?;
         let mut loans = Vec::new();
         for queue in queues.into_iter().flatten() {
             let stored: Option<Vec<u8>> =
-                self.query(cmd("HGET").arg(self.key(POOL, "loans")).arg(queue)).await?;
+                self.store.query(cmd("HGET").arg(self.store.key(POOL, "loans")).arg(queue)).await?;
             let loan: Option<Loan> = stored.as_deref().map(decode).transpose()?;
             // The queue may have gone to another webhook between the two reads.
             let is_its_own =

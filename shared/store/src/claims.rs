@@ -2,7 +2,7 @@
 //!
 //! A **chain** is the series of attempts of one delivery; a replay starts another. A dispatcher **claims**
 //! a chain to get its **lease**, and **records** the result (`records.rs`).
-//! `scripts/chains.lua` has the details.
+//! `lua/lib/chains.lua` has the details.
 //!
 //! | Key | Holds |
 //! |---|---|
@@ -13,32 +13,24 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use base64::prelude::*;
 use hookladder_model::app::App;
 use hookladder_model::message::Delivery;
+use hookladder_runtime::intervals::LEASE;
 use hookladder_shared::time::{MINUTE, Millis};
 use hookladder_shared::{Event, ids, time};
 use redis::{FromRedisValue, ParsingError, Value};
 
 use crate::batch::Batched;
 use crate::error::StoreError;
-use crate::lines::{self, declare_lines};
+use crate::lines::declare_lines;
 use crate::scripts::{Call, script};
-use crate::{Store, log};
-
-/// How long a dead dispatcher's deliveries stay out of reach.
-pub const LEASE: Duration = Duration::from_secs(5);
+use crate::{Store, digests, log};
 
 /// Nobody publishes a generated id again, so its key only has to outlast a redelivery.
 const GENERATED_ID_WINDOW: Duration = MINUTE.saturating_mul(10);
 
 /// Time for a message that has stopped waiting to get through the queues.
 const QUEUE_DELAY_MARGIN: Duration = MINUTE.saturating_mul(10);
-
-/// Stands for an event's id in keys: short, and different in a re-created app.
-pub fn digest(app_epoch: Millis, event_id: &str) -> String {
-    BASE64_URL_SAFE_NO_PAD.encode(&ids::digest(&[&app_epoch.to_be_bytes(), event_id.as_bytes()])[..12])
-}
 
 /// How much of an event's fingerprint Redis keeps. With the sequence, that makes the longest text that fits in 32 bytes
 /// of its memory. One conflict in a million million is taken for a repeat.
@@ -62,6 +54,8 @@ pub struct Lease {
     /// The chain's name: the webhook's id, and for a replay a slash and its generation.
     pub chain: String,
     pub attempt: u32,
+    /// The event's place in the app's log.
+    pub sequence: u64,
     /// A random number, new for each claim, that tells the holder of the lease from others.
     pub owner: u64,
 }
@@ -80,6 +74,7 @@ impl Lease {
             delivery_id: delivery.id(),
             chain,
             attempt: delivery.attempt,
+            sequence: delivery.sequence,
             owner,
         }
     }
@@ -131,24 +126,31 @@ pub struct Repeat {
     pub busy: Vec<String>,
 }
 
+/// The events that have been seen, and the leases of their deliveries.
+#[derive(Clone, Copy)]
+pub struct Claims<'a> {
+    store: &'a Store,
+}
+
 impl Store {
+    pub fn claims(&self) -> Claims<'_> {
+        Claims { store: self }
+    }
+}
+
+impl Claims<'_> {
     /// Logs the events that are new, in order, and leases their deliveries. Returns `None`, having
     /// done nothing, if the app is no longer at the `version` that the webhooks were chosen from.
     pub async fn claim_events(
-        &self,
+        self,
         app_id: &str,
         version: &str,
         claims: &[ClaimEvent<'_>],
     ) -> Result<Option<Vec<EventClaim>>, StoreError> {
-        let window = self.options.idempotency_window;
-        let script = if claims.iter().all(|claim| claim.ordered_ids.is_empty()) {
-            script!("trust", "guard", "chains", "queued", "logs", "claim_events")
-        } else {
-            script!("trust", "guard", "chains", "queued", "logs", "lines", "claim_order", "claim_events")
-        };
-        let mut call = self.call(script, app_id).guarded(app_id);
+        let window = self.store.options.idempotency_window;
+        let mut call = self.store.call(script!("deliveries/claim_events"), app_id).guarded(app_id);
         call.keys(["state", "log", "queued"]);
-        call.arg(version).arg(time::millis(LEASE)).arg(self.log_limits(usize::MAX));
+        call.arg(version).arg(time::millis(LEASE)).arg(self.store.log().limits(usize::MAX));
         for claim in claims {
             let window = match (claim.generated_id, claim.ordered_ids.is_empty()) {
                 (false, _) => time::millis(window),
@@ -157,7 +159,7 @@ impl Store {
                 (true, false) => self.ended_window(),
             };
             let mut ordering =
-                claim.ordered_ids.first().map(|_| lines::key_digest(claim.event)).unwrap_or_default();
+                claim.ordered_ids.first().map(|_| digests::key_digest(claim.event)).unwrap_or_default();
             for webhook_id in &claim.ordered_ids {
                 declare_lines(&mut call, webhook_id);
                 ordering.extend([" ", webhook_id]);
@@ -175,10 +177,10 @@ impl Store {
                 if claim.is_erased { claim.event.without_payload().to_json() } else { claim.event.to_json() };
             call.arg(json).arg(claim.missed_by.join(" "));
             call.arg(log::tags(&claim.webhook_ids)).arg(ordering);
-            call.arg(claim.webhook_ids.len()).arg(&claim.webhook_ids);
+            call.arg(claim.webhook_ids.join(" "));
         }
         type Reply = (u64, Option<(Vec<String>, Vec<String>)>, Option<(u64, Vec<String>)>, bool);
-        let replies: Option<Vec<Reply>> = self.run(&call).await?;
+        let replies: Option<Vec<Reply>> = self.store.run(&call).await?;
         let claim = |(sequence, repeat, order, is_conflict): Reply| {
             let (order_number, first_at) = order.unzip();
             let repeat = repeat.map(|(granted, busy)| Repeat { granted, busy });
@@ -188,15 +190,18 @@ impl Store {
     }
 
     /// The event's place in the log, for as long as its id is remembered.
-    pub async fn sequence_of(&self, app: &App, event_id: &str) -> Result<Option<u64>, StoreError> {
-        let key = self.key(&app.id, format_args!("e:{}", digest(app.created_at, event_id)));
-        let stored: Option<Vec<u8>> = self.query(redis::cmd("GET").arg(key)).await?;
+    pub async fn sequence_of(self, app: &App, event_id: &str) -> Result<Option<u64>, StoreError> {
+        let key =
+            self.store.key(&app.id, format_args!("e:{}", digests::event_digest(app.created_at, event_id)));
+        let stored: Option<Vec<u8>> = self.store.query(redis::cmd("GET").arg(key)).await?;
         Ok(stored.as_deref().and_then(stored_sequence))
     }
 
     /// How long an ended chain is remembered: never less than a copy of its message can wait in the queues.
-    pub(super) fn ended_window(&self) -> Millis {
-        time::millis(self.options.idempotency_window.max(self.options.max_wait + QUEUE_DELAY_MARGIN))
+    pub(super) fn ended_window(self) -> Millis {
+        time::millis(
+            self.store.options.idempotency_window.max(self.store.options.max_wait + QUEUE_DELAY_MARGIN),
+        )
     }
 }
 
@@ -235,17 +240,18 @@ impl Batched for ClaimDelivery {
     }
 
     fn begin(store: &Store, app_id: &str) -> Call {
-        let mut call =
-            store.call(script!("trust", "guard", "chains", "claim_deliveries"), app_id).guarded(app_id);
-        call.arg(time::millis(LEASE)).arg(store.ended_window());
+        let mut call = store.call(script!("deliveries/claim_deliveries"), app_id).guarded(app_id);
+        call.arg(time::millis(LEASE)).arg(store.claims().ended_window());
         call
     }
 
     fn add_to(&self, call: &mut Call) {
         // A replay ends the delivery's first chain.
         call.declare(format_args!("x:{}:{}", self.lease.digest, self.lease.webhook_id));
+        call.declare(format_args!("e:{}", self.lease.digest));
         self.lease.add_to(call);
-        call.arg(self.handed_over_by.map(|owner| owner.to_string()).unwrap_or_default());
+        call.arg(self.handed_over_by.map(|owner| owner.to_string()).unwrap_or_default())
+            .arg(self.lease.sequence);
     }
 }
 
@@ -261,7 +267,7 @@ impl Batched for Renew {
     }
 
     fn begin(store: &Store, app_id: &str) -> Call {
-        let mut call = store.call(script!("chains", "renew"), app_id);
+        let mut call = store.call(script!("deliveries/renew"), app_id);
         call.arg(time::millis(LEASE));
         call
     }
@@ -294,8 +300,8 @@ impl Batched for Arc<Ended> {
     }
 
     fn begin(store: &Store, app_id: &str) -> Call {
-        let mut call = store.call(script!("chains", "mark_ended"), app_id);
-        call.arg(store.ended_window());
+        let mut call = store.call(script!("deliveries/mark_ended"), app_id);
+        call.arg(store.claims().ended_window());
         call
     }
 

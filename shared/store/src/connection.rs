@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use hookladder_runtime::intervals::until_tick;
 use hookladder_runtime::link::Link;
-use hookladder_runtime::until_tick;
 use hookladder_telemetry::metrics::METRICS;
 use redis::aio::MultiplexedConnection;
 use redis::cluster_async::ClusterConnection;

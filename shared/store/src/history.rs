@@ -1,4 +1,4 @@
-//! The history of deliveries, which `scripts/record.lua` writes.
+//! The history of deliveries, which `lua/deliveries/record.lua` writes.
 //!
 //! | Key | Holds |
 //! |---|---|
@@ -85,29 +85,41 @@ fn parse(id: String, text: &str) -> Result<DeliveryRecord, StoreError> {
     })
 }
 
+/// The records of deliveries.
+#[derive(Clone, Copy)]
+pub struct Deliveries<'a> {
+    store: &'a Store,
+}
+
 impl Store {
+    pub fn deliveries(&self) -> Deliveries<'_> {
+        Deliveries { store: self }
+    }
+}
+
+impl Deliveries<'_> {
     /// For lists that may hold no more than `share` bytes: the most entries and bytes of one with
     /// ended deliveries, and the most bytes of one with pending deliveries.
-    pub(super) fn history_limits(&self, share: usize) -> (usize, usize, usize) {
-        let (options, share) = (&self.options, share.min(self.log_share.load(Ordering::Relaxed)));
+    pub(super) fn limits(self, share: usize) -> (usize, usize, usize) {
+        let (options, share) = (&self.store.options, share.min(self.store.log_share.load(Ordering::Relaxed)));
         (options.history_entries, options.history_bytes.min(share), options.pending_bytes.min(share))
     }
 
-    pub async fn delivery(&self, app_id: &str, id: &str) -> Result<Option<DeliveryRecord>, StoreError> {
+    pub async fn get(self, app_id: &str, id: &str) -> Result<Option<DeliveryRecord>, StoreError> {
         let stored: Option<String> =
-            self.query(cmd("HGET").arg(self.key(app_id, "deliveries")).arg(id)).await?;
+            self.store.query(cmd("HGET").arg(self.store.key(app_id, "deliveries")).arg(id)).await?;
         stored.map(|text| parse(id.to_owned(), &text)).transpose()
     }
 
     /// A page of the webhook's deliveries, and whether there are more. It is shorter if their records are large.
-    pub async fn deliveries(
-        &self,
+    pub async fn list(
+        self,
         app_id: &str,
         webhook_id: &str,
         page: HistoryPage<'_>,
     ) -> Result<(Vec<DeliveryRecord>, bool), StoreError> {
         let HistoryPage { statuses, order, after, limit, attempts } = page;
-        let mut call = self.call(script!("summaries", "history"), app_id);
+        let mut call = self.store.call(script!("history/list_deliveries"), app_id);
         declare_history(call.keys(["deliveries"]), webhook_id);
         let start = if order == Order::OldestFirst { "-inf" } else { "+inf" };
         call.arg(webhook_id)
@@ -115,25 +127,25 @@ impl Store {
             .arg(after.map_or(start.into(), |position| format!("({position}")));
         call.arg(limit).arg(PAGE_BYTES).arg(attempts == Attempts::All);
         call.arg(statuses.iter().map(|status| status.as_str()).collect::<Vec<_>>());
-        let (page, more): (Vec<(String, String)>, bool) = self.run(&call).await?;
+        let (page, more): (Vec<(String, String)>, bool) = self.store.run(&call).await?;
         Ok((page.into_iter().map(|(id, text)| parse(id, &text)).collect::<Result<_, _>>()?, more))
     }
 
     /// The records of those of `ids` that have one.
-    pub async fn deliveries_by_id(
-        &self,
+    pub async fn by_id(
+        self,
         app_id: &str,
         ids: &[String],
         attempts: Attempts,
     ) -> Result<Vec<DeliveryRecord>, StoreError> {
         let (mut records, mut rest) = (Vec::new(), ids);
         while !rest.is_empty() {
-            let mut call = self.call(script!("summaries", "read_deliveries"), app_id);
+            let mut call = self.store.call(script!("history/read_deliveries"), app_id);
             call.keys(["deliveries"])
                 .arg(PAGE_BYTES)
                 .arg(attempts == Attempts::All)
                 .arg(&rest[..rest.len().min(IDS_PER_CALL)]);
-            let (page, read): (Vec<(String, String)>, usize) = self.run(&call).await?;
+            let (page, read): (Vec<(String, String)>, usize) = self.store.run(&call).await?;
             records.extend(page.into_iter().map(|(id, text)| parse(id, &text)));
             rest = rest.get(read..).unwrap_or_default();
         }
@@ -141,23 +153,23 @@ impl Store {
     }
 
     /// How many of the webhook's deliveries with `status` the history has, of those first recorded in this time.
-    pub async fn count_deliveries(
-        &self,
+    pub async fn count(
+        self,
         app_id: &str,
         webhook_id: &str,
         status: Status,
         time: RangeInclusive<Millis>,
     ) -> Result<u64, StoreError> {
-        let key = self.key(app_id, format_args!("h:{webhook_id}:{}", status.as_str()));
+        let key = self.store.key(app_id, format_args!("h:{webhook_id}:{}", status.as_str()));
         let [first, last] = [*time.start(), *time.end()].map(|at| at.saturating_mul(1000));
-        self.query(cmd("ZCOUNT").arg(key).arg(first).arg(last)).await
+        self.store.query(cmd("ZCOUNT").arg(key).arg(first).arg(last)).await
     }
 
-    pub async fn activity(&self, app_id: &str, webhook_id: &str) -> Result<Activity, StoreError> {
-        let mut call = self.call(script!("activity"), app_id);
+    pub async fn activity(self, app_id: &str, webhook_id: &str) -> Result<Activity, StoreError> {
+        let mut call = self.store.call(script!("history/activity"), app_id);
         declare_history(call.keys(["state"]), webhook_id);
         let (failing_since, pending, totals): (_, _, BTreeMap<String, u64>) =
-            self.run(call.arg(webhook_id)).await?;
+            self.store.run(call.arg(webhook_id)).await?;
         let mut activity = Activity { failing_since, pending, hours: BTreeMap::new() };
         for (field, total) in totals {
             let Some((kind, Ok(hour))) = field.split_at_checked(1).map(|(kind, hour)| (kind, hour.parse()))
@@ -171,27 +183,27 @@ impl Store {
     }
 
     /// The app's webhooks with failures since `hour`: each id, with its failed and successful attempts.
-    pub async fn failures(&self, app_id: &str, hour: i64) -> Result<Vec<(String, u64, u64)>, StoreError> {
-        self.run(self.call(script!("failures"), app_id).arg(hour)).await
+    pub async fn failures(self, app_id: &str, hour: i64) -> Result<Vec<(String, u64, u64)>, StoreError> {
+        self.store.run(self.store.call(script!("history/failures"), app_id).arg(hour)).await
     }
 
     /// Trims the app's log and each of its histories to its limits and to `share` bytes. Returns the
     /// bytes that each holds.
-    pub async fn sweep(&self, app_id: &str, share: usize) -> Result<Vec<usize>, StoreError> {
-        let fields: Vec<String> = self.query(cmd("HKEYS").arg(self.key(app_id, "state"))).await?;
+    pub async fn sweep(self, app_id: &str, share: usize) -> Result<Vec<usize>, StoreError> {
+        let fields: Vec<String> = self.store.query(cmd("HKEYS").arg(self.store.key(app_id, "state"))).await?;
         let mut sizes = Vec::new();
         if fields.iter().any(|field| field == "log_last") {
-            let mut call = self.call(script!("logs", "sweep_log"), app_id);
+            let mut call = self.store.call(script!("history/sweep_log"), app_id);
             call.keys(["state", "log"]);
-            call.arg(time::millis(self.options.log_age)).arg(self.log_limits(share));
-            sizes.push(self.run(&call).await?);
+            call.arg(time::millis(self.store.options.log_age)).arg(self.store.log().limits(share));
+            sizes.push(self.store.run(&call).await?);
         }
         let lists: Vec<&str> = fields.iter().filter_map(|field| field.strip_prefix("bytes:")).collect();
         for lists in lists.chunks(LISTS_PER_SWEEP) {
-            let mut call = self.call(script!("logs", "sweep_history"), app_id);
+            let mut call = self.store.call(script!("history/sweep_history"), app_id);
             call.keys(["state", "deliveries"]).keys(lists.iter().map(|list| format!("h:{list}")));
-            call.arg(time::millis(self.options.history_age)).arg(self.history_limits(share)).arg(lists);
-            sizes.extend(self.run::<Vec<usize>>(&call).await?);
+            call.arg(time::millis(self.store.options.history_age)).arg(self.limits(share)).arg(lists);
+            sizes.extend(self.store.run::<Vec<usize>>(&call).await?);
         }
         Ok(sizes)
     }

@@ -31,24 +31,34 @@ impl AnswerSlot {
     }
 }
 
+/// The answers to requests that had an `Idempotency-Key`.
+#[derive(Clone, Copy)]
+pub struct Answers<'a> {
+    store: &'a Store,
+}
+
 impl Store {
+    pub fn answers(&self) -> Answers<'_> {
+        Answers { store: self }
+    }
+}
+
+impl Answers<'_> {
     /// It is empty if there is no record.
-    pub async fn answer(&self, slot: &AnswerSlot) -> Result<Vec<u8>, StoreError> {
-        let stored: Option<Vec<u8>> =
-            self.query(cmd("HGET").arg(self.key(slot.owner(), "answers")).arg(&slot.digest)).await?;
+    pub async fn get(self, slot: &AnswerSlot) -> Result<Vec<u8>, StoreError> {
+        let stored: Option<Vec<u8>> = self
+            .store
+            .query(cmd("HGET").arg(self.store.key(slot.owner(), "answers")).arg(&slot.digest))
+            .await?;
         Ok(stored.unwrap_or_default())
     }
 
     /// Replaces the record with `new` if it is still `old`, and says whether it was. Empty stands for no record.
-    pub async fn replace_answer(
-        &self,
-        slot: &AnswerSlot,
-        old: &[u8],
-        new: &[u8],
-    ) -> Result<bool, StoreError> {
-        let mut call = Call::new(script!("replace_answer"), self.key(slot.owner(), ""), "answers");
+    pub async fn replace(self, slot: &AnswerSlot, old: &[u8], new: &[u8]) -> Result<bool, StoreError> {
+        let mut call =
+            Call::new(script!("other/replace_answer"), self.store.key(slot.owner(), ""), "answers");
         let max_bytes = if slot.app_id.is_some() { MAX_BYTES_OF_APP } else { MAX_BYTES_OF_OPERATOR };
         call.keys(["answer_times"]).arg(&slot.digest).arg(old).arg(new).arg(max_bytes).arg(time::millis(DAY));
-        self.run(&call).await
+        self.store.run(&call).await
     }
 }

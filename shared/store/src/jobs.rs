@@ -15,10 +15,10 @@ use hookladder_shared::time;
 use hookladder_shared::time::{DAY, Millis};
 use redis::cmd;
 
-use crate::claims::LEASE;
 use crate::error::StoreError;
 use crate::scripts::{Call, Script, script};
 use crate::{Store, decode, encode};
+use hookladder_runtime::intervals::LEASE;
 
 pub const MAX_UNFINISHED: usize = 1000;
 
@@ -36,25 +36,37 @@ pub enum Added {
     TooManyToday,
 }
 
+/// Replay jobs.
+#[derive(Clone, Copy)]
+pub struct Jobs<'a> {
+    store: &'a Store,
+}
+
 impl Store {
-    fn job_key(&self, kind: &str, id: &str) -> String {
-        self.key("_jobs", format_args!("{kind}:{id}"))
+    pub fn jobs(&self) -> Jobs<'_> {
+        Jobs { store: self }
+    }
+}
+
+impl Jobs<'_> {
+    fn job_key(self, kind: &str, id: &str) -> String {
+        self.store.key("_jobs", format_args!("{kind}:{id}"))
     }
 
-    fn jobs_call(&self, script: &'static Script) -> Call {
-        let mut call = Call::new(script, self.key("_jobs", ""), "active");
+    fn jobs_call(self, script: &'static Script) -> Call {
+        let mut call = Call::new(script, self.store.key("_jobs", ""), "active");
         call.declare("apps");
         call
     }
 
     /// `by_app_token` says whether the limits for one app apply.
-    pub async fn add_job(&self, job: &Job, by_app_token: bool) -> Result<Added, StoreError> {
+    pub async fn add(self, job: &Job, by_app_token: bool) -> Result<Added, StoreError> {
         let app_id = job.selector.app.as_deref().unwrap_or_default();
-        let mut call = self.jobs_call(script!("add_job"));
+        let mut call = self.jobs_call(script!("jobs/add_job"));
         call.keys([format!("job:{}", job.id), format!("started:{app_id}")]);
         call.arg(&job.id).arg(encode(job)).arg(app_id).arg(by_app_token);
         call.arg(MAX_UNFINISHED).arg(MAX_UNFINISHED_PER_APP).arg(MAX_STARTED_PER_APP_AND_DAY);
-        Ok(match self.run::<String>(&call).await?.as_str() {
+        Ok(match self.store.run::<String>(&call).await?.as_str() {
             "ok" => Added::Ok,
             "too_many_of_app" => Added::TooManyUnfinishedOfApp,
             "too_many_today" => Added::TooManyToday,
@@ -62,44 +74,46 @@ impl Store {
         })
     }
 
-    pub async fn job(&self, id: &str) -> Result<Option<Job>, StoreError> {
-        let stored: Option<Vec<u8>> = self.query(cmd("GET").arg(self.job_key("job", id))).await?;
+    pub async fn get(self, id: &str) -> Result<Option<Job>, StoreError> {
+        let stored: Option<Vec<u8>> = self.store.query(cmd("GET").arg(self.job_key("job", id))).await?;
         let Some(stored) = stored else { return Ok(None) };
-        let cancelled_at: Option<Millis> = self.query(cmd("GET").arg(self.job_key("cancelled", id))).await?;
+        let cancelled_at: Option<Millis> =
+            self.store.query(cmd("GET").arg(self.job_key("cancelled", id))).await?;
         Ok(Some(Job { cancelled_at, ..decode(&stored)? }))
     }
 
     /// Leases a job that nobody is running, of an app that has none running.
-    pub async fn take_job(&self) -> Result<Option<Job>, StoreError> {
+    pub async fn take(self) -> Result<Option<Job>, StoreError> {
         let id: Option<String> =
-            self.run(self.jobs_call(script!("take_job")).arg(time::millis(LEASE))).await?;
+            self.store.run(self.jobs_call(script!("jobs/take_job")).arg(time::millis(LEASE))).await?;
         let Some(id) = id else { return Ok(None) };
-        let job = self.job(&id).await?;
+        let job = self.get(&id).await?;
         if job.is_none() {
-            self.cancel_job(&id).await?;
+            self.cancel(&id).await?;
         }
         Ok(job)
     }
 
     /// Extends the job's lease. Returns false if the job is finished, cancelled or lost.
-    pub async fn renew_job(&self, id: &str) -> Result<bool, StoreError> {
+    pub async fn renew(self, id: &str) -> Result<bool, StoreError> {
         self.update_job(id, "renew", b"").await
     }
 
-    pub async fn save_job(&self, job: &Job) -> Result<(), StoreError> {
+    pub async fn save(self, job: &Job) -> Result<(), StoreError> {
         let change = if job.finished_at.is_some() { "finish" } else { "save" };
         self.update_job(&job.id, change, &encode(job)).await.map(drop)
     }
 
     /// Does nothing to a job that has ended.
-    pub async fn cancel_job(&self, id: &str) -> Result<(), StoreError> {
+    pub async fn cancel(self, id: &str) -> Result<(), StoreError> {
         self.update_job(id, "cancel", b"").await.map(drop)
     }
 
-    async fn update_job(&self, id: &str, change: &str, record: &[u8]) -> Result<bool, StoreError> {
-        let mut call = self.jobs_call(script!("update_job"));
+    async fn update_job(self, id: &str, change: &str, record: &[u8]) -> Result<bool, StoreError> {
+        let mut call = self.jobs_call(script!("jobs/update_job"));
         call.keys([format!("job:{id}"), format!("cancelled:{id}")]);
-        self.run(call.arg(id).arg(change).arg(record).arg(time::millis(LEASE)).arg(time::millis(KEEP_ENDED)))
+        self.store
+            .run(call.arg(id).arg(change).arg(record).arg(time::millis(LEASE)).arg(time::millis(KEEP_ENDED)))
             .await
     }
 }

@@ -27,21 +27,33 @@ pub struct LaneLoan {
     pub has_expired: bool,
 }
 
+/// The pool of lanes.
+#[derive(Clone, Copy)]
+pub struct Lanes<'a> {
+    store: &'a Store,
+}
+
 impl Store {
+    pub fn lanes(&self) -> Lanes<'_> {
+        Lanes { store: self }
+    }
+}
+
+impl Lanes<'_> {
     /// Gives each of the `busy` apps a lane or extends its loan, and frees the lanes of the `unbound` ones if
     /// their loans are still expired. Returns all loans, by app.
-    pub async fn sync_lanes(
-        &self,
+    pub async fn sync(
+        self,
         busy: &[String],
         unbound: &[String],
     ) -> Result<HashMap<String, LaneLoan>, StoreError> {
-        let mut call = Call::new(script!("sync_lanes"), self.key(POOL, ""), "loans");
-        call.arg(self.options.max_lanes)
+        let mut call = Call::new(script!("other/sync_lanes"), self.store.key(POOL, ""), "loans");
+        call.arg(self.store.options.max_lanes)
             .arg(time::millis(LOAN_TIME))
             .arg(unbound.len())
             .arg(unbound)
             .arg(busy);
-        let loans: Vec<(String, usize, bool)> = self.run(&call).await?;
+        let loans: Vec<(String, usize, bool)> = self.store.run(&call).await?;
         Ok(loans
             .into_iter()
             .map(|(app_id, lane, has_expired)| (app_id, LaneLoan { lane, has_expired }))
@@ -49,11 +61,11 @@ impl Store {
     }
 
     /// The names of the queues that any node has known of, given that this one knows of `known`.
-    pub async fn share_queue_names(&self, known: BTreeSet<String>) -> Result<BTreeSet<String>, StoreError> {
-        let key = self.key(POOL, "queues");
-        let stored: BTreeSet<String> = self.query(cmd("SMEMBERS").arg(&key)).await?;
+    pub async fn share_queue_names(self, known: BTreeSet<String>) -> Result<BTreeSet<String>, StoreError> {
+        let key = self.store.key(POOL, "queues");
+        let stored: BTreeSet<String> = self.store.query(cmd("SMEMBERS").arg(&key)).await?;
         if !known.is_subset(&stored) {
-            self.query::<()>(cmd("SADD").arg(&key).arg(&known)).await?;
+            self.store.query::<()>(cmd("SADD").arg(&key).arg(&known)).await?;
         }
         Ok(stored)
     }

@@ -1,6 +1,8 @@
 //! Everything that Hookladder keeps in Redis. Each module opens with the keys that it owns. Internal to
 //! Hookladder.
 //!
+//! A [`Store`] is the connection, and has a method for each kind of thing that is stored: `store.jobs().take()`.
+//!
 //! An app's keys begin with `<namespace>:{<app>}:`, written `APP:` below. The braces put them in
 //! one Cluster slot, so a script can change them together. Keys that belong to no app use a
 //! reserved id the same way.
@@ -9,32 +11,33 @@
 pub mod address;
 pub mod aliases;
 pub mod apps;
-mod audit;
+pub mod audit;
 pub mod backlogs;
 mod batch;
 pub mod catalogue;
 pub mod claims;
 pub mod connection;
 pub mod dead_index;
+pub mod digests;
 mod error;
 pub mod history;
 pub mod idempotency;
 pub mod jobs;
 pub mod journal;
-mod keys;
+pub mod keys;
 pub mod lanes;
 pub mod limits;
 pub mod lines;
 pub mod log;
 mod options;
-mod payloads;
+pub mod payloads;
 pub mod queued;
 pub mod records;
 mod scripts;
 pub mod server;
 pub mod stalls;
 pub mod stats;
-mod tokens;
+pub mod tokens;
 pub mod tombstones;
 pub mod wakeups;
 
@@ -97,7 +100,7 @@ impl Store {
     async fn run<T: FromRedisValue>(&self, call: &Call) -> Result<T, StoreError> {
         match (self.run_with(call, Guard::Kept).await, call.guarded_app()) {
             (Err(StoreError::Untrusted), Some(app_id)) => {
-                Box::pin(self.run_after_refusal(call, app_id)).await
+                Box::pin(self.journal().run_after_refusal(call, app_id)).await
             }
             (result, _) => result,
         }

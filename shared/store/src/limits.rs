@@ -46,7 +46,7 @@ impl Batched for Limit {
     }
 
     fn begin(store: &Store, app_id: &str) -> Call {
-        store.call(script!("limit"), app_id)
+        store.call(script!("deliveries/limit"), app_id)
     }
 
     fn add_to(&self, call: &mut Call) {

@@ -6,32 +6,25 @@
 //!
 //! | Key | Holds |
 //! |---|---|
-//! | `APP:line:<webhook>` | Sorted set with an entry for each delivery in any of the webhook's lines (see `scripts/lines.lua`) |
+//! | `APP:line:<webhook>` | Sorted set with an entry for each delivery in any of the webhook's lines (see `lua/lib/lines.lua`) |
 //! | `APP:heads:<webhook>` | Sorted set of the heads' places, by where their messages are and from when they can go. |
 //! | `APP:blockers:<webhook>` | Sorted set of the heads that have failed an attempt, by when they first did |
 //! | `APP:blocker_messages` | Hash of those heads' messages by delivery id, and their `bytes`. A retry's message is out of reach in its rung, so Retry and Skip use this copy |
 //! | `APP:state`, field `order_number` | The last order number that was given |
 
-use base64::prelude::*;
 use hookladder_model::app::App;
 use hookladder_model::message::Delivery;
 use hookladder_shared::time::Millis;
-use hookladder_shared::{Event, ids};
 use redis::{FromRedisValue, ParsingError, Value, cmd};
 
 use crate::backlogs::{Borrower, Part};
 use crate::batch::Batched;
 use crate::error::StoreError;
 use crate::scripts::{Call, Script, script};
-use crate::{Store, claims, decode};
+use crate::{Store, decode, digests};
 
 /// How many idle heads one call lists for each location.
 const IDLE_HEADS_PER_CALL: usize = 200;
-
-/// Stands for an event's ordering key, in 12 characters.
-pub fn key_digest(event: &Event) -> String {
-    BASE64_URL_SAFE_NO_PAD.encode(&ids::digest(&[event.ordering_key().unwrap_or_default().as_bytes()])[..9])
-}
 
 /// In Redis, a delivery's location is the number of the ordered [`Part`] that holds its message, or else this.
 pub(super) const ELSEWHERE: u8 = 0;
@@ -41,17 +34,17 @@ fn part_at(location: u8) -> Option<Part> {
 }
 
 /// A delivery's id within its webhook's lines, which never changes. Places sort by ordering key, and then by order.
-/// `scripts/lines.lua` and `scripts/claim_order.lua` rely on the lengths of its three parts.
+/// `lua/lib/lines.lua` and `lua/lib/claim_order.lua` rely on the lengths of its three parts.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Place(String);
 
 impl Place {
     pub fn of(delivery: &Delivery) -> Self {
-        let digest = claims::digest(delivery.app_epoch, delivery.event.key());
-        Self(format!("{}{:015}{digest}", key_digest(&delivery.event), delivery.sequence))
+        let digest = digests::event_digest(delivery.app_epoch, delivery.event.key());
+        Self(format!("{}{:015}{digest}", digests::key_digest(&delivery.event), delivery.sequence))
     }
 
-    /// Its [`key_digest`].
+    /// Its [`digests::key_digest`].
     pub fn key(&self) -> &str {
         self.0.get(..12).unwrap_or_default()
     }
@@ -102,7 +95,7 @@ impl Batched for FindPosition {
     }
 
     fn begin(store: &Store, app_id: &str) -> Call {
-        store.call(script!("lines", "position", "find_position"), app_id)
+        store.call(script!("lines/find_position"), app_id)
     }
 
     fn add_to(&self, call: &mut Call) {
@@ -167,40 +160,52 @@ pub(super) fn declare_lines(call: &mut Call, webhook_id: &str) {
     }
 }
 
+/// The lines of ordered deliveries.
+#[derive(Clone, Copy)]
+pub struct Lines<'a> {
+    store: &'a Store,
+}
+
 impl Store {
-    fn line_call(&self, script: &'static Script, app_id: &str, webhook_id: &str) -> Call {
-        let mut call = self.call(script, app_id);
+    pub fn lines(&self) -> Lines<'_> {
+        Lines { store: self }
+    }
+}
+
+impl Lines<'_> {
+    fn line_call(self, script: &'static Script, app_id: &str, webhook_id: &str) -> Call {
+        let mut call = self.store.call(script, app_id);
         declare_lines(&mut call, webhook_id);
         call.arg(webhook_id);
         call
     }
 
     /// Lists up to `max_heads` of the heads in the borrower's part, and finds where each of `places` stands.
-    pub async fn look_at_lines(
-        &self,
+    pub async fn look(
+        self,
         Borrower { app_id, webhook_id, part }: &Borrower,
         max_heads: usize,
         places: &[Place],
     ) -> Result<LinesView, StoreError> {
-        let mut call = self.line_call(script!("lines", "position", "look_at_lines"), app_id, webhook_id);
+        let mut call = self.line_call(script!("lines/look_at_lines"), app_id, webhook_id);
         call.arg(part.0).arg(max_heads).arg(Vec::from_iter(places.iter().map(Place::as_str)));
-        let (heads, positions): (Vec<(String, String)>, Vec<_>) = self.run(&call).await?;
+        let (heads, positions): (Vec<(String, String)>, Vec<_>) = self.store.run(&call).await?;
         let heads = heads.into_iter().map(|(place, score)| (Place(place), NotedAt(score))).collect();
         Ok(LinesView { heads, standings: positions.into_iter().map(Standing::of).collect() })
     }
 
     /// The idle heads that are in no backlog, and those in `parts`. The longest idle come first.
     pub async fn idle_heads(
-        &self,
+        self,
         app_id: &str,
         webhook_id: &str,
         parts: &[Part],
     ) -> Result<Vec<IdleHead>, StoreError> {
-        let mut call = self.line_call(script!("chains", "lines", "idle_heads"), app_id, webhook_id);
+        let mut call = self.line_call(script!("lines/idle_heads"), app_id, webhook_id);
         call.arg(IDLE_HEADS_PER_CALL)
             .arg(ELSEWHERE)
             .arg(Vec::from_iter(parts.iter().map(|part| usize::from(part.0))));
-        let heads: Vec<(String, u8, String)> = self.run(&call).await?;
+        let heads: Vec<(String, u8, String)> = self.store.run(&call).await?;
         let head = |(place, location, score)| IdleHead {
             place: Place(place),
             part: part_at(location),
@@ -210,30 +215,25 @@ impl Store {
     }
 
     /// How many of the webhook's deliveries are in a line, apart from the heads that are in no backlog.
-    pub async fn waiting_in_lines(&self, app_id: &str, webhook_id: &str) -> Result<u64, StoreError> {
-        self.run(&self.line_call(script!("lines", "count_waiting"), app_id, webhook_id)).await
+    pub async fn count_waiting(self, app_id: &str, webhook_id: &str) -> Result<u64, StoreError> {
+        self.store.run(&self.line_call(script!("lines/count_waiting"), app_id, webhook_id)).await
     }
 
     /// Lets all deliveries in the line of `head` go, unless it has moved. Returns whether there was such a line.
-    pub async fn dissolve_line(
-        &self,
-        app_id: &str,
-        webhook_id: &str,
-        head: &IdleHead,
-    ) -> Result<bool, StoreError> {
-        let mut call = self.line_call(script!("lines", "dissolve_line"), app_id, webhook_id);
-        self.run(call.arg(head.place.as_str()).arg(&head.noted_at.0)).await
+    pub async fn dissolve(self, app_id: &str, webhook_id: &str, head: &IdleHead) -> Result<bool, StoreError> {
+        let mut call = self.line_call(script!("lines/dissolve_line"), app_id, webhook_id);
+        self.store.run(call.arg(head.place.as_str()).arg(&head.noted_at.0)).await
     }
 
     /// How many of the webhook's keys are blocked, and the `limit` that have been so for longest.
     pub async fn blockers(
-        &self,
+        self,
         app_id: &str,
         webhook_id: &str,
         limit: usize,
     ) -> Result<(u64, Vec<Blocker>), StoreError> {
-        let mut call = self.line_call(script!("lines", "record_order", "list_blockers"), app_id, webhook_id);
-        let (total, rows): (u64, Vec<(String, Millis, u64)>) = self.run(call.arg(limit)).await?;
+        let mut call = self.line_call(script!("lines/list_blockers"), app_id, webhook_id);
+        let (total, rows): (u64, Vec<(String, Millis, u64)>) = self.store.run(call.arg(limit)).await?;
         Ok((
             total,
             rows.into_iter()
@@ -243,13 +243,9 @@ impl Store {
     }
 
     /// The message of a [`Blocker`], if there was room to keep it.
-    pub async fn blocker_message(
-        &self,
-        app: &App,
-        delivery_id: &str,
-    ) -> Result<Option<Delivery>, StoreError> {
-        let key = self.key(&app.id, "blocker_messages");
-        let stored: Option<Vec<u8>> = self.query(cmd("HGET").arg(key).arg(delivery_id)).await?;
+    pub async fn blocker_message(self, app: &App, delivery_id: &str) -> Result<Option<Delivery>, StoreError> {
+        let key = self.store.key(&app.id, "blocker_messages");
+        let stored: Option<Vec<u8>> = self.store.query(cmd("HGET").arg(key).arg(delivery_id)).await?;
         // The hash's own field `bytes` is no delivery.
         let message: Option<Delivery> =
             stored.filter(|_| delivery_id != "bytes").as_deref().map(decode).transpose()?;

@@ -1,4 +1,4 @@
-//! An app's event log, which `scripts/claim_events.lua` writes.
+//! An app's event log, which `lua/deliveries/claim_events.lua` writes.
 //!
 //! | Key | Holds |
 //! |---|---|
@@ -79,24 +79,36 @@ pub enum Direction {
     Before(u64),
 }
 
+/// Apps' event logs.
+#[derive(Clone, Copy)]
+pub struct Log<'a> {
+    store: &'a Store,
+}
+
 impl Store {
+    pub fn log(&self) -> Log<'_> {
+        Log { store: self }
+    }
+}
+
+impl Log<'_> {
     /// The most entries and bytes of a log that may hold no more than `share` bytes.
-    pub(super) fn log_limits(&self, share: usize) -> (usize, usize) {
-        let share = share.min(self.log_share.load(Ordering::Relaxed));
-        (self.options.log_entries, self.options.log_bytes.min(share))
+    pub(super) fn limits(self, share: usize) -> (usize, usize) {
+        let share = share.min(self.store.log_share.load(Ordering::Relaxed));
+        (self.store.options.log_entries, self.store.options.log_bytes.min(share))
     }
 
-    pub fn log_channel(&self, app_id: &str) -> String {
-        self.key(app_id, "log")
+    pub fn channel(self, app_id: &str) -> String {
+        self.store.key(app_id, "log")
     }
 
-    pub async fn read_log(
-        &self,
+    pub async fn read(
+        self,
         app_id: &str,
         direction: Direction,
         size: PageSize,
     ) -> Result<LogPage, StoreError> {
-        let mut call = self.call(script!("logs", "read_log"), app_id);
+        let mut call = self.store.call(script!("history/read_log"), app_id);
         call.declare("log");
         match direction {
             Direction::After(sequence) => call.arg(sequence.saturating_add(1)).arg(1),
@@ -104,7 +116,7 @@ impl Store {
         };
         type Entry = (u64, Millis, String, Vec<u8>, Option<Vec<u8>>);
         let (oldest, oldest_at, newest, entries): (_, _, _, Vec<Entry>) =
-            self.run(call.arg(size.entries).arg(size.bytes)).await?;
+            self.store.run(call.arg(size.entries).arg(size.bytes)).await?;
         let entries = entries.into_iter().map(|(sequence, logged_at, missed_by, event, tags)| {
             let missed_by = missed_by.split_whitespace().map(str::to_owned).collect();
             Ok(Logged { sequence, logged_at, missed_by, tags, event: decode(&event)? })
@@ -114,30 +126,29 @@ impl Store {
 
     /// The entries after `after`, and whether there is a gap: events after that position have left the log, or
     /// Redis may have forgotten some. If the position is past the log's end, the entries begin with the oldest.
-    pub async fn resume_log(
-        &self,
+    pub async fn resume(
+        self,
         app_id: &str,
         after: u64,
         size: PageSize,
     ) -> Result<(LogPage, bool), StoreError> {
-        let page = self.read_log(app_id, Direction::After(after), size).await?;
+        let page = self.read(app_id, Direction::After(after), size).await?;
         if after > page.newest {
-            return Ok((self.read_log(app_id, Direction::After(0), size).await?, true));
+            return Ok((self.read(app_id, Direction::After(0), size).await?, true));
         }
         let gap = page.first_sequence() > after + 1;
         Ok((page, gap))
     }
 
     /// The event `event_id`, if the log still holds it at `sequence`.
-    pub async fn logged_event(
-        &self,
+    pub async fn event_at(
+        self,
         app_id: &str,
         sequence: u64,
         event_id: &str,
     ) -> Result<Option<Logged>, StoreError> {
-        let page = self
-            .read_log(app_id, Direction::After(sequence.saturating_sub(1)), PageSize::of_entries(1))
-            .await?;
+        let page =
+            self.read(app_id, Direction::After(sequence.saturating_sub(1)), PageSize::of_entries(1)).await?;
         let mut found = page.entries.into_iter().filter(|entry| entry.sequence == sequence);
         Ok(found.next().filter(|entry| entry.event.key() == event_id))
     }

@@ -1,5 +1,5 @@
 //! Copies of events that have been accepted and not yet logged, for callers who must be able to read an event at once.
-//! `scripts/claim_events.lua` removes a copy when it logs the event.
+//! `lua/deliveries/claim_events.lua` removes a copy when it logs the event.
 //!
 //! | Key | Holds |
 //! |---|---|
@@ -13,7 +13,7 @@ use redis::cmd;
 use crate::batch::Batched;
 use crate::error::StoreError;
 use crate::scripts::{Call, script};
-use crate::{Store, claims, decode};
+use crate::{Store, decode, digests};
 
 /// Asks to keep a copy of an event that is about to be published.
 pub struct NoteQueued {
@@ -37,8 +37,8 @@ impl Batched for NoteQueued {
     }
 
     fn begin(store: &Store, app_id: &str) -> Call {
-        let mut call = store.call(script!("note_queued"), app_id);
-        let (_, max_bytes) = store.log_limits(usize::MAX);
+        let mut call = store.call(script!("history/note_queued"), app_id);
+        let (_, max_bytes) = store.log().limits(usize::MAX);
         call.keys(["queued"]).arg(max_bytes).arg(time::millis(store.options.idempotency_window));
         call
     }
@@ -52,34 +52,48 @@ impl Batched for NoteQueued {
     }
 }
 
+/// The copies of events that have not been logged yet.
+#[derive(Clone, Copy)]
+pub struct Queued<'a> {
+    store: &'a Store,
+}
+
 impl Store {
-    pub async fn queued_event(&self, app: &App, event_id: &str) -> Result<Option<Event>, StoreError> {
-        let digest = claims::digest(app.created_at, event_id);
+    pub fn queued(&self) -> Queued<'_> {
+        Queued { store: self }
+    }
+}
+
+impl Queued<'_> {
+    pub async fn get(self, app: &App, event_id: &str) -> Result<Option<Event>, StoreError> {
+        let digest = digests::event_digest(app.created_at, event_id);
         let stored: Option<Vec<u8>> =
-            self.query(cmd("HGET").arg(self.key(&app.id, "queued")).arg(digest)).await?;
+            self.store.query(cmd("HGET").arg(self.store.key(&app.id, "queued")).arg(digest)).await?;
         stored.as_deref().map(decode).transpose()
     }
 
     /// Some of the copies, in no order: all of them, unless dispatchers are far behind.
-    pub async fn some_queued_events(&self, app: &App) -> Result<Vec<Event>, StoreError> {
-        let scan = cmd("HSCAN").arg(self.key(&app.id, "queued")).arg((0, "COUNT", 50)).clone();
-        let (_, fields): (u64, Vec<(String, Vec<u8>)>) = self.query(&scan).await?;
+    pub async fn some(self, app: &App) -> Result<Vec<Event>, StoreError> {
+        let scan = cmd("HSCAN").arg(self.store.key(&app.id, "queued")).arg((0, "COUNT", 50)).clone();
+        let (_, fields): (u64, Vec<(String, Vec<u8>)>) = self.store.query(&scan).await?;
         // Checking the digest leaves out the events of an earlier app with this id. The field `bytes` does not decode.
         let own = |(digest, json): (String, Vec<u8>)| {
-            decode::<Event>(&json).ok().filter(|event| claims::digest(app.created_at, event.key()) == digest)
+            decode::<Event>(&json)
+                .ok()
+                .filter(|event| digests::event_digest(app.created_at, event.key()) == digest)
         };
         Ok(fields.into_iter().filter_map(own).collect())
     }
 
-    pub async fn remove_queued_event(&self, app: &App, event_id: &str) -> Result<(), StoreError> {
-        let mut call = self.call(script!("queued", "remove_queued"), &app.id);
-        self.run(call.keys(["queued"]).arg(claims::digest(app.created_at, event_id))).await
+    pub async fn remove(self, app: &App, event_id: &str) -> Result<(), StoreError> {
+        let mut call = self.store.call(script!("history/remove_queued"), &app.id);
+        self.store.run(call.keys(["queued"]).arg(digests::event_digest(app.created_at, event_id))).await
     }
 
     /// Undoes a [`NoteQueued`] whose event the broker has not confirmed, so that another request may use the id.
-    pub async fn withdraw_queued_event(&self, app: &App, event_id: &str) -> Result<(), StoreError> {
-        self.remove_queued_event(app, event_id).await?;
-        let name = format!("by:{}", claims::digest(app.created_at, event_id));
-        self.query(cmd("DEL").arg(self.key(&app.id, &name))).await
+    pub async fn withdraw(self, app: &App, event_id: &str) -> Result<(), StoreError> {
+        self.remove(app, event_id).await?;
+        let name = format!("by:{}", digests::event_digest(app.created_at, event_id));
+        self.store.query(cmd("DEL").arg(self.store.key(&app.id, &name))).await
     }
 }

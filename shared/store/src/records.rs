@@ -60,19 +60,30 @@ impl OrderedRecord {
     }
 }
 
-/// `max_blocker_bytes` is given if the records are ordered.
-fn begin(store: &Store, app_id: &str, max_blocker_bytes: Option<usize>) -> Call {
-    let script = if max_blocker_bytes.is_none() {
-        script!("chains", "logs", "write_history", "count_attempts", "record")
-    } else {
-        script!("chains", "logs", "write_history", "count_attempts", "lines", "record_order", "record")
-    };
-    let mut call = store.call(script, app_id);
+fn begin(store: &Store, app_id: &str) -> Call {
+    let (mut call, (_, max_blocker_bytes)) =
+        (store.call(script!("deliveries/record"), app_id), store.log().limits(usize::MAX));
     call.keys(["state", "deliveries"]);
-    call.arg(store.ended_window()).arg(store.history_limits(usize::MAX));
-    call.arg(time::millis(store.options.disable_after / 2));
-    call.arg(max_blocker_bytes.map(|bytes| bytes.to_string()).unwrap_or_default());
+    call.arg(store.claims().ended_window()).arg(store.deliveries().limits(usize::MAX));
+    call.arg(time::millis(store.options.disable_after / 2)).arg(max_blocker_bytes);
     call
+}
+
+/// Adds a row as `read_row` in the script reads it. `place` is empty unless the delivery is ordered.
+fn add_row(call: &mut Call, record: &Record, place: &str, message: &[u8]) {
+    let (step, status) = match record.step {
+        Step::Guard => ("guard", Status::Pending),
+        Step::Postpone(_) => ("postpone", Status::Pending),
+        Step::Retry => ("retry", Status::Pending),
+        Step::End(status) => ("end", status),
+    };
+    let location = if let Step::Postpone(Some(part)) = record.step { part.0 } else { ELSEWHERE };
+    call.declare(format_args!("e:{}", record.lease.digest));
+    declare_history(call, &record.lease.webhook_id);
+    record.lease.add_to(call);
+    call.arg(step).arg(record.may_be_queued).arg(&record.lease.delivery_id).arg(status.as_str());
+    call.arg(encode(&record.progress)).arg(record.attempt.as_ref().map(attempt_line).unwrap_or_default());
+    call.arg(place).arg(location).arg(record.progress.next_attempt_at.unwrap_or(0)).arg(message);
 }
 
 impl Batched for Record {
@@ -85,25 +96,15 @@ impl Batched for Record {
     }
 
     fn begin(store: &Store, app_id: &str) -> Call {
-        begin(store, app_id, None)
+        begin(store, app_id)
     }
 
     fn add_to(&self, call: &mut Call) {
-        let (step, status) = match self.step {
-            Step::Guard => ("guard", Status::Pending),
-            Step::Postpone(_) => ("postpone", Status::Pending),
-            Step::Retry => ("retry", Status::Pending),
-            Step::End(status) => ("end", status),
-        };
-        call.declare(format_args!("e:{}", self.lease.digest));
-        declare_history(call, &self.lease.webhook_id);
-        self.lease.add_to(call);
-        call.arg(step).arg(self.may_be_queued).arg(&self.lease.delivery_id).arg(status.as_str());
-        call.arg(encode(&self.progress)).arg(self.attempt.as_ref().map(attempt_line).unwrap_or_default());
+        add_row(call, self, "", b"");
     }
 }
 
-/// The attempt as `scripts/write_history.lua` appends it to a record.
+/// The attempt as `lua/lib/records.lua` appends it to a record.
 fn attempt_line(attempt: &Attempt) -> Vec<u8> {
     const USUAL_BYTES: usize = 1024;
     let mut line = json::to_vec(attempt, USUAL_BYTES);
@@ -120,15 +121,11 @@ impl Batched for OrderedRecord {
     }
 
     fn begin(store: &Store, app_id: &str) -> Call {
-        let (_, log_bytes) = store.log_limits(usize::MAX);
-        begin(store, app_id, Some(log_bytes))
+        begin(store, app_id)
     }
 
     fn add_to(&self, call: &mut Call) {
-        let Self { record, place, message } = self;
-        record.add_to(call);
-        declare_lines(call, &record.lease.webhook_id);
-        let location = if let Step::Postpone(Some(part)) = record.step { part.0 } else { ELSEWHERE };
-        call.arg(place.as_str()).arg(location).arg(record.progress.next_attempt_at.unwrap_or(0)).arg(message);
+        declare_lines(call, &self.record.lease.webhook_id);
+        add_row(call, &self.record, self.place.as_str(), &self.message);
     }
 }

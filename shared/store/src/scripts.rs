@@ -1,20 +1,19 @@
-//! Calls of the Lua scripts in `scripts/`.
+//! Calls of the Lua scripts in the folder `lua/`, which `build.rs` assembles.
 //!
 //! A script must declare every key that it touches, or Redis Cluster cannot tell that a key is being
 //! moved to another node. The caller declares those that it can name. A script that learns of others only
-//! by reading replies `need_keys`, and is called again with them (see `scripts/prelude.lua`).
+//! by reading replies `need_keys`, and is called again with them (see `lua/lib/prelude.lua`).
 
 use std::collections::HashSet;
 use std::fmt::{Display, Write};
 
 use redis::{Cmd, FromRedisValue, Value};
 
-/// The Lua files with these names, after the prelude, as one script. Defining a script's functions takes Redis time in
-/// every call, even if none of them is used. So a script that runs for each event has only the files that it needs.
+/// The script at this path under `lua/`, with what it includes.
 macro_rules! script {
-    ($($file:literal),+) => {{
+    ($path:literal) => {{
         static SCRIPT: std::sync::LazyLock<$crate::scripts::Script> = std::sync::LazyLock::new(|| {
-            $crate::scripts::Script::new(concat!($(include_str!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/scripts/", $file, ".lua"))),+))
+            $crate::scripts::Script::new(include_str!(concat!(env!("OUT_DIR"), "/lua/", $path, ".lua")))
         });
         &*SCRIPT
     }};
@@ -22,20 +21,17 @@ macro_rules! script {
 pub(super) use script;
 
 pub struct Script {
-    source: String,
+    source: &'static str,
     hash: String,
 }
 
 impl Script {
-    pub(super) fn new(body: &str) -> Self {
-        // Every test runs a debug build, and so fails if a script touches a key that it has not declared.
-        let check = if cfg!(debug_assertions) { include_str!("scripts/check_keys.lua") } else { "" };
-        let source = [include_str!("scripts/prelude.lua"), check, body].concat();
-        Self { hash: redis::Script::new(&source).get_hash().to_owned(), source }
+    pub(super) fn new(source: &'static str) -> Self {
+        Self { hash: redis::Script::new(source).get_hash().to_owned(), source }
     }
 }
 
-/// Whether `scripts/guard.lua` refuses an app that has not been checked against the journal.
+/// Whether `lua/lib/guard.lua` refuses an app that has not been checked against the journal.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Guard {
     Kept,
@@ -67,7 +63,7 @@ impl Call {
         }
     }
 
-    /// For a script that begins with `trust.lua` and `guard.lua`.
+    /// For a script that includes `guard`.
     pub(super) fn guarded(mut self, app_id: &str) -> Self {
         self.declare("journal");
         Self { guarded_app: Some(app_id.to_owned()), ..self }
@@ -104,7 +100,7 @@ impl Call {
 
     /// The same call as `EVAL`, which also teaches the script to the node that runs it.
     pub(super) fn with_source(&self, found_keys: &[String], guard: Guard) -> Cmd {
-        self.command("EVAL", &self.script.source, found_keys, guard)
+        self.command("EVAL", self.script.source, found_keys, guard)
     }
 
     fn command(&self, name: &str, script: &str, found_keys: &[String], guard: Guard) -> Cmd {

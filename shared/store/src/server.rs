@@ -54,20 +54,32 @@ pub struct ScriptAbilities {
     pub can_read_info: bool,
 }
 
+/// What Redis says about itself.
+#[derive(Clone, Copy)]
+pub struct Server<'a> {
+    store: &'a Store,
+}
+
 impl Store {
-    pub async fn script_abilities(&self) -> Result<ScriptAbilities, StoreError> {
+    pub fn server(&self) -> Server<'_> {
+        Server { store: self }
+    }
+}
+
+impl Server<'_> {
+    pub async fn script_abilities(self) -> Result<ScriptAbilities, StoreError> {
         let mut eval = cmd("EVAL");
-        eval.arg(include_str!("scripts/abilities.lua")).arg(1).arg(self.key("_all", "config"));
-        let (can_read_clock, can_read_info) = self.query(&eval).await?;
+        eval.arg(include_str!("../lua/other/abilities.lua")).arg(1).arg(self.store.key("_all", "config"));
+        let (can_read_clock, can_read_info) = self.store.query(&eval).await?;
         Ok(ScriptAbilities { can_read_clock, can_read_info })
     }
 
     /// One for each primary; `None` if the user may not ask.
-    pub async fn info(&self) -> Result<Option<Vec<Info>>, StoreError> {
+    pub async fn info(self) -> Result<Option<Vec<Info>>, StoreError> {
         if !self.may_run(&["INFO"]).await? {
             return Ok(None);
         }
-        let texts = match self.query(&cmd("INFO")).await? {
+        let texts = match self.store.query(&cmd("INFO")).await? {
             Value::Map(nodes) => nodes.into_iter().map(|(_, text)| text).collect(),
             text => vec![text],
         };
@@ -81,19 +93,19 @@ impl Store {
     }
 
     /// Whether Redis refuses writes for lack of memory. It is for a user who may not call `INFO`.
-    pub async fn is_full(&self) -> Result<bool, StoreError> {
-        match self.query::<()>(cmd("SET").arg(self.key("_all", "room")).arg((1, "PX", 1))).await {
+    pub async fn is_full(self) -> Result<bool, StoreError> {
+        match self.store.query::<()>(cmd("SET").arg(self.store.key("_all", "room")).arg((1, "PX", 1))).await {
             Err(error) if error.has_code("OOM") => Ok(true),
             result => result.map(|()| false),
         }
     }
 
     /// Whether the user's ACL rules allow the command with these words. It is not run.
-    pub async fn may_run(&self, words: &[&str]) -> Result<bool, StoreError> {
-        self.run(self.call(script!("may_run"), "_all").arg(words)).await
+    pub async fn may_run(self, words: &[&str]) -> Result<bool, StoreError> {
+        self.store.run(self.store.call(script!("other/may_run"), "_all").arg(words)).await
     }
 
-    pub async fn clock(&self) -> Result<Millis, StoreError> {
-        self.run(&self.call(script!("clock"), "_all")).await
+    pub async fn clock(self) -> Result<Millis, StoreError> {
+        self.store.run(&self.store.call(script!("other/clock"), "_all")).await
     }
 }

@@ -23,33 +23,48 @@ pub struct Report {
     pub stalls: Vec<Stall>,
 }
 
+/// The nodes' reports on their queues and chores.
+#[derive(Clone, Copy)]
+pub struct Stalls<'a> {
+    store: &'a Store,
+}
+
 impl Store {
-    fn reports_key(&self) -> String {
-        self.key("_stalls", "reports")
+    pub fn stalls(&self) -> Stalls<'_> {
+        Stalls { store: self }
+    }
+}
+
+impl Stalls<'_> {
+    fn reports_key(self) -> String {
+        self.store.key("_stalls", "reports")
     }
 
-    pub async fn write_stall_report(&self, node: &str, report: &Report) -> Result<(), StoreError> {
-        self.query(cmd("HSET").arg(self.reports_key()).arg(node).arg(encode(report))).await
+    pub async fn write(self, node: &str, report: &Report) -> Result<(), StoreError> {
+        self.store.query(cmd("HSET").arg(self.reports_key()).arg(node).arg(encode(report))).await
     }
 
     /// Whether queues are lent, and no dispatcher is alive to read them.
-    pub async fn are_backlogs_unread(&self) -> Result<bool, StoreError> {
-        if self.query::<usize>(cmd("HLEN").arg(self.key(POOL, "loans"))).await? == 0 {
+    pub async fn are_backlogs_unread(self) -> Result<bool, StoreError> {
+        if self.store.query::<usize>(cmd("HLEN").arg(self.store.key(POOL, "loans"))).await? == 0 {
             return Ok(false);
         }
-        let readers: usize =
-            self.query(cmd("ZCOUNT").arg(self.key(POOL, "readers")).arg(time::now()).arg("+inf")).await?;
+        let readers: usize = self
+            .store
+            .query(cmd("ZCOUNT").arg(self.store.key(POOL, "readers")).arg(time::now()).arg("+inf"))
+            .await?;
         Ok(readers == 0)
     }
 
     /// The reports that are still valid. It removes the others.
-    pub async fn stall_reports(&self) -> Result<Vec<Report>, StoreError> {
-        let stored: HashMap<String, Vec<u8>> = self.query(cmd("HGETALL").arg(self.reports_key())).await?;
+    pub async fn reports(self) -> Result<Vec<Report>, StoreError> {
+        let stored: HashMap<String, Vec<u8>> =
+            self.store.query(cmd("HGETALL").arg(self.reports_key())).await?;
         let mut reports = Vec::new();
         for (node, report) in stored {
             match decode::<Report>(&report)? {
                 report if report.valid_until > time::now() => reports.push(report),
-                _ => self.query(cmd("HDEL").arg(self.reports_key()).arg(node)).await?,
+                _ => self.store.query(cmd("HDEL").arg(self.reports_key()).arg(node)).await?,
             }
         }
         Ok(reports)

@@ -33,28 +33,42 @@ impl Resolution {
     }
 }
 
+/// The counts of all dispatchers together.
+#[derive(Clone, Copy)]
+pub struct Stats<'a> {
+    store: &'a Store,
+}
+
 impl Store {
+    pub fn stats(&self) -> Stats<'_> {
+        Stats { store: self }
+    }
+}
+
+impl Stats<'_> {
     /// Adds `counts` to the minute and the hour of `at`, in Unix seconds.
-    pub async fn add_counts(&self, at: i64, counts: &Counts) -> Result<(), StoreError> {
+    pub async fn add(self, at: i64, counts: &Counts) -> Result<(), StoreError> {
         for resolution in [MINUTES, HOURS] {
             let key_name = resolution.key_name(resolution.start_of(at));
-            let mut call = Call::new(script!("add_counts"), self.key("_stats", ""), &key_name);
-            self.run::<()>(call.arg(resolution.seconds * resolution.kept).arg(&counts.0)).await?;
+            let mut call = Call::new(script!("other/add_counts"), self.store.key("_stats", ""), &key_name);
+            self.store.run::<()>(call.arg(resolution.seconds * resolution.kept).arg(&counts.0)).await?;
         }
         Ok(())
     }
 
     /// The start and the counts of each of the `steps` up to `now`, oldest first.
     pub async fn counts(
-        &self,
+        self,
         resolution: Resolution,
         steps: i64,
         now: i64,
     ) -> Result<Vec<(i64, Counts)>, StoreError> {
         let read = async |steps_back: i64| {
             let start = resolution.start_of(now) - steps_back * resolution.seconds;
-            let counts =
-                self.query(cmd("HGETALL").arg(self.key("_stats", resolution.key_name(start)))).await?;
+            let counts = self
+                .store
+                .query(cmd("HGETALL").arg(self.store.key("_stats", resolution.key_name(start))))
+                .await?;
             Ok((start, Counts(counts)))
         };
         try_join_all((0..steps).rev().map(read)).await

@@ -18,7 +18,8 @@ use hookladder_model::delivery::{Status, WaitReason};
 use hookladder_model::message::{Delivery, Generation};
 use hookladder_store::backlogs::{Borrow, Borrower, Joined, Part};
 use hookladder_store::claims::{ClaimEvent, DeliveryClaim, Lease};
-use hookladder_store::lines::{self, FindPosition};
+use hookladder_store::digests;
+use hookladder_store::lines::FindPosition;
 use hookladder_store::records::{OrderedRecord, Record, Step};
 use queue::Queue;
 use rand::prelude::*;
@@ -133,8 +134,8 @@ impl Model {
             missed_by: Vec::new(),
         };
         let (store, claims) = (&self.redis.store, [claim]);
-        let version = store.version(APP).await.unwrap().unwrap();
-        let claimed = store.claim_events(APP, &version, &claims).await.unwrap().unwrap().remove(0);
+        let version = store.apps().version(APP).await.unwrap().unwrap();
+        let claimed = store.claims().claim_events(APP, &version, &claims).await.unwrap().unwrap().remove(0);
         let delivery = Delivery {
             sequence: claimed.sequence,
             order_number: claimed.order_number,
@@ -174,7 +175,9 @@ impl Model {
             return self.begin_request(Request { delivery, lease, source: Source::Shared });
         }
         let part = match self.is_ordered {
-            true if self.random.random_bool(0.2) => Part::for_long_line(&lines::key_digest(&delivery.event)),
+            true if self.random.random_bool(0.2) => {
+                Part::for_long_line(&digests::key_digest(&delivery.event))
+            }
             true => Part::SHORT_LINES,
             false => Part::PLAIN,
         };
@@ -285,7 +288,7 @@ impl Model {
     }
 
     async fn assert_nothing_is_lost(&self) {
-        let pool = self.redis.store.sync_backlogs(&self.dispatcher_id, 0, None).await.unwrap().unwrap();
+        let pool = self.redis.store.backlogs().sync(&self.dispatcher_id, 0, None).await.unwrap().unwrap();
         let in_lent_queues = pool.loans.iter().flat_map(|loan| self.queues[loan.queue].deliveries());
         let held = self.requests.iter().filter(|request| matches!(request.source, Source::Shared));
         let messages =

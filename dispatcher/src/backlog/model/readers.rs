@@ -30,7 +30,8 @@ impl Model {
         let pool = self
             .redis
             .store
-            .sync_backlogs(&self.dispatcher_id, self.queues.len(), None)
+            .backlogs()
+            .sync(&self.dispatcher_id, self.queues.len(), None)
             .await
             .unwrap()
             .unwrap();
@@ -46,7 +47,7 @@ impl Model {
     }
 
     pub(super) async fn replace_dispatcher(&mut self) {
-        self.redis.store.retire_reader(&self.dispatcher_id).await.unwrap();
+        self.redis.store.backlogs().retire_reader(&self.dispatcher_id).await.unwrap();
         self.dispatcher_id = self.random.random::<u64>().to_string();
         self.start_readers().await;
     }
@@ -54,7 +55,7 @@ impl Model {
     /// The requests of the dispatcher that leaves go on.
     pub(super) async fn hand_over(&mut self) {
         for Reader { loan, .. } in std::mem::take(&mut self.readers).into_values() {
-            self.redis.store.report_backlog(&loan, None).await.unwrap();
+            self.redis.store.backlogs().report(&loan, None).await.unwrap();
         }
         for request in &mut self.requests {
             if matches!(request.source, Source::Backlog { .. } | Source::Guarded(_)) {
@@ -173,8 +174,7 @@ impl Model {
             return;
         }
         let (max_heads, places) = reader.hand.questions();
-        let answers =
-            self.redis.store.look_at_lines(&reader.loan.borrower, max_heads, &places).await.unwrap();
+        let answers = self.redis.store.lines().look(&reader.loan.borrower, max_heads, &places).await.unwrap();
         for (tag, stray) in reader.hand.note_answers(&places, answers) {
             self.shared.push(stray);
             self.acknowledge_now(reader.loan.queue, tag);

@@ -95,7 +95,7 @@ impl Archive {
     /// The index would learn of the marker from the stream, but not before the caller's next look.
     async fn note(&self, marker: Marker) -> Result<(), ServiceError> {
         self.mark(&marker).await?;
-        Ok(self.node.store.apply_marker(&marker).await?)
+        Ok(self.node.store.dead_index().apply_marker(&marker).await?)
     }
 
     /// Whether the payload of the letter's event has been erased. The stream still has it, and nothing may use it.

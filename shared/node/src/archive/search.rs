@@ -64,7 +64,7 @@ impl Archive {
                 break;
             }
         }
-        let open = self.node.store.keep_open(picked, |(app_id, _)| app_id).await?;
+        let open = self.node.store.dead_index().keep_open(picked, |(app_id, _)| app_id).await?;
         Ok((open.into_iter().map(|(offset, (_, value))| (offset, value)).collect(), expired == Some(true)))
     }
 
@@ -74,7 +74,7 @@ impl Archive {
         let wanted = |letter: DeadLetter| {
             (letter.summary.id == id && selector.selects(&letter.summary)).then(|| Box::new(letter))
         };
-        if let Some(offset) = store.dead_letter_offset(id).await? {
+        if let Some(offset) = store.dead_index().offset_of(id).await? {
             return Ok(self
                 .scan(offset..=offset, wanted)
                 .await?
@@ -82,7 +82,7 @@ impl Archive {
                 .pop()
                 .map_or(Lookup::Absent, Lookup::Found));
         }
-        let Some(last) = store.index_state().await?.omitted_through else { return Ok(Lookup::Absent) };
+        let Some(last) = store.dead_index().state().await?.omitted_through else { return Ok(Lookup::Absent) };
         if let Some(offset) = self.listed_offsets.get(id).filter(|offset| *offset <= last)
             && let Some(found) = self.scan(offset..=offset, wanted).await?.0.pop()
         {
@@ -112,7 +112,7 @@ impl Archive {
         let mut chunk = limit + 1;
         while let Some(before) = next.filter(|_| found.len() <= limit && started.elapsed() < LIST_TIME) {
             let (indexed, omitted_through) =
-                store.dead_letters(selector.app.as_deref(), before, chunk).await?;
+                store.dead_index().list(selector.app.as_deref(), before, chunk).await?;
             if let Some((oldest, _)) = indexed.last() {
                 (next, chunk) = (Some(*oldest), 500);
                 found.extend(indexed.into_iter().filter(|(_, letter)| selector.selects(letter)));

@@ -71,8 +71,10 @@ impl Archive {
     /// and take over its history, and a receiver would drop one of the two as a repeat.
     async fn has_lost_its_id(&self, app: &App, delivery: &Delivery) -> Result<bool, StoreError> {
         let store = &self.node.store;
-        let owner = match store.sequence_of(app, delivery.event.key()).await? {
-            None => store.delivery(&app.id, &delivery.id()).await?.map(|record| record.progress.sequence),
+        let owner = match store.claims().sequence_of(app, delivery.event.key()).await? {
+            None => {
+                store.deliveries().get(&app.id, &delivery.id()).await?.map(|record| record.progress.sequence)
+            }
             known => known,
         };
         Ok(owner.is_some_and(|sequence| sequence != delivery.sequence))

@@ -57,13 +57,13 @@ impl Journal {
     /// Returns false if the journal could not be read in full just now, as when another node is reading it.
     pub(super) async fn inspect(&self) -> Result<bool, JournalError> {
         let reader_id = self.reader_id.lock().await;
-        if !self.store.take_journal_turn(&reader_id, TURN_LEASE).await? {
+        if !self.store.journal().take_turn(&reader_id, TURN_LEASE).await? {
             return Ok(false);
         }
         let keep_turn = async {
             loop {
                 tokio::time::sleep(TURN_LEASE / 12).await;
-                if let Err(error) = self.store.take_journal_turn(&reader_id, TURN_LEASE).await {
+                if let Err(error) = self.store.journal().take_turn(&reader_id, TURN_LEASE).await {
                     log_failure("keeping the turn at the journal", &error);
                 }
             }
@@ -72,14 +72,14 @@ impl Journal {
             inspected = self.inspect_in_turn() => inspected,
             never = keep_turn => never,
         };
-        let released = self.store.take_journal_turn(&reader_id, Duration::ZERO).await;
+        let released = self.store.journal().take_turn(&reader_id, Duration::ZERO).await;
         inspected.and_then(|was_read| Ok(released.map(|_| was_read)?))
     }
 
     async fn inspect_in_turn(&self) -> Result<bool, JournalError> {
         let mut reader = self.queue.reader().await?;
         let (state, mut inspection) =
-            (self.store.journal_state().await?, self.store.begin_inspection().await?);
+            (self.store.journal().state().await?, self.store.journal().begin_inspection().await?);
         inspection.servers.extend(lock(&self.other_servers).iter().cloned());
         let Some(pages) = reader.read().await? else { return Ok(false) };
         let lacks_pages = pages.len() < state.size.messages;
@@ -98,7 +98,7 @@ impl Journal {
                 *lock(&self.other_servers) = findings.untrusted_on;
                 return Err(StoreError::Untrusted.into());
             }
-            _ => self.store.finish_inspection(&inspection).await?,
+            _ => self.store.journal().finish_inspection(&inspection).await?,
         }
         if let Some(error) = &unopened {
             tracing::warn!(%error, "Redis has forgotten nothing, so the journal is written again without that page");
@@ -114,7 +114,7 @@ impl Journal {
         let compacted = shares::compute(contents.bytes(), || self.compact(&contents))?;
         let size = size_of_pages(&compacted);
         reader.replace(compacted).await?;
-        self.store.note_inspection(&state, size).await?;
+        self.store.journal().note_inspection(&state, size).await?;
         Ok(true)
     }
 
@@ -142,10 +142,11 @@ impl Journal {
         contents: &Contents<'_>,
         lacks_pages: bool,
     ) -> Result<Findings, JournalError> {
-        let (mut findings, mut not_in_journal) = (Findings::default(), self.store.journalled_apps().await?);
+        let (mut findings, mut not_in_journal) =
+            (Findings::default(), self.store.journal().journalled_apps().await?);
         let (mut pages, bytes) = (contents.apps(), contents.bytes());
         while let Some(entries) = shares::compute(bytes, || pages.next()).transpose()? {
-            self.store.add_to_lists(&entries).await?;
+            self.store.journal().add_to_lists(&entries).await?;
             for entry in &entries {
                 not_in_journal.remove(&entry.app_id);
             }
@@ -172,10 +173,13 @@ impl Journal {
         findings: &mut Findings,
     ) -> Result<(), StoreError> {
         let compare_one = |Journalled { app_id, entry, may_lack_entries }| async move {
-            let comparison =
-                self.store.restore_app(inspection, &app_id, entry.as_ref(), may_lack_entries).await?;
+            let comparison = self
+                .store
+                .journal()
+                .restore_app(inspection, &app_id, entry.as_ref(), may_lack_entries)
+                .await?;
             if comparison.outcome == Outcome::Nothing {
-                self.store.unlist_journalled(&app_id).await?;
+                self.store.journal().unlist_journalled(&app_id).await?;
             }
             Ok::<_, StoreError>((app_id, comparison))
         };

@@ -4,7 +4,7 @@
 use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
-use hookladder_runtime::pause_after_round;
+use hookladder_runtime::intervals::pause_after_round;
 use hookladder_store::StoreError;
 
 use super::{APPS_AT_ONCE, Journal};
@@ -16,23 +16,25 @@ const LEASE: Duration = Duration::from_secs(30);
 impl Journal {
     /// Sweeps, unless another node has taken the sweep that is due.
     pub(super) async fn sweep(&self) -> Result<(), StoreError> {
-        if !self.store.take_sweep(LEASE).await? {
+        if !self.store.journal().take_sweep(LEASE).await? {
             return Ok(());
         }
         let started = Instant::now();
         // A deleted app is only among the journalled ones, where it stays until its tombstone expires.
-        let (mut app_ids, journalled) = tokio::try_join!(self.store.app_ids(), self.store.journalled_apps())?;
+        let (mut app_ids, journalled) =
+            tokio::try_join!(self.store.apps().ids(), self.store.journal().journalled_apps())?;
         app_ids.extend(journalled);
         self.journal_missing_changes(Vec::from_iter(app_ids)).await?;
-        self.store.note_sweep(pause_after_round(started.elapsed(), SHORTEST_PAUSE)).await
+        self.store.journal().note_sweep(pause_after_round(started.elapsed(), SHORTEST_PAUSE)).await
     }
 
     pub(super) async fn journal_missing_changes(&self, app_ids: Vec<String>) -> Result<(), StoreError> {
         for batch in app_ids.chunks(APPS_AT_ONCE) {
-            let found = try_join_all(batch.iter().map(|app_id| self.store.catch_up_entry(app_id))).await?;
-            let written = self.store.write_entries(found.into_iter().flatten().collect()).await;
+            let found =
+                try_join_all(batch.iter().map(|app_id| self.store.journal().catch_up_entry(app_id))).await?;
+            let written = self.store.journal().write_entries(found.into_iter().flatten().collect()).await;
             if let Err(StoreError::NotJournalled(_)) = written {
-                self.store.note_journal_behind().await?;
+                self.store.journal().note_behind().await?;
             }
             written?;
         }

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use hookladder_runtime::failures::log_failure;
-use hookladder_runtime::{lock, until_tick};
+use hookladder_runtime::intervals::until_tick;
+use hookladder_runtime::lock;
 use hookladder_shared::ids::SYSTEM_APP;
 use hookladder_shared::time::HOUR;
 use hookladder_store::StoreError;
@@ -58,8 +59,8 @@ impl Journal {
     }
 
     async fn examine(&self) -> Result<(JournalState, Option<Problem>), StoreError> {
-        let state = self.store.journal_state().await?;
-        let problem = if self.store.has_untrusted().await? {
+        let state = self.store.journal().state().await?;
+        let problem = if self.store.journal().has_untrusted().await? {
             Some(Problem::Restoring)
         } else if state.is_behind || state.since_inspection.is_some_and(|age| age > INSPECT_EVERY * 2) {
             Some(Problem::Behind)
@@ -71,7 +72,7 @@ impl Journal {
         if problem != Some(Problem::Restoring)
             && let Ok(Some(length)) = self.queue.length().await
             && is_short(length, &state)
-            && is_short(length, &self.store.journal_state().await?)
+            && is_short(length, &self.store.journal().state().await?)
         {
             return Ok((state, Some(Problem::Missing)));
         }
@@ -85,7 +86,8 @@ impl Journal {
                 log_failure("checking the journal", &error);
                 *lock(&self.last_error) = Some(error.to_string());
             }
-            let _ = tokio::time::timeout(until_tick(LOOK_EVERY), self.store.wait_for_untrusted()).await;
+            let _ =
+                tokio::time::timeout(until_tick(LOOK_EVERY), self.store.journal().wait_for_untrusted()).await;
         }
     }
 
@@ -118,8 +120,8 @@ impl Journal {
     async fn ask_for_inspection_if_reconnected(&self, connections_seen: &mut u64) -> Result<(), StoreError> {
         let connections = *self.store.connections_made().borrow();
         if connections != *connections_seen {
-            if *connections_seen > 0 || !self.store.script_abilities().await?.can_read_info {
-                self.store.ask_for_inspection().await?;
+            if *connections_seen > 0 || !self.store.server().script_abilities().await?.can_read_info {
+                self.store.journal().ask_for_inspection().await?;
             }
             *connections_seen = connections;
         }
@@ -128,7 +130,7 @@ impl Journal {
 
     /// A node that was given the wrong key must not write pages that no other node can read.
     async fn require_right_key(&self) -> Result<(), JournalError> {
-        let Ok(Some(system)) = self.store.app(SYSTEM_APP).await else { return Ok(()) };
+        let Ok(Some(system)) = self.store.apps().get(SYSTEM_APP).await else { return Ok(()) };
         let opened = self.settings.encryption_key.open(SYSTEM_APP, &system.value.client_secret);
         opened.map(drop).map_err(JournalError::WrongKey)
     }

@@ -36,14 +36,6 @@ use crate::Store;
 use crate::error::{AppendError, StoreError};
 use crate::scripts::{Call, Script, script};
 
-/// A script that may change records, after the files that journal its changes.
-macro_rules! change_script {
-    ($($file:literal),+) => {
-        $crate::scripts::script!("trust", "guard", "journal_records", "journal_entry", $($file),+)
-    };
-}
-pub(crate) use change_script;
-
 /// How much was appended to the journal.
 #[derive(Clone, Copy, Default)]
 pub struct Size {
@@ -54,7 +46,7 @@ pub struct Size {
 /// Writes entries to the broker, and returns once it has confirmed them.
 pub type Append = Arc<dyn Fn(Vec<Entry>) -> BoxFuture<'static, Result<Size, AppendError>> + Send + Sync>;
 
-/// An entry as a script returns it; see `scripts/journal_entry.lua`.
+/// An entry as a script returns it; see `lua/lib/journal_entry.lua`.
 type EntryReply = (u64, Option<u64>, String, Vec<(String, Option<Vec<u8>>)>);
 
 /// An entry that the broker has yet to confirm.
@@ -63,26 +55,38 @@ pub struct Unconfirmed {
     trusted_since: String,
 }
 
+/// Redis's side of the journal.
+#[derive(Clone, Copy)]
+pub struct Journal<'a> {
+    store: &'a Store,
+}
+
 impl Store {
-    /// A call of a script that begins with `journal_records.lua`.
-    fn call_on_records(&self, script: &'static Script, app_id: &str) -> Call {
+    pub fn journal(&self) -> Journal<'_> {
+        Journal { store: self }
+    }
+}
+
+impl Journal<'_> {
+    /// A call of a script that includes `journal_records`.
+    fn call_on_records(self, script: &'static Script, app_id: &str) -> Call {
         let first_key = if app_id == CATALOGUE { "shared" } else { "config" };
-        let mut call = Call::new(script, self.key(app_id, ""), first_key);
+        let mut call = Call::new(script, self.store.key(app_id, ""), first_key);
         call.keys(["journal", "unconfirmed", "tokens", "gone", "gone_webhooks"]);
         call
     }
 
-    /// A call of a [`change_script`], to be run with [`Self::change`].
-    pub(crate) fn change_call(&self, script: &'static Script, app_id: &str) -> Call {
+    /// A call of a script that includes `journal_entry`, to be run with [`Self::change`].
+    pub(crate) fn change_call(self, script: &'static Script, app_id: &str) -> Call {
         self.call_on_records(script, app_id).guarded(app_id)
     }
 
     async fn change_in_redis<T: FromRedisValue>(
-        &self,
+        self,
         app_id: &str,
         call: &Call,
     ) -> Result<(T, Option<Unconfirmed>), StoreError> {
-        let (reply, entry): (T, Option<EntryReply>) = self.run(call).await?;
+        let (reply, entry): (T, Option<EntryReply>) = self.store.run(call).await?;
         let unconfirmed = entry.map(|(revision, base, trusted_since, records)| {
             let as_text = |value: Vec<u8>| String::from_utf8_lossy(&value).into_owned();
             let records = records.into_iter().map(|(name, value)| (name, value.map(as_text))).collect();
@@ -92,36 +96,38 @@ impl Store {
     }
 
     /// Runs a script that changes records, and journals what it changed.
-    pub(crate) async fn change<T: FromRedisValue>(&self, app_id: &str, call: &Call) -> Result<T, StoreError> {
+    pub(crate) async fn change<T: FromRedisValue>(self, app_id: &str, call: &Call) -> Result<T, StoreError> {
         let (reply, unconfirmed) = self.change_in_redis(app_id, call).await?;
         self.write_entries(Vec::from_iter(unconfirmed)).await?;
         Ok(reply)
     }
 
     /// The entry that brings the journal up to date with the app, if it lacks anything.
-    pub async fn catch_up_entry(&self, app_id: &str) -> Result<Option<Unconfirmed>, StoreError> {
-        let call = self.change_call(change_script!("find_unjournalled"), app_id);
+    pub async fn catch_up_entry(self, app_id: &str) -> Result<Option<Unconfirmed>, StoreError> {
+        let call = self.change_call(script!("journal/find_unjournalled"), app_id);
         Ok(self.change_in_redis::<u8>(app_id, &call).await?.1)
     }
 
     /// Has the broker confirm the entries, and notes that it has.
-    pub async fn write_entries(&self, unconfirmed: Vec<Unconfirmed>) -> Result<(), StoreError> {
+    pub async fn write_entries(self, unconfirmed: Vec<Unconfirmed>) -> Result<(), StoreError> {
         if unconfirmed.is_empty() {
             return Ok(());
         }
         let confirmations = Vec::from_iter(unconfirmed.iter().map(|Unconfirmed { entry, trusted_since }| {
-            let mut call = self.call(script!("trust", "confirm_entry"), &entry.app_id);
+            let mut call = self.store.call(script!("journal/confirm_entry"), &entry.app_id);
             call.keys(["journal", "unconfirmed"]);
             call.arg(entry.revision).arg(entry.base.is_none()).arg(trusted_since);
             call
         }));
         let app_ids = Vec::from_iter(unconfirmed.iter().map(|it| it.entry.app_id.clone()));
         let entries = unconfirmed.into_iter().map(|it| it.entry).collect();
-        let size = (self.append)(entries).await.map_err(StoreError::NotJournalled)?;
+        let size = (self.store.append)(entries).await.map_err(StoreError::NotJournalled)?;
 
-        let mut count = self.state_call(script!("count_entries"));
-        self.run::<()>(count.keys(["journal_apps"]).arg(size.messages).arg(size.bytes).arg(app_ids)).await?;
-        let are_held = try_join_all(confirmations.iter().map(|call| self.run::<bool>(call))).await?;
+        let mut count = self.state_call(script!("journal/count_entries"));
+        self.store
+            .run::<()>(count.keys(["journal_apps"]).arg(size.messages).arg(size.bytes).arg(app_ids))
+            .await?;
+        let are_held = try_join_all(confirmations.iter().map(|call| self.store.run::<bool>(call))).await?;
         if are_held.contains(&false) {
             // An inspection may have read the journal just before these entries reached it.
             self.ask_for_inspection().await?;

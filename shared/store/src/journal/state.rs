@@ -7,8 +7,8 @@ use hookladder_model::journal::CATALOGUE;
 use hookladder_shared::time::{self, Millis};
 use redis::{Cmd, cmd};
 
+use super::Journal;
 use super::Size;
-use crate::Store;
 use crate::error::StoreError;
 use crate::scripts::{Call, Script, script};
 
@@ -27,18 +27,18 @@ pub struct JournalState {
     pub is_sweep_due: bool,
 }
 
-impl Store {
-    pub(super) fn state_call(&self, script: &'static Script) -> Call {
-        Call::new(script, self.key(CATALOGUE, ""), "journal_state")
+impl Journal<'_> {
+    pub(super) fn state_call(self, script: &'static Script) -> Call {
+        Call::new(script, self.store.key(CATALOGUE, ""), "journal_state")
     }
 
-    fn state_command(&self, name: &str) -> Cmd {
-        cmd(name).arg(self.key(CATALOGUE, "journal_state")).clone()
+    fn state_command(self, name: &str) -> Cmd {
+        cmd(name).arg(self.store.key(CATALOGUE, "journal_state")).clone()
     }
 
-    pub async fn journal_state(&self) -> Result<JournalState, StoreError> {
+    pub async fn state(self) -> Result<JournalState, StoreError> {
         let (now, fields): (Millis, HashMap<String, u64>) =
-            self.run(&self.state_call(script!("journal_state"))).await?;
+            self.store.run(&self.state_call(script!("journal/journal_state"))).await?;
         let number = |name: &str| fields.get(name).copied().unwrap_or(0);
         let size =
             |messages, bytes| Size { messages: number(messages) as usize, bytes: number(bytes) as usize };
@@ -53,37 +53,38 @@ impl Store {
         })
     }
 
-    pub async fn ask_for_inspection(&self) -> Result<(), StoreError> {
-        self.query(self.state_command("HINCRBY").arg("requests").arg(1)).await
+    pub async fn ask_for_inspection(self) -> Result<(), StoreError> {
+        self.store.query(self.state_command("HINCRBY").arg("requests").arg(1)).await
     }
 
     /// `before` is the state from before the inspection read the journal.
-    pub async fn note_inspection(&self, before: &JournalState, compacted: Size) -> Result<(), StoreError> {
+    pub async fn note_inspection(self, before: &JournalState, compacted: Size) -> Result<(), StoreError> {
         let mut set = self.state_command("HSET");
-        set.arg(("inspected_at", self.clock().await?)).arg(("requests_served", before.requests));
+        set.arg(("inspected_at", self.store.server().clock().await?))
+            .arg(("requests_served", before.requests));
         set.arg(("compacted_messages", compacted.messages)).arg(("compacted_bytes", compacted.bytes));
         set.arg(("messages", compacted.messages)).arg(("bytes", compacted.bytes));
-        self.query(&set).await
+        self.store.query(&set).await
     }
 
     /// Whether `node` now has the turn at reading the journal, for `lease`. A lease of zero gives the turn up.
-    pub async fn take_journal_turn(&self, node: &str, lease: Duration) -> Result<bool, StoreError> {
-        let mut call = Call::new(script!("take_turn"), self.key(CATALOGUE, ""), "journal_turn");
-        self.run(call.arg(node).arg(time::millis(lease))).await
+    pub async fn take_turn(self, node: &str, lease: Duration) -> Result<bool, StoreError> {
+        let mut call = Call::new(script!("journal/take_turn"), self.store.key(CATALOGUE, ""), "journal_turn");
+        self.store.run(call.arg(node).arg(time::millis(lease))).await
     }
 
     /// Whether the caller is to sweep now. Unless it calls [`Self::note_sweep`], another node does after `lease`.
-    pub async fn take_sweep(&self, lease: Duration) -> Result<bool, StoreError> {
-        self.run(self.state_call(script!("take_sweep")).arg(time::millis(lease))).await
+    pub async fn take_sweep(self, lease: Duration) -> Result<bool, StoreError> {
+        self.store.run(self.state_call(script!("journal/take_sweep")).arg(time::millis(lease))).await
     }
 
-    pub async fn note_journal_behind(&self) -> Result<(), StoreError> {
-        self.query(self.state_command("HSET").arg("is_behind").arg(1)).await
+    pub async fn note_behind(self) -> Result<(), StoreError> {
+        self.store.query(self.state_command("HSET").arg("is_behind").arg(1)).await
     }
 
     /// Notes that a sweep has ended, and that the next is due after `pause`.
-    pub async fn note_sweep(&self, pause: Duration) -> Result<(), StoreError> {
-        let sweep_at = self.clock().await? + time::millis(pause);
-        self.query(self.state_command("HSET").arg(("sweep_at", sweep_at)).arg(("is_behind", 0))).await
+    pub async fn note_sweep(self, pause: Duration) -> Result<(), StoreError> {
+        let sweep_at = self.store.server().clock().await? + time::millis(pause);
+        self.store.query(self.state_command("HSET").arg(("sweep_at", sweep_at)).arg(("is_behind", 0))).await
     }
 }

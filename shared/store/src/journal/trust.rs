@@ -15,7 +15,7 @@ use hookladder_runtime::lock;
 use redis::{FromRedisValue, ToRedisArgs};
 use tokio::sync::Notify;
 
-use crate::Store;
+use super::Journal;
 use crate::apps::APP_LIST;
 use crate::error::StoreError;
 use crate::scripts::{Call, Guard, script};
@@ -27,66 +27,68 @@ pub(crate) struct Suspect {
     found: Arc<Notify>,
 }
 
-impl Store {
-    fn read_call(&self, app_id: &str, key: &str, command: impl ToRedisArgs) -> Call {
+impl Journal<'_> {
+    fn read_call(self, app_id: &str, key: &str, command: impl ToRedisArgs) -> Call {
         let mut call =
-            Call::new(script!("trust", "guard", "read"), self.key(app_id, ""), key).guarded(app_id);
+            Call::new(script!("journal/read_trusted"), self.store.key(app_id, ""), key).guarded(app_id);
         call.arg(command);
         call
     }
 
     /// Runs a command that reads the app's key with the name `key`. `command` is its words without the key.
     pub(crate) async fn read_trusted<T: FromRedisValue>(
-        &self,
+        self,
         app_id: &str,
         key: &str,
         command: impl ToRedisArgs,
     ) -> Result<T, StoreError> {
-        self.run(&self.read_call(app_id, key, command)).await
+        self.store.run(&self.read_call(app_id, key, command)).await
     }
 
     /// For a call that `guard.lua` has refused.
     pub(crate) async fn run_after_refusal<T: FromRedisValue>(
-        &self,
+        self,
         call: &Call,
         app_id: &str,
     ) -> Result<T, StoreError> {
         let result = match self.is_journalled(app_id).await {
-            Ok(false) => self.run_with(call, Guard::Lifted).await,
+            Ok(false) => self.store.run_with(call, Guard::Lifted).await,
             // The app may have been created, and journalled, since the refusal.
-            Ok(true) => self.run_with(call, Guard::Kept).await,
+            Ok(true) => self.store.run_with(call, Guard::Kept).await,
             Err(error) => Err(error),
         };
         if let Err(StoreError::Untrusted) = result
-            && lock(&self.suspect.app_id).replace(app_id.to_owned()).is_none()
+            && lock(&self.store.suspect.app_id).replace(app_id.to_owned()).is_none()
         {
-            self.suspect.found.notify_one();
+            self.store.suspect.found.notify_one();
         }
         result
     }
 
-    async fn is_journalled(&self, app_id: &str) -> Result<bool, StoreError> {
+    async fn is_journalled(self, app_id: &str) -> Result<bool, StoreError> {
         if [CATALOGUE, APP_LIST].contains(&app_id) {
             return Ok(true);
         }
-        self.run_with(&self.read_call(CATALOGUE, "journal_apps", ("SISMEMBER", app_id)), Guard::Kept).await
+        self.store
+            .run_with(&self.read_call(CATALOGUE, "journal_apps", ("SISMEMBER", app_id)), Guard::Kept)
+            .await
     }
 
     /// Returns when a call has failed with [`StoreError::Untrusted`].
-    pub async fn wait_for_untrusted(&self) {
-        self.suspect.found.notified().await;
+    pub async fn wait_for_untrusted(self) {
+        self.store.suspect.found.notified().await;
     }
 
     /// Whether anything is known to wait for an inspection.
-    pub async fn has_untrusted(&self) -> Result<bool, StoreError> {
-        let suspect = lock(&self.suspect.app_id).clone();
+    pub async fn has_untrusted(self) -> Result<bool, StoreError> {
+        let suspect = lock(&self.store.suspect.app_id).clone();
         for app_id in [CATALOGUE, APP_LIST].into_iter().chain(suspect.as_deref()) {
             match self.read_trusted::<()>(app_id, "journal", "EXISTS").await {
                 Err(StoreError::Untrusted) => return Ok(true),
                 result => result?,
             }
         }
-        lock(&self.suspect.app_id).take_if(|latest| Some(&*latest) == suspect.as_ref());
+        lock(&self.store.suspect.app_id).take_if(|latest| Some(&*latest) == suspect.as_ref());
         Ok(false)
     }
 }

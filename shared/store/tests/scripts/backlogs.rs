@@ -33,7 +33,7 @@ async fn borrow(store: &Store, borrower: Borrower) -> Option<usize> {
 
 /// The loans that `reader` has after a sync.
 async fn loans_of(store: &Store, reader: &str, known_size: usize) -> Vec<Loan> {
-    let state = store.sync_backlogs(reader, known_size, None).await.unwrap().unwrap();
+    let state = store.backlogs().sync(reader, known_size, None).await.unwrap().unwrap();
     state.loans.into_iter().filter(|loan| loan.reader == reader).collect()
 }
 
@@ -64,15 +64,15 @@ async fn a_queue_is_freed_only_if_nothing_has_joined_it_and_a_late_message_is_to
     borrow(store, borrower("acme", "one")).await;
     let loan = &loans_of(store, "first", 0).await[0];
 
-    let before = store.report_backlog(&emptied(loan), None).await.unwrap().unwrap();
-    let early = store.report_backlog(&emptied(loan), Some(before.count)).await.unwrap();
+    let before = store.backlogs().report(&emptied(loan), None).await.unwrap().unwrap();
+    let early = store.backlogs().report(&emptied(loan), Some(before.count)).await.unwrap();
     assert_eq!(early, Some(before), "the borrower's message is still on its way");
     assert!(join().await);
-    let after = store.report_backlog(&emptied(loan), Some(before.count)).await.unwrap().unwrap();
+    let after = store.backlogs().report(&emptied(loan), Some(before.count)).await.unwrap().unwrap();
     assert_eq!((after.count, after.largest_bytes), (1, 700));
-    assert_eq!(store.report_backlog(&emptied(loan), Some(after.count)).await.unwrap(), None);
+    assert_eq!(store.backlogs().report(&emptied(loan), Some(after.count)).await.unwrap(), None);
 
-    assert_eq!(store.backlog("acme", "one").await.unwrap(), []);
+    assert_eq!(store.backlogs().of_webhook("acme", "one").await.unwrap(), []);
     assert_eq!(borrow(store, borrower("other", "two")).await, Some(0));
     assert!(!join().await);
 }
@@ -85,9 +85,9 @@ async fn the_others_divide_the_queues_of_a_reader_that_has_gone() {
     }
     let old_loans = loans_of(store, "first", 0).await;
     assert!(loans_of(store, "second", 0).await.is_empty() && loans_of(store, "third", 0).await.is_empty());
-    store.retire_reader("first").await.unwrap();
+    store.backlogs().retire_reader("first").await.unwrap();
     assert_eq!([loans_of(store, "second", 0).await.len(), loans_of(store, "third", 0).await.len()], [3, 2]);
-    assert_eq!(store.report_backlog(&emptied(&old_loans[0]), None).await.unwrap(), None);
+    assert_eq!(store.backlogs().report(&emptied(&old_loans[0]), None).await.unwrap(), None);
 }
 
 #[tokio::test]

@@ -115,7 +115,7 @@ async fn a_replay_ends_the_chain_that_was_still_retrying() {
     let it = Fixture::new().await;
     it.claim_event("a", 1).await;
     it.record("a", &it.lease("a", 1, 1), Step::Retry).await;
-    let replay = Delivery { generation: "r1".into(), ..it.delivery("a") };
+    let replay = Delivery { generation: "r1".into(), sequence: 1, ..it.delivery("a") };
     assert_eq!(it.claim(&it.lease_of(&replay, 2)).await, Granted);
     assert_eq!(it.claim(&it.lease("a", 2, 3)).await, Done);
 }
@@ -138,7 +138,7 @@ async fn a_waiting_first_attempt_keeps_no_chain_and_a_replay_still_ends_it() {
     assert!(chains.is_empty());
     assert_eq!(it.claim_event("a", 2).await.repeat, Some(Repeat::default()));
 
-    let replay = Delivery { generation: "r1".into(), ..it.delivery("a") };
+    let replay = Delivery { generation: "r1".into(), sequence: 1, ..it.delivery("a") };
     assert_eq!(it.claim(&it.lease_of(&replay, 3)).await, Granted);
     assert_eq!(it.claim(&it.lease("a", 1, 4)).await, Done);
 }
@@ -150,4 +150,15 @@ async fn a_waiting_delivery_is_not_taken_for_an_earlier_one_with_the_same_id() {
     assert_eq!(it.claim_event("a", 2).await.repeat, None);
     it.record("a", &it.lease("a", 1, 2), Step::Postpone(None)).await;
     assert_eq!(it.claim(&it.lease("a", 1, 3)).await, Granted);
+}
+
+#[tokio::test]
+async fn a_replay_leaves_alone_a_later_event_that_has_taken_its_id() {
+    let it = Fixture::new().await;
+    it.claim_event("another", 1).await;
+    assert_eq!(it.claim_event("a", 1).await.sequence, 2);
+    it.record("a", &it.lease("a", 1, 1), Step::Retry).await;
+    let replay = Delivery { generation: "r1".into(), sequence: 1, ..it.delivery("a") };
+    assert_eq!(it.claim(&it.lease_of(&replay, 2)).await, Granted);
+    assert_eq!(it.claim(&it.lease("a", 2, 3)).await, Granted);
 }

@@ -15,9 +15,10 @@ async fn the_log_and_the_history_keep_their_newest_entries() {
         it.claim_event(id, 1).await;
         it.record(id, &it.lease(id, 1, 1), Step::End(Status::Succeeded)).await;
     }
-    let log = it.store.read_log(APP, Direction::After(0), PageSize::of_entries(10)).await.unwrap();
+    let log = it.store.log().read(APP, Direction::After(0), PageSize::of_entries(10)).await.unwrap();
     assert_eq!(Vec::from_iter(log.entries.iter().map(|entry| entry.event.key())), ["c", "d", "e"]);
-    let (page, more) = it.store.deliveries(APP, WEBHOOK, HistoryPage::newest(Status::ALL, 10)).await.unwrap();
+    let (page, more) =
+        it.store.deliveries().list(APP, WEBHOOK, HistoryPage::newest(Status::ALL, 10)).await.unwrap();
     assert_eq!(Vec::from_iter(page.iter().map(|record| &record.progress.event_id)), ["e", "d"]);
     assert!(!more);
 }
@@ -29,8 +30,8 @@ async fn a_sweep_trims_to_the_share_and_reports_what_is_left() {
         it.claim_event(&id, 1).await;
         it.record(&id, &it.lease(&id, 1, 1), Step::End(Status::Succeeded)).await;
     }
-    let before = it.store.sweep(APP, usize::MAX).await.unwrap();
-    let after = it.store.sweep(APP, 1000).await.unwrap();
+    let before = it.store.deliveries().sweep(APP, usize::MAX).await.unwrap();
+    let after = it.store.deliveries().sweep(APP, 1000).await.unwrap();
     assert!(before.len() == 2 && before.iter().all(|bytes| *bytes > 1000), "{before:?}");
     assert!(after.len() == 2 && after.iter().all(|bytes| (1..=1000).contains(bytes)), "{after:?}");
 }
@@ -44,6 +45,6 @@ async fn five_failures_make_a_run_and_a_success_ends_it() {
     }
     assert_eq!(is_failing, [false, false, false, false, true]);
     it.record("a", &it.lease("a", 6, 1), Step::End(Status::Succeeded)).await;
-    assert_eq!(it.store.activity(APP, WEBHOOK).await.unwrap().failing_since, None);
-    assert_eq!(it.store.failures(APP, 0).await.unwrap(), [(WEBHOOK.to_owned(), 5, 1)]);
+    assert_eq!(it.store.deliveries().activity(APP, WEBHOOK).await.unwrap().failing_since, None);
+    assert_eq!(it.store.deliveries().failures(APP, 0).await.unwrap(), [(WEBHOOK.to_owned(), 5, 1)]);
 }

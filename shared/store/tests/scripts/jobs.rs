@@ -19,22 +19,22 @@ fn job_of(app_id: &str) -> Job {
 async fn an_app_runs_one_job_at_a_time_and_cancelling_frees_its_place() {
     let Fixture { store, .. } = &Fixture::new().await;
     for app_id in ["acme", "acme"] {
-        assert_eq!(store.add_job(&job_of(app_id), true).await.unwrap(), Added::Ok);
+        assert_eq!(store.jobs().add(&job_of(app_id), true).await.unwrap(), Added::Ok);
     }
-    let running = store.take_job().await.unwrap().unwrap();
-    assert!(store.take_job().await.unwrap().is_none());
-    store.cancel_job(&running.id).await.unwrap();
-    assert!(!store.renew_job(&running.id).await.unwrap());
-    assert!(store.take_job().await.unwrap().is_some_and(|next| next.id != running.id));
+    let running = store.jobs().take().await.unwrap().unwrap();
+    assert!(store.jobs().take().await.unwrap().is_none());
+    store.jobs().cancel(&running.id).await.unwrap();
+    assert!(!store.jobs().renew(&running.id).await.unwrap());
+    assert!(store.jobs().take().await.unwrap().is_some_and(|next| next.id != running.id));
 }
 
 #[tokio::test]
 async fn the_limit_on_one_apps_jobs_binds_only_its_tokens() {
     let Fixture { store, .. } = &Fixture::new().await;
     for _ in 0..MAX_UNFINISHED_PER_APP {
-        assert_eq!(store.add_job(&job_of("acme"), true).await.unwrap(), Added::Ok);
+        assert_eq!(store.jobs().add(&job_of("acme"), true).await.unwrap(), Added::Ok);
     }
-    assert_eq!(store.add_job(&job_of("acme"), true).await.unwrap(), Added::TooManyUnfinishedOfApp);
-    assert_eq!(store.add_job(&job_of("acme"), false).await.unwrap(), Added::Ok);
-    assert_eq!(store.add_job(&job_of("other"), true).await.unwrap(), Added::Ok);
+    assert_eq!(store.jobs().add(&job_of("acme"), true).await.unwrap(), Added::TooManyUnfinishedOfApp);
+    assert_eq!(store.jobs().add(&job_of("acme"), false).await.unwrap(), Added::Ok);
+    assert_eq!(store.jobs().add(&job_of("other"), true).await.unwrap(), Added::Ok);
 }

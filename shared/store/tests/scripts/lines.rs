@@ -13,7 +13,8 @@ use crate::support::{APP, Fixture, WEBHOOK, event};
 
 /// Claims the event for `owner`. Returns its delivery, and whether the claim found it first in line.
 async fn join(it: &Fixture, id: &str, key: &str, owner: Option<u64>) -> (Delivery, bool) {
-    let (event, version) = (event(id).with_ordering_key(key), it.store.version(APP).await.unwrap().unwrap());
+    let (event, version) =
+        (event(id).with_ordering_key(key), it.store.apps().version(APP).await.unwrap().unwrap());
     let (webhook_ids, ordered_ids, missed_by) = (vec![WEBHOOK], vec![WEBHOOK], Vec::new());
     let claim = ClaimEvent {
         digest: it.digest(id),
@@ -25,7 +26,7 @@ async fn join(it: &Fixture, id: &str, key: &str, owner: Option<u64>) -> (Deliver
         ordered_ids,
         missed_by,
     };
-    let claim = it.store.claim_events(APP, &version, &[claim]).await.unwrap().unwrap().remove(0);
+    let claim = it.store.claims().claim_events(APP, &version, &[claim]).await.unwrap().unwrap().remove(0);
     let delivery = Delivery {
         sequence: claim.sequence,
         order_number: claim.order_number,
@@ -65,7 +66,7 @@ async fn a_line_moves_on_only_when_its_head_ends_and_a_repeated_claim_keeps_its_
     assert_eq!(ahead(&it, a3).await, Some(1));
     record(&it, &Delivery { attempt: 2, ..a1.clone() }, 1, Step::End(Status::Failed)).await;
     assert_eq!(ahead(&it, a3).await, Some(0));
-    assert!(it.store.blocker_message(&it.app, &a1.id()).await.unwrap().is_none());
+    assert!(it.store.lines().blocker_message(&it.app, &a1.id()).await.unwrap().is_none());
 }
 
 #[tokio::test]
@@ -75,8 +76,7 @@ async fn a_reader_learns_of_a_head_in_its_queue_whichever_step_is_recorded_first
         let (first, second) = (join(&it, "a1", "a", Some(1)).await.0, join(&it, "a2", "a", Some(1)).await.0);
         let place = Place::of(&second);
         let borrower = Borrower { app_id: APP.into(), webhook_id: WEBHOOK.into(), part: Part::SHORT_LINES };
-        let look =
-            async || it.store.look_at_lines(&borrower, 10, std::slice::from_ref(&place)).await.unwrap();
+        let look = async || it.store.lines().look(&borrower, 10, std::slice::from_ref(&place)).await.unwrap();
         let mut steps =
             [(&second, Step::Postpone(Some(Part::SHORT_LINES))), (&first, Step::End(Status::Succeeded))];
         steps.rotate_left((!is_queued_first).into());
@@ -94,16 +94,16 @@ async fn a_reader_learns_of_a_head_in_its_queue_whichever_step_is_recorded_first
 async fn a_head_is_idle_only_while_it_is_not_leased() {
     let it = Fixture::new().await;
     let (reserved, _) = join(&it, "a1", "a", None).await;
-    let idle = it.store.idle_heads(APP, WEBHOOK, &[]).await.unwrap();
+    let idle = it.store.lines().idle_heads(APP, WEBHOOK, &[]).await.unwrap();
     assert_eq!(idle.len(), 1);
     join(&it, "a1", "a", Some(1)).await;
-    assert_eq!(it.store.idle_heads(APP, WEBHOOK, &[]).await.unwrap(), []);
+    assert_eq!(it.store.lines().idle_heads(APP, WEBHOOK, &[]).await.unwrap(), []);
 
     // It has moved since it was found idle, so its line stays.
     record(&it, &reserved, 1, Step::Postpone(Some(Part::SHORT_LINES))).await;
-    assert!(!it.store.dissolve_line(APP, WEBHOOK, &idle[0]).await.unwrap());
-    let idle = it.store.idle_heads(APP, WEBHOOK, &[Part::SHORT_LINES]).await.unwrap();
-    assert!(it.store.dissolve_line(APP, WEBHOOK, &idle[0]).await.unwrap());
+    assert!(!it.store.lines().dissolve(APP, WEBHOOK, &idle[0]).await.unwrap());
+    let idle = it.store.lines().idle_heads(APP, WEBHOOK, &[Part::SHORT_LINES]).await.unwrap();
+    assert!(it.store.lines().dissolve(APP, WEBHOOK, &idle[0]).await.unwrap());
     assert_eq!(ahead(&it, &reserved).await, None);
 }
 
@@ -111,7 +111,7 @@ async fn a_head_is_idle_only_while_it_is_not_leased() {
 async fn each_app_gets_one_lane_while_they_last_and_only_an_expired_loan_ends() {
     let (it, [one, two, three]) = (Fixture::new().await, ["one", "two", "three"].map(String::from));
     let lanes = async |busy: &[String], unbound: &[String]| {
-        let loans = it.store.sync_lanes(busy, unbound).await.unwrap();
+        let loans = it.store.lanes().sync(busy, unbound).await.unwrap();
         [&one, &two, &three].map(|app| loans.get(app).map(|loan| loan.lane))
     };
     assert_eq!(

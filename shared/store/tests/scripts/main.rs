@@ -9,4 +9,5 @@ mod jobs;
 mod journal;
 mod limits;
 mod lines;
+mod lint;
 mod support;

@@ -16,8 +16,9 @@ use hookladder_runtime::link::Link;
 use hookladder_shared::time::{self, DAY};
 use hookladder_shared::{Event, Profile};
 use hookladder_store::apps::Written;
-use hookladder_store::claims::{self, ClaimDelivery, ClaimEvent, DeliveryClaim, EventClaim, Lease};
+use hookladder_store::claims::{ClaimDelivery, ClaimEvent, DeliveryClaim, EventClaim, Lease};
 use hookladder_store::connection::Redis;
+use hookladder_store::digests;
 use hookladder_store::journal::{Append, Size};
 use hookladder_store::records::{Record, Step};
 use hookladder_store::{Batcher, Store, StoreOptions};
@@ -91,9 +92,9 @@ impl Fixture {
             Box::pin(async { Ok(Size::default()) })
         });
         let store = Store::new(redis, options, append);
-        store.finish_inspection(&store.begin_inspection().await.unwrap()).await.unwrap();
+        store.journal().finish_inspection(&store.journal().begin_inspection().await.unwrap()).await.unwrap();
         let fixture = Self { store, app, entries, keyring, _server: (server, folder) };
-        assert_eq!(fixture.store.create_app(&fixture.app).await.unwrap(), Written::Ok);
+        assert_eq!(fixture.store.apps().create(&fixture.app).await.unwrap(), Written::Ok);
         assert_eq!(fixture.add_webhook(WEBHOOK).await, Written::Ok);
         fixture
     }
@@ -102,11 +103,11 @@ impl Fixture {
         let change = WebhookChange { url: Some("https://example.com/in".into()), ..WebhookChange::default() };
         let webhook =
             with_rules(&self.keyring, |rules| Webhook::create(id.into(), &self.app, change, rules, 1));
-        self.store.create_webhook(APP, &webhook.unwrap(), None).await.unwrap()
+        self.store.apps().create_webhook(APP, &webhook.unwrap(), None).await.unwrap()
     }
 
     pub fn digest(&self, event_id: &str) -> String {
-        claims::digest(self.app.created_at, event_id)
+        digests::event_digest(self.app.created_at, event_id)
     }
 
     pub async fn claim_event_at(&self, version: &str, event_id: &str, owner: u64) -> Option<EventClaim> {
@@ -120,11 +121,11 @@ impl Fixture {
             ordered_ids: Vec::new(),
             missed_by: Vec::new(),
         };
-        self.store.claim_events(APP, version, &[claim]).await.unwrap()?.pop()
+        self.store.claims().claim_events(APP, version, &[claim]).await.unwrap()?.pop()
     }
 
     pub async fn claim_event(&self, event_id: &str, owner: u64) -> EventClaim {
-        let version = self.store.version(APP).await.unwrap().unwrap();
+        let version = self.store.apps().version(APP).await.unwrap().unwrap();
         self.claim_event_at(&version, event_id, owner).await.unwrap()
     }
 
@@ -177,7 +178,7 @@ impl Fixture {
 
     /// The status of the event's delivery, and how many attempts it has had.
     pub async fn history(&self, event_id: &str) -> Option<(Status, u32)> {
-        let record = self.store.delivery(APP, &self.delivery(event_id).id()).await.unwrap()?;
+        let record = self.store.deliveries().get(APP, &self.delivery(event_id).id()).await.unwrap()?;
         Some((record.status, record.attempt_count))
     }
 

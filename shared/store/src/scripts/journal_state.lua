@@ -1,6 +1,0 @@
--- Reads what the nodes have noted about the journal.
---
--- Keys: journal_state
--- Reply: { the time in milliseconds, the hash's fields and values }
-
-return { now, call('HGETALL', KEYS[1]) }

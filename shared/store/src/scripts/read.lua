@@ -1,8 +1,0 @@
--- Runs one command on the first key. It is a script only so that `guard.lua` can come before it.
---
--- Keys: the one to read
--- Arguments: the command, and what follows the key
--- Reply: that of the command
-
-local command = next_arg()
-return call(command, KEYS[1], unpack(ARGV, args_read + 1))
