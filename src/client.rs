@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use hookladder_egress::describe;
-use hookladder_node::settings::{Mistake, Problems};
+use hookladder_settings::{Mistake, Problems};
 use reqwest::{Method, RequestBuilder, Response};
 use serde::de::DeserializeOwned;
 use serde_json::Value;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::os::unix::ffi::OsStringExt;
 
 use clap::{Arg, ArgMatches, Args, Command, FromArgMatches};
-use hookladder_node::settings::{SECRET_SETTINGS, SETTINGS, Sources};
+use hookladder_settings::{SECRET_SETTINGS, SETTINGS, Sources};
 
 /// The flags that were given, by setting name. Their values are checked with the other settings,
 /// so that all mistakes are reported together.

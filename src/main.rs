@@ -18,8 +18,8 @@ use std::process::ExitCode;
 
 use clap::Parser;
 use hookladder_egress::template;
-use hookladder_node::schemas;
-use hookladder_node::settings::Problems;
+use hookladder_schemas as schemas;
+use hookladder_settings::Problems;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

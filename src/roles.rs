@@ -9,7 +9,7 @@ use axum::http::header::CONTENT_TYPE;
 use axum::routing::get;
 use hookladder_api::server;
 use hookladder_node::Node;
-use hookladder_node::settings::Settings;
+use hookladder_settings::Settings;
 use hookladder_telemetry::metrics::METRICS;
 use hookladder_telemetry::traces;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -72,8 +72,9 @@ pub fn start(mut settings: Settings, roles: &[Role], listeners: Listeners) -> an
     if roles.contains(&Role::Retrier) {
         tasks.spawn(hookladder_retrier::run(node.clone(), shutdown.clone()));
     }
-    // After the roles, whose connections it waits for before it looks for risks.
     hookladder_node::startup::run(&node);
+    // After the roles, whose connections it waits for before it looks for risks.
+    tokio::spawn(hookladder_doctor::warn_at_start(node.clone()));
     // It goes on answering during the drain.
     tokio::spawn(server::serve(listeners.metrics, probes(&node, &shutdown), 256, CancellationToken::new()));
     Ok(Running { node, shutdown, roles: tasks })

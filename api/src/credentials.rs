@@ -9,8 +9,8 @@ use std::time::Instant;
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
+use hookladder_apps::registry::MAX_CACHE_AGE;
 use hookladder_model::token::{Key, Token};
-use hookladder_node::registry::MAX_CACHE_AGE;
 use hookladder_runtime::lock;
 use hookladder_shared::time::MINUTE;
 use hookladder_shared::{ids, time};

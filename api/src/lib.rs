@@ -19,11 +19,11 @@ mod streams;
 mod svix;
 mod ui;
 mod uninterrupted;
+mod views;
 
 use std::sync::Arc;
 
 use hookladder_node::Node;
-use hookladder_node::archive::Archive;
 use hookladder_store::Batcher;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
@@ -54,7 +54,7 @@ pub fn run(node: Arc<Node>, listener: TcpListener, shutdown: CancellationToken) 
         app_ids_by_alias: moka::sync::Cache::new(100_000),
         queued: Batcher::start(node.store.clone()),
         shutdown: shutdown.clone(),
-        archive: Archive::new(node.clone(), publisher),
+        archive: node.archive(publisher),
         node,
     };
     server::serve(listener, routes::router(Arc::new(api)), settings.max_connections, shutdown)

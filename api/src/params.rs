@@ -136,3 +136,14 @@ impl<S: Sync> FromRequestParts<S> for EventId {
 pub fn given(parameter: &Option<String>) -> Option<&str> {
     parameter.as_deref().map(str::trim).filter(|value| !value.is_empty())
 }
+
+/// The path's `{type}`.
+pub struct Name(pub String);
+
+impl<S: Sync> FromRequestParts<S> for Name {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
+        path_param(parts, "type").await.map(Self)
+    }
+}

@@ -5,18 +5,19 @@ use axum::http::header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use hookladder_amqp::BrokerError;
+use hookladder_apps::ServiceError;
 use hookladder_egress::template::TemplateError;
+use hookladder_history::archive::NoSuccessor;
+use hookladder_journal::JournalError;
 use hookladder_model::Invalid;
 use hookladder_model::compression::InflateError;
 use hookladder_model::keyring::KeyError;
 use hookladder_model::webhook_change::ChangeError;
-use hookladder_node::ServiceError;
-use hookladder_node::archive::NoSuccessor;
-use hookladder_node::journal::JournalError;
-use hookladder_node::schemas::SchemaError;
 use hookladder_runtime::throttle::Throttle;
+use hookladder_schemas::SchemaError;
 use hookladder_shared::event::InvalidEvent;
 use hookladder_store::StoreError;
+use hookladder_telemetry::metrics::METRICS;
 use serde::Serialize;
 use utoipa::ToSchema;
 
@@ -255,4 +256,14 @@ impl From<ServiceError> for Problem {
             ServiceError::Store(error) => error.into(),
         }
     }
+}
+
+/// Counts a request to publish that has been refused.
+pub fn count_refusal(problem: &Problem) {
+    METRICS.refused(match problem.code {
+        Code::TooLarge => "too_large",
+        Code::Unauthorized | Code::Forbidden | Code::NotFound => "denied",
+        Code::Unavailable | Code::UnreadableRecord | Code::TooManyRequests => "unavailable",
+        _ => "invalid",
+    });
 }

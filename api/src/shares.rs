@@ -169,6 +169,11 @@ impl Visit {
         }
     }
 
+    /// A page that a search reads costs an app's token as much of its rate as listing it would.
+    pub fn page_counter<'a>(&'a self, shares: &'a Shares) -> impl Fn(usize) + 'a {
+        |bytes| self.count_bytes(shares, BYTES_PER_REQUEST + bytes)
+    }
+
     /// Counts the `bytes` of a body or a response in the app's rate.
     pub fn count_bytes(&self, shares: &Shares, bytes: usize) {
         if let Some(visit) =

@@ -2,15 +2,17 @@
 
 use std::sync::Arc;
 
+use hookladder_apps::registry::MAX_CACHE_AGE;
+use hookladder_history::AppHistory;
+use hookladder_history::archive::Archive;
 use hookladder_node::Node;
-use hookladder_node::archive::Archive;
-use hookladder_node::registry::MAX_CACHE_AGE;
 use hookladder_store::Batcher;
 use hookladder_store::queued::NoteQueued;
 use tokio_util::sync::CancellationToken;
 
 use crate::bundler::Bundler;
 use crate::credentials::Credentials;
+use crate::problem::{Problem, Result};
 use crate::shares::Shares;
 use crate::streams::feed::Feeds;
 
@@ -27,6 +29,14 @@ pub struct Api {
     pub app_ids_by_alias: moka::sync::Cache<String, String>,
     pub queued: Batcher<NoteQueued>,
     pub shutdown: CancellationToken,
+}
+
+impl Api {
+    /// The app's history, with every webhook that has been created so far.
+    pub async fn history(&self, app_id: &str) -> Result<AppHistory> {
+        let view = self.node.registry.reload(app_id).await?.ok_or_else(|| Problem::not_found("app"))?;
+        Ok(self.node.history.of_view(view).await?)
+    }
 }
 
 pub type State = axum::extract::State<Arc<Api>>;

@@ -8,7 +8,7 @@ use axum::http::header::{
 };
 use axum::response::Redirect;
 use axum::routing::get;
-use hookladder_node::settings::Settings;
+use hookladder_settings::Settings;
 use include_dir::{Dir, File, include_dir};
 use serde_json::json;
 

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use hookladder_egress::{Failure, Reply};
 use hookladder_model::delivery::WaitReason;
 use hookladder_model::webhook::Webhook;
+use hookladder_runtime::intervals::QUICK_POLL;
 use hookladder_store::claims::Lease;
 use hookladder_store::limits::{Limit, Request};
 use tokio::time::sleep;
@@ -18,9 +19,6 @@ use crate::window::{MAX_WAIT_IN_MEMORY, Signal};
 /// The resolver, the kernel or a proxy may give up before the webhook's timeout does. A request
 /// that fails without an answer after this long has hung all the same.
 const MIN_TIME_OF_A_HANG: Duration = Duration::from_secs(4);
-
-/// How often Redis is asked for one of a webhook's `max_in_flight` slots, while other dispatchers have them all.
-const SLOT_POLL_INTERVAL: Duration = Duration::from_millis(25);
 
 /// A slot in Redis outlasts its request's timeout by this much.
 const SLOT_MARGIN: Duration = Duration::from_secs(2);
@@ -111,7 +109,7 @@ impl Permit {
                 if started.elapsed() >= MAX_WAIT_IN_MEMORY {
                     return Err(WaitReason::MaxInFlight);
                 }
-                sleep(SLOT_POLL_INTERVAL).await;
+                sleep(QUICK_POLL).await;
             }
         }
         Ok(Self { slot, has_shared_slot: max_in_flight.is_some() })

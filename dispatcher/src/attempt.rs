@@ -3,13 +3,13 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use hookladder_apps::registry::AppView;
 use hookladder_egress::endpoint::Endpoint;
 use hookladder_egress::template::{Fault, TemplateError, Turn};
 use hookladder_egress::{Failure, Reply, Request};
 use hookladder_model::delivery::{Attempt, WaitReason};
 use hookladder_model::message::{Delivery, Reason, TEMPLATE_ERROR};
 use hookladder_model::webhook::Webhook;
-use hookladder_node::registry::AppView;
 use hookladder_runtime::retry::retry_forever;
 use hookladder_runtime::shares::Reservation;
 use hookladder_shared::Event;

@@ -7,15 +7,14 @@
 use std::time::Duration;
 
 use hookladder_amqp::publisher::Outgoing;
+use hookladder_history::ending::Ending;
 use hookladder_model::delivery::{Status, WaitReason};
-use hookladder_model::message::{DeadLetter, Delivery, Reason};
+use hookladder_model::message::{Delivery, Reason};
 use hookladder_model::webhook::DisabledReason;
-use hookladder_node::system;
 use hookladder_queues::deliveries;
-use hookladder_runtime::retry::{retry, retry_forever};
+use hookladder_runtime::retry::retry_forever;
 use hookladder_runtime::shares::Permits;
 use hookladder_runtime::throttle::Throttle;
-use hookladder_shared::ids::SYSTEM_APP;
 use hookladder_shared::time;
 use hookladder_shared::time::Period;
 use hookladder_store::records::{Record, Step};
@@ -23,7 +22,6 @@ use hookladder_telemetry::metrics::METRICS;
 
 use crate::attempt::Attempted;
 use crate::context::Dispatcher;
-use crate::dead_letter::dead_letter;
 use crate::leased::LeasedDelivery;
 use crate::outcome::{Outcome, Postponement};
 use crate::{suspend, waiting};
@@ -59,25 +57,21 @@ pub async fn conclude(dispatcher: &Dispatcher, leased: &LeasedDelivery, mut atte
         (outcome, _) => outcome,
     };
     let gone = matches!(outcome, Outcome::Gone(_));
+    if outcome == Outcome::Delivered {
+        METRICS.delivery_latency.observe(time::between(delivery.accepted_at, now).as_secs_f64());
+    }
     let successors = match outcome {
-        Outcome::Delivered => {
-            METRICS.delivery_latency.observe(time::between(delivery.accepted_at, now).as_secs_f64());
-            let report = report_success(dispatcher, delivery, &record).await;
-            Successors { messages: report.into_iter().collect(), room: Permits::default() }
+        Outcome::Delivered => end(dispatcher, delivery, Ending::Succeeded, &mut record).await,
+        Outcome::Cancelled => end(dispatcher, delivery, Ending::Cancelled, &mut record).await,
+        Outcome::GiveUp(reason, error) => {
+            end(dispatcher, delivery, Ending::Failed(reason, error), &mut record).await
+        }
+        Outcome::Gone(error) => {
+            end(dispatcher, delivery, Ending::Failed(Reason::Rejected, error), &mut record).await
         }
         Outcome::Retry(wait) => Box::pin(schedule_retry(dispatcher, delivery, wait, &mut record)).await,
         Outcome::Postpone(postponement) => {
             Box::pin(postpone(dispatcher, leased, postponement, &mut record)).await
-        }
-        Outcome::GiveUp(reason, error) => {
-            Box::pin(give_up(dispatcher, delivery, reason, error, &mut record)).await
-        }
-        Outcome::Gone(error) => {
-            Box::pin(give_up(dispatcher, delivery, Reason::Rejected, error, &mut record)).await
-        }
-        Outcome::Cancelled => {
-            record.step = Step::End(Status::Cancelled);
-            Successors::default()
         }
     };
     if gone && let Some(revision) = revision {
@@ -160,52 +154,24 @@ async fn postpone(
             }
             _ => format!("it waited for {} because of {}", Period(limit), reason.as_str()),
         };
-        return give_up(dispatcher, delivery, Reason::WaitedTooLong, error, record).await;
+        return end(dispatcher, delivery, Ending::Failed(Reason::WaitedTooLong, error), record).await;
     }
     let part = waiting::enqueue(dispatcher, leased, reason).await;
     *record = waiting::record(leased, reason, part);
     Successors::default()
 }
 
-async fn give_up(
+async fn end(
     dispatcher: &Dispatcher,
     delivery: &Delivery,
-    reason: Reason,
-    error: String,
+    ending: Ending,
     record: &mut Record,
 ) -> Successors {
-    let room = dispatcher.memory.room_to_publish(delivery).await;
-    let settings = &dispatcher.node.settings;
-    let mut letter = DeadLetter::of(delivery, reason, &error);
-    if let Some(event) = &mut letter.content.event {
-        retry_forever(|| dispatcher.node.registry.catalogue()).await.redact_shared(event);
-    }
-    let report =
-        system::report_failure(&settings.namespace, delivery, record.attempt.as_ref(), &letter.summary);
-    record.step = Step::End(Status::Failed);
-    record.progress.set_dead_letter(reason, letter.summary.id.clone());
-    Successors {
-        messages: dead_letter(&settings.namespace, letter).into_iter().chain(report).collect(),
-        room,
-    }
-}
-
-/// The `delivery.succeeded` system event, if anyone has subscribed to it.
-async fn report_success(dispatcher: &Dispatcher, delivery: &Delivery, record: &Record) -> Option<Outgoing> {
-    let node = &dispatcher.node;
-    let view = match node.registry.cached(SYSTEM_APP).filter(|view| view.is_current()) {
-        Some(view) => view,
-        None => Box::pin(retry(|| node.registry.current(SYSTEM_APP))).await.ok()??,
+    let room = match ending {
+        Ending::Failed(..) => Box::pin(dispatcher.memory.room_to_publish(delivery)).await,
+        Ending::Succeeded | Ending::Cancelled => Permits::default(),
     };
-    let webhooks = view.targets.iter().map(|target| &target.webhook).filter(|webhook| webhook.is_active);
-    let mut subscriptions = webhooks.map(|webhook| &webhook.subscription).chain([&view.app.subscription]);
-    subscriptions.find(|subscription| subscription.names(system::DELIVERY_SUCCEEDED))?;
-    let key = format!("{}/{}/{}", record.lease.delivery_id, delivery.sequence, delivery.generation);
-    system::report(
-        &node.settings.namespace,
-        &delivery.app_id,
-        system::DELIVERY_SUCCEEDED,
-        &key,
-        &system::delivery_data(delivery, record.attempt.as_ref()),
-    )
+    let ended =
+        retry_forever(|| dispatcher.node.history.end(delivery, &ending, record.attempt.as_ref())).await;
+    Successors { messages: ended.note_in(record), room }
 }

@@ -35,7 +35,7 @@ pub struct Dispatcher {
     pub recently_ended: RecentlyEnded,
     pub gates: Gates,
     pub pool: Pool,
-    pub lanes: Lanes,
+    pub lanes: Arc<Lanes>,
     pub memory: Memory,
     /// Lets each app sign one large event at a time, which leaves the other threads to other apps.
     pub signing: FairSemaphore,
@@ -54,7 +54,7 @@ impl Dispatcher {
             records: Batcher::start(store.clone()),
             ordered_records: Batcher::start(store.clone()),
             positions: Batcher::start(store.clone()),
-            lanes: Lanes::default(),
+            lanes: Arc::default(),
             renewals: Batcher::start(store.clone()),
             limits: Batcher::start(store.clone()),
             recently_ended: RecentlyEnded::default(),

@@ -2,8 +2,8 @@
 
 use hookladder_amqp::envelope::{Envelope, FenceOf};
 use hookladder_amqp::names::IntakeQueue;
+use hookladder_apps::fences;
 use hookladder_model::app::{App, Fence};
-use hookladder_node::fences;
 use hookladder_queues::subscription::Origin;
 use hookladder_shared::time::{CLOCK_SKEW, Millis};
 use hookladder_store::apps::Written;

@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Instant;
 
+use hookladder_apps::registry::AppView;
 use hookladder_model::message::Delivery;
-use hookladder_node::registry::AppView;
 use hookladder_runtime::retry::retry_forever;
 use hookladder_runtime::shares;
 use hookladder_shared::ids::SYSTEM_APP;

@@ -5,16 +5,13 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use hookladder_runtime::intervals::QUICK_POLL;
 use hookladder_runtime::lock;
 use hookladder_runtime::shares::{Quota, Reservation};
 use hookladder_shared::time::{MINUTE, Millis};
 use tokio::sync::{Notify, oneshot};
 
 use crate::window::{Signal, Window};
-
-/// How often a line is checked for deliveries that had better go to a backlog. It bounds how long a
-/// receiver that begins to hang can fill the consumer's prefetch.
-const LINE_CHECK_INTERVAL: Duration = Duration::from_millis(25);
 
 pub struct Gates {
     gates: moka::sync::Cache<u64, Arc<Gate>>,
@@ -121,7 +118,7 @@ impl Gate {
             called
         };
         loop {
-            match tokio::time::timeout(LINE_CHECK_INTERVAL, &mut called).await {
+            match tokio::time::timeout(QUICK_POLL, &mut called).await {
                 Ok(socket) => return socket.ok().map(|socket| Slot { gate: self.clone(), socket }),
                 Err(_) => self.check_line(),
             }
@@ -146,9 +143,11 @@ impl Gate {
         }
     }
 
+    /// Sends those to a backlog that would wait too long. Without this, a receiver that begins to hang could fill the
+    /// consumer's prefetch.
     fn check_line(&self) {
         let (state, now) = (&mut *lock(&self.state), now());
-        if now - state.checked_at < LINE_CHECK_INTERVAL / 2 {
+        if now - state.checked_at < QUICK_POLL / 2 {
             return;
         }
         state.checked_at = now;
@@ -219,7 +218,7 @@ mod tests {
         let (gate, start) = (gate_of(&Gates::new(100), "one", 1), now());
         let _hanging = gate.enter().await.unwrap();
         assert!(gate.enter().await.is_none());
-        assert!(now() - start <= MAX_WAIT_IN_MEMORY + LINE_CHECK_INTERVAL);
+        assert!(now() - start <= MAX_WAIT_IN_MEMORY + QUICK_POLL);
     }
 
     #[tokio::test(start_paused = true)]

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use hookladder_model::message::Delivery;
 use hookladder_queues::deliveries;
+use hookladder_runtime::intervals::POLL;
 use hookladder_store::records::Step;
 use tokio::time::sleep;
 
@@ -16,11 +17,9 @@ use crate::context::Dispatcher;
 use crate::hold::Hold;
 use crate::leased::LeasedDelivery;
 
-/// A request that takes longer than this gets a guard copy, and its message is acknowledged.
+/// A request that takes longer than this gets a guard copy, and its message is acknowledged. It gets
+/// the copy sooner if its message keeps others waiting.
 const MAX_HOLD_TIME: Duration = Duration::from_secs(1);
-
-/// How often a request checks whether its message keeps others waiting. If so, it gets its copy early.
-const PREFETCH_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
 /// Each delivery's guard copy holds the whole event. Where one message's copies would come to more
 /// than this, it is cheaper to keep the message, for as long as that holds up no other.
@@ -36,7 +35,7 @@ pub async fn guard_if_slow(
 ) -> Infallible {
     let started = Instant::now();
     while let Some(hold) = hold {
-        sleep(PREFETCH_CHECK_INTERVAL).await;
+        sleep(POLL).await;
         let is_costly = hold.holders() * leased.delivery.event.size() > MAX_BYTES_OF_COPIES;
         if hold.is_delaying_others() || (started.elapsed() >= MAX_HOLD_TIME && !is_costly) {
             break;

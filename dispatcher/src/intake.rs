@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use hookladder_amqp::names::IntakeQueue;
 use hookladder_amqp::publisher::Outgoing;
-use hookladder_node::registry::AppView;
+use hookladder_apps::registry::AppView;
 use hookladder_queues::prefetch::ByteBudget;
 use hookladder_queues::receipt::Receipt;
 use hookladder_runtime::retry::{retry, retry_forever};

@@ -4,25 +4,20 @@
 //! next events go. Any dispatcher may take any step, and each step is safe to repeat.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
 use hookladder_amqp::names::IntakeQueue;
-use hookladder_node::{Node, ServiceError};
+use hookladder_apps::ServiceError;
+use hookladder_node::Node;
+use hookladder_runtime::chores::{self, Chore, RoundResult, Schedule};
 use hookladder_runtime::failures::log_failure;
-use hookladder_runtime::intervals::until_tick;
 use hookladder_runtime::lock;
-use hookladder_runtime::retry::retry_forever;
 use hookladder_store::lanes::LaneLoan;
 use hookladder_telemetry::metrics::METRICS;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
-use tokio_util::sync::CancellationToken;
-
-use crate::context::Dispatcher;
-
-const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct Lanes {
@@ -68,35 +63,41 @@ impl Lanes {
     }
 }
 
-pub async fn run(dispatcher: &Dispatcher, shutdown: &CancellationToken) {
-    let node = &dispatcher.node;
-    METRICS.lanes_limit.set(node.settings.max_lanes as i64);
-    let mut lender = Lender { node, lanes: &dispatcher.lanes, loans: HashMap::new() };
-    let lending = async {
-        // Whatever fails here is observed again, and tried again.
-        loop {
-            lender.review().await.unwrap_or_else(|error| log_failure("reviewing lanes", &error));
-            let next_review = Instant::now() + until_tick(REVIEW_INTERVAL);
-            while timeout_at(next_review, dispatcher.lanes.app_fell_behind.notified()).await.is_ok() {
-                lender.lend().await.unwrap_or_else(|error| log_failure("lending a lane", &error));
-            }
-        }
-    };
-    shutdown
-        .run_until_cancelled(async {
-            tokio::join!(retry_forever(|| node.routes.find_queues(node.settings.max_lanes)), lending)
-        })
-        .await;
-}
-
-struct Lender<'a> {
-    node: &'a Node,
-    lanes: &'a Lanes,
+pub struct Lender {
+    node: Arc<Node>,
+    lanes: Arc<Lanes>,
     /// By app, as Redis last gave them.
     loans: HashMap<String, LaneLoan>,
+    has_found_queues: bool,
 }
 
-impl Lender<'_> {
+/// Whatever fails here is observed again, and tried again.
+impl Chore for Lender {
+    const SCHEDULE: Schedule = chores::LANES;
+
+    async fn round(&mut self) -> RoundResult {
+        if !self.has_found_queues {
+            self.node.routes.find_queues(self.node.settings.max_lanes).await?;
+            self.has_found_queues = true;
+        }
+        Ok(self.review().await?)
+    }
+
+    /// An app that falls behind gets its lane at once.
+    async fn rest(&mut self, pause: Duration) {
+        let next_round = Instant::now() + pause;
+        while timeout_at(next_round, self.lanes.app_fell_behind.notified()).await.is_ok() {
+            self.lend().await.unwrap_or_else(|error| log_failure("lending a lane", &error));
+        }
+    }
+}
+
+impl Lender {
+    pub fn new(node: Arc<Node>, lanes: Arc<Lanes>) -> Self {
+        METRICS.lanes_limit.set(node.settings.max_lanes as i64);
+        Self { node, lanes, loans: HashMap::new(), has_found_queues: false }
+    }
+
     async fn sync(&mut self, busy: &[String], unbound: &[String]) -> Result<(), ServiceError> {
         self.loans = self.node.store.lanes().sync(busy, unbound).await?;
         METRICS.lanes_in_use.set(self.loans.len() as i64);
@@ -126,16 +127,16 @@ impl Lender<'_> {
             Ok::<_, ServiceError>(())
         });
         try_join_all(binds).await?;
-        Ok(self.node.share_intake_queues().await?)
+        Ok(self.node.routing.share_intake_queues().await?)
     }
 
     /// Extends the loans of lanes in which events are waiting, ends the others, and corrects routes.
     async fn review(&mut self) -> Result<(), ServiceError> {
         let (node, Observed { in_lanes, misrouted, .. }) =
-            (self.node, std::mem::take(&mut *lock(&self.lanes.observed)));
-        node.share_intake_queues().await?;
+            (self.node.clone(), std::mem::take(&mut *lock(&self.lanes.observed)));
+        node.routing.share_intake_queues().await?;
         for app_id in misrouted {
-            match node.correct_route(&app_id).await? {
+            match node.routing.correct_route(&app_id).await? {
                 true => tracing::info!(app_id, "an app takes its ordered route"),
                 false => tracing::info!(app_id, "an app no longer takes an ordered route"),
             }

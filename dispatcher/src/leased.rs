@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use hookladder_apps::registry::AppView;
 use hookladder_model::message::Delivery;
-use hookladder_node::registry::AppView;
 use hookladder_store::claims::Lease;
 use hookladder_store::records::{Record, Step};
 

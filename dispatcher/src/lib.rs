@@ -12,7 +12,6 @@ mod backlog;
 mod claim;
 mod conclude;
 mod context;
-mod dead_letter;
 mod deliver;
 mod ended;
 mod fence;
@@ -40,25 +39,36 @@ mod window;
 use std::sync::Arc;
 
 use hookladder_node::Node;
+use hookladder_runtime::chores::Chore;
+use hookladder_runtime::failures::log_failure;
+use hookladder_store::Batcher;
 use tokio_util::sync::CancellationToken;
 
 use crate::context::Dispatcher;
+use crate::ended::Remarker;
+use crate::lanes::Lender;
+use crate::stats::Reporter;
 
 /// Runs until `shutdown`, then takes no more messages and finishes the deliveries that it has begun.
 pub fn run(node: Arc<Node>, shutdown: CancellationToken) -> impl Future<Output = ()> {
     let dispatcher = Arc::new(Dispatcher::new(node));
+    let (node, chores) = (&dispatcher.node, &dispatcher.node.chores);
+    // These two go on until the last delivery has been recorded.
+    let drained = CancellationToken::new();
+    let mut reporter = Reporter { store: node.store.clone(), reported: Arc::default() };
+    chores.start(&drained, reporter.clone());
+    let (marks, connections) = (Batcher::start(node.store.clone()), node.store.connections_made());
+    chores.start(&drained, Remarker { ended: dispatcher.recently_ended.clone(), marks, connections });
+    chores.start(&shutdown, Lender::new(node.clone(), dispatcher.lanes.clone()));
     async move {
-        let mut reporter = stats::Reporter::default();
         tokio::join!(
-            shutdown.run_until_cancelled(reporter.run(&dispatcher.node.store)),
             intake::run(&dispatcher, &shutdown),
-            shutdown.run_until_cancelled(dispatcher.recently_ended.keep_marked(&dispatcher.node.store)),
-            lanes::run(&dispatcher, &shutdown),
             retries::run(&dispatcher, &shutdown),
             backlog::readers::run(&dispatcher, &shutdown),
         );
         dispatcher.tasks.close();
         dispatcher.tasks.wait().await;
-        reporter.report(&dispatcher.node.store).await;
+        reporter.round().await.unwrap_or_else(|error| log_failure("the last statistics", &error));
+        drained.cancel();
     }
 }

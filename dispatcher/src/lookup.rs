@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
+use hookladder_apps::registry::AppView;
 use hookladder_egress::endpoint::Endpoint;
 use hookladder_model::delivery::WaitReason;
 use hookladder_model::message::{Delivery, Reason};
 use hookladder_model::webhook::Webhook;
 use hookladder_node::Node;
-use hookladder_node::registry::AppView;
 use hookladder_runtime::retry::{retry, retry_forever};
 use hookladder_store::StoreError;
 

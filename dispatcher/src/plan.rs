@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use hookladder_node::registry::AppView;
-use hookladder_node::system;
+use hookladder_apps::registry::AppView;
+use hookladder_apps::system;
 use hookladder_shared::event::index::IndexedEvent;
 use hookladder_store::claims::ClaimEvent;
 use hookladder_store::digests;

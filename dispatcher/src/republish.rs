@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use hookladder_amqp::bundle;
 use hookladder_amqp::envelope::{Envelope, PublishedEvent};
-use hookladder_node::registry::AppView;
+use hookladder_apps::registry::AppView;
 use hookladder_queues::receipt::Receipt;
 use hookladder_runtime::shares::FairSemaphore;
 

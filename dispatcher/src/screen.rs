@@ -3,21 +3,21 @@
 use hookladder_amqp::envelope::{Envelope, PublishedEvent};
 use hookladder_amqp::names::{IntakeQueue, Namespace};
 use hookladder_amqp::publisher::Outgoing;
+use hookladder_apps::registry::AppView;
 use hookladder_model::compression;
 use hookladder_model::compression::InflateError;
 use hookladder_model::event_type::Catalogue;
 use hookladder_model::message::{DeadLetter, UNKNOWN_APP};
-use hookladder_node::registry::AppView;
-use hookladder_node::schemas::SchemaError;
+use hookladder_queues::dead_letters;
 use hookladder_queues::receipt::Receipt;
 use hookladder_queues::subscription::Origin;
+use hookladder_schemas::SchemaError;
 use hookladder_shared::event::{InvalidEvent, Limits};
 use hookladder_shared::text::Charset;
 use hookladder_shared::time::{CLOCK_SKEW, Millis};
 use hookladder_shared::{Event, ids, lenient, text};
 use serde::Deserialize;
 
-use crate::dead_letter::dead_letter;
 use crate::fence;
 use crate::received::Received;
 
@@ -108,17 +108,18 @@ impl Arrival {
     pub fn divert(self, detour: Detour<'_>, namespace: &Namespace, app_id: &str) -> (Vec<Outgoing>, Receipt) {
         let successors = match detour {
             Detour::Cancel => Vec::new(),
-            Detour::UnknownApp(cause) => {
-                dead_letter(namespace, DeadLetter::unknown_app(app_id, cause, self.event, self.original))
-            }
+            Detour::UnknownApp(cause) => dead_letters::messages(
+                DeadLetter::unknown_app(app_id, cause, self.event, self.original),
+                namespace,
+            ),
             // Filed under no app, so that no replay can hand it to the wrong one.
             Detour::BeforeFence => {
                 let cause = format!("it was queued for {app_id} before a new app with that id was created");
                 let letter = DeadLetter::unknown_app(UNKNOWN_APP, &cause, self.event, self.original);
-                dead_letter(namespace, letter)
+                dead_letters::messages(letter, namespace)
             }
             Detour::IdConflict(sequence) => {
-                dead_letter(namespace, DeadLetter::id_conflict(app_id, self.event, sequence))
+                dead_letters::messages(DeadLetter::id_conflict(app_id, self.event, sequence), namespace)
             }
             Detour::Republish => vec![self.envelope_of_copy().wrap(namespace, app_id, self.event.to_json())],
         };
@@ -148,7 +149,7 @@ pub fn screen(
             let mut letter = DeadLetter::invalid(&app_id, error.to_string(), body);
             letter.summary.event_id = event_id;
             letter.content.message_id = envelope.message_id;
-            return Screened::Replace(dead_letter(namespace, letter), receipt);
+            return Screened::Replace(dead_letters::messages(letter, namespace), receipt);
         }
     };
     if let (None, Some(message_id)) = (event.id(), envelope.message_id.take()) {

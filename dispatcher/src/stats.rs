@@ -1,36 +1,30 @@
 //! Adds this dispatcher's metrics to the counts in Redis that the dashboard shows. A delivery does no extra work for this.
 
-use std::time::Duration;
+use std::sync::Arc;
 
 use hookladder_model::stats::Counts;
-use hookladder_runtime::intervals::until_tick;
+use hookladder_runtime::chores::{self, Chore, RoundResult, Schedule};
 use hookladder_shared::time;
 use hookladder_store::Store;
 use hookladder_telemetry::metrics::METRICS;
+use tokio::sync::Mutex;
 
-const REPORT_INTERVAL: Duration = Duration::from_secs(2);
-
-#[derive(Default)]
+#[derive(Clone)]
 pub struct Reporter {
-    reported: Counts,
+    pub store: Store,
+    pub reported: Arc<Mutex<Counts>>,
 }
 
-impl Reporter {
-    pub async fn run(&mut self, store: &Store) {
-        loop {
-            tokio::time::sleep(until_tick(REPORT_INTERVAL)).await;
-            self.report(store).await;
-        }
-    }
+impl Chore for Reporter {
+    const SCHEDULE: Schedule = chores::STATS;
 
-    /// If Redis is away, the next report includes this one.
-    pub async fn report(&mut self, store: &Store) {
-        let counts = METRICS.counts();
-        let added = counts.since(&self.reported);
-        if added.0.values().all(|count| *count == 0)
-            || store.stats().add(time::seconds(time::now()), &added).await.is_ok()
-        {
-            self.reported = counts;
+    async fn round(&mut self) -> RoundResult {
+        let (mut reported, counts) = (self.reported.lock().await, METRICS.counts());
+        let added = counts.since(&reported);
+        if added.0.values().any(|count| *count > 0) {
+            self.store.stats().add(time::seconds(time::now()), &added).await?;
         }
+        *reported = counts;
+        Ok(())
     }
 }

@@ -1,9 +1,9 @@
 //! Pauses or disables a webhook because of how its receiver answers.
 
+use hookladder_apps::system;
 use hookladder_model::audit::{Action, Actor, ActorKind};
 use hookladder_model::message::Delivery;
 use hookladder_model::webhook::{Disabled, DisabledReason, Webhook};
-use hookladder_node::system;
 use hookladder_runtime::retry::retry_forever;
 use hookladder_shared::time;
 use hookladder_store::StoreError;

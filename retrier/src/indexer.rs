@@ -5,52 +5,70 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use hookladder_amqp::timed;
-use hookladder_model::archive::Item;
-use hookladder_node::ServiceError;
-use hookladder_node::archive::Archive;
-use hookladder_queues::stream::{Reader, Start};
-use hookladder_runtime::intervals::until_tick;
-use hookladder_runtime::retry::retry_forever;
+use hookladder_apps::ServiceError;
+use hookladder_history::archive::Archive;
+use hookladder_history::archive::stream::{Reader, Start};
+use hookladder_model::archive::{Entry, Item};
+use hookladder_runtime::chores::{self, Chore, RoundResult, Schedule};
+use hookladder_store::Store;
 
 const BATCH: usize = 200;
 
-/// How soon a lost index is noticed while no dead letters arrive.
-const IDLE_CHECK: Duration = Duration::from_secs(1);
+pub struct Indexer {
+    store: Store,
+    archive: Arc<Archive>,
+    /// The reader, and the offset that `entries` follow.
+    attached: Option<(Reader, Option<u64>)>,
+    /// Read from the stream, and not yet in the index.
+    entries: Vec<Entry>,
+}
 
-pub async fn run(archive: Arc<Archive>) {
-    loop {
-        retry_forever(|| follow(&archive)).await;
-        tracing::warn!("the index of dead letters is behind or gone; rebuilding it from the archive");
+impl Indexer {
+    pub fn new(store: Store, archive: Arc<Archive>) -> Self {
+        Self { store, archive, attached: None, entries: Vec::new() }
     }
 }
 
-/// Returns when the index needs to be read again from where it now stands.
-async fn follow(archive: &Archive) -> Result<(), ServiceError> {
-    let store = &archive.node.store;
-    let Some((mut reader, mut position)) = attach(archive).await? else { return Ok(()) };
-    loop {
-        let mut entries = Vec::new();
-        let mut next = tokio::time::timeout(until_tick(IDLE_CHECK), reader.next()).await.ok();
-        while let Some(mut entry) = next.take().transpose()? {
+impl Chore for Indexer {
+    const SCHEDULE: Schedule = chores::DEAD_INDEX;
+
+    /// With no entries, it still finds out whether Redis has lost the index.
+    async fn round(&mut self) -> RoundResult {
+        loop {
+            if let Some((_, position)) = &mut self.attached {
+                if self.store.dead_index().apply(*position, &self.entries).await? {
+                    *position = self.entries.drain(..).next_back().map(|entry| entry.offset).or(*position);
+                    return Ok(());
+                }
+                tracing::warn!("the index of dead letters is behind or gone; rebuilding it from the archive");
+            }
+            (self.attached, self.entries) = (None, Vec::new());
+            self.attached = attach(&self.store, &self.archive).await?;
+        }
+    }
+
+    /// Waits for the stream's next entries.
+    async fn rest(&mut self, pause: Duration) {
+        let Some((reader, _)) = &mut self.attached else { return };
+        let mut next = tokio::time::timeout(pause, reader.next()).await.ok();
+        while let Some(result) = next {
+            // If the broker is away, the next round says so.
+            let Ok(mut entry) = result else {
+                self.attached = None;
+                return;
+            };
             if let Item::Letter(letter) = &mut entry.item {
                 (letter.content.event, letter.content.original) = (None, None);
             }
-            entries.push(entry);
-            if entries.len() < BATCH {
-                next = reader.next().now_or_never();
-            }
+            self.entries.push(entry);
+            next = (self.entries.len() < BATCH).then(|| reader.next().now_or_never()).flatten();
         }
-        if !retry_forever(|| store.dead_index().apply(position, &entries)).await {
-            return Ok(());
-        }
-        position = entries.last().map(|entry| entry.offset).or(position);
     }
 }
 
 /// A reader, and the offset that its entries follow. If the stream is not the one that was indexed
 /// (someone deleted it, or the broker lost its end), this empties the index instead.
-async fn attach(archive: &Archive) -> Result<Option<(Reader, Option<u64>)>, ServiceError> {
-    let store = &archive.node.store;
+async fn attach(store: &Store, archive: &Archive) -> Result<Option<(Reader, Option<u64>)>, ServiceError> {
     let Some((offset, id)) = store.dead_index().state().await?.cursor else {
         return Ok(Some((archive.reader(Start::Offset(0)).await?, None)));
     };
@@ -60,6 +78,7 @@ async fn attach(archive: &Archive) -> Result<Option<(Reader, Option<u64>)>, Serv
             return Ok(Some((archive.reader(Start::Offset(offset)).await?, Some(offset))));
         }
     }
+    tracing::warn!("the archive is not the one that was indexed; rebuilding the index of dead letters");
     store.dead_index().reset(&id).await?;
     Ok(None)
 }

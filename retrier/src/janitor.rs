@@ -5,19 +5,36 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use hookladder_amqp::publisher::Publisher;
-use hookladder_node::{Node, fences};
+use hookladder_apps::fences;
+use hookladder_node::Node;
+use hookladder_runtime::chores::{self, Chore, RoundResult, Schedule};
 use hookladder_runtime::failures::log_failure;
 use hookladder_runtime::intervals::pause_after_round;
-use hookladder_runtime::retry::retry_forever;
 use hookladder_store::server::Memory;
 use hookladder_store::{Store, StoreError};
 
-const SHORTEST_PAUSE: Duration = Duration::from_secs(5);
+pub struct Janitor {
+    node: Arc<Node>,
+    publisher: Publisher,
+    last_round_took: Duration,
+}
 
-pub async fn run(node: Arc<Node>, publisher: Publisher) {
-    loop {
-        let took = retry_forever(|| sweep(&node, &publisher)).await;
-        tokio::time::sleep(pause_after_round(took, SHORTEST_PAUSE)).await;
+impl Janitor {
+    pub fn new(node: Arc<Node>, publisher: Publisher) -> Self {
+        Self { node, publisher, last_round_took: Duration::ZERO }
+    }
+}
+
+impl Chore for Janitor {
+    const SCHEDULE: Schedule = chores::JANITOR;
+
+    async fn round(&mut self) -> RoundResult {
+        self.last_round_took = sweep(&self.node, &self.publisher).await?;
+        Ok(())
+    }
+
+    async fn rest(&mut self, pause: Duration) {
+        tokio::time::sleep(pause_after_round(self.last_round_took, pause)).await;
     }
 }
 

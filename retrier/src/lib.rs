@@ -13,29 +13,29 @@ mod retention;
 use std::sync::Arc;
 
 use hookladder_node::Node;
-use hookladder_node::archive::Archive;
-use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use crate::delays::Delays;
+use crate::indexer::Indexer;
+use crate::janitor::Janitor;
+use crate::quarantine::Quarantine;
+use crate::replays::Replays;
+use crate::retention::SegmentEnder;
 
 /// Runs until `shutdown`, then finishes the messages in hand.
 pub fn run(node: Arc<Node>, shutdown: CancellationToken) -> impl Future<Output = ()> {
     let publisher = node.publisher("retrier");
-    let archive = Arc::new(Archive::new(node.clone(), publisher.clone()));
-    let delays = Delays::new(node.clone(), publisher.clone());
-    // These keep their progress in the services and can be dropped at any moment.
-    let mut chores = JoinSet::new();
-    chores.spawn(indexer::run(archive.clone()));
-    chores.spawn(retention::run(archive.clone()));
-    chores.spawn(recent_letters::run(archive.clone()));
-    chores.spawn(replays::run(archive));
-    chores.spawn(quarantine::run(node.clone(), publisher.clone()));
-    chores.spawn(janitor::run(node, publisher));
+    let archive = Arc::new(node.archive(publisher.clone()));
+    node.chores.start(&shutdown, Indexer::new(node.store.clone(), archive.clone()));
+    node.chores.start(&shutdown, SegmentEnder { store: node.store.clone(), archive: archive.clone() });
+    node.chores.start(&shutdown, Replays::new(node.clone(), archive.clone()));
+    node.chores.start(&shutdown, Quarantine::new(node.clone(), publisher.clone()));
+    node.chores.start(&shutdown, Janitor::new(node.clone(), publisher.clone()));
+    let delays = Delays::new(node.clone(), publisher);
     async move {
-        tokio::select! {
-            () = delays.run(&shutdown) => {}
-            ended = chores.join_next() => tracing::error!(?ended, "a task of the retrier ended"),
-        }
+        tokio::join!(
+            delays.run(&shutdown),
+            shutdown.run_until_cancelled(recent_letters::run(&node, &archive))
+        );
     }
 }

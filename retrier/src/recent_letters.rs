@@ -5,17 +5,17 @@
 //! the dead letter, the broker has been running all along. Otherwise the archive is searched for it.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use hookladder_amqp::{BrokerError, timed};
+use hookladder_history::archive::Archive;
+use hookladder_history::archive::stream::Start;
 use hookladder_model::archive::Item;
 use hookladder_model::message::{DeadLetter, Summary};
-use hookladder_node::archive::Archive;
+use hookladder_node::Node;
 use hookladder_queues::consumer::Consumer;
 use hookladder_queues::dead_letters;
 use hookladder_queues::prefetch::{ByteBudget, Unfinished};
-use hookladder_queues::stream::Start;
 use hookladder_queues::subscription::Incoming;
 use hookladder_runtime::retry::retry_forever;
 use hookladder_shared::time::{self, Millis};
@@ -28,29 +28,26 @@ const TIME_UNTIL_ON_DISK: Duration = Duration::from_secs(45);
 /// By how much the clocks of the nodes and the broker may differ.
 const CLOCK_MARGIN: Millis = 10_000;
 
-const PREFETCH: u16 = 1000;
+const PREFETCH: usize = 1000;
 const MAX_BYTES_HELD: usize = 8 << 20;
 
-pub async fn run(archive: Arc<Archive>) {
-    let (node, (sender, copies)) = (&archive.node, unbounded_channel());
-    let queue = node.topology.namespace.recent_dead_letters();
+pub async fn run(node: &Node, archive: &Archive) {
+    let (queue, budget) = (node.topology.namespace.recent_dead_letters(), ByteBudget::new(MAX_BYTES_HELD));
     let consumer = Consumer {
-        broker: node.broker.clone(),
-        topology: node.topology.clone(),
-        link: node.health.link("rabbitmq", format!("consumer of {queue}")),
-        publisher: archive.publisher.clone(),
-        queue,
-        prefetch: PREFETCH,
         // Its messages wait on purpose, so it reports no stalls.
-        unfinished: Unfinished::new(ByteBudget::new(MAX_BYTES_HELD), 0, None),
+        unfinished: Unfinished::new(budget.clone(), 0, None),
+        ..node.consumer(queue, PREFETCH, budget, archive.publisher.clone())
     };
-    let never = CancellationToken::new();
-    tokio::join!(consumer.run(&never, |copy| drop(sender.send(copy))), release_when_safe(&archive, copies));
+    let (never, (sender, copies)) = (CancellationToken::new(), unbounded_channel());
+    tokio::join!(
+        consumer.run(&never, |copy| drop(sender.send(copy))),
+        release_when_safe(node, archive, copies)
+    );
 }
 
-async fn release_when_safe(archive: &Archive, mut copies: UnboundedReceiver<Incoming>) {
+async fn release_when_safe(node: &Node, archive: &Archive, mut copies: UnboundedReceiver<Incoming>) {
     let (mut channel, mut channel_known_since, mut written_by, mut batch) = (None, 0, 0, Vec::new());
-    while copies.recv_many(&mut batch, PREFETCH.into()).await > 0 {
+    while copies.recv_many(&mut batch, PREFETCH).await > 0 {
         let (mut in_doubt, mut receipts) = (HashMap::new(), Vec::new());
         for Incoming { properties, body, origin, receipt, .. } in batch.drain(..) {
             if channel.replace(origin.channel) != Some(origin.channel) {
@@ -67,7 +64,7 @@ async fn release_when_safe(archive: &Archive, mut copies: UnboundedReceiver<Inco
             receipts.push(receipt);
         }
         tokio::time::sleep(TIME_UNTIL_ON_DISK.saturating_sub(time::between(written_by, time::now()))).await;
-        if retry_forever(|| restore_missing(archive, &in_doubt)).await {
+        if retry_forever(|| restore_missing(node, archive, &in_doubt)).await {
             written_by = time::now();
         }
         receipts.into_iter().for_each(|receipt| receipt.ack());
@@ -76,6 +73,7 @@ async fn release_when_safe(archive: &Archive, mut copies: UnboundedReceiver<Inco
 
 /// Returns whether any was missing.
 async fn restore_missing(
+    node: &Node,
     archive: &Archive,
     letters: &HashMap<String, DeadLetter>,
 ) -> Result<bool, BrokerError> {
@@ -99,7 +97,7 @@ async fn restore_missing(
         return Ok(false);
     }
     tracing::warn!(count = missing.len(), "the archive has lost dead letters; writing them again");
-    let namespace = &archive.node.topology.namespace;
+    let namespace = &node.topology.namespace;
     let messages =
         missing.into_values().flat_map(|letter| dead_letters::for_keeping(letter.clone(), namespace));
     archive.publisher.publish(Vec::from_iter(messages)).await.map(|()| true)

@@ -8,26 +8,26 @@ use hookladder_amqp::names::IntakeQueue;
 use hookladder_amqp::probe::depth;
 use hookladder_amqp::publisher::Outgoing;
 use hookladder_amqp::timed;
+use hookladder_apps::registry::AppView;
+use hookladder_apps::{ServiceError, system};
+use hookladder_history::archive::stream::Start;
+use hookladder_history::archive::{Archive, NoSuccessor};
+use hookladder_history::{Direction, Logged, PageSize};
 use hookladder_model::archive::Item;
 use hookladder_model::job::{Job, Span};
 use hookladder_model::message::Delivery;
-use hookladder_node::archive::{Archive, NoSuccessor};
-use hookladder_node::registry::AppView;
-use hookladder_node::{ServiceError, system};
+use hookladder_node::Node;
 use hookladder_queues::deliveries;
-use hookladder_queues::stream::Start;
+use hookladder_runtime::chores::{self, Chore, RoundResult, Schedule};
 use hookladder_runtime::failures::log_failure;
-use hookladder_runtime::intervals::LEASE;
-use hookladder_runtime::intervals::until_tick;
+use hookladder_runtime::intervals::{LEASE, QUICK_POLL};
 use hookladder_runtime::retry::{Retryable, retry_forever};
 use hookladder_shared::event::index::IndexedEvent;
 use hookladder_shared::time;
-use hookladder_store::log::{Direction, Logged, PageSize};
-use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 const JOBS_AT_ONCE: usize = 4;
-const POLL: Duration = Duration::from_millis(500);
 const BATCH: usize = 200;
 const BATCH_BYTES: usize = 4 << 20;
 
@@ -38,41 +38,44 @@ const QUEUE_ROOM: u32 = 200;
 /// After this long a batch goes anyway, or a lasting flood of events would starve the job.
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
-pub async fn run(archive: Arc<Archive>) {
-    let (turns, mut running) = (Arc::new(Semaphore::new(JOBS_AT_ONCE)), tokio::task::JoinSet::new());
-    loop {
-        let turn = turns.clone().acquire_owned().await;
-        while running.try_join_next().is_some() {}
-        let Some(job) = retry_forever(|| archive.node.store.jobs().take()).await else {
-            sleep(until_tick(POLL)).await;
-            continue;
-        };
-        let archive = archive.clone();
-        running.spawn(async move {
-            let id = job.id.clone();
-            let renew = async {
-                while retry_forever(|| archive.node.store.jobs().renew(&id)).await {
-                    sleep(LEASE / 3).await;
-                }
-                // The job stops by itself before its next batch, so that none is left half done.
-                sleep(LONGEST_PAUSE + LEASE).await;
-            };
-            // After an error the lease runs out, and the job is taken up again.
-            tokio::select! {
-                ended = Replay { archive: &archive, job }.run() => {
-                    if let Err(Stop::Unavailable(error)) = ended {
-                        log_failure("a replay", &error);
-                    }
-                }
-                () = renew => {}
-            }
-            drop(turn);
-        });
+pub struct Replays {
+    node: Arc<Node>,
+    archive: Arc<Archive>,
+    running: JoinSet<()>,
+}
+
+impl Replays {
+    pub fn new(node: Arc<Node>, archive: Arc<Archive>) -> Self {
+        Self { node, archive, running: JoinSet::new() }
     }
 }
 
-struct Replay<'a> {
-    archive: &'a Archive,
+impl Chore for Replays {
+    const SCHEDULE: Schedule = chores::REPLAYS;
+
+    async fn round(&mut self) -> RoundResult {
+        while self.running.len() < JOBS_AT_ONCE
+            && let Some(job) = self.node.store.jobs().take().await?
+        {
+            self.running.spawn(
+                Replay { node: self.node.clone(), archive: self.archive.clone(), job }.run_under_lease(),
+            );
+        }
+        Ok(())
+    }
+
+    /// The end of a job makes room for the next.
+    async fn rest(&mut self, pause: Duration) {
+        tokio::select! {
+            Some(_) = self.running.join_next() => {}
+            () = sleep(pause) => {}
+        }
+    }
+}
+
+struct Replay {
+    node: Arc<Node>,
+    archive: Arc<Archive>,
     job: Job,
 }
 
@@ -89,7 +92,27 @@ impl<E: Into<ServiceError>> From<E> for Stop {
     }
 }
 
-impl Replay<'_> {
+impl Replay {
+    /// After an error the lease runs out, and the job is taken up again.
+    async fn run_under_lease(self) {
+        let (store, id) = (self.node.store.clone(), self.job.id.clone());
+        let renew = async {
+            while retry_forever(|| store.jobs().renew(&id)).await {
+                sleep(LEASE / 3).await;
+            }
+            // The job stops by itself before its next batch, so that none is left half done.
+            sleep(LONGEST_PAUSE + LEASE).await;
+        };
+        tokio::select! {
+            ended = self.run() => {
+                if let Err(Stop::Unavailable(error)) = ended {
+                    log_failure("a replay", &error);
+                }
+            }
+            () = renew => {}
+        }
+    }
+
     async fn run(mut self) -> Result<(), Stop> {
         self.resolve().await?;
         self.replay_dead_letters().await?;
@@ -98,7 +121,7 @@ impl Replay<'_> {
         }
         self.job.finished_at = Some(time::now());
         tracing::info!(replay_id = self.job.id, replayed = self.job.replayed, "replay finished");
-        Ok(self.archive.node.store.jobs().save(&self.job).await?)
+        Ok(self.node.store.jobs().save(&self.job).await?)
     }
 
     async fn resolve(&mut self) -> Result<(), ServiceError> {
@@ -110,7 +133,7 @@ impl Replay<'_> {
 
     /// Waits for room, publishes `messages`, and saves the job's progress.
     async fn send(&mut self, messages: Vec<Outgoing>) -> Result<(), Stop> {
-        let node = &self.archive.node;
+        let node = &self.node;
         let names = &node.topology.namespace;
         let mut queues = vec![names.retries()];
         if messages.iter().any(|message| message.exchange == names.events()) {
@@ -123,7 +146,7 @@ impl Replay<'_> {
                 while Instant::now() < until
                     && timed(depth(&channel, queue.clone())).await?.is_some_and(|ready| ready > QUEUE_ROOM)
                 {
-                    sleep(Duration::from_millis(50)).await;
+                    sleep(QUICK_POLL).await;
                 }
             }
         }
@@ -138,12 +161,12 @@ impl Replay<'_> {
     }
 
     async fn replay_dead_letters(&mut self) -> Result<(), Stop> {
-        let store = &self.archive.node.store;
+        let store = self.node.store.clone();
         let end = self.archive.end().await?;
         // The index knows what is resolved only as far as it has read.
         let caught_up = async || {
             while store.dead_index().state().await?.cursor.is_none_or(|(offset, _)| offset < end) {
-                sleep(Duration::from_millis(20)).await;
+                sleep(QUICK_POLL).await;
             }
             Ok::<_, ServiceError>(())
         };
@@ -189,25 +212,21 @@ impl Replay<'_> {
     }
 
     async fn replay_missed_events(&mut self) -> Result<(), Stop> {
-        let node = &self.archive.node;
+        let node = self.node.clone();
         let (Some(app_id), Some(webhook_id)) =
             (self.job.selector.app.clone(), self.job.selector.webhook.clone())
         else {
             return Ok(());
         };
         while !self.job.log.is_some_and(|span| span.is_done()) {
-            let view = node.registry.current(&app_id).await?;
-            let epoch = self.job.selector.app_epoch;
-            let Some(view) = view.filter(|view| epoch.is_none_or(|epoch| epoch == view.app.created_at))
+            let (history, epoch) = (node.history.of_app(&app_id).await?, self.job.selector.app_epoch);
+            let Some(history) =
+                history.filter(|it| epoch.is_none_or(|epoch| epoch == it.view.app.created_at))
             else {
                 break;
             };
-            let next = self.job.log.map_or(1, |span| span.next);
-            let page = node
-                .store
-                .log()
-                .read(&app_id, Direction::After(next - 1), PageSize::of_entries(BATCH))
-                .await?;
+            let (view, next) = (&history.view, self.job.log.map_or(1, |span| span.next));
+            let page = history.events(Direction::After(next - 1), PageSize::of_entries(BATCH)).await?;
             let mut span = self.job.log.unwrap_or(Span::new(page.oldest, page.newest + 1));
             if page.oldest > next {
                 let held_from = page.entries.first().map_or(self.job.created_at, |entry| entry.logged_at);
@@ -219,7 +238,7 @@ impl Replay<'_> {
             span.next = page.entries.last().map_or(span.end, |entry| entry.sequence + 1);
             let mut messages = Vec::new();
             for entry in page.entries.into_iter().filter(|entry| entry.sequence < span.end) {
-                if !self.missed(&view, &webhook_id, &entry) || view.erasures.covers(entry.event.key()) {
+                if entry.is_erased || !self.missed(view, &webhook_id, &entry) {
                     continue;
                 }
                 // One generation for all such replays: asking twice sends an event once.
@@ -228,7 +247,7 @@ impl Replay<'_> {
                     sequence: entry.sequence,
                     ..Delivery::new(&app_id, view.app.created_at, &webhook_id, Arc::new(entry.event))
                 };
-                if node.store.deliveries().get(&app_id, &delivery.id()).await?.is_none() {
+                if history.delivery(&delivery.id()).await?.is_none() {
                     messages.push(deliveries::route(&delivery, &node.topology, delivery.due_at));
                 }
             }

@@ -8,26 +8,30 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hookladder_node::ServiceError;
-use hookladder_node::archive::Archive;
+use hookladder_history::archive::Archive;
+use hookladder_runtime::chores::{self, Chore, RoundResult, Schedule};
 use hookladder_runtime::retry::retry_forever;
 use hookladder_shared::time;
-use hookladder_shared::time::{DAY, HOUR};
+use hookladder_shared::time::DAY;
+use hookladder_store::Store;
 
 const SEGMENT_AGE: Duration = DAY.saturating_mul(7);
 
-pub async fn run(archive: Arc<Archive>) {
-    loop {
-        retry_forever(|| end_old_segment(&archive)).await;
-        tokio::time::sleep(HOUR).await;
-    }
+pub struct SegmentEnder {
+    pub store: Store,
+    pub archive: Arc<Archive>,
 }
 
-async fn end_old_segment(archive: &Archive) -> Result<(), ServiceError> {
-    let (store, now) = (&archive.node.store, time::now());
-    if time::between(store.dead_index().segment_began_at(now).await?, now) >= SEGMENT_AGE {
-        archive.end_segment().await;
-        retry_forever(|| store.dead_index().note_new_segment(now)).await;
+impl Chore for SegmentEnder {
+    const SCHEDULE: Schedule = chores::ARCHIVE_SEGMENTS;
+
+    async fn round(&mut self) -> RoundResult {
+        let (index, now) = (self.store.dead_index(), time::now());
+        if time::between(index.segment_began_at(now).await?, now) >= SEGMENT_AGE {
+            self.archive.end_segment().await;
+            // Failing here would write the padding again.
+            retry_forever(|| index.note_new_segment(now)).await;
+        }
+        Ok(())
     }
-    Ok(())
 }

@@ -1,6 +1,6 @@
 //! `hookladder config`
 
-use hookladder_node::settings::Settings;
+use hookladder_settings::Settings;
 use hookladder_shared::Profile;
 
 use super::serve;

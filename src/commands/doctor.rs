@@ -1,6 +1,6 @@
 //! `hookladder doctor`
 
-use hookladder_node::doctor::Check;
+use hookladder_doctor::Check;
 
 use crate::client_arguments::ClientArguments;
 

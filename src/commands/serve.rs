@@ -1,6 +1,6 @@
 //! `hookladder serve`
 
-use hookladder_node::settings::{Problems, Settings};
+use hookladder_settings::{Problems, Settings};
 
 use crate::flags::SettingFlags;
 use crate::roles;

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use hookladder_model::keyring::Keyring;
-use hookladder_node::settings::{Settings, Sources};
+use hookladder_settings::{Settings, Sources};
 use hookladder_shared::ids;
 use redis::FromRedisValue;
 

@@ -40,8 +40,8 @@ fn the_chart_knows_every_setting_that_it_does_not_make_itself() {
     let known =
         serde_json::from_str::<Value>(&schema).unwrap()["properties"]["settings"]["propertyNames"]["enum"]
             .take();
-    let secrets = hookladder_node::settings::SECRET_SETTINGS;
-    let names = hookladder_node::settings::SETTINGS.iter().map(|setting| setting.name);
+    let secrets = hookladder_settings::SECRET_SETTINGS;
+    let names = hookladder_settings::SETTINGS.iter().map(|setting| setting.name);
     let plain = names.filter(|name| {
         !secrets.contains(name) && !["listen", "metrics_listen", "drain_timeout"].contains(name)
     });

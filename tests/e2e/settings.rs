@@ -68,12 +68,12 @@ async fn flags_override_the_environment_which_overrides_the_file() {
 fn the_manual_lists_every_setting() {
     let path = hookladder_testkit::project().join("docs/reference/settings.md");
     let manual = std::fs::read_to_string(&path).unwrap();
-    let row = |setting: &hookladder_node::settings::Setting| {
+    let row = |setting: &hookladder_settings::Setting| {
         let default =
             if setting.default.is_empty() { String::new() } else { format!("`{}`", setting.default) };
         format!("| `{}` | {default} | {} |\n", setting.name, setting.help)
     };
-    let rows: String = hookladder_node::settings::SETTINGS.iter().map(row).collect();
+    let rows: String = hookladder_settings::SETTINGS.iter().map(row).collect();
     let (head, listed) = manual.rsplit_once("|---|---|---|\n").unwrap();
     if std::env::var_os("UPDATE_DOCS").is_some() {
         return std::fs::write(path, format!("{head}|---|---|---|\n{rows}")).unwrap();

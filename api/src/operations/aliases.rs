@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use hookladder_node::registry::AppView;
+use hookladder_apps::registry::AppView;
 use hookladder_shared::{ids, time};
 use hookladder_store::aliases::AliasEntry;
 

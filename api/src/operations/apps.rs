@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
+use hookladder_apps::fences;
 use hookladder_model::Subscription;
 use hookladder_model::app::{App, AppChange};
 use hookladder_model::audit::{Action, Actor, Fields};
-use hookladder_node::fences;
 use hookladder_shared::{ids, time};
 use hookladder_store::apps::Written;
 
@@ -51,7 +51,7 @@ pub async fn create(api: &Api, actor: &Actor, new_id: &NewId, change: AppChange)
             }
         }
     }
-    app.fences = fences::for_new_app(node, &app.id).await?;
+    app.fences = fences::for_new_app(&node.routing, &app.id).await?;
     let action = Action::new(actor, "app.created", Some(&app.id), &app.id);
     let action = action.changing(&Fields::default(), &node.audit.app_fields(&app));
     if node.audit.record_write(action, node.store.apps().create(&app)).await? != Written::Ok {
@@ -133,7 +133,7 @@ pub async fn delete(api: &Api, access: &Access<Managing>) -> Result<()> {
     let action = access.action("app.deleted", &app.id).changing(&audit.app_fields(app), &Fields::default());
     audit.record_write(action, api.node.store.apps().delete(app)).await?;
     // A binding that stays does no harm: it is corrected when the id's next app has an event.
-    let _ = api.node.correct_route(&app.id).await;
+    let _ = api.node.routing.correct_route(&app.id).await;
     release_alias(api, app).await;
     wait_for_caches().await;
     Ok(())

@@ -6,6 +6,7 @@ use hookladder_runtime::shares;
 use hookladder_shared::event::json;
 use hookladder_shared::time;
 
+use crate::auth::Caller;
 use crate::problem::{Code, Problem, Result};
 use crate::state::{Api, wait_for_caches};
 
@@ -96,4 +97,8 @@ pub async fn delete(api: &Api, actor: &Actor, name: &str) -> Result<()> {
     }
     wait_for_caches().await;
     Ok(())
+}
+
+pub fn is_shown_to(caller: &Caller, event_type: &EventType) -> bool {
+    !event_type.listing.archived || caller.app_id().is_none()
 }

@@ -107,10 +107,10 @@ pub async fn with_route<T>(
         return write.await;
     }
     // This comes first so that nothing is written while the broker is away.
-    api.node.route_in_order(app_id).await?;
+    api.node.routing.route_in_order(app_id).await?;
     let written = write.await;
     // A dispatcher may have undone the route meanwhile. If this fails, the app's next event has it corrected.
-    let _ = api.node.correct_route(app_id).await;
+    let _ = api.node.routing.correct_route(app_id).await;
     written
 }
 
@@ -302,4 +302,12 @@ pub async fn delete(api: &Api, access: &Access<Writing>, id: &str) -> Result<()>
     audit.record_write(action, api.node.store.apps().delete_webhook(app_id, id)).await?;
     wait_for_caches().await;
     Ok(())
+}
+
+/// Anything sent to an inactive webhook would only become a dead letter.
+pub async fn require_active(api: &Api, app_id: &str, webhook_id: &str) -> Result<()> {
+    match find(api, app_id, webhook_id).await?.value.is_active {
+        true => Ok(()),
+        false => Err(Code::NotReplayable.because("the webhook is not active; set `is_active` first")),
+    }
 }

@@ -10,12 +10,12 @@ use hookladder_telemetry::metrics::METRICS;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::webhook_view::{WebhookView, view};
 use crate::auth::{Access, Operator, Reading};
 use crate::operations::webhooks;
 use crate::params::Id;
 use crate::problem::{Problem, Result};
 use crate::state::State;
+use crate::views::webhook::{WebhookView, view};
 
 const MOST_FAILING: usize = 20;
 

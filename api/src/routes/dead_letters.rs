@@ -6,58 +6,26 @@ use axum::Json;
 use axum::extract::Request;
 use axum::http::StatusCode;
 use base64::prelude::*;
-use hookladder_model::Invalid;
-use hookladder_model::app::App;
-use hookladder_model::archive::{Found, Selector};
+use hookladder_history::archive::{Lookup, OpenLetter};
+use hookladder_history::search::Criteria;
+use hookladder_model::archive::Selector;
 use hookladder_model::audit::Action;
-use hookladder_model::message::{DeadLetter, Reason, Summary};
+use hookladder_model::message::{DeadLetter, Summary};
 use hookladder_model::token::Scope;
-use hookladder_node::archive::{Effort, Lookup};
-use hookladder_shared::ids;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::log::EventView;
-use super::log_search::{Criteria, SearchParams};
-use super::webhook_view::shown_url;
-use crate::auth::{Access, Caller};
+use super::search_params::SearchParams;
+use crate::auth::Caller;
 use crate::input::refuse_input;
+use crate::operations::dead_letters::{Filter, look_up, replay};
 use crate::paging;
 use crate::paging::Page;
 use crate::params::{Id, Params};
 use crate::problem::{Code, Problem, Result};
 use crate::state::{Api, State};
-
-#[derive(Default, Deserialize, IntoParams)]
-#[into_params(parameter_in = Query)]
-pub struct Filter {
-    /// An app token always has its own.
-    pub app: Option<String>,
-    pub webhook: Option<String>,
-    #[param(inline)]
-    pub reason: Option<Reason>,
-}
-
-impl Filter {
-    /// What the filter selects among the dead letters of `own_app`, or of all apps for the admin token and keys.
-    pub fn selector(self, own_app: Option<&App>) -> Result<Selector> {
-        for (field, id) in [("app", &self.app), ("webhook", &self.webhook)] {
-            Invalid::unless(id.as_deref().is_none_or(ids::is_name), field, "is not an id")?;
-        }
-        if self.app.as_deref().zip(own_app).is_some_and(|(asked, own)| asked != own.id) {
-            return Err(Problem::not_found("app"));
-        }
-        let app = self.app.or(own_app.map(|app| app.id.clone()));
-        Ok(Selector {
-            app,
-            webhook: self.webhook,
-            reason: self.reason,
-            hide_invalid: own_app.is_some(),
-            app_epoch: own_app.map(|app| app.created_at),
-            ..Selector::default()
-        })
-    }
-}
+use crate::views::event::EventView;
+use crate::views::webhook::shown_url;
 
 /// What only a list can be narrowed by.
 #[derive(Deserialize, IntoParams)]
@@ -105,7 +73,7 @@ pub async fn list_dead_letters(
 ) -> Result<Json<DeadLetterPage>> {
     let selector = filter.selector(caller.own_app(&api, Scope::Read).await?.as_ref())?;
     let Criteria { type_pattern, since, until, .. } =
-        Criteria::new(&SearchParams { event_type, since, until, q: None })?;
+        SearchParams { event_type, since, until, q: None }.criteria()?;
     let selector = Selector { event_type: type_pattern, since, until, ..selector };
     let (summaries, next) = api.archive.list(&selector, page.position()?, page.limit()).await?;
     let (mut dead_letters, mut urls) = (Vec::new(), HashMap::new());
@@ -119,29 +87,14 @@ pub async fn list_dead_letters(
     Ok(Json(DeadLetterPage { dead_letters, next_cursor: next.map(paging::cursor) }))
 }
 
-/// Looks among the dead letters of `own_app`, or of all apps for the admin token and keys.
-async fn look_up(api: &Api, own_app: Option<&App>, id: &str) -> Result<Lookup> {
-    let effort = if own_app.is_some() { Effort::FOR_AN_APP } else { Effort::FOR_THE_ADMIN };
-    Ok(api.archive.find(id, &Filter::default().selector(own_app)?, effort).await?)
-}
-
-async fn find(api: &Api, caller: &Caller, scope: Scope, id: &str) -> Result<Found<DeadLetter>> {
+async fn find(api: &Api, caller: &Caller, scope: Scope, id: &str) -> Result<OpenLetter> {
     match look_up(api, caller.own_app(api, scope).await?.as_ref(), id).await? {
-        Lookup::Found((offset, letter)) => Ok((offset, *letter)),
+        Lookup::Found(open) => Ok(*open),
         Lookup::Absent => Err(Problem::not_found("dead letter")),
         Lookup::GaveUp => Err(Code::NotFound.because(
             "there is no such dead letter among the recent ones; a list or a bulk replay reaches older ones",
         )),
     }
-}
-
-/// The dead letter `id` that a delivery's record names, if it is still open.
-pub async fn of_delivery<N>(
-    api: &Api,
-    access: &Access<N>,
-    id: &str,
-) -> Result<Option<Found<Box<DeadLetter>>>> {
-    Ok(look_up(api, access.own_app(), id).await?.found())
 }
 
 #[derive(Serialize, ToSchema)]
@@ -164,15 +117,9 @@ pub struct DeadLetterView {
 /// Get a dead letter, with its event
 #[utoipa::path(get, path = "/dead-letters/{id}", tag = "Dead letters", responses((status = 200, body = DeadLetterView)))]
 pub async fn get_dead_letter(api: State, caller: Caller, Id(id): Id) -> Result<Json<DeadLetterView>> {
-    let (_, DeadLetter { summary, mut content }) = find(&api, &caller, Scope::Read, &id).await?;
-    let (payload_erased, webhook_url) =
-        (api.archive.is_erased(&summary).await?, webhook_url(&api, &caller, &summary).await);
-    if payload_erased {
-        (content.event, content.original) = (None, None);
-    }
-    if let Some(event) = &mut content.event {
-        api.node.registry.catalogue().await?.redact_shared(event);
-    }
+    let OpenLetter { letter: DeadLetter { summary, content }, is_erased: payload_erased, .. } =
+        find(&api, &caller, Scope::Read, &id).await?;
+    let webhook_url = webhook_url(&api, &caller, &summary).await;
     let original = content.original.filter(|_| matches!(caller, Caller::Admin));
     let original_base64 = original.map(|original| BASE64_STANDARD.encode(original.0));
     let event = content.event.as_deref().map(Into::into);
@@ -187,20 +134,15 @@ pub async fn delete_dead_letter(
     Id(id): Id,
     request: Request,
 ) -> Result<StatusCode> {
-    let (offset, letter) = find(&api, &caller, Scope::Write, &id).await?;
+    let open = find(&api, &caller, Scope::Write, &id).await?;
     refuse_input(&api, request).await?;
-    api.archive.resolve(vec![offset]).await?;
-    audit(&api, &caller, "dead_letter.deleted", &letter.summary).await;
+    api.archive.resolve(vec![open.offset]).await?;
+    audit(&api, &caller, "dead_letter.deleted", &open.letter.summary).await;
     Ok(StatusCode::NO_CONTENT)
 }
 
 async fn audit(api: &Api, caller: &Caller, action: &'static str, letter: &Summary) {
     api.node.audit.record(Action::new(&caller.actor(), action, Some(&letter.app_id), &letter.id)).await;
-}
-
-pub async fn replay(api: &Api, offset: u64, letter: &DeadLetter) -> Result<()> {
-    api.archive.publisher.publish([api.archive.successor(letter).await?]).await?;
-    Ok(api.archive.resolve(vec![offset]).await?)
 }
 
 /// Replay a dead letter
@@ -214,9 +156,9 @@ pub async fn replay_dead_letter(
     Id(id): Id,
     request: Request,
 ) -> Result<(StatusCode, Json<Summary>)> {
-    let (offset, letter) = find(&api, &caller, Scope::Write, &id).await?;
+    let open = find(&api, &caller, Scope::Write, &id).await?;
     refuse_input(&api, request).await?;
-    replay(&api, offset, &letter).await?;
-    audit(&api, &caller, "dead_letter.replayed", &letter.summary).await;
-    Ok((StatusCode::ACCEPTED, Json(letter.summary)))
+    replay(&api, &open).await?;
+    audit(&api, &caller, "dead_letter.replayed", &open.letter.summary).await;
+    Ok((StatusCode::ACCEPTED, Json(open.letter.summary)))
 }

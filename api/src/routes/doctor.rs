@@ -1,8 +1,8 @@
 //! The state of the installation.
 
 use axum::Json;
-use hookladder_node::doctor;
-use hookladder_node::doctor::Check;
+use hookladder_doctor as doctor;
+use hookladder_doctor::Check;
 use serde::Serialize;
 use utoipa::ToSchema;
 

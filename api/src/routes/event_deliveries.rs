@@ -3,27 +3,24 @@
 use std::collections::HashMap;
 
 use axum::{Extension, Json};
+use hookladder_apps::system;
+use hookladder_history::search::Search;
+use hookladder_history::{AppHistory, Attempts, Logged};
 use hookladder_model::delivery::DeliveryRecord;
 use hookladder_model::webhook::Webhook;
-use hookladder_node::registry::AppView;
-use hookladder_node::system;
 use hookladder_shared::event::index::IndexedEvent;
 use hookladder_shared::time;
-use hookladder_store::history::Attempts;
-use hookladder_store::log::{Logged, PageSize};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::deliveries::DeliveryView;
-use super::log::{LoggedEvent, conceal};
-use super::log_search::search_back;
-use super::pending;
-use super::webhook_view::shown_url;
 use crate::auth::{Access, Reading};
 use crate::params::{EventId, Params};
-use crate::problem::{Code, Problem, Result};
+use crate::problem::{Code, Result};
 use crate::shares::Visit;
 use crate::state::{Api, State};
+use crate::views::delivery::DeliveryView;
+use crate::views::event::LoggedEvent;
+use crate::views::webhook::shown_url;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -88,20 +85,19 @@ pub async fn list_event_deliveries(
     Extension(visit): Extension<Visit>,
     Params(hint): Params<Hint>,
 ) -> Result<Json<EventDeliveries>> {
-    let (node, app_id) = (&api.node, &app.id);
-    let view = node.registry.reload(app_id).await?.ok_or_else(|| Problem::not_found("app"))?;
-    let records = pending::find_all(&api, &view, &event_id, Attempts::Last).await?;
+    let (app_id, history) = (&app.id, api.history(&app.id).await?);
+    let records = history.deliveries_of_event(&event_id, Attempts::Last).await?;
     let recorded_sequence = records.iter().map(|record| record.progress.sequence).max();
-    let logged = match find_logged(&api, &visit, &view, &event_id, hint.sequence.or(recorded_sequence)).await
-    {
-        Err(problem) if problem.code == Code::NotFound && !records.is_empty() => None,
-        result => Some(result?),
-    };
+    let logged =
+        match find_logged(&api, &visit, &history, &event_id, hint.sequence.or(recorded_sequence)).await {
+            Err(problem) if problem.code == Code::NotFound && !records.is_empty() => None,
+            result => Some(result?),
+        };
 
     let mut answer = EventDeliveries::default();
     let records: HashMap<&str, &DeliveryRecord> =
         records.iter().map(|record| (record.progress.webhook_id.as_str(), record)).collect();
-    for webhook in view.targets.iter().map(|target| &target.webhook) {
+    for webhook in history.view.targets.iter().map(|target| &target.webhook) {
         let (webhook_id, webhook_url) = (webhook.id.clone(), shown_url(&api, sight, app_id, webhook));
         if let Some(record) = records.get(webhook.id.as_str()) {
             answer
@@ -114,10 +110,7 @@ pub async fn list_event_deliveries(
             }
         }
     }
-    if let Some(mut logged) = logged {
-        conceal(&mut logged.event, &*node.registry.catalogue().await?, &view.erasures);
-        answer.event = Some(LoggedEvent::new(&logged, &view.erasures));
-    }
+    answer.event = logged.as_ref().map(Into::into);
     Ok(Json(answer))
 }
 
@@ -140,21 +133,20 @@ fn skip_reason(app_id: &str, webhook: &Webhook, logged: &Logged) -> Option<SkipR
 async fn find_logged(
     api: &Api,
     visit: &Visit,
-    view: &AppView,
+    history: &AppHistory,
     event_id: &str,
     sequence: Option<u64>,
 ) -> Result<Logged> {
-    let (store, app) = (&api.node.store, &view.app);
-    let sequence =
-        if sequence.is_some() { sequence } else { store.claims().sequence_of(app, event_id).await? };
-    if let Some(sequence) = sequence
-        && let Some(logged) = store.log().event_at(&app.id, sequence, event_id).await?
-    {
+    let known = match sequence {
+        Some(sequence) => history.event_at(sequence, event_id).await?,
+        None => history.recent_event(event_id).await?,
+    };
+    if let Some(logged) = known {
         return Ok(logged);
     }
-    let has_id = |entry: &mut Logged| Ok(entry.event.key() == event_id);
+    let has_id = |entry: &Logged| entry.event.key() == event_id;
     let mut findings =
-        search_back(api, visit, &app.id, u64::MAX, None, PageSize::of_entries(1), has_id).await?;
+        history.search(Search::FOR_THE_NEWEST, has_id, visit.page_counter(&api.shares)).await?;
     findings.entries.pop().ok_or_else(|| {
         let place = match findings.last_looked_at {
             Some(at) => format!("among those logged since {}", time::timestamp(time::seconds(at) * 1000)),

@@ -1,9 +1,7 @@
 //! The event catalogue.
 
 use axum::Json;
-use axum::extract::FromRequestParts;
 use axum::http::StatusCode;
-use axum::http::request::Parts;
 use hookladder_model::event_type::{Definition, Entry, EventType, Listing};
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -13,8 +11,8 @@ use crate::auth::{Caller, Managing, Operator};
 use crate::input::{Edited, NoFields};
 use crate::operations::event_types;
 use crate::paging::Page;
-use crate::params::{Params, path_param};
-use crate::problem::{Problem, Result};
+use crate::params::{Name, Params};
+use crate::problem::Result;
 use crate::state::State;
 
 #[derive(Serialize, ToSchema)]
@@ -55,10 +53,6 @@ pub struct EventTypePage {
     next_cursor: Option<String>,
 }
 
-pub fn is_shown_to(caller: &Caller, event_type: &EventType) -> bool {
-    !event_type.listing.archived || caller.app_id().is_none()
-}
-
 /// List event types
 ///
 /// Any token may, but an app's token gets none that is archived. Events of a type that is not listed are accepted too.
@@ -70,21 +64,10 @@ pub async fn list_event_types(
 ) -> Result<Json<EventTypePage>> {
     let catalogue = api.node.registry.catalogue().await?;
     let mut entries: Vec<&Entry> = catalogue.entries.values().map(AsRef::as_ref).collect();
-    entries.retain(|entry| is_shown_to(&caller, &entry.event_type));
+    entries.retain(|entry| event_types::is_shown_to(&caller, &entry.event_type));
     let next_cursor =
         page.select(&mut entries, |entry| (entry.event_type.created_at, &entry.event_type.name))?;
     Ok(Json(EventTypePage { event_types: entries.into_iter().map(Into::into).collect(), next_cursor }))
-}
-
-/// The path's `{type}`.
-pub struct Name(pub String);
-
-impl<S: Sync> FromRequestParts<S> for Name {
-    type Rejection = Problem;
-
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
-        path_param(parts, "type").await.map(Self)
-    }
 }
 
 /// Create or replace an event type

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use axum::Json;
 use axum::extract::Request;
+use hookladder_apps::registry::AppView;
 use hookladder_egress::endpoint::Endpoint;
 use hookladder_model::Invalid;
 use hookladder_model::app::App;
@@ -11,7 +12,6 @@ use hookladder_model::audit::Action;
 use hookladder_model::journal::CATALOGUE;
 use hookladder_model::token::{Credential, Key};
 use hookladder_model::webhook::Webhook;
-use hookladder_node::registry::AppView;
 use hookladder_runtime::shares;
 use hookladder_shared::event::json;
 use hookladder_shared::{ids, text, time};

@@ -8,8 +8,8 @@ use axum::extract::Request;
 use axum::http::StatusCode;
 use hookladder_amqp::envelope;
 use hookladder_model::token::Scope;
-use hookladder_node::settings::MOST_BATCH_EVENTS;
 use hookladder_runtime::shares;
+use hookladder_settings::MOST_BATCH_EVENTS;
 use hookladder_shared::{Event, ids};
 use hookladder_telemetry::metrics::METRICS;
 use hookladder_telemetry::traces;
@@ -20,7 +20,7 @@ use utoipa::ToSchema;
 
 use crate::auth::{Caller, permitted_app};
 use crate::input::Bytes;
-use crate::problem::{Code, Problem, Result};
+use crate::problem::{Code, Problem, Result, count_refusal};
 use crate::state::{Api, State};
 
 /// Describes an event for the OpenAPI document; [`Event::parse`] reads it.
@@ -194,13 +194,4 @@ async fn publish(api: &Arc<Api>, request: Request, batch: bool) -> Result<Vec<St
     let ids = api.bundler.publish(&app_id, events, traceparent).await?;
     METRICS.events_accepted.inc_by(ids.len() as u64);
     Ok(ids)
-}
-
-pub fn count_refusal(problem: &Problem) {
-    METRICS.refused(match problem.code {
-        Code::TooLarge => "too_large",
-        Code::Unauthorized | Code::Forbidden | Code::NotFound => "denied",
-        Code::Unavailable | Code::UnreadableRecord | Code::TooManyRequests => "unavailable",
-        _ => "invalid",
-    });
 }

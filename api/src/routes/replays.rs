@@ -4,36 +4,24 @@ use axum::Json;
 use axum::extract::{FromRequest, Request};
 use axum::http::StatusCode;
 use hookladder_model::Invalid;
-use hookladder_model::archive::Selector;
-use hookladder_model::audit::{Action, Actor, Fields};
+use hookladder_model::audit::Action;
 use hookladder_model::job::Job;
 use hookladder_model::message::Reason;
 use hookladder_model::token::Scope;
 use hookladder_shared::time;
 use hookladder_shared::time::Moment;
-use hookladder_store::jobs;
-use hookladder_store::jobs::Added;
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 use utoipa::{IntoParams, ToSchema};
 
-use super::dead_letters::Filter;
 use super::publish::TimeSchema;
 use crate::auth::{Access, Caller, Writing};
 use crate::idempotency::NewId;
 use crate::input::{Body, refuse_input};
-use crate::operations::webhooks;
+use crate::operations::dead_letters::Filter;
+use crate::operations::replays;
 use crate::params::{Id, Params};
-use crate::problem::{Code, Problem, Result};
+use crate::problem::{Problem, Result};
 use crate::state::{Api, State};
-
-/// Anything sent to an inactive webhook would only become a dead letter.
-pub async fn require_active(api: &Api, app_id: &str, webhook_id: &str) -> Result<()> {
-    match webhooks::find(api, app_id, webhook_id).await?.value.is_active {
-        true => Ok(()),
-        false => Err(Code::NotReplayable.because("the webhook is not active; set `is_active` first")),
-    }
-}
 
 #[derive(Serialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -55,7 +43,7 @@ pub struct TimeRange {
 #[derive(Serialize, ToSchema)]
 #[schema(as = Replay)]
 pub struct ReplayView {
-    pub id: String,
+    id: String,
     status: ReplayStatus,
     app_id: Option<String>,
     webhook_id: Option<String>,
@@ -100,47 +88,6 @@ impl From<Job> for ReplayView {
     }
 }
 
-pub async fn start(
-    api: &Api,
-    actor: &Actor,
-    new_id: NewId,
-    selector: Selector,
-    range: [Option<Moment>; 2],
-    missed_too: bool,
-) -> Result<(StatusCode, Json<ReplayView>)> {
-    let [since, until] = range.map(|moment| moment.map(|Moment(at)| at.as_millisecond()));
-    Invalid::unless(
-        since.zip(until).is_none_or(|(since, until)| since <= until),
-        "until",
-        "must not be before `since`",
-    )?;
-    let job =
-        Job::new(new_id.with_prefix("rpl"), Selector { since, until, ..selector }, missed_too, time::now());
-    let refusal = match api.node.store.jobs().add(&job, job.selector.app_epoch.is_some()).await? {
-        Added::Ok => {
-            let Selector { app, webhook, reason, .. } = &job.selector;
-            let (since, until) = (since.map(time::seconds), until.map(time::seconds));
-            let asked = json!({"webhook": webhook, "reason": reason, "since": since, "until": until, "missed_too": missed_too});
-            let action = Action::new(actor, "replay.started", app.as_deref(), &job.id);
-            api.node.audit.record(action.changing(&Fields::default(), &Fields::of(&asked))).await;
-            return Ok((StatusCode::ACCEPTED, Json(job.into())));
-        }
-        Added::TooManyUnfinished => {
-            format!("{} replays are unfinished; is a retrier running?", jobs::MAX_UNFINISHED)
-        }
-        Added::TooManyUnfinishedOfApp => {
-            format!(
-                "an app may have {} unfinished replays; wait for them, or cancel some",
-                jobs::MAX_UNFINISHED_PER_APP
-            )
-        }
-        Added::TooManyToday => {
-            format!("an app may start {} replays a day", jobs::MAX_STARTED_PER_APP_AND_DAY)
-        }
-    };
-    Err(Code::TooManyRequests.because(refusal))
-}
-
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct WebhookReplay {
@@ -165,18 +112,9 @@ pub async fn replay_webhook(
     new_id: NewId,
     Body(replay): Body<WebhookReplay>,
 ) -> Result<(StatusCode, Json<ReplayView>)> {
-    require_active(&api, &access.app.id, &id).await?;
-    let filter = Filter { app: Some(access.app.id.clone()), webhook: Some(id), reason: None };
-    let selector = filter.selector(access.own_app())?;
-    start(
-        &api,
-        &access.actor,
-        new_id,
-        selector,
-        [replay.since, replay.until],
-        replay.only_failed == Some(false),
-    )
-    .await
+    let (range, missed_too) = ([replay.since, replay.until], replay.only_failed == Some(false));
+    let job = replays::start_for_webhook(&api, &access, &id, new_id, range, missed_too).await?;
+    Ok((StatusCode::ACCEPTED, Json(job.into())))
 }
 
 #[derive(Deserialize, IntoParams, ToSchema)]
@@ -226,7 +164,9 @@ pub async fn replay_dead_letters(
         reason: either("reason", body.reason, query.reason)?,
     };
     let range = [either("since", body.since, query.since)?, either("until", body.until, query.until)?];
-    start(&api, &caller.actor(), new_id, filter.selector(own_app.as_ref())?, range, false).await
+    let job = replays::start(&api, &caller.actor(), new_id, filter.selector(own_app.as_ref())?, range, false)
+        .await?;
+    Ok((StatusCode::ACCEPTED, Json(job.into())))
 }
 
 /// An app's token finds only the jobs for that app, and none from before the app had its id.

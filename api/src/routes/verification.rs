@@ -11,15 +11,15 @@ use hookladder_shared::{ids, time};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::test_sends::reserve_place;
-use super::webhook_view::endpoint;
 use crate::auth::{Access, Writing};
 use crate::input::NoFields;
+use crate::operations::test_sends::reserve_place;
 use crate::operations::webhooks;
 use crate::params::Id;
 use crate::problem::Result;
 use crate::shares::Visit;
 use crate::state::State;
+use crate::views::webhook::endpoint;
 
 #[derive(Serialize, ToSchema)]
 pub struct Verification {

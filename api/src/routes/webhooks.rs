@@ -9,7 +9,6 @@ use hookladder_shared::time::{self, DAY, Period};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::webhook_view::{READ_ONLY, ShownSecrets, WebhookView, reveal, view};
 use crate::auth::{Access, Reading, Writing};
 use crate::idempotency::NewId;
 use crate::input::{Body, Edited, NoFields};
@@ -18,6 +17,7 @@ use crate::paging::Page;
 use crate::params::{Id, Params};
 use crate::problem::Result;
 use crate::state::State;
+use crate::views::webhook::{READ_ONLY, ShownSecrets, WebhookView, reveal, view};
 
 /// Create a webhook
 ///

@@ -4,12 +4,13 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
+use hookladder_apps::registry::AppView;
+use hookladder_history::{Direction, PageSize};
 use hookladder_node::Node;
-use hookladder_node::registry::AppView;
 use hookladder_runtime::lock;
 use hookladder_runtime::retry::retry_forever;
 use hookladder_runtime::shares::FairSemaphore;
-use hookladder_store::log::{Direction, PageSize};
+use hookladder_store::StoreError;
 use hookladder_store::wakeups::{Inbox, Wakeups};
 use hookladder_telemetry::metrics::METRICS;
 use tokio::sync::broadcast;
@@ -139,7 +140,7 @@ async fn follow(
     room: Arc<FairSemaphore>,
     updates: broadcast::Sender<Update>,
 ) {
-    let (store, mut position) = (&node.store, None);
+    let mut position = None;
     let mut view = None;
     loop {
         let wakeup = tokio::time::timeout(FALLBACK_POLL_INTERVAL, inbox.next()).await;
@@ -153,27 +154,33 @@ async fn follow(
         if changed {
             let _ = updates.send(Update::Changed);
         }
-        while let Some(view) = &view {
-            let page = retry_forever(|| {
-                store.log().read(&app_id, Direction::After(position.unwrap_or(u64::MAX)), PAGE)
-            })
-            .await;
-            let Some(last) = page.entries.last().map(|entry| entry.sequence) else {
+        while let Some((frames, newest)) = retry_forever(|| read_frames(&node, &app_id, position)).await {
+            let Some(last) = frames.last().map(|frame| frame.sequence) else {
                 // The first look, or the log has been lost or trimmed past this position.
-                if position.replace(page.newest) != Some(page.newest) {
+                if position.replace(newest) != Some(newest) {
                     let _ = updates.send(Update::Changed);
                 }
                 break;
             };
             position = Some(last);
-            let frames = retry_forever(|| frame::render(&node, view, page.entries.clone())).await;
             let _ = updates.send(match room.try_acquire(&app_id, frame::size(&frames)) {
                 Some(room) => Update::Frames(frame::holding(room, frames)),
                 None => Update::Skipped,
             });
-            if last == page.newest {
+            if last == newest {
                 break;
             }
         }
     }
+}
+
+/// The next page after `position`, and the log's newest sequence. `None` if there is no such app.
+async fn read_frames(
+    node: &Node,
+    app_id: &str,
+    position: Option<u64>,
+) -> Result<Option<(Vec<Frame>, u64)>, StoreError> {
+    let Some(history) = node.history.of_app(app_id).await? else { return Ok(None) };
+    let page = history.events(Direction::After(position.unwrap_or(u64::MAX)), PAGE).await?;
+    Ok(Some((frame::render(node, &history.view, page.entries)?, page.newest)))
 }

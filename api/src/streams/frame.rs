@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use axum::body::Bytes;
+use hookladder_apps::registry::AppView;
+use hookladder_history::Logged;
 use hookladder_node::Node;
-use hookladder_node::registry::AppView;
 use hookladder_runtime::shares::Permits;
 use hookladder_shared::profile::render::Context;
 use hookladder_shared::{ids, time};
 use hookladder_store::StoreError;
-use hookladder_store::log::Logged;
 
 use crate::shares::counted_until_sent;
 
@@ -47,18 +47,14 @@ pub fn holding(room: Permits, frames: Vec<Frame>) -> Arc<[Frame]> {
         .collect()
 }
 
-pub async fn render(node: &Node, view: &AppView, entries: Vec<Logged>) -> Result<Vec<Frame>, StoreError> {
-    let (app, catalogue) = (&view.app, node.registry.catalogue().await?);
+pub fn render(node: &Node, view: &AppView, entries: Vec<Logged>) -> Result<Vec<Frame>, StoreError> {
+    let app = &view.app;
     let profile = node
         .settings
         .rules()
         .profile(&app.profile)
         .map_err(|invalid| StoreError::Unreadable(invalid.to_string()))?;
-    // `view` may be older than an erasure.
-    let current = node.registry.current(&app.id).await?;
-    let frame = |Logged { sequence, event, .. }| {
-        let mut event = Arc::new(event);
-        catalogue.redact_shared(&mut event);
+    let frame = |Logged { sequence, event, is_erased, .. }| {
         let delivery_id = &ids::delivery(&app.id, event.key(), "");
         let context = Context {
             event: &event,
@@ -69,7 +65,6 @@ pub async fn render(node: &Node, view: &AppView, entries: Vec<Logged>) -> Result
         };
         let head = format!("id: {sequence}\nevent: {}\ndata: ", event.event_type());
         let sse = [&head, &profile.render_body(&context), SSE_END].concat().into();
-        let is_erased = current.as_ref().is_some_and(|view| view.erasures.covers(event.key()));
         Frame { sequence, event_type: event.event_type().into(), is_erased, sse, body_start: head.len() }
     };
     Ok(entries.into_iter().map(frame).collect())

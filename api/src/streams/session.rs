@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
+use hookladder_apps::registry::AppView;
 use hookladder_model::Invalid;
 use hookladder_model::token::Scope;
-use hookladder_node::registry::AppView;
+use hookladder_runtime::intervals::CHECK;
 use hookladder_shared::event::pattern;
 use hookladder_shared::time;
 use hookladder_shared::time::Millis;
-use hookladder_store::log::{Direction, PageSize};
 use serde::Deserialize;
 use serde_json::json;
 use tokio::time::{Instant, sleep, sleep_until};
@@ -94,10 +94,10 @@ async fn to_the_end<T: Send + 'static>(read: impl Future<Output = Result<T>> + S
 
 async fn newest_sequence(api: &Api, app_id: &str) -> Result<u64> {
     let turn = api.feeds.redis_turns.acquire(app_id, 1).await;
-    let (store, app_id) = (api.node.store.clone(), app_id.to_owned());
+    let (history, app_id) = (api.node.history.clone(), app_id.to_owned());
     to_the_end(async move {
         let _turn = turn;
-        Ok(store.log().read(&app_id, Direction::After(u64::MAX), PageSize::of_entries(0)).await?.newest)
+        Ok(history.newest_sequence(&app_id).await?)
     })
     .await
 }
@@ -173,7 +173,7 @@ impl Session {
             match self.step().await {
                 Ok(Some(output)) => return Ok(output),
                 Ok(None) => {}
-                Err(problem) if problem.code == Code::Unavailable => sleep(Duration::from_secs(1)).await,
+                Err(problem) if problem.code == Code::Unavailable => sleep(CHECK).await,
                 Err(_) => return Err(End::Revoked),
             }
         }
@@ -223,9 +223,11 @@ impl Session {
         let turn = self.api.feeds.catch_up_turns.acquire(&self.listener.app_id, 1).await;
         let (node, view, position) = (self.api.node.clone(), self.view.clone(), self.position);
         to_the_end(async move {
-            let (page, gap) = node.store.log().resume(&view.app.id, position, feed::PAGE).await?;
+            let history =
+                node.history.of_app(&view.app.id).await?.ok_or_else(|| Problem::not_found("app"))?;
+            let (page, gap) = history.resume(position, feed::PAGE).await?;
             let (first, newest) = (page.first_sequence(), page.newest);
-            let frames = frame::render(&node, &view, page.entries).await?;
+            let frames = frame::render(&node, &view, page.entries)?;
             if !frames.is_empty() {
                 // Holding the turn for size ÷ rate is what limits the speed of catching up.
                 let rest = Duration::from_secs_f64(frame::size(&frames) as f64 / CATCH_UP_BYTES_PER_SECOND);

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use axum::extract::{FromRequestParts, Path};
 use axum::http::request::Parts;
+use hookladder_apps::registry::AppView;
+use hookladder_history::AppHistory;
 use hookladder_model::webhook::Webhook;
-use hookladder_node::registry::AppView;
 
 use crate::auth::{Access, Caller, Need};
 use crate::operations::aliases;
@@ -80,4 +81,10 @@ impl<N> InApp<N> {
 pub fn id_or_alias(name: &str, id_prefix: &str) -> (Option<String>, Option<String>) {
     let is_id = name.starts_with(id_prefix) && hookladder_shared::ids::is_name(name);
     (is_id.then(|| name.into()), (!is_id).then(|| name.into()))
+}
+
+impl<N> InApp<N> {
+    pub async fn history(&self, api: &Api) -> Result<AppHistory> {
+        Ok(api.node.history.of_view(self.view.clone()).await?)
+    }
 }

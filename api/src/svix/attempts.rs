@@ -2,11 +2,11 @@
 
 use axum::Json;
 use axum::http::StatusCode;
+use hookladder_history::Attempts;
 use hookladder_model::Invalid;
 use hookladder_model::delivery::{Attempt, DeliveryRecord};
 use hookladder_shared::ids;
 use hookladder_store::Order;
-use hookladder_store::history::Attempts;
 use serde::Serialize;
 
 use super::access::InApp;
@@ -17,9 +17,8 @@ use super::query::{Filter, Query};
 use super::rfc3339;
 use crate::auth::{Managing, Reading};
 use crate::problem::{Problem, Result};
-use crate::routes::pending;
-use crate::routes::webhook_view::shown_url;
 use crate::state::{Api, State};
+use crate::views::webhook::shown_url;
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -72,7 +71,7 @@ fn show<N>(
         endpoint_id: progress.webhook_id.clone(),
         url: sent_to.or_else(present_url).unwrap_or_default(),
         response: match attempt.status {
-            _ if !with_content || it.view.erasures.covers(&progress.event_id) => String::new(),
+            _ if !with_content || record.is_erased => String::new(),
             Some(_) => attempt.response.clone(),
             None => attempt.error.clone().unwrap_or_default(),
         },
@@ -135,7 +134,8 @@ pub async fn list_by_message(
     let endpoint = Some(it.name("endpoint")).filter(|name| !name.is_empty()).or(query.get("endpoint_id"));
     let webhook = endpoint.map(|name| it.webhook_called(name)).transpose()?;
     let message = messages::find(&api, &it).await?;
-    let mut records = pending::find_all(&api, &it.view, message.event().key(), Attempts::All).await?;
+    let mut records =
+        it.history(&api).await?.deliveries_of_event(message.event().key(), Attempts::All).await?;
     records.retain(|record| {
         filter.common.allows_channels(message.event().channels())
             && webhook.is_none_or(|webhook| webhook.id == record.progress.webhook_id)
@@ -152,8 +152,8 @@ pub async fn list_by_message(
 
 /// The attempt in the path, and its delivery.
 async fn find<N>(api: &Api, it: &InApp<N>) -> Result<(DeliveryRecord, Attempt)> {
-    let records =
-        pending::find_all(api, &it.view, messages::find(api, it).await?.event().key(), Attempts::All).await?;
+    let message = messages::find(api, it).await?;
+    let records = it.history(api).await?.deliveries_of_event(message.event().key(), Attempts::All).await?;
     let with_attempt = |record: DeliveryRecord| {
         let attempt =
             record.attempts.iter().find(|attempt| id_of(&record, attempt) == it.name("attempt"))?.clone();

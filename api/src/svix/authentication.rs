@@ -16,9 +16,9 @@ use super::applications::{ApplicationIn, create_on_first_use};
 use crate::auth::{Access, Caller};
 use crate::idempotency::NewId;
 use crate::input::Body;
+use crate::operations::tokens::{self, NewToken};
 use crate::params::path_param;
 use crate::problem::{Problem, Result};
-use crate::routes::tokens::{NewToken, create_token};
 use crate::state::{State, wait_for_caches};
 
 const LONGEST_EXPIRY: Duration = DAY.saturating_mul(7);
@@ -37,7 +37,7 @@ pub struct AccessIn {
 #[derive(Serialize)]
 pub struct AccessOut {
     url: Option<String>,
-    token: Option<String>,
+    token: String,
 }
 
 pub async fn app_portal_access(
@@ -63,8 +63,8 @@ pub async fn app_portal_access(
         && body.capabilities.is_none_or(|all| all.iter().any(|it| it == "ManageEndpoint"));
     let scopes = vec![if may_write { Scope::Write } else { Scope::Read }];
     let new = NewToken { name: body.session_id, scopes, expires_in: Some(Period(expiry)) };
-    let (_, Json(token)) = create_token(api, Access::grant(&caller, app)?, new_id, Body(new)).await?;
-    Ok(Json(AccessOut { url: token.portal_url, token: token.token }))
+    let issued = tokens::create(&api, &Access::grant(&caller, app)?, new_id, new).await?;
+    Ok(Json(AccessOut { url: issued.portal_url, token: issued.text }))
 }
 
 /// Revokes the caller's own token, if that is an app's.

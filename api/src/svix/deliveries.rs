@@ -1,17 +1,13 @@
 //! A message's status at an endpoint, which is a delivery: listing them, counting them and sending them again.
 
-use std::sync::Arc;
-
 use axum::Json;
 use axum::http::StatusCode;
+use hookladder_history::{Attempts, HistoryPage};
 use hookladder_model::Invalid;
-use hookladder_model::delivery::{DeliveryRecord, Progress, Status};
-use hookladder_model::message::{Delivery, Generation};
-use hookladder_queues::deliveries;
+use hookladder_model::delivery::{DeliveryRecord, Status};
 use hookladder_shared::time;
 use hookladder_shared::time::Millis;
 use hookladder_store::Order;
-use hookladder_store::history::{Attempts, HistoryPage};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -23,10 +19,9 @@ use super::query::{Filter, Query, moment};
 use super::rfc3339;
 use crate::auth::{Reading, Writing};
 use crate::idempotency::NewId;
-use crate::input::{Body, NoFields};
-use crate::params::Id;
-use crate::problem::{Code, Problem, Result};
-use crate::routes::{dead_letters, pending, replays};
+use crate::input::Body;
+use crate::operations::{deliveries, replays};
+use crate::problem::{Code, Result};
 use crate::shares::BYTES_PER_REQUEST;
 use crate::state::{Api, State};
 
@@ -98,7 +93,7 @@ pub async fn scan_history<T>(
     needs_message: bool,
     rows_of: impl Fn(&DeliveryRecord) -> Vec<(String, T)>,
 ) -> Result<ListOut<(T, Option<MessageOut>)>> {
-    let (store, webhook_id) = (&api.node.store, &it.webhook()?.id);
+    let (history, webhook_id) = (it.history(api).await?, &it.webhook()?.id);
     // The last delivery of the page before may have more rows, so it is read again.
     let step_back = |position: u64| {
         if paging.order == Order::OldestFirst {
@@ -117,7 +112,7 @@ pub async fn scan_history<T>(
     };
     let (mut rows, mut go_on_from, mut message_bytes) = (Vec::new(), None, 0);
     for _ in 0..PAGES_PER_REQUEST {
-        let (records, has_more) = store.deliveries().list(it.app_id(), webhook_id, page).await?;
+        let (records, has_more) = history.deliveries_of_webhook(webhook_id, page).await?;
         it.visit.count_bytes(&api.shares, BYTES_PER_REQUEST);
         for record in &records {
             if rows.len() > paging.limit || message_bytes > MESSAGE_BYTES_PER_REQUEST {
@@ -139,13 +134,10 @@ pub async fn scan_history<T>(
             page.after = Some(record.position);
             let mut message = None;
             if !own.is_empty() && (needs_message || filter.channel.is_some()) {
-                let logged = store
-                    .log()
-                    .event_at(it.app_id(), record.progress.sequence, &record.progress.event_id)
-                    .await?;
+                let logged = history.event_at(record.progress.sequence, &record.progress.event_id).await?;
                 message_bytes += logged.as_ref().map_or(0, |logged| logged.event.size() * own.len());
                 message = Some(match logged {
-                    Some(logged) => messages::show(api, it, logged.event, filter.with_content).await?,
+                    Some(logged) => MessageOut::new(&logged.event, logged.is_erased, filter.with_content),
                     None => MessageOut::forgotten(record),
                 });
             }
@@ -186,7 +178,7 @@ pub async fn list_by_message(
 ) -> Result<Json<ListOut<WithStatus<EndpointOut>>>> {
     let (paging, message) = (Paging::new(&query, Order::NewestFirst)?, messages::find(&api, &it).await?);
     let is_expanded = query.flag("expanded_statuses", false)?;
-    let records = pending::find_all(&api, &it.view, message.event().key(), Attempts::Last).await?;
+    let records = it.history(&api).await?.deliveries_of_event(message.event().key(), Attempts::Last).await?;
     let rows = records.iter().filter_map(|record| {
         let webhook = &it.view.target(&record.progress.webhook_id)?.webhook;
         Some((endpoints::position(webhook), (webhook, record)))
@@ -205,7 +197,8 @@ pub async fn list_by_message(
 pub async fn stats(api: State, it: InApp<Reading>, query: Query) -> Result<Json<Value>> {
     let (webhook_id, time) =
         (&it.webhook()?.id, query.time("since")?.unwrap_or(0)..=query.time("until")?.unwrap_or(Millis::MAX));
-    let count = |status| api.node.store.deliveries().count(it.app_id(), webhook_id, status, time.clone());
+    let history = it.history(&api).await?;
+    let count = |status| history.count_deliveries(webhook_id, status, time.clone());
     let (success, pending, fail, canceled) = tokio::try_join!(
         count(Status::Succeeded),
         count(Status::Pending),
@@ -219,35 +212,11 @@ pub async fn stats(api: State, it: InApp<Reading>, query: Query) -> Result<Json<
 
 /// Like Svix, it also sends a message to an endpoint that has not had it before.
 pub async fn resend(api: State, it: InApp<Writing>) -> Result<(StatusCode, Json<Value>)> {
-    let (app, webhook_id, message) =
-        (&it.view.app, it.webhook()?.id.clone(), messages::find(&api, &it).await?);
+    let (webhook_id, message) = (&it.webhook()?.id, messages::find(&api, &it).await?);
     let Message::Logged(logged) = message else {
         return Err(Code::NotReplayable.because("the message is still queued for its first attempts"));
     };
-    let delivery = Delivery {
-        sequence: logged.sequence,
-        ..Delivery::new(&app.id, app.created_at, &webhook_id, Arc::new(logged.event))
-    };
-    // A record with another sequence is that of an earlier message with the same `eventId`.
-    let record = pending::find(&api, app, &delivery.id()).await?;
-    if record.is_some_and(|record| record.progress.sequence == delivery.sequence) {
-        drop(pending::retry_delivery(api, it.access, Id(delivery.id()), NoFields {}).await?);
-    } else if it.view.erasures.covers(delivery.event.key()) {
-        return Err(Problem::erased());
-    } else {
-        replays::require_active(&api, &app.id, &webhook_id).await?;
-        // A first attempt may be waiting in a backlog without a record. `RetryNow` makes dispatchers drop that one.
-        let chain = pending::new_chain(
-            &api,
-            app,
-            &Progress::of(&delivery),
-            delivery.event.clone(),
-            Generation::RetryNow,
-        )
-        .await?;
-        api.archive.publisher.publish([deliveries::route(&chain, &api.node.topology, chain.due_at)]).await?;
-        api.node.audit.record(it.access.action("delivery.retried", &delivery.id())).await;
-    }
+    deliveries::send_logged(&api, &it.access, webhook_id, logged).await?;
     Ok((StatusCode::ACCEPTED, Json(json!({}))))
 }
 
@@ -265,15 +234,9 @@ pub async fn recover(
 ) -> Result<(StatusCode, Json<Value>)> {
     let range =
         [Some(moment("since", &body.since)?), body.until.map(|until| moment("until", &until)).transpose()?];
-    let webhook_id = it.webhook()?.id.clone();
-    replays::require_active(&api, it.app_id(), &webhook_id).await?;
-    let filter =
-        dead_letters::Filter { app: Some(it.app_id().into()), webhook: Some(webhook_id), reason: None };
-    let (status, Json(job)) =
-        replays::start(&api, &it.access.actor, new_id, filter.selector(it.access.own_app())?, range, false)
-            .await?;
+    let job = replays::start_for_webhook(&api, &it.access, &it.webhook()?.id, new_id, range, false).await?;
     Ok((
-        status,
+        StatusCode::ACCEPTED,
         Json(
             json!({"id": job.id, "status": "running", "task": "endpoint.recover", "updatedAt": rfc3339(time::now())}),
         ),

@@ -17,8 +17,8 @@ use super::rfc3339;
 use crate::auth::{Caller, Managing, Operator};
 use crate::input::Body;
 use crate::operations::event_types;
+use crate::params::Name;
 use crate::problem::{Code, Problem, Result};
-use crate::routes::event_types::{Name, is_shown_to};
 use crate::state::{Api, State};
 
 #[derive(Deserialize)]
@@ -109,7 +109,7 @@ pub async fn list(api: State, caller: Caller, query: Query) -> Result<Json<ListO
         .entries
         .values()
         .map(|entry| &entry.event_type)
-        .filter(|it| (include_archived || !it.listing.archived) && is_shown_to(&caller, it));
+        .filter(|it| (include_archived || !it.listing.archived) && event_types::is_shown_to(&caller, it));
     let page =
         Paging::ordered(&query, Order::OldestFirst)?.select(listed.map(|it| (it.name.clone(), it)).collect());
     let show = |event_type| {
@@ -121,7 +121,8 @@ pub async fn list(api: State, caller: Caller, query: Query) -> Result<Json<ListO
 
 pub async fn get(api: State, caller: Caller, Name(name): Name) -> Result<Json<EventTypeOut>> {
     let catalogue = api.node.registry.catalogue().await?;
-    let entry = catalogue.entries.get(&name).filter(|entry| is_shown_to(&caller, &entry.event_type));
+    let entry =
+        catalogue.entries.get(&name).filter(|entry| event_types::is_shown_to(&caller, &entry.event_type));
     entry.map(|entry| Json((&entry.event_type).into())).ok_or_else(|| Problem::not_found("event type"))
 }
 

@@ -4,11 +4,11 @@ use std::collections::HashSet;
 
 use axum::Json;
 use axum::http::StatusCode;
+use hookladder_history::search::{Findings, Search};
+use hookladder_history::{Attempts, Direction, Logged, PageSize, QueuedEvent};
 use hookladder_model::delivery::DeliveryRecord;
 use hookladder_shared::{Event, ids};
 use hookladder_store::Order;
-use hookladder_store::history::Attempts;
-use hookladder_store::log::{Direction, Logged, PageSize};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use serde_json::value::{RawValue, to_raw_value};
@@ -19,12 +19,9 @@ use super::query::{Filter, Query};
 use super::rfc3339;
 use crate::auth::{Managing, Reading, Writing};
 use crate::input::Body;
+use crate::operations::erasure;
+use crate::operations::test_sends::{Sample, TestSend};
 use crate::problem::{Code, Result};
-use crate::routes::erasure;
-use crate::routes::log::conceal;
-use crate::routes::log_search::{Findings, search_back};
-use crate::routes::pending;
-use crate::routes::test_sends::{Sample, TestSend};
 use crate::state::{Api, State};
 
 /// The id of the message that has this `eventId`. As it is derived, finding the message needs no index.
@@ -92,42 +89,39 @@ impl MessageOut {
     }
 }
 
-pub async fn show<N>(api: &Api, it: &InApp<N>, mut event: Event, with_content: bool) -> Result<MessageOut> {
-    conceal(&mut event, &*api.node.registry.catalogue().await?, &it.view.erasures);
-    Ok(MessageOut::new(&event, it.view.erasures.covers(event.key()), with_content))
-}
-
 pub enum Message {
-    /// No dispatcher has taken it yet.
-    Queued(Event),
+    Queued(QueuedEvent),
     Logged(Logged),
 }
 
 impl Message {
     pub fn event(&self) -> &Event {
         match self {
-            Self::Queued(event) | Self::Logged(Logged { event, .. }) => event,
+            Self::Queued(QueuedEvent { event, .. }) | Self::Logged(Logged { event, .. }) => event,
         }
+    }
+
+    fn show(&self, with_content: bool) -> MessageOut {
+        let (Self::Queued(QueuedEvent { is_erased, .. }) | Self::Logged(Logged { is_erased, .. })) = self;
+        MessageOut::new(self.event(), *is_erased, with_content)
     }
 }
 
 /// The message in the path.
 pub async fn find<N>(api: &Api, it: &InApp<N>) -> Result<Message> {
-    let (store, app, name) = (&api.node.store, &it.view.app, it.name("msg"));
-    for id in [name, &id_of_alias(&app.id, name)] {
+    let (history, name) = (it.history(api).await?, it.name("msg"));
+    for id in [name, &id_of_alias(it.app_id(), name)] {
         // A message moves from the first of these to the second in one step, so in this order it is in one of them.
-        if let Some(event) = store.queued().get(app, id).await? {
-            return Ok(Message::Queued(event));
+        if let Some(queued) = history.queued_event(id).await? {
+            return Ok(Message::Queued(queued));
         }
-        if let Some(sequence) = store.claims().sequence_of(app, id).await?
-            && let Some(logged) = store.log().event_at(&app.id, sequence, id).await?
-        {
+        if let Some(logged) = history.recent_event(id).await? {
             return Ok(Message::Logged(logged));
         }
     }
-    let has_name = |entry: &mut Logged| Ok(entry.event.key() == name || entry.event.alias() == Some(name));
+    let has_name = |entry: &Logged| entry.event.key() == name || entry.event.alias() == Some(name);
     let mut findings =
-        search_back(api, &it.visit, &app.id, u64::MAX, None, PageSize::of_entries(1), has_name).await?;
+        history.search(Search::FOR_THE_NEWEST, has_name, it.visit.page_counter(&api.shares)).await?;
     let absent = || {
         Code::NotFound
             .because("there is no such message in the application's log, which keeps only recent ones")
@@ -136,49 +130,50 @@ pub async fn find<N>(api: &Api, it: &InApp<N>) -> Result<Message> {
 }
 
 pub async fn get(api: State, it: InApp<Reading>, query: Query) -> Result<Json<MessageOut>> {
-    let event = find(&api, &it).await?.event().clone();
-    show(&api, &it, event, query.flag("with_content", true)?).await.map(Json)
+    Ok(Json(find(&api, &it).await?.show(query.flag("with_content", true)?)))
 }
 
 pub async fn list(api: State, it: InApp<Reading>, query: Query) -> Result<Json<ListOut<MessageOut>>> {
-    let (paging, filter, store) =
-        (Paging::new(&query, Order::NewestFirst)?, Filter::new(&query)?, &api.node.store);
+    let (paging, filter, history) =
+        (Paging::new(&query, Order::NewestFirst)?, Filter::new(&query)?, it.history(&api).await?);
     let is_wanted = |event: &Event| {
         filter.allows(event.occurred_at().as_millisecond(), event.event_type())
             && filter.allows_channels(event.channels())
     };
-    let pick = |entry: &mut Logged| Ok(is_wanted(&entry.event));
     let (after, size) = (paging.after_number()?, PageSize::of_entries(paging.limit));
     // These are read first, so that one which is logged meanwhile is not missed.
-    let mut queued = if after.is_none() { store.queued().some(&it.view.app).await? } else { Vec::new() };
+    let mut queued = if after.is_none() { history.some_queued_events().await? } else { Vec::new() };
     let findings = match after {
         Some(after) if paging.order == Order::OldestFirst => {
             let (mut findings, direction) = (Findings::new(size), Direction::After(after));
-            findings.look_through(store.log().read(it.app_id(), direction, size).await?, direction, pick)?;
+            findings.look_through(history.events(direction, size).await?, direction, |entry| {
+                is_wanted(&entry.event)
+            });
             findings
         }
         _ => {
-            search_back(&api, &it.visit, it.app_id(), after.unwrap_or(u64::MAX), filter.after, size, pick)
+            let search = Search { before: after.unwrap_or(u64::MAX), since: filter.after, most: size };
+            history
+                .search(search, |entry| is_wanted(&entry.event), it.visit.page_counter(&api.shares))
                 .await?
         }
     };
     let logged_ids: HashSet<&str> = findings.entries.iter().map(|entry| entry.event.key()).collect();
-    queued.retain(|event| is_wanted(event) && !logged_ids.contains(event.key()));
-    queued.sort_by_key(|event| std::cmp::Reverse(event.occurred_at()));
-    let queued = queued.into_iter().map(|event| (findings.newest_sequence + 1, event));
-    let mut rows = Vec::new();
-    for (sequence, event) in
-        queued.chain(findings.entries.into_iter().map(|entry| (entry.sequence, entry.event)))
-    {
-        rows.push((sequence.to_string(), show(&api, &it, event, filter.with_content).await?));
-    }
+    queued.retain(|it| is_wanted(&it.event) && !logged_ids.contains(it.event.key()));
+    queued.sort_by_key(|it| std::cmp::Reverse(it.event.occurred_at()));
+    let queued = queued.into_iter().map(|it| (findings.newest_sequence + 1, Message::Queued(it)));
+    let logged = findings.entries.into_iter().map(|entry| (entry.sequence, Message::Logged(entry)));
+    let rows = queued
+        .chain(logged)
+        .map(|(sequence, message)| (sequence.to_string(), message.show(filter.with_content)))
+        .collect();
     Ok(Json(paging.page(rows, findings.go_on_from.map(|sequence| sequence.to_string()))))
 }
 
 /// The id of the message in the path, if it has a delivery. A retry or a dead letter can outlive the log's entry.
 async fn id_in_history<N>(api: &Api, it: &InApp<N>) -> Result<Option<String>> {
     for id in [it.name("msg").to_owned(), id_of_alias(it.app_id(), it.name("msg"))] {
-        if !pending::find_all(api, &it.view, &id, Attempts::Last).await?.is_empty() {
+        if !it.history(api).await?.deliveries_of_event(&id, Attempts::Last).await?.is_empty() {
             return Ok(Some(id));
         }
     }

@@ -9,10 +9,10 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::Request;
 use axum::http::StatusCode;
+use hookladder_apps::registry::AppView;
 use hookladder_model::Invalid;
 use hookladder_model::app::App;
 use hookladder_model::token::Scope;
-use hookladder_node::registry::AppView;
 use hookladder_runtime::shares;
 use hookladder_shared::event::index::IndexedEvent;
 use hookladder_shared::{Event, ids, time};
@@ -29,8 +29,7 @@ use super::query::Query;
 use crate::auth::Caller;
 use crate::input::Bytes;
 use crate::params::path_param;
-use crate::problem::{Code, Problem, Result};
-use crate::routes::publish::count_refusal;
+use crate::problem::{Code, Problem, Result, count_refusal};
 use crate::state::{Api, State};
 
 #[derive(Deserialize)]

@@ -8,20 +8,19 @@
 //! - **A stray** is a message that is in no line. Redis would never send the reader looking for it.
 
 use std::collections::{BTreeSet, HashMap};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use hookladder_amqp::names::IntakeQueue;
 use hookladder_amqp::publisher::Outgoing;
-use hookladder_node::ServiceError;
+use hookladder_apps::ServiceError;
 use hookladder_queues::rungs::LAP;
+use hookladder_runtime::intervals::SURVEY;
 use hookladder_store::backlogs::{Borrower, Loan, Part};
 use hookladder_store::lines::{IdleHead, Place};
 use hookladder_telemetry::metrics::METRICS;
 
 use super::hand::Hand;
 use crate::context::Dispatcher;
-
-const LOOK_INTERVAL: Duration = Duration::from_secs(5);
 
 /// A search that has missed a head is repeated after one look, and one more for each this many waiting messages.
 const MESSAGES_PER_SKIPPED_LOOK: u32 = 10_000;
@@ -53,7 +52,7 @@ impl LostHeads {
         loan: &Loan,
         hand: &mut Hand<M>,
     ) -> Result<(), ServiceError> {
-        if self.looked_at.is_some_and(|at| at.elapsed() < LOOK_INTERVAL) {
+        if self.looked_at.is_some_and(|at| at.elapsed() < SURVEY) {
             return Ok(());
         }
         self.looked_at = Some(Instant::now());
@@ -92,7 +91,7 @@ impl LostHeads {
         let (before, mut has_let_go) = (std::mem::take(&mut self.suspects), false);
         for head in idle {
             let looks = before.get(&head).map_or(0, |looks| looks + 1);
-            if LOOK_INTERVAL * looks < time_until_lost {
+            if SURVEY * looks < time_until_lost {
                 self.suspects.insert(head, looks);
             } else if node.store.lines().dissolve(app_id, webhook_id, &head).await? {
                 has_let_go = true;

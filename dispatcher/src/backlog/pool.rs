@@ -10,6 +10,7 @@ use hookladder_amqp::BrokerError;
 use hookladder_model::delivery::WaitReason;
 use hookladder_queues::backlog::BacklogQueues;
 use hookladder_runtime::failures::log_failure;
+use hookladder_runtime::intervals::POLL;
 use hookladder_runtime::lock;
 use hookladder_shared::ids;
 use hookladder_shared::time::Millis;
@@ -20,10 +21,6 @@ use tokio::sync::Notify;
 /// The most queues that may be lent before they have been declared. They are declared one at a time, so when a thousand
 /// webhooks begin to hang together, the rest take a lap instead of holding up the dispatcher.
 const MAX_UNDECLARED: usize = 16;
-
-/// How often a dispatcher asks Redis for changes to the pool, and a reader looks at its webhook. It is about how long
-/// a resume takes.
-pub const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
 /// How often an ordered reader asks whether a key has moved on elsewhere, as by a retry or a skip.
 const HEADS_POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -111,8 +108,7 @@ impl Pool {
 
     pub fn poll_interval(&self, for_heads: bool) -> Duration {
         let (all, ordered) = *lock(&self.readers);
-        let (readers, shortest) =
-            if for_heads { (ordered, HEADS_POLL_INTERVAL) } else { (all, POLL_INTERVAL) };
+        let (readers, shortest) = if for_heads { (ordered, HEADS_POLL_INTERVAL) } else { (all, POLL) };
         shortest.max(Duration::from_secs(1) * readers as u32 / MAX_POLLS_PER_SECOND)
     }
 

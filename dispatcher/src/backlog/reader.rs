@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use hookladder_apps::ServiceError;
 use hookladder_model::delivery::WaitReason;
 use hookladder_model::message::Delivery;
-use hookladder_node::ServiceError;
 use hookladder_queues::deliveries;
 use hookladder_queues::prefetch::MESSAGE_OVERHEAD;
 use hookladder_queues::receipt::Receipt;

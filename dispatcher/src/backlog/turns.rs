@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use hookladder_apps::registry::{AppView, Target};
 use hookladder_model::delivery::WaitReason;
 use hookladder_model::message::Delivery;
-use hookladder_node::registry::{AppView, Target};
 use hookladder_shared::time::Millis;
 use hookladder_store::StoreError;
 use hookladder_store::backlogs::Borrower;

@@ -1,9 +1,9 @@
 //! Publishing that succeeds only once the broker has routed and confirmed every message.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::future::{BoxFuture, try_join_all};
+use hookladder_runtime::intervals::{CHECK, POLL};
 use hookladder_runtime::link::Link;
 use hookladder_runtime::retry::retry_forever;
 use lapin::options::{BasicPublishOptions, ConfirmSelectOptions};
@@ -22,7 +22,6 @@ const CHANNELS: usize = 4;
 const BATCH_MESSAGES: usize = 256;
 const BATCH_BYTES: usize = 4 << 20;
 const QUEUED_REQUESTS: usize = 1024;
-const RECONNECT_PAUSE: Duration = Duration::from_millis(500);
 
 /// A persistent message. Its properties are always built afresh: a copied `expiration`,
 /// `user_id` or `x-death` would change its fate.
@@ -105,7 +104,7 @@ impl Worker {
                     let _ = request.reply.send(Err(error.clone()));
                 }
             };
-            if tokio::time::timeout(RECONNECT_PAUSE, refuse).await.is_ok() {
+            if tokio::time::timeout(POLL, refuse).await.is_ok() {
                 return;
             }
         }
@@ -116,7 +115,7 @@ impl Worker {
         let connection = self.broker.connect(&self.link.purpose).await?;
         let mut idle: Vec<Channel> = Vec::new();
         let mut busy = JoinSet::new();
-        let mut checks = tokio::time::interval(RECONNECT_PAUSE);
+        let mut checks = tokio::time::interval(CHECK);
         self.declare(&connection).await?;
         let error = loop {
             tokio::select! {

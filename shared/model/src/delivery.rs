@@ -165,6 +165,8 @@ pub struct DeliveryRecord {
     pub progress: Progress,
     /// Oldest first.
     pub attempts: Vec<Attempt>,
+    /// Whether its event's payload has been erased. The store does not know that, and leaves it to the history crate.
+    pub is_erased: bool,
 }
 
 impl DeliveryRecord {

@@ -1,45 +1,39 @@
-//! The settings, and what the roles of one process share: its connections, its cache of apps, and the
-//! archive of dead letters. Internal to Hookladder.
+//! What the roles of one process share: this wires the other crates together, and runs the chores that every node has.
+//! Internal to Hookladder.
+
 #![doc(hidden)]
 
-pub mod archive;
-pub mod audit;
-pub mod doctor;
-pub mod fences;
-mod fixed;
-pub mod journal;
-pub mod registry;
-mod routing;
-pub mod schemas;
-pub mod settings;
+mod queue_watch;
 pub mod stalls;
 pub mod startup;
-pub mod system;
-mod watch;
 
 use std::sync::Arc;
 
-use audit::AuditTrail;
 use hookladder_amqp::Broker;
 use hookladder_amqp::publisher::Publisher;
+use hookladder_apps::registry::Registry;
+use hookladder_apps::routing::Routing;
+use hookladder_audit::AuditTrail;
 use hookladder_egress::Sender;
 use hookladder_egress::template::Renderer;
+use hookladder_history::History;
+use hookladder_history::archive::Archive;
+use hookladder_journal::{Journal, JournalQueue};
 use hookladder_queues::consumer::Consumer;
-use hookladder_queues::journal::JournalQueue;
 use hookladder_queues::prefetch::{ByteBudget, Unfinished};
 use hookladder_queues::routes::Routes;
 use hookladder_queues::topology::Topology;
+use hookladder_runtime::chores::Chores;
+use hookladder_schemas::SchemaChecker;
 use hookladder_store::Store;
 use hookladder_store::address::RedisAddress;
 use hookladder_store::connection::Redis;
 use hookladder_telemetry::health::Health;
-use journal::Journal;
+use hookladder_telemetry::metrics::METRICS;
 use lapin::types::ShortString;
-use registry::Registry;
-use schemas::SchemaChecker;
 use stalls::Stalls;
 
-use crate::settings::Settings;
+use hookladder_settings::Settings;
 
 /// The settings that every role needs.
 pub const REQUIRED: [&str; 3] = ["amqp_url", "redis_url", "encryption_key"];
@@ -52,30 +46,24 @@ pub enum SetupError {
     Sender(#[from] hookladder_egress::SetupError),
 }
 
-/// RabbitMQ or Redis has failed. The connection has logged why.
-#[derive(Debug, thiserror::Error)]
-pub enum ServiceError {
-    #[error(transparent)]
-    Broker(#[from] hookladder_amqp::BrokerError),
-    #[error(transparent)]
-    Store(#[from] hookladder_store::StoreError),
-}
-
 pub struct Node {
     pub settings: Arc<Settings>,
     pub broker: Broker,
     pub topology: Arc<Topology>,
-    pub routes: Routes,
+    pub routes: Arc<Routes>,
+    pub routing: Routing,
     pub redis_address: RedisAddress,
     pub store: Store,
-    pub journal: Journal,
+    pub journal: Arc<Journal>,
     pub audit: AuditTrail,
-    pub registry: Registry,
+    pub registry: Arc<Registry>,
+    pub history: History,
     pub sender: Sender,
     pub renderer: Renderer,
     pub schemas: SchemaChecker,
     pub health: Health,
     pub stalls: Stalls,
+    pub chores: Chores,
 }
 
 impl Node {
@@ -96,23 +84,33 @@ impl Node {
         let store = Store::new(
             Redis::start(redis_address.clone(), probe_key, health.link("redis", "state")),
             settings.store_options(),
-            journal::appender(journal_queue.clone(), settings.clone()),
+            hookladder_journal::appender(journal_queue.clone(), settings.clone()),
         );
+        let routes = Arc::new(Routes::new(broker.clone(), topology.clone()));
+        let registry = Arc::new(Registry::new(store.clone(), settings.clone()));
         Ok(Arc::new(Self {
-            routes: Routes::new(broker.clone(), topology.clone()),
+            routing: Routing {
+                routes: routes.clone(),
+                topology: topology.clone(),
+                store: store.clone(),
+                registry: registry.clone(),
+            },
+            history: History::new(store.clone(), registry.clone(), topology.clone()),
+            routes,
             broker,
             topology,
             sender: Sender::new(settings.sender_options())?,
             renderer: Renderer::default(),
             schemas: SchemaChecker::default(),
-            journal: Journal::new(journal_queue, store.clone(), settings.clone()),
+            journal: Arc::new(Journal::new(journal_queue, store.clone(), settings.clone())),
             audit: AuditTrail::new(store.clone(), settings.clone()),
-            registry: Registry::new(store.clone(), settings.clone()),
+            registry,
             redis_address,
             store,
             settings,
             health,
             stalls: Stalls::default(),
+            chores: Chores::default(),
         }))
     }
 
@@ -120,6 +118,15 @@ impl Node {
     pub fn publisher(&self, role: &str) -> Publisher {
         let link = self.health.link("rabbitmq", format!("{role} publisher"));
         Publisher::start(self.broker.clone(), link, Some(self.topology.declarer()))
+    }
+
+    /// How many messages were ready in the queue a few seconds ago.
+    pub fn depth_gauge(&self, queue: &ShortString) -> prometheus::IntGauge {
+        METRICS.queue_depth.with_label_values(&[self.topology.short_name(queue.as_str())])
+    }
+
+    pub fn archive(&self, publisher: Publisher) -> Archive {
+        Archive::new(self.history.clone(), self.broker.clone(), publisher)
     }
 
     pub fn consumer(

@@ -2,14 +2,17 @@
 //!
 //! A node sees from the inside that one of its own readers is stuck. It sees from the outside that nobody reads a queue:
 //! the queue has messages ready, and no node reports having dealt with any.
+//!
+//! The same reports tell `doctor` of the chores that keep failing on any node.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 
 use hookladder_model::stall::{Cause, Stall};
+use hookladder_runtime::chores::{self, Chore, RoundResult, Schedule};
 use hookladder_runtime::failures::{latest_failure, log_failure};
-use hookladder_runtime::intervals::until_tick;
+use hookladder_runtime::intervals::SURVEY;
 use hookladder_runtime::lock;
 use hookladder_runtime::progress::Progress;
 use hookladder_runtime::throttle::Throttle;
@@ -20,7 +23,6 @@ use hookladder_store::stalls::Report;
 use hookladder_telemetry::metrics::METRICS;
 
 use crate::Node;
-use crate::watch::{EVERY, depth_gauge};
 
 const STALLED_AFTER: Duration = MINUTE;
 
@@ -62,7 +64,7 @@ impl Stalls {
             if progress.lacks_a_message() {
                 troubled.push((progress.queue.clone(), Cause::MessageMissing));
             }
-            if reader.moved_at.is_some_and(|at| at.elapsed() < EVERY * 2) {
+            if reader.moved_at.is_some_and(|at| at.elapsed() < SURVEY * 2) {
                 moving.push(progress.queue.clone());
             }
             true
@@ -92,57 +94,93 @@ impl Stalls {
     }
 }
 
-/// What any node has found, once for each queue. Without Redis, it is what this node has found.
-pub async fn find_all(node: &Node) -> Vec<Stall> {
+/// What the nodes have found. Without Redis, it is what this node has found.
+pub struct Findings {
+    /// One for each queue.
+    pub stalls: Vec<Stall>,
+    /// The last error of each, by its name.
+    pub failing_chores: BTreeMap<String, String>,
+}
+
+pub async fn of_all_nodes(node: &Node) -> Findings {
     let reports =
         node.store.stalls().reports().await.inspect_err(|error| log_failure("reading stalls", error));
-    let mut stalls = lock(&node.stalls.found).clone();
-    stalls.extend(reports.into_iter().flatten().flat_map(|report| report.stalls));
+    let (mut stalls, mut failing_chores) = (lock(&node.stalls.found).clone(), failing_chores(node));
+    for report in reports.into_iter().flatten() {
+        stalls.extend(report.stalls);
+        failing_chores.extend(report.failing_chores);
+    }
     // What a queue's reader has found says more than `Unread`, which sorts lowest.
     stalls.sort_by(|a, b| a.queue.cmp(&b.queue).then_with(|| b.cmp(a)));
     stalls.dedup_by(|a, b| a.queue == b.queue);
-    stalls
+    Findings { stalls, failing_chores }
 }
 
-pub(crate) async fn run(node: Arc<Node>) {
-    let node_id = ids::random::<9>();
-    let mut troubled_since = HashMap::new();
-    loop {
-        tokio::time::sleep(until_tick(EVERY)).await;
+/// A short outage fails many chores, and needs nobody's attention.
+fn failing_chores(node: &Node) -> BTreeMap<String, String> {
+    let lasting = node.chores.failing().into_iter().filter(|chore| chore.since.elapsed() >= SURVEY * 2);
+    lasting.map(|chore| (chore.name.to_owned(), chore.last_error)).collect()
+}
+
+pub(crate) struct StallWatch {
+    node: Arc<Node>,
+    node_id: String,
+    troubled_since: HashMap<(String, Cause), Instant>,
+    /// Whether Redis holds a report of this node's that says anything.
+    has_reported: bool,
+}
+
+impl StallWatch {
+    pub fn new(node: Arc<Node>) -> Self {
+        Self { node, node_id: ids::random::<9>(), troubled_since: HashMap::new(), has_reported: false }
+    }
+
+    /// Those of `troubled` that have been so at every look for long enough.
+    fn lasting(&mut self, troubled: Vec<(String, Cause)>) -> Vec<Stall> {
+        let with_its_start = |trouble| {
+            let since = self.troubled_since.get(&trouble).copied().unwrap_or_else(Instant::now);
+            (trouble, since)
+        };
+        self.troubled_since = HashMap::from_iter(troubled.into_iter().map(with_its_start));
+        let lasting =
+            self.troubled_since.iter().filter(|(_, since)| since.elapsed() + SURVEY >= STALLED_AFTER);
+        lasting
+            .map(|((queue, cause), _)| Stall { queue: queue.clone(), cause: *cause, error: latest_failure() })
+            .collect()
+    }
+}
+
+impl Chore for StallWatch {
+    const SCHEDULE: Schedule = chores::STALLS;
+
+    async fn round(&mut self) -> RoundResult {
+        let node = self.node.clone();
         let (moving, mut troubled) = node.stalls.sample();
         let mut unread = queues_with_messages(&node);
         unread.retain(|queue| !moving.contains(queue) && !troubled.iter().any(|(own, _)| own == queue));
-        if let Err(error) = consult_other_nodes(&node, &mut unread).await {
-            log_failure("looking for stalled queues", &error);
-        }
+        // A node that is cut off from Redis still reports its own stalls, in the log and the metric.
+        let consulted = consult_other_nodes(&node, &mut unread).await;
         troubled.extend(unread.into_iter().map(|queue| (queue, Cause::Unread)));
-        let with_its_start = |trouble| {
-            let since = troubled_since.get(&trouble).copied().unwrap_or_else(Instant::now);
-            (trouble, since)
-        };
-        troubled_since = HashMap::from_iter(troubled.into_iter().map(with_its_start));
-
-        let lasting = troubled_since.iter().filter(|(_, since)| since.elapsed() + EVERY >= STALLED_AFTER);
-        let stall = |((queue, cause), _): (&(String, Cause), _)| Stall {
-            queue: queue.clone(),
-            cause: *cause,
-            error: latest_failure(),
-        };
-        let stalls = Vec::from_iter(lasting.map(stall));
+        let (stalls, failing_chores) = (self.lasting(troubled), failing_chores(&node));
         node.stalls.publish(stalls.clone());
-        if !moving.is_empty() || !stalls.is_empty() {
-            let report = Report { valid_until: time::now() + time::millis(EVERY * 3), moving, stalls };
-            if let Err(error) = node.store.stalls().write(&node_id, &report).await {
-                log_failure("reporting stalled queues", &error);
-            }
+        consulted?;
+
+        let has_news = !(moving.is_empty() && stalls.is_empty() && failing_chores.is_empty());
+        if has_news || self.has_reported {
+            let valid_until = time::now() + time::millis(SURVEY * 3);
+            node.store
+                .stalls()
+                .write(&self.node_id, &Report { valid_until, moving, stalls, failing_chores })
+                .await?;
+            self.has_reported = has_news;
         }
+        Ok(())
     }
 }
 
 /// Those that should be read at once, and had messages ready a moment ago.
 fn queues_with_messages(node: &Node) -> BTreeSet<String> {
-    let names =
-        node.topology.queues().into_iter().filter(|queue| depth_gauge(node, queue.as_str()).get() > 0);
+    let names = node.topology.queues().into_iter().filter(|queue| node.depth_gauge(queue).get() > 0);
     let names = names.map(|queue| node.topology.short_name(queue.as_str()).to_owned());
     names.filter(|name| !name.starts_with("delay.")).collect()
 }

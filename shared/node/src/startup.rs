@@ -3,24 +3,25 @@
 use std::sync::Arc;
 
 use hookladder_runtime::retry::retry_forever;
+use tokio_util::sync::CancellationToken;
 
-use crate::{Node, doctor, stalls, watch};
+use crate::Node;
+use crate::queue_watch::QueueWatch;
+use crate::stalls::StallWatch;
 
-/// Applies the config file, warns of risks, and watches the queues and the journal. The node is not ready
-/// until the file has been applied.
+/// Starts the chores that every node has, and applies the config file. The node is not ready until that is done.
 pub fn run(node: &Arc<Node>) {
-    tokio::spawn(watch::run(node.clone()));
-    tokio::spawn(stalls::run(node.clone()));
-    let watcher = node.clone();
-    tokio::spawn(async move { watcher.journal.watch().await });
+    // These go on during a drain.
+    let never = CancellationToken::new();
+    node.chores.start(&never, QueueWatch::new(node.clone()));
+    node.chores.start(&never, StallWatch::new(node.clone()));
+    node.chores.start(&never, hookladder_journal::Watch::new(node.journal.clone()));
     let (node, link) = (node.clone(), node.health.link("redis", "config file"));
-    let examined = node.clone();
-    tokio::spawn(async move { doctor::warn_at_start(&examined).await });
     tokio::spawn(async move {
         node.registry.apply_fixed(&link).await;
         for (app_id, app) in &node.settings.fixed.apps {
             if app.webhooks.values().any(|webhook| webhook.ordered == Some(Some(true))) {
-                retry_forever(|| node.route_in_order(app_id)).await;
+                retry_forever(|| node.routing.route_in_order(app_id)).await;
             }
         }
         link.up();

@@ -9,6 +9,7 @@ use std::time::Duration;
 use hookladder_amqp::names::IntakeQueue;
 use hookladder_amqp::publisher::Publisher;
 use hookladder_amqp::{Broker, BrokerError, timed};
+use hookladder_runtime::intervals::QUICK_POLL;
 use hookladder_runtime::link::Link;
 use hookladder_runtime::retry::retry_forever;
 use lapin::Connection;
@@ -27,8 +28,6 @@ const ISOLATION_TIME: Duration = Duration::from_secs(3);
 /// How long a closing channel waits for its messages to finish. One that is stuck, as under a memory alarm, must not keep
 /// the consumer from taking others.
 const MAX_CLOSING_WAIT: Duration = Duration::from_secs(10);
-
-const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(100);
 
 /// RabbitMQ puts a returned message behind any that were returned before and have not been taken again. So that this
 /// cannot reorder an ordered queue, its consumers begin with this prefetch, and each takes all returned messages at once.
@@ -179,7 +178,7 @@ impl Consumer {
     /// Without a quarantine, an unparsable message would stay at the head of its queue for ever.
     async fn recover_from(&self, error: BrokerError, shutdown: &CancellationToken) {
         self.link.down(&error);
-        sleep(PAUSE_AFTER_FAILURE).await;
+        sleep(QUICK_POLL).await;
         if !error.is_unparsable_message() {
             return;
         }

@@ -4,6 +4,7 @@ use hookladder_amqp::envelope::text_header;
 use hookladder_amqp::names::Namespace;
 use hookladder_amqp::publisher::Outgoing;
 use hookladder_model::message::{Content, DeadLetter, Original, Summary};
+use hookladder_runtime::throttle::Throttle;
 use hookladder_shared::event::json;
 use hookladder_telemetry::metrics::METRICS;
 use lapin::BasicProperties;
@@ -20,12 +21,30 @@ const JSON_HEADER: &str = "hookladder-dead-letter";
 pub fn messages(mut letter: DeadLetter, namespace: &Namespace) -> Vec<Outgoing> {
     let reason = letter.summary.reason;
     METRICS.dead_letter(reason);
+    log(&letter.summary);
     let large = letter.content.original.take_if(|bytes| bytes.0.len() > LARGEST_INLINE_ORIGINAL);
     let routing_key = ShortString::truncated(format!("{}.{}", letter.summary.app_id, reason.as_str()));
     let announced =
         Outgoing { optional: true, ..message(&letter, large.clone(), namespace.dead(), routing_key) };
     letter.content.original = letter.content.original.or(large);
     for_keeping(letter, namespace).into_iter().chain([announced]).collect()
+}
+
+/// The archive and the metrics have every dead letter. The log has only so many.
+fn log(summary: &Summary) {
+    static LOG_LIMIT: Throttle = Throttle::new(50);
+    if LOG_LIMIT.allows() {
+        tracing::warn!(
+            app_id = summary.app_id,
+            webhook_id = summary.webhook_id,
+            event_id = summary.event_id,
+            delivery_id = summary.delivery_id,
+            dead_letter_id = summary.id,
+            reason = summary.reason.as_str(),
+            error = summary.error,
+            "dead letter"
+        );
+    }
 }
 
 /// RabbitMQ confirms a message for a stream before it is on disk. So a second one goes to a queue, where it waits until

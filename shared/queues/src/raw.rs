@@ -81,15 +81,14 @@ pub(crate) async fn republish_unparsable_events(
     queue: &ShortString,
     prefetch: u16,
 ) -> Result<(), BrokerError> {
-    /// By then the queue is empty, the prefetch is used up, or another consumer is the active one.
-    const MAX_SILENCE: Duration = Duration::from_secs(1);
-    /// Nobody else gets the queue's messages meanwhile.
+    /// Nobody else gets the queue's messages meanwhile. After a silence this long the queue is empty, the prefetch is used
+    /// up, or another consumer is the active one.
     const MAX_TIME: Duration = Duration::from_secs(1);
     let mut raw = RawConnection::open(broker).await?;
     timed(raw.subscribe(queue.clone(), prefetch)).await?;
     let started = Instant::now();
     while started.elapsed() < MAX_TIME
-        && let Ok(message) = tokio::time::timeout(MAX_SILENCE, raw.next_delivery()).await
+        && let Ok(message) = tokio::time::timeout(MAX_TIME, raw.next_delivery()).await
     {
         let RawMessage { tag, routing_key, properties, parsable, body } = message?;
         if !parsable {

@@ -97,7 +97,7 @@ pub struct Subscription {
 }
 
 /// The broker sends up to `prefetch` messages that have not been acknowledged.
-pub(crate) async fn subscribe(
+pub async fn subscribe(
     channel: &Channel,
     queue: ShortString,
     prefetch: u16,
@@ -108,7 +108,7 @@ pub(crate) async fn subscribe(
 }
 
 /// How many times the message has gone back to its queue.
-pub(crate) fn returns_of(message: &Delivery) -> u64 {
+pub fn returns_of(message: &Delivery) -> u64 {
     let count = header(&message.properties, "x-delivery-count").and_then(AMQPValue::as_long_long_int);
     if message.redelivered { count.map_or(1, i64::unsigned_abs) } else { 0 }
 }

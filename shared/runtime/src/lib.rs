@@ -1,7 +1,8 @@
-//! Small tools that every part of the server needs: retrying, knowing whether a connection is up, and
+//! Small tools that every part of the server needs: retrying, running chores, knowing whether a connection is up, and
 //! sharing a resource among apps. Internal to Hookladder.
 #![doc(hidden)]
 
+pub mod chores;
 pub mod failures;
 pub mod intervals;
 pub mod link;

@@ -9,8 +9,7 @@ use std::time::Duration;
 use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
 
 use crate::failures::log_failure;
-
-const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+use crate::intervals::CHECK;
 
 /// These take about a second. A node that starts fails that often while it declares its queues, so they are no warning.
 const QUIET_FAILURES: u32 = 4;
@@ -65,30 +64,30 @@ where
 
 /// Growing pauses. They are set up at the first failure, which most calls never have.
 #[derive(Default)]
-struct Backoff {
+pub(crate) struct Backoff {
     pauses: Option<ExponentialBackoff>,
     failures: u32,
 }
 
 impl Backoff {
-    fn note(&mut self, caller: &Location<'_>, error: &dyn Display) {
+    pub(crate) fn note(&mut self, task: impl Display, error: &dyn Display) {
         self.failures = self.failures.saturating_add(1);
         match self.failures > QUIET_FAILURES {
-            true => log_failure(caller, error),
-            false => tracing::debug!(task = %caller, %error, "a task failed, and will be tried again"),
+            true => log_failure(task, error),
+            false => tracing::debug!(%task, %error, "a task failed, and will be tried again"),
         }
     }
 
-    async fn pause(&mut self) {
+    pub(crate) async fn pause(&mut self) {
         let pauses = self.pauses.get_or_insert_with(|| {
             ExponentialBuilder::new()
                 .with_min_delay(Duration::from_millis(50))
-                .with_max_delay(LONGEST_PAUSE)
+                .with_max_delay(CHECK)
                 .with_jitter()
                 .without_max_times()
                 .build()
         });
-        tokio::time::sleep(pauses.next().unwrap_or(LONGEST_PAUSE)).await;
+        tokio::time::sleep(pauses.next().unwrap_or(CHECK)).await;
     }
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hookladder_runtime::intervals::until_tick;
+use hookladder_runtime::intervals::{CHECK, POLL, until_tick};
 use hookladder_runtime::link::Link;
 use hookladder_telemetry::metrics::METRICS;
 use redis::aio::MultiplexedConnection;
@@ -15,8 +15,6 @@ use crate::address::{Layout, RedisAddress};
 use crate::error::StoreError;
 
 const TIMEOUT: Duration = Duration::from_secs(3);
-const CHECK_EVERY: Duration = Duration::from_secs(1);
-const RECONNECT_PAUSE: Duration = Duration::from_millis(250);
 
 /// Large enough that the calls of many apps reach Redis in one write.
 const QUEUED_CALLS: usize = 1024;
@@ -128,7 +126,7 @@ impl Reconnector {
             let Err(error) = self.connect_and_watch(tries).await;
             self.state.send_replace(State::Down);
             self.link.down(&error);
-            tokio::time::sleep(RECONNECT_PAUSE).await;
+            tokio::time::sleep(POLL).await;
         }
     }
 
@@ -151,7 +149,7 @@ impl Reconnector {
         self.connections_made.send_modify(|count| *count += 1);
         self.link.up();
         loop {
-            if tokio::time::timeout(until_tick(CHECK_EVERY), self.saw_replica.notified()).await.is_ok() {
+            if tokio::time::timeout(until_tick(CHECK), self.saw_replica.notified()).await.is_ok() {
                 return Err(StoreError::NotPrimary);
             }
             connection.query(&probe).await?;

@@ -82,6 +82,7 @@ fn parse(id: String, text: &str) -> Result<DeliveryRecord, StoreError> {
         attempt_count: count.parse().map_err(|_| unreadable())?,
         progress,
         attempts,
+        is_erased: false,
     })
 }
 

@@ -38,6 +38,8 @@ pub struct Logged {
     /// See [`tags`]. The entries of version 0.1.0 have none.
     tags: Option<Vec<u8>>,
     pub event: Event,
+    /// Whether its payload has been erased. The store does not know that, and leaves it to the history crate.
+    pub is_erased: bool,
 }
 
 /// Notes in four bytes each which webhooks an event went to. Their subscriptions may have changed by the time someone asks.
@@ -119,7 +121,7 @@ impl Log<'_> {
             self.store.run(call.arg(size.entries).arg(size.bytes)).await?;
         let entries = entries.into_iter().map(|(sequence, logged_at, missed_by, event, tags)| {
             let missed_by = missed_by.split_whitespace().map(str::to_owned).collect();
-            Ok(Logged { sequence, logged_at, missed_by, tags, event: decode(&event)? })
+            Ok(Logged { sequence, logged_at, missed_by, tags, event: decode(&event)?, is_erased: false })
         });
         Ok(LogPage { oldest, oldest_at, newest, entries: entries.collect::<Result<_, StoreError>>()? })
     }

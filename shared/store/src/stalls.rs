@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `{_stalls}:reports` | Hash of each node's last [`Report`] as JSON, by a random id of the node |
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use hookladder_model::stall::Stall;
 use hookladder_shared::time::{self, Millis};
@@ -21,6 +21,9 @@ pub struct Report {
     /// The queues from which the node has lately dealt with a message.
     pub moving: Vec<String>,
     pub stalls: Vec<Stall>,
+    /// The last error of each chore that keeps failing, by its name.
+    #[serde(default)]
+    pub failing_chores: BTreeMap<String, String>,
 }
 
 /// The nodes' reports on their queues and chores.

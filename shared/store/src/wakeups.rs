@@ -5,19 +5,16 @@ use std::collections::HashMap;
 use std::convert::Infallible;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, Weak};
-use std::time::Duration;
 
 use futures_util::StreamExt;
 use hookladder_runtime::failures::log_failure;
+use hookladder_runtime::intervals::{CHECK, POLL};
 use hookladder_runtime::lock;
 use tokio::sync::Notify;
 
 use crate::address::RedisAddress;
 use crate::connection::timed;
 use crate::error::StoreError;
-
-/// A connection that has gone silent is noticed this soon.
-const PING_EVERY: Duration = Duration::from_secs(2);
 
 /// Dropping it ends the subscription.
 #[derive(Default)]
@@ -55,7 +52,7 @@ impl Wakeups {
             for tries in 0.. {
                 let Err(error) = task.listen(tries).await;
                 log_failure("listening for notices", &error);
-                tokio::time::sleep(Duration::from_millis(250)).await;
+                tokio::time::sleep(POLL).await;
             }
         });
         wakeups
@@ -79,7 +76,7 @@ impl Wakeups {
         let client = timed(self.address.client(tries)).await?;
         let (mut commands, mut messages) = timed(client.get_async_pubsub()).await?.split();
         lock(&self.inboxes).values_mut().for_each(|(_, subscribed)| *subscribed = false);
-        let mut pings = tokio::time::interval(PING_EVERY);
+        let mut pings = tokio::time::interval(CHECK);
         loop {
             tokio::select! {
                 message = messages.next() => {

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
+use hookladder_runtime::intervals::QUICK_POLL;
 use hookladder_runtime::link::Link;
 use hookladder_runtime::lock;
 
@@ -22,7 +23,7 @@ impl Health {
     /// Waits until every connection is up.
     pub async fn ready(&self) {
         while self.services().values().any(|up| !up) {
-            tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+            tokio::time::sleep(QUICK_POLL).await;
         }
     }
 

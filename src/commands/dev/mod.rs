@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Context;
 use hookladder_api::server;
 use hookladder_local::{RabbitMq, RabbitMqOptions, Redis, RedisOptions};
-use hookladder_node::settings::Settings;
+use hookladder_settings::Settings;
 
 use crate::client::Client;
 use crate::dev_state::{self, State};

@@ -38,7 +38,7 @@ pub enum Reason {
 }
 
 /// The `error` of every dead letter with the reason `skipped`.
-const SKIPPED_ERROR: &str = "it was skipped on request";
+pub const SKIPPED_ERROR: &str = "it was skipped on request";
 
 /// How the `error` begins in every dead letter with the reason `template_failed`.
 pub const TEMPLATE_ERROR: &str = "the template failed: ";
@@ -180,10 +180,6 @@ impl DeadLetter {
         let mut letter = Self::new(app_id, Reason::IdConflict, error, content);
         letter.summary.id = id;
         letter
-    }
-
-    pub fn skipped(delivery: &Delivery) -> Self {
-        Self::of(delivery, Reason::Skipped, SKIPPED_ERROR)
     }
 
     pub fn of(delivery: &Delivery, reason: Reason, error: &str) -> Self {

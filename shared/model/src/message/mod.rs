@@ -4,6 +4,6 @@ mod dead_letter;
 mod delivery;
 
 pub use dead_letter::{
-    ARCHIVE_DAYS, Content, DeadLetter, Original, Reason, Summary, TEMPLATE_ERROR, UNKNOWN_APP,
+    ARCHIVE_DAYS, Content, DeadLetter, Original, Reason, SKIPPED_ERROR, Summary, TEMPLATE_ERROR, UNKNOWN_APP,
 };
 pub use delivery::{Delivery, Generation, Unreadable};

@@ -1,0 +1,91 @@
+//! Operational events: ordinary events of the reserved app `_system`.
+
+use hookladder_amqp::envelope::Envelope;
+use hookladder_amqp::names::Namespace;
+use hookladder_amqp::publisher::Outgoing;
+use hookladder_model::Subscription;
+use hookladder_model::delivery::Attempt;
+use hookladder_model::message::{Delivery, Summary};
+use hookladder_shared::event::index::IndexedEvent;
+use hookladder_shared::{Event, ids, time};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use crate::registry::AppView;
+
+pub const DELIVERY_FAILED: &str = "delivery.failed";
+pub const DELIVERY_SUCCEEDED: &str = "delivery.succeeded";
+pub const WEBHOOK_DISABLED: &str = "webhook.disabled";
+pub const WEBHOOK_PAUSED: &str = "webhook.paused";
+
+/// The message that reports on `app_id`; `None` for the system app itself, so that operational
+/// events never trigger each other. The same `key` gives the same event id.
+pub fn report(
+    namespace: &Namespace,
+    app_id: &str,
+    event_type: &str,
+    key: &str,
+    data: &impl Serialize,
+) -> Option<Outgoing> {
+    if app_id == ids::SYSTEM_APP {
+        return None;
+    }
+    let id = ids::derive("evt", &[event_type.as_bytes(), app_id.as_bytes(), key.as_bytes()]);
+    let (mut event, now) = (Event::new(event_type, data).ok()?.with_id(id), time::now());
+    event.complete(now);
+    let envelope =
+        Envelope { accepted_at: Some(now), generated_id: true, checked: true, ..Envelope::default() };
+    Some(envelope.wrap(namespace, ids::SYSTEM_APP, event.to_json()))
+}
+
+/// The `data` of an event about a delivery. `attempt` is the request that has just been made, if any.
+fn delivery_data(delivery: &Delivery, attempt: Option<&Attempt>) -> Value {
+    json!({
+        "app_id": delivery.app_id,
+        "webhook_id": delivery.webhook_id,
+        "delivery_id": delivery.id(),
+        "event_id": delivery.event.key(),
+        "event_type": delivery.event.event_type(),
+        "attempt_count": delivery.attempt.saturating_sub(attempt.is_none().into()),
+        "response_status": attempt.and_then(|attempt| attempt.status),
+    })
+}
+
+/// Whether anything in the system app has subscribed to `delivery.succeeded`.
+pub fn wants_successes(system_app: &AppView) -> bool {
+    let webhooks =
+        system_app.targets.iter().map(|target| &target.webhook).filter(|webhook| webhook.is_active);
+    let mut subscriptions =
+        webhooks.map(|webhook| &webhook.subscription).chain([&system_app.app.subscription]);
+    subscriptions.any(|subscription| subscription.names(DELIVERY_SUCCEEDED))
+}
+
+pub fn report_success(
+    namespace: &Namespace,
+    delivery: &Delivery,
+    attempt: Option<&Attempt>,
+) -> Option<Outgoing> {
+    let key = format!("{}/{}/{}", delivery.id(), delivery.sequence, delivery.generation);
+    report(namespace, &delivery.app_id, DELIVERY_SUCCEEDED, &key, &delivery_data(delivery, attempt))
+}
+
+/// The `delivery.failed` event for a delivery's dead letter.
+pub fn report_failure(
+    namespace: &Namespace,
+    delivery: &Delivery,
+    attempt: Option<&Attempt>,
+    letter: &Summary,
+) -> Option<Outgoing> {
+    let mut data = delivery_data(delivery, attempt);
+    data["reason"] = letter.reason.as_str().into();
+    data["error"] = letter.error.as_str().into();
+    data["dead_letter_id"] = letter.id.as_str().into();
+    report(namespace, &delivery.app_id, DELIVERY_FAILED, &letter.id, &data)
+}
+
+/// Like [`Subscription::hears`], except that a webhook must ask for `delivery.succeeded` by name:
+/// there is one for every delivery of every app.
+pub fn hears(app_id: &str, subscription: &Subscription, indexed: &IndexedEvent<'_>) -> bool {
+    let by_name_only = app_id == ids::SYSTEM_APP && indexed.event.event_type() == DELIVERY_SUCCEEDED;
+    subscription.hears(indexed) && (!by_name_only || subscription.names(DELIVERY_SUCCEEDED))
+}

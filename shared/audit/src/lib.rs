@@ -1,0 +1,111 @@
+//! Writes the audit trail: to the log, and to Redis, from where the API lists it.
+
+#![doc(hidden)]
+
+use std::sync::Arc;
+
+use hookladder_model::V1;
+use hookladder_model::app::App;
+use hookladder_model::audit::{self, Action, Entry, Fields, SEALED_FOR};
+use hookladder_model::webhook::Webhook;
+use hookladder_shared::{ids, time};
+use hookladder_store::apps::Written;
+use hookladder_store::{Store, StoreError};
+use serde_json::json;
+
+use hookladder_settings::Settings;
+
+const ENTRIES_PER_PAGE: usize = 100;
+
+pub struct AuditTrail {
+    store: Store,
+    settings: Arc<Settings>,
+}
+
+/// The result of a write, which says whether anything was written.
+pub trait WriteResult {
+    fn has_written(&self) -> bool;
+}
+
+impl WriteResult for Written {
+    fn has_written(&self) -> bool {
+        *self == Self::Ok
+    }
+}
+
+impl WriteResult for bool {
+    fn has_written(&self) -> bool {
+        *self
+    }
+}
+
+impl WriteResult for () {
+    fn has_written(&self) -> bool {
+        true
+    }
+}
+
+/// Whether a write is in effect. That includes one which the broker has yet to confirm.
+pub fn is_in_effect(result: &Result<impl WriteResult, StoreError>) -> bool {
+    result
+        .as_ref()
+        .map_or_else(|error| matches!(error, StoreError::NotJournalled(_)), WriteResult::has_written)
+}
+
+impl AuditTrail {
+    pub fn new(store: Store, settings: Arc<Settings>) -> Self {
+        Self { store, settings }
+    }
+
+    pub fn app_fields(&self, app: &App) -> Fields {
+        Fields::of_app(app, &self.settings.encryption_key)
+    }
+
+    pub fn webhook_fields(&self, app_id: &str, webhook: &Webhook) -> Fields {
+        Fields::of_webhook(app_id, webhook, &self.settings.encryption_key)
+    }
+
+    /// Runs `write`, and records `action` if it took effect.
+    pub async fn record_write<T: WriteResult>(
+        &self,
+        action: Action,
+        write: impl Future<Output = Result<T, StoreError>>,
+    ) -> Result<T, StoreError> {
+        let result = write.await;
+        if is_in_effect(&result) {
+            self.record(action).await;
+        }
+        result
+    }
+
+    /// The action has been taken by now, so this does not fail. If Redis is away, only the log has it.
+    pub async fn record(&self, Action { actor, name, app_id, target, changes }: Action) {
+        // A client may send the same settings over and over, which would push real changes out of the trail.
+        if name.ends_with(".updated") && changes.is_empty() {
+            return;
+        }
+        let (logged_actor, logged_changes) = (json!(actor), json!(audit::for_log(&changes)));
+        tracing::info!(target: "hookladder::audit", action = name, app_id, target, actor = %logged_actor, changes = %logged_changes, "audit");
+        let changes = self.settings.encryption_key.seal(SEALED_FOR, &changes);
+        let (id, at) = (ids::generate("aud"), time::now());
+        let entry = Entry { v: V1, id, at, actor, action: name.into(), app_id, target, changes };
+        if let Err(error) = self.store.audit().write(&entry).await {
+            tracing::warn!(%error, action = name, "an entry of the audit trail is only in this log");
+        }
+    }
+
+    /// Encrypts every entry under the newest key. One whose key is gone stays as it is.
+    pub async fn reseal(&self) -> Result<(), StoreError> {
+        let mut before = None;
+        loop {
+            let entries = self.store.audit().list(None, before.as_deref(), ENTRIES_PER_PAGE).await?;
+            let Some(last) = entries.last() else { return Ok(()) };
+            before = Some(last.id.clone());
+            for mut entry in entries {
+                if self.settings.encryption_key.reseal(SEALED_FOR, &mut entry.changes).unwrap_or(false) {
+                    self.store.audit().write(&entry).await?;
+                }
+            }
+        }
+    }
+}
