@@ -172,7 +172,7 @@ mod tests {
     fn a_busy_app_gets_its_own_bundle_in_order_and_the_others_share_one() {
         assert_eq!(
             packed(&["busy", "a", "busy", "c", "busy"]),
-            ["hookladder.routes.bundles busy 024", "hookladder.routes.bundles _several 13"]
+            ["hookladder.routes.lanes busy 024", "hookladder.routes.lanes _several 13"]
         );
     }
 
@@ -181,7 +181,7 @@ mod tests {
         assert_eq!(packed(&["a"]), ["hookladder.events a 0"]);
         assert_eq!(
             packed(&["busy", "a", "busy"]),
-            ["hookladder.routes.bundles busy 02", "hookladder.events a 1"]
+            ["hookladder.routes.lanes busy 02", "hookladder.events a 1"]
         );
     }
 }

@@ -235,6 +235,17 @@ async fn publish_batch_beside(node: &Node, app: &'static str) {
     assert!(node.metric("bundled_events_total").await > before);
 }
 
+/// The released version's bundles go to a queue that only its own dispatchers read, and none of those is left.
+async fn publish_batch_through_last_old_api(world: &mut World, old_binary: &str, new: &Node) {
+    let customer = Customer::new(new, "bundled-last", Receiver::answering(200), json!({})).await;
+    world.binary = old_binary.into();
+    let mut old = world.start_roles(&["api"]).await;
+    old.emit_many(customer.app, 0..500).await;
+    assert!(old.metric("bundled_events_total").await > 0.0);
+    old.stop().await;
+    customer.assert_all_delivered(new, 500).await;
+}
+
 /// An ordered webhook whose backlog the released version has filled.
 struct OrderedBacklog(Customer);
 
@@ -335,6 +346,7 @@ async fn a_deployment_of_the_released_version_is_upgraded_under_load() {
 
     println!("This version alone");
     tokio::join!(async { load(busy.app, 1500..2000, &[&new], &amqp).await }, old.stop());
+    publish_batch_through_last_old_api(&mut world, &old_binary, &new).await;
     assert_contains(&data.read(&new).await.into(), &records);
     data.finish(&new).await;
     busy.assert_all_delivered(&new, 2000).await;

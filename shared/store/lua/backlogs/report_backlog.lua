@@ -33,9 +33,13 @@ if free_at_joins == loan.joins then
   return false
 end
 
+-- The reader may have found the queue empty just before the latest join. Its next report will tell.
+if status.waiting == 0 and loan.joins ~= (loan.reported_joins or 0) then
+  status = loan.status
+end
 if status.is_holding ~= loan.status.is_holding then
   note_change()
 end
-loan.status = status
+loan.status, loan.reported_joins = status, loan.joins
 write_loan(loan)
 return { loan.joins, loan.largest }

@@ -121,6 +121,9 @@ local function position_of(webhook, place)
     return { order_number_of(head), 0, location_of(head) }
   end
   local own = first_entry(webhook, place)
-  return own and { order_number_of(own), call('ZLEXCOUNT', line_key(webhook), '[' .. head, '(' .. own), location_of(head) } or false
+  if not own then
+    return false
+  end
+  return { order_number_of(own), call('ZLEXCOUNT', line_key(webhook), '[' .. head, '(' .. own), location_of(head) }
 end
 

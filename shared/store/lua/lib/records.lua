@@ -28,8 +28,9 @@ end
 local function create_record(row)
   local position, count = int(now_us + records_begun), row.attempt_line == '' and 0 or 1
   records_begun = records_begun + 1
-  local record = { status = row.status, position = position, count = count, progress = row.progress, attempts = row.attempt_line }
-  store_record(row.id, row.webhook, record)
+  store_record(row.id, row.webhook, {
+    status = row.status, position = position, count = count, progress = row.progress, attempts = row.attempt_line,
+  })
 end
 
 -- The same attempt lines without their requests and responses, either of which can repeat part of the payload.
