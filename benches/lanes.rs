@@ -3,12 +3,14 @@
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use hookladder_amqp::names::IntakeQueue;
 use hookladder_testkit::Node;
+use serde_json::json;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use crate::support::sink::Sink;
-use crate::support::{Stage, add_webhook, load, summary, wait};
+use crate::support::{SECRET, Stage, load, summary, wait};
 
 /// Of each bursting app.
 const EVENTS: usize = 100_000;
@@ -24,13 +26,18 @@ struct Scene {
 
 impl Scene {
     async fn new(apps: usize) -> Self {
+        Self::with(Vec::from_iter((0..apps).map(|number| format!("busy{number}"))), false).await
+    }
+
+    async fn with(busy_apps: Vec<String>, ordered: bool) -> Self {
         let (stage, quiet) = (Stage::new(), Sink::new(200));
         let node = stage.world.start().await;
-        add_webhook(&node, "quiet", &quiet.url).await;
-        let busy = Vec::from_iter((0..apps).map(|number| (format!("busy{number}"), Sink::new(200))));
+        let fields = |sink: &Sink| json!({"url": sink.url, "secret": SECRET, "ordered": ordered});
+        node.webhook("quiet", fields(&quiet)).await;
+        let busy = Vec::from_iter(busy_apps.into_iter().map(|app| (app, Sink::new(200))));
         for (app, sink) in &busy {
             for _ in 0..WEBHOOKS {
-                add_webhook(&node, app, &sink.url).await;
+                node.webhook(app, fields(sink)).await;
             }
         }
         Self { node, quiet, busy, stage }
@@ -102,6 +109,16 @@ async fn ten() {
     );
 }
 
+/// Both apps are ordered, and have the same ordered queue. The burst has 20,000 events with 1,000 keys.
+async fn ordered() {
+    let shares_queue = |app: &String| IntakeQueue::ordered_for(app) == IntakeQueue::ordered_for("quiet");
+    let apps = Vec::from_iter((0..).map(|number| format!("busy{number}")).find(shares_queue));
+    let (scene, events) = (Scene::with(apps.clone(), true).await, EVENTS / 5);
+    let amqp = scene.stage.world.amqp().await;
+    let publish = load::over_amqp_with(&amqp, &apps, events, |index| load::event_with_key(index % 1000));
+    scene.measure("lanes/ordered", events * WEBHOOKS, publish).await;
+}
+
 pub async fn run() {
-    scenarios!("lanes": amqp, http, ten);
+    scenarios!("lanes": amqp, http, ten, ordered);
 }

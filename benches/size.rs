@@ -27,27 +27,33 @@ async fn redis() {
     println!("size/redis: {:.0} bytes for each delivered event", (used[1] - used[0]) / 200_000.0);
 }
 
-async fn backlog() {
-    let mut rates = Vec::new();
-    // The short backlog comes before and after, as the machine's speed drifts.
-    for events in [100_000, 1_000_000, 100_000] {
-        let (stage, sink) = (Stage::new(), Sink::new(200));
-        add_webhook(&*stage.world.start_roles(&["api"]).await, "acme", &sink.url).await;
-        load::over_amqp(&stage.world.amqp().await, &["acme".into()], events).await;
-        let (started, node) = (Instant::now(), stage.world.start().await);
-        let before = stage.cpu_seconds(node.pid());
-        wait("the backlog to drain", async || sink.count() >= events).await;
-        let (rate, peak) =
-            (events as f64 / started.elapsed().as_secs_f64(), usage::megabytes(node.pid(), "VmHWM"));
-        let micros = describe_micros(micros_each(before, stage.cpu_seconds(node.pid()), events));
-        println!(
-            "size/backlog: {events} events drain at {rate:.0} deliveries/s, peak {peak:.0} MB; {micros}"
-        );
-        rates.push(rate);
+/// Prints how fast a node drains a queue of one app's `events`.
+async fn drain(name: &str, events: usize, idle_apps: &[&str]) {
+    let (stage, sink) = (Stage::new(), Sink::new(200));
+    let api = stage.world.start_roles(&["api"]).await;
+    for app in ["acme"].iter().chain(idle_apps) {
+        add_webhook(&api, app, &sink.url).await;
     }
-    println!("size/backlog: ratio {:.2}", rates[1] / f64::midpoint(rates[0], rates[2]));
+    drop(api);
+    load::over_amqp(&stage.world.amqp().await, &["acme".into()], events).await;
+    let (started, node) = (Instant::now(), stage.world.start().await);
+    let before = stage.cpu_seconds(node.pid());
+    wait("the backlog to drain", async || sink.count() >= events).await;
+    let (rate, peak) =
+        (events as f64 / started.elapsed().as_secs_f64(), usage::megabytes(node.pid(), "VmHWM"));
+    let micros = describe_micros(micros_each(before, stage.cpu_seconds(node.pid()), events));
+    println!("{name}: {events} events drain at {rate:.0} deliveries/s, peak {peak:.0} MB; {micros}");
+}
+
+async fn backlog() {
+    drain("size/backlog", 1_000_000, &[]).await;
+}
+
+/// Another app could publish at any moment, so the events move to a lane.
+async fn shared_backlog() {
+    drain("size/shared_backlog", 200_000, &["idle"]).await;
 }
 
 pub async fn run() {
-    scenarios!("size": idle, redis, backlog);
+    scenarios!("size": idle, redis, backlog, shared_backlog);
 }

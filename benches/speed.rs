@@ -238,6 +238,16 @@ async fn compare(scenario: Scenario, base: Scenario, rounds: usize) {
     );
     ours.report();
     theirs.report();
+    if base.binary.is_some() {
+        let cost = |turn: &Turn| turn.micros[..3].iter().sum::<f64>();
+        let costs = Vec::from_iter(
+            ours.turns.iter().zip(&theirs.turns).map(|(ours, theirs)| cost(ours) / cost(theirs)),
+        );
+        println!(
+            "  a delivery takes {:.2} × the baseline's processor time, both services included",
+            percentile(&costs, 0.5)
+        );
+    }
     if let Some(node) = &ours.node {
         let (postponed, bundled) =
             (node.metric("postponed_total").await, node.metric("bundled_events_total").await);

@@ -32,7 +32,7 @@ pub async fn claim(dispatcher: &Dispatcher, mut delivery: Delivery) -> Option<Le
             if let Some(payload) = &payload {
                 delivery.event = payload.event.clone();
             }
-            Some(LeasedDelivery { delivery, lease, view, may_be_queued: true, payload, ticket: None })
+            Some(LeasedDelivery { delivery, lease, view, may_have_own_message: true, payload, ticket: None })
         }
         DeliveryClaim::Busy => {
             publish_guard_copy(dispatcher, &delivery).await;

@@ -46,7 +46,8 @@ pub async fn conclude(dispatcher: &Dispatcher, leased: &LeasedDelivery, mut atte
         attempted.outcome = Outcome::Cancelled;
     }
     let (attempt, revision) = attempted.request.unzip();
-    let mut record = Record { attempt, ..leased.record(Step::End(Status::Succeeded)) };
+    // The outcome sets the real step below.
+    let mut record = Record { attempt, ..leased.new_record(Step::End(Status::Succeeded)) };
     log_attempt(delivery, &record);
     let outcome = match (attempted.outcome, revision) {
         // Its next attempt waits in the backlog until the webhook is resumed.

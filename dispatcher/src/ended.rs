@@ -26,7 +26,7 @@ pub struct RecentlyEnded(Arc<Mutex<VecDeque<Arc<Ended>>>>);
 
 impl RecentlyEnded {
     pub fn note(&self, record: &Record) {
-        if record.may_be_queued && matches!(record.step, Step::End(_)) {
+        if record.may_have_own_message && matches!(record.step, Step::End(_)) {
             let (ended, mut remembered) = (Arc::new(Ended::new(&record.lease, time::now())), lock(&self.0));
             remembered.truncate(MAX_REMEMBERED - 1);
             remembered.push_front(ended);

@@ -15,8 +15,10 @@ const REDELIVERY_TIME: Millis = 60_000;
 /// Whether a message may have been queued before `app` was created. Where it cannot tell, it says
 /// yes: a dead letter can be replayed, and a leak cannot be undone.
 pub fn may_predate_app(app: &App, envelope: &Envelope, queue: IntakeQueue, origin: Origin) -> bool {
+    // A parked event has this mark if nobody has held it against the fence yet; see `republish::park`.
+    let is_unvetted = queue == IntakeQueue::Parked && envelope.salvaged;
     // What one of our own nodes accepted has a time that we trust.
-    if app.fences.is_empty() || envelope.checked {
+    if app.fences.is_empty() || (envelope.checked && !is_unvetted) {
         return false;
     }
     match app.fences.get(&fences::name_for(queue)).copied() {
@@ -31,7 +33,7 @@ pub fn may_predate_app(app: &App, envelope: &Envelope, queue: IntakeQueue, origi
             } else {
                 0
             };
-            origin.received_at < at + margin
+            envelope.accepted_at.filter(|_| is_unvetted).unwrap_or(origin.received_at) < at + margin
         }
     }
 }

@@ -6,25 +6,28 @@ use std::time::Instant;
 
 use hookladder_apps::registry::AppView;
 use hookladder_model::message::Delivery;
+use hookladder_queues::receipt::Receipt;
 use hookladder_runtime::retry::retry_forever;
 use hookladder_runtime::shares;
 use hookladder_shared::ids::SYSTEM_APP;
 use hookladder_store::claims::{ClaimEvent, EventClaim, Lease, Repeat};
 use hookladder_telemetry::metrics::METRICS;
 use hookladder_telemetry::traces;
+use tokio::sync::OwnedSemaphorePermit;
 
 use crate::context::Dispatcher;
 use crate::deliver::deliver;
 use crate::guard_copy::publish_guard_copy;
-use crate::hold::{Budget, Share};
+use crate::hold::{Budget, Hold};
 use crate::leased::LeasedDelivery;
 use crate::order::Tickets;
 use crate::plan::{BATCH_DELIVERIES, plan_batch};
+use crate::republish;
 use crate::screen::{Arrival, Detour};
 
 pub struct FirstAttempts {
     dispatcher: Arc<Dispatcher>,
-    pub budget: Budget,
+    pub budget: Arc<Budget>,
     tickets: Tickets,
 }
 
@@ -72,11 +75,7 @@ impl Claimed {
 
 impl FirstAttempts {
     pub fn new(dispatcher: Arc<Dispatcher>) -> Self {
-        Self {
-            budget: Budget::new(dispatcher.node.settings.prefetch),
-            tickets: Tickets::default(),
-            dispatcher,
-        }
+        Self { budget: Arc::new(Budget::new()), tickets: Tickets::default(), dispatcher }
     }
 
     /// Claims and starts some of the first `arrivals`, and returns those of them that take a detour instead.
@@ -85,14 +84,18 @@ impl FirstAttempts {
         &self,
         view: &Arc<AppView>,
         arrivals: &mut VecDeque<Arrival>,
-        is_burst: bool,
+        mut places: Option<&mut OwnedSemaphorePermit>,
     ) -> Option<Vec<(Arrival, Detour<'static>)>> {
         let largest = arrivals.iter().take(BATCH_DELIVERIES).map(|arrival| arrival.event.size()).max();
         let work = view.bytes.max(largest.unwrap_or(0));
         let (plans, deliveries) = shares::compute(work, || plan_batch(view, arrivals));
         let has_claim: Vec<bool> = plans.iter().map(Option::is_some).collect();
         let claims: Vec<ClaimEvent<'_>> = plans.into_iter().flatten().collect();
-        let mut share = self.budget.take(&view.app.id, deliveries, is_burst).await;
+        let mut permits = self.budget.take(&view.app.id, deliveries).await;
+        let mut new_hold = |receipt| {
+            let place = places.as_mut().and_then(|places| places.split(1));
+            Hold::new(receipt, self.budget.clone(), permits.split(1), place)
+        };
         let asked_at = Instant::now();
         let store = &self.dispatcher.node.store;
         let replies =
@@ -101,7 +104,7 @@ impl FirstAttempts {
 
         let claimed: Vec<Claimed> = claims.into_iter().zip(replies).map(Claimed::new).collect();
         let mut claimed = claimed.into_iter();
-        let mut detours = Vec::new();
+        let (mut detours, mut for_lane) = (Vec::new(), Vec::new());
         for (has_claim, arrival) in has_claim.iter().zip(arrivals.drain(..has_claim.len())) {
             if !has_claim {
                 match arrival.detour(view) {
@@ -109,17 +112,27 @@ impl FirstAttempts {
                     None => arrival.receipt.ack(),
                 }
             } else if let Some(claimed) = claimed.next() {
+                if arrival.moves_after_claim && !claimed.is_conflict {
+                    for_lane.push((arrival.copy_for_lane(&view.app.id), arrival.receipt.another()));
+                }
                 match claimed.is_conflict {
                     true => detours.push((arrival, Detour::IdConflict(claimed.sequence))),
-                    false => self.start(view, arrival, claimed, &mut share),
+                    false => self.start(view, arrival, claimed, &mut new_hold),
                 }
             }
         }
+        republish::replace_with_bundles(&self.dispatcher, for_lane);
         Some(detours)
     }
 
     /// Starts a task for each delivery of a claimed event.
-    fn start(&self, view: &Arc<AppView>, arrival: Arrival, claimed: Claimed, share: &mut Share) {
+    fn start(
+        &self,
+        view: &Arc<AppView>,
+        arrival: Arrival,
+        claimed: Claimed,
+        new_hold: &mut impl FnMut(Receipt) -> Hold,
+    ) {
         let Claimed { digest, owner, sequence, granted, busy, is_repeat, order_number, first_at, .. } =
             claimed;
         let Arrival { event, mut envelope, origin, receipt, .. } = arrival;
@@ -129,7 +142,7 @@ impl FirstAttempts {
                 METRICS.app_events.inc_by((view.app.id != SYSTEM_APP).into());
                 METRICS.ordered_events.inc_by(order_number.is_some().into());
             }
-            true if envelope.reserved => {}
+            true if envelope.reserved || (envelope.moved && view.has_ordered_webhook) => {}
             true => METRICS.duplicates.inc(),
         }
         let received_at = origin.received_at;
@@ -140,8 +153,7 @@ impl FirstAttempts {
         let event = Arc::new(event);
         let payload = self.dispatcher.memory.keep(&view.app.id, &event);
         let event = payload.as_ref().map_or(event, |payload| payload.event.clone());
-        let holds = share.holds(receipt, granted.len() + busy.len());
-        for (index, (webhook_id, hold)) in granted.iter().chain(&busy).zip(holds).enumerate() {
+        for (index, webhook_id) in granted.iter().chain(&busy).enumerate() {
             let delivery = Delivery {
                 sequence,
                 accepted_at: envelope.accepted_at.map_or(received_at, |at| at.min(received_at)),
@@ -150,7 +162,7 @@ impl FirstAttempts {
                 traceparent: envelope.traceparent.clone(),
                 ..Delivery::new(&view.app.id, view.app.created_at, webhook_id, event.clone())
             };
-            let dispatcher = self.dispatcher.clone();
+            let (dispatcher, hold) = (self.dispatcher.clone(), new_hold(receipt.another()));
             if index < granted.len() {
                 let leased = LeasedDelivery {
                     lease: Arc::new(Lease::new(&delivery, digest.clone(), owner)),
@@ -159,7 +171,7 @@ impl FirstAttempts {
                         .map(|_| self.tickets.issue(&delivery, first_at.contains(webhook_id))),
                     delivery,
                     view: Some(view.clone()),
-                    may_be_queued: is_repeat,
+                    may_have_own_message: is_repeat,
                     payload: payload.clone(),
                 };
                 self.dispatcher.tasks.spawn(deliver(dispatcher, leased, hold));
@@ -170,5 +182,6 @@ impl FirstAttempts {
                 });
             }
         }
+        receipt.ack();
     }
 }

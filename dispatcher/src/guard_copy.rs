@@ -44,7 +44,7 @@ pub async fn guard_if_slow(
     *has_copy = true;
     Box::pin(async {
         publish_guard_copy(dispatcher, &leased.delivery).await;
-        dispatcher.record(&leased.delivery, leased.record(Step::Guard)).await;
+        dispatcher.record(&leased.delivery, leased.new_record(Step::Guard)).await;
     })
     .await;
     if let Some(hold) = hold.take() {

@@ -1,89 +1,56 @@
-//! Takes fresh events from the intake queues, and has them claimed in their order.
+//! Takes fresh events from the intake queues, and decides which app's are claimed next.
 //!
-//! Each app has one task for each queue that its events are coming from, which handles them in batches. That keeps
-//! them in the queue's order, and an app that has to be loaded delays no other.
+//! An app has one [turn](crate::turn) at a time for each queue that its events come from, which keeps them in the queue's
+//! order. An app with only a few events gets its turn at once. The others are in a **burst**, and wait in a ring.
+//!
+//! Each delivery under way makes all the others slower, so bursts share a few hundred **places**. A delivery gives its
+//! place back when it has been answered. One that waits for a slow receiver slows nobody, so there are new places
+//! twenty times a second.
 
 use std::collections::hash_map::Entry;
 use std::collections::{BTreeSet, HashMap, VecDeque};
-use std::pin::pin;
-use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::time::Duration;
 
 use hookladder_amqp::names::IntakeQueue;
-use hookladder_amqp::publisher::Outgoing;
-use hookladder_apps::registry::AppView;
 use hookladder_queues::prefetch::ByteBudget;
-use hookladder_queues::receipt::Receipt;
-use hookladder_runtime::retry::{retry, retry_forever};
-use hookladder_runtime::{lock, shares};
-use hookladder_shared::ids;
-use tokio::sync::Semaphore;
+use hookladder_queues::subscription::Incoming;
+use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::task::JoinSet;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use crate::context::Dispatcher;
 use crate::first_attempts::FirstAttempts;
-use crate::plan::TIME_SLICE;
+use crate::lanes::Crowding;
+use crate::plan::BATCH_DELIVERIES;
 use crate::received::{Received, for_each_event};
-use crate::screen::{Arrival, Detour, Screened, parse, screen};
-use crate::{fence, lookup, republish};
+use crate::screen::Arrival;
+use crate::turn::{Source, Turns, Work};
 
-/// How many apps claim at a time. A claim also checks that the cached app is current, and that check is good
-/// only for a moment. If every app's claim queued in Redis at once, each attempt would have to check again.
-const MAX_APPS_CLAIMING: usize = 96;
-
-/// After this long an app no longer counts towards that limit, so that a slow Redis node delays only its own apps.
-const MAX_CLAIMING_TIME: Duration = Duration::from_millis(100);
-
-/// An app is behind if its consumer is full, and its unclaimed events are at least the prefetch divided by this.
-const BEHIND_DIVISOR: usize = 32;
-
-/// Where some events come from.
-#[derive(Clone, PartialEq, Eq, Hash)]
-struct Source {
-    queue: IntakeQueue,
-    app_id: String,
-}
-
-impl Source {
-    fn is_lane(&self) -> bool {
-        matches!(self.queue, IntakeQueue::Lane(_))
-    }
-}
-
-struct Intake {
-    dispatcher: Arc<Dispatcher>,
-    first_attempts: FirstAttempts,
-    claiming: Semaphore,
-    /// A source has an entry for as long as its task runs.
-    waiting: Mutex<HashMap<Source, Vec<Received>>>,
-}
+/// With more events than this waiting, an app is in a burst.
+const FEW_EVENTS: usize = 16;
+const PLACES: usize = 3 * BATCH_DELIVERIES;
+const PLACES_LAST_FOR: Duration = Duration::from_millis(50);
+/// Moving an event to a lane is far less work than delivering it, so such a turn takes more.
+const EVENTS_PER_MOVE: usize = 512;
 
 pub async fn run(dispatcher: &Arc<Dispatcher>, shutdown: &CancellationToken) {
-    let node = &dispatcher.node;
-    let intake = Arc::new(Intake {
-        dispatcher: dispatcher.clone(),
-        first_attempts: FirstAttempts::new(dispatcher.clone()),
-        claiming: Semaphore::new(MAX_APPS_CLAIMING),
-        waiting: Mutex::default(),
-    });
-    let budget = ByteBudget::new(dispatcher.memory.intake_bytes);
+    let (node, (arrived, inbox)) = (&dispatcher.node, unbounded_channel());
+    dispatcher.tasks.spawn(Scheduler::new(dispatcher).run(inbox));
+    let budget = ByteBudget::shared(dispatcher.memory.intake_bytes);
     let (mut queues, mut consumed, mut consumers) =
         (node.topology.intake_queues(), BTreeSet::new(), JoinSet::new());
     loop {
         let known = queues.borrow_and_update().clone();
         for queue in known.into_iter().filter(|queue| consumed.insert(*queue)) {
-            let consumer = node.consumer(
-                node.topology.namespace.intake(queue),
-                node.settings.prefetch,
-                budget.clone(),
-                dispatcher.publisher.clone(),
-            );
-            let (intake, shutdown) = (intake.clone(), shutdown.clone());
+            let name = node.topology.namespace.intake(queue);
+            let consumer =
+                node.consumer(name, node.settings.prefetch, budget.clone(), dispatcher.publisher.clone());
+            let (arrived, shutdown) = (arrived.clone(), shutdown.clone());
             consumers.spawn(async move {
-                let enqueue = |message| for_each_event(message, |received| intake.enqueue(queue, received));
-                consumer.run(&shutdown, enqueue).await;
+                consumer.run(&shutdown, |message| drop(arrived.send((queue, message)))).await
             });
         }
         if shutdown.run_until_cancelled(queues.changed()).await.is_none() {
@@ -93,196 +60,137 @@ pub async fn run(dispatcher: &Arc<Dispatcher>, shutdown: &CancellationToken) {
     consumers.join_all().await;
 }
 
-impl Intake {
-    fn enqueue(self: &Arc<Self>, queue: IntakeQueue, message: Received) {
-        match lock(&self.waiting).entry(Source { queue, app_id: message.event.app_id.clone() }) {
-            Entry::Occupied(mut entry) => {
-                let messages = entry.get_mut();
-                messages.push(message);
-                // The broker has put back what came over a connection that is now gone. All of that is dropped
-                // together, so that no event is claimed ahead of an earlier one.
-                if messages.first().is_some_and(|first| !first.receipt.is_open()) {
-                    messages.retain(|message| message.receipt.is_open());
-                }
-            }
-            Entry::Vacant(entry) if message.receipt.is_open() => {
-                self.dispatcher.tasks.spawn(self.clone().serve(entry.key().clone()));
-                entry.insert(vec![message]);
-            }
-            Entry::Vacant(_) => {}
+/// The events of one source that have not been claimed.
+#[derive(Default)]
+struct Waiting {
+    screened: VecDeque<Arrival>,
+    received: VecDeque<Received>,
+}
+
+struct Scheduler {
+    turns: Arc<Turns>,
+    /// A source has an entry while it has a turn, or is in the ring.
+    waiting: HashMap<Source, Waiting>,
+    bursts: VecDeque<Source>,
+    under_way: JoinSet<(Source, VecDeque<Arrival>)>,
+    places: Arc<Semaphore>,
+    new_places_at: Instant,
+}
+
+impl Scheduler {
+    fn new(dispatcher: &Arc<Dispatcher>) -> Self {
+        Self {
+            turns: Arc::new(Turns {
+                dispatcher: dispatcher.clone(),
+                first_attempts: FirstAttempts::new(dispatcher.clone()),
+            }),
+            waiting: HashMap::new(),
+            bursts: VecDeque::new(),
+            under_way: JoinSet::new(),
+            places: Arc::new(Semaphore::new(0)),
+            new_places_at: Instant::now(),
         }
     }
 
-    fn next_messages(&self, source: &Source) -> Option<Vec<Received>> {
-        let mut waiting = lock(&self.waiting);
-        let mut messages = std::mem::take(waiting.get_mut(source)?);
-        messages.retain(|message| message.receipt.is_open());
-        if messages.is_empty() {
-            waiting.remove(source);
-            return None;
-        }
-        Some(messages)
-    }
-
-    /// The task of one source. It ends when the source has no more messages.
-    async fn serve(self: Arc<Self>, source: Source) {
+    /// Runs until the consumers have ended, and the last turn. Their channels are closed by then, so whatever still waits
+    /// here is back in its queue.
+    async fn run(mut self, mut inbox: UnboundedReceiver<(IntakeQueue, Incoming)>) {
+        let (mut messages, mut crowding) = (Vec::new(), Crowding::default());
         loop {
-            let permit = self.claiming.acquire().await;
-            let Some(messages) = self.next_messages(&source) else { return };
-            let mut work = pin!(self.dispatch(&source, messages));
-            if timeout(MAX_CLAIMING_TIME, &mut work).await.is_err() {
-                drop(permit);
-                work.await;
-            }
-        }
-    }
-
-    /// Handles the messages in their order: the events up to a fence, the fence, and so on.
-    async fn dispatch(&self, source: &Source, mut messages: Vec<Received>) {
-        let fence_at =
-            |(index, message): (usize, &Received)| Some((index, message.event.envelope.fence.clone()?));
-        while let Some((index, fence)) = messages.iter().enumerate().find_map(fence_at) {
-            Box::pin(self.dispatch_events(source, messages.drain(..index).collect())).await;
-            let Received { origin, receipt, .. } = messages.remove(0);
-            if ids::is_app_id(&source.app_id) {
-                // If the app cannot be read, its events become dead letters whatever the fence says.
-                let _ = Box::pin(retry(|| {
-                    fence::pass(&self.dispatcher.node.store, &fence, source.queue, origin)
-                }))
-                .await;
-            }
-            receipt.ack();
-        }
-        self.dispatch_events(source, messages).await;
-    }
-
-    async fn screen_all(&self, source: &Source, messages: Vec<Received>) -> VecDeque<Arrival> {
-        let node = &self.dispatcher.node;
-        let catalogue = retry_forever(|| node.registry.catalogue()).await;
-        let limits = node.settings.event_limits();
-        let mut arrivals = VecDeque::with_capacity(messages.len());
-        let mut unyielded_since = Instant::now();
-        for message in messages {
-            let size = message.event.body.len();
-            let mut checked = shares::compute(size, || parse(&message.event, limits)).map_err(Into::into);
-            if let Ok(event) = &checked
-                && !message.event.envelope.checked
-                && !matches!(catalogue.schema_for(event), Ok(None))
-                && let Err(error) =
-                    Box::pin(retry(|| node.schemas.check(&source.app_id, &catalogue, event))).await
-            {
-                checked = Err(error);
-            }
-            match shares::compute(size, || {
-                screen(message, checked, source.queue, &node.topology.namespace, &catalogue)
-            }) {
-                Screened::Deliver(arrival) => arrivals.push_back(*arrival),
-                Screened::Replace(successors, receipt) => self.replace(source, successors, receipt).await,
-            }
-            if unyielded_since.elapsed() >= TIME_SLICE {
-                tokio::task::yield_now().await;
-                unyielded_since = Instant::now();
-            }
-        }
-        arrivals
-    }
-
-    async fn dispatch_events(&self, source: &Source, messages: Vec<Received>) {
-        let (node, app_id) = (&self.dispatcher.node, &source.app_id);
-        let mut arrivals = self.screen_all(source, messages).await;
-        let mut known = node.registry.cached(app_id);
-        while !arrivals.is_empty() {
-            let must_move = source.queue.is_shared() && self.dispatcher.lanes.has_lane(app_id);
-            let lacks_id = arrivals.front().is_some_and(|first| first.has_unsaved_id);
-            // A claim finds out by itself if the view is out of date. Publishing an event again does not.
-            let will_republish = |view: &AppView| must_move || (lacks_id && view.has_ordered_webhook);
-            known.take_if(|view| will_republish(view) && !view.is_current());
-            let view = match known.take() {
-                Some(view) => view,
-                None => match Box::pin(lookup::load_app(node, app_id)).await {
-                    Ok(view) => view,
-                    Err(cause) => return Box::pin(self.refuse(source, &cause.to_string(), arrivals)).await,
-                },
-            };
-            if must_move {
-                republish::move_to_lane(&self.dispatcher, &view, &mut arrivals);
-            }
-            if view.has_ordered_webhook && arrivals.front().is_some_and(|first| first.needs_copy(&view)) {
-                Box::pin(republish::copy_with_ids(&self.dispatcher, &view, &mut arrivals)).await;
-            }
-            let is_behind = self.is_behind(source, &arrivals);
-            self.report_to_lanes(source, &view, is_behind);
-            if arrivals.is_empty() {
+            let is_open = !inbox.is_closed();
+            if !is_open && self.under_way.is_empty() {
                 return;
             }
-            let is_burst = is_behind || source.is_lane();
-            let Some(detours) = self.first_attempts.claim(&view, &mut arrivals, is_burst).await else {
-                continue;
-            };
-            for (arrival, detour) in detours {
-                self.divert(source, arrival, detour).await;
+            let has_burst = !self.bursts.is_empty();
+            let may_start_burst = has_burst && !self.turns.first_attempts.budget.is_half_used();
+            tokio::select! {
+                _ = inbox.recv_many(&mut messages, BATCH_DELIVERIES), if is_open => {
+                    self.take_in(messages.drain(..), &mut crowding);
+                }
+                Some(ended) = self.under_way.join_next() => {
+                    // A turn's panic ends the dispatcher, as its app's events would otherwise wait for ever.
+                    let (source, screened) = ended.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()));
+                    self.waiting.entry(source.clone()).or_default().screened = screened;
+                    self.schedule(source);
+                }
+                Ok(places) = self.places.clone().acquire_many_owned(BATCH_DELIVERIES as u32), if may_start_burst => {
+                    self.bursts.pop_front().into_iter().zip([places]).for_each(|(source, places)| self.start(source, Some(places)));
+                }
+                () = sleep_until(self.new_places_at), if has_burst => {
+                    (self.places, self.new_places_at) = (Arc::new(Semaphore::new(PLACES)), Instant::now() + PLACES_LAST_FOR);
+                }
             }
-            known = Some(view);
         }
     }
 
-    /// Whether the app's events are what keeps others in their queue.
-    fn is_behind(&self, source: &Source, arrivals: &VecDeque<Arrival>) -> bool {
-        let Some(Arrival { receipt, .. }) = arrivals.front().filter(|first| first.receipt.is_consumer_full())
-        else {
-            return false;
-        };
-        let unclaimed = arrivals.len() + lock(&self.waiting).get(source).map_or(0, Vec::len);
-        unclaimed > 1 && unclaimed * BEHIND_DIVISOR >= receipt.consumer_prefetch()
+    fn take_in(&mut self, messages: impl Iterator<Item = (IntakeQueue, Incoming)>, crowding: &mut Crowding) {
+        let mut new_sources = Vec::new();
+        for (queue, message) in messages {
+            for_each_event(message, |event| {
+                let source = Source { queue, app_id: event.event.app_id.clone() };
+                let received = &mut match self.waiting.entry(source) {
+                    Entry::Occupied(entry) => entry.into_mut(),
+                    Entry::Vacant(entry) => {
+                        new_sources.push(entry.key().clone());
+                        entry.insert(Waiting::default())
+                    }
+                }
+                .received;
+                if crowding.is_shared(queue, &event.event.app_id)
+                    && crowding.is_behind(&event, received.len())
+                {
+                    self.turns.dispatcher.lanes.note_behind(&event.event.app_id);
+                }
+                received.push_back(event);
+                drop_returned(received);
+            });
+        }
+        new_sources.into_iter().for_each(|source| self.schedule(source));
     }
 
-    fn report_to_lanes(&self, Source { queue, app_id }: &Source, view: &AppView, is_behind: bool) {
-        let lanes = &self.dispatcher.lanes;
-        match *queue {
-            IntakeQueue::Shared(_) if is_behind => lanes.note_behind(app_id),
-            IntakeQueue::Lane(lane) => lanes.note_in_lane(app_id, lane),
-            IntakeQueue::Shared(_) | IntakeQueue::Ordered(_) => {}
-        }
-        if view.has_ordered_webhook != matches!(queue, IntakeQueue::Ordered(_)) {
-            lanes.note_misrouted(app_id);
+    /// For a source that has no turn and is not in the ring.
+    fn schedule(&mut self, source: Source) {
+        let Some(Waiting { screened, received }) = self.waiting.get(&source) else { return };
+        if screened.is_empty() && received.is_empty() {
+            self.waiting.remove(&source);
+        } else if (screened.is_empty() && received.len() <= FEW_EVENTS) || self.turns.must_move(&source) {
+            self.start(source, None);
+        } else {
+            self.bursts.push_back(source);
         }
     }
 
-    /// Publishes `successors` in place of a message, and then acknowledges it.
-    async fn replace(&self, source: &Source, successors: Vec<Outgoing>, receipt: Receipt) {
-        if successors.is_empty() {
-            return receipt.ack();
-        }
-        let share = self.first_attempts.budget.take(&source.app_id, 1, source.is_lane()).await;
-        let dispatcher = self.dispatcher.clone();
-        self.dispatcher.tasks.spawn(async move {
-            dispatcher.publisher.publish_until_confirmed(successors).await;
-            receipt.ack();
-            drop(share);
+    fn start(&mut self, source: Source, places: Option<OwnedSemaphorePermit>) {
+        let most = if self.turns.must_move(&source) { EVENTS_PER_MOVE } else { BATCH_DELIVERIES };
+        let (work, turns) = (self.waiting.entry(source.clone()).or_default().take(most), self.turns.clone());
+        self.under_way.spawn(async move {
+            let left = turns.take(&source, work, places).await;
+            (source, left)
         });
     }
+}
 
-    async fn divert(&self, source: &Source, arrival: Arrival, detour: Detour<'_>) {
-        if matches!(detour, Detour::Republish)
-            && !republish::make_room_for_copy(&self.dispatcher, &source.app_id, &arrival.receipt).await
-        {
-            return;
+impl Waiting {
+    fn take(&mut self, most: usize) -> Work {
+        if !self.screened.is_empty() {
+            return Work::Screened(std::mem::take(&mut self.screened));
         }
-        let (successors, receipt) =
-            arrival.divert(detour, &self.dispatcher.node.topology.namespace, &source.app_id);
-        self.replace(source, successors, receipt).await;
+        drop_returned(&mut self.received);
+        let is_fence = |message: &Received| message.event.envelope.fence.is_some();
+        match self.received.pop_front_if(|first| is_fence(first)) {
+            Some(fence) => Work::Fence(fence),
+            None => {
+                let count = self.received.iter().take(most).take_while(|message| !is_fence(message)).count();
+                Work::Received(self.received.drain(..count).collect())
+            }
+        }
     }
+}
 
-    /// For the events of an app that does not exist or cannot be read.
-    async fn refuse(&self, source: &Source, cause: &str, arrivals: VecDeque<Arrival>) {
-        let app_id = &source.app_id;
-        let deleted_at = match ids::is_app_id(app_id) {
-            true => retry_forever(|| self.dispatcher.node.store.tombstones().app_deleted_at(app_id)).await,
-            false => None,
-        };
-        for arrival in arrivals {
-            let detour = arrival.detour_without_app(cause, deleted_at);
-            self.divert(source, arrival, detour).await;
-        }
+/// The broker has put back what came over a channel that is now gone. All of that is dropped together, so that no event is
+/// claimed ahead of an earlier one.
+fn drop_returned(received: &mut VecDeque<Received>) {
+    if received.front().is_some_and(|first| !first.receipt.is_open()) {
+        received.retain(|message| message.receipt.is_open());
     }
 }

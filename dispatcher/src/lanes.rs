@@ -10,14 +10,19 @@ use std::time::Duration;
 use futures_util::future::try_join_all;
 use hookladder_amqp::names::IntakeQueue;
 use hookladder_apps::ServiceError;
+use hookladder_apps::registry::AppView;
 use hookladder_node::Node;
 use hookladder_runtime::chores::{self, Chore, RoundResult, Schedule};
 use hookladder_runtime::failures::log_failure;
 use hookladder_runtime::lock;
+use hookladder_shared::ids::SYSTEM_APP;
 use hookladder_store::lanes::LaneLoan;
 use hookladder_telemetry::metrics::METRICS;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
+
+use crate::plan::BATCH_DELIVERIES;
+use crate::received::Received;
 
 #[derive(Default)]
 pub struct Lanes {
@@ -49,17 +54,55 @@ impl Lanes {
         }
     }
 
-    pub fn note_in_lane(&self, app_id: &str, lane: usize) {
-        lock(&self.observed).in_lanes.insert((app_id.to_owned(), lane));
-    }
-
-    pub fn note_misrouted(&self, app_id: &str) {
-        lock(&self.observed).misrouted.insert(app_id.to_owned());
+    /// Events of the app have come from `queue`. If a dispatcher has moved them there, that says nothing of the app's route.
+    pub fn note_route(&self, view: &AppView, queue: IntakeQueue, is_moved: bool) {
+        if let IntakeQueue::Lane(lane) = queue {
+            lock(&self.observed).in_lanes.insert((view.app.id.clone(), lane));
+        }
+        if !is_moved && view.has_ordered_webhook != matches!(queue, IntakeQueue::Ordered(_)) {
+            lock(&self.observed).misrouted.insert(view.app.id.clone());
+        }
     }
 
     /// An event that was moved to the app's lane has come back through a shared queue, so the binding is gone.
     pub fn note_unbound(&self, app_id: &str) {
         lock(&self.bound).remove(app_id);
+    }
+}
+
+/// Sees, as events arrive, which apps keep others waiting in a queue.
+#[derive(Default)]
+pub struct Crowding {
+    /// The latest events that have arrived at a full consumer, in all and by app.
+    total: usize,
+    by_app: HashMap<String, usize>,
+    /// The one app that has used each ordered queue, or `None` once there have been two.
+    only_app: HashMap<usize, Option<String>>,
+}
+
+impl Crowding {
+    /// Whether the app's events can delay those of others in `queue`.
+    pub fn is_shared(&mut self, queue: IntakeQueue, app_id: &str) -> bool {
+        let IntakeQueue::Ordered(number) = queue else { return queue.is_shared() };
+        let only_app = self.only_app.entry(number).or_insert_with(|| Some(app_id.to_owned()));
+        only_app.take_if(|only_app| only_app != app_id);
+        only_app.is_none()
+    }
+
+    /// An app is behind if its unclaimed events are an eighth of the prefetch, or if it has a thirty-second of the events
+    /// that arrive while the consumer is full. `unclaimed` is how many of its events wait before this one.
+    pub fn is_behind(&mut self, Received { event, receipt, .. }: &Received, unclaimed: usize) -> bool {
+        const FEWEST: usize = 4;
+        let prefetch = receipt.consumer_prefetch();
+        if !receipt.is_consumer_full() {
+            return unclaimed >= (prefetch / 8).max(BATCH_DELIVERIES);
+        }
+        if self.total >= prefetch.max(FEWEST) {
+            (self.total, self.by_app) = Default::default();
+        }
+        let own = self.by_app.entry(event.app_id.clone()).or_default();
+        (self.total, *own) = (self.total + 1, *own + 1);
+        *own >= (prefetch / 32).max(FEWEST)
     }
 }
 
@@ -108,8 +151,18 @@ impl Lender {
         Ok(())
     }
 
+    /// An app that has the installation to itself delays nobody.
+    async fn has_several_apps(&self) -> Result<bool, ServiceError> {
+        let system_app_listens =
+            || self.node.registry.cached(SYSTEM_APP).is_some_and(|view| !view.targets.is_empty());
+        Ok(self.node.store.apps().count().await? > 1 || system_app_listens())
+    }
+
     /// Gets the apps that are behind their lanes, as far as the pool goes.
     async fn lend(&mut self) -> Result<(), ServiceError> {
+        if !self.has_several_apps().await? {
+            return Ok(());
+        }
         let behind = Vec::from_iter(lock(&self.lanes.observed).behind.iter().cloned());
         self.sync(&behind, &[]).await?;
         let without_lane = behind.into_iter().filter(|app_id| !self.lanes.has_lane(app_id));

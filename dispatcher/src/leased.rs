@@ -15,8 +15,9 @@ pub struct LeasedDelivery {
     pub lease: Arc<Lease>,
     /// The app as the claim found it, if this node had it in its cache.
     pub view: Option<Arc<AppView>>,
-    /// Whether a queue may hold, or may deliver again, a message for this delivery alone.
-    pub may_be_queued: bool,
+    /// Whether a queue may hold, or may deliver again, a message for this delivery alone, such as a retry or a guard copy.
+    /// Its end then leaves a mark in Redis, by which spare copies are dropped.
+    pub may_have_own_message: bool,
     /// The event's room in memory. Without any, the delivery is postponed.
     pub payload: Option<Arc<Payload>>,
     /// Only for an ordered delivery of a fresh event.
@@ -24,7 +25,7 @@ pub struct LeasedDelivery {
 }
 
 impl LeasedDelivery {
-    pub fn record(&self, step: Step) -> Record {
-        Record::new(&self.delivery, self.lease.clone(), step, self.may_be_queued)
+    pub fn new_record(&self, step: Step) -> Record {
+        Record::new(&self.delivery, self.lease.clone(), step, self.may_have_own_message)
     }
 }

@@ -33,6 +33,7 @@ mod retries;
 mod screen;
 mod stats;
 mod suspend;
+mod turn;
 mod waiting;
 mod window;
 

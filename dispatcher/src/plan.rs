@@ -1,6 +1,6 @@
 //! Chooses the webhooks of fresh events, a batch at a time.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::time::{Duration, Instant};
 
 use hookladder_apps::registry::AppView;
@@ -25,12 +25,17 @@ pub fn plan_batch<'a>(
     arrivals: &'a VecDeque<Arrival>,
 ) -> (Vec<Option<ClaimEvent<'a>>>, usize) {
     let (mut plans, mut deliveries, mut bytes, started) = (Vec::new(), 0, 0, Instant::now());
+    let (mut owner, mut event_ids) = (rand::random(), HashSet::new());
     for arrival in arrivals {
         // It must have its copy before it can reserve its places in line, and nothing may pass it.
         if view.has_ordered_webhook && !plans.is_empty() && arrival.needs_copy(view) {
             break;
         }
-        let plan = arrival.plan(view);
+        // A second copy of an event must find the first one's lease taken, so it has to have another owner.
+        if !event_ids.insert(arrival.event.key()) {
+            owner = rand::random();
+        }
+        let plan = arrival.plan(view, owner);
         deliveries += plan.as_ref().map_or(0, |plan| plan.webhook_ids.len()).max(1);
         bytes += arrival.event.size();
         plans.push(plan);
@@ -43,7 +48,7 @@ pub fn plan_batch<'a>(
 
 impl Arrival {
     /// What to claim; `None` if the event takes a detour or the app does not hear it.
-    fn plan<'a>(&'a self, view: &'a AppView) -> Option<ClaimEvent<'a>> {
+    fn plan<'a>(&'a self, view: &'a AppView, owner: u64) -> Option<ClaimEvent<'a>> {
         let (app, event) = (&view.app, &self.event);
         let indexed = IndexedEvent::new(event);
         if !app.subscription.hears(&indexed) || self.detour(view).is_some() {
@@ -63,7 +68,7 @@ impl Arrival {
         }
         Some(ClaimEvent {
             digest: digests::event_digest(app.created_at, event.key()),
-            owner: (!self.has_copy).then(rand::random),
+            owner: (!self.has_copy && !self.moves_after_claim).then_some(owner),
             generated_id: self.envelope.generated_id,
             event,
             is_erased: view.erasures.covers(event.key()),

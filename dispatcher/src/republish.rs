@@ -6,8 +6,11 @@ use std::sync::Arc;
 
 use hookladder_amqp::bundle;
 use hookladder_amqp::envelope::{Envelope, PublishedEvent};
+use hookladder_amqp::names::IntakeQueue;
+use hookladder_amqp::publisher::Outgoing;
 use hookladder_apps::registry::AppView;
 use hookladder_queues::receipt::Receipt;
+use hookladder_runtime::retry::retry_forever;
 use hookladder_runtime::shares::FairSemaphore;
 
 use crate::context::Dispatcher;
@@ -40,31 +43,69 @@ pub fn move_to_lane(dispatcher: &Arc<Dispatcher>, view: &AppView, arrivals: &mut
     };
     let moving: VecDeque<Arrival>;
     (moving, *arrivals) = arrivals.drain(..).partition(can_move);
-    let (without_ids, moving): (Vec<_>, Vec<_>) =
-        moving.into_iter().partition(|arrival| arrival.has_unsaved_id);
-    let (publisher, namespace) = (dispatcher.publisher.clone(), &dispatcher.node.topology.namespace);
-    let copy = |arrival: Arrival| {
-        let envelope = Envelope { moved: true, ..arrival.envelope_of_copy() };
-        (
-            PublishedEvent { app_id: view.app.id.clone(), envelope, body: arrival.event.to_json() },
-            arrival.receipt,
-        )
-    };
-    for (copy, receipt) in without_ids.into_iter().map(copy) {
-        let (dispatcher, app_id, message) =
-            (dispatcher.clone(), copy.app_id.clone(), copy.into_message(namespace));
-        dispatcher.tasks.clone().spawn(async move {
-            if make_room_for_copy(&dispatcher, &app_id, &receipt).await {
-                dispatcher.publisher.publish_until_confirmed([message]).await;
-                receipt.ack();
-            }
-        });
+    let mut copies = Vec::new();
+    for arrival in moving {
+        let copy = arrival.copy_for_lane(&view.app.id);
+        if arrival.has_unsaved_id {
+            replace_with_copy(
+                dispatcher,
+                &view.app.id,
+                arrival,
+                copy.into_message(&dispatcher.node.topology.namespace),
+            );
+        } else {
+            copies.push((copy, arrival.receipt));
+        }
     }
-    let (copies, receipts): (Vec<PublishedEvent>, Vec<Receipt>) = moving.into_iter().map(copy).unzip();
-    let copies = bundle::pack(namespace, &copies);
+    replace_with_bundles(dispatcher, copies);
+}
+
+/// A lane keeps no order, so events leave an ordered queue only once they have their places in line.
+pub fn move_to_lane_after_claim(arrivals: &mut VecDeque<Arrival>) {
+    for arrival in arrivals {
+        arrival.moves_after_claim = !arrival.has_unsaved_id && !arrival.has_copy;
+    }
+}
+
+/// Acknowledges each receipt once the broker has the event beside it.
+pub fn replace_with_bundles(dispatcher: &Dispatcher, copies: Vec<(PublishedEvent, Receipt)>) {
+    if copies.is_empty() {
+        return;
+    }
+    let (events, receipts): (Vec<_>, Vec<_>) = copies.into_iter().unzip();
+    let (publisher, bundles) =
+        (dispatcher.publisher.clone(), bundle::pack(&dispatcher.node.topology.namespace, &events));
     dispatcher.tasks.spawn(async move {
-        publisher.publish_until_confirmed(copies).await;
+        publisher.publish_until_confirmed(bundles).await;
         receipts.into_iter().for_each(Receipt::ack);
+    });
+}
+
+/// Moves events out of a shared queue while their app's part of a Redis Cluster is down, so that other apps go on.
+pub async fn park(dispatcher: &Arc<Dispatcher>, app_id: &str, arrivals: VecDeque<Arrival>) {
+    let (routes, namespace) = (&dispatcher.node.routes, &dispatcher.node.topology.namespace);
+    retry_forever(|| routes.declare(IntakeQueue::Parked)).await;
+    for arrival in arrivals {
+        // The app cannot be read, so its fence has to be checked later.
+        let envelope = Envelope { salvaged: !arrival.envelope.checked, ..arrival.envelope_of_copy() };
+        let copy = envelope.wrap(namespace, app_id, arrival.event.to_json());
+        replace_with_copy(
+            dispatcher,
+            app_id,
+            arrival,
+            Outgoing { exchange: namespace.parked_route(), ..copy },
+        );
+    }
+}
+
+fn replace_with_copy(dispatcher: &Arc<Dispatcher>, app_id: &str, arrival: Arrival, copy: Outgoing) {
+    let (Arrival { receipt, has_unsaved_id, .. }, app_id, dispatcher) =
+        (arrival, app_id.to_owned(), dispatcher.clone());
+    dispatcher.tasks.clone().spawn(async move {
+        if !has_unsaved_id || make_room_for_copy(&dispatcher, &app_id, &receipt).await {
+            dispatcher.publisher.publish_until_confirmed([copy]).await;
+            receipt.ack();
+        }
     });
 }
 

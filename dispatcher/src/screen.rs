@@ -33,6 +33,8 @@ pub struct Arrival {
     pub has_unsaved_id: bool,
     /// A copy with that id has been queued, and makes the deliveries. This message only reserves their places in line.
     pub has_copy: bool,
+    /// It reserves its places in line, and then moves to its app's lane.
+    pub moves_after_claim: bool,
     pub receipt: Receipt,
 }
 
@@ -92,9 +94,16 @@ impl Arrival {
             generated_id: generated_id || self.has_unsaved_id,
             checked: true,
             salvaged: false,
+            message_id: None,
             charset: Charset::default(),
             ..self.envelope.clone()
         }
+    }
+
+    /// The copy that takes its place in its app's lane.
+    pub fn copy_for_lane(&self, app_id: &str) -> PublishedEvent {
+        let envelope = Envelope { moved: true, ..self.envelope_of_copy() };
+        PublishedEvent { app_id: app_id.to_owned(), envelope, body: self.event.to_json() }
     }
 
     /// Notes that a copy has been published, with the id that was made up for the event.
@@ -166,6 +175,7 @@ pub fn screen(
         original,
         has_unsaved_id,
         has_copy: false,
+        moves_after_claim: false,
         receipt,
     }))
 }

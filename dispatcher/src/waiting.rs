@@ -45,7 +45,7 @@ pub fn exceeded_limit(
 
 /// The record of a delivery whose message waits in `part` of its webhook's backlog, or else in a rung.
 pub fn record(leased: &LeasedDelivery, reason: WaitReason, part: Option<Part>) -> Record {
-    let mut record = leased.record(Step::Postpone(part));
+    let mut record = leased.new_record(Step::Postpone(part));
     record.progress.set_waiting(reason, leased.delivery.waiting_since.unwrap_or_else(time::now));
     record
 }

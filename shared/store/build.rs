@@ -1,7 +1,10 @@
 //! Assembles the Lua scripts, since Redis has no `require`.
 //!
 //! `lua/lib/` holds libraries, and every other file under `lua/` is a script. A file names the libraries that it uses in
-//! a line `-- Includes: a, b`. Each is put before it, once, after the libraries that it names itself.
+//! a line `-- Includes: a, b`. Each is put after that line, once.
+//!
+//! Defining a library's functions takes Redis time in every call. So the scripts that run for each event have that line
+//! inside the rare branch that needs it.
 
 use std::error::Error;
 use std::path::Path;
@@ -29,21 +32,31 @@ fn main() -> Result<()> {
     Ok(())
 }
 
-/// The file's text, after that of its libraries which are not `included` yet.
+/// The file's text, with those of its libraries that are not `included` yet.
 fn assemble(path: &Path, included: &mut Vec<String>) -> Result<String> {
     let own = fs::read_to_string(path).map_err(|error| format!("{}: {error}", path.display()))?;
-    let libraries = own.lines().find_map(|line| line.strip_prefix("-- Includes: "));
     let mut whole = String::new();
-    for name in libraries.into_iter().flat_map(|names| names.split(", ")) {
-        if included.iter().any(|earlier| earlier == name) {
-            continue;
-        }
-        included.push(name.to_owned());
-        whole += &assemble(Path::new(&format!("lua/lib/{name}.lua")), included)?;
-        // Every test runs a debug build, and so fails if a script touches a key that it has not declared.
-        if name == "prelude" && env::var("CARGO_CFG_DEBUG_ASSERTIONS").is_ok() {
-            whole += &fs::read_to_string("lua/lib/check_keys.lua")?;
+    for line in own.lines() {
+        whole += &format!("{line}\n");
+        let Some(names) = line.trim_start().strip_prefix("-- Includes: ") else { continue };
+        // What a block includes is gone at the block's end.
+        let included = if line.starts_with(' ') { &mut included.clone() } else { &mut *included };
+        for name in names.split(", ") {
+            whole += &library(name, included)?;
         }
     }
-    Ok(whole + &own)
+    Ok(whole)
+}
+
+fn library(name: &str, included: &mut Vec<String>) -> Result<String> {
+    if included.iter().any(|earlier| earlier == name) {
+        return Ok(String::new());
+    }
+    included.push(name.to_owned());
+    let mut text = assemble(Path::new(&format!("lua/lib/{name}.lua")), included)?;
+    // Every test runs a debug build, and so fails if a script touches a key that it has not declared.
+    if name == "prelude" && env::var("CARGO_CFG_DEBUG_ASSERTIONS").is_ok() {
+        text += &fs::read_to_string("lua/lib/check_keys.lua")?;
+    }
+    Ok(text)
 }

@@ -90,6 +90,7 @@ async fn a_burst_of_bundles_gets_a_lane() {
     let (world, receiver) = (world().with("PREFETCH", 32), Receiver::answering(200));
     let node = world.start().await;
     node.webhook("acme", json!({"url": receiver.url})).await;
+    node.app("neighbour").await;
     let mut published = 0;
     until("bundles to reach the lane", async || {
         publish_batch(&node, "acme", (published..published + 1000).map(|number| number.to_string())).await;

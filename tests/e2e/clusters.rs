@@ -121,12 +121,12 @@ async fn a_failover_to_a_replica_that_lagged_undoes_no_change() {
 }
 
 /// Three primaries, and a world on them.
-async fn redis_cluster() -> (Vec<Redis>, World) {
+async fn redis_cluster(node_timeout_ms: u32) -> (Vec<Redis>, World) {
     let mut servers: Vec<(Redis, String)> = Vec::new();
     for slots in [["0", "5000"], ["5001", "11000"], ["11001", "16383"]] {
         let bus = free_port().unwrap().to_string();
         let server = services::redis_with(&services::redis_options(&format!(
-            "cluster-enabled yes\ncluster-port {bus}"
+            "cluster-enabled yes\ncluster-port {bus}\ncluster-require-full-coverage no\ncluster-node-timeout {node_timeout_ms}"
         )));
         ask::<()>(&server, &["CLUSTER", "ADDSLOTSRANGE", slots[0], slots[1]]).await;
         for (other, other_bus) in &servers {
@@ -145,7 +145,7 @@ async fn redis_cluster() -> (Vec<Redis>, World) {
 
 #[tokio::test]
 async fn a_busy_apps_slot_is_moved_to_another_node_and_its_deliveries_go_on() {
-    let ((servers, world), receiver) = (redis_cluster().await, Receiver::answering(200));
+    let ((servers, world), receiver) = (redis_cluster(15_000).await, Receiver::answering(200));
     let (node, amqp) = (world.start().await, world.amqp().await);
     // The slot of `b` is 3300. It becomes the lowest of its node, which is the one that a reshard moves.
     let [source, target, _] = &servers[..] else { unreachable!() };
@@ -196,7 +196,7 @@ async fn a_busy_apps_slot_is_moved_to_another_node_and_its_deliveries_go_on() {
 
 #[tokio::test]
 async fn each_shard_of_a_cluster_can_be_lost_or_go_back_in_time() {
-    let ((mut servers, world), receiver) = (redis_cluster().await, Receiver::answering(200));
+    let ((mut servers, world), receiver) = (redis_cluster(15_000).await, Receiver::answering(200));
     let (node, amqp, mut apps) = (world.start().await, world.amqp().await, Vec::new());
     // Their slots are 3300, 7365 and 15495, one on each shard.
     let app_ids = ["b", "c", "a"];
@@ -223,8 +223,39 @@ async fn each_shard_of_a_cluster_can_be_lost_or_go_back_in_time() {
 }
 
 #[tokio::test]
+async fn while_one_primary_of_a_cluster_is_down_the_apps_of_the_others_go_on() {
+    const STUCK: usize = 300;
+    // In turn, they hold the catalogue, the system app and the pools.
+    let apps = ["b", "c", "a"];
+    for dead in 0..3 {
+        let (mut servers, world) = redis_cluster(2000).await;
+        let (world, receivers) = (world.with("PREFETCH", 32), apps.map(|_| Receiver::answering(200)));
+        let (node, amqp) = (world.start().await, world.amqp().await);
+        for (app, receiver) in apps.iter().zip(&receivers) {
+            node.webhook(app, json!({"url": receiver.url})).await;
+            node.emit(app, "before").await;
+            receiver.gets(1).await;
+        }
+        world.quiet().await;
+
+        servers[dead].process.kill();
+        let events = (0..STUCK).map(|number| awkward_event(&format!("e{number}")));
+        assert!(amqp.publish_all(apps[dead], events).await.unwrap());
+        for living in (0..3).filter(|index| *index != dead) {
+            amqp.publish(apps[living], awkward_event("behind")).await;
+            insist(&node, apps[living], 0..1).await;
+            receivers[living].gets(3).await;
+        }
+        assert_eq!(receivers[dead].count(), 1);
+
+        servers[dead].restart().unwrap();
+        until("the parked events", async || receivers[dead].ids().len() == 1 + STUCK).await;
+    }
+}
+
+#[tokio::test]
 async fn a_redis_cluster_serves_apps_on_all_its_nodes() {
-    let (servers, world) = redis_cluster().await;
+    let (servers, world) = redis_cluster(15_000).await;
     let node = world.start().await;
     // Their slots are 3300, 7365 and 15495.
     for (app, server) in ["b", "c", "a"].into_iter().zip(&servers) {

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use hookladder_amqp::names::IntakeQueue;
 use hookladder_testkit::{Amqp, Answer, Node, Receiver, until};
 use serde_json::json;
 
@@ -18,6 +19,8 @@ fn small_world() -> World {
 
 /// Gives the app its webhooks, and returns their receiver.
 async fn bursting_app(api: &Node, app: &str) -> Receiver {
+    // An app that is the only one gets no lane.
+    api.put("/v1/apps/neighbour", json!({})).await;
     let receiver = Receiver::answering(200);
     for _ in 0..WEBHOOKS {
         api.webhook(app, json!({"url": receiver.url})).await;
@@ -81,6 +84,38 @@ async fn lanes_and_order_work_with_shards() {
     order::ordered_webhook(&node, &receiver, json!({})).await;
     order::publish(&node, &["a"], 0..100).await;
     order::assert_arrive_in_order(&receiver, &["a"], 0..100).await;
+}
+
+#[tokio::test]
+async fn the_only_app_gets_no_lane() {
+    let (world, receiver) = (small_world(), Receiver::answering(200));
+    let (node, amqp) = (world.start().await, world.amqp().await);
+    for _ in 0..WEBHOOKS {
+        node.webhook("only", json!({"url": receiver.url})).await;
+    }
+    burst(&amqp, "only").await;
+    assert_gets_the_burst_once(&world, &receiver).await;
+    assert!(!node.log().contains("gets a lane"));
+}
+
+#[tokio::test]
+async fn an_ordered_burst_moves_out_of_its_neighbours_way_and_keeps_its_order() {
+    let (world, busy, quiet) = (small_world(), Receiver::answering(200), Receiver::answering(200));
+    let (node, second) = (world.start().await, world.start_roles(&["dispatcher"]).await);
+    let shares_queue = |app: &String| IntakeQueue::ordered_for(app) == IntakeQueue::ordered_for("acme");
+    let neighbour = (0..).map(|number| format!("app{number}")).find(shares_queue).unwrap();
+    node.webhook(&neighbour, json!({"url": quiet.url, "ordered": true})).await;
+    order::ordered_webhook(&node, &busy, json!({})).await;
+    node.emit(&neighbour, "before").await;
+    quiet.gets(1).await;
+
+    let keys = ["a", "b", "c"];
+    order::publish(&node, &keys, 0..600).await;
+    node.emit(&neighbour, "behind").await;
+    quiet.gets(2).await;
+    order::assert_arrive_in_order(&busy, &keys, 0..600).await;
+    assert!([&node, &second].iter().any(|node| node.log().contains("gets a lane")));
+    assert_eq!(node.metric("duplicates").await, 0.0);
 }
 
 #[tokio::test]

@@ -1,9 +1,8 @@
 //! Changing the catalogue.
 
 use hookladder_model::audit::{Action, Actor, Fields};
-use hookladder_model::event_type::{Catalogue, Entry, EventType};
+use hookladder_model::event_type::{Catalogue, Entry, EventType, Size};
 use hookladder_runtime::shares;
-use hookladder_shared::event::json;
 use hookladder_shared::time;
 
 use crate::auth::Caller;
@@ -16,21 +15,14 @@ const MAX_TYPES: usize = 10_000;
 const MAX_BYTES: usize = 16 << 20;
 const MAX_VALUES: usize = 300_000;
 
-/// The bytes of its JSON, and the values and keys in that.
-fn size_of(event_type: &EventType) -> [usize; 2] {
-    let text = String::from_utf8(json::to_vec(event_type, 1024)).unwrap_or_default();
-    [text.len(), json::count_values(&text, usize::MAX)]
-}
-
 /// A catalogue that is over a limit already, as after an import, may still get smaller.
-fn check_room(catalogue: &Catalogue, new: &EventType, before: Option<&EventType>) -> Result<()> {
-    let [bytes, values] = size_of(new);
-    if before.map(size_of).is_some_and(|[old_bytes, old_values]| bytes <= old_bytes && values <= old_values) {
+fn check_room(catalogue: &Catalogue, new: &Entry) -> Result<()> {
+    let (name, Size { bytes, values }) = (&new.event_type.name, new.size);
+    if catalogue.entries.get(name).is_some_and(|old| bytes <= old.size.bytes && values <= old.size.values) {
         return Ok(());
     }
-    let others = catalogue.entries.values().filter(|entry| !entry.fixed && entry.event_type.name != new.name);
-    let add = |sum: [usize; 2], size: [usize; 2]| [sum[0] + size[0], sum[1] + size[1]];
-    match others.map(|entry| size_of(&entry.event_type)).fold([bytes, values], add) {
+    let others = catalogue.entries.values().filter(|entry| !entry.fixed && entry.event_type.name != *name);
+    match others.fold([bytes, values], |[bytes, values], entry| [bytes + entry.size.bytes, values + entry.size.values]) {
         [..=MAX_BYTES, ..=MAX_VALUES] => Ok(()),
         _ => Err(Code::LimitReached.because(format!(
             "the catalogue's limit is {} MiB of JSON with {MAX_VALUES} values and keys; shorten its examples or schemas",
@@ -64,8 +56,8 @@ pub async fn write(
     };
     change(&mut event_type);
     event_type.check_change(before)?;
-    shares::compute(MAX_BYTES, || check_room(&catalogue, &event_type, before))?;
-    let entry = event_type.into_entry(false)?;
+    let entry = shares::compute(MAX_BYTES, || event_type.into_entry(false))?;
+    check_room(&catalogue, &entry)?;
     node.schemas.check_entry(&entry).await?;
     let action = Action::new(
         actor,

@@ -13,6 +13,7 @@ use hookladder_model::webhook::Webhook;
 use hookladder_shared::ids::SYSTEM_APP;
 use hookladder_store::Order;
 use hookladder_store::apps::{Writes, Written};
+use hookladder_store::catalogue::StoredType;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -70,7 +71,7 @@ pub async fn export(api: State, _: Admin, Params(page): Params<Page>) -> Result<
     };
     if page.is_first() {
         export.keys = store.tokens().credentials(CATALOGUE).await?;
-        for (name, event_type) in store.catalogue().event_types().await? {
+        for StoredType { name, record: event_type, .. } in store.catalogue().event_types(Vec::new()).await? {
             let unreadable =
                 || Code::UnreadableRecord.because(format!("this version cannot read the event type {name}"));
             export.event_types.push(event_type.ok_or_else(unreadable)?);

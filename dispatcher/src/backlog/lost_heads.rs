@@ -132,7 +132,11 @@ impl LostHeads {
 /// Whether the broker takes messages, and no queue through which the app's deliveries pass has any waiting.
 async fn would_have_come_through(dispatcher: &Dispatcher, app_id: &str) -> Result<bool, ServiceError> {
     let names = &dispatcher.node.topology.namespace;
-    for queue in [names.due(), names.retries(), names.intake(IntakeQueue::ordered_for(app_id))] {
+    let loans = dispatcher.node.store.lanes().sync(&[], &[]).await?;
+    let lane = loans.get(app_id).map(|loan| names.intake(IntakeQueue::Lane(loan.lane)));
+    for queue in
+        [names.due(), names.retries(), names.intake(IntakeQueue::ordered_for(app_id))].into_iter().chain(lane)
+    {
         if dispatcher.node.routes.depth(queue).await? > Some(0) {
             return Ok(false);
         }

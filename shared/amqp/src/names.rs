@@ -52,6 +52,8 @@ pub enum IntakeQueue {
     Lane(usize),
     /// For some of the apps that have an ordered webhook. One dispatcher at a time reads it.
     Ordered(usize),
+    /// For events that were taken out of a shared queue while their app's part of a Redis Cluster was down.
+    Parked,
 }
 
 impl IntakeQueue {
@@ -76,6 +78,7 @@ impl IntakeQueue {
     /// Reads what `to_string` wrote.
     pub fn parse(name: &str) -> Option<Self> {
         match name.split_once('.')? {
+            ("intake", "parked") => Some(Self::Parked),
             ("intake", number) => number.parse().ok().map(Self::Shared),
             ("lane", number) => number.parse().ok().map(Self::Lane),
             ("ordered", number) => number.parse().ok().map(Self::Ordered),
@@ -89,6 +92,7 @@ impl fmt::Display for IntakeQueue {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Shared(number) => write!(f, "intake.{number}"),
+            Self::Parked => f.write_str("intake.parked"),
             Self::Lane(number) => write!(f, "lane.{number}"),
             Self::Ordered(number) => write!(f, "ordered.{number}"),
         }
@@ -118,6 +122,11 @@ impl Namespace {
     /// The exchange that sends all other events to the shared intake queues.
     pub fn shared_route(&self) -> ShortString {
         self.name("routes.shared")
+    }
+
+    /// The exchange that leads to [`IntakeQueue::Parked`].
+    pub fn parked_route(&self) -> ShortString {
+        self.name("routes.parked")
     }
 
     /// An exchange that routes nothing. It exists once any queue does that [`IntakeQueue::is_on_demand`].

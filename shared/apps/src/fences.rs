@@ -11,8 +11,10 @@ use hookladder_store::StoreError;
 use crate::routing::Routing;
 
 /// The name of the fence that `queue` has. An app's events are in only one of the shared queues, so those have one.
+/// Parked events have come from there too.
 pub fn name_for(queue: IntakeQueue) -> String {
-    if let IntakeQueue::Shared(_) = queue { IntakeQueue::Shared(0) } else { queue }.to_string()
+    if let IntakeQueue::Shared(_) | IntakeQueue::Parked = queue { IntakeQueue::Shared(0) } else { queue }
+        .to_string()
 }
 
 /// The fences for a new app with this id; none unless an earlier one has been deleted.
@@ -24,6 +26,7 @@ pub async fn for_new_app(routing: &Routing, app_id: &str) -> Result<BTreeMap<Str
     let needs_fence = |queue: &&IntakeQueue| match queue {
         IntakeQueue::Shared(_) | IntakeQueue::Lane(_) => true,
         IntakeQueue::Ordered(_) => **queue == IntakeQueue::ordered_for(app_id),
+        IntakeQueue::Parked => false,
     };
     let queues = routing.topology.intake_queues();
     let fences =

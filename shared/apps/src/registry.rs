@@ -8,22 +8,23 @@
 //! Every claim returns the version, so a busy dispatcher needs no extra call for the check.
 
 use std::collections::HashMap;
-use std::hash::{BuildHasher, RandomState};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use hookladder_egress::endpoint::{Endpoint, Unusable};
 use hookladder_model::app::App;
 use hookladder_model::erasures::Erasures;
-use hookladder_model::event_type::Catalogue;
+use hookladder_model::event_type::{Catalogue, Entry};
 use hookladder_model::webhook::Webhook;
 use hookladder_runtime::link::Link;
 use hookladder_runtime::retry::retry_forever;
+use hookladder_runtime::shares::FairSemaphore;
 use hookladder_runtime::throttle::Throttle;
 use hookladder_runtime::{lock, shares};
 use hookladder_shared::ids;
 use hookladder_shared::time::{HOUR, Millis};
 use hookladder_store::apps::Snapshot;
+use hookladder_store::catalogue::StoredType;
 use hookladder_store::{Store, StoreError};
 
 use crate::config_file;
@@ -84,6 +85,8 @@ impl AppView {
 struct CatalogueView {
     version: String,
     catalogue: Arc<Catalogue>,
+    /// Its stored entries by the digests of their records, so that a change to one type loads only that.
+    by_digest: Arc<HashMap<String, Arc<Entry>>>,
     checked_at: Instant,
 }
 
@@ -93,8 +96,7 @@ pub struct Registry {
     audit: AuditTrail,
     apps: moka::sync::Cache<String, Arc<AppView>>,
     /// Callers that want the same app share one trip to Redis.
-    loading: [tokio::sync::Mutex<()>; 256],
-    hasher: RandomState,
+    loading: FairSemaphore,
     catalogue: Mutex<Option<CatalogueView>>,
     loading_catalogue: tokio::sync::Mutex<()>,
 }
@@ -113,8 +115,7 @@ impl Registry {
                 .weigher(weigh)
                 .time_to_idle(HOUR)
                 .build(),
-            loading: std::array::from_fn(|_| tokio::sync::Mutex::new(())),
-            hasher: RandomState::new(),
+            loading: FairSemaphore::new(tokio::sync::Semaphore::MAX_PERMITS, 1),
             catalogue: Mutex::new(None),
             loading_catalogue: tokio::sync::Mutex::new(()),
         }
@@ -144,13 +145,18 @@ impl Registry {
             return Ok(None);
         }
         let wanted_at = Instant::now();
-        let _turn = self.loading[self.hasher.hash_one(app_id) as usize % self.loading.len()].lock().await;
+        let _turn = self.loading.acquire(app_id, 1).await;
         let asked_at = Instant::now();
         if let Some(view) = self.cached(app_id) {
             if *lock(&view.checked_at) >= wanted_at {
                 return Ok(Some(view));
             }
-            if self.store.apps().version(app_id).await?.as_ref() == Some(&view.version) {
+            let is_unchanged = match self.store.apps().version(app_id).await {
+                // Every delivery reads the system app, and nobody can change it now.
+                Err(StoreError::ShardDown) if app_id == ids::SYSTEM_APP => true,
+                version => version?.as_ref() == Some(&view.version),
+            };
+            if is_unchanged {
                 view.confirm(asked_at);
                 return Ok(Some(view));
             }
@@ -233,24 +239,33 @@ impl Registry {
         if let Some(catalogue) = self.catalogue_for(wanted_at) {
             return Ok(catalogue);
         }
-        let checked_at = Instant::now();
-        let version = self.store.catalogue().version().await?;
-        let known = lock(&self.catalogue).clone().filter(|view| view.version == version);
-        let catalogue = match known {
-            Some(view) => view.catalogue,
-            None => Arc::new(self.load_catalogue().await?),
+        let (checked_at, known) = (Instant::now(), lock(&self.catalogue).clone());
+        let view = match (self.store.catalogue().version().await, known) {
+            (Ok(version), Some(known)) if known.version == version => CatalogueView { checked_at, ..known },
+            (Ok(version), known) => self.load_catalogue(version, known, checked_at).await?,
+            // Nobody can change it now, so the apps on other primaries go on.
+            (Err(StoreError::ShardDown), Some(known)) => CatalogueView { checked_at, ..known },
+            (Err(error), _) => return Err(error),
         };
-        *lock(&self.catalogue) = Some(CatalogueView { version, catalogue: catalogue.clone(), checked_at });
-        Ok(catalogue)
+        Ok(lock(&self.catalogue).insert(view).catalogue.clone())
     }
 
-    async fn load_catalogue(&self) -> Result<Catalogue, StoreError> {
+    async fn load_catalogue(
+        &self,
+        version: String,
+        before: Option<CatalogueView>,
+        checked_at: Instant,
+    ) -> Result<CatalogueView, StoreError> {
+        let (known, mut by_digest) = (before.map(|view| view.by_digest).unwrap_or_default(), HashMap::new());
         let mut catalogue =
             Catalogue { entries: self.settings.fixed.event_types.clone(), unreadable: Vec::new() };
-        for (name, event_type) in self.store.catalogue().event_types().await? {
-            match event_type.and_then(|event_type| event_type.into_entry(false).ok()) {
+        let stored = self.store.catalogue().event_types(known.keys().map(String::as_str).collect()).await?;
+        for StoredType { name, digest, record } in stored {
+            let entry = known.get(&digest).cloned().or_else(|| record?.into_entry(false).ok().map(Arc::new));
+            by_digest.extend(entry.clone().map(|entry| (digest, entry)));
+            match entry {
                 _ if catalogue.entries.contains_key(&name) => {}
-                Some(entry) => drop(catalogue.entries.insert(name, Arc::new(entry))),
+                Some(entry) => drop(catalogue.entries.insert(name, entry)),
                 None => {
                     tracing::error!(
                         event_type = name,
@@ -260,7 +275,12 @@ impl Registry {
                 }
             }
         }
-        Ok(catalogue)
+        Ok(CatalogueView {
+            version,
+            catalogue: Arc::new(catalogue),
+            by_digest: Arc::new(by_digest),
+            checked_at,
+        })
     }
 
     /// Brings Redis in line with the config file, and creates the system app.

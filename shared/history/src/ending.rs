@@ -124,11 +124,12 @@ impl AppHistory {
     ) -> Result<Progress, ServiceError> {
         let chain = self.new_chain(progress, event, Generation::Skip).await?;
         // The lease is given up at once, and no other claim has this generation, so any owner will do.
-        let (owner, may_be_queued) = (0, true);
+        let (owner, may_have_own_message) = (0, true);
         let lease =
             Arc::new(Lease::new(&chain, digests::event_digest(chain.app_epoch, chain.event.key()), owner));
         let delivery = Delivery { attempt: progress.attempt_number, ..chain };
-        let mut record = Record::new(&delivery, lease.clone(), Step::End(Status::Cancelled), may_be_queued);
+        let mut record =
+            Record::new(&delivery, lease.clone(), Step::End(Status::Cancelled), may_have_own_message);
         let messages = self.history.end(&delivery, &ending, None).await?.note_in(&mut record);
         if !messages.is_empty() {
             publisher.publish(messages).await?;

@@ -84,7 +84,15 @@ pub struct Entry {
     pub event_type: EventType,
     pub fixed: bool,
     pub schema: Option<Arc<Schema>>,
+    pub size: Size,
     redactions: Vec<String>,
+}
+
+/// The bytes of a type's JSON, and the values and keys in that.
+#[derive(Clone, Copy, Debug)]
+pub struct Size {
+    pub bytes: usize,
+    pub values: usize,
 }
 
 #[derive(Debug)]
@@ -129,7 +137,9 @@ impl EventType {
             json.map(|json| Arc::new(Schema { digest: ids::digest(&[json.get().as_bytes()]), json }));
         let as_paths = redact.iter().map(|rule| as_path(rule)).filter(|path| !redact.contains(path));
         let redactions = redact.iter().cloned().chain(as_paths).collect();
-        Ok(Entry { event_type: self, fixed, schema, redactions })
+        let text = String::from_utf8(json::to_vec(&self, 1024)).unwrap_or_default();
+        let size = Size { bytes: text.len(), values: json::count_values(&text, usize::MAX) };
+        Ok(Entry { event_type: self, fixed, schema, size, redactions })
     }
 
     /// The rules for what is sent to the API. What was stored `before` may break them.

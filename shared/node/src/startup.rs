@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use hookladder_runtime::chores::{self, Chore, RoundResult, Schedule};
 use hookladder_runtime::retry::retry_forever;
 use tokio_util::sync::CancellationToken;
 
@@ -16,6 +17,9 @@ pub fn run(node: &Arc<Node>) {
     node.chores.start(&never, QueueWatch::new(node.clone()));
     node.chores.start(&never, StallWatch::new(node.clone()));
     node.chores.start(&never, hookladder_journal::Watch::new(node.journal.clone()));
+    if node.store.is_cluster() {
+        node.chores.start(&never, CatalogueWatch(node.clone()));
+    }
     let (node, link) = (node.clone(), node.health.link("redis", "config file"));
     tokio::spawn(async move {
         node.registry.apply_fixed(&link).await;
@@ -26,4 +30,16 @@ pub fn run(node: &Arc<Node>) {
         }
         link.up();
     });
+}
+
+/// While a Cluster's primary for the catalogue is down, nodes go by what they last read. So even an idle one keeps reading.
+struct CatalogueWatch(Arc<Node>);
+
+impl Chore for CatalogueWatch {
+    const SCHEDULE: Schedule = chores::CATALOGUE;
+
+    async fn round(&mut self) -> RoundResult {
+        self.0.registry.refresh_shared().await;
+        Ok(())
+    }
 }

@@ -16,18 +16,22 @@ pub const MESSAGE_OVERHEAD: usize = 1024;
 /// A new channel costs the messages in hand one return to their queue, so it must multiply the prefetch by this.
 pub const MIN_GROWTH: u16 = 4;
 
-/// The bytes that one or more consumers may hold together. Each may use what the others leave, and an equal
-/// part in any case. One that has more than that gives it up as its messages finish.
+/// The bytes that one or more consumers may hold together.
 pub struct ByteBudget {
     total: usize,
     held: AtomicUsize,
-    /// How many of the consumers hold any message.
-    holders: AtomicUsize,
+    is_shared: bool,
 }
 
 impl ByteBudget {
     pub fn new(total: usize) -> Arc<Self> {
-        Arc::new(Self { total, held: 0.into(), holders: 0.into() })
+        Arc::new(Self { total, held: 0.into(), is_shared: false })
+    }
+
+    /// Each consumer may use three quarters of what the others leave, so there is always room for one more. One that has
+    /// more than that gives it up as its messages finish.
+    pub fn shared(total: usize) -> Arc<Self> {
+        Arc::new(Self { total, held: 0.into(), is_shared: true })
     }
 }
 
@@ -59,9 +63,10 @@ impl Unfinished {
 
     /// This consumer's part of the budget, as things stand.
     fn max_bytes(&self) -> usize {
-        let ByteBudget { total, held, holders } = &*self.budget;
+        let ByteBudget { total, held, is_shared } = &*self.budget;
         let held_by_others = held.load(Relaxed).saturating_sub(self.bytes.load(Relaxed));
-        total.saturating_sub(held_by_others).max(total / holders.load(Relaxed).max(1))
+        let left = total.saturating_sub(held_by_others);
+        if *is_shared { left - left / 4 } else { left }
     }
 
     /// Counts a message of this size, or returns `None` if it does not fit. While half of the budget is free
@@ -75,9 +80,7 @@ impl Unfinished {
         self.usual_bytes.store((usual_bytes * 15 + bytes) / 16, Relaxed);
         self.bytes.fetch_add(bytes, Relaxed);
         self.budget.held.fetch_add(bytes, Relaxed);
-        if self.messages.fetch_add(1, Relaxed) == 0 {
-            self.budget.holders.fetch_add(1, Relaxed);
-        }
+        self.messages.fetch_add(1, Relaxed);
         self.progress.iter().for_each(|progress| progress.set_has_work(true));
         Some(Counted { unfinished: self.clone(), bytes })
     }
@@ -139,7 +142,6 @@ impl Drop for Counted {
         budget.held.fetch_sub(self.bytes, Relaxed);
         progress.iter().for_each(|progress| progress.note_move());
         if messages.fetch_sub(1, Relaxed) == 1 {
-            budget.holders.fetch_sub(1, Relaxed);
             progress.iter().for_each(|progress| progress.set_has_work(false));
         }
         finished.notify_one();
@@ -172,13 +174,10 @@ mod tests {
     }
 
     #[test]
-    fn a_consumer_gets_what_others_leave_and_an_equal_part_at_least() {
-        let budget = ByteBudget::new(32 << 20);
-        let [first, second] = [(); 2].map(|()| Unfinished::new(budget.clone(), 0, None));
-        let (mut held_by_first, held_by_second) = (fill(&first), fill(&second));
-        assert_eq!((held_by_first.len(), held_by_second.len()), (32, 16));
-        held_by_first.truncate(10);
-        assert_eq!(fill(&first).len(), 6);
+    fn consumers_that_begin_one_after_another_stay_within_their_shared_budget() {
+        let budget = ByteBudget::shared(64 * LARGE);
+        let held = [(); 3].map(|()| fill(&Unfinished::new(budget.clone(), 0, None)));
+        assert_eq!(held.each_ref().map(Vec::len), [48, 12, 3]);
     }
 
     #[test]

@@ -58,6 +58,11 @@ impl Receipt {
         self.0.unacknowledged_receipts.fetch_sub(1, Relaxed);
     }
 
+    /// How many of the message's receipts have not been acknowledged.
+    pub fn unacknowledged(&self) -> usize {
+        self.0.unacknowledged_receipts.load(Relaxed)
+    }
+
     /// False once the channel is known to be gone, and the message to be back in its queue.
     pub fn is_open(&self) -> bool {
         !self.0.channel.acks.is_closed()

@@ -37,15 +37,20 @@ impl Routes {
         }
     }
 
+    /// Makes sure that `queue` exists, and that this node reads it if it is a dispatcher.
+    pub async fn declare(&self, queue: IntakeQueue) -> Result<(), BrokerError> {
+        if !self.topology.intake_queues().borrow().contains(&queue) {
+            timed(self.topology.declare_intake_queue(&self.connection.channel().await?, queue)).await?;
+            self.topology.learn_of([queue]);
+        }
+        Ok(())
+    }
+
     /// Declares `queue`, which is a lane or an ordered queue, and routes the app's events to it.
     pub async fn bind(&self, app_id: &str, queue: IntakeQueue) -> Result<(), BrokerError> {
-        let (topology, channel) = (&self.topology, &self.connection.channel().await?);
-        if !topology.intake_queues().borrow().contains(&queue) {
-            timed(topology.declare_intake_queue(channel, queue)).await?;
-            topology.learn_of([queue]);
-        }
-        timed(topology::bind(channel, topology.namespace.intake(queue), self.exchange_of(queue), app_id))
-            .await
+        self.declare(queue).await?;
+        let (name, channel) = (self.topology.namespace.intake(queue), &self.connection.channel().await?);
+        timed(topology::bind(channel, name, self.exchange_of(queue), app_id)).await
     }
 
     pub async fn unbind(&self, app_id: &str, queue: IntakeQueue) -> Result<(), BrokerError> {
@@ -69,6 +74,7 @@ impl Routes {
             self.topology.learn_of(exists.then_some(queue));
             Ok::<_, BrokerError>(exists)
         };
+        note_if_found(IntakeQueue::Parked).await?;
         for number in 0..IntakeQueue::ORDERED_QUEUES {
             note_if_found(IntakeQueue::Ordered(number)).await?;
         }

@@ -241,14 +241,19 @@ impl Topology {
         let with_quarantine =
             |name: ShortString| [quorum(INTAKE_DELIVERY_LIMIT.into()), forwarding_to(name.as_str())].concat();
         let arguments = match intake_queue {
-            IntakeQueue::Shared(_) => with_quarantine(names.quarantine()),
+            IntakeQueue::Shared(_) | IntakeQueue::Parked => with_quarantine(names.quarantine()),
             IntakeQueue::Lane(_) => with_quarantine(names.lane_quarantine()),
             // It has no quarantine, as an event that went there would lose its turn.
             IntakeQueue::Ordered(_) => {
                 [quorum(NO_DELIVERY_LIMIT), vec![("x-single-active-consumer", true.into())]].concat()
             }
         };
-        queue(channel, names.intake(intake_queue), arguments).await
+        queue(channel, names.intake(intake_queue), arguments).await?;
+        if intake_queue == IntakeQueue::Parked {
+            exchange(channel, names.parked_route(), ExchangeKind::Fanout, None).await?;
+            bind(channel, names.intake(intake_queue), names.parked_route(), "").await?;
+        }
+        Ok(())
     }
 
     /// Nodes with different `shards` may run this in any interleaving, and the shared route never leads

@@ -28,6 +28,8 @@ pub struct Schedule {
 pub const JOURNAL: Schedule = Schedule { name: "watching the journal", every: CHECK };
 pub const QUEUES: Schedule = Schedule { name: "watching the queues", every: SURVEY };
 pub const STALLS: Schedule = Schedule { name: "looking for stalls", every: SURVEY };
+// Every node on a Redis Cluster.
+pub const CATALOGUE: Schedule = Schedule { name: "following the catalogue", every: POLL };
 // Dispatchers.
 pub const BACKLOGS: Schedule = Schedule { name: "following the pool of backlogs", every: POLL };
 pub const LANES: Schedule = Schedule { name: "lending lanes", every: CHECK };

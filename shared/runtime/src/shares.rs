@@ -4,10 +4,9 @@
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 
-use hookladder_shared::time::MINUTE;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 
 use crate::lock;
 
@@ -110,55 +109,98 @@ impl Drop for Reservation {
 pub struct FairSemaphore {
     shared: Arc<Semaphore>,
     per_app: usize,
-    by_app: moka::sync::Cache<String, Arc<Semaphore>>,
+    by_app: Arc<AppSemaphores>,
+}
+
+/// An app has an entry only while it holds or awaits permits.
+type AppSemaphores = Mutex<HashMap<String, Weak<AppSemaphore>>>;
+
+struct AppSemaphore {
+    permits: Semaphore,
+    app_id: String,
+    all: Arc<AppSemaphores>,
+}
+
+impl Drop for AppSemaphore {
+    fn drop(&mut self) {
+        let mut all = lock(&self.all);
+        // The app may have got a new one just now.
+        if all.get(&self.app_id).is_some_and(|entry| entry.strong_count() == 0) {
+            all.remove(&self.app_id);
+        }
+    }
 }
 
 /// Permits of a [`FairSemaphore`], which are free again when this is dropped.
 #[derive(Default)]
 pub struct Permits {
-    of_app: Option<OwnedSemaphorePermit>,
+    /// With how many of its permits this has.
+    of_app: Option<(Arc<AppSemaphore>, usize)>,
     shared: Option<OwnedSemaphorePermit>,
 }
 
 impl FairSemaphore {
     pub fn new(total: usize, per_app: usize) -> Self {
-        Self {
-            shared: Arc::new(Semaphore::new(total)),
-            per_app: per_app.min(total),
-            by_app: moka::sync::Cache::builder().time_to_idle(10 * MINUTE).build(),
-        }
+        Self { shared: Arc::new(Semaphore::new(total)), per_app: per_app.min(total), by_app: Arc::default() }
     }
 
     /// Waits for `count` permits. Asking for more than the app's share gets its whole share.
     pub async fn acquire(&self, app_id: &str, count: usize) -> Permits {
-        let count = self.within_share(count);
+        let (count, of_app) = (self.within_share(count), self.semaphore_of(app_id));
         // Neither semaphore is ever closed, so neither call fails.
-        let of_app = self.semaphore_of(app_id).acquire_many_owned(count).await.ok();
-        Permits { of_app, shared: self.shared.clone().acquire_many_owned(count).await.ok() }
+        of_app.permits.acquire_many(count).await.into_iter().for_each(SemaphorePermit::forget);
+        let mut permits = Permits { of_app: Some((of_app, count as usize)), shared: None };
+        permits.shared = self.shared.clone().acquire_many_owned(count).await.ok();
+        permits
     }
 
     /// Like [`FairSemaphore::acquire`], if that would not have to wait.
     pub fn try_acquire(&self, app_id: &str, count: usize) -> Option<Permits> {
-        let count = self.within_share(count);
-        let of_app = self.semaphore_of(app_id).try_acquire_many_owned(count).ok()?;
+        let (count, of_app) = (self.within_share(count), self.semaphore_of(app_id));
         let shared = self.shared.clone().try_acquire_many_owned(count).ok()?;
-        Some(Permits { of_app: Some(of_app), shared: Some(shared) })
+        of_app.permits.try_acquire_many(count).ok()?.forget();
+        Some(Permits { of_app: Some((of_app, count as usize)), shared: Some(shared) })
+    }
+
+    /// How many permits no app holds.
+    pub fn available(&self) -> usize {
+        self.shared.available_permits()
     }
 
     fn within_share(&self, count: usize) -> u32 {
         u32::try_from(count.min(self.per_app)).unwrap_or(u32::MAX)
     }
 
-    fn semaphore_of(&self, app_id: &str) -> Arc<Semaphore> {
-        self.by_app.get_with_by_ref(app_id, || Arc::new(Semaphore::new(self.per_app)))
+    fn semaphore_of(&self, app_id: &str) -> Arc<AppSemaphore> {
+        let mut by_app = lock(&self.by_app);
+        by_app.get(app_id).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let permits = Semaphore::new(self.per_app);
+            let new = Arc::new(AppSemaphore { permits, app_id: app_id.to_owned(), all: self.by_app.clone() });
+            by_app.insert(app_id.to_owned(), Arc::downgrade(&new));
+            new
+        })
     }
 }
 
 impl Permits {
     /// Moves `count` permits into a value of their own, which is empty if fewer are left.
     pub fn split(&mut self, count: usize) -> Self {
-        let split = |permits: &mut Option<OwnedSemaphorePermit>| permits.as_mut()?.split(count);
-        Self { of_app: split(&mut self.of_app), shared: split(&mut self.shared) }
+        let Some((of_app, held)) = self.of_app.as_mut().filter(|(_, held)| *held >= count) else {
+            return Self::default();
+        };
+        *held -= count;
+        Self {
+            of_app: Some((of_app.clone(), count)),
+            shared: self.shared.as_mut().and_then(|it| it.split(count)),
+        }
+    }
+}
+
+impl Drop for Permits {
+    fn drop(&mut self) {
+        if let Some((of_app, held)) = &self.of_app {
+            of_app.permits.add_permits(*held);
+        }
     }
 }
 
@@ -193,6 +235,16 @@ mod tests {
         let oversized = quota.try_reserve("a", 50);
         assert!(oversized.is_some() && quota.try_reserve("a", 1).is_none());
         assert!(quota.try_reserve("b", 11).is_none() && quota.try_reserve("b", 10).is_some());
+    }
+
+    #[tokio::test]
+    async fn nothing_is_kept_of_an_app_that_holds_no_permit() {
+        let semaphore = FairSemaphore::new(4, 2);
+        let part = semaphore.acquire("a", 2).await.split(1);
+        assert!(semaphore.try_acquire("a", 2).is_none() && semaphore.try_acquire("b", 2).is_some());
+        assert_eq!((semaphore.available(), lock(&semaphore.by_app).len()), (3, 1));
+        drop(part);
+        assert_eq!((semaphore.available(), lock(&semaphore.by_app).len()), (4, 0));
     }
 
     #[tokio::test]

@@ -7,9 +7,14 @@ use serde::Serialize;
 /// Serializes a value that cannot fail to: one whose maps have text keys.
 pub fn to_vec(value: &impl Serialize, capacity: usize) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(capacity);
-    let written = serde_json::to_writer(&mut bytes, value);
-    debug_assert!(written.is_ok());
+    append(&mut bytes, value);
     bytes
+}
+
+/// Like [`to_vec`], at the end of `bytes`.
+pub fn append(bytes: &mut Vec<u8>, value: &impl Serialize) {
+    let written = serde_json::to_writer(bytes, value);
+    debug_assert!(written.is_ok());
 }
 
 /// Splits JSON into strings, punctuation marks and other literals, without the white space.
@@ -21,10 +26,13 @@ pub(super) fn tokens(mut json: &str) -> impl Iterator<Item = &str> {
             b'{' | b'}' | b'[' | b']' | b':' | b',' => 1,
             b'"' => {
                 let mut end = 1;
-                while let Some(byte) = bytes.get(end).filter(|byte| **byte != b'"') {
-                    end += if *byte == b'\\' { 2 } else { 1 };
+                loop {
+                    match bytes.get(end..).and_then(|rest| memchr::memchr2(b'"', b'\\', rest)) {
+                        Some(at) if bytes[end + at] == b'"' => break end + at + 1,
+                        Some(at) => end += at + 2,
+                        None => break bytes.len(),
+                    }
                 }
-                bytes.len().min(end + 1)
             }
             _ => json.find([',', '}', ']', ' ', '\t', '\n', '\r']).unwrap_or(json.len()),
         };
@@ -48,7 +56,7 @@ pub fn minify(json: &str) -> String {
 
 pub fn is_deeper(json: &str, limit: usize) -> bool {
     // Counting is far cheaper than tokenizing, and settles it for nearly every payload.
-    if json.bytes().filter(|byte| matches!(byte, b'{' | b'[')).count() <= limit {
+    if memchr::memchr2_iter(b'{', b'[', json.as_bytes()).nth(limit).is_none() {
         return false;
     }
     let mut depth = 0_usize;

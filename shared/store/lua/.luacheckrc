@@ -3,4 +3,4 @@ std = 'lua51'
 read_globals = { 'KEYS', 'ARGV', 'redis', 'cjson', 'struct' }
 max_line_length = 130
 -- A script uses only some of what its libraries define, and is free to use their variables' names for its own.
-ignore = { '211', '431', '432' }
+ignore = { '211', '421', '431', '432' }

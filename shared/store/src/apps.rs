@@ -155,7 +155,14 @@ impl Apps<'_> {
     }
 
     pub async fn version(self, app_id: &str) -> Result<Option<String>, StoreError> {
-        self.store.journal().read_trusted(app_id, "config", ("HGET", "version")).await
+        match self
+            .store
+            .run(self.store.call(script!("apps/read_version"), app_id).next_key(&["journal"]))
+            .await?
+        {
+            Some(version) => Ok(Some(version)),
+            None => Box::pin(self.store.journal().read_trusted(app_id, "config", ("HGET", "version"))).await,
+        }
     }
 
     pub async fn snapshot(self, app_id: &str) -> Result<Option<Snapshot>, StoreError> {
@@ -313,6 +320,11 @@ impl Apps<'_> {
             return Ok(());
         }
         self.store.query(cmd("ZADD").arg(self.apps_key()).arg(members)).await
+    }
+
+    /// Without the system app, and perhaps with some that are gone.
+    pub async fn count(self) -> Result<usize, StoreError> {
+        self.store.query(cmd("ZCARD").arg(self.apps_key())).await
     }
 
     /// The id of every app, the system app included, and perhaps of some that are gone.

@@ -148,6 +148,10 @@ impl Batched for Borrow {
     /// The queue's number, unless the pool or the app's share of it is used up.
     type Reply = Option<usize>;
 
+    fn reply_to_failure(error: &StoreError) -> Option<Self::Reply> {
+        matches!(error, StoreError::ShardDown).then_some(None)
+    }
+
     fn app_id(&self) -> &str {
         POOL
     }
@@ -174,6 +178,10 @@ pub struct Joined {
 impl Batched for Joined {
     /// False if the queue is no longer that webhook's, so that its reader may have missed the message.
     type Reply = bool;
+
+    fn reply_to_failure(error: &StoreError) -> Option<Self::Reply> {
+        matches!(error, StoreError::ShardDown).then_some(false)
+    }
 
     fn app_id(&self) -> &str {
         POOL

@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use hookladder_runtime::retry::retry_forever;
 use redis::FromRedisValue;
 use tokio::sync::{mpsc, oneshot};
@@ -17,19 +18,17 @@ const MAX_REQUESTS_PER_CALL: usize = 256;
 /// The most requests in the calls of all apps together. New events wait in Redis behind those calls.
 const MAX_REQUESTS_IN_ALL: usize = 512;
 
-/// A batch goes on lingering, up to this many times, while each linger brings enough new requests.
-const MAX_LINGERS: usize = 16;
-const MIN_REQUESTS_PER_LINGER: usize = 4;
-
 /// A request whose script takes many of its kind at once, and replies to each in order.
-pub trait Batched: Send + Sync + 'static {
+pub trait Batched: Sized + Send + Sync + 'static {
     type Reply: FromRedisValue + Send;
 
     /// How long to wait for more requests before calling Redis. Leave it at zero if an attempt waits for the reply.
     const LINGER: Duration = Duration::ZERO;
 
-    /// Makes the reply to give when Redis fails, for a request that must not take effect later. Others are tried again.
-    const FAILED: Option<fn() -> Self::Reply> = None;
+    /// The reply to give if Redis fails in this way. Without one, the request is tried again.
+    fn reply_to_failure(_: &StoreError) -> Option<Self::Reply> {
+        None
+    }
 
     fn app_id(&self) -> &str;
 
@@ -37,6 +36,25 @@ pub trait Batched: Send + Sync + 'static {
     fn begin(store: &Store, app_id: &str) -> Call;
 
     fn add_to(&self, call: &mut Call);
+
+    /// Sends requests of one app, and returns a reply for each.
+    fn send(
+        store: &Store,
+        app_id: &str,
+        requests: &[Self],
+    ) -> impl Future<Output = Result<Vec<Self::Reply>, StoreError>> + Send {
+        send_in_one_call(store, app_id, requests.iter())
+    }
+}
+
+pub(crate) async fn send_in_one_call<'a, T: Batched>(
+    store: &Store,
+    app_id: &str,
+    requests: impl Iterator<Item = &'a T>,
+) -> Result<Vec<T::Reply>, StoreError> {
+    let mut call = T::begin(store, app_id);
+    requests.for_each(|request| request.add_to(&mut call));
+    store.run(&call).await
 }
 
 type Waiting<T> = (T, oneshot::Sender<<T as Batched>::Reply>);
@@ -51,8 +69,12 @@ impl<T: Batched> Batcher<T> {
         let (requests, mut inbox) = mpsc::unbounded_channel::<Waiting<T>>();
         tokio::spawn(async move {
             while let Some(first) = inbox.recv().await {
-                let by_app = gather(first, &mut inbox).await;
-                join_all(by_app.into_iter().map(|(app_id, group)| send(&store, app_id, group))).await;
+                if !T::LINGER.is_zero() && inbox.len() < MAX_REQUESTS_PER_CALL {
+                    tokio::time::sleep(T::LINGER).await;
+                }
+                let calls =
+                    gather(first, &mut inbox).into_iter().map(|(app_id, group)| send(&store, app_id, group));
+                FuturesUnordered::from_iter(calls).count().await;
             }
         });
         Self { requests }
@@ -76,60 +98,53 @@ impl<T: Batched> Batcher<T> {
 impl Store {
     /// Sends one request by itself, for a caller that cannot wait out an outage.
     pub async fn submit_once<T: Batched>(&self, request: T) -> Result<T::Reply, StoreError> {
-        let mut call = T::begin(self, request.app_id());
-        request.add_to(&mut call);
-        self.run::<Vec<T::Reply>>(&call).await?.pop().ok_or_else(StoreError::unexpected_reply)
+        let app_id = request.app_id().to_owned();
+        T::send(self, &app_id, &[request]).await?.pop().ok_or_else(StoreError::unexpected_reply)
     }
 }
 
-async fn gather<T: Batched>(
+fn gather<T: Batched>(
     first: Waiting<T>,
     inbox: &mut mpsc::UnboundedReceiver<Waiting<T>>,
 ) -> HashMap<String, Vec<Waiting<T>>> {
     let mut by_app = HashMap::from([(first.0.app_id().to_owned(), vec![first])]);
-    let (mut count, mut lingers) = (1, 0);
-    loop {
-        let count_before = count;
-        while let Ok(waiting) = inbox.try_recv() {
-            let group = match by_app.get_mut(waiting.0.app_id()) {
-                Some(group) => group,
-                None => by_app.entry(waiting.0.app_id().to_owned()).or_default(),
-            };
-            group.push(waiting);
-            count += 1;
-            if group.len() == MAX_REQUESTS_PER_CALL || count == MAX_REQUESTS_IN_ALL {
-                return by_app;
-            }
+    for waiting in std::iter::from_fn(|| inbox.try_recv().ok()).take(MAX_REQUESTS_IN_ALL - 1) {
+        let group = match by_app.get_mut(waiting.0.app_id()) {
+            Some(group) => group,
+            None => by_app.entry(waiting.0.app_id().to_owned()).or_default(),
+        };
+        group.push(waiting);
+        if group.len() == MAX_REQUESTS_PER_CALL {
+            break;
         }
-        if T::LINGER.is_zero()
-            || lingers == MAX_LINGERS
-            || (lingers > 0 && count - count_before < MIN_REQUESTS_PER_LINGER)
-        {
-            return by_app;
-        }
-        tokio::time::sleep(T::LINGER).await;
-        lingers += 1;
     }
+    by_app
 }
 
 async fn send<T: Batched>(store: &Store, app_id: String, group: Vec<Waiting<T>>) {
-    let mut call = T::begin(store, &app_id);
-    group.iter().for_each(|(request, _)| request.add_to(&mut call));
-    let count = group.len();
+    let (requests, senders): (Vec<T>, Vec<_>) = group.into_iter().unzip();
     let answer = |replies: Vec<T::Reply>| {
-        for ((_, sender), reply) in group.into_iter().zip(replies) {
+        for (sender, reply) in senders.into_iter().zip(replies) {
             let _ = sender.send(reply);
         }
     };
-    match store.run(&call).await {
+    match try_once(store, &app_id, &requests).await {
         Ok(replies) => answer(replies),
-        Err(_) if let Some(failed) = T::FAILED => {
-            answer(std::iter::repeat_with(failed).take(count).collect())
-        }
         // In a Cluster, other apps' nodes may be well: they do not wait for this one.
         Err(_) => {
             let store = store.clone();
-            tokio::spawn(async move { answer(retry_forever(|| store.run(&call)).await) });
+            tokio::spawn(async move { answer(retry_forever(|| try_once(&store, &app_id, &requests)).await) });
         }
     }
+}
+
+async fn try_once<T: Batched>(
+    store: &Store,
+    app_id: &str,
+    requests: &[T],
+) -> Result<Vec<T::Reply>, StoreError> {
+    T::send(store, app_id, requests).await.or_else(|error| {
+        let replies: Option<Vec<T::Reply>> = requests.iter().map(|_| T::reply_to_failure(&error)).collect();
+        replies.ok_or(error)
+    })
 }

@@ -4,7 +4,6 @@
 //! |---|---|
 //! | `{_all}:shared` | Hash: `type:<name>` as JSON, the catalogue's `version`, `log_share` and `intake_queues` |
 
-use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 
 use hookladder_model::event_type::EventType;
@@ -15,6 +14,13 @@ use redis::cmd;
 use crate::error::StoreError;
 use crate::scripts::{Call, script};
 use crate::{Store, decode, encode};
+
+pub struct StoredType {
+    pub name: String,
+    pub digest: String,
+    /// `None` if the caller has it already, or if this version cannot read it.
+    pub record: Option<EventType>,
+}
 
 /// The event types, and what else all apps share.
 #[derive(Clone, Copy)]
@@ -41,12 +47,16 @@ impl Catalogue<'_> {
         Ok(version.unwrap_or_default())
     }
 
-    /// Each type's name, and its record if this version can read it.
-    pub async fn event_types(self) -> Result<Vec<(String, Option<EventType>)>, StoreError> {
-        let fields: BTreeMap<String, Vec<u8>> =
-            self.store.journal().read_trusted(CATALOGUE, "shared", "HGETALL").await?;
-        let types = fields.iter().filter_map(|(field, record)| Some((field.strip_prefix("type:")?, record)));
-        Ok(types.map(|(name, record)| (name.to_owned(), decode(record).ok())).collect())
+    /// Every type. Those whose digests are `known` come without their records.
+    pub async fn event_types(self, known: Vec<&str>) -> Result<Vec<StoredType>, StoreError> {
+        let mut call = self.store.journal().change_call(script!("apps/read_event_types"), CATALOGUE);
+        let types: Vec<(String, String, Option<Vec<u8>>)> = self.store.run(call.arg(known)).await?;
+        let stored = |(name, digest, record): (_, _, Option<Vec<u8>>)| StoredType {
+            name,
+            digest,
+            record: record.and_then(|record| decode(&record).ok()),
+        };
+        Ok(types.into_iter().map(stored).collect())
     }
 
     /// Stores a type, or deletes it if `event_type` is `None`. Returns whether it was there before.

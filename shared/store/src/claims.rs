@@ -10,6 +10,7 @@
 //! | `APP:o:<digest>` | Hash of the event's open chains, for 40 days after the last step |
 //! | `APP:x:<digest>:<chain>` | Marks an ended chain that may have copies in a queue |
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -31,6 +32,9 @@ const GENERATED_ID_WINDOW: Duration = MINUTE.saturating_mul(10);
 
 /// Time for a message that has stopped waiting to get through the queues.
 const QUEUE_DELAY_MARGIN: Duration = MINUTE.saturating_mul(10);
+
+/// Lua can pass only a few thousand values to a command.
+const MAX_WEBHOOKS_IN_ONE_COMMAND: usize = 1000;
 
 /// How much of an event's fingerprint Redis keeps. With the sequence, that makes the longest text that fits in 32 bytes
 /// of its memory. One conflict in a million million is taken for a repeat.
@@ -147,17 +151,79 @@ impl Claims<'_> {
         version: &str,
         claims: &[ClaimEvent<'_>],
     ) -> Result<Option<Vec<EventClaim>>, StoreError> {
+        match self.claim_new_events(app_id, version, claims).await? {
+            Some(first) => {
+                let new = |sequence| EventClaim { sequence, ..EventClaim::default() };
+                Ok(Some((first..).take(claims.len()).map(new).collect()))
+            }
+            None => Box::pin(self.claim_any_events(app_id, version, claims)).await,
+        }
+    }
+
+    /// The quick way, for the usual case. Returns the first event's sequence, or `None` if it has done nothing.
+    pub async fn claim_new_events(
+        self,
+        app_id: &str,
+        version: &str,
+        claims: &[ClaimEvent<'_>],
+    ) -> Result<Option<u64>, StoreError> {
+        let Some(owner) = claims.first().and_then(|first| first.owner) else { return Ok(None) };
+        let mut digests = HashSet::with_capacity(claims.len());
+        let is_usual = |claim: &ClaimEvent<'_>| {
+            claim.owner == Some(owner)
+                && claim.ordered_ids.is_empty()
+                && claim.webhook_ids.len() <= MAX_WEBHOOKS_IN_ONE_COMMAND
+        };
+        if !claims.iter().all(|claim| is_usual(claim) && digests.insert(&claim.digest)) {
+            return Ok(None);
+        }
+        let mut call = self.store.call(script!("deliveries/claim_new_events"), app_id);
+        call.next_key(&["journal"]).next_key(&["state"]).next_key(&["log"]).next_key(&["queued"]);
+        for kind in ["e:", "o:"] {
+            for claim in claims {
+                call.next_key(&[kind, &claim.digest]);
+            }
+        }
+        call.arg(version).arg(time::millis(LEASE)).arg(owner).arg(self.store.log().limits(usize::MAX));
+        for claim in claims {
+            self.add_event(&mut call, app_id, claim);
+            call.arg(claim.webhook_ids.len()).arg(&claim.webhook_ids);
+        }
+        self.store.run(&call).await
+    }
+
+    /// The part of an event's row that both scripts have.
+    fn add_event(self, call: &mut Call, app_id: &str, claim: &ClaimEvent<'_>) {
         let window = self.store.options.idempotency_window;
+        call.arg(match (claim.generated_id, claim.ordered_ids.is_empty()) {
+            (false, _) if claim.owner.is_some() => time::millis(window),
+            (true, true) => time::millis(window.min(GENERATED_ID_WINDOW)),
+            // If it came again after its id was forgotten, it would take a second place in line.
+            _ => self.ended_window(),
+        });
+        // Nobody reuses a generated id, and an erased payload must not be kept as a dead letter.
+        let can_conflict = !claim.generated_id && !claim.is_erased && app_id != ids::SYSTEM_APP;
+        let fingerprint = can_conflict.then(|| claim.event.fingerprint().to_be_bytes());
+        call.arg(fingerprint.as_ref().map_or(&[][..], |bytes| &bytes[..FINGERPRINT_BYTES]));
+        call.arg(if claim.is_erased {
+            claim.event.without_payload().to_json()
+        } else {
+            claim.event.to_json()
+        });
+        call.arg(claim.missed_by.join(" ")).arg(log::tags(&claim.webhook_ids));
+    }
+
+    /// The way that handles every case.
+    pub async fn claim_any_events(
+        self,
+        app_id: &str,
+        version: &str,
+        claims: &[ClaimEvent<'_>],
+    ) -> Result<Option<Vec<EventClaim>>, StoreError> {
         let mut call = self.store.call(script!("deliveries/claim_events"), app_id).guarded(app_id);
         call.keys(["state", "log", "queued"]);
         call.arg(version).arg(time::millis(LEASE)).arg(self.store.log().limits(usize::MAX));
         for claim in claims {
-            let window = match (claim.generated_id, claim.ordered_ids.is_empty()) {
-                (false, _) => time::millis(window),
-                (true, true) => time::millis(window.min(GENERATED_ID_WINDOW)),
-                // If it came again after its id was forgotten, it would take a second place in line.
-                (true, false) => self.ended_window(),
-            };
             let mut ordering =
                 claim.ordered_ids.first().map(|_| digests::key_digest(claim.event)).unwrap_or_default();
             for webhook_id in &claim.ordered_ids {
@@ -166,18 +232,9 @@ impl Claims<'_> {
             }
             call.declare(format_args!("e:{}", claim.digest));
             call.declare(format_args!("o:{}", claim.digest));
-            call.arg(&claim.digest)
-                .arg(claim.owner.map(|owner| owner.to_string()).unwrap_or_default())
-                .arg(window);
-            // Nobody reuses a generated id, and an erased payload must not be kept as a dead letter.
-            let can_conflict = !claim.generated_id && !claim.is_erased && app_id != ids::SYSTEM_APP;
-            let fingerprint = can_conflict.then(|| claim.event.fingerprint().to_be_bytes());
-            call.arg(fingerprint.as_ref().map_or(&[][..], |bytes| &bytes[..FINGERPRINT_BYTES]));
-            let json =
-                if claim.is_erased { claim.event.without_payload().to_json() } else { claim.event.to_json() };
-            call.arg(json).arg(claim.missed_by.join(" "));
-            call.arg(log::tags(&claim.webhook_ids)).arg(ordering);
-            call.arg(claim.webhook_ids.join(" "));
+            call.arg(&claim.digest).arg(claim.owner.map(|owner| owner.to_string()).unwrap_or_default());
+            self.add_event(&mut call, app_id, claim);
+            call.arg(ordering).arg(claim.webhook_ids.join(" "));
         }
         type Reply = (u64, Option<(Vec<String>, Vec<String>)>, Option<(u64, Vec<String>)>, bool);
         let replies: Option<Vec<Reply>> = self.store.run(&call).await?;
@@ -234,6 +291,11 @@ impl FromRedisValue for DeliveryClaim {
 impl Batched for ClaimDelivery {
     /// With the app's version.
     type Reply = (DeliveryClaim, Option<String>);
+
+    /// The message takes a lap, and makes room for those of other apps.
+    fn reply_to_failure(error: &StoreError) -> Option<Self::Reply> {
+        matches!(error, StoreError::ShardDown).then_some((DeliveryClaim::Busy, None))
+    }
 
     fn app_id(&self) -> &str {
         &self.lease.app_id

@@ -13,6 +13,7 @@ use tokio::sync::{Notify, watch};
 
 use crate::address::{Layout, RedisAddress};
 use crate::error::StoreError;
+use crate::shards::DownSlots;
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -52,6 +53,8 @@ pub struct Redis {
     /// Tells the [`Reconnector`] that a write was refused, because the server has become a replica.
     saw_replica: Arc<Notify>,
     connections_made: watch::Sender<u64>,
+    down_slots: watch::Sender<DownSlots>,
+    pub is_cluster: bool,
     link: Arc<Link>,
 }
 
@@ -61,7 +64,9 @@ impl Redis {
         hookladder_runtime::install_tls_provider();
         let (sender, state) = watch::channel(State::Starting);
         let (saw_replica, connections_made) = (Arc::new(Notify::new()), watch::Sender::new(0));
+        let (down_slots, is_cluster) = (watch::Sender::default(), matches!(address.layout, Layout::Cluster));
         let reconnector = Reconnector {
+            down_slots: down_slots.clone(),
             address,
             probe_key,
             state: sender,
@@ -75,11 +80,20 @@ impl Redis {
                 () = reconnector.state.closed() => {}
             }
         });
-        Self { state, saw_replica, connections_made, link }
+        Self { state, saw_replica, connections_made, down_slots, is_cluster, link }
     }
 
     pub fn connections_made(&self) -> watch::Receiver<u64> {
         self.connections_made.subscribe()
+    }
+
+    pub(crate) fn is_shard_down(&self, key: &str) -> bool {
+        self.is_cluster && self.down_slots.borrow().has_key(key)
+    }
+
+    pub(crate) async fn until_shard_is_down(&self, key: &str) {
+        // This holds a sender, so the wait cannot fail.
+        let _ = self.down_slots.subscribe().wait_for(|slots| slots.has_key(key)).await;
     }
 
     pub async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, StoreError> {
@@ -117,6 +131,7 @@ struct Reconnector {
     state: watch::Sender<State>,
     saw_replica: Arc<Notify>,
     connections_made: watch::Sender<u64>,
+    down_slots: watch::Sender<DownSlots>,
     link: Arc<Link>,
 }
 
@@ -128,6 +143,34 @@ impl Reconnector {
             self.link.down(&error);
             tokio::time::sleep(POLL).await;
         }
+    }
+
+    /// Fails if the connection is of no use. That of a Cluster is of use while any part of it works.
+    async fn check(&self, connection: &mut Connection) -> Result<(), StoreError> {
+        // It names a key so that a Cluster asks one node, and it fails while Redis is loading.
+        let probe = redis::cmd("EXISTS").arg(&self.probe_key).clone();
+        if !matches!(connection, Connection::Cluster(_)) {
+            return connection.query(&probe).await.map(drop);
+        }
+        let nodes = match connection.query(redis::cmd("CLUSTER").arg("NODES")).await {
+            Err(error) if error.has_code("NOPERM") => return connection.query(&probe).await.map(drop),
+            reply => String::from_redis_value(reply?).map_err(|_| StoreError::unexpected_reply())?,
+        };
+        let down_slots = DownSlots::parse(&nodes);
+        let is_probe_down = down_slots.has_key(&self.probe_key);
+        if self.down_slots.send_replace(down_slots.clone()) != down_slots
+            && down_slots == DownSlots::default()
+        {
+            // A primary that comes back is like a new connection: it may have forgotten something.
+            self.connections_made.send_modify(|count| *count += 1);
+        }
+        if !is_probe_down
+            && let Err(error) = connection.query(&probe).await
+            && error.has_code("CLUSTERDOWN")
+        {
+            return Err(error);
+        }
+        Ok(())
     }
 
     async fn connect_and_watch(&self, tries: usize) -> Result<std::convert::Infallible, StoreError> {
@@ -142,9 +185,7 @@ impl Reconnector {
                 config.set_pipeline_buffer_size(QUEUED_CALLS).set_write_backpressure_boundary(WRITE_BYTES);
             Connection::Node(timed(client.get_multiplexed_async_connection_with_config(&config)).await?)
         };
-        // It names a key so that a Cluster asks one node, and it fails while Redis is loading.
-        let probe = redis::cmd("EXISTS").arg(&self.probe_key).clone();
-        connection.query(&probe).await?;
+        self.check(&mut connection).await?;
         self.state.send_replace(State::Up(connection.clone()));
         self.connections_made.send_modify(|count| *count += 1);
         self.link.up();
@@ -152,7 +193,7 @@ impl Reconnector {
             if tokio::time::timeout(until_tick(CHECK), self.saw_replica.notified()).await.is_ok() {
                 return Err(StoreError::NotPrimary);
             }
-            connection.query(&probe).await?;
+            self.check(&mut connection).await?;
             // A replaced primary goes on taking writes until Sentinel reaches it, and loses them.
             if let Layout::Sentinel { .. } = self.address.layout
                 && let Ok(client) = timed(self.address.client(tries)).await

@@ -13,6 +13,8 @@ pub enum StoreError {
     Timeout,
     #[error("there is no connection to Redis")]
     Unavailable,
+    #[error("the Redis Cluster has no primary for this key")]
+    ShardDown,
     #[error("this Redis is not the primary")]
     NotPrimary,
     #[error("Redis may have forgotten changes, and is being restored from the journal")]

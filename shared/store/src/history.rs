@@ -89,7 +89,7 @@ fn parse(id: String, text: &str) -> Result<DeliveryRecord, StoreError> {
 /// The records of deliveries.
 #[derive(Clone, Copy)]
 pub struct Deliveries<'a> {
-    store: &'a Store,
+    pub(crate) store: &'a Store,
 }
 
 impl Store {

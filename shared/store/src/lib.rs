@@ -35,6 +35,7 @@ pub mod queued;
 pub mod records;
 mod scripts;
 pub mod server;
+mod shards;
 pub mod stalls;
 pub mod stats;
 pub mod tokens;
@@ -80,6 +81,15 @@ impl Store {
         self.redis.connections_made()
     }
 
+    pub fn is_cluster(&self) -> bool {
+        self.redis.is_cluster
+    }
+
+    /// Returns once a Cluster has found that the app's primary has failed, and has no replica to take over.
+    pub async fn until_shard_is_down(&self, app_id: &str) {
+        self.redis.until_shard_is_down(&self.key(app_id, "")).await;
+    }
+
     pub fn options(&self) -> &StoreOptions {
         &self.options
     }
@@ -108,6 +118,9 @@ impl Store {
 
     /// Runs a script, loading it first if Redis lacks it, and again for as long as it asks for more keys.
     async fn run_with<T: FromRedisValue>(&self, call: &Call, guard: Guard) -> Result<T, StoreError> {
+        if self.redis.is_shard_down(call.first_key()) {
+            return Err(StoreError::ShardDown);
+        }
         let mut found_keys = Vec::new();
         loop {
             let reply = match self.query(&call.by_hash(&found_keys, guard)).await {

@@ -30,7 +30,9 @@ impl Batched for NoteQueued {
     /// published it, if that is known. `None` if Redis failed.
     type Reply = Option<(bool, bool, Option<String>)>;
 
-    const FAILED: Option<fn() -> Self::Reply> = Some(|| None);
+    fn reply_to_failure(_: &StoreError) -> Option<Self::Reply> {
+        Some(None)
+    }
 
     fn app_id(&self) -> &str {
         &self.app_id

@@ -10,9 +10,10 @@ use hookladder_shared::event::json;
 use hookladder_shared::time::{self, Millis};
 
 use crate::backlogs::Part;
-use crate::batch::Batched;
+use crate::batch::{Batched, send_in_one_call};
 use crate::claims::Lease;
-use crate::history::declare_history;
+use crate::error::StoreError;
+use crate::history::{Deliveries, declare_history};
 use crate::lines::{ELSEWHERE, Place, declare_lines};
 use crate::scripts::{Call, script};
 use crate::{Store, encode};
@@ -33,15 +34,24 @@ pub struct Record {
     pub lease: Arc<Lease>,
     pub step: Step,
     /// Whether a queue may hold, or may deliver again, a message for this delivery alone.
-    pub may_be_queued: bool,
+    pub may_have_own_message: bool,
     pub progress: Progress,
     pub attempt: Option<Attempt>,
 }
 
 impl Record {
     /// A record of `step`, to which the caller adds what else there is to tell.
-    pub fn new(delivery: &Delivery, lease: Arc<Lease>, step: Step, may_be_queued: bool) -> Self {
-        Self { lease, step, may_be_queued, progress: Progress::of(delivery), attempt: None }
+    pub fn new(delivery: &Delivery, lease: Arc<Lease>, step: Step, may_have_own_message: bool) -> Self {
+        Self { lease, step, may_have_own_message, progress: Progress::of(delivery), attempt: None }
+    }
+
+    /// Whether the first attempt of the first chain has succeeded, and the delivery has had no message of its own.
+    fn is_plain_success(&self) -> bool {
+        let is_first_chain = self.lease.chain == self.lease.webhook_id;
+        matches!(self.step, Step::End(Status::Succeeded))
+            && !self.may_have_own_message
+            && is_first_chain
+            && self.attempt.is_some()
     }
 }
 
@@ -81,8 +91,10 @@ fn add_row(call: &mut Call, record: &Record, place: &str, message: &[u8]) {
     call.declare(format_args!("e:{}", record.lease.digest));
     declare_history(call, &record.lease.webhook_id);
     record.lease.add_to(call);
-    call.arg(step).arg(record.may_be_queued).arg(&record.lease.delivery_id).arg(status.as_str());
-    call.arg(encode(&record.progress)).arg(record.attempt.as_ref().map(attempt_line).unwrap_or_default());
+    call.arg(step).arg(record.may_have_own_message).arg(&record.lease.delivery_id).arg(status.as_str());
+    let mut attempt_line = Vec::new();
+    write_attempt_line(&mut attempt_line, record.attempt.as_ref());
+    call.arg(encode(&record.progress)).arg(attempt_line);
     call.arg(place).arg(location).arg(record.progress.next_attempt_at.unwrap_or(0)).arg(message);
 }
 
@@ -102,14 +114,28 @@ impl Batched for Record {
     fn add_to(&self, call: &mut Call) {
         add_row(call, self, "", b"");
     }
+
+    async fn send(store: &Store, app_id: &str, records: &[Self]) -> Result<Vec<Millis>, StoreError> {
+        let (successes, others): (Vec<&Self>, Vec<&Self>) =
+            records.iter().partition(|it| it.is_plain_success());
+        if successes.is_empty() || !store.deliveries().record_successes(app_id, successes).await? {
+            return store.deliveries().record_any_steps(app_id, records.iter().collect()).await;
+        }
+        let mut of_others = match others.is_empty() {
+            true => Vec::new().into_iter(),
+            false => store.deliveries().record_any_steps(app_id, others).await?.into_iter(),
+        };
+        let reply = |record: &Self| if record.is_plain_success() { 0 } else { of_others.next().unwrap_or(0) };
+        Ok(records.iter().map(reply).collect())
+    }
 }
 
-/// The attempt as `lua/lib/records.lua` appends it to a record.
-fn attempt_line(attempt: &Attempt) -> Vec<u8> {
-    const USUAL_BYTES: usize = 1024;
-    let mut line = json::to_vec(attempt, USUAL_BYTES);
-    line.insert(0, b'\n');
-    line
+/// Adds the attempt as it follows the progress in a delivery's record.
+fn write_attempt_line(text: &mut Vec<u8>, attempt: Option<&Attempt>) {
+    if let Some(attempt) = attempt {
+        text.push(b'\n');
+        json::append(text, attempt);
+    }
 }
 
 /// These do not linger, as the next delivery in line waits for them.
@@ -127,5 +153,59 @@ impl Batched for OrderedRecord {
     fn add_to(&self, call: &mut Call) {
         declare_lines(call, &self.record.lease.webhook_id);
         add_row(call, &self.record, self.place.as_str(), &self.message);
+    }
+}
+
+impl Deliveries<'_> {
+    /// The way that handles every case. Returns for each record since when its webhook has only failed, or 0.
+    pub async fn record_any_steps(
+        self,
+        app_id: &str,
+        records: Vec<&Record>,
+    ) -> Result<Vec<Millis>, StoreError> {
+        Box::pin(send_in_one_call(self.store, app_id, records.into_iter())).await
+    }
+
+    /// The quick way, for records of which `is_plain_success` is true. Returns false if it has done nothing.
+    pub async fn record_successes(self, app_id: &str, mut records: Vec<&Record>) -> Result<bool, StoreError> {
+        let mut call = self.store.call(script!("deliveries/record_successes"), app_id);
+        let (max_entries, max_bytes, _) = self.limits(usize::MAX);
+        call.next_key(&["state"]).next_key(&["deliveries"]).arg(max_entries).arg(max_bytes);
+
+        let mut by_event =
+            Vec::from_iter(records.iter().map(|record| (&record.lease.digest, &record.lease.webhook_id)));
+        by_event.sort_unstable();
+        // Only an id that was used again can have two records in one call.
+        if by_event.windows(2).any(|pair| pair[0] == pair[1]) {
+            return Ok(false);
+        }
+        let events = by_event.chunk_by(|a, b| a.0 == b.0);
+        call.arg(events.clone().count()).arg(records.len());
+        for deliveries in events {
+            call.next_key(&["o:", deliveries[0].0]).arg(deliveries.len());
+            for suffix in ["", "+"] {
+                for (_, webhook_id) in deliveries {
+                    call.arg([webhook_id, suffix].concat());
+                }
+            }
+        }
+
+        records.sort_by_key(|record| &record.lease.webhook_id);
+        for record in &records {
+            call.arg(&record.lease.delivery_id);
+        }
+        let mut text = Vec::with_capacity(1024);
+        for record in &records {
+            text.clear();
+            json::append(&mut text, &record.progress);
+            write_attempt_line(&mut text, record.attempt.as_ref());
+            call.arg(&text);
+        }
+        for of_webhook in records.chunk_by(|a, b| a.lease.webhook_id == b.lease.webhook_id) {
+            let webhook_id = &of_webhook[0].lease.webhook_id;
+            call.next_key(&["h:", webhook_id, ":succeeded"]).next_key(&["stats:", webhook_id]);
+            call.arg(webhook_id).arg(of_webhook.len());
+        }
+        self.store.run(&call).await
     }
 }

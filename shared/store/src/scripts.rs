@@ -31,7 +31,7 @@ impl Script {
     }
 }
 
-/// Whether `lua/lib/guard.lua` refuses an app that has not been checked against the journal.
+/// Whether `lua/lib/require_trust.lua` refuses an app that has not been checked against the journal.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Guard {
     Kept,
@@ -45,7 +45,8 @@ pub struct Call {
     /// What all of its keys begin with, such as `hookladder:{acme}:`.
     prefix: String,
     first_key: String,
-    other_keys: HashSet<String>,
+    keys_in_order: Vec<String>,
+    declared: HashSet<String>,
     arguments: Cmd,
     guarded_app: Option<String>,
 }
@@ -57,13 +58,14 @@ impl Call {
             script,
             prefix,
             first_key,
-            other_keys: HashSet::new(),
+            keys_in_order: Vec::new(),
+            declared: HashSet::new(),
             arguments: Cmd::new(),
             guarded_app: None,
         }
     }
 
-    /// For a script that includes `guard`.
+    /// For a script that includes `require_trust`.
     pub(super) fn guarded(mut self, app_id: &str) -> Self {
         self.declare("journal");
         Self { guarded_app: Some(app_id.to_owned()), ..self }
@@ -73,13 +75,28 @@ impl Call {
         self.guarded_app.as_deref()
     }
 
-    /// Declares the key with this name after the prefix. Returns false if it was declared already.
-    pub(super) fn declare(&mut self, name: impl Display) -> bool {
-        // With room for a usual name, the text does not grow piece by piece.
+    pub(super) fn first_key(&self) -> &str {
+        &self.first_key
+    }
+
+    fn key(&self, parts: &[&str]) -> String {
         let mut key = String::with_capacity(self.prefix.len() + 64);
         key.push_str(&self.prefix);
+        key.extend(parts.iter().copied());
+        key
+    }
+
+    /// Declares the key with this name after the prefix. Returns false if it was declared already.
+    pub(super) fn declare(&mut self, name: impl Display) -> bool {
+        let mut key = self.key(&[]);
         let _ = write!(key, "{name}");
-        self.other_keys.insert(key)
+        self.declared.insert(key)
+    }
+
+    /// For a script that finds its keys by their positions. The name is the `parts` together.
+    pub(super) fn next_key(&mut self, parts: &[&str]) -> &mut Self {
+        self.keys_in_order.push(self.key(parts));
+        self
     }
 
     pub(super) fn keys(&mut self, names: impl IntoIterator<Item = impl Display>) -> &mut Self {
@@ -109,11 +126,15 @@ impl Call {
             _ => None,
         });
         // A batch is hundreds of kilobytes, which would be copied each time that the command outgrew its buffer.
-        let parts = arguments.clone().chain(self.other_keys.iter().map(String::as_bytes));
+        let parts =
+            arguments.clone().chain(self.keys_in_order.iter().chain(&self.declared).map(String::as_bytes));
         let (count, bytes) = parts.fold((0, 0), |(count, bytes), part| (count + 1, bytes + part.len()));
         let mut command = Cmd::with_capacity(count + 5, bytes + script.len() + self.first_key.len() + 32);
-        command.arg(name).arg(script).arg(1 + self.other_keys.len() + found_keys.len());
-        command.arg(&self.first_key).arg(&self.other_keys).arg(found_keys);
+        command
+            .arg(name)
+            .arg(script)
+            .arg(1 + self.keys_in_order.len() + self.declared.len() + found_keys.len());
+        command.arg(&self.first_key).arg(&self.keys_in_order).arg(&self.declared).arg(found_keys);
         if self.guarded_app.is_some() {
             command.arg(guard == Guard::Lifted);
         }

@@ -1,6 +1,6 @@
 -- Leases deliveries that came as messages of their own: retries, replays, and deliveries that had to wait.
 --
--- Includes: guard, chains
+-- Includes: require_trust, chains
 -- Keys: config, journal, e:<digest>, o:<digest> and x:<digest>:<chain> of each delivery, and on request the x: keys of the
 --   chains that a replay ends
 -- Arguments: the lease's length and how long an ended chain is remembered (both in milliseconds), then for

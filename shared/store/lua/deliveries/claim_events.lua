@@ -1,7 +1,7 @@
 -- Adds each new event to the app's log, leases its first attempt at each webhook to the caller, and gives it a
 -- place in line at each ordered webhook.
 --
--- Includes: guard, chains, log, queued, claim_order
+-- Includes: require_trust, chains, log, queued, claim_order
 -- Keys: config, journal, state, log, queued, e:<digest> and o:<digest> of each event, line: and heads: of each ordered webhook
 -- Arguments: the version of the app that the caller chose the webhooks from, the lease's length in
 --   milliseconds, the log's most entries and most bytes, then a row for each event (see `read_row`)
@@ -22,7 +22,7 @@ local function read_row()
     remember_ms = next_arg(), -- how long its id is remembered
     fingerprint = next_arg(), -- or ''
     event = next_arg(), -- its JSON
-    missed_by = next_arg(), -- the inactive webhooks that miss it, separated by spaces
+    missed_by = next_arg(), -- the matching webhooks that their owner has switched off, separated by spaces
     tags = next_arg(),
     ordering = next_arg(), -- '', or as in `lib/claim_order.lua`
     webhooks = next_arg(), -- separated by spaces
@@ -48,14 +48,14 @@ end
 local noted = call('HMGET', state, 'log_first', 'log_last', 'next_sequence')
 -- The byte offsets at which the log begins and ends.
 local log_first, log_last = tonumber(noted[1]) or 0, tonumber(noted[2]) or 0
--- Where the log goes on, if Redis may have forgotten its newest events.
+-- If Redis may have forgotten the newest events, the log skips ahead to here, so that no sequence is used twice.
 local leap_to = noted[3]
 
 local function next_entry_id()
   if not leap_to then
     return '0-*'
   end
-  -- It is not past the log's end only if Redis's clock has gone back since the log last leapt.
+  -- If Redis's clock has gone back, the log may have passed that point already, and simply goes on.
   local entry_id = tonumber(leap_to) > newest_sequence() and '0-' .. leap_to or '0-*'
   call('HDEL', state, 'next_sequence')
   leap_to = nil

@@ -24,7 +24,7 @@ local function read_row()
     -- 'end'       the delivery has succeeded, failed for good or been cancelled
     step = next_arg(),
     -- Whether a queue may hold, or may deliver again, a message for this delivery alone.
-    may_be_queued = next_arg() == '1',
+    may_have_own_message = next_arg() == '1',
     -- These four go into its record.
     id = next_arg(),
     status = next_arg(),
@@ -41,12 +41,12 @@ end
 local function end_chain(row)
   local chains_key = open_chains_key(row.digest)
   local had_copy_mark = call('HDEL', chains_key, row.chain, copy_mark(row.chain)) == 2
-  if had_copy_mark or row.may_be_queued then
+  if had_copy_mark or row.may_have_own_message then
     call('SET', ended_key(row.digest, row.chain), 1, 'PX', ended_ms)
   end
   -- While deliveries waited, `continue_chain` kept the event's id for longer than usual. If no chain is open
   -- now, the id gets a usual expiry again.
-  if row.may_be_queued and call('EXISTS', chains_key) == 0 then
+  if row.may_have_own_message and call('EXISTS', chains_key) == 0 then
     call('PEXPIRE', event_key(row.digest), ended_ms)
   end
 end
@@ -78,7 +78,7 @@ local function continue_chain(row, holds_lease)
     call('HSET', chains_key, row.chain, int(row.attempt_number))
   end
   call('PEXPIRE', chains_key, OPEN_CHAIN_MS)
-  -- The event's id stays known for as long as any of its deliveries is pending.
+  -- The event's id stays known for as long as this chain has a field.
   call('PEXPIRE', event_key(row.digest), OPEN_CHAIN_MS, 'GT')
 end
 
@@ -87,7 +87,8 @@ end
 --   'applied'    the step was taken
 --   'overtaken'  the chain is at a later attempt
 --   'ended'      the chain has ended
--- It also returns whether the row's owner held the lease. A success is always applied: the receiver has the event, so no
+-- It also returns whether the row's owner held the lease.
+-- That is false for a success, which needs no such check. A success is always applied: the receiver has the event, so no
 -- other attempt is needed.
 local function advance(row)
   local holds_lease = false

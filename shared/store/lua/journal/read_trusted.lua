@@ -1,6 +1,6 @@
--- Runs one command on the first key. It is a script only so that `lib/guard.lua` can come before it.
+-- Runs one command on the first key. It is a script only so that `lib/require_trust.lua` can come before it.
 --
--- Includes: guard
+-- Includes: require_trust
 -- Keys: the one to read
 -- Arguments: the command, and what follows the key
 -- Reply: that of the command

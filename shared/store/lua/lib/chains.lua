@@ -13,7 +13,8 @@
 --
 -- A missing field does not mean that a chain has ended. Redis may have lost its data, and an unordered first
 -- attempt has no field while it waits. A message for such a chain is delivered.
--- Without a field, only an `x:` key lets a dispatcher drop a message.
+-- Without a field, only an `x:` key lets a dispatcher drop a delivery's own message. An event
+-- that comes again restarts only the first attempts that still have a field.
 
 -- Longer than any wait between two steps of a chain. Each step renews it, so an `o:` hash expires
 -- only if its messages were purged from their queue.

@@ -46,16 +46,24 @@ local function count_attempt(webhook, succeeded, max_gap_ms)
   return 0
 end
 
-local function add_to_hour(webhook, kind, amount)
-  local key, hour = prefix .. 'stats:' .. webhook, math.floor(now / 3600000)
-  -- The first count of an hour also removes the hours that are too old.
-  if amount > 0 and call('HINCRBY', key, kind .. int(hour), int(amount)) == amount then
-    call('EXPIRE', key, int((KEPT_HOURS + 1) * 3600))
-    for _, field in ipairs(call('HKEYS', key)) do
-      if tonumber(string.sub(field, 2)) <= hour - KEPT_HOURS then
-        call('HDEL', key, field)
-      end
+local function present_hour()
+  return math.floor(now / 3600000)
+end
+
+-- For the first count of an hour. It removes the hours that are too old.
+local function begin_hour(stats_key)
+  call('EXPIRE', stats_key, int((KEPT_HOURS + 1) * 3600))
+  for _, field in ipairs(call('HKEYS', stats_key)) do
+    if tonumber(string.sub(field, 2)) <= present_hour() - KEPT_HOURS then
+      call('HDEL', stats_key, field)
     end
+  end
+end
+
+local function add_to_hour(webhook, kind, amount)
+  local key = prefix .. 'stats:' .. webhook
+  if amount > 0 and call('HINCRBY', key, kind .. int(present_hour()), int(amount)) == amount then
+    begin_hour(key)
   end
 end
 

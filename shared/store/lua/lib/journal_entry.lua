@@ -1,7 +1,7 @@
 -- Makes the journal's entry for a change. A script that changes records calls `touch` for
 -- each record that it may have changed, and ends with `return with_entry(reply)`.
 --
--- Includes: guard, journal_records
+-- Includes: require_trust, journal_records
 -- Keys: those of `lib/journal_records.lua`
 -- Reply: { the script's own reply, the entry for the journal or nil if it lacks nothing }, where an entry is
 --   { revision, base or nil, the mark `trusted_since`, a list of { name, value or nil } }

@@ -29,7 +29,7 @@ local function record_in_line(row, result, holds_lease, max_bytes)
   local is_applied = result == 'applied'
   if step == 'end' and is_applied then
     leave_line(webhook, row.place)
-    if row.may_be_queued then
+    if row.may_have_own_message then
       forget_blocker(webhook, row.place, id)
     end
   elseif step == 'retry' and result ~= 'ended' and first_entry(webhook, row.place) then

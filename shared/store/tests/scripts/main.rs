@@ -4,6 +4,7 @@ mod apps;
 mod backlogs;
 mod claims;
 mod dead_index;
+mod flat_scripts;
 mod history;
 mod jobs;
 mod journal;

@@ -172,7 +172,7 @@ impl Fixture {
         let progress =
             Progress::of(&Delivery { sequence: 1, attempt: lease.attempt, ..self.delivery(event_id) });
         let record =
-            Record { may_be_queued: lease.attempt > 1, lease: lease.clone(), step, progress, attempt };
+            Record { may_have_own_message: lease.attempt > 1, lease: lease.clone(), step, progress, attempt };
         Batcher::start(self.store.clone()).submit(record).await
     }
 
