@@ -82,7 +82,7 @@ async fn send_and_conclude(
         Err(outcome) => Attempted::without_request(outcome),
     };
     leased.may_have_own_message |= has_guard_copy;
-    hold.iter_mut().for_each(|hold| hold.place = None);
+    hold.iter_mut().for_each(|hold| hold.start_permit = None);
     conclude(dispatcher, leased, attempted).await;
     if let Some(hold) = hold {
         hold.release();

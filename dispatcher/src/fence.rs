@@ -12,13 +12,16 @@ use hookladder_store::{Store, StoreError};
 /// A message that a crashed dispatcher held comes back within this time, out of its order.
 const REDELIVERY_TIME: Millis = 60_000;
 
+/// Whether one of our own nodes has accepted the event for the app as it was then. A parked event is marked as salvaged if
+/// none has; see `republish::park`.
+pub fn has_trusted_time(envelope: &Envelope, queue: IntakeQueue) -> bool {
+    envelope.checked && !(queue == IntakeQueue::Parked && envelope.salvaged)
+}
+
 /// Whether a message may have been queued before `app` was created. Where it cannot tell, it says
 /// yes: a dead letter can be replayed, and a leak cannot be undone.
 pub fn may_predate_app(app: &App, envelope: &Envelope, queue: IntakeQueue, origin: Origin) -> bool {
-    // A parked event has this mark if nobody has held it against the fence yet; see `republish::park`.
-    let is_unvetted = queue == IntakeQueue::Parked && envelope.salvaged;
-    // What one of our own nodes accepted has a time that we trust.
-    if app.fences.is_empty() || (envelope.checked && !is_unvetted) {
+    if app.fences.is_empty() || has_trusted_time(envelope, queue) {
         return false;
     }
     match app.fences.get(&fences::name_for(queue)).copied() {
@@ -33,7 +36,8 @@ pub fn may_predate_app(app: &App, envelope: &Envelope, queue: IntakeQueue, origi
             } else {
                 0
             };
-            envelope.accepted_at.filter(|_| is_unvetted).unwrap_or(origin.received_at) < at + margin
+            envelope.accepted_at.filter(|_| queue == IntakeQueue::Parked).unwrap_or(origin.received_at)
+                < at + margin
         }
     }
 }

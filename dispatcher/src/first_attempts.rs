@@ -84,22 +84,27 @@ impl FirstAttempts {
         &self,
         view: &Arc<AppView>,
         arrivals: &mut VecDeque<Arrival>,
-        mut places: Option<&mut OwnedSemaphorePermit>,
+        mut start_permits: Option<&mut OwnedSemaphorePermit>,
     ) -> Option<Vec<(Arrival, Detour<'static>)>> {
         let largest = arrivals.iter().take(BATCH_DELIVERIES).map(|arrival| arrival.event.size()).max();
         let work = view.bytes.max(largest.unwrap_or(0));
-        let (plans, deliveries) = shares::compute(work, || plan_batch(view, arrivals));
+        let most =
+            start_permits.as_ref().map_or(BATCH_DELIVERIES, |start_permits| start_permits.num_permits());
+        let (plans, deliveries) = shares::compute(work, || plan_batch(view, arrivals, most));
         let has_claim: Vec<bool> = plans.iter().map(Option::is_some).collect();
         let claims: Vec<ClaimEvent<'_>> = plans.into_iter().flatten().collect();
-        let mut permits = self.budget.take(&view.app.id, deliveries).await;
-        let mut new_hold = |receipt| {
-            let place = places.as_mut().and_then(|places| places.split(1));
-            Hold::new(receipt, self.budget.clone(), permits.split(1), place)
+        // An app whose claim fails gives its part of the budget back, as other apps' primaries may be well.
+        let try_once = || async {
+            let (permits, asked_at) = (self.budget.take(&view.app.id, deliveries).await, Instant::now());
+            let replies =
+                self.dispatcher.node.store.claims().claim_events(&view.app.id, &view.version, &claims).await;
+            replies.map(|replies| Some((replies?, permits, asked_at)))
         };
-        let asked_at = Instant::now();
-        let store = &self.dispatcher.node.store;
-        let replies =
-            retry_forever(|| store.claims().claim_events(&view.app.id, &view.version, &claims)).await?;
+        let (replies, mut permits, asked_at) = retry_forever(try_once).await?;
+        let mut new_hold = |receipt| {
+            let start_permit = start_permits.as_mut().and_then(|start_permits| start_permits.split(1));
+            Hold::new(receipt, self.budget.clone(), permits.split(1), start_permit)
+        };
         view.confirm(asked_at);
 
         let claimed: Vec<Claimed> = claims.into_iter().zip(replies).map(Claimed::new).collect();
@@ -142,7 +147,7 @@ impl FirstAttempts {
                 METRICS.app_events.inc_by((view.app.id != SYSTEM_APP).into());
                 METRICS.ordered_events.inc_by(order_number.is_some().into());
             }
-            true if envelope.reserved || (envelope.moved && view.has_ordered_webhook) => {}
+            true if envelope.reserved => {}
             true => METRICS.duplicates.inc(),
         }
         let received_at = origin.received_at;

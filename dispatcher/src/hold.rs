@@ -33,8 +33,8 @@ pub struct Hold {
     receipt: Receipt,
     /// Only for a fresh event.
     budget: Option<(Arc<Budget>, Permits)>,
-    /// Its place among the deliveries of bursts, if it has one; see `intake.rs`.
-    pub place: Option<OwnedSemaphorePermit>,
+    /// Only for a delivery of a burst; see `intake.rs`.
+    pub start_permit: Option<OwnedSemaphorePermit>,
 }
 
 impl Hold {
@@ -42,14 +42,14 @@ impl Hold {
         receipt: Receipt,
         budget: Arc<Budget>,
         permit: Permits,
-        place: Option<OwnedSemaphorePermit>,
+        start_permit: Option<OwnedSemaphorePermit>,
     ) -> Self {
-        Self { receipt, budget: Some((budget, permit)), place }
+        Self { receipt, budget: Some((budget, permit)), start_permit }
     }
 
     /// For a message that is one delivery, which needs no budget apart from the prefetch.
     pub fn alone(receipt: Receipt) -> Self {
-        Self { receipt, budget: None, place: None }
+        Self { receipt, budget: None, start_permit: None }
     }
 
     /// Whether other deliveries may be waiting: for the budget, in the queue, or for the channel to close.

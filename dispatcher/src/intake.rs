@@ -3,9 +3,11 @@
 //! An app has one [turn](crate::turn) at a time for each queue that its events come from, which keeps them in the queue's
 //! order. An app with only a few events gets its turn at once. The others are in a **burst**, and wait in a ring.
 //!
-//! Each delivery under way makes all the others slower, so bursts share a few hundred **places**. A delivery gives its
-//! place back when it has been answered. One that waits for a slow receiver slows nobody, so there are new places
-//! twenty times a second.
+//! Each delivery under way makes all the others slower, so a burst needs a **start permit** for each. It gets that back
+//! with the answer. Every 50 ms the pool of permits is replaced by a full one, so that slow receivers cannot use it up.
+//!
+//! While a queue is being cleared by moving a burst to its lane, other apps wait for that. So the lanes then get only one
+//! delivery for every four events moved.
 
 use std::collections::hash_map::Entry;
 use std::collections::{BTreeSet, HashMap, VecDeque};
@@ -15,6 +17,7 @@ use std::time::Duration;
 use hookladder_amqp::names::IntakeQueue;
 use hookladder_queues::prefetch::ByteBudget;
 use hookladder_queues::subscription::Incoming;
+use hookladder_runtime::intervals::POLL;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::task::JoinSet;
@@ -31,10 +34,24 @@ use crate::turn::{Source, Turns, Work};
 
 /// With more events than this waiting, an app is in a burst.
 const FEW_EVENTS: usize = 16;
-const PLACES: usize = 3 * BATCH_DELIVERIES;
-const PLACES_LAST_FOR: Duration = Duration::from_millis(50);
+
+/// How many start permits the pool has, and how many of them one turn takes.
+#[derive(Clone, Copy)]
+struct Room {
+    start_permits: usize,
+    per_turn: usize,
+}
+
+const WHEN_ALONE: Room = Room { start_permits: 3 * BATCH_DELIVERIES, per_turn: BATCH_DELIVERIES };
+/// For when an app outside a burst has just had a turn. The smaller pool slows bursts by a few percent, and halves that
+/// app's delay.
+const BESIDE_OTHERS: Room = Room { start_permits: BATCH_DELIVERIES, per_turn: BATCH_DELIVERIES / 2 };
+const POOL_LASTS_FOR: Duration = Duration::from_millis(50);
 /// Moving an event to a lane is far less work than delivering it, so such a turn takes more.
 const EVENTS_PER_MOVE: usize = 512;
+const MOVES_PER_DELIVERY: usize = 4;
+/// Each new pool counts as this many moves, so that a slow trickle of them cannot stop the lanes.
+const FREE_MOVES: usize = 32;
 
 pub async fn run(dispatcher: &Arc<Dispatcher>, shutdown: &CancellationToken) {
     let (node, (arrived, inbox)) = (&dispatcher.node, unbounded_channel());
@@ -73,8 +90,15 @@ struct Scheduler {
     waiting: HashMap<Source, Waiting>,
     bursts: VecDeque<Source>,
     under_way: JoinSet<(Source, VecDeque<Arrival>)>,
-    places: Arc<Semaphore>,
-    new_places_at: Instant,
+    room: Room,
+    start_permits: Arc<Semaphore>,
+    new_pool_at: Instant,
+    /// Whether a turn that needs no permits has started beside a burst, since the pool was replaced.
+    has_others: bool,
+    /// Until when a queue counts as being cleared.
+    clearing_until: Instant,
+    /// The events moved since a lane's last turn.
+    moved: usize,
 }
 
 impl Scheduler {
@@ -87,8 +111,12 @@ impl Scheduler {
             waiting: HashMap::new(),
             bursts: VecDeque::new(),
             under_way: JoinSet::new(),
-            places: Arc::new(Semaphore::new(0)),
-            new_places_at: Instant::now(),
+            room: WHEN_ALONE,
+            start_permits: Arc::new(Semaphore::new(0)),
+            new_pool_at: Instant::now(),
+            clearing_until: Instant::now(),
+            moved: 0,
+            has_others: false,
         }
     }
 
@@ -102,7 +130,8 @@ impl Scheduler {
                 return;
             }
             let has_burst = !self.bursts.is_empty();
-            let may_start_burst = has_burst && !self.turns.first_attempts.budget.is_half_used();
+            let may_start_burst =
+                has_burst && !self.yields_to_moves() && !self.turns.first_attempts.budget.is_half_used();
             tokio::select! {
                 _ = inbox.recv_many(&mut messages, BATCH_DELIVERIES), if is_open => {
                     self.take_in(messages.drain(..), &mut crowding);
@@ -113,14 +142,29 @@ impl Scheduler {
                     self.waiting.entry(source.clone()).or_default().screened = screened;
                     self.schedule(source);
                 }
-                Ok(places) = self.places.clone().acquire_many_owned(BATCH_DELIVERIES as u32), if may_start_burst => {
-                    self.bursts.pop_front().into_iter().zip([places]).for_each(|(source, places)| self.start(source, Some(places)));
+                Ok(start_permits) = self.start_permits.clone().acquire_many_owned(self.room.per_turn as u32), if may_start_burst => {
+                    self.moved = 0;
+                    if let Some(source) = self.bursts.pop_front() {
+                        self.start(source, Some(start_permits));
+                    }
                 }
-                () = sleep_until(self.new_places_at), if has_burst => {
-                    (self.places, self.new_places_at) = (Arc::new(Semaphore::new(PLACES)), Instant::now() + PLACES_LAST_FOR);
-                }
+                () = sleep_until(self.new_pool_at), if has_burst => self.replace_pool(),
             }
         }
+    }
+
+    fn replace_pool(&mut self) {
+        self.room = if self.has_others { BESIDE_OTHERS } else { WHEN_ALONE };
+        (self.start_permits, self.new_pool_at) =
+            (Arc::new(Semaphore::new(self.room.start_permits)), Instant::now() + POOL_LASTS_FOR);
+        (self.has_others, self.moved) = (false, self.moved + FREE_MOVES);
+    }
+
+    /// A burst that has no lane is itself what fills its queue, so it never waits for this.
+    fn yields_to_moves(&self) -> bool {
+        Instant::now() < self.clearing_until
+            && self.moved < self.room.per_turn * MOVES_PER_DELIVERY
+            && self.bursts.iter().all(|source| source.queue.is_lane())
     }
 
     fn take_in(&mut self, messages: impl Iterator<Item = (IntakeQueue, Incoming)>, crowding: &mut Crowding) {
@@ -151,20 +195,34 @@ impl Scheduler {
     /// For a source that has no turn and is not in the ring.
     fn schedule(&mut self, source: Source) {
         let Some(Waiting { screened, received }) = self.waiting.get(&source) else { return };
+        let has_few = screened.is_empty() && received.len() <= FEW_EVENTS && !source.queue.is_lane();
         if screened.is_empty() && received.is_empty() {
             self.waiting.remove(&source);
-        } else if (screened.is_empty() && received.len() <= FEW_EVENTS) || self.turns.must_move(&source) {
+        } else if has_few || self.turns.must_move(&source) {
             self.start(source, None);
         } else {
             self.bursts.push_back(source);
         }
     }
 
-    fn start(&mut self, source: Source, places: Option<OwnedSemaphorePermit>) {
-        let most = if self.turns.must_move(&source) { EVENTS_PER_MOVE } else { BATCH_DELIVERIES };
-        let (work, turns) = (self.waiting.entry(source.clone()).or_default().take(most), self.turns.clone());
+    fn start(&mut self, source: Source, start_permits: Option<OwnedSemaphorePermit>) {
+        let (is_move, waiting) =
+            (self.turns.must_move(&source), self.waiting.entry(source.clone()).or_default());
+        // Mixed bundles and ordered queues keep bringing events of an app that has a lane. Any other was queued before it had.
+        let has_more_behind = |last: &Received| {
+            last.receipt.is_consumer_full() || (source.queue.is_shared() && !last.was_mixed)
+        };
+        let is_clearing = is_move && waiting.received.back().is_some_and(has_more_behind);
+        let (work, turns) =
+            (waiting.take(if is_move { EVENTS_PER_MOVE } else { BATCH_DELIVERIES }), self.turns.clone());
+        if let Work::Received(events) = &work
+            && is_clearing
+        {
+            (self.clearing_until, self.moved) = (Instant::now() + POLL, self.moved + events.len());
+        }
+        self.has_others |= start_permits.is_none() && !self.bursts.is_empty();
         self.under_way.spawn(async move {
-            let left = turns.take(&source, work, places).await;
+            let left = turns.take(&source, work, start_permits).await;
             (source, left)
         });
     }

@@ -73,7 +73,7 @@ impl Lanes {
 /// Sees, as events arrive, which apps keep others waiting in a queue.
 #[derive(Default)]
 pub struct Crowding {
-    /// The latest events that have arrived at a full consumer, in all and by app.
+    /// How many events have arrived while the consumer was full, in all and by app. They begin anew after one prefetch.
     total: usize,
     by_app: HashMap<String, usize>,
     /// The one app that has used each ordered queue, or `None` once there have been two.
@@ -89,8 +89,8 @@ impl Crowding {
         only_app.is_none()
     }
 
-    /// An app is behind if its unclaimed events are an eighth of the prefetch, or if it has a thirty-second of the events
-    /// that arrive while the consumer is full. `unclaimed` is how many of its events wait before this one.
+    /// While the consumer has room, an app is behind once its `unclaimed` events are 1/8 of the prefetch. While the consumer
+    /// is full, it is behind once it has 1/32 of the events that arrive.
     pub fn is_behind(&mut self, Received { event, receipt, .. }: &Received, unclaimed: usize) -> bool {
         const FEWEST: usize = 4;
         let prefetch = receipt.consumer_prefetch();

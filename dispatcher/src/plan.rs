@@ -23,6 +23,7 @@ pub const TIME_SLICE: Duration = Duration::from_millis(2);
 pub fn plan_batch<'a>(
     view: &'a AppView,
     arrivals: &'a VecDeque<Arrival>,
+    most_deliveries: usize,
 ) -> (Vec<Option<ClaimEvent<'a>>>, usize) {
     let (mut plans, mut deliveries, mut bytes, started) = (Vec::new(), 0, 0, Instant::now());
     let (mut owner, mut event_ids) = (rand::random(), HashSet::new());
@@ -36,10 +37,11 @@ pub fn plan_batch<'a>(
             owner = rand::random();
         }
         let plan = arrival.plan(view, owner);
-        deliveries += plan.as_ref().map_or(0, |plan| plan.webhook_ids.len()).max(1);
+        deliveries +=
+            plan.as_ref().filter(|plan| plan.owner.is_some()).map_or(0, |plan| plan.webhook_ids.len()).max(1);
         bytes += arrival.event.size();
         plans.push(plan);
-        if deliveries >= BATCH_DELIVERIES || bytes >= BATCH_BYTES || started.elapsed() >= TIME_SLICE {
+        if deliveries >= most_deliveries || bytes >= BATCH_BYTES || started.elapsed() >= TIME_SLICE {
             break;
         }
     }
@@ -51,25 +53,24 @@ impl Arrival {
     fn plan<'a>(&'a self, view: &'a AppView, owner: u64) -> Option<ClaimEvent<'a>> {
         let (app, event) = (&view.app, &self.event);
         let indexed = IndexedEvent::new(event);
-        if !app.subscription.hears(&indexed) || self.detour(view).is_some() {
+        // Its deliveries exist already, whatever has been changed since.
+        let is_reserved = self.envelope.reserved;
+        if !(is_reserved || app.subscription.hears(&indexed)) || self.detour(view).is_some() {
             return None;
         }
         let (mut webhook_ids, mut ordered_ids, mut missed_by) = (Vec::new(), Vec::new(), Vec::new());
         for webhook in view.targets.iter().map(|target| &target.webhook) {
-            if !system::hears(&app.id, &webhook.subscription, &indexed) {
-                continue;
-            }
-            if webhook.takes_events() {
-                webhook_ids.push(webhook.id.as_str());
-                ordered_ids.extend(webhook.ordered.then_some(webhook.id.as_str()));
-            } else {
-                missed_by.push(webhook.id.as_str());
-            }
+            let (id, hears) = (webhook.id.as_str(), system::hears(&app.id, &webhook.subscription, &indexed));
+            let gets_it = hears && webhook.takes_events();
+            webhook_ids.extend(gets_it.then_some(id));
+            missed_by.extend((hears && !gets_it).then_some(id));
+            ordered_ids.extend((webhook.ordered && (gets_it || is_reserved)).then_some(id));
         }
         Some(ClaimEvent {
             digest: digests::event_digest(app.created_at, event.key()),
             owner: (!self.has_copy && !self.moves_after_claim).then_some(owner),
             generated_id: self.envelope.generated_id,
+            is_reserved,
             event,
             is_erased: view.erasures.covers(event.key()),
             webhook_ids,

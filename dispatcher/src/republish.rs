@@ -87,7 +87,10 @@ pub async fn park(dispatcher: &Arc<Dispatcher>, app_id: &str, arrivals: VecDeque
     retry_forever(|| routes.declare(IntakeQueue::Parked)).await;
     for arrival in arrivals {
         // The app cannot be read, so its fence has to be checked later.
-        let envelope = Envelope { salvaged: !arrival.envelope.checked, ..arrival.envelope_of_copy() };
+        let received_at = arrival.origin.received_at;
+        let accepted_at = Some(arrival.envelope.accepted_at.map_or(received_at, |at| at.min(received_at)));
+        let envelope =
+            Envelope { salvaged: !arrival.envelope.checked, accepted_at, ..arrival.envelope_of_copy() };
         let copy = envelope.wrap(namespace, app_id, arrival.event.to_json());
         replace_with_copy(
             dispatcher,

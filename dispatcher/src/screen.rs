@@ -56,7 +56,7 @@ pub enum Detour<'a> {
 impl Arrival {
     /// Only a time that one of our nodes wrote counts here, as a publisher's clock could be wrong.
     fn was_accepted_before(&self, deletion: Option<Millis>) -> bool {
-        self.envelope.checked
+        fence::has_trusted_time(&self.envelope, self.queue)
             && self.envelope.accepted_at.zip(deletion).is_some_and(|(accepted, at)| accepted <= at)
     }
 
@@ -102,7 +102,11 @@ impl Arrival {
 
     /// The copy that takes its place in its app's lane.
     pub fn copy_for_lane(&self, app_id: &str) -> PublishedEvent {
-        let envelope = Envelope { moved: true, ..self.envelope_of_copy() };
+        let envelope = Envelope {
+            moved: true,
+            reserved: self.envelope.reserved || self.moves_after_claim,
+            ..self.envelope_of_copy()
+        };
         PublishedEvent { app_id: app_id.to_owned(), envelope, body: self.event.to_json() }
     }
 
@@ -150,7 +154,7 @@ pub fn screen(
     namespace: &Namespace,
     catalogue: &Catalogue,
 ) -> Screened {
-    let Received { event: PublishedEvent { app_id, mut envelope, body }, origin, receipt } = received;
+    let Received { event: PublishedEvent { app_id, mut envelope, body }, origin, receipt, .. } = received;
     let mut event = match checked {
         Ok(event) => event,
         Err(error) => {

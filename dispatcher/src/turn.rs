@@ -28,7 +28,7 @@ pub struct Source {
 }
 
 pub enum Work {
-    /// Events that come before any fence of theirs.
+    /// Events that have not been screened, up to the app's next fence.
     Received(Vec<Received>),
     /// What the last turn has left.
     Screened(VecDeque<Arrival>),
@@ -47,38 +47,43 @@ impl Turns {
             && self.dispatcher.lanes.has_lane(&source.app_id)
     }
 
-    /// Returns the events that are left for the source's next turn. The deliveries get the `places`, if there are any.
+    /// Returns the events that are left for the source's next turn. The deliveries get the `start_permits`, if there are any.
     pub async fn take(
         &self,
         source: &Source,
         work: Work,
-        places: Option<OwnedSemaphorePermit>,
+        start_permits: Option<OwnedSemaphorePermit>,
     ) -> VecDeque<Arrival> {
         let mut arrivals = match work {
             Work::Received(messages) => self.screen_all(source, messages).await,
             Work::Screened(arrivals) => arrivals,
             Work::Fence(message) => {
-                Box::pin(self.pass_fence(source, message)).await;
+                let passing = tokio::spawn(pass_fence(self.dispatcher.clone(), source.clone(), message));
+                // The events behind it must be parked even if it cannot pass yet.
+                tokio::select! {
+                    _ = passing => {}
+                    () = self.must_park(source) => {}
+                }
                 return VecDeque::new();
             }
         };
-        let store = &self.dispatcher.node.store;
         tokio::select! {
             biased;
-            () = store.until_shard_is_down(&source.app_id), if store.is_cluster() && source.queue.is_shared() => {
+            () = self.must_park(source) => {
                 Box::pin(republish::park(&self.dispatcher, &source.app_id, std::mem::take(&mut arrivals))).await;
             }
-            () = self.claim_batch(source, &mut arrivals, places) => {}
+            () = self.claim_batch(source, &mut arrivals, start_permits) => {}
         }
         arrivals
     }
 
-    async fn pass_fence(&self, source: &Source, Received { event, origin, receipt }: Received) {
-        if let Some(fence) = event.envelope.fence.filter(|_| ids::is_app_id(&source.app_id)) {
-            // If the app cannot be read, its events become dead letters whatever the fence says.
-            let _ = retry(|| fence::pass(&self.dispatcher.node.store, &fence, source.queue, origin)).await;
+    /// Returns once the source's events hold up others, because their app's part of a Redis Cluster is down.
+    async fn must_park(&self, source: &Source) {
+        let store = &self.dispatcher.node.store;
+        match store.is_cluster() && source.queue.is_shared() {
+            true => store.until_shard_is_down(&source.app_id).await,
+            false => std::future::pending().await,
         }
-        receipt.ack();
     }
 
     async fn screen_all(&self, source: &Source, messages: Vec<Received>) -> VecDeque<Arrival> {
@@ -116,11 +121,11 @@ impl Turns {
         &self,
         source: &Source,
         arrivals: &mut VecDeque<Arrival>,
-        mut places: Option<OwnedSemaphorePermit>,
+        mut start_permits: Option<OwnedSemaphorePermit>,
     ) {
         let (node, app_id, must_move) = (&self.dispatcher.node, &source.app_id, self.must_move(source));
-        // A claim refuses a cached app that is out of date, and the loop then loads it. Publishing an event again has
-        // no such check, so the app is loaded first.
+        // An old cached app is safe for a claim: Redis refuses its version, and the loop below loads it again. Nothing checks
+        // the version when an event is published again, so that needs a current one.
         let lacks_id = arrivals.front().is_some_and(|first| first.has_unsaved_id);
         let will_republish = |view: &AppView| must_move || (lacks_id && view.has_ordered_webhook);
         let mut known =
@@ -147,7 +152,8 @@ impl Turns {
                 Box::pin(republish::copy_with_ids(&self.dispatcher, &view, arrivals)).await;
             }
             if !arrivals.is_empty()
-                && let Some(detours) = self.first_attempts.claim(&view, arrivals, places.as_mut()).await
+                && let Some(detours) =
+                    self.first_attempts.claim(&view, arrivals, start_permits.as_mut()).await
             {
                 for (arrival, detour) in detours {
                     Box::pin(self.divert(source, arrival, detour)).await;
@@ -194,4 +200,16 @@ impl Turns {
             self.divert(source, arrival, detour).await;
         }
     }
+}
+
+async fn pass_fence(
+    dispatcher: Arc<Dispatcher>,
+    source: Source,
+    Received { event, origin, receipt, .. }: Received,
+) {
+    if let Some(fence) = event.envelope.fence.filter(|_| ids::is_app_id(&source.app_id)) {
+        // If the app cannot be read, its events become dead letters whatever the fence says.
+        let _ = retry(|| fence::pass(&dispatcher.node.store, &fence, source.queue, origin)).await;
+    }
+    receipt.ack();
 }

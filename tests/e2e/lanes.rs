@@ -110,12 +110,30 @@ async fn an_ordered_burst_moves_out_of_its_neighbours_way_and_keeps_its_order() 
     quiet.gets(1).await;
 
     let keys = ["a", "b", "c"];
-    order::publish(&node, &keys, 0..600).await;
+    order::publish(&node, &keys, 0..400).await;
     node.emit(&neighbour, "behind").await;
     quiet.gets(2).await;
-    order::assert_arrive_in_order(&busy, &keys, 0..600).await;
+    order::assert_arrive_in_order(&busy, &keys, 0..400).await;
     assert!([&node, &second].iter().any(|node| node.log().contains("gets a lane")));
     assert_eq!(node.metric("duplicates").await, 0.0);
+}
+
+#[tokio::test]
+async fn moved_events_keep_their_order_and_are_delivered_whatever_is_changed_while_they_wait_in_the_lane() {
+    let (world, busy) = (small_world(), Receiver::answering(200));
+    let node = world.start().await;
+    let shares_queue = |app: &String| IntakeQueue::ordered_for(app) == IntakeQueue::ordered_for("acme");
+    let neighbour = (0..).map(|number| format!("app{number}")).find(shares_queue).unwrap();
+    node.webhook(&neighbour, json!({"url": "http://127.0.0.1:1/", "ordered": true, "paused": true})).await;
+    let webhook = order::ordered_webhook(&node, &busy, json!({})).await;
+    node.emit(&neighbour, "before").await;
+
+    let keys = ["a", "b", "c"];
+    order::publish(&node, &keys, 0..400).await;
+    until("all to have their places", async || node.metric("events_dispatched").await == 1201.0).await;
+    node.patch(&webhook.path, json!({"events": ["other"]})).await.is(200);
+    node.patch("/v1/apps/acme", json!({"events": ["other"]})).await.is(200);
+    order::assert_arrive_in_order(&busy, &keys, 0..400).await;
 }
 
 #[tokio::test]

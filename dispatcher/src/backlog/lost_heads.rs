@@ -134,9 +134,12 @@ async fn would_have_come_through(dispatcher: &Dispatcher, app_id: &str) -> Resul
     let names = &dispatcher.node.topology.namespace;
     let loans = dispatcher.node.store.lanes().sync(&[], &[]).await?;
     let lane = loans.get(app_id).map(|loan| names.intake(IntakeQueue::Lane(loan.lane)));
-    for queue in
-        [names.due(), names.retries(), names.intake(IntakeQueue::ordered_for(app_id))].into_iter().chain(lane)
-    {
+    // An event on its way to a lane ends up in a shared queue if the lane has just been unbound.
+    let mut intake = dispatcher.node.topology.intake_queues().borrow().clone();
+    intake.retain(|queue| queue.is_shared() || *queue == IntakeQueue::Parked);
+    intake.insert(IntakeQueue::ordered_for(app_id));
+    let intake = Vec::from_iter(intake.into_iter().map(|queue| names.intake(queue)).chain(lane));
+    for queue in [names.due(), names.retries()].into_iter().chain(intake) {
         if dispatcher.node.routes.depth(queue).await? > Some(0) {
             return Ok(false);
         }

@@ -9,7 +9,7 @@
 //! <JSON>
 //! ```
 //!
-//! Those are the fields of its [`Envelope`], with 1 for true and 0 for false.
+//! Those are the fields of its [`Envelope`], with 1 for true and 0 for false. `<moved>` is 2 if the event was also `reserved`.
 
 use std::io::Write;
 
@@ -52,7 +52,8 @@ fn pack_one(namespace: &Namespace, events: &[PublishedEvent]) -> Outgoing {
     bundle.extend_from_slice(FIRST_LINE);
     for PublishedEvent { app_id, envelope, body } in events {
         let accepted_at = envelope.accepted_at.unwrap_or(0);
-        let [generated_id, moved] = [envelope.generated_id, envelope.moved].map(u8::from);
+        let generated_id = u8::from(envelope.generated_id);
+        let moved = if envelope.reserved { 2 } else { u8::from(envelope.moved) };
         let traceparent = envelope.traceparent.as_deref().unwrap_or("-");
         // Writing to memory cannot fail.
         let _ =
@@ -83,10 +84,12 @@ pub fn unpack(routing_key: &str, body: &[u8]) -> Option<Vec<PublishedEvent>> {
         let app_id = words
             .next()
             .filter(|app_id| ids::is_app_id(app_id) && [*app_id, SEVERAL_APPS].contains(&routing_key))?;
+        let (accepted_at, generated_id, moved) = (words.next()?, words.next()?, words.next()?);
         let envelope = Envelope {
-            accepted_at: Some(words.next()?.parse().ok()?),
-            generated_id: words.next()? == "1",
-            moved: words.next()? == "1",
+            accepted_at: Some(accepted_at.parse().ok()?),
+            generated_id: generated_id == "1",
+            moved: moved != "0",
+            reserved: moved == "2",
             traceparent: envelope::traceparent(words.next()?),
             checked: true,
             ..Envelope::default()

@@ -70,6 +70,10 @@ impl IntakeQueue {
         matches!(self, Self::Shared(_))
     }
 
+    pub fn is_lane(self) -> bool {
+        matches!(self, Self::Lane(_))
+    }
+
     /// Whether it is declared only when it is first needed. The first lane is not, so that an autoscaler can watch it.
     pub fn is_on_demand(self) -> bool {
         !self.is_shared() && self != Self::Lane(0)

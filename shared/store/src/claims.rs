@@ -96,11 +96,13 @@ pub struct ClaimEvent<'a> {
     /// With `None`, the deliveries get their places in line but are left for the event's next claim to lease.
     pub owner: Option<u64>,
     pub generated_id: bool,
+    /// It is the copy of an event that was claimed without an owner. It may have been redacted further since.
+    pub is_reserved: bool,
     pub event: &'a Event,
     /// It is then logged without its payload.
     pub is_erased: bool,
     pub webhook_ids: Vec<&'a str>,
-    /// Those of `webhook_ids` that are ordered.
+    /// The ordered webhooks in whose lines it may be. A new event joins only those of `webhook_ids`.
     pub ordered_ids: Vec<&'a str>,
     /// Webhooks that would have heard it, but take no events now (see `Webhook::takes_events`).
     pub missed_by: Vec<&'a str>,
@@ -202,7 +204,8 @@ impl Claims<'_> {
             _ => self.ended_window(),
         });
         // Nobody reuses a generated id, and an erased payload must not be kept as a dead letter.
-        let can_conflict = !claim.generated_id && !claim.is_erased && app_id != ids::SYSTEM_APP;
+        let can_conflict =
+            !claim.generated_id && !claim.is_reserved && !claim.is_erased && app_id != ids::SYSTEM_APP;
         let fingerprint = can_conflict.then(|| claim.event.fingerprint().to_be_bytes());
         call.arg(fingerprint.as_ref().map_or(&[][..], |bytes| &bytes[..FINGERPRINT_BYTES]));
         call.arg(if claim.is_erased {

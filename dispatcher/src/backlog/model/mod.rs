@@ -127,6 +127,7 @@ impl Model {
             digest: self.redis.digest(&id),
             owner: Some(owner),
             generated_id: false,
+            is_reserved: false,
             is_erased: false,
             event: &event,
             webhook_ids: vec![WEBHOOK],

@@ -75,7 +75,7 @@ local function claim_new(row)
     call('HSET', chains_key, webhook, first_lease)
   end
   call('PEXPIRE', chains_key, OPEN_CHAIN_MS)
-  return { newest, false, row.ordering ~= '' and join_lines(row.ordering, newest, row.digest), 0 }
+  return { newest, false, row.ordering ~= '' and join_lines(row.ordering, row.webhooks, newest, row.digest), 0 }
 end
 
 local function claim_seen(row, sequence, first_fingerprint)

@@ -17,9 +17,10 @@ local last_event_key = first_event_key + count - 1
 if not is_surely_trusted or call('HGET', KEYS[1], 'version') ~= ARGV[1] then
   return false
 end
--- The key `queued` is just before those of the events, and is seldom there.
-local has_queued = call('EXISTS', unpack(KEYS, first_event_key - 1, last_event_key)) > 0
-if has_queued and call('EXISTS', unpack(KEYS, first_event_key, last_event_key)) > 0 then
+-- One call covers `queued` and every `e:` key, and usually finds none.
+-- If it finds any and no event is a repeat, it is `queued`.
+local any_key_exists = call('EXISTS', unpack(KEYS, first_event_key - 1, last_event_key)) > 0
+if any_key_exists and call('EXISTS', unpack(KEYS, first_event_key, last_event_key)) > 0 then
   return false
 end
 local log_first, log_last, leap_to = unpack(call('HMGET', KEYS[3], 'log_first', 'log_last', 'next_sequence'))
@@ -51,7 +52,7 @@ for key = first_event_key, last_event_key do
 end
 call('HSET', KEYS[3], 'log_last', log_last)
 
-if has_queued then
+if any_key_exists then
   -- Includes: queued
   local digests = {}
   for key = first_event_key, last_event_key do

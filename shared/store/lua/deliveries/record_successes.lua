@@ -54,6 +54,7 @@ for webhook_at = first_webhook, #ARGV, 2 do
   local fields, members, added_bytes = {}, {}, 0
   for index = 1, 2 * successes, 2 do
     local position = string.format('%d', next_position)
+    -- As in `lib/record_layout.lua`: the format's version, the status, the position and the number of attempts.
     local record = '1 succeeded ' .. position .. ' 1\n' .. ARGV[id_at + delivery_count]
     fields[index], fields[index + 1], members[index], members[index + 1] = ARGV[id_at], record, position, ARGV[id_at]
     id_at, next_position, added_bytes = id_at + 1, next_position + 1, added_bytes + #record + RECORD_OVERHEAD

@@ -17,10 +17,12 @@ local function place_in_line(ordering, sequence, digest)
   return key_of(ordering) .. string.format('%015d', sequence) .. digest
 end
 
-local function join_lines(ordering, sequence, digest)
+-- `receivers` are the webhooks that get the event, separated by spaces.
+local function join_lines(ordering, receivers, sequence, digest)
   local order_number, first_at = next_order_number(), {}
   for webhook in string.gmatch(ordering, ' (%S+)') do
-    if join_line(webhook, place_in_line(ordering, sequence, digest), order_number) then
+    local gets_it = string.find(' ' .. receivers .. ' ', ' ' .. webhook .. ' ', 1, true)
+    if gets_it and join_line(webhook, place_in_line(ordering, sequence, digest), order_number) then
       first_at[#first_at + 1] = webhook
     end
   end

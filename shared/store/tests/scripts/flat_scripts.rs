@@ -44,6 +44,7 @@ fn claim<'a>(it: &Fixture, event: &'a Event, webhook_ids: &[&'a str]) -> ClaimEv
         digest: it.digest(event.key()),
         owner: Some(7),
         generated_id: event.key().ends_with('3'),
+        is_reserved: false,
         is_erased: event.key().ends_with('4'),
         event,
         webhook_ids: webhook_ids.to_vec(),

@@ -20,6 +20,7 @@ async fn join(it: &Fixture, id: &str, key: &str, owner: Option<u64>) -> (Deliver
         digest: it.digest(id),
         owner,
         generated_id: false,
+        is_reserved: false,
         is_erased: false,
         event: &event,
         webhook_ids,

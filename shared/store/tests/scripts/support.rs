@@ -115,6 +115,7 @@ impl Fixture {
             digest: self.digest(event_id),
             owner: Some(owner),
             generated_id: false,
+            is_reserved: false,
             is_erased: false,
             event: &event(event_id),
             webhook_ids: vec![WEBHOOK],
