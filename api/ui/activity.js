@@ -1,50 +1,64 @@
-// How a webhook has been doing: a badge, and a chart of the last 24 hours.
+// How a webhook has been doing: a badge, what waits for it, and a chart of the last 24 hours.
 import { columnChart } from "./chart.js";
 import { h } from "./dom.js";
-import { count, time } from "./format.js";
+import { count, plural, time } from "./format.js";
 import { badge } from "./widgets.js";
 
+/** @param {Api["Hour"][]} hours @param {"succeeded" | "failed"} kind */
 const total = (hours, kind) => hours.reduce((sum, hour) => sum + hour[kind], 0);
 
-export function totals({ hours }) {
-  return `${count(total(hours, "succeeded"))} succeeded, ${count(total(hours, "failed"))} failed`;
-}
+/** @param {Api["Hour"][]} hours */
+export const totals = (hours) =>
+  `${count(total(hours, "succeeded"))} succeeded, ${count(total(hours, "failed"))} failed`;
 
-export function health(webhook, activity) {
+/** The badge of a webhook that gets no requests now. @param {Api["Webhook"]} webhook */
+export function standstill(webhook) {
   if (!webhook.is_active) return badge("Disabled", webhook.disabled_reason ? "bad" : "");
   if (webhook.paused) return badge("Paused", "warn");
-  if (webhook.require_verification && !webhook.verified_at) return badge("Not verified", "warn");
-  if (activity.failing_since) return badge("Failing", "bad");
-  return total(activity.hours, "succeeded") ? badge("Healthy", "good") : badge("Idle");
+  return webhook.require_verification && !webhook.verified_at && badge("Not verified", "warn");
 }
 
-const WAITING_FOR = {
-  paused: "the webhook is paused or not verified",
-  rate_limit: "the webhook has a limit on requests a second",
-  max_in_flight: "the webhook has a limit on open requests",
-  concurrency: "they are sent only as fast as the receiver answers",
-  order: "earlier ones with the same ordering key have not gone yet",
-};
+/** @param {Api["Webhook"]} webhook @param {Api["Activity"]} activity */
+export function health(webhook, { failing_since, blocked_keys, hours }) {
+  if (standstill(webhook)) return standstill(webhook);
+  if (failing_since) return badge("Failing", "bad");
+  if (blocked_keys > 0) return badge(`${plural(blocked_keys, "key")} blocked`, "bad");
+  return total(hours, "succeeded") ? badge("Healthy", "good") : badge("Idle");
+}
 
-/** How many deliveries wait, why, and since when; nothing if none does. */
-export function backlog({ waiting, waiting_for, oldest_waiting_at }) {
+/** @param {Api["WaitReason"]} reason @param {Api["Webhook"] | null} webhook */
+export function whyWaiting(reason, webhook) {
+  const isUnverified = webhook?.require_verification && !webhook.verified_at && !webhook.paused;
+  return {
+    paused: isUnverified ? "the webhook is not verified" : "the webhook is paused",
+    rate_limit: "the webhook has a limit on requests a second",
+    max_in_flight: "the webhook has a limit on open requests",
+    concurrency: "requests are sent only as fast as the receiver answers",
+    configuration: "the sender has to mend its configuration",
+    order: "earlier ones with the same ordering key have not gone yet",
+  }[reason];
+}
+
+/** How many deliveries wait, why, and since when. @param {Api["Webhook"]} webhook @param {Api["Activity"]} activity */
+export function backlog(webhook, { waiting, waiting_for, oldest_waiting_at }) {
   if (waiting === 0) return null;
   return h(
     "p.notice.warn",
-    h("strong", waiting === 1 ? "1 delivery is waiting" : `${count(waiting)} deliveries are waiting`),
-    WAITING_FOR[waiting_for] && ` because ${WAITING_FOR[waiting_for]}`,
+    h("strong", `${plural(waiting, "delivery is", "deliveries are")} waiting`),
+    waiting_for && ` because ${whyWaiting(waiting_for, webhook)}`,
     oldest_waiting_at && [", the oldest since ", time(oldest_waiting_at)],
     ".",
   );
 }
 
-export function chart(activity) {
-  const plot = columnChart(activity.hours, {
-    label: `Attempts in the last 24 hours: ${totals(activity)}`,
+/** @param {Api["Hour"][]} hours */
+export function chart(hours) {
+  const plot = columnChart(hours, {
+    label: `Attempts in the last 24 hours: ${totals(hours)}`,
     parts: ({ succeeded, failed }) => ({ good: succeeded, bad: failed }),
-    describe: (hour) => totals({ hours: [hour] }),
+    describe: (hour) => totals([hour]),
     format: (most) => `${count(most)} an hour`,
     from: "24 hours ago",
   });
-  return h(".stack.tight", h("p", h("strong", "Attempts: "), totals(activity)), plot);
+  return h(".stack.tight", h("p", h("strong", "Attempts: "), totals(hours)), plot);
 }

@@ -1,71 +1,102 @@
 // Signs in, and shows the page that the address names.
-import { get, path, queryOf, setToken, takeToken } from "./api.js";
+import { ApiError, get, path, unanswered } from "./api.js";
 import { brandMark, brandName } from "./brand.js";
-import { h } from "./dom.js";
+import { closeDialogs } from "./dialogs.js";
+import { draw, focusOn, h, partOfPage } from "./dom.js";
+import { applyOptions, isEmbedded, renewToken } from "./frame.js";
+import { cannotShow, Page } from "./page.js";
+import appSettings from "./pages/app_settings.js";
 import apps from "./pages/apps.js";
 import audit from "./pages/audit.js";
-import catalogue from "./pages/catalogue.js";
+import { catalogue, eventType } from "./pages/catalogue.js";
 import { deadLetter, deadLetters } from "./pages/dead_letters.js";
 import delivery from "./pages/delivery.js";
 import event from "./pages/event.js";
 import events from "./pages/events.js";
 import keys from "./pages/keys.js";
+import links from "./pages/links.js";
 import overview from "./pages/overview.js";
 import queues from "./pages/queues.js";
+import replays from "./pages/replays.js";
 import webhook from "./pages/webhook.js";
 import webhooks from "./pages/webhooks.js";
-import { expiredLink, signInForm } from "./sign_in.js";
-import { button, card, empty, link, toast } from "./widgets.js";
+import { appOfToken, borrowToken, currentToken, openLink, remember, setToken, signOutOtherTabs } from "./session.js";
+import { noLink, signInForm } from "./sign_in.js";
+import { button } from "./widgets.js";
 
-const ROUTES = [
-  [/^\/$/, overview],
-  [/^\/apps$/, apps],
-  [/^\/apps\/([\w-]+)$/, webhooks],
-  [/^\/apps\/([\w-]+)\/webhooks\/([\w-]+)$/, webhook],
-  [/^\/apps\/([\w-]+)\/deliveries\/([\w-]+)$/, delivery],
-  [/^\/apps\/([\w-]+)\/events$/, events],
-  [/^\/apps\/([\w-]+)\/events\/([\w:%-]+)$/, event],
-  [/^\/apps\/([\w-]+)\/audit$/, audit],
-  [/^\/audit$/, audit],
-  [/^\/dead-letters$/, deadLetters],
-  [/^\/dead-letters\/([\w-]+)$/, deadLetter],
-  [/^\/catalogue$/, catalogue],
-  [/^\/keys$/, keys],
-  [/^\/queues$/, queues],
-];
+/** A `*` stands for one part of the address, which the page gets. @type {Record<string, (page: Page, ...ids: string[]) => Promise<View>>} */
+const ROUTES = {
+  "/": overview,
+  "/apps": apps,
+  "/apps/*": webhooks,
+  "/apps/*/webhooks/*": webhook,
+  "/apps/*/deliveries/*": delivery,
+  "/apps/*/events": events,
+  "/apps/*/events/*": event,
+  "/apps/*/links": links,
+  "/apps/*/replays": replays,
+  "/apps/*/audit": audit,
+  "/apps/*/settings": appSettings,
+  "/audit": audit,
+  "/dead-letters": deadLetters,
+  "/dead-letters/*": deadLetter,
+  "/replays": replays,
+  "/catalogue": catalogue,
+  "/catalogue/*": eventType,
+  "/keys": keys,
+  "/queues": queues,
+};
 
-const [header, main] = ["header", "main"].map((tag) => document.querySelector(tag));
+const [header, main] = [partOfPage("header"), partOfPage("main")];
 
-/** Stands for the page that is showing. What an earlier one still has running stops. */
-let visit;
+/** @type {Page | null} */
+let page = null;
+/** The holder of the token. @type {{ token: string | null, me: Api["Identity"] } | null} */
+let known = null;
+/** Counts the visits, so that one which is overtaken while it signs in can tell. */
+let visits = 0;
 
-function present(nav, content) {
-  header.replaceChildren(brandMark(), ...nav);
-  main.replaceChildren(...h("div", content).childNodes);
-  document.title = `${main.querySelector("h1, h2").textContent} · ${brandName}`;
-  main.focus({ preventScroll: true });
+/** @param {string} key Content with another key begins afresh. @param {Content} content @param {Content} [nav] @param {Content} [action] */
+function present(key, content, nav, action) {
+  draw(header, [!isEmbedded() && brandMark(), nav, !isEmbedded() && action]);
+  draw(main, h(".stack", { key }, content));
+  document.title = [main.querySelector("h1")?.textContent, brandName].filter(Boolean).join(" · ");
 }
 
-function signIn(problem) {
-  visit = {};
+function leave() {
+  visits += 1;
+  page?.end();
+  main.ariaBusy = null;
+}
+
+/** @param {string} [problem] */
+function askForToken(problem) {
+  leave();
   setToken("");
-  present(
-    [],
-    signInForm(problem, () => go("/")),
-  );
+  present("sign in", signInForm(problem, visit));
 }
 
+/** A customer has never seen a token, so they are not asked for one. @param {string} title */
+function askForLink(title) {
+  leave();
+  present("no link", noLink(title, isEmbedded() ? null : () => askForToken()));
+}
+
+function signOut() {
+  const wasCustomer = appOfToken();
+  history.replaceState(null, "", "#/");
+  askForToken();
+  if (wasCustomer) askForLink("You have signed out");
+}
+
+/** An app's token stays, so that reloading the page says the same. */
 function refused() {
-  for (const dialog of document.querySelectorAll("dialog")) dialog.close();
-  if (!takeToken().startsWith("hlt.")) return signIn("The token is wrong, has expired or was revoked.");
-  // The app's token stays, so that reloading the page says the same.
-  visit = {};
-  present(
-    [],
-    expiredLink(() => signIn()),
-  );
+  closeDialogs();
+  if (appOfToken() || isEmbedded()) askForLink("This link has expired");
+  else askForToken("The token is wrong, has expired or was revoked.");
 }
 
+/** @param {Api["Identity"]} me @param {string} route */
 function navigation(me, route) {
   const links = me.app_id
     ? { Webhooks: path`/apps/${me.app_id}`, Events: path`/apps/${me.app_id}/events`, Catalogue: "/catalogue" }
@@ -73,71 +104,86 @@ function navigation(me, route) {
         Overview: "/",
         Apps: "/apps",
         "Dead letters": "/dead-letters",
+        Replays: "/replays",
         "Audit trail": "/audit",
         Catalogue: "/catalogue",
         Queues: "/queues",
         ...(me.admin && { Keys: "/keys" }),
       };
   const current = Object.values(links).findLast((to) => route === to || route.startsWith(`${to}/`));
-  const anchor = ([label, to]) => h("a", { href: `#${to}`, "aria-current": to === current && "page" }, label);
-  return [h("nav", Object.entries(links).map(anchor)), button("Sign out", () => signIn())];
+  const anchors = Object.entries(links).map(([label, to]) =>
+    h("a", { href: `#${to}`, "aria-current": to === current && "page" }, label),
+  );
+  return h("nav", { "aria-label": "Main" }, anchors);
 }
 
-/** Runs `update` now, and again every so often while the page is showing. */
-async function keep(own, update, every) {
-  await update();
-  const again = async () => {
-    if (visit !== own) return;
-    // What a dialog covers may be about to be deleted.
-    if (!document.hidden && !document.querySelector("dialog"))
-      await update().catch((error) => visit === own && toast(`Not up to date: ${error.message}`));
-    setTimeout(again, every);
-  };
-  setTimeout(again, every);
-}
-
-async function show() {
-  if (!takeToken()) return signIn();
-  visit = {};
-  const own = visit;
-  let [nav, content] = [[button("Sign out", () => signIn())], null];
-  try {
-    const me = await get("/me");
-    if (me.app_id && ["", "#/"].includes(location.hash)) history.replaceState(null, "", `#${path`/apps/${me.app_id}`}`);
-    const [route, query] = (location.hash.slice(1) || "/").split("?");
-    nav = navigation(me, route);
-    const [pattern, render] = ROUTES.find(([pattern]) => pattern.test(route)) ?? [];
-    if (!render) throw new Error("there is no such page");
-    const page = {
-      isOperator: !me.app_id,
-      query: Object.fromEntries(new URLSearchParams(query)),
-      /** Keeps a search in the address, so that Back returns to it. */
-      setQuery: (values) => history.replaceState(null, "", `#${route}?${queryOf(values)}`),
-      mayWrite: me.scopes.includes("write"),
-      keep: (...task) => keep(own, ...task),
-      go,
-      reload: show,
-    };
-    content = await render(page, ...route.match(pattern).slice(1).map(decodeURIComponent));
-  } catch (error) {
-    const hint = error.message[0].toUpperCase() + error.message.slice(1);
-    content = card(
-      null,
-      null,
-      empty("This page cannot be shown", hint, h(".row", button("Try again", show), link("/", "Go to the start"))),
-    );
+/** @param {Page} page */
+async function load(page) {
+  for (const [pattern, loadPage] of Object.entries(ROUTES)) {
+    const match = page.route.match(`^${pattern.replaceAll("*", "([^/]+)")}$`);
+    if (match) return loadPage(page, ...match.slice(1).map(decodeURIComponent));
   }
-  if (visit === own) present(nav, content);
+  throw new ApiError("there is no such page", 404);
 }
 
-function go(route) {
-  history.pushState(null, "", `#${route}`);
-  return show();
+async function identify() {
+  if (currentToken() === null && !(await renewToken())) await borrowToken();
+  if (!currentToken()) return null;
+  if (known?.token !== currentToken()) {
+    [known, page] = [{ me: await get("/me"), token: currentToken() }, null];
+  }
+  return known.me;
 }
 
+/** Puts the view and the focus where they were when the visitor left, or else where the new content begins. @param {boolean} isNewRoute */
+function restorePlace(isNewRoute) {
+  const { scrolledTo, focus } = history.state ?? {};
+  const target = focus && main.querySelector(focus);
+  if (target || (isNewRoute && document.hasFocus())) focusOn(target || main);
+  if (scrolledTo !== undefined) scrollTo(0, scrolledTo);
+  else if (target) target.scrollIntoView();
+  else if (isNewRoute) scrollTo(0, 0);
+}
+
+async function visit() {
+  leave();
+  const number = visits;
+  closeDialogs();
+  openLink();
+  applyOptions();
+  const signOutButton = button("Sign out", () => {
+    signOutOtherTabs();
+    signOut();
+  });
+  const [result] = await Promise.allSettled([identify()]);
+  if (number !== visits) return;
+  if (result.status === "rejected") return present("", cannotShow(null, result.reason, visit), null, signOutButton);
+  const me = result.value;
+  const isCustomersAddress = currentToken() === null && /^#\/apps\/[^/]+/.test(location.hash);
+  if (!me) return isEmbedded() || isCustomersAddress ? askForLink("This page needs a new link") : askForToken();
+
+  if (me.app_id && ["", "#/"].includes(location.hash)) history.replaceState(null, "", `#${path`/apps/${me.app_id}`}`);
+  const address = location.hash.slice(1) || "/";
+  const route = address.split("?")[0];
+  const isNewRoute = page?.route !== route;
+  const show = (/** @type {Content} */ content) => present(route, content, navigation(me, route), signOutButton);
+  remember(`address of ${route}`, address);
+  if (isNewRoute) {
+    unanswered.clear();
+    show(h("p.muted.loading", { role: "status" }, "Loading…"));
+  }
+  main.ariaBusy = "true";
+  page = new Page(me, address, page, load, show);
+  await page.update();
+  if (number !== visits) return;
+  main.ariaBusy = null;
+  restorePlace(isNewRoute);
+}
+
+history.scrollRestoration = "manual";
+addEventListener("scrollend", () => main.ariaBusy || history.replaceState({ scrolledTo: scrollY }, ""));
 addEventListener("refused", refused);
-addEventListener("hashchange", () => {
-  for (const dialog of document.querySelectorAll("dialog")) dialog.close();
-  show().then(() => scrollTo(0, 0));
-});
-show();
+addEventListener("signedout", signOut);
+addEventListener("hashchange", visit);
+main.replaceChildren();
+visit();

@@ -1,48 +1,44 @@
-// Sends a webhook a test event, or a sample of one of the catalogue's types.
-import { call, getCatalogue, keepSpelling } from "./api.js";
-import { ask, select } from "./dialogs.js";
-import { fill, h } from "./dom.js";
+// Sends a webhook a test event, or a sample of a type that it takes.
+import { getCatalogue, send } from "./api.js";
+import { ask } from "./dialogs.js";
+import { h } from "./dom.js";
 import { exchange } from "./exchange.js";
+import { field, readJson, select, textField } from "./fields.js";
 import { count } from "./format.js";
 
-/** Sends it, and shows the result in the element `into`. */
-export async function sendTest(route, into, sample) {
-  const result = await call("POST", `${route}/test`, sample);
+/** @param {Page} page @param {Api["Webhook"]} webhook @param {Api["Sample"]} [sample] */
+export async function sendTest(page, { app_id: app, id }, sample) {
+  const result = await send("post", "/apps/{app}/webhooks/{id}/test", { app, id }, sample);
   const { success, status, error, duration_ms } = result;
   const text = status
     ? `The receiver answered ${status} in ${count(duration_ms)} ms.`
     : `There was no answer: ${error}.`;
   const verdict = h("p", h("strong", success ? "Test delivered. " : "Test failed. "), text);
   const details = h("details", { open: !success }, h("summary.muted", "Request and response"), exchange(result));
-  fill(into, h(`.notice.stack.${success ? "good" : "bad"}`, { role: "status" }, verdict, details));
+  await page.refresh(h(`.notice.stack.${success ? "good" : "bad"}`, { role: "status" }, verdict, details));
 }
 
-function parseData(text) {
-  try {
-    return JSON.parse(text, keepSpelling);
-  } catch (error) {
-    throw new Error(`The data is not JSON: ${error.message}`);
-  }
-}
+/** @param {string[]} patterns @param {string} type */
+const takes = (patterns, type) =>
+  patterns.some((pattern) => (pattern.endsWith("*") ? type.startsWith(pattern.slice(0, -1)) : pattern === type));
 
-export async function askSample(route, into) {
-  const types = await getCatalogue();
-  if (types.length === 0) throw new Error("The sender has described no event types, so there are no samples.");
-  const exampleOf = (name) => JSON.stringify(types.find(({ type }) => type === name).example ?? {}, null, 2);
-  const data = h("textarea", { name: "data", rows: 10, spellcheck: "false" }, exampleOf(types[0].type));
-  const choice = select("Type", "type", Object.fromEntries(types.map(({ type }) => [type, type])));
-  choice.addEventListener("change", (event) => {
-    data.value = exampleOf(event.target.value);
-  });
-  const submit = (form) => {
-    const type = form.get("type");
-    return sendTest(route, into, { type, ...(data.value !== exampleOf(type) && { data: parseData(data.value) }) });
-  };
+/** @param {Page} page @param {Api["Webhook"]} webhook */
+export async function askSample(page, webhook) {
+  const types = (await getCatalogue()).filter(({ type }) => takes(webhook.events, type));
+  const exampleOf = (/** @type {Form} */ form) =>
+    JSON.stringify((types.find(({ type }) => type === form.text("type")) ?? types[0])?.example ?? {}, null, 2);
+  const choice =
+    types.length > 0
+      ? select("Type", { name: "type" }, Object.fromEntries(types.map(({ type }) => [type, type])))
+      : field("Type", { name: "type", required: true, value: webhook.events[0]?.replace("*", "sample") });
   ask({
     title: "Send a sample",
     text: "It is signed like a real event, and is sent even if this webhook's filters would leave it out.",
-    fields: [choice, h("label.stack.tight", h("span", "Data"), data)],
+    fields: (form) => [choice, textField("Data", { name: "data", rows: 10, value: exampleOf(form) })],
     confirm: "Send",
-    submit,
+    submit: (form) => {
+      const isExample = types.length > 0 && form.text("data") === exampleOf(form);
+      return sendTest(page, webhook, { type: form.text("type"), data: isExample ? undefined : readJson(form, "data") });
+    },
   });
 }

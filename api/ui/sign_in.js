@@ -1,36 +1,39 @@
 // What is shown to someone who has no valid token.
-import { setToken } from "./api.js";
-import { field } from "./dialogs.js";
 import { h } from "./dom.js";
+import { field, InputError, showProblem } from "./fields.js";
+import { setToken } from "./session.js";
 import { button } from "./widgets.js";
 
+/** @param {string | undefined} problem @param {() => unknown} onSignIn */
 export function signInForm(problem, onSignIn) {
-  const onsubmit = (event) => {
+  const onsubmit = (/** @type {SubmitEvent & { target: HTMLFormElement }} */ event) => {
     event.preventDefault();
-    setToken(event.target.token.value.trim());
+    const token = String(new FormData(event.target).get("token")).trim();
+    if (/[^ -~]/.test(token)) {
+      const stray = "This has a character that no token has, perhaps an invisible one. Copy it again.";
+      return showProblem(event.target, new InputError("token", stray));
+    }
+    setToken(token);
     onSignIn();
   };
-  const token = field(
-    "Token",
-    { name: "token", type: "password", required: true },
-    "A key, the admin token or an app token. If you were sent a link, open that instead.",
-  );
   return h(
     "form.card.stack.narrow",
     { onsubmit },
     h("h1", "Sign in"),
+    h("p", "If a link in another product brought you here, go back there and open it again."),
     h("p.problem", { role: "alert" }, problem),
-    token,
+    field("Token", { name: "token", type: "password", required: true }),
     h("button.primary", "Sign in"),
   );
 }
 
-/** A customer has never seen a token, so this does not ask for one. */
-export function expiredLink(signIn) {
+/** @param {string} title @param {(() => unknown) | null} signIn */
+export function noLink(title, signIn) {
+  const advice = signIn ? "Go back to the page that brought you here, and open it again." : "Reload this page.";
   return h(
     "section.card.stack.narrow",
-    h("h1", "This link has expired"),
-    h("p", "Go back to the page that brought you here, and open it again. Your webhooks are not affected."),
-    h(".row", button("Sign in with a token instead", signIn, "plain")),
+    h("h1", title),
+    h("p", advice, " Your webhooks are not affected."),
+    signIn && h(".row", button("Sign in with a token instead", signIn, "plain")),
   );
 }

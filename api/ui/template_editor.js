@@ -1,9 +1,10 @@
 // Chooses a webhook's body, and shows what it would be for a sample event.
-import { call, path } from "./api.js";
-import { select, textField } from "./dialogs.js";
-import { fill, h } from "./dom.js";
-import { indent } from "./format.js";
-import { code } from "./widgets.js";
+import { preview } from "./api.js";
+import { body } from "./body.js";
+import { livePreview } from "./dialogs.js";
+import { h } from "./dom.js";
+import { InputError, select, textField } from "./fields.js";
+import { isJson, parse } from "./json.js";
 
 const KINDS = {
   "The event, without a template": "",
@@ -13,46 +14,43 @@ const KINDS = {
   "My own template": "own",
 };
 const FIRST_TEMPLATE = '{\n  "event": {{ type }},\n  "payload": {{ data }}\n}';
-const TYPING_PAUSE_MS = 300;
+const HINT = "It is MiniJinja, and has id, type, data, attributes and occurred_at. {{ … }} prints JSON.";
 
-/** The fields for a form, and a function that reads them as a change. */
-export function templateFields(app, catalogue, stored) {
-  const isOwn = Boolean(stored) && !Object.values(KINDS).includes(stored);
+/** @param {string} app @param {Api["EventType"][]} catalogue @param {string | null | undefined} stored */
+export function templateSection(app, catalogue, stored) {
+  const isOwn = Boolean(stored) && !Object.values(KINDS).includes(stored ?? "");
   const { type, example } = catalogue.find(({ example }) => example) ?? { type: "user.created", example: { id: 7 } };
-  const kind = select("What to send", "body_kind", KINDS);
-  const source = textField("Template", { rows: 8 }, isOwn ? stored : FIRST_TEMPLATE);
-  const sample = textField("Sample event", { rows: 5 }, JSON.stringify({ type, data: example }, null, 2));
-  const hint = h(
-    "p.muted",
-    "It is MiniJinja, and has id, type, data, attributes and occurred_at. {{ … }} prints JSON.",
-  );
-  const result = h("div", { role: "status", "aria-label": "Preview" });
-  const [own, preview] = [h(".stack.snug", source, hint), h(".stack.snug", sample, h("strong", "Preview"), result)];
-  const textOf = (label) => label.querySelector("select, textarea").value;
-  const template = () => (textOf(kind) === "own" ? textOf(source) : textOf(kind)) || null;
-
-  let [timer, newest] = [0, 0];
-  const refresh = async () => {
-    const number = ++newest;
-    [own.hidden, preview.hidden] = [textOf(kind) !== "own", !textOf(kind)];
-    if (!template()) return fill(result);
-    const ask = async () =>
-      call("POST", path`/apps/${app}/templates/preview`, { template: template(), event: JSON.parse(textOf(sample)) });
-    const shown = await ask().then(
-      ({ body }) => code(indent(body)),
-      (error) => h("p.problem", error.message),
+  const sample = JSON.stringify({ type, data: example }, null, 2);
+  const isOwnNow = (/** @type {Form} */ form) => form.text("template.kind") === "own";
+  const source = (/** @type {Form} */ form) => (isOwnNow(form) ? form.all("template")[0] : form.text("template.kind"));
+  const rendered = livePreview("Preview", async (/** @type {string[]} */ [template, text]) => {
+    if (!isJson(text)) throw new Error("the sample event is not JSON");
+    const event = /** @type {Api["PreviewRequest"]["event"]} */ (parse(text));
+    return body((await preview("/apps/{app}/templates/preview", { app }, { template, event })).body);
+  });
+  const fields = (/** @type {Form} */ form) => {
+    const own = textField("Template", { name: "template", rows: 8, value: isOwn ? stored : FIRST_TEMPLATE }, HINT);
+    const content = h(
+      ".stack",
+      select("What to send", { name: "template.kind", value: isOwn ? "own" : (stored ?? "") }, KINDS),
+      h("div", { hidden: !isOwnNow(form) }, own),
+      h(
+        ".stack.snug",
+        { hidden: !source(form) },
+        textField("Sample event", { name: "sample", rows: 5, value: sample }),
+        h("strong", "Preview"),
+        source(form) && rendered(form, [source(form), form.text("sample")]),
+      ),
     );
-    if (number === newest) fill(result, shown);
+    return h("details", { open: Boolean(stored) }, h("summary", "Body"), content);
   };
-  const oninput = () => {
-    clearTimeout(timer);
-    timer = setTimeout(refresh, TYPING_PAUSE_MS);
-  };
-  kind.querySelector("select").value = isOwn ? "own" : (stored ?? "");
-  refresh();
-  const content = h(".stack", { oninput }, kind, own, preview);
-  return {
-    element: h("details", { open: Boolean(stored) }, h("summary", "Body"), content),
-    read: () => ({ template: template() }),
-  };
+  /** @param {Form} form @returns {Readers<Api["WebhookChange"]>} */
+  const readers = (form) => ({
+    template() {
+      if (isOwnNow(form) && !form.text("template"))
+        throw new InputError("template", "Write a template, or send the event.");
+      return source(form) || null;
+    },
+  });
+  return { fields, readers };
 }

@@ -1,11 +1,12 @@
 // How to verify a profile's signature, cut from the examples that the tests run.
-import { fill, h } from "./dom.js";
-import { code, tabs } from "./widgets.js";
+import { h } from "./dom.js";
+import { tabs } from "./lists.js";
+import { code } from "./widgets.js";
 
-/** The imports, the profile's function, and each function that it needs. */
+/** The imports, the profile's function, and each function that it needs. @param {string} source @param {string} profile */
 function excerpt(source, profile) {
   const blocks = source.split(/\n\n+(?=\S)/);
-  const nameOf = (block) => block.match(/^(?:function|def) (\w+)/)?.[1];
+  const nameOf = (/** @type {string} */ block) => block.match(/^(?:function|def) (\w+)/)?.[1];
   const kept = new Set(blocks.filter((block) => nameOf(block) === profile.replace("-", "_")));
   if (kept.size === 0) return null;
   for (const block of kept) {
@@ -16,20 +17,16 @@ function excerpt(source, profile) {
   return [imports, ...blocks.filter((block) => kept.has(block))].join("\n\n");
 }
 
-export async function verification(profile) {
-  const shown = h("div");
-  const show = async (file) => {
-    const example = excerpt(await (await fetch(file)).text(), profile);
-    fill(
-      shown,
-      example ? code(example) : h("p", `“${profile}” is the sender's own format. Ask them how to verify it.`),
-    );
-  };
-  await show("verify.cjs");
-  const hint = h(
-    "p.muted",
-    "Pass your secret, the headers with lower-case names, and the body's bytes before any JSON parsing.",
+/** @param {Page} page @param {string} profile */
+export async function verification(page, profile) {
+  const file = page.query.language === "python" ? "verify.py" : "verify.cjs";
+  const source = await page.keep(file, async () => (await fetch(file, { signal: page.signal })).text());
+  const example = excerpt(source, profile);
+  const content = h(
+    ".stack",
+    tabs(page, "language", { "Node.js": "", Python: "python" }),
+    h("p.muted", "Pass your secret, the headers with lower-case names, and the body's bytes before any JSON parsing."),
+    example ? code(example) : h("p", `“${profile}” is the sender's own format. Ask them how to verify it.`),
   );
-  const content = h(".stack", tabs({ "Node.js": "verify.cjs", Python: "verify.py" }, show), hint, shown);
   return h("details.card", h("summary", "Verify the signature"), content);
 }

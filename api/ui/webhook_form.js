@@ -1,11 +1,18 @@
 // Adds and edits webhooks.
-import { call, getCatalogue, path } from "./api.js";
-import { ask, checkbox, field, showOnce } from "./dialogs.js";
+import { get, getCatalogue, path, send } from "./api.js";
+import { ask, showOnce } from "./dialogs.js";
 import { h } from "./dom.js";
-import { receiverFields } from "./receiver_options.js";
-import { templateFields } from "./template_editor.js";
-import { optionFields } from "./webhook_options.js";
+import { checkbox, field, group } from "./fields.js";
+import { go } from "./page.js";
+import { receiverSection } from "./receiver_options.js";
+import { eventPicker } from "./subscription.js";
+import { templateSection } from "./template_editor.js";
+import { optionSection } from "./webhook_options.js";
 
+/** @type {Record<string, string>} */
+const CREDENTIALS = { oauth2: "OAuth 2", "tls.client_certificate": "the client certificate" };
+
+/** @param {Api["ShownSecrets"]} secrets */
 export function showSecret({ secret, standard_secret }, note = "") {
   const text = secret
     ? `Copy it now: it is not shown again. ${note}`
@@ -13,95 +20,107 @@ export function showSecret({ secret, standard_secret }, note = "") {
   showOnce("Your signing secret", text, { Secret: secret, "For Standard Webhooks libraries": standard_secret });
 }
 
-function eventPicker(catalogue, events) {
-  const choices = catalogue.map(({ type, description }) =>
-    checkbox(
-      { name: "events", value: type, checked: events.includes(type) },
-      h("code", type),
-      " ",
-      h("span.muted", description),
-    ),
-  );
-  const unlisted = events.filter((event) => event !== "*" && !catalogue.some(({ type }) => type === event));
-  const others = field("Other types or patterns", {
-    name: "others",
-    value: unlisted.join(", "),
-    placeholder: "order.*, user.created",
-  });
-  const some = h(
-    ".stack",
-    { hidden: events.includes("*") },
-    choices.length > 0 && h(".stack.choices", choices),
-    others,
-  );
-  const onchange = (event) => some.toggleAttribute("hidden", event.target.checked);
-  return h(
-    "fieldset.stack",
-    h("legend", "Events"),
-    checkbox({ name: "all", checked: events.includes("*"), onchange }, "All events"),
-    some,
-  );
+/** @param {string[]} headerNames @param {string[]} credentials */
+const listLosses = (headerNames, credentials) =>
+  new Intl.ListFormat("en").format([
+    ...headerNames.map((name) => `the header ${name}`),
+    ...credentials.map((name) => CREDENTIALS[name] ?? name),
+  ]);
+
+const originOf = (/** @type {string | undefined} */ url) => (url && URL.canParse(url) ? new URL(url).origin : null);
+
+/** Only the admin may move a secret to a server that it was not entered for. @param {Form} form @param {Api["Webhook"]} webhook */
+function warnOfLosses(form, { url, oauth2, tls, header_names }) {
+  const [origin, tokenOrigin] = [originOf(form.text("url")), originOf(form.text("oauth2.token_url"))];
+  const hasMoved = origin !== null && origin !== originOf(url);
+  const hasNewTokenServer = ![null, originOf(url), originOf(oauth2?.token_url)].includes(tokenOrigin);
+  const losesOAuth2 = hasMoved && oauth2 && tokenOrigin && !form.text("oauth2.client_secret");
+  const keepsCertificate = tls?.client_certificate && form.text("tls.client_certificate");
+  const losesCertificate = (hasMoved || hasNewTokenServer) && keepsCertificate && !form.text("tls.client_key");
+  const losses = listLosses(hasMoved && !form.hasChanged("headers") ? header_names : [], [
+    ...(losesOAuth2 ? ["oauth2"] : []),
+    ...(losesCertificate ? ["tls.client_certificate"] : []),
+  ]);
+  const advice = "Secrets do not follow a webhook to another server, so enter them again to keep them.";
+  return losses && h("p.notice.warn", { role: "alert" }, h("strong", `Saving removes ${losses}. `), advice);
 }
 
-/** Without `webhook`, it adds one. */
-export async function askWebhook(page, app, webhook) {
-  const catalogue = await getCatalogue();
-  const sections = [optionFields(webhook), templateFields(app, catalogue, webhook?.template), receiverFields(webhook)];
-  const fields = [
-    field(
-      "URL",
-      {
-        name: "url",
-        type: "url",
-        required: true,
-        value: webhook?.url,
-        placeholder: "https://example.com/webhooks",
-      },
-      (webhook?.header_names.length > 0 || webhook?.oauth2 || webhook?.tls?.client_certificate) &&
-        "If you move it to another host or port, enter its extra headers and credentials again, or they may be removed.",
-    ),
-    field("Description", { name: "description", maxlength: 1000, value: webhook?.description }),
-    eventPicker(catalogue, webhook?.events ?? ["*"]),
-    h(
-      "fieldset.stack",
-      h("legend", "Order"),
-      checkbox(
-        { name: "ordered", checked: webhook?.ordered },
-        "Send events with the same ordering key one at a time, in order",
-      ),
-      checkbox(
-        { name: "pause_on_failure", checked: webhook?.pause_on_failure },
-        "Pause when a delivery fails for good, instead of going on without it",
-      ),
-    ),
-    sections.map((section) => section.element),
+/** @param {string} app @param {Api["EventType"][]} catalogue @param {Partial<Api["Webhook"]>} webhook */
+function webhookForm(app, catalogue, webhook) {
+  const events = eventPicker(catalogue, webhook.events ?? ["*"]);
+  const sections = [
+    optionSection(webhook),
+    templateSection(app, catalogue, webhook.template),
+    receiverSection(webhook),
   ];
-  const submit = async (form) => {
-    const events = form.has("all")
-      ? ["*"]
-      : [
-          ...form.getAll("events"),
-          ...form
-            .get("others")
-            .split(/[\s,]+/)
-            .filter(Boolean),
-        ];
-    if (events.length === 0) throw new Error("Choose at least one event type.");
-    const change = {
-      url: form.get("url"),
-      description: form.get("description"),
-      events,
-      ordered: form.has("ordered"),
-      pause_on_failure: form.has("pause_on_failure"),
-      ...Object.assign({}, ...sections.map((section) => section.read(form))),
-    };
-    if (webhook) {
-      await call("PATCH", path`/apps/${app}/webhooks/${webhook.id}`, change);
-      return page.reload();
-    }
-    const created = await call("POST", path`/apps/${app}/webhooks`, change);
-    await page.go(path`/apps/${app}/webhooks/${created.id}`);
+  const url = {
+    name: "url",
+    type: "url",
+    required: true,
+    value: webhook.url,
+    placeholder: "https://example.com/webhooks",
+  };
+  const order = group(
+    "Order",
+    "order",
+    null,
+    checkbox(
+      { name: "ordered", checked: webhook.ordered },
+      "Send events with the same ordering key one at a time, in order",
+    ),
+    checkbox(
+      { name: "pause_on_failure", checked: webhook.pause_on_failure },
+      "Pause when a delivery fails for good, instead of going on without it",
+    ),
+  );
+  const fields = (/** @type {Form} */ form) => [
+    field("URL", url),
+    field("Description", { name: "description", maxlength: 1000, value: webhook.description }),
+    events.fields(form),
+    order,
+    sections.map((section) => section.fields(form)),
+  ];
+  /** @param {Form} form @returns {Api["WebhookChange"]} */
+  const changes = (form) =>
+    form.changes({
+      url: () => form.text("url"),
+      description: () => form.text("description"),
+      events: () => events.read(form),
+      ordered: () => form.has("ordered"),
+      pause_on_failure: () => form.has("pause_on_failure"),
+      ...Object.assign({}, ...sections.map((section) => section.readers(form))),
+    });
+  return { fields, changes };
+}
+
+/** @param {Api["App"]} record */
+export async function askNewWebhook({ id: app, webhook_rate_limit }) {
+  const { fields, changes } = webhookForm(app, await getCatalogue(), { rate_limit: webhook_rate_limit });
+  const submit = async (/** @type {Form} */ form) => {
+    const created = await send("post", "/apps/{app}/webhooks", { app }, changes(form));
+    go(path`/apps/${app}/webhooks/${created.id}`);
     showSecret(created);
   };
-  ask({ title: webhook ? "Edit webhook" : "Add webhook", fields, confirm: webhook ? "Save" : "Create", submit });
+  ask({ title: "Add webhook", fields, confirm: "Create", submit });
+}
+
+/** @param {Page} page @param {string} app @param {string} id */
+export async function askWebhookChange(page, app, id) {
+  const [webhook, catalogue] = await Promise.all([get("/apps/{app}/webhooks/{id}", { app, id }), getCatalogue()]);
+  if (page.hasEnded) return;
+  const { fields, changes } = webhookForm(app, catalogue, webhook);
+  const submit = async (/** @type {Form} */ form) => {
+    const change = changes(form);
+    if (Object.keys(change).length === 0) return;
+    const saved = await send("patch", "/apps/{app}/webhooks/{id}", { app, id }, change);
+    const losses = listLosses(saved.dropped_header_names ?? [], saved.dropped_credentials ?? []);
+    const text = `The webhook now connects to another server, so saving has removed ${losses}.`;
+    await page.refresh(losses && h("p.notice.warn", { role: "alert" }, text));
+  };
+  ask({
+    title: "Edit webhook",
+    fields: (form) => [fields(form), !page.isAdmin && warnOfLosses(form, webhook)],
+    confirm: "Save",
+    submit,
+  });
 }

@@ -1,155 +1,103 @@
 // A webhook's filters, channels, headers, limits and metadata: how they are shown, and how they are edited.
-import { keepSpelling } from "./api.js";
-import { field } from "./dialogs.js";
 import { h } from "./dom.js";
-import { duration } from "./format.js";
-import { rowEditor } from "./row_editor.js";
-import { pairs } from "./widgets.js";
+import { field, group, InputError, readPairs, rowEditor } from "./fields.js";
+import { exactDuration, pairs, parseDurations } from "./format.js";
+import { describeFilters, filterEditor, metadataEditor } from "./subscription.js";
+import { lines } from "./widgets.js";
 
-const filterRows = (filters) =>
-  Object.entries(filters).flatMap(([types, paths]) =>
-    Object.entries(paths).map(([path, values]) => [types, path, values.map((it) => JSON.stringify(it)).join(", ")]),
-  );
-
-/** Only those that are set, by their labels. */
+/** @param {Partial<Api["Webhook"]>} webhook */
 export function describeOptions(webhook) {
-  const lines = (texts) => texts.length > 0 && texts.map((text) => h("div", text));
-  const { rate_limit, max_in_flight, timeout, retry_schedule } = webhook;
-  const waits = retry_schedule?.length ? `Retries after ${retry_schedule.map(duration).join(", ")}` : "No retries";
+  const { rate_limit, max_in_flight, timeout, retry_schedule: waits } = webhook;
   const limits = [
-    rate_limit && `${rate_limit} requests a second`,
-    max_in_flight && `${max_in_flight} requests at once`,
-    timeout && `A timeout of ${duration(timeout)}`,
-    retry_schedule && waits,
+    rate_limit ? `${rate_limit} requests a second` : "",
+    max_in_flight ? `${max_in_flight} requests at once` : "",
+    timeout ? `A timeout of ${exactDuration(timeout)}` : "",
+    waits?.length ? `Retries after ${waits.map(exactDuration).join(", ")}` : "",
+    waits?.length === 0 ? "No retries" : "",
   ];
-  const options = {
-    Filters: lines(filterRows(webhook.filters).map(([types, path, values]) => `${types}: ${path} is one of ${values}`)),
+  return {
+    Filters: describeFilters(webhook.filters ?? {}),
     Channels: webhook.channels?.join(", "),
-    "Extra headers": lines(webhook.header_names),
+    "Extra headers": lines(webhook.header_names ?? []),
     Limits: lines(limits.filter(Boolean)),
     Alias: webhook.alias,
-    Metadata: lines(pairs(webhook.metadata)),
+    Metadata: lines(pairs(webhook.metadata ?? {})),
   };
-  return Object.fromEntries(Object.entries(options).filter(([, value]) => value));
 }
 
-/** `"EUR", 5` is read as JSON, and `EUR, GBP` as two texts. */
-function parseValues(text) {
-  try {
-    return JSON.parse(`[${text}]`, keepSpelling);
-  } catch {
-    if (text.includes('"')) throw new Error(`A filter's values must all be in quotes, or none: ${text}`);
-    return text.split(",").map((value) => value.trim());
+/** @param {string[][]} rows */
+function readHeaders(rows) {
+  const headers = readPairs("headers", rows, (name) => name.toLowerCase());
+  const [missing] = rows.find(([, value]) => !value) ?? [];
+  if (missing) {
+    throw new InputError(
+      "headers",
+      `Enter the value of ${missing}. Headers are saved together, so each needs its value.`,
+    );
   }
+  return headers;
 }
 
-function toFilters(rows) {
-  const filters = Object.create(null);
-  for (const [types, path, values] of rows) {
-    const selector = types.trim() || "*";
-    filters[selector] ??= Object.create(null);
-    filters[selector][path.trim()] = [...(filters[selector][path.trim()] ?? []), ...parseValues(values)];
-  }
-  return filters;
-}
-
-function toHeaders(rows) {
-  const missing = rows.find(([, value]) => !value);
-  if (missing)
-    throw new Error(`Enter the value of ${missing[0]}. Headers are saved together, so each needs its value.`);
-  return Object.fromEntries(rows.map(([name, value]) => [name.trim(), value]));
-}
-
-/** In the largest unit that it is a whole number of, as the API reads it. */
-function exactDuration(seconds) {
-  const units = Object.entries({ d: 86400, h: 3600, m: 60, s: 1 });
-  const [unit, size] = units.find(([, size]) => seconds >= size && seconds % size === 0) ?? ["ms", 0.001];
-  return `${Math.round(seconds / size)}${unit}`;
-}
-
+/** @param {Partial<Api["Webhook"]>} webhook */
 function limitFields({ rate_limit, max_in_flight, timeout, retry_schedule }) {
-  const number = { type: "number", placeholder: "Not set" };
+  const [number, duration] = [{ type: "number", placeholder: "Not set" }, { placeholder: "The default" }];
   const waits = retry_schedule && (retry_schedule.map(exactDuration).join(", ") || "none");
-  return h(
-    "fieldset.stack.snug",
-    h("legend", "Limits"),
-    h("p.muted", "Deliveries over a limit wait their turn."),
-    h(
-      ".sides.small",
-      field("Requests a second", { ...number, name: "rate_limit", step: "any", value: rate_limit }),
-      field("Requests at once", { ...number, name: "max_in_flight", min: 1, value: max_in_flight }),
-      field(
-        "Timeout",
-        { name: "timeout", placeholder: "The default", value: timeout && exactDuration(timeout) },
-        "Such as 10s",
-      ),
-      field(
-        "Waits between attempts",
-        { name: "waits", placeholder: "The default", value: waits },
-        "Such as 1m, 1h; or none",
-      ),
+  const fields = h(
+    ".sides.small",
+    field("Requests a second", { ...number, name: "rate_limit", step: "any", value: rate_limit }),
+    field("Requests at once", { ...number, name: "max_in_flight", min: 1, value: max_in_flight }),
+    field("Timeout", { ...duration, name: "timeout", value: timeout && exactDuration(timeout) }, "Such as 10 s"),
+    field(
+      "Waits between attempts",
+      { ...duration, name: "retry_schedule", value: waits },
+      "Such as 1 min, 1 h; or none",
     ),
   );
+  return group("Limits", "limits", "Deliveries over a limit wait their turn.", fields);
 }
 
-function toLimits(form) {
-  const text = (name) => form.get(name).trim() || null;
-  const waits = text("waits")
-    ?.split(/[\s,]+/)
-    .filter((wait) => wait && wait !== "none");
-  return {
-    rate_limit: text("rate_limit") && Number(text("rate_limit")),
-    max_in_flight: text("max_in_flight") && Number(text("max_in_flight")),
-    timeout: text("timeout"),
-    retry_schedule: waits ?? null,
-  };
+/** @param {Form} form @param {string} name */
+function readDurations(form, name, most = Infinity) {
+  const seconds = parseDurations(form.text(name));
+  if (seconds.some(Number.isNaN) || seconds.length > most) {
+    throw new InputError(name, "Write a time as a number and one of ms, s, min, h and d.");
+  }
+  return seconds.length > 0 ? seconds : null;
 }
 
-/** The fields for a form, and a function that reads them as a change. */
-export function optionFields(webhook = { filters: {}, header_names: [], metadata: {} }) {
-  const filters = rowEditor({
-    legend: "Filters",
-    hint: "For example: send “order.*” events only if “data.currency” is one of “EUR, GBP”. Put a number in quotes to match it as text.",
-    thing: "filter",
-    columns: { "Event types": {}, Field: {}, Values: {} },
-    rows: filterRows(webhook.filters),
-  });
+/** @param {Partial<Api["Webhook"]>} webhook */
+export function optionSection(webhook) {
+  const [filters, metadata] = [filterEditor(webhook.filters ?? {}), metadataEditor(webhook.metadata ?? {})];
   const headers = rowEditor({
     legend: "Extra headers",
+    name: "headers",
     hint: "Their values are never shown again. To change one header, enter the values of all.",
     thing: "header",
     columns: { "Header name": {}, "Header value": { type: "password", autocomplete: "new-password" } },
-    rows: webhook.header_names.map((name) => [name, ""]),
-  });
-  const metadata = rowEditor({
-    legend: "Metadata",
-    hint: "Your own notes. They are not sent.",
-    thing: "note",
-    columns: { Key: {}, Note: {} },
-    rows: Object.entries(webhook.metadata),
+    rows: (webhook.header_names ?? []).map((name) => [name, ""]),
   });
   const channels = field(
     "Channels",
     { name: "channels", placeholder: "Any", value: webhook.channels?.join(", ") },
     "If the sender puts its events in channels, list those that this webhook should get.",
   );
-  const ifChanged = (editor, convert) => editor.changedRows() && convert(editor.changedRows());
-  return {
-    element: h(
+  const fields = (/** @type {Form} */ form) =>
+    h(
       "details",
-      { open: Object.keys(describeOptions(webhook)).length > 0 },
+      { open: Boolean(webhook.id) && Object.values(describeOptions(webhook)).some(Boolean) },
       h("summary", "Filters, headers and limits"),
-      h(".stack", filters.element, channels, headers.element, limitFields(webhook), metadata.element),
-    ),
-    read: (form) => ({
-      filters: ifChanged(filters, toFilters),
-      channels: form
-        .get("channels")
-        .split(/[\s,]+/)
-        .filter(Boolean),
-      headers: ifChanged(headers, toHeaders),
-      metadata: ifChanged(metadata, Object.fromEntries),
-      ...toLimits(form),
-    }),
-  };
+      h(".stack", filters.fields(form), channels, headers.fields(form), limitFields(webhook), metadata.fields(form)),
+    );
+  /** @param {Form} form @returns {Readers<Api["WebhookChange"]>} */
+  const readers = (form) => ({
+    filters: () => filters.read(form),
+    channels: () => form.words("channels"),
+    headers: () => readHeaders(headers.rows(form)),
+    metadata: () => readPairs("metadata", metadata.rows(form)),
+    rate_limit: () => (form.text("rate_limit") ? Number(form.text("rate_limit")) : null),
+    max_in_flight: () => (form.text("max_in_flight") ? Number(form.text("max_in_flight")) : null),
+    timeout: () => readDurations(form, "timeout", 1)?.[0] ?? null,
+    retry_schedule: () => (/^none$/i.test(form.text("retry_schedule")) ? [] : readDurations(form, "retry_schedule")),
+  });
+  return { fields, readers };
 }

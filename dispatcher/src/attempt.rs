@@ -184,6 +184,7 @@ pub async fn send(
         status: result.as_ref().ok().map(|reply| reply.status),
         error: (!delivered).then(|| outcome::describe(&result)),
         request: Some(sent),
+        is_response_cut: result.as_ref().is_ok_and(|reply| reply.is_cut),
         response_headers: result
             .as_ref()
             .ok()

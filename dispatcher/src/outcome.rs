@@ -74,6 +74,7 @@ mod tests {
 
     fn decide_standard(status: u16, retry_after: Option<u64>, attempt: u32) -> Outcome {
         let reply = Reply {
+            is_cut: false,
             status,
             retry_after: retry_after.map(Duration::from_secs),
             headers: Default::default(),

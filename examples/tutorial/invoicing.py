@@ -12,6 +12,7 @@ import json
 import os
 import sys
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 from typing import Any
 from urllib.error import HTTPError
 from urllib.parse import parse_qsl, quote
@@ -79,18 +80,18 @@ class Handler(BaseHTTPRequestHandler):
             sign_up(customer(), fields["name"])
             self.reply(200, f"Welcome, {fields['name']}.")
         elif route == "GET /settings/webhooks":
-            self.reply(303, "Opening the portal.", location=portal_link(customer()))
+            self.reply(200, Path(__file__).with_name("settings.html").read_text(), "text/html")
+        elif route == "POST /portal-link":
+            self.reply(200, portal_link(customer()))
         elif route == "POST /payments":
             invoice_paid(customer(), fields["invoice"], int(fields["total_cents"]))
             self.reply(200, f"Invoice {fields['invoice']} is paid.")
         else:
             self.reply(404, "There is no such page.")
 
-    def reply(self, status: int, text: str, location: str = "") -> None:
+    def reply(self, status: int, text: str, content_type: str = "text/plain") -> None:
         self.send_response(status)
-        self.send_header("Content-Type", "text/plain; charset=utf-8")
-        if location:
-            self.send_header("Location", location)
+        self.send_header("Content-Type", f"{content_type}; charset=utf-8")
         self.end_headers()
         self.wfile.write(f"{text}\n".encode())
 

@@ -8,28 +8,23 @@ use hookladder_amqp::names::IntakeQueue;
 use hookladder_amqp::probe::depth;
 use hookladder_amqp::publisher::Outgoing;
 use hookladder_amqp::timed;
-use hookladder_apps::registry::AppView;
-use hookladder_apps::{ServiceError, system};
+use hookladder_apps::ServiceError;
 use hookladder_history::archive::stream::Start;
 use hookladder_history::archive::{Archive, NoSuccessor};
-use hookladder_history::{Direction, Logged, PageSize};
+use hookladder_history::replay::{BATCH, BATCH_BYTES};
 use hookladder_model::archive::Item;
 use hookladder_model::job::{Job, Span};
-use hookladder_model::message::Delivery;
 use hookladder_node::Node;
 use hookladder_queues::deliveries;
 use hookladder_runtime::chores::{self, Chore, RoundResult, Schedule};
 use hookladder_runtime::failures::log_failure;
 use hookladder_runtime::intervals::{LEASE, QUICK_POLL};
 use hookladder_runtime::retry::{Retryable, retry_forever};
-use hookladder_shared::event::index::IndexedEvent;
 use hookladder_shared::time;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 const JOBS_AT_ONCE: usize = 4;
-const BATCH: usize = 200;
-const BATCH_BYTES: usize = 4 << 20;
 
 /// A job waits while this many messages are ready in the queue that it feeds, so that it does
 /// not build a backlog in front of fresh events or of retries that fall due.
@@ -58,7 +53,8 @@ impl Chore for Replays {
             && let Some(job) = self.node.store.jobs().take().await?
         {
             self.running.spawn(
-                Replay { node: self.node.clone(), archive: self.archive.clone(), job }.run_under_lease(),
+                Replay { node: self.node.clone(), archive: self.archive.clone(), saved: job.clone(), job }
+                    .run_under_lease(),
             );
         }
         Ok(())
@@ -77,6 +73,8 @@ struct Replay {
     node: Arc<Node>,
     archive: Arc<Archive>,
     job: Job,
+    /// The job as it was after the last batch.
+    saved: Job,
 }
 
 /// Why a job stopped before its end.
@@ -116,8 +114,9 @@ impl Replay {
     async fn run(mut self) -> Result<(), Stop> {
         self.resolve().await?;
         self.replay_dead_letters().await?;
-        if self.job.missed_too {
-            self.replay_missed_events().await?;
+        while let Some(batch) = self.node.history.next_to_replay(&mut self.job).await? {
+            let route = |delivery| deliveries::route(delivery, &self.node.topology, time::now());
+            self.send(batch.iter().map(route).collect()).await?;
         }
         self.job.finished_at = Some(time::now());
         tracing::info!(replay_id = self.job.id, replayed = self.job.replayed, "replay finished");
@@ -150,13 +149,20 @@ impl Replay {
                 }
             }
         }
-        if !node.store.jobs().renew(&self.job.id).await? {
+        if !node
+            .store
+            .jobs()
+            .begin_batch(&Job { under_way: messages.len() as u64, ..self.saved.clone() })
+            .await?
+        {
             return Err(Stop::NotWanted);
         }
         if !messages.is_empty() {
             self.job.replayed += messages.len() as u64;
             self.archive.publisher.publish(messages).await?;
         }
+        self.job.under_way = 0;
+        self.saved = self.job.clone();
         Ok(node.store.jobs().save(&self.job).await?)
     }
 
@@ -209,63 +215,5 @@ impl Replay {
             self.resolve().await?;
         }
         Ok(())
-    }
-
-    async fn replay_missed_events(&mut self) -> Result<(), Stop> {
-        let node = self.node.clone();
-        let (Some(app_id), Some(webhook_id)) =
-            (self.job.selector.app.clone(), self.job.selector.webhook.clone())
-        else {
-            return Ok(());
-        };
-        while !self.job.log.is_some_and(|span| span.is_done()) {
-            let (history, epoch) = (node.history.of_app(&app_id).await?, self.job.selector.app_epoch);
-            let Some(history) =
-                history.filter(|it| epoch.is_none_or(|epoch| epoch == it.view.app.created_at))
-            else {
-                break;
-            };
-            let (view, next) = (&history.view, self.job.log.map_or(1, |span| span.next));
-            let page = history.events(Direction::After(next - 1), PageSize::of_entries(BATCH)).await?;
-            let mut span = self.job.log.unwrap_or(Span::new(page.oldest, page.newest + 1));
-            if page.oldest > next {
-                let held_from = page.entries.first().map_or(self.job.created_at, |entry| entry.logged_at);
-                if self.job.selector.since.is_none_or(|since| since <= held_from) {
-                    self.job.missing_until =
-                        Some(self.job.selector.until.map_or(held_from, |until| until.min(held_from)));
-                }
-            }
-            span.next = page.entries.last().map_or(span.end, |entry| entry.sequence + 1);
-            let mut messages = Vec::new();
-            for entry in page.entries.into_iter().filter(|entry| entry.sequence < span.end) {
-                if entry.is_erased || !self.missed(view, &webhook_id, &entry) {
-                    continue;
-                }
-                // One generation for all such replays: asking twice sends an event once.
-                let delivery = Delivery {
-                    generation: format!("missed{}", entry.sequence),
-                    sequence: entry.sequence,
-                    ..Delivery::new(&app_id, view.app.created_at, &webhook_id, Arc::new(entry.event))
-                };
-                if history.delivery(&delivery.id()).await?.is_none() {
-                    messages.push(deliveries::route(&delivery, &node.topology, delivery.due_at));
-                }
-            }
-            self.job.log = Some(span);
-            self.send(messages).await?;
-        }
-        Ok(())
-    }
-
-    /// Whether the event is in the job's range and came while the webhook was inactive or not yet
-    /// created.
-    fn missed(&self, view: &AppView, webhook_id: &str, entry: &Logged) -> bool {
-        let selector = &self.job.selector;
-        view.target(webhook_id).map(|target| &target.webhook).is_some_and(|webhook| {
-            (entry.missed_by.contains(&webhook.id) || entry.logged_at < webhook.created_at)
-                && selector.since.is_none_or(|since| entry.logged_at >= since)
-                && selector.until.is_none_or(|until| time::seconds(entry.logged_at) <= time::seconds(until))
-                && system::hears(&view.app.id, &webhook.subscription, &IndexedEvent::new(&entry.event))
-        })
     }
 }

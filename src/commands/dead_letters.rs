@@ -62,6 +62,15 @@ enum Action {
         #[command(flatten)]
         replay: Replay,
     },
+    /// List the bulk replays
+    Replays {
+        /// Only this app's
+        #[arg(long, env = "HOOKLADDER_APP")]
+        app: Option<String>,
+        /// The most to list
+        #[arg(long, default_value_t = 30)]
+        limit: usize,
+    },
     /// Stop a bulk replay; what it has queued is still delivered
     CancelReplay {
         /// The id that `replay --no-wait` printed
@@ -98,6 +107,14 @@ pub async fn run(Arguments { action, common }: Arguments) -> anyhow::Result<()> 
         }
         Action::Replay { filter, replay, .. } => {
             output.object(&replay.run(&client, "/dead-letters/replay", filter.into()).await?)?;
+        }
+        Action::Replays { app, limit } => {
+            let (jobs, _) = client.list_under("replays", "/replays", json!({"app": app}), limit).await?;
+            output.list(
+                &jobs,
+                &["id", "created_at", "app_id", "webhook_id", "status", "replayed"],
+                "There are no replays.",
+            )?;
         }
         Action::CancelReplay { id } => {
             client.delete(&format!("/replays/{}", segment(&id)?)).await.map(drop)?

@@ -15,6 +15,12 @@ pub struct Replay {
     /// Only what failed since then: a duration such as 2h, or an RFC 3339 time
     #[arg(long, value_name = "WHEN")]
     since: Option<String>,
+    /// Only events of this type, or of a pattern such as 'order.*'
+    #[arg(long = "type", value_name = "TYPE")]
+    event_type: Option<String>,
+    /// Only count what would be sent
+    #[arg(long)]
+    dry_run: bool,
     /// Print the job at once, instead of waiting until all is queued
     #[arg(long)]
     no_wait: bool,
@@ -25,6 +31,13 @@ impl Replay {
     pub async fn run(self, client: &Client, path: &str, mut body: Value) -> anyhow::Result<Value> {
         if let Some(since) = self.since {
             body["since"] = flag_values::moment(&since).into();
+        }
+        if let Some(event_type) = self.event_type {
+            body["type"] = event_type.into();
+        }
+        if self.dry_run {
+            body["dry_run"] = true.into();
+            return client.post(path, &body).await;
         }
         let (mut job, bar) = (client.post(path, &body).await?, ProgressBar::new(100));
         let path = format!("/replays/{}", job["id"].as_str().unwrap_or_default());

@@ -190,6 +190,9 @@ enum Action {
         /// Also send the logged events from while it was inactive or did not exist
         #[arg(long)]
         missed: bool,
+        /// Also send the deliveries with these statuses
+        #[arg(long, value_delimiter = ',', value_parser = ["pending", "succeeded"])]
+        also: Vec<String>,
         #[command(flatten)]
         replay: Replay,
     },
@@ -261,8 +264,10 @@ pub async fn run(Arguments { action, common }: Arguments) -> anyhow::Result<()> 
             anyhow::ensure!(result["success"] == true, "the receiver did not pass the challenge");
             return Ok(());
         }
-        Action::Replay { webhook, missed, replay } => {
-            let job = replay.run(&client, &webhook.path("/replay")?, json!({"only_failed": !missed})).await?;
+        Action::Replay { webhook, missed, also, replay } => {
+            let job = replay
+                .run(&client, &webhook.path("/replay")?, json!({"only_failed": !missed, "also": also}))
+                .await?;
             output.object(&job)?;
             return match job["warning"].as_str() {
                 Some(warning) => Err(anyhow::anyhow!("the replay is incomplete: {warning}")),

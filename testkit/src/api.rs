@@ -155,9 +155,13 @@ impl Api {
 
     /// Every row of a list, following its cursors. `path` may have a query.
     pub async fn list(&self, path: &str, key: &str) -> Vec<Value> {
-        let (mut rows, mut cursor) = (Vec::new(), String::new());
+        self.list_in_pages_of(250, path, key).await
+    }
+
+    pub async fn list_in_pages_of(&self, limit: usize, path: &str, key: &str) -> Vec<Value> {
+        let (mut rows, mut cursor, limit) = (Vec::new(), String::new(), limit.to_string());
         loop {
-            let page = Reply::of(self.request("GET", path).query(&[("limit", "250"), ("cursor", &cursor)]))
+            let page = Reply::of(self.request("GET", path).query(&[("limit", &limit), ("cursor", &cursor)]))
                 .await
                 .is(200);
             rows.extend_from_slice(page[key].as_array().unwrap());

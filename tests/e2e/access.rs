@@ -52,6 +52,8 @@ const ROUTES: &[(&str, &[&str], u16)] = &[
     ("GET /v1/apps/{app}/webhooks/{id}/deliveries", READ, 404),
     ("GET /api/apps/{app}/webhooks/{id}/deliveries", READ, 404),
     ("GET /v1/apps/{app}/deliveries/{id}", READ, 404),
+    ("GET /v1/apps/{app}/health", READ, 404),
+    ("GET /v1/replays", READ, 404),
     ("GET /v1/replays/{id}", READ, 404),
     ("GET /v1/dead-letters", READ, 404),
     ("GET /v1/dead-letters/{id}", READ, 404),
@@ -124,11 +126,12 @@ async fn real_path(admin: &Api, route: &str) -> String {
             text(&admin.post("/v1/apps/acme/tokens", json!({"scopes": ["read"]})).await.is(201)["id"]).into()
         }
     };
-    let query = if route.ends_with("/dead-letters") || route.ends_with("/dead-letters/replay") {
-        "?app=acme"
-    } else {
-        ""
-    };
+    let query =
+        if ["/dead-letters", "/dead-letters/replay", "/replays"].iter().any(|end| route.ends_with(end)) {
+            "?app=acme"
+        } else {
+            ""
+        };
     route.replace("{app}", "acme").replace("{type}", "a.b").replace("{id}", &id) + query
 }
 

@@ -110,7 +110,7 @@ async function main(browser) {
   await press("Pause");
   await see("It is paused");
   await publish("held");
-  await see("1 delivery is waiting because the webhook is paused or not verified, the oldest since");
+  await see("1 delivery is waiting because the webhook is paused, the oldest since");
   await press("Resume");
   await page.locator("tr", { hasText: "held" }).getByText("Failed").waitFor();
 

@@ -24,8 +24,8 @@ const tutorial = read("docs/tutorial.md").replace(/\b848[01]\b/g, (port) =>
 
 /** By heading. `label` checks a label against the list, and `urls` are the addresses in the list. */
 const PORTAL_STEPS = {
-  async "Let the customer add a webhook"({ page, urls, label, press, see }) {
-    await page.goto(urls[0]);
+  async "Let the customer add a webhook"({ page, tab, urls, label, press, see }) {
+    await tab.goto(urls[0]);
     await see("No webhooks yet");
     await press("Add webhook");
     await page.getByLabel(label("URL")).first().fill(urls[1]);
@@ -48,6 +48,7 @@ const PORTAL_STEPS = {
     const row = page.locator("tr", { hasText: "invoice-1002-paid" });
     const openDelivery = () => row.getByRole("link", { name: label("invoice.paid") }).click();
     const facts = page.locator(".facts");
+    const goBack = () => page.locator("html").evaluate(() => history.back());
     await see("Failing", facts);
     await see("Deliveries");
     await see("Pending", row);
@@ -56,7 +57,7 @@ const PORTAL_STEPS = {
     await page.getByText("HTTP 404").first().waitFor();
     await page.getByText("Webhooks go to /billing/webhooks").first().waitFor();
 
-    await page.goBack();
+    await goBack();
     await press("Edit");
     await page.getByLabel(label("URL")).first().fill(urls[0]);
     await press("Save");
@@ -64,12 +65,13 @@ const PORTAL_STEPS = {
     await openDelivery();
     await press("Retry now");
     await see("Succeeded", page.locator(".facts dd"));
-    await page.goBack();
+    await goBack();
     await see("Healthy", facts);
   },
 };
 
-async function followList(page, heading, list) {
+async function followList(tab, heading, list) {
+  const page = tab.frameLocator("iframe");
   const [inBold, used] = [new Set(list.match(/(?<=\*\*)\w[^*]*(?=\*\*)/g)), new Set()];
   const label = (text) => {
     assert.ok(inBold.has(text), `"${heading}" does not mention **${text}**`);
@@ -78,7 +80,7 @@ async function followList(page, heading, list) {
   };
   const press = (name, within = page) => within.getByRole("button", { name: label(name), exact: true }).click();
   const see = (text, within = page) => within.getByText(label(text)).first().waitFor();
-  await PORTAL_STEPS[heading]({ page, urls: list.match(/http:[^`>]+/g), label, press, see });
+  await PORTAL_STEPS[heading]({ page, tab, urls: list.match(/http:[^`>]+/g), label, press, see });
   assert.deepEqual(used, inBold);
 }
 
@@ -87,7 +89,7 @@ async function fillIn(commands, terminals, page) {
   const copied = (terminal, pattern) => terminals[terminal].output.match(pattern)[0];
   const secret = commands.includes("whsec_…") && (await page.evaluate(() => navigator.clipboard.readText()));
   return commands
-    .replace(/^scripts\/dev$/m, '"$BINARY" dev --listen 127.0.0.1:0 --metrics-listen 127.0.0.1:0')
+    .replace(/^scripts\/dev\b/m, '"$BINARY" dev --listen 127.0.0.1:0 --metrics-listen 127.0.0.1:0')
     .replace(/^export HOOKLADDER_URL=.*/m, () => copied(1, /export HOOKLADDER_URL=.*/))
     .replace("hlk.…", () => copied(2, /hlk\.[^"]+/))
     .replace("whsec_…", () => secret);

@@ -72,6 +72,8 @@ pub struct TestResult {
     /// The start of the response's body.
     response: Option<String>,
     response_headers: Option<BTreeMap<String, String>>,
+    /// Whether the body was longer than `response`.
+    response_truncated: bool,
     duration_ms: u64,
     request: RequestView,
 }
@@ -155,6 +157,7 @@ impl TestSend {
                 Err(failure) => Some(failure.to_string()),
             },
             request: RequestView::new(api, &app.id, sight, &sent, Some(&event), is_fixed),
+            response_truncated: result.as_ref().is_ok_and(|reply| reply.is_cut),
             response_headers: result
                 .as_ref()
                 .ok()

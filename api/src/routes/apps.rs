@@ -43,7 +43,7 @@ pub struct AppView {
     #[serde(skip_serializing_if = "Option::is_none")]
     client_secret: Option<String>,
     events: Vec<String>,
-    #[schema(value_type = Object)]
+    #[schema(value_type = BTreeMap<String, BTreeMap<String, Vec<serde_json::Value>>>)]
     filters: Filters,
     /// Whether the config file defines it.
     fixed: bool,

@@ -5,22 +5,88 @@ use std::collections::BTreeMap;
 use axum::Json;
 use hookladder_model::Invalid;
 use hookladder_model::audit::{Actor, ActorKind, Entry, FieldChange, SEALED_FOR};
+use hookladder_shared::event::pattern;
 use hookladder_shared::{ids, time};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::{IntoParams, ToSchema};
 
+use super::search_params::SearchParams;
 use crate::auth::{Operator, Reading};
-use crate::paging::Page;
+use crate::paging::{self, Page};
 use crate::params::{Params, given};
 use crate::problem::Result;
-use crate::state::State;
+use crate::state::{Api, State};
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct Filter {
     /// Only the entries of this app, which may have been deleted.
     app: Option<String>,
+    /// An action, or a pattern such as `webhook.*`.
+    action: Option<String>,
+    /// An actor's id, name or kind.
+    actor: Option<String>,
+    /// The id of the thing that was changed.
+    target: Option<String>,
+    /// Only entries from then or later: Unix seconds or RFC 3339.
+    since: Option<String>,
+    /// Only entries from then or earlier.
+    until: Option<String>,
+}
+
+/// How many entries a search reads at a time, and how often it does that before it answers with a short page.
+const ENTRIES_PER_READ: usize = 250;
+const MOST_READS: usize = 40;
+
+impl Filter {
+    fn selects(&self, Entry { action, actor, target, .. }: &Entry) -> bool {
+        let is_actor = |wanted: &str| {
+            actor.id.as_deref() == Some(wanted)
+                || actor.name.as_ref().is_some_and(|name| name.to_lowercase() == wanted.to_lowercase())
+                || serde_json::json!(actor.kind) == wanted
+        };
+        given(&self.action).is_none_or(|wanted| pattern::matches(wanted, action))
+            && given(&self.actor).is_none_or(is_actor)
+            && given(&self.target).is_none_or(|wanted| wanted == target)
+    }
+
+    /// One page of the entries that it selects, and the next cursor.
+    async fn search(&self, api: &Api, page: &Page) -> Result<(Vec<Entry>, Option<String>)> {
+        let (app_id, mut before) = (given(&self.app), page.position::<String>()?);
+        Invalid::unless(app_id.is_none_or(ids::is_app_id), "app", "is not an id")?;
+        Invalid::unless(
+            given(&self.action).is_none_or(pattern::is_pattern),
+            "action",
+            "must be such as webhook.updated or webhook.*",
+        )?;
+        let range =
+            SearchParams { since: self.since.clone(), until: self.until.clone(), event_type: None, q: None }
+                .criteria()?;
+        let is_too_old = |entry: &Entry| range.since.is_some_and(|since| entry.at < since);
+        let is_too_new =
+            |entry: &Entry| range.until.is_some_and(|until| time::seconds(entry.at) > time::seconds(until));
+
+        let (mut found, mut count) = (Vec::new(), page.limit() + 1);
+        for _ in 0..MOST_READS {
+            let entries = api.node.store.audit().list(app_id, before.as_deref(), count).await?;
+            before = entries
+                .last()
+                .filter(|last| entries.len() == count && !is_too_old(last))
+                .map(|last| last.id.clone());
+            found.extend(
+                entries
+                    .into_iter()
+                    .filter(|entry| !is_too_old(entry) && !is_too_new(entry) && self.selects(entry)),
+            );
+            if before.is_none() || found.len() > page.limit() {
+                break;
+            }
+            count = ENTRIES_PER_READ;
+        }
+        let next_cursor = page.cut(&mut found, |entry| entry.id.clone()).or(before.map(paging::cursor));
+        Ok((found, next_cursor))
+    }
 }
 
 #[derive(Serialize, ToSchema)]
@@ -45,6 +111,8 @@ pub struct AuditPage {
 }
 
 /// List who changed what
+///
+/// A search far into the trail may answer with a short page and a cursor.
 #[utoipa::path(get, path = "/audit", tag = "Operations", params(Filter, Page), responses((status = 200, body = AuditPage)))]
 pub async fn list_audit_entries(
     api: State,
@@ -52,10 +120,7 @@ pub async fn list_audit_entries(
     Params(filter): Params<Filter>,
     Params(page): Params<Page>,
 ) -> Result<Json<AuditPage>> {
-    let (app_id, before) = (given(&filter.app), page.position::<String>()?);
-    Invalid::unless(app_id.is_none_or(ids::is_app_id), "app", "is not an id")?;
-    let mut entries = api.node.store.audit().list(app_id, before.as_deref(), page.limit() + 1).await?;
-    let next_cursor = page.cut(&mut entries, |entry| entry.id.clone());
+    let (entries, next_cursor) = filter.search(&api, &page).await?;
     let show = |Entry { id, at, actor, action, app_id, target, changes, .. }| {
         let mut changes: Option<BTreeMap<_, _>> =
             api.node.settings.encryption_key.open(SEALED_FOR, &changes).ok();

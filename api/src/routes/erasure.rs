@@ -4,7 +4,6 @@ use axum::Json;
 use axum::extract::Path;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
-use futures_util::StreamExt;
 use hookladder_shared::ids;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};

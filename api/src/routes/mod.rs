@@ -15,6 +15,7 @@ mod log;
 mod pending;
 mod profiles;
 mod publish;
+mod queues;
 mod replays;
 mod search_params;
 mod stats;
@@ -22,6 +23,7 @@ mod templates;
 mod test_sends;
 mod tokens;
 mod transfer;
+mod trouble;
 mod verification;
 mod webhooks;
 
@@ -92,6 +94,7 @@ fn managing() -> Routes {
         .routes(routes!(deliveries::get_delivery))
         .routes(routes!(pending::skip_delivery))
         .routes(routes!(pending::list_blocked_keys))
+        .routes(routes!(replays::list_replays))
         .routes(routes!(replays::get_replay, replays::cancel_replay))
         .routes(routes!(dead_letters::list_dead_letters))
         .routes(routes!(dead_letters::get_dead_letter, dead_letters::delete_dead_letter))
@@ -102,8 +105,9 @@ fn managing() -> Routes {
         .routes(routes!(transfer::reseal))
         .routes(routes!(doctor::examine))
         .routes(routes!(stats::get_stats))
-        .routes(routes!(activity::list_queues))
-        .routes(routes!(activity::list_failing_webhooks))
+        .routes(routes!(queues::list_queues))
+        .routes(routes!(trouble::list_failing_webhooks))
+        .routes(routes!(trouble::get_app_health))
         .routes(routes!(activity::get_activity))
         .routes(routes!(profiles::list_profiles))
         .routes(routes!(openapi_document))

@@ -19,7 +19,7 @@ pub struct PreviewRequest {
     #[schema(example = "{\"text\": {{ type }}}")]
     template: String,
     /// As it would be published.
-    #[schema(value_type = Object, example = json!({"type": "user.created", "data": {"id": 7}}))]
+    #[schema(value_type = std::collections::BTreeMap<String, serde_json::Value>, example = json!({"type": "user.created", "data": {"id": 7}}))]
     event: Box<RawValue>,
 }
 

@@ -33,13 +33,13 @@ pub struct Export {
     #[schema(value_type = u8, minimum = 1, maximum = 1)]
     v: V1,
     #[serde(default)]
-    #[schema(value_type = Vec<Object>)]
+    #[schema(value_type = Vec<std::collections::BTreeMap<String, serde_json::Value>>)]
     pub event_types: Vec<EventType>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[schema(value_type = Vec<Object>)]
+    #[schema(value_type = Vec<std::collections::BTreeMap<String, serde_json::Value>>)]
     pub keys: Vec<Key>,
     #[serde(default)]
-    #[schema(value_type = Vec<Object>)]
+    #[schema(value_type = Vec<std::collections::BTreeMap<String, serde_json::Value>>)]
     pub apps: Vec<WholeApp>,
     #[serde(default)]
     next_cursor: Option<String>,

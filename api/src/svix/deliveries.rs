@@ -232,9 +232,11 @@ pub async fn recover(
     new_id: NewId,
     Body(body): Body<RecoverIn>,
 ) -> Result<(StatusCode, Json<Value>)> {
-    let range =
-        [Some(moment("since", &body.since)?), body.until.map(|until| moment("until", &until)).transpose()?];
-    let job = replays::start_for_webhook(&api, &it.access, &it.webhook()?.id, new_id, range, false).await?;
+    let until = body.until.map(|until| moment("until", &until)).transpose()?;
+    let narrowing =
+        replays::Narrowing { since: Some(moment("since", &body.since)?), until, event_type: None };
+    let job = replays::plan_for_webhook(&api, &it.access, &it.webhook()?.id, new_id, narrowing).await?;
+    let job = replays::start(&api, &it.access.actor, job).await?;
     Ok((
         StatusCode::ACCEPTED,
         Json(

@@ -54,6 +54,8 @@ pub struct AttemptView {
     error: Option<String>,
     /// The start of the response's body.
     response: String,
+    /// Whether the body was longer than that.
+    response_truncated: bool,
     /// `null` if there was no response, or they are no longer known.
     response_headers: Option<BTreeMap<String, String>>,
     /// `null` if it is no longer known.
@@ -77,6 +79,7 @@ pub fn views<N>(
             status: attempt.status,
             error: attempt.error.clone(),
             response: attempt.response.clone(),
+            response_truncated: attempt.is_response_cut,
             response_headers: attempt.response_headers.as_ref().map(HeaderLines::to_map),
             request: attempt
                 .request

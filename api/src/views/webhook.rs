@@ -29,7 +29,7 @@ pub struct WebhookView {
     #[schema(value_type = std::collections::BTreeMap<String, String>)]
     metadata: Metadata,
     events: Vec<String>,
-    #[schema(value_type = Object)]
+    #[schema(value_type = BTreeMap<String, BTreeMap<String, Vec<serde_json::Value>>>)]
     filters: Filters,
     channels: Vec<String>,
     profile: String,

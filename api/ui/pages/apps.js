@@ -1,18 +1,21 @@
 // For operators: all apps.
-import { call, path } from "../api.js";
-import { ask, field, showOnce } from "../dialogs.js";
+import { ApiError, orNull, path, send } from "../api.js";
+import { ask, showOnce } from "../dialogs.js";
 import { h } from "../dom.js";
-import { time } from "../format.js";
-import { attempt, button, card, empty, heading, link, liveList, table } from "../widgets.js";
+import { field } from "../fields.js";
+import { count, nameOf, time } from "../format.js";
+import { filterForm, list, orRefusal, paging, textFilter } from "../lists.js";
+import { go } from "../page.js";
+import { badge, button, card, empty, heading, link, table } from "../widgets.js";
 
-function askApp(page) {
-  const fields = [
+function askApp() {
+  const fields = () => [
     field("Id", { name: "id", required: true }, "Letters, digits, _ and -. Publishers name the app by it."),
     field("Name", { name: "name" }),
   ];
-  const submit = async (form) => {
-    const app = await call("POST", "/apps", { id: form.get("id").trim(), name: form.get("name") || undefined });
-    await page.go(path`/apps/${app.id}`);
+  const submit = async (/** @type {Form} */ form) => {
+    const app = await send("post", "/apps", {}, { id: form.text("id"), name: form.text("name") || undefined });
+    go(path`/apps/${app.id}`);
     showOnce("Client credentials", "They open this app's streams. The secret is not shown again.", {
       "Client id": app.client_id,
       "Client secret": app.client_secret,
@@ -21,37 +24,42 @@ function askApp(page) {
   ask({ title: "Add app", fields, confirm: "Create", submit });
 }
 
+/** @param {Api["AppHealth"] | null} health */
+function trouble(health) {
+  const troubles = Object.entries(health ?? {}).filter(([, webhooks]) => webhooks > 0);
+  const badges = troubles.map(([kind, webhooks]) =>
+    badge(`${count(webhooks)} ${kind}`, kind === "paused" ? "warn" : "bad"),
+  );
+  return badges.length > 0 ? h(".row", badges) : h("span.muted", "None");
+}
+
+/** @param {Page} page @returns {Promise<View>} */
 export default async function (page) {
-  const columns = {
-    Name: (app) => link(path`/apps/${app.id}`, app.name),
-    Id: (app) => h("code", app.id),
-    Format: (app) => app.profile,
-    Created: (app) => time(app.created_at),
+  const { q } = page.query;
+  if (q) page.refreshEveryMs = Infinity;
+  const found = await page.get("/apps", { q, ...paging(page) }).catch(orRefusal);
+  const ids = found instanceof ApiError ? [] : found.apps.map((app) => app.id);
+  const healthOf = (/** @type {string} */ app) => page.get("/apps/{app}/health", { app }).catch(orNull);
+  const healths = await Promise.all(ids.map((app) => page.keep(`health ${app}`, () => healthOf(app))));
+  const rows = (/** @type {Api["AppPage"]} */ { apps, next_cursor }) => {
+    if (apps.length === 0 && !q) return empty("No apps yet", "An app holds one customer's webhooks and events.");
+    if (apps.length === 0) {
+      return empty(
+        "No app found",
+        next_cursor ? "Older apps have not been searched yet." : "None has that in its name or id.",
+      );
+    }
+    return table(apps, (app) => app.id, {
+      Name: (app) => link(path`/apps/${app.id}`, nameOf(app)),
+      Id: (app) => h("code", app.id),
+      "Webhooks in trouble": (app) => trouble(healths[ids.indexOf(app.id)]),
+      Format: (app) => h("span.whole", app.profile),
+      Created: (app) => time(app.created_at),
+    });
   };
-  const render = (apps, { q }, { next_cursor }) => {
-    if (apps.length > 0) return table(apps, columns);
-    if (!q) return empty("No apps yet", "An app holds one customer's webhooks and events.");
-    return empty(
-      "No app found",
-      next_cursor ? "Older apps have not been searched yet." : "None has that in its name or id.",
-    );
-  };
-  const list = await liveList(page, "/apps", "apps", render, 10_000, page.query);
-  const onsubmit = (event) => {
-    event.preventDefault();
-    const search = { q: form.q.value.trim() };
-    page.setQuery(search);
-    attempt(form, () => list.filter(search));
-  };
-  const box = {
-    name: "q",
-    type: "search",
-    value: page.query.q,
-    placeholder: "Name or id",
-    "aria-label": "Find an app",
-  };
-  const form = h("form.inputs", { onsubmit }, h("input", box), h("button", "Search"));
-  const system = h("p.muted", "To hear of failures, add a webhook to ", link("/apps/_system", "the system app"), ".");
-  const add = page.mayWrite && button("Add app", () => askApp(page), "primary");
-  return [heading(null, "Apps", null, add), card(null, null, form, list.element), system];
+  return () => [
+    heading(null, "Apps", null, page.mayWrite && button("Add app", askApp, "primary")),
+    card(null, null, filterForm(page, textFilter(page, "Find an app", "q", "Name or id")), list(page, found, rows)),
+    h("p.muted", "To hear of failures, add a webhook to ", link("/apps/_system", "the system app"), "."),
+  ];
 }

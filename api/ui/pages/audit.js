@@ -1,8 +1,10 @@
 // For operators: who changed what, in one app or in all.
-import { get, path } from "../api.js";
+import { ApiError, path } from "../api.js";
+import { appLinks, findApp } from "../app_names.js";
 import { h } from "../dom.js";
 import { time, words } from "../format.js";
-import { appHeading, empty, heading, link, liveList, table, twoLines } from "../widgets.js";
+import { filterForm, list, orRefusal, paging, textFilter, timeFields } from "../lists.js";
+import { appHeading, empty, heading, link, table, twoLines } from "../widgets.js";
 
 const ACTORS = {
   admin: "The admin token",
@@ -12,49 +14,67 @@ const ACTORS = {
   system: "Hookladder",
 };
 
-const who = ({ kind, id, name }) => twoLines(name || ACTORS[kind], id && h("code", id));
-
+/** @param {string} field @param {unknown} value */
 function shown(field, value) {
   if (field.endsWith("_at") && typeof value === "number") return time(value);
   return typeof value === "string" ? value : JSON.stringify(value);
 }
 
-function changeList(changes) {
+/** @param {Api["AuditEntry"]} entry */
+function changeList({ changes }) {
   if (!changes) return h("span.muted", "They were encrypted with a key that is gone.");
-  const line = ([field, change]) =>
+  const changed = Object.entries(changes).map(([field, change]) =>
     h(
       "div",
       h("span.muted", `${words(field)}: `),
       change.old !== null && [h("del", shown(field, change.old)), " "],
       change.new !== null && h("ins", shown(field, change.new)),
-    );
-  return h("div", Object.entries(changes).map(line));
+    ),
+  );
+  return h("div", changed);
 }
 
-function what({ action, app_id, target }, showApp) {
+/** @param {Api["AuditEntry"]} entry @param {Content} appLink */
+function what({ action, app_id, target }, appLink) {
   const isWebhook = action.startsWith("webhook.") && action !== "webhook.deleted";
   return h(
     ".stack.tight",
     h("span.whole", words(action.replace(".", " "))),
-    showApp && app_id && link(path`/apps/${app_id}/audit`, app_id),
+    appLink && h("span", appLink),
     target !== app_id && h("code.muted", isWebhook ? link(path`/apps/${app_id}/webhooks/${target}`, target) : target),
   );
 }
 
+/** @param {Page} page @param {string} [app] @returns {Promise<View>} */
 export default async function (page, app) {
-  const columns = {
-    When: (entry) => time(entry.at),
-    Who: (entry) => who(entry.actor),
-    What: (entry) => what(entry, !app),
-    Changes: (entry) => changeList(entry.changes),
-  };
-  const render = (entries) =>
-    entries.length > 0 ? table(entries, columns) : empty("No changes", "Each change is listed here, with who made it.");
-  const list = await liveList(page, "/audit", "entries", render, 10_000, { app });
+  const { action, actor, target, since, until } = page.query;
+  const isFiltered = Boolean(action || actor || target || since || until);
   // The trail outlives its app.
-  const record = app && (await get(path`/apps/${app}`).catch(() => null));
-  const top = record
-    ? appHeading(page, record, "Audit trail")
-    : heading(null, "Audit trail", app ?? "Who changed what.");
-  return [top, h("section.card.stack.audit", list.element)];
+  const [record, found] = await Promise.all([
+    app ? findApp(page, app) : null,
+    page.get("/audit", { app, action, actor, target, since, until, ...paging(page) }).catch(orRefusal),
+  ]);
+  const appLink = await appLinks(page, app || found instanceof ApiError ? [] : found.entries.map((it) => it.app_id));
+  const rows = (/** @type {Api["AuditPage"]} */ { entries, next_cursor }) => {
+    if (entries.length === 0 && !isFiltered)
+      return empty("No changes", "Each change is listed here, with who made it.");
+    if (entries.length === 0) return empty("No change found", next_cursor && "Older ones have not been searched yet.");
+    return table(entries, (entry) => entry.id, {
+      When: (entry) => time(entry.at),
+      Who: ({ actor }) => twoLines(actor.name || ACTORS[actor.kind], actor.id && h("code", actor.id)),
+      What: (entry) => what(entry, !app && entry.app_id && appLink(entry.app_id)),
+      Changes: changeList,
+    });
+  };
+  const filters = filterForm(
+    page,
+    textFilter(page, "Action", "action", "webhook.*"),
+    textFilter(page, "Who", "actor", "A name or an id"),
+    textFilter(page, "Target", "target", "An id"),
+    timeFields(page.query),
+  );
+  return () => [
+    record ? appHeading(page, record, "Audit trail") : heading(null, "Audit trail", app ?? "Who changed what."),
+    h("section.card.stack.audit", filters, list(page, found, rows)),
+  ];
 }

@@ -1,29 +1,120 @@
 // The event types.
-import { getCatalogue } from "../api.js";
+import { ApiError, getEventTypes, path, send } from "../api.js";
+import { jsonBody } from "../body.js";
+import { ask } from "../dialogs.js";
 import { h } from "../dom.js";
-import { badge, card, code, empty, heading } from "../widgets.js";
+import { field, InputError, readJson, textField } from "../fields.js";
+import { filterForm, list, paging, textFilter } from "../lists.js";
+import { markdown, summaryOf } from "../markdown.js";
+import { go } from "../page.js";
+import { mentions } from "../subscription.js";
+import { backLink, badge, button, card, empty, facts, heading, link, table } from "../widgets.js";
 
-function entry({ type, description, schema, example, listing }) {
-  const part = (title, value) =>
-    value != null &&
-    h("details", { open: title === "Example" }, h("summary.muted", title), code(JSON.stringify(value, null, 2)));
-  return card(
-    type,
-    listing?.deprecated && badge("Deprecated"),
-    description && h("p", description),
-    part("Example", example),
-    part("Schema", schema),
-    Object.entries(listing?.schemas ?? {}).map(([version, schema]) => part(`Schema, version ${version}`, schema)),
-  );
+const loadTypes = (/** @type {Page} */ page) => page.keep("types", () => getEventTypes(page.signal));
+
+/** @param {Api["EventType"]} entry */
+const marks = ({ listing }) => [
+  listing?.deprecated && badge("Deprecated"),
+  " ",
+  listing?.archived && badge("Archived"),
+];
+
+/** @param {Page} page @param {Api["EventType"]} [stored] Without it, this adds a type. */
+function askType(page, stored) {
+  const json = (/** @type {unknown} */ value) => (value == null ? "" : JSON.stringify(value, null, 2));
+  const fields = () => [
+    !stored && field("Type", { name: "type", required: true, placeholder: "invoice.paid" }),
+    textField("Description", { name: "description", rows: 3, value: stored?.description }, "It may have Markdown."),
+    textField("Example", { name: "example", rows: 5, value: json(stored?.example) }, "An event's data, as JSON."),
+    textField(
+      "Schema",
+      { name: "schema", rows: 5, value: json(stored?.schema) },
+      "A JSON Schema that the data must meet.",
+    ),
+    field(
+      "Redact",
+      { name: "redact", value: stored?.redact.join(", ") },
+      "Keys that are removed from the data, with commas.",
+    ),
+  ];
+  const submit = async (/** @type {Form} */ form) => {
+    /** @type {Readers<Api["Definition"]>} */
+    const readers = {
+      description: () => form.text("description") || null,
+      example: () => readJson(form, "example"),
+      schema: () => readJson(form, "schema"),
+      redact: () => form.text("redact").match(/[^\s,]([^,]*[^\s,])?/g) ?? [],
+    };
+    const [type, changes] = [stored?.type ?? form.text("type"), form.changes(readers)];
+    // The API replaces a type as a whole, so the changes go on top of what it has now.
+    const current = (await getEventTypes()).find((entry) => entry.type === type);
+    if (current && !stored) throw new InputError("type", "The catalogue has this type already.");
+    const { description, example, schema } = current ?? stored ?? {};
+    await send("put", "/event-types/{type}", { type }, { description, example, schema, ...changes });
+    return stored ? page.refresh() : go(path`/catalogue/${type}`);
+  };
+  ask({
+    title: stored ? `Edit ${stored.type}` : "Add event type",
+    fields,
+    confirm: stored ? "Save" : "Create",
+    submit,
+  });
 }
 
-export default async function (page) {
-  const types = await getCatalogue();
+/** @param {Page} page @returns {Promise<View>} */
+export async function catalogue(page) {
+  const all = await loadTypes(page);
+  const { limit, cursor } = paging(page);
+  const [matching, first] = [all.filter((entry) => mentions(entry, page.query.q ?? "")), Number(cursor ?? 0)];
+  const next_cursor = first + limit < matching.length ? String(first + limit) : null;
+  const found = { event_types: matching.slice(first, first + limit), next_cursor };
+  const rows = (/** @type {Api["EventTypePage"]} */ { event_types }) =>
+    event_types.length === 0
+      ? empty("No type found", "None has that in its name or description.")
+      : table(event_types, (entry) => entry.type, {
+          Type: (entry) => h("span", link(path`/catalogue/${entry.type}`, entry.type), " ", marks(entry)),
+          Description: (entry) => h("span.clamped", summaryOf(entry.description)),
+        });
   const hint = page.isOperator
-    ? "Describe them with PUT /v1/event-types/{type}, or in the config file."
+    ? "Your customers choose from them when they add a webhook."
     : "The sender has described none. Your webhooks still get its events.";
-  return [
-    heading(null, "Event catalogue", "What a webhook can subscribe to."),
-    types.length > 0 ? types.map(entry) : card(null, null, empty("No event types yet", hint)),
+  const add = page.isOperator && page.mayWrite && button("Add event type", () => askType(page), "primary");
+  const content = [
+    filterForm(page, textFilter(page, "Find a type", "q")),
+    list(page, found, rows, ["Previous", "Next"]),
+  ];
+  return () => [
+    heading(null, "Event catalogue", "What a webhook can subscribe to.", add),
+    h("section.card.stack.catalogue", all.length > 0 ? content : empty("No event types yet", hint)),
+  ];
+}
+
+/** @param {Page} page @param {string} type @returns {Promise<View>} */
+export async function eventType(page, type) {
+  const entry = (await loadTypes(page)).find((entry) => entry.type === type);
+  if (!entry) throw new ApiError("there is no such event type", 404);
+  const remove = () =>
+    ask({
+      title: `Delete ${type}?`,
+      text: "Its events are no longer checked against its schema, and nothing is redacted from them.",
+      confirm: "Delete",
+      style: "danger",
+      submit: () => send("delete", "/event-types/{type}", { type }).then(() => go("/catalogue")),
+    });
+  const mayChange = page.isOperator && page.mayWrite;
+  const actions = mayChange &&
+    !entry.fixed && [button("Edit", () => askType(page, entry)), button("Delete", remove, "danger")];
+  const versions = Object.entries(entry.listing?.schemas ?? {});
+  const about = [
+    entry.description && markdown(entry.description),
+    facts({ "Never sent": entry.redact.join(", ") }, "wide"),
+  ];
+  return () => [
+    heading(backLink("/catalogue", "Catalogue"), [type, " ", marks(entry)], null, actions),
+    mayChange && entry.fixed && h("p.notice", "The config file defines this type, so it cannot be changed here."),
+    card(null, null, about.some(Boolean) ? about : h("p.muted", "It has no description.")),
+    entry.example != null && card("Example", null, jsonBody(entry.example)),
+    entry.schema != null && card("Schema", null, jsonBody(entry.schema)),
+    versions.map(([version, schema]) => card(`Schema, version ${version}`, null, jsonBody(schema))),
   ];
 }

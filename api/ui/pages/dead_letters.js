@@ -1,25 +1,19 @@
 // For operators: the dead letters of all apps.
-import { call, get, path } from "../api.js";
-import { ask, field, select } from "../dialogs.js";
+import { ApiError, path, queryOf, send } from "../api.js";
+import { appLinks, findApp, resolveApp } from "../app_names.js";
+import { body, jsonBody } from "../body.js";
+import { ask } from "../dialogs.js";
 import { h } from "../dom.js";
-import { time, words } from "../format.js";
-import { askReplay } from "../replay.js";
-import {
-  attempt,
-  badge,
-  button,
-  card,
-  code,
-  empty,
-  facts,
-  heading,
-  link,
-  liveList,
-  table,
-  toast,
-  twoLines,
-} from "../widgets.js";
+import { select } from "../fields.js";
+import { nameOf, sentence, time, words } from "../format.js";
+import { filterForm, list, orRefusal, paging, textFilter, timeFields } from "../lists.js";
+import { go } from "../page.js";
+import { askBulkReplay, progress, REPLAYS_TO_LOAD } from "../replay.js";
+import { recall } from "../session.js";
+import { backLink, badge, button, card, empty, facts, heading, link, table, toast, twoLines } from "../widgets.js";
+import { eraseButton } from "./event.js";
 
+/** @type {Api["Reason"][]} */
 const REASONS = [
   "retries_exhausted",
   "rejected",
@@ -34,86 +28,114 @@ const REASONS = [
   "template_failed",
 ];
 
+/** @param {Api["DeadLetterRow"]} letter */
 function webhookOf({ app_id, webhook_id, webhook_url }) {
-  if (!webhook_url) return webhook_id ?? "None";
-  return link(path`/apps/${app_id}/webhooks/${webhook_id}`, webhook_url);
+  return webhook_url ? link(path`/apps/${app_id}/webhooks/${webhook_id}`, webhook_url) : (webhook_id ?? "None");
 }
 
+/** @param {Page} page @param {Api["App"][]} others */
+function unclearApp(page, others) {
+  if (others.length === 0) return empty("No such app", `No app with the name or id “${page.query.app}” was found.`);
+  const links = others.map((app) => link(page.route + queryOf({ ...page.query, app: app.id }), nameOf(app)));
+  return empty("Which app?", "These have that in their name or id.", links);
+}
+
+/** @param {Page} page @returns {Promise<View>} */
 export async function deadLetters(page) {
-  const columns = {
-    Event: (row) => twoLines(link(path`/dead-letters/${row.id}`, row.event_type ?? "Unreadable"), row.event_id),
-    Webhook: (row) => twoLines(webhookOf(row), row.app_id),
-    Reason: (row) => twoLines(badge(words(row.reason), "bad"), row.error),
-    Failed: (row) => time(row.failed_at),
-  };
-  const render = (rows) =>
-    rows.length > 0
-      ? table(rows, columns)
-      : empty("No dead letters", "What cannot be delivered is kept here for 30 days.");
-  const [list, into] = [await liveList(page, "/dead-letters", "dead_letters", render, 3000), h(".stack")];
-  const filter = () => Object.fromEntries([...new FormData(form)].filter(([, value]) => value));
-  const onchange = () => attempt(form, () => list.filter(filter()));
-  const reasons = { Any: "", ...Object.fromEntries(REASONS.map((reason) => [words(reason), reason])) };
-  const form = h(
-    "form.row",
-    { onchange, onsubmit: (event) => event.preventDefault() },
-    field("App", { name: "app", placeholder: "Any" }),
-    select("Reason", "reason", reasons),
+  page.refreshEveryMs = 3000;
+  const { type, since, until } = page.query;
+  const [app, reason] = [await resolveApp(page, page.query.app), REASONS.find((it) => it === page.query.reason)];
+  const [found, { replays }] = await Promise.all([
+    page.get("/dead-letters", { app: app.id, reason, type, since, until, ...paging(page) }).catch(orRefusal),
+    page.get("/replays", { app: app.others ? null : app.id, limit: REPLAYS_TO_LOAD }),
+  ]);
+  const letters = found instanceof ApiError ? [] : found.dead_letters;
+  // An app that does not exist can have dead letters all the same.
+  const others = letters.length === 0 && app.others;
+  const appLink = await appLinks(
+    page,
+    letters.map((letter) => letter.app_id),
   );
-  const replay = () => {
-    const text = `This sends again the dead letters of ${filter().app ?? "all apps"}, with ${filter().reason ? `the reason “${words(filter().reason)}”` : "any reason"}.`;
-    askReplay(page, { title: "Replay dead letters", text, route: "/dead-letters/replay", filter: filter(), into });
+  const rows = (/** @type {Api["DeadLetterPage"]} */ { next_cursor }) => {
+    if (letters.length === 0 && next_cursor)
+      return empty("None found so far", "Older ones have not been searched yet.");
+    if (letters.length === 0) {
+      const isFiltered = app.id || reason || type || since || until;
+      return empty(
+        `No dead letters${isFiltered ? " match" : ""}`,
+        "What cannot be delivered is kept here for 30 days.",
+      );
+    }
+    return table(letters, (row) => row.id, {
+      Event: (row) => twoLines(link(path`/dead-letters/${row.id}`, row.event_type ?? "Unreadable"), row.event_id),
+      Webhook: (row) => twoLines(webhookOf(row), appLink(row.app_id)),
+      Reason: (row) => twoLines(badge(words(row.reason), "bad"), row.error),
+      Failed: (row) => time(row.failed_at),
+    });
   };
-  return [
-    heading(null, "Dead letters", null, page.mayWrite && button("Replay in bulk", replay, "primary")),
-    card(null, null, form, into, list.element),
+  const reasons = { Any: "", ...Object.fromEntries(REASONS.map((reason) => [words(reason), reason])) };
+  const filters = filterForm(
+    page,
+    textFilter(page, "App", "app", "Name or id"),
+    select("Reason", { name: "reason", value: reason ?? "" }, reasons),
+    textFilter(page, "Type", "type", "order.*"),
+    timeFields(page.query),
+  );
+  const text = `This sends again the dead letters of ${app.name}, with ${reason ? `the reason “${words(reason)}”` : "any reason"}.`;
+  const replay = button("Replay in bulk", () => askBulkReplay(page, { app: app.id, reason }, text), "primary");
+  const ownReplays = replays.filter((job) => !job.webhook_id);
+  return () => [
+    heading(null, "Dead letters", null, page.mayWrite && !others && !(found instanceof ApiError) && replay),
+    progress(page, ownReplays),
+    card(null, null, filters, others ? unclearApp(page, others) : list(page, found, rows)),
   ];
 }
 
+/** @param {Api["DeadLetter"]} letter */
+function content({ event, original_base64, payload_erased }) {
+  if (payload_erased) return h("p.notice", "The event's payload has been erased, so it cannot be replayed.");
+  if (event) return card("Event", null, jsonBody(event));
+  if (original_base64 == null)
+    return h("p.notice", "Only the admin token may see what was published, as it was never redacted.");
+  const text = new TextDecoder().decode(Uint8Array.from(atob(original_base64), (byte) => byte.charCodeAt(0)));
+  const note = text.includes("\uFFFD") && h("p.muted", "Bytes that are not UTF-8 are shown as \uFFFD.");
+  return card("What was published", null, body(text), note);
+}
+
+/** @param {Page} page @param {string} id @returns {Promise<View>} */
 export async function deadLetter(page, id) {
-  const route = path`/dead-letters/${id}`;
-  const letter = await get(route);
-  const leave = (text) => page.go("/dead-letters").then(() => toast(text));
-  const remove = {
-    title: "Delete this dead letter?",
-    text: "It can no longer be replayed.",
-    confirm: "Delete",
-    style: "danger",
+  page.refreshEveryMs = Infinity;
+  const letter = await page.get("/dead-letters/{id}", { id });
+  const { app_id, event_id, delivery_id, payload_erased } = letter;
+  const [appLink, appExists] = [await appLinks(page, [app_id]), Boolean(await findApp(page, app_id))];
+  const leave = (/** @type {string} */ text) => () => {
+    go(recall("address of /dead-letters") ?? "/dead-letters");
+    toast(text);
   };
+  const replay = () => send("post", "/dead-letters/{id}/replay", { id }).then(leave("It is being sent again."));
+  const remove = () =>
+    ask({
+      title: "Delete this dead letter?",
+      text: "It can no longer be replayed.",
+      confirm: "Delete",
+      style: "danger",
+      submit: () => send("delete", "/dead-letters/{id}", { id }).then(leave("Deleted.")),
+    });
   const actions = page.mayWrite && [
-    !letter.payload_erased &&
-      button("Replay", () => call("POST", `${route}/replay`).then(() => leave("It is being sent again.")), "primary"),
-    button(
-      "Delete",
-      () => ask({ ...remove, submit: () => call("DELETE", route).then(() => leave("Deleted.")) }),
-      "danger",
-    ),
+    !payload_erased && button("Replay", replay, "primary"),
+    !payload_erased && event_id && appExists && eraseButton(page, app_id, event_id),
+    button("Delete", remove, "danger"),
   ];
-  const delivery = letter.delivery_id && {
-    Delivery: link(path`/apps/${letter.app_id}/deliveries/${letter.delivery_id}`, "See its attempts"),
+  const about = {
+    App: appLink(app_id),
+    Reason: words(letter.reason),
+    Failed: time(letter.failed_at),
+    Delivery: delivery_id && link(path`/apps/${app_id}/deliveries/${delivery_id}`, "See its attempts"),
   };
-  const original = () =>
-    new TextDecoder().decode(Uint8Array.from(atob(letter.original_base64 ?? ""), (byte) => byte.charCodeAt(0)));
-  return [
-    heading(["/dead-letters", "Dead letters"], letter.event_type ?? "Unreadable event", letter.event_id, actions),
-    card(
-      null,
-      null,
-      facts({
-        App: letter.app_id,
-        Reason: words(letter.reason),
-        Failed: time(letter.failed_at),
-        ...delivery,
-      }),
-      letter.webhook_id && facts({ Webhook: webhookOf(letter) }, "wide"),
-      h("p.notice.bad", words(letter.error)),
-    ),
-    letter.payload_erased
-      ? h("p.notice", "The event's payload has been erased, so it cannot be replayed.")
-      : card(
-          letter.event ? "Event" : "What was published",
-          null,
-          code(letter.event ? JSON.stringify(letter.event, null, 2) : original()),
-        ),
+  const webhook = facts({ Webhook: letter.webhook_id && webhookOf(letter) }, "wide");
+  return () => [
+    heading(backLink("/dead-letters", "Dead letters"), letter.event_type ?? "Unreadable event", event_id, actions),
+    card(null, null, facts(about), webhook, h("p.notice.bad", sentence(letter.error))),
+    content(letter),
   ];
 }

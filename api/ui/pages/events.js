@@ -1,13 +1,13 @@
 // An app's event log, and the search through it.
-import { get, path } from "../api.js";
-import { field } from "../dialogs.js";
+import { path } from "../api.js";
 import { h } from "../dom.js";
-import { localTime, time } from "../format.js";
-import { appHeading, attempt, badge, empty, link, liveList, table, twoLines } from "../widgets.js";
+import { time } from "../format.js";
+import { filterForm, list, orRefusal, paging, textFilter, timeFields } from "../lists.js";
+import { appHeading, badge, empty, link, table, twoLines } from "../widgets.js";
 
 const EXCERPT_LENGTH = 110;
 
-/** The part of the payload around the text that was searched for. */
+/** The part of the payload around the text that was searched for. @param {Api["LoggedEvent"]} event */
 function excerpt(event, text = "") {
   if (event.payload_erased) return badge("Erased");
   const json = JSON.stringify(event.data);
@@ -25,7 +25,7 @@ function excerpt(event, text = "") {
   );
 }
 
-/** Says how far back the search could look. */
+/** Says how far back the search could look. @param {Api["EventPage"]} found */
 function reach({ next_cursor, searched_back_to, log_begins_at }) {
   return h(
     "p.muted",
@@ -34,53 +34,39 @@ function reach({ next_cursor, searched_back_to, log_begins_at }) {
   );
 }
 
-export default async function (page, app) {
-  const render = (events, filter, answer) => {
-    const route = (event) => path`/apps/${app}/events/${event.id}?sequence=${event.sequence}`;
-    const columns = {
-      Event: (event) => twoLines(link(route(event), event.type), event.id),
-      Data: (event) => excerpt(event, filter.q),
-      Logged: (event) => time(event.logged_at),
-    };
-    const nothing = answer.log_begins_at
-      ? empty(
-          "No event found",
-          answer.next_cursor ? "Older events have not been searched yet." : "Try less text, or other dates.",
-        )
-      : empty("No events", "They appear here as they happen, and stay for a few days.");
-    return [events.length > 0 ? table(events, columns) : nothing, reach(answer)];
-  };
-  const [record, list] = await Promise.all([
-    get(path`/apps/${app}`),
-    liveList(page, path`/apps/${app}/events`, "events", render, 10_000, page.query),
-  ]);
-  const onsubmit = (event) => {
-    event.preventDefault();
-    const { q, type, since, until } = Object.fromEntries(new FormData(form));
-    const seconds = (text) => new Date(text).getTime() / 1000;
-    // The field has no seconds, so its minute counts whole.
-    const search = {
-      q: q.trim(),
-      type: type.trim(),
-      since: since && seconds(since),
-      until: until && seconds(until) + 59,
-    };
-    page.setQuery(search);
-    attempt(form, () => list.filter(search));
-  };
-  const date = (name) => ({
-    name,
-    type: "datetime-local",
-    value: Number(page.query[name]) ? localTime(page.query[name]) : "",
-  });
-  const form = h(
-    "form.search",
-    { onsubmit },
-    field("Text", { name: "q", type: "search", value: page.query.q, placeholder: "An id, or text in the data" }),
-    field("Type", { name: "type", value: page.query.type, placeholder: "order.*" }),
-    field("From", date("since")),
-    field("To", date("until")),
-    h("button.primary", "Search"),
+/** @param {Api["EventPage"]} found */
+function nothing({ next_cursor, log_begins_at }) {
+  if (!log_begins_at) return empty("No events", "They appear here as they happen, and stay for a few days.");
+  return empty(
+    "No event found",
+    next_cursor ? "Older events have not been searched yet." : "Try less text, or other dates.",
   );
-  return [appHeading(page, record, "Events"), h("section.card.stack.events", form, list.element)];
+}
+
+/** @param {Page} page @param {string} app @returns {Promise<View>} */
+export default async function (page, app) {
+  const { q, type, since, until } = page.query;
+  if (q) page.refreshEveryMs = Infinity;
+  const [record, found] = await Promise.all([
+    page.keep("app", () => page.get("/apps/{app}", { app })),
+    page.get("/apps/{app}/events", { app, q, type, since, until, ...paging(page) }).catch(orRefusal),
+  ]);
+  const rows = (/** @type {Api["EventPage"]} */ found) => [
+    found.events.length === 0
+      ? nothing(found)
+      : table(found.events, (event) => event.sequence, {
+          Event: ({ id, type, sequence }) =>
+            twoLines(link(path`/apps/${app}/events/${id}?sequence=${sequence}`, type), id),
+          Data: (event) => excerpt(event, q),
+          Logged: (event) => time(event.logged_at),
+        }),
+    reach(found),
+  ];
+  const filters = filterForm(
+    page,
+    textFilter(page, "Text", "q", "An id, or text in the data"),
+    textFilter(page, "Type", "type", "order.*"),
+    timeFields(page.query),
+  );
+  return () => [appHeading(page, record, "Events"), h("section.card.stack.events", filters, list(page, found, rows))];
 }

@@ -1,9 +1,11 @@
 // For the admin: the keys that work for every app.
-import { call, path } from "../api.js";
-import { ask, checkbox, field, select, showOnce } from "../dialogs.js";
+import { send } from "../api.js";
+import { ask, showOnce } from "../dialogs.js";
 import { h } from "../dom.js";
+import { checkbox, field, group, select } from "../fields.js";
 import { time } from "../format.js";
-import { button, card, empty, heading, liveList, table, twoLines } from "../widgets.js";
+import { list, orRefusal, paging } from "../lists.js";
+import { button, card, empty, heading, table, twoLines } from "../widgets.js";
 
 const SCOPES = {
   publish: "Publish events",
@@ -11,51 +13,48 @@ const SCOPES = {
   manage: "Also change apps, webhooks and the catalogue, retry and erase",
 };
 
-function askKey(list) {
-  const scope = ([name, meaning]) =>
-    checkbox({ name: "scopes", value: name }, h("code", name), " ", h("span.muted", meaning));
-  const fields = [
+/** @param {Page} page */
+function askKey(page) {
+  const scopes = Object.entries(SCOPES).map(([name, meaning]) =>
+    checkbox({ name: "scopes.listed", value: name }, h("code", name), " ", h("span.muted", meaning)),
+  );
+  const fields = () => [
     field("Name", { name: "name", required: true, maxlength: 255 }, "Who or what it is for. The audit trail shows it."),
-    h("fieldset.stack.snug", h("legend", "Scopes"), Object.entries(SCOPES).map(scope)),
-    select("Expires in", "expires_in", { Never: "", "1 day": "1d", "30 days": "30d", "1 year": "365d" }),
+    group("Scopes", "scopes", null, scopes),
+    select("Expires in", { name: "expires_in" }, { Never: "", "1 day": "1d", "30 days": "30d", "1 year": "365d" }),
   ];
-  const submit = async (form) => {
-    const key = { name: form.get("name"), scopes: form.getAll("scopes"), expires_in: form.get("expires_in") || null };
-    const { token } = await call("POST", "/keys", key);
-    await list.load();
-    showOnce("Your key", "Copy it now: it is not shown again.", { Key: token });
+  const submit = async (/** @type {Form} */ form) => {
+    const scopes = /** @type {Api["KeyScope"][]} */ (form.all("scopes.listed"));
+    const wanted = { name: form.text("name"), scopes, expires_in: form.text("expires_in") || null };
+    showOnce("Your key", "Copy it now: it is not shown again.", {
+      Key: (await send("post", "/keys", {}, wanted)).token,
+    });
+    page.refresh();
   };
   ask({ title: "Add key", fields, confirm: "Create", submit });
 }
 
+/** @param {Page} page @returns {Promise<View>} */
 export default async function (page) {
-  const revoke = (key) =>
+  const found = await page.get("/keys", paging(page)).catch(orRefusal);
+  const revoke = (/** @type {Api["Key"]} */ { id, name }) =>
     ask({
       title: "Revoke this key?",
-      text: `Whatever uses “${key.name}” is refused from now on, and so are the app tokens that it has made.`,
+      text: `Whatever uses “${name}” is refused from now on, and so are the app tokens that it has made.`,
       confirm: "Revoke",
       style: "danger",
-      submit: () => call("DELETE", path`/keys/${key.id}`).then(() => list.load()),
+      submit: () => send("delete", "/keys/{id}", { id }).then(() => page.refresh()),
     });
-  const columns = {
-    Name: (key) => twoLines(key.name, h("code", key.id)),
-    Scopes: (key) => key.scopes.join(", "),
-    "Last used": (key) => (key.last_used_at ? time(key.last_used_at) : "Never"),
-    Expires: (key) => (key.expires_at ? time(key.expires_at) : "Never"),
-    Actions: (key) => button("Revoke", () => revoke(key), "danger"),
-  };
-  const render = (keys) =>
-    keys.length > 0
-      ? table(keys, columns)
-      : empty("No keys yet", "Give each backend and each colleague a key, instead of the admin token.");
-  const list = await liveList(page, "/keys", "keys", render, 10_000);
-  return [
-    heading(
-      null,
-      "Keys",
-      "Each works for every app.",
-      button("Add key", () => askKey(list), "primary"),
-    ),
-    card(null, null, list.element),
-  ];
+  const rows = (/** @type {Api["KeyPage"]} */ { keys }) =>
+    keys.length === 0
+      ? empty("No keys yet", "Give each backend and each colleague a key, instead of the admin token.")
+      : table(keys, (key) => key.id, {
+          Name: (key) => twoLines(key.name, h("code", key.id)),
+          Scopes: (key) => key.scopes.join(", "),
+          "Last used": (key) => (key.last_used_at ? time(key.last_used_at) : "Never"),
+          Expires: (key) => (key.expires_at ? time(key.expires_at) : "Never"),
+          Actions: (key) => button("Revoke", () => revoke(key), "danger"),
+        });
+  const add = button("Add key", () => askKey(page), "primary");
+  return () => [heading(null, "Keys", "Each works for every app.", add), card(null, null, list(page, found, rows))];
 }

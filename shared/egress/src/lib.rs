@@ -45,6 +45,8 @@ pub struct Reply {
     pub headers: HeaderMap,
     /// The start of the body.
     pub body: String,
+    /// Whether the body was longer than that.
+    pub is_cut: bool,
     /// Where a redirect points, in a form that is safe to store.
     pub redirect: Option<String>,
 }
@@ -215,7 +217,14 @@ impl Sender {
         };
         let _ = timeout_at(deadline.at.min(Instant::now() + BODY_TIME), drain).await;
         let body = text::readable(&kept, kept_bytes);
-        Ok(Reply { status: response.status().as_u16(), retry_after, headers, body, redirect })
+        Ok(Reply {
+            status: response.status().as_u16(),
+            retry_after,
+            headers,
+            body,
+            is_cut: read > kept_bytes,
+            redirect,
+        })
     }
 
     /// Tries a second time only where the receiver cannot have got the whole request: if connecting

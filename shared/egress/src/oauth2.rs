@@ -228,8 +228,14 @@ mod tests {
     fn no_part_of_a_repeated_token_is_kept_wherever_the_body_is_cut() {
         for kept_bytes in 0..30 {
             let body = "a TOKEN é TOKEN and so on".into();
-            let reply =
-                Reply { status: 200, retry_after: None, headers: HeaderMap::new(), body, redirect: None };
+            let reply = Reply {
+                status: 200,
+                retry_after: None,
+                headers: HeaderMap::new(),
+                body,
+                is_cut: false,
+                redirect: None,
+            };
             let kept = without("TOKEN", reply, kept_bytes).body;
             assert!("a *** é *** and so on".starts_with(&kept) && kept.len() <= kept_bytes, "{kept}");
         }

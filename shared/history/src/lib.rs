@@ -10,6 +10,7 @@ mod deliveries;
 pub mod ending;
 mod erasure;
 mod events;
+pub mod replay;
 pub mod search;
 
 use std::sync::Arc;

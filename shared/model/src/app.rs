@@ -100,7 +100,7 @@ pub struct AppChange {
     pub events: Option<Option<Vec<String>>>,
     /// For each type or pattern, paths and their allowed values.
     #[serde(default, deserialize_with = "nullable_filters")]
-    #[schema(value_type = Option<Object>)]
+    #[schema(value_type = Option<BTreeMap<String, BTreeMap<String, Vec<serde_json::Value>>>>)]
     pub filters: Option<Option<Filters>>,
 }
 

@@ -139,6 +139,8 @@ pub struct Attempt {
     pub error: Option<String>,
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub response: String,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_response_cut: bool,
     /// Absent if there was no response. This and `request` are also absent from the attempts of version 0.1.0, and
     /// once the event's payload has been erased.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -151,6 +153,7 @@ impl Attempt {
     /// Removes the request and the response, either of which can repeat part of the event's payload.
     pub fn forget_content(&mut self) {
         (self.request, self.response, self.response_headers) = (None, String::new(), None);
+        self.is_response_cut = false;
     }
 }
 

@@ -18,18 +18,18 @@ const MAX_DEPTH: usize = 100;
 
 /// The fields of an event type that can be set.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
-#[serde(default, deny_unknown_fields)]
+#[serde(deny_unknown_fields)]
 pub struct Definition {
     #[schema(max_length = 2000)]
     pub description: Option<String>,
     /// A JSON Schema that `data` must meet when it is published. It may not refer to others.
-    #[serde(deserialize_with = "schema")]
+    #[serde(default, deserialize_with = "schema")]
     pub schema: Option<Value>,
     /// An example of `data`.
     pub example: Option<Value>,
     /// Keys, or paths such as `card.number`, that are removed from `data` at any depth before the event is logged or sent.
     /// A PUT that leaves this field out keeps the list.
-    #[serde(deserialize_with = "null_as_empty")]
+    #[serde(default, deserialize_with = "null_as_empty")]
     pub redact: Vec<String>,
 }
 
@@ -68,7 +68,6 @@ pub struct Listing {
     /// They are only stored.
     pub feature_flags: Vec<String>,
     /// A JSON Schema for each version of the type. These describe `data`, and are not enforced.
-    #[schema(value_type = Option<Object>)]
     pub schemas: Option<BTreeMap<String, Value>>,
 }
 

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::V1;
 use crate::archive::Selector;
+use crate::delivery::Status;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Job {
@@ -13,14 +14,23 @@ pub struct Job {
     pub selector: Selector,
     /// Also send the logged events that the selector's webhook missed.
     pub missed_too: bool,
+    /// Also send that webhook's deliveries with these statuses.
+    #[serde(default)]
+    pub also: Vec<Status>,
     /// The part of the archive to go through, once a retrier has fixed it.
     pub archive: Option<Span>,
     /// The same for the app's log.
     pub log: Option<Span>,
+    /// The same for the webhook's history, by the positions of its records.
+    #[serde(default)]
+    pub history: Option<Span>,
     /// Dead letters whose successors are confirmed, and that may not be resolved yet.
     pub unresolved: Vec<u64>,
     pub replayed: u64,
-    /// Dead letters that have no app to go to, or whose payloads were erased.
+    /// The size of the batch that is under way, which goes out even if the job is cancelled now.
+    #[serde(default)]
+    pub under_way: u64,
+    /// What has no app or webhook to go to, or no payload any more.
     pub skipped: u64,
     /// The log no longer held the events of the range up to this time.
     pub missing_until: Option<Millis>,
@@ -31,7 +41,7 @@ pub struct Job {
     pub cancelled_at: Option<Millis>,
 }
 
-/// Offsets or sequences from `first` up to, and not including, `end`.
+/// Offsets, sequences or positions from `first` up to, and not including, `end`.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Span {
     pub first: u64,
@@ -54,12 +64,15 @@ impl Span {
 }
 
 impl Job {
-    pub fn new(id: String, selector: Selector, missed_too: bool, now: Millis) -> Self {
+    pub fn new(id: String, selector: Selector, now: Millis) -> Self {
         Self {
             v: V1,
             id,
             selector,
-            missed_too,
+            missed_too: false,
+            also: Vec::new(),
+            history: None,
+            under_way: 0,
             archive: None,
             log: None,
             unresolved: Vec::new(),
@@ -74,11 +87,11 @@ impl Job {
 
     /// From 0 to 1.
     pub fn progress(&self) -> f64 {
-        let [archive, log] = [self.archive, self.log].map(|span| span.map_or(0.0, |span| span.progress()));
-        match (self.finished_at, self.missed_too) {
-            (Some(_), _) => 1.0,
-            (None, true) => f64::midpoint(archive, log),
-            (None, false) => archive,
-        }
+        let stages =
+            [(true, self.archive), (self.missed_too, self.log), (!self.also.is_empty(), self.history)];
+        let wanted =
+            Vec::from_iter(stages.into_iter().filter_map(|(is_wanted, span)| is_wanted.then_some(span)));
+        let done: f64 = wanted.iter().flatten().map(Span::progress).sum();
+        if self.finished_at.is_some() { 1.0 } else { done / wanted.len() as f64 }
     }
 }

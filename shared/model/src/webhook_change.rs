@@ -54,7 +54,7 @@ pub struct WebhookChange {
     pub events: Option<Option<Vec<String>>>,
     /// For each type or pattern, paths and their allowed values.
     #[serde(default, deserialize_with = "nullable_filters")]
-    #[schema(value_type = Option<Object>)]
+    #[schema(value_type = Option<BTreeMap<String, BTreeMap<String, Vec<serde_json::Value>>>>)]
     pub filters: Option<Option<Filters>>,
     /// If it lists any, it gets only the events that are in one of them.
     #[serde(default, deserialize_with = "nullable")]

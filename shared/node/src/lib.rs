@@ -8,6 +8,7 @@ pub mod stalls;
 pub mod startup;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicI64;
 
 use hookladder_amqp::Broker;
 use hookladder_amqp::publisher::Publisher;
@@ -64,6 +65,8 @@ pub struct Node {
     pub health: Health,
     pub stalls: Stalls,
     pub chores: Chores,
+    /// When the depths of all queues were last sampled, or 0.
+    pub queues_counted_at: AtomicI64,
 }
 
 impl Node {
@@ -111,6 +114,7 @@ impl Node {
             health,
             stalls: Stalls::default(),
             chores: Chores::default(),
+            queues_counted_at: 0.into(),
         }))
     }
 

@@ -2,10 +2,12 @@
 //! nodes have declared.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use hookladder_amqp::probe::{depth, finds_exchange};
 use hookladder_amqp::{BrokerError, timed};
 use hookladder_runtime::chores::{self, Chore, RoundResult, Schedule};
+use hookladder_shared::time;
 use lapin::{Channel, Connection};
 
 use crate::Node;
@@ -37,6 +39,7 @@ impl QueueWatch {
             self.node.topology.declare(&connection).await?;
             channel = timed(connection.create_channel()).await?;
         }
+        self.node.queues_counted_at.store(time::now(), Relaxed);
         self.connection = Some((connection, channel));
         Ok(())
     }

@@ -254,6 +254,11 @@ impl Backlogs<'_> {
         Ok(reply.map(|(count, largest_bytes)| Joins { count, largest_bytes }))
     }
 
+    pub async fn loans(self) -> Result<Vec<Loan>, StoreError> {
+        let stored: Vec<Vec<u8>> = self.store.query(cmd("HVALS").arg(self.store.key(POOL, "loans"))).await?;
+        stored.iter().map(|loan| decode(loan)).collect()
+    }
+
     /// The loan of each part of the webhook's backlog that has a queue.
     pub async fn of_webhook(self, app_id: &str, webhook_id: &str) -> Result<Vec<Loan>, StoreError> {
         let borrowers =

@@ -51,6 +51,18 @@ impl<'a> HistoryPage<'a> {
     }
 }
 
+/// What is wrong with a webhook, or has been lately.
+pub struct Trouble {
+    pub webhook_id: String,
+    pub failed: u64,
+    pub succeeded: u64,
+    pub failing_since: Option<Millis>,
+    /// By Hookladder, and not by its owner.
+    pub is_disabled: bool,
+    /// It was paused by a failure, or over an hour ago.
+    pub is_stuck_paused: bool,
+}
+
 /// How a webhook has been doing.
 #[derive(Debug, Default)]
 pub struct Activity {
@@ -183,9 +195,14 @@ impl Deliveries<'_> {
         Ok(activity)
     }
 
-    /// The app's webhooks with failures since `hour`: each id, with its failed and successful attempts.
-    pub async fn failures(self, app_id: &str, hour: i64) -> Result<Vec<(String, u64, u64)>, StoreError> {
-        self.store.run(self.store.call(script!("history/failures"), app_id).arg(hour)).await
+    /// The app's webhooks that need attention. Attempts count from `hour` on, in hours since the epoch.
+    pub async fn troubles(self, app_id: &str, hour: i64) -> Result<Vec<Trouble>, StoreError> {
+        let mut call = self.store.call(script!("history/troubles"), app_id);
+        let rows: Vec<_> = self.store.run(call.keys(["state"]).arg(hour)).await?;
+        let trouble = |(webhook_id, failed, succeeded, failing_since, is_disabled, is_stuck_paused)| {
+            Trouble { webhook_id, failed, succeeded, failing_since, is_disabled, is_stuck_paused }
+        };
+        Ok(rows.into_iter().map(trouble).collect())
     }
 
     /// Trims the app's log and each of its histories to its limits and to `share` bytes. Returns the

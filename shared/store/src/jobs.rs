@@ -6,6 +6,7 @@
 //! | `{_jobs}:cancelled:<id>` | When the job was cancelled, for as long |
 //! | `{_jobs}:active` | Sorted set of the unfinished jobs, by when their lease ends |
 //! | `{_jobs}:apps` | Hash of the app of each unfinished job that has one |
+//! | `{_jobs}:recent:<app>` | Sorted set of the app's newest jobs, by when they began. Without `<app>`, those of all |
 //! | `{_jobs}:started:<app>` | How many jobs the app's tokens have started since this key was made, for a day |
 
 use std::time::Duration;
@@ -63,7 +64,12 @@ impl Jobs<'_> {
     pub async fn add(self, job: &Job, by_app_token: bool) -> Result<Added, StoreError> {
         let app_id = job.selector.app.as_deref().unwrap_or_default();
         let mut call = self.jobs_call(script!("jobs/add_job"));
-        call.keys([format!("job:{}", job.id), format!("started:{app_id}")]);
+        call.keys([
+            format!("job:{}", job.id),
+            format!("started:{app_id}"),
+            format!("recent:{app_id}"),
+            "recent:".into(),
+        ]);
         call.arg(&job.id).arg(encode(job)).arg(app_id).arg(by_app_token);
         call.arg(MAX_UNFINISHED).arg(MAX_UNFINISHED_PER_APP).arg(MAX_STARTED_PER_APP_AND_DAY);
         Ok(match self.store.run::<String>(&call).await?.as_str() {
@@ -82,6 +88,12 @@ impl Jobs<'_> {
         Ok(Some(Job { cancelled_at, ..decode(&stored)? }))
     }
 
+    /// The id and the start of the newest jobs, of one app or of all. Those that ended long ago are no longer stored.
+    pub async fn recent(self, app_id: Option<&str>) -> Result<Vec<(String, Millis)>, StoreError> {
+        let list = self.job_key("recent", app_id.unwrap_or_default());
+        self.store.query(cmd("ZRANGE").arg(list).arg((0, -1, "WITHSCORES"))).await
+    }
+
     /// Leases a job that nobody is running, of an app that has none running.
     pub async fn take(self) -> Result<Option<Job>, StoreError> {
         let id: Option<String> =
@@ -97,6 +109,11 @@ impl Jobs<'_> {
     /// Extends the job's lease. Returns false if the job is finished, cancelled or lost.
     pub async fn renew(self, id: &str) -> Result<bool, StoreError> {
         self.update_job(id, "renew", b"").await
+    }
+
+    /// Like [`Jobs::renew`], and saves the job only if that succeeds.
+    pub async fn begin_batch(self, job: &Job) -> Result<bool, StoreError> {
+        self.update_job(&job.id, "begin_batch", &encode(job)).await
     }
 
     pub async fn save(self, job: &Job) -> Result<(), StoreError> {

@@ -53,11 +53,20 @@ pub enum Generation {
 
 impl Generation {
     pub fn generate(self) -> String {
-        ids::generate(match self {
+        ids::generate(self.prefix())
+    }
+
+    /// The same each time, so that a job which repeats a step starts one chain.
+    pub fn of_job(self, job_id: &str) -> String {
+        ids::derive(self.prefix(), &[job_id.as_bytes()])
+    }
+
+    fn prefix(self) -> &'static str {
+        match self {
             Self::Replay => "r",
             Self::RetryNow => "now",
             Self::Skip => "skip",
-        })
+        }
     }
 }
 

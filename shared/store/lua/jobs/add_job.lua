@@ -1,10 +1,13 @@
 -- Adds a replay job, if the limits allow it.
 --
 -- Includes: prelude
--- Keys: active, apps, job:<id>, started:<app>
+-- Keys: active, apps, job:<id>, started:<app>, recent:, recent:<app>
 -- Arguments: the job's id, its record, its app or '', '1' if an app's token started it,
 --   the most unfinished jobs in all, the most of one app, the most that one app may start in a day
 -- Reply: 'ok', 'too_many', 'too_many_of_app' or 'too_many_today'
+
+-- Of all apps together, and of each.
+local MOST_LISTED, LIST_SECONDS = 1000, 30 * 86400
 
 local active, apps = KEYS[1], prefix .. 'apps'
 local id, record, app, by_app_token = next_arg(), next_arg(), next_arg(), next_arg() == '1'
@@ -40,5 +43,10 @@ call('SET', job, record)
 call('ZADD', active, int(now), id)
 if app ~= '' then
   call('HSET', apps, id, app)
+end
+for _, list in ipairs({ prefix .. 'recent:', prefix .. 'recent:' .. app }) do
+  call('ZADD', list, int(now), id)
+  call('ZREMRANGEBYRANK', list, 0, -MOST_LISTED - 1)
+  call('EXPIRE', list, LIST_SECONDS)
 end
 return 'ok'

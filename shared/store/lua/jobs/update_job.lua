@@ -2,8 +2,8 @@
 --
 -- Includes: prelude
 -- Keys: active, job:<id>, cancelled:<id>
--- Arguments: the job's id, 'renew', 'save', 'finish' or 'cancel', the job's record or '', the lease's length,
---   and how long an ended job is kept (both in milliseconds)
+-- Arguments: the job's id, 'renew', 'begin_batch', 'save', 'finish' or 'cancel', the job's record or '',
+--   the lease's length, and how long an ended job is kept (both in milliseconds)
 -- Reply: 1 if the job was still unfinished, and otherwise 0
 
 local active = KEYS[1]
@@ -19,7 +19,7 @@ if not call('ZSCORE', active, id) then
   return 0
 end
 
-if change == 'save' or change == 'finish' then
+if record ~= '' then
   call('SET', job, record)
 end
 if change == 'cancel' then

@@ -46,5 +46,9 @@ async fn five_failures_make_a_run_and_a_success_ends_it() {
     assert_eq!(is_failing, [false, false, false, false, true]);
     it.record("a", &it.lease("a", 6, 1), Step::End(Status::Succeeded)).await;
     assert_eq!(it.store.deliveries().activity(APP, WEBHOOK).await.unwrap().failing_since, None);
-    assert_eq!(it.store.deliveries().failures(APP, 0).await.unwrap(), [(WEBHOOK.to_owned(), 5, 1)]);
+    let troubles = it.store.deliveries().troubles(APP, 0).await.unwrap();
+    assert_eq!(
+        Vec::from_iter(troubles.iter().map(|it| (&*it.webhook_id, it.failed, it.succeeded))),
+        [(WEBHOOK, 5, 1)]
+    );
 }

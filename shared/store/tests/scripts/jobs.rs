@@ -10,7 +10,6 @@ fn job_of(app_id: &str) -> Job {
     Job::new(
         hookladder_shared::ids::generate("rpl"),
         Selector { app: Some(app_id.into()), ..Selector::default() },
-        false,
         0,
     )
 }

@@ -167,6 +167,7 @@ impl Fixture {
             status: Some(status),
             error: None,
             response: String::new(),
+            is_response_cut: false,
             response_headers: None,
             request: None,
         });

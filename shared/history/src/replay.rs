@@ -1,0 +1,151 @@
+//! Chooses what a replay job sends apart from dead letters, a batch at a time.
+
+use std::sync::Arc;
+
+use hookladder_apps::system;
+use hookladder_model::delivery::{DeliveryRecord, Status};
+use hookladder_model::job::{Job, Span};
+use hookladder_model::message::{Delivery, Generation};
+use hookladder_model::webhook::Webhook;
+use hookladder_shared::event::index::IndexedEvent;
+use hookladder_shared::event::pattern;
+use hookladder_shared::time::{self, Millis};
+use hookladder_store::{Order, StoreError};
+
+use crate::{AppHistory, Attempts, Direction, History, HistoryPage, Logged, PageSize};
+
+pub const BATCH: usize = 200;
+pub const BATCH_BYTES: usize = 4 << 20;
+
+impl History {
+    /// Moves `job` on by one batch, and returns what to send for that. Returns `None` at the end.
+    pub async fn next_to_replay(&self, job: &mut Job) -> Result<Option<Vec<Delivery>>, StoreError> {
+        let is_open = |span: Option<Span>| !span.is_some_and(|span| span.is_done());
+        let (reads_log, reads_history) =
+            (job.missed_too && is_open(job.log), !job.also.is_empty() && is_open(job.history));
+        let Some(app_id) = job.selector.app.as_deref().filter(|_| reads_log || reads_history) else {
+            return Ok(None);
+        };
+        let is_same_app =
+            |it: &AppHistory| job.selector.app_epoch.is_none_or(|epoch| epoch == it.view.app.created_at);
+        let Some(history) = self.of_app(app_id).await?.filter(is_same_app) else { return Ok(None) };
+        let Some(target) = job.selector.webhook.as_deref().and_then(|id| history.view.target(id)) else {
+            return Ok(None);
+        };
+        Ok(Some(match reads_log {
+            true => history.next_missed(job, &target.webhook).await?,
+            false => history.next_recorded(job, &target.webhook).await?,
+        }))
+    }
+}
+
+fn selects(job: &Job, event_type: &str, at: Millis) -> bool {
+    let selector = &job.selector;
+    selector.since.is_none_or(|since| at >= since)
+        && selector.until.is_none_or(|until| time::seconds(at) <= time::seconds(until))
+        && selector.event_type.as_ref().is_none_or(|wanted| pattern::matches(wanted, event_type))
+}
+
+impl AppHistory {
+    /// The logged events that came while the webhook was inactive or not yet created.
+    async fn next_missed(&self, job: &mut Job, webhook: &Webhook) -> Result<Vec<Delivery>, StoreError> {
+        let (app, next) = (&self.view.app, job.log.map_or(1, |span| span.next));
+        let page = self.events(Direction::After(next - 1), PageSize::of_entries(BATCH)).await?;
+        let mut span = job.log.unwrap_or(Span::new(page.oldest, page.newest + 1));
+        if page.oldest > next {
+            let held_from = page.entries.first().map_or(job.created_at, |entry| entry.logged_at);
+            if job.selector.since.is_none_or(|since| since <= held_from) {
+                job.missing_until = Some(job.selector.until.map_or(held_from, |until| until.min(held_from)));
+            }
+        }
+        span.next = page.entries.last().map_or(span.end, |entry| entry.sequence + 1);
+        job.log = Some(span);
+
+        let was_missed = |entry: &Logged| {
+            (entry.missed_by.contains(&webhook.id) || entry.logged_at < webhook.created_at)
+                && entry.sequence < span.end
+                && selects(job, entry.event.event_type(), entry.logged_at)
+                && system::hears(&app.id, &webhook.subscription, &IndexedEvent::new(&entry.event))
+        };
+        let mut deliveries = Vec::new();
+        for entry in Vec::from_iter(page.entries.into_iter().filter(was_missed)) {
+            if entry.is_erased {
+                job.skipped += 1;
+                continue;
+            }
+            // One generation for all such replays: asking twice sends an event once.
+            let delivery = Delivery {
+                generation: format!("missed{}", entry.sequence),
+                sequence: entry.sequence,
+                ..Delivery::new(&app.id, app.created_at, &webhook.id, Arc::new(entry.event))
+            };
+            // A record with a lower sequence is that of an earlier event with the same id.
+            if self
+                .delivery(&delivery.id())
+                .await?
+                .is_none_or(|record| record.progress.sequence < delivery.sequence)
+            {
+                deliveries.push(delivery);
+            }
+        }
+        Ok(deliveries)
+    }
+
+    /// The deliveries in the webhook's history that have a status of `job.also`. A record's position is the microsecond
+    /// of its first step.
+    async fn next_recorded(&self, job: &mut Job, webhook: &Webhook) -> Result<Vec<Delivery>, StoreError> {
+        let position = |at: Millis| u64::try_from(at).unwrap_or(0).saturating_mul(1000);
+        let after = job
+            .history
+            .map(|span| span.next)
+            .or(job.selector.since.map(position))
+            .map(|next| next.saturating_sub(1));
+        let page = HistoryPage {
+            statuses: &job.also,
+            order: Order::OldestFirst,
+            after,
+            limit: BATCH,
+            attempts: Attempts::Last,
+        };
+        let (records, has_more) = self.deliveries_of_webhook(&webhook.id, page).await?;
+        let end = position(job.created_at + 1);
+        let mut span =
+            job.history.unwrap_or(Span::new(records.first().map_or(end, |first| first.position), end));
+
+        let (mut deliveries, mut bytes) = (Vec::new(), 0);
+        for record in &records {
+            span.next = record.position + 1;
+            if record.position < end && is_due_again(job, record) {
+                match self.event_of(record).await? {
+                    Some(event) => {
+                        bytes += event.size();
+                        let kind = if record.status == Status::Pending {
+                            Generation::RetryNow
+                        } else {
+                            Generation::Replay
+                        };
+                        let chain = self.new_chain(&record.progress, event, kind).await?;
+                        deliveries.push(Delivery { generation: kind.of_job(&job.id), ..chain });
+                    }
+                    None => job.skipped += 1,
+                }
+            }
+            if bytes >= BATCH_BYTES {
+                break;
+            }
+        }
+        if !has_more && bytes < BATCH_BYTES {
+            span.next = end;
+        }
+        job.history = Some(span);
+        Ok(deliveries)
+    }
+}
+
+/// One that has been attempted since the job began needs no other attempt, and neither does one that still waits for its
+/// first. The job itself may have caused either, by replaying a dead letter.
+fn is_due_again(job: &Job, record: &DeliveryRecord) -> bool {
+    (record.status != Status::Pending || record.progress.attempt_number > 1)
+        && record.attempts.last().is_none_or(|attempt| attempt.at < job.created_at)
+        && selects(job, &record.progress.event_type, (record.position / 1000) as Millis)
+}
