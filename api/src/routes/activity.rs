@@ -3,7 +3,6 @@
 use std::ops::RangeInclusive;
 
 use axum::Json;
-use futures_util::StreamExt;
 use hookladder_model::delivery::WaitReason;
 use hookladder_shared::time;
 use serde::Serialize;
