@@ -68,7 +68,7 @@ components:
         channels:
           type: array
           maxItems: 10
-          items: {type: string, pattern: "^[A-Za-z0-9_.:-]{1,256}$"}
+          items: {type: string, pattern: "^[A-Za-z0-9_.:+@-]{1,256}$"}
           description: A webhook that lists channels gets only the events that are in one of them.
         alias: {type: string, description: A second name that a search finds.}
         data_content_type: {type: string, description: For a payload that is not JSON. `data` is then a string.}

@@ -20,6 +20,7 @@ use clap::Parser;
 use hookladder_egress::template;
 use hookladder_schemas as schemas;
 use hookladder_settings::Problems;
+use hookladder_shared::text;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -44,7 +45,7 @@ fn main() -> ExitCode {
     if error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
     }
-    eprintln!("error: {error:#}");
+    eprintln!("error: {}", text::for_terminal(&format!("{error:#}")));
     ExitCode::from(match client::refusal(&error) {
         Some(401 | 403) => 4,
         Some(502..=504) => 3,

@@ -15,6 +15,7 @@ use axum::http::request::Parts;
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use hookladder_model::keyring::Sealed;
+use hookladder_runtime::intervals::QUICK_POLL;
 use hookladder_shared::event::json;
 use hookladder_shared::ids;
 use hookladder_shared::time::{self, Millis};
@@ -80,7 +81,24 @@ enum Progress {
     Answered { status: u16, body: Sealed<String> },
 }
 
+/// Whose rules a route follows.
+#[derive(Clone, Copy, PartialEq)]
+enum Rules {
+    /// A key names one request, and a repeat is refused while that is being worked on.
+    Ours,
+    /// A key names one request for each URL, and a repeat waits for the first one's answer.
+    Svix,
+}
+
 pub async fn answer_once(api: State, request: Request, next: Next) -> Result<Response> {
+    answer(api, request, next, Rules::Ours).await
+}
+
+pub async fn answer_once_like_svix(api: State, request: Request, next: Next) -> Result<Response> {
+    answer(api, request, next, Rules::Svix).await
+}
+
+async fn answer(api: State, request: Request, next: Next, rules: Rules) -> Result<Response> {
     let Some(key) = request.headers().get("idempotency-key").filter(|key| !key.is_empty()).cloned() else {
         return Ok(next.run(request).await);
     };
@@ -89,10 +107,21 @@ pub async fn answer_once(api: State, request: Request, next: Next) -> Result<Res
     let mut body = Bytes::read(&api, Request::from_parts(parts.clone(), body), MANAGEMENT_BODY).await?;
     // Each credential has its own keys, so that none is given another's answer.
     let digest = ids::derive("", &[caller.actor().id.unwrap_or_default().as_bytes(), key.as_bytes()]);
+    let digest = match rules {
+        Rules::Ours => digest,
+        Rules::Svix => ids::derive("", &[digest.as_bytes(), parts.uri.to_string().as_bytes()]),
+    };
     let slot = AnswerSlot { app_id: caller.app_id().map(str::to_owned), digest };
     let request_digest = ids::derive("", &[parts.uri.to_string().as_bytes(), &body.bytes]);
 
-    let record = begin(&api, &slot, request_digest).await?;
+    let record = loop {
+        match begin(&api, &slot, request_digest.clone()).await {
+            Err(problem) if problem.code == Code::InProgress && rules == Rules::Svix => {
+                tokio::time::sleep(QUICK_POLL).await
+            }
+            begun => break begun?,
+        }
+    };
     if let Progress::Answered { status, body } = &record.progress {
         let status = StatusCode::from_u16(*status).unwrap_or_default();
         let headers = [(CONTENT_TYPE.as_str(), "application/json"), ("idempotent-replayed", "true")];

@@ -176,6 +176,8 @@ impl<T: DeserializeOwned> FromRequest<Arc<Api>> for Body<T> {
 }
 
 /// A body that may be what a GET answered, with some fields edited.
+#[derive(Deserialize)]
+#[serde(transparent)]
 pub struct Edited(Map<String, Value>);
 
 impl FromRequest<Arc<Api>> for Edited {

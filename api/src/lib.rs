@@ -3,6 +3,7 @@
 
 mod auth;
 mod bundler;
+mod cors;
 mod credentials;
 mod idempotency;
 mod input;

@@ -113,6 +113,18 @@ impl Problem {
         Code::NotReplayable.because("the event's payload has been erased")
     }
 
+    /// For a template that has passed its check, and has failed on an event that the caller chose.
+    pub fn on_sample(error: TemplateError) -> Self {
+        match error {
+            TemplateError::Faulty(fault) => Invalid::new(
+                "template",
+                format!("is faulty for this sample event, and may work for others: {fault}"),
+            )
+            .into(),
+            error => error.into(),
+        }
+    }
+
     pub fn in_batch(self, index: usize) -> Self {
         Self { detail: format!("events[{index}]: {}", self.detail), index: Some(index), ..self }
     }
@@ -234,7 +246,9 @@ impl From<NoSuccessor> for Problem {
     fn from(error: NoSuccessor) -> Self {
         match error {
             NoSuccessor::Erased => Self::erased(),
-            NoSuccessor::NoApp | NoSuccessor::NoWebhook => Code::NotReplayable.because(error),
+            NoSuccessor::NoApp | NoSuccessor::NoWebhook | NoSuccessor::Inactive => {
+                Code::NotReplayable.because(error)
+            }
             NoSuccessor::Store(error) => error.into(),
         }
     }

@@ -36,19 +36,34 @@ export function whyWaiting(reason, webhook) {
     concurrency: "requests are sent only as fast as the receiver answers",
     configuration: "the sender has to mend its configuration",
     order: "earlier ones with the same ordering key have not gone yet",
+    retry_after: "the receiver has asked for a pause",
+    token_refused: "the OAuth server has refused to give a token",
   }[reason];
 }
 
 /** How many deliveries wait, why, and since when. @param {Api["Webhook"]} webhook @param {Api["Activity"]} activity */
-export function backlog(webhook, { waiting, waiting_for, oldest_waiting_at }) {
-  if (waiting === 0) return null;
+export function backlog(webhook, { waiting, waiting_for, waiting_until, oldest_waiting_at }) {
+  if (waiting === 0 && !waiting_until) return null;
   return h(
     "p.notice.warn",
-    h("strong", `${plural(waiting, "delivery is", "deliveries are")} waiting`),
+    h(
+      "strong",
+      waiting ? `${plural(waiting, "delivery is", "deliveries are")} waiting` : "New deliveries have to wait",
+    ),
     waiting_for && ` because ${whyWaiting(waiting_for, webhook)}`,
     oldest_waiting_at && [", the oldest since ", time(oldest_waiting_at)],
     ".",
+    waiting_until &&
+      ` The next try is at ${new Date(waiting_until * 1000).toLocaleTimeString()}, or as soon as you edit the webhook.`,
+    waiting_for === "token_refused" && " Send a test webhook to see what the server says.",
   );
+}
+
+/** What to tell someone who has had a delivery sent again. @param {{ held_for?: Api["WaitReason"] | null }} answer */
+export function sentAgain({ held_for }) {
+  if (!held_for) return "It is being sent again.";
+  const why = held_for === "paused" ? "the webhook is paused or not verified" : whyWaiting(held_for, null);
+  return `It is held because ${why}, and is sent when that ends.`;
 }
 
 /** @param {Api["Hour"][]} hours */

@@ -1,4 +1,5 @@
 // How a delivery stands, and what can be done about it.
+import { sentAgain } from "./activity.js";
 import { get, send } from "./api.js";
 import { ask } from "./dialogs.js";
 import { h } from "./dom.js";
@@ -34,8 +35,11 @@ function describe(id, delivery) {
 /** @param {Page} page @param {string} app @param {string} id @param {Api["Delivery"] | null | undefined} delivery */
 export function retryButton(page, app, id, delivery, style = "") {
   const submit = async () => {
-    await send("post", "/apps/{app}/deliveries/{id}/retry", { app, id }, undefined, delivery?.attempt_count);
-    toast("It is being sent again.");
+    toast(
+      sentAgain(
+        await send("post", "/apps/{app}/deliveries/{id}/retry", { app, id }, undefined, delivery?.attempt_count),
+      ),
+    );
     await page.refresh();
   };
   const text = [describe(id, delivery), " has been delivered already. The receiver gets it a second time."];

@@ -40,6 +40,7 @@ function oauth2Fields(stored) {
       field("Client secret", { ...secret, placeholder: stored && "Unchanged" }),
       field("Scope", { name: "oauth2.scope", value: stored?.scope }),
       field("Audience", { name: "oauth2.audience", value: stored?.audience }),
+      field("Resource", { name: "oauth2.resource", value: stored?.resource }),
     ),
     select(
       "Where to send the id and secret",
@@ -51,16 +52,16 @@ function oauth2Fields(stored) {
 
 /** @param {Form} form @param {boolean} isStored @returns {Api["OAuth2"] | null} */
 function readOAuth2(form, isStored) {
-  const names = ["token_url", "client_id", "client_secret", "scope", "audience"];
-  const [token_url, client_id, client_secret, scope, audience] = names.map(
+  const names = ["token_url", "client_id", "client_secret", "scope", "audience", "resource"];
+  const [token_url, client_id, client_secret, scope, audience, resource] = names.map(
     (name) => form.text(`oauth2.${name}`) || null,
   );
-  if (!token_url && !client_id && !client_secret && (isStored || !(scope || audience))) return null;
+  if (!token_url && !client_id && !client_secret && (isStored || !(scope || audience || resource))) return null;
   if (!token_url)
     throw new InputError("oauth2.token_url", "Enter the token URL, or empty the other fields of OAuth 2.");
   if (!client_id) throw new InputError("oauth2.client_id", "Enter the client id, or empty the token URL.");
   const client_auth = form.text("oauth2.client_auth") === "body" ? "body" : "basic";
-  return { token_url, client_id, client_secret, scope, audience, client_auth };
+  return { token_url, client_id, client_secret, scope, audience, resource, client_auth };
 }
 
 /** @param {Api["Tls"] | null | undefined} stored */

@@ -8,6 +8,13 @@ import { askSample, sendTest } from "./sample.js";
 import { askWebhookChange, showSecret } from "./webhook_form.js";
 import { button } from "./widgets.js";
 
+/** @param {string} what */
+const warnOfSecondRotation = (what) =>
+  h(
+    "p.notice.bad",
+    `The last rotation is not over: the ${what} from before it still signs. If you rotate again, that one stops at once, and a receiver that still has it refuses all requests.`,
+  );
+
 /** @param {Api["Webhook"]} webhook */
 async function askRotation({ app_id: app, id, profile }) {
   const text = (await get("/profiles")).profiles.find(({ name }) => name === profile)?.rotation_grace
@@ -15,7 +22,9 @@ async function askRotation({ app_id: app, id, profile }) {
     : "The old secret stops at once: this format has room for one signature.";
   const submit = async () =>
     showSecret(await send("post", "/apps/{app}/webhooks/{id}/secret/rotate", { app, id }), text);
-  ask({ title: "Rotate the secret?", text, confirm: "Rotate", submit });
+  const { previous_secret_expires_at: isInGrace } = await get("/apps/{app}/webhooks/{id}", { app, id });
+  const fields = () => isInGrace && warnOfSecondRotation("secret");
+  ask({ title: "Rotate the secret?", text, fields, confirm: isInGrace ? "Rotate again" : "Rotate", submit });
 }
 
 /** @param {Page} page @param {Api["Webhook"]} webhook */
@@ -53,6 +62,7 @@ export function actions(page, webhook) {
     ask({
       title: "Rotate the key pair?",
       text: "The old one also signs for 24 hours, so that you have time to give your receiver the new public key.",
+      fields: () => webhook.public_keys.length > 1 && warnOfSecondRotation("key pair"),
       confirm: "Rotate",
       submit: () => send("post", "/apps/{app}/webhooks/{id}/key-pair/rotate", params).then(() => page.refresh()),
     });

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use hookladder_egress::{Failure, Reply};
+use hookladder_model::cooldown::Cooldown;
 use hookladder_model::delivery::WaitReason;
 use hookladder_model::webhook::Webhook;
 use hookladder_runtime::intervals::QUICK_POLL;
@@ -32,8 +33,9 @@ pub async fn admit(
 ) -> Result<Slot, WaitReason> {
     let app_id = &leased.delivery.app_id;
     let gate = dispatcher.gate(app_id, webhook);
+    let reason = || wait_reason(webhook, &gate, dispatcher.cooldowns.of(app_id, webhook));
     if dispatcher.pool.is_holding(app_id, &webhook.id) {
-        return Err(wait_reason(webhook, &gate));
+        return Err(reason());
     }
     if let Some(interval) = request_interval(webhook) {
         let wait = reserve_turns(dispatcher, app_id, &webhook.id, interval, 1).await;
@@ -42,13 +44,15 @@ pub async fn admit(
             wait => sleep(wait).await,
         }
     }
-    gate.enter().await.ok_or_else(|| wait_reason(webhook, &gate))
+    gate.enter().await.ok_or_else(reason)
 }
 
 /// What holds up the deliveries in a webhook's backlog.
-pub fn wait_reason(webhook: &Webhook, gate: &Gate) -> WaitReason {
+pub fn wait_reason(webhook: &Webhook, gate: &Gate, cooldown: Option<Cooldown>) -> WaitReason {
     if webhook.is_held() {
         WaitReason::Paused
+    } else if let Some(cooldown) = cooldown {
+        cooldown.reason
     } else if webhook.max_in_flight.is_some() && gate.is_at_ceiling() {
         WaitReason::MaxInFlight
     } else if webhook.rate_limit.is_some() && gate.has_room() {
@@ -122,7 +126,9 @@ impl Permit {
             Ok(Reply { status: 429 | 502 | 503 | 504, .. }) => Signal::Overloaded,
             Err(Failure::Timeout(_)) => Signal::TimedOut,
             Err(Failure::Network(_)) if started.elapsed() >= MIN_TIME_OF_A_HANG => Signal::TimedOut,
-            Ok(_) | Err(Failure::Network(_) | Failure::Blocked(_)) => Signal::Neutral,
+            Ok(_) | Err(Failure::Network(_) | Failure::Blocked(_) | Failure::TokenRefused(_)) => {
+                Signal::Neutral
+            }
         };
         self.slot.report(signal, started, has_backlog);
     }

@@ -6,7 +6,8 @@ use std::time::Instant;
 use hookladder_apps::registry::AppView;
 use hookladder_egress::endpoint::Endpoint;
 use hookladder_egress::template::{Fault, TemplateError, Turn};
-use hookladder_egress::{Failure, Reply, Request};
+use hookladder_egress::{Failure, Reply, Request, TokenRefusal};
+use hookladder_model::cooldown::Cooldown;
 use hookladder_model::delivery::{Attempt, WaitReason};
 use hookladder_model::message::{Delivery, Reason, TEMPLATE_ERROR};
 use hookladder_model::webhook::Webhook;
@@ -14,6 +15,7 @@ use hookladder_runtime::retry::retry_forever;
 use hookladder_runtime::shares::Reservation;
 use hookladder_shared::Event;
 use hookladder_shared::time::{self, Millis};
+use hookladder_store::backlogs::WebhookCooldown;
 use hookladder_telemetry::metrics::METRICS;
 use hookladder_telemetry::traces;
 
@@ -21,7 +23,7 @@ use crate::admit::Permit;
 use crate::context::Dispatcher;
 use crate::leased::LeasedDelivery;
 use crate::lookup;
-use crate::outcome::{self, Outcome};
+use crate::outcome::{self, Outcome, Postponement};
 use crate::window::MAX_WAIT_IN_MEMORY;
 
 /// An app signs events of this size one at a time. Smaller ones take too little time to need that.
@@ -86,6 +88,9 @@ pub async fn prepare(
     let catalogue = retry_forever(|| node.registry.catalogue()).await;
     let view = lookup::current_app(node, delivery, Some(view)).await?;
     let (webhook, endpoint) = lookup::usable_webhook(&view, delivery)?;
+    if let Some(cooldown) = dispatcher.cooldowns.of(&delivery.app_id, webhook) {
+        return Err(Outcome::postponed(cooldown.reason, webhook));
+    }
 
     let mut event = delivery.event.clone();
     catalogue.redact_shared(&mut event);
@@ -160,7 +165,17 @@ pub async fn send(
     let duration = started.elapsed();
     let has_backlog = dispatcher.pool.is_holding(&delivery.app_id, &delivery.webhook_id);
     permit.report(&result, started, has_backlog);
+    // This comes before the permit's release, which lets the next delivery go.
+    if let Some((reason, wait)) = outcome::wait_for_whole_webhook(&result) {
+        let (app_id, webhook_id) = (delivery.app_id.clone(), delivery.webhook_id.clone());
+        let cooldown = Cooldown::new(reason, wait, revision.updated_at);
+        Box::pin(dispatcher.cooldowns.begin(WebhookCooldown { app_id, webhook_id, cooldown })).await;
+    }
     permit.release(dispatcher, &leased.lease).await;
+    if let Err(Failure::TokenRefused(TokenRefusal { is_from_earlier_attempt: true, .. })) = result {
+        let postponement = Postponement { reason: WaitReason::TokenRefused, changed_at: revision.updated_at };
+        return Attempted::without_request(Outcome::Postpone(postponement));
+    }
 
     // A redirect often leads to the same path, which may hold a secret.
     let result = result.map(|reply| Reply {
@@ -215,7 +230,7 @@ fn metric_label(result: &Result<Reply, Failure>, delivered: bool) -> &'static st
         Ok(_) if delivered => "success",
         Ok(_) => "http_error",
         Err(Failure::Timeout(_)) => "timeout",
-        Err(Failure::Network(_)) => "network_error",
+        Err(Failure::Network(_) | Failure::TokenRefused(_)) => "network_error",
         Err(Failure::Blocked(_)) => "blocked",
     }
 }

@@ -17,6 +17,7 @@ use hookladder_store::records::{OrderedRecord, Record};
 use tokio_util::task::TaskTracker;
 
 use crate::backlog::pool::Pool;
+use crate::cooldowns::Cooldowns;
 use crate::ended::RecentlyEnded;
 use crate::gate::{Gate, Gates};
 use crate::lanes::Lanes;
@@ -34,6 +35,7 @@ pub struct Dispatcher {
     pub limits: Batcher<Limit>,
     pub recently_ended: RecentlyEnded,
     pub gates: Gates,
+    pub cooldowns: Cooldowns,
     pub pool: Pool,
     pub lanes: Arc<Lanes>,
     pub memory: Memory,
@@ -59,6 +61,7 @@ impl Dispatcher {
             limits: Batcher::start(store.clone()),
             recently_ended: RecentlyEnded::default(),
             gates: Gates::new(settings.max_open_requests),
+            cooldowns: Cooldowns::new(store.clone()),
             pool: Pool::new(
                 store.clone(),
                 BacklogQueues::new(node.broker.clone(), settings.namespace.clone(), publisher.clone()),

@@ -12,6 +12,7 @@ mod backlog;
 mod claim;
 mod conclude;
 mod context;
+mod cooldowns;
 mod deliver;
 mod ended;
 mod fence;

@@ -44,6 +44,18 @@ pub fn describe(result: &Result<Reply, Failure>) -> String {
     }
 }
 
+/// Why and for how long the webhook's other deliveries should wait too. With other statuses than these two, `Retry-After`
+/// is about one request.
+pub fn wait_for_whole_webhook(result: &Result<Reply, Failure>) -> Option<(WaitReason, Duration)> {
+    match result {
+        Ok(Reply { status: 429 | 503, retry_after: Some(wait), .. }) if !wait.is_zero() => {
+            Some((WaitReason::RetryAfter, *wait))
+        }
+        Err(Failure::TokenRefused(refusal)) => Some((WaitReason::TokenRefused, refusal.wait)),
+        _ => None,
+    }
+}
+
 /// `attempt` counts from 1, and `chance` is a random fraction for the jitter.
 pub fn decide(
     result: &Result<Reply, Failure>,
@@ -53,9 +65,10 @@ pub fn decide(
     chance: f64,
 ) -> Outcome {
     let (verdict, asked) = match result {
+        Ok(Reply { is_hook_removed: true, .. }) => (Verdict::Gone, None),
         Ok(reply) => (policy.classify(reply.status), reply.retry_after),
         Err(Failure::Blocked(_)) => return Outcome::GiveUp(Reason::BlockedAddress, describe(result)),
-        Err(Failure::Timeout(_) | Failure::Network(_)) => (Verdict::Retry, None),
+        Err(Failure::Timeout(_) | Failure::Network(_) | Failure::TokenRefused(_)) => (Verdict::Retry, None),
     };
     match (verdict, waits.get((attempt as usize).saturating_sub(1))) {
         (Verdict::Delivered, _) => Outcome::Delivered,
@@ -73,14 +86,7 @@ mod tests {
     use super::*;
 
     fn decide_standard(status: u16, retry_after: Option<u64>, attempt: u32) -> Outcome {
-        let reply = Reply {
-            is_cut: false,
-            status,
-            retry_after: retry_after.map(Duration::from_secs),
-            headers: Default::default(),
-            body: String::new(),
-            redirect: None,
-        };
+        let reply = Reply { status, retry_after: retry_after.map(Duration::from_secs), ..Reply::default() };
         let waits = [10, 60].map(|seconds| Period(Duration::from_secs(seconds)));
         decide(&Ok(reply), &Profile::builtin("standard").unwrap().policy, &waits, attempt, 0.0)
     }

@@ -73,7 +73,23 @@ function svix_webhook(secret, headers, body) {
   return standard(secret, headers, body);
 }
 
-module.exports = { standard, authn, whisp3r, fabi_sc, prism, identsphere, stripe, github, svix, svix_webhook };
+function cloudevents(secret, headers, body) {
+  return standard(secret, headers, body);
+}
+
+module.exports = {
+  standard,
+  authn,
+  whisp3r,
+  fabi_sc,
+  prism,
+  identsphere,
+  stripe,
+  github,
+  svix,
+  svix_webhook,
+  cloudevents,
+};
 
 // node verify.cjs PROFILE SECRET < request.json, where the request has `headers` and `body`
 if (require.main === module) {

@@ -86,6 +86,10 @@ def svix_webhook(secret: str, headers: Headers, body: bytes) -> bool:
     return standard(secret, headers, body)
 
 
+def cloudevents(secret: str, headers: Headers, body: bytes) -> bool:
+    return standard(secret, headers, body)
+
+
 # python verify.py PROFILE SECRET < request.json, where the request has `headers` and `body`
 if __name__ == "__main__":
     request = json.load(sys.stdin)

@@ -29,9 +29,15 @@ pub fn is_event_id(id: &str) -> bool {
 
 pub const ALIAS_RULE: &str = "1 to 256 of A-Z, a-z, 0-9, _, -, . and :";
 
-/// Whether `text` can be a second name that its owner gives to an app, a webhook or an event, or the name of a channel.
+/// Whether `text` can be a second name that its owner gives to an app, a webhook or an event.
 pub fn is_alias(text: &str) -> bool {
     fits(text, 256, b"_-.:")
+}
+
+pub const CHANNEL_RULE: &str = "1 to 256 of A-Z, a-z, 0-9, _, -, ., :, + and @";
+
+pub fn is_channel(text: &str) -> bool {
+    fits(text, 256, b"_-.:+@")
 }
 
 /// A new id that sorts by time, such as `evt_01JG3Z…`.

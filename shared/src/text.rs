@@ -71,6 +71,24 @@ pub fn readable(bytes: &[u8], limit: usize) -> String {
     clip(&text, limit).to_owned()
 }
 
+/// Whether a character can steer a terminal, or change the order in which the text around it is shown.
+pub fn steers_terminal(character: char) -> bool {
+    (character.is_control() && !['\n', '\t'].contains(&character))
+        || matches!(character, '\u{061C}' | '\u{200E}' | '\u{200F}' | '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}')
+}
+
+/// `text` with such characters escaped. The escapes are JSON's, so valid JSON stays valid and means the same.
+pub fn for_terminal(text: &str) -> String {
+    let mut escaped = String::with_capacity(text.len());
+    for character in text.chars() {
+        match steers_terminal(character) {
+            true => escaped.push_str(&format!("\\u{:04x}", u32::from(character))),
+            false => escaped.push(character),
+        }
+    }
+    escaped
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -106,7 +106,11 @@ impl FromStr for Moment {
             Ok(seconds) if seconds.is_finite() => {
                 Timestamp::from_millisecond((seconds * 1000.0).round() as Millis).ok()
             }
-            _ => text.parse().ok(),
+            // In a query, the `+` of an offset becomes a space unless it is encoded.
+            _ => text.parse().ok().or_else(|| {
+                let (time, offset) = text.rsplit_once(' ').filter(|(time, _)| time.contains(':'))?;
+                format!("{time}+{offset}").parse().ok()
+            }),
         };
         // RFC 3339 cannot write a year before 0000.
         time.filter(|time| time.as_second() >= -62_167_219_200).map(Self).ok_or(InvalidMoment)

@@ -103,7 +103,7 @@ pub async fn run(Arguments { action, common }: Arguments) -> anyhow::Result<()> 
                 );
             }
             let letter = client.post(&(path(&id)? + "/replay"), &json!({})).await?;
-            output.done(&letter, &format!("{id} is being sent again."))?;
+            output.sent_again(&letter, &id)?;
         }
         Action::Replay { filter, replay, .. } => {
             output.object(&replay.run(&client, "/dead-letters/replay", filter.into()).await?)?;

@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 use super::exchange;
 use crate::client::{App, Client};
 use crate::client_arguments::ClientArguments;
+use crate::output::print;
 
 const COLUMNS: [&str; 8] = [
     "id",
@@ -127,16 +128,16 @@ pub async fn run(Arguments { action, common }: Arguments) -> anyhow::Result<()> 
             }
         }
         Action::Request(attempt) if output.json => output.object(&attempt.fetch(&client).await?)?,
-        Action::Request(attempt) => exchange::print(&exchange::describe(&attempt.fetch(&client).await?))?,
+        Action::Request(attempt) => print(&exchange::describe(&attempt.fetch(&client).await?))?,
         Action::Curl(attempt) => {
-            exchange::print(
+            print(
                 &exchange::curl(&attempt.fetch(&client).await?["request"])
                     .context("that request is no longer known in full")?,
             )?;
         }
         Action::Retry(Delivery { id, app }) => {
             let delivery = client.post(&(app.path_of("deliveries", &id)? + "/retry"), &json!({})).await?;
-            output.done(&delivery, &format!("{id} is being sent again."))?;
+            output.sent_again(&delivery, &id)?;
         }
         Action::Skip(Delivery { id, app }) => {
             let delivery = client.post(&(app.path_of("deliveries", &id)? + "/skip"), &json!({})).await?;

@@ -5,11 +5,10 @@ use reqwest::{Method, StatusCode};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::exchange::print;
 use crate::client::{App, raw_field, refusal};
 use crate::client_arguments::ClientArguments;
 use crate::flag_values;
-use crate::output::{Consent, cell};
+use crate::output::{Consent, cell, print};
 
 const DATA_IN_LISTS: usize = 60;
 
@@ -121,7 +120,7 @@ pub async fn run(Arguments { action, common }: Arguments) -> anyhow::Result<()> 
                     .iter()
                     .map(|event| row(event.get(), DATA_IN_LISTS))
                     .collect::<Result<Vec<_>, _>>()?;
-                output.list(&rows, &["id", "type", "logged_at", "data"], "There are no such events.")?;
+                output.list(&rows, &["id", "type", "logged_at", "data"], "The log holds no such events.")?;
             }
             if last_page["next_cursor"].is_null() && !last_page["log_begins_at"].is_null() {
                 let begins_at = cell("log_begins_at", &last_page["log_begins_at"]);

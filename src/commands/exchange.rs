@@ -1,7 +1,6 @@
 //! Prints an attempt's request and response, for people or as a curl command.
 
-use std::io::{IsTerminal, Write};
-
+use hookladder_shared::text;
 use serde_json::Value;
 
 /// Inside single quotes, a POSIX shell gives no character a meaning.
@@ -13,13 +12,28 @@ fn header_lines(headers: &Value) -> Option<Vec<String>> {
     headers.as_object()?.iter().map(|(name, value)| Some(format!("{name}: {}", value.as_str()?))).collect()
 }
 
-/// `None` if a part of the request is no longer known.
+/// As `printf %b` reads it. Only characters that are safe on a terminal stand for themselves.
+fn for_printf(body: &str) -> String {
+    let escape = |character: char| match character {
+        '\\' => r"\\".into(),
+        _ if text::steers_terminal(character) => {
+            character.to_string().bytes().map(|byte| format!("\\0{byte:03o}")).collect()
+        }
+        _ => character.to_string(),
+    };
+    body.chars().map(escape).collect()
+}
+
+/// `None` if a part of the request is no longer known. The body goes on standard input, since a program's argument may
+/// have only 128 KiB and no NUL. `printf` is built into the shell.
 pub fn curl(request: &Value) -> Option<String> {
     let headers =
         header_lines(&request["headers"])?.into_iter().map(|header| format!("-H {}", quoted(&header)));
-    let (url, body) = (quoted(request["url"].as_str()?), quoted(request["body"].as_str()?));
-    let lines =
-        [format!("curl --globoff {url}")].into_iter().chain(headers).chain([format!("--data-raw {body}")]);
+    let (url, body) = (quoted(request["url"].as_str()?), quoted(&for_printf(request["body"].as_str()?)));
+    let lines = [format!("printf %b {body} | curl --globoff {url}")]
+        .into_iter()
+        .chain(headers)
+        .chain(["--data-binary @-".into()]);
     Some(Vec::from_iter(lines).join(" \\\n  "))
 }
 
@@ -42,12 +56,4 @@ pub fn describe(attempt: &Value) -> String {
     };
     let (url, body) = (known(&request["url"], "the URL"), known(&request["body"], "the body"));
     format!("POST {url}\n{}\n\n{body}\n\n{response}", headers(&request["headers"]))
-}
-
-/// Others wrote the text, so nothing in it may steer a terminal. A pipe gets it as it is.
-pub fn print(text: &str) -> std::io::Result<()> {
-    let mut stdout = std::io::stdout();
-    let is_unsafe = |character: char| character.is_control() && !['\n', '\t'].contains(&character);
-    let text = if stdout.is_terminal() { text.replace(is_unsafe, " ") } else { text.to_owned() };
-    writeln!(stdout, "{text}")
 }

@@ -83,7 +83,8 @@ impl Forwarder<'_> {
         let body = if is_apps_own { frame.body.clone() } else { self.profile.render_body(&context) };
         let mut headers = HeaderMap::new();
         self.profile.sign(&context, &[body.as_bytes()], &self.keys.iter().collect::<Vec<_>>(), &mut headers);
-        let request = http.post(self.url.clone()).header(CONTENT_TYPE, "application/json").headers(headers);
+        let request =
+            http.post(self.url.clone()).header(CONTENT_TYPE, &self.profile.content_type).headers(headers);
         Ok(request.body(body).send().await.map_err(|error| anyhow!(describe(error)))?.status())
     }
 }

@@ -1,7 +1,6 @@
 //! `hookladder listen`: a receiver that prints each request and whether it verified, or the
 //! start of a [`Forwarder`].
 
-use std::io::Write;
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -22,6 +21,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::forward::{About, Forwarder, local_url};
 use crate::client::{App, Connection};
+use crate::output::print;
 use crate::signals::Signals;
 
 #[derive(clap::Args)]
@@ -190,11 +190,7 @@ impl Receiver {
             .map(|(name, value)| format!("  {name}: {}\n", text::readable(value.as_bytes(), 1024)))
             .collect();
         // The verdict is still worth giving if nobody reads the output any more.
-        let _ = writeln!(
-            std::io::stdout(),
-            "  {method} {uri}  {verdict}\n{lines}  {}",
-            text::readable(body, 4096)
-        );
+        let _ = print(&format!("  {method} {uri}  {verdict}\n{lines}  {}", text::readable(body, 4096)));
         self.received.notify_one();
         (status, AppendHeaders(answer.map(|answer| (challenge::ANSWER_HEADER, answer)))).into_response()
     }

@@ -1,11 +1,10 @@
 //! `hookladder tail`
 
-use std::io::{IsTerminal, Write};
-
-use hookladder_shared::text;
+use std::io::IsTerminal;
 
 use crate::client::{App, Connection};
 use crate::follow::{Follower, Frame};
+use crate::output::print;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -37,8 +36,8 @@ pub async fn run(Arguments { app, events, after, json, connection }: Arguments) 
         let Frame { sequence, event_type, body } = follower.next().await?;
         let line = match json {
             true => format!(r#"{{"sequence":{sequence},"type":"{event_type}","body":{body}}}"#),
-            false => format!("{sequence:>6}  {event_type}  {}", text::readable(body.as_bytes(), usize::MAX)),
+            false => format!("{sequence:>6}  {event_type}  {body}"),
         };
-        writeln!(std::io::stdout(), "{line}")?;
+        print(&line)?;
     }
 }

@@ -1,12 +1,15 @@
 //! `hookladder export`, `import` and `reseal`
 
+use std::collections::BTreeMap;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use hookladder_shared::text;
+use reqwest::Method;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::json;
+use serde_json::value::{RawValue, to_raw_value};
 
 use super::import_svix::{self, FromSvix};
 use crate::client::{Client, Connection};
@@ -15,13 +18,14 @@ use crate::output::cell;
 
 const IMPORT_BATCH_BYTES: usize = 1 << 20;
 
+/// Its records stay text, so that no number in them loses a digit.
 #[derive(Serialize, Deserialize)]
 struct Document {
     v: u64,
-    event_types: Vec<Value>,
+    event_types: Vec<Box<RawValue>>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    keys: Vec<Value>,
-    apps: Vec<Value>,
+    keys: Vec<Box<RawValue>>,
+    apps: Vec<Box<RawValue>>,
     #[serde(skip_serializing)]
     next_cursor: Option<String>,
 }
@@ -37,9 +41,12 @@ pub struct Export {
 
 pub async fn export(arguments: Export) -> anyhow::Result<()> {
     let client = arguments.connection.client()?;
-    let mut document: Document = serde_json::from_value(client.get("/export", &[]).await?)?;
+    let read_page = async |query: &[(&str, &str)]| -> anyhow::Result<Document> {
+        Ok(client.send(client.request(Method::GET, "/export").query(query)).await?.json().await?)
+    };
+    let mut document = read_page(&[]).await?;
     while let Some(cursor) = document.next_cursor.take() {
-        let page: Document = serde_json::from_value(client.get("/export", &[("cursor", &cursor)]).await?)?;
+        let page = read_page(&[("cursor", &cursor)]).await?;
         document.apps.extend(page.apps);
         document.next_cursor = page.next_cursor;
     }
@@ -90,12 +97,14 @@ pub async fn import(arguments: Import) -> anyhow::Result<()> {
     Ok(())
 }
 
-async fn import_in_parts(client: &Client, list: &str, records: &[Value]) -> anyhow::Result<()> {
+async fn import_in_parts(client: &Client, list: &str, records: &[Box<RawValue>]) -> anyhow::Result<()> {
     let (total, mut done, mut size) = (records.len(), 0, 0);
     for (index, record) in records.iter().enumerate() {
-        size += record.to_string().len();
+        size += record.get().len();
         if size >= IMPORT_BATCH_BYTES || index + 1 == total {
-            let answer = client.post("/import", &json!({"v": 1, list: records[done..=index]})).await;
+            let part =
+                BTreeMap::from([("v", to_raw_value(&1)?), (list, to_raw_value(&records[done..=index])?)]);
+            let answer = client.post("/import", &part).await;
             let answer = answer.with_context(|| {
                 format!(
                     "stopped after {done} of {total} {}; it is safe to import again",

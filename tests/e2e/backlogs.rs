@@ -47,7 +47,9 @@ async fn a_pause_holds_more_than_the_log_and_the_history_do_and_spends_no_attemp
             && pending.iter().all(|it| it["waiting_for"] == "paused" && it["attempt_count"] == 0)
     );
     until("the metrics", async || node.metric(r#"backlog_deliveries{reason="paused"}"#).await == 600.0).await;
-    assert_eq!([node.metric("backlogs_in_use").await, node.metric("backlogs_limit").await], [1.0, 1000.0]);
+    // On a busy machine, the other webhook has a backlog too while it catches up.
+    until("only one backlog", async || node.metric("backlogs_in_use").await == 1.0).await;
+    assert_eq!(node.metric("backlogs_limit").await, 1000.0);
     // Nothing circles, nothing is in the queues that KEDA watches, and Redis keeps no state for each delivery.
     let amqp = world.amqp().await;
     for queue in world.queues() {

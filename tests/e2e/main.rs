@@ -8,10 +8,13 @@ mod backlogs;
 mod bundles;
 mod catalogue;
 mod changes;
+mod chat;
 mod clients;
+mod cloud_events;
 mod clusters;
 mod commands;
 mod config_file;
+mod cooldowns;
 mod crashes;
 mod dead_brokers;
 mod dead_letters;
@@ -45,6 +48,7 @@ mod oauth2;
 mod openapi;
 mod order;
 mod order_faults;
+mod other_origins;
 mod pages;
 mod past_limits;
 mod poison;
@@ -59,20 +63,25 @@ mod retries;
 mod revocations;
 mod round_trip;
 mod safekeeping;
+mod schemas;
 mod sent_requests;
 mod services;
 mod settings;
 mod shares;
+mod slips;
 mod stalls;
 mod streams;
 mod svix;
 mod svix_import;
+mod svix_sdks;
 mod system_events;
 mod telemetry;
 mod templates;
 mod tenants;
+mod terminal;
 mod transfer;
 mod trouble;
+mod true_answers;
 mod tutorial;
 mod webhooks;
 
@@ -145,4 +154,11 @@ async fn run_in_shell(line: &str) -> String {
     let mut shell = std::process::Command::new("sh");
     shell.arg("-c").arg(line).env("no_proxy", "*");
     tools::run(shell, "").await
+}
+
+/// Opens `url` in Chromium, and takes the `steps` that `browser_steps.cjs` describes.
+async fn browse(url: &Value, steps: Value) {
+    let mut browser = tools::node("tests/tools/browser_steps.cjs");
+    browser.args([text(url), &steps.to_string()]);
+    tools::run(browser, "").await;
 }

@@ -159,3 +159,40 @@ async fn a_client_key_and_a_key_pair_follow_a_new_encryption_key() {
     assert_eq!(test_send(&node, &webhook).await["response"], "ann");
     assert_eq!(node.get(&webhook.path).await.is(200)["public_keys"], webhook.json["public_keys"]);
 }
+
+#[tokio::test]
+async fn pem_is_taken_as_people_paste_it_or_the_real_cause_is_named() {
+    let world = world();
+    let ((_server, url), node) = (demanding_server(&world).await, world.start_roles(&["api"]).await);
+    for line_end in ["\\n", "\n    ", " ", "\\r\\n"] {
+        let mut tls = identity(&world, "ann");
+        for pem in tls.as_object_mut().unwrap().values_mut() {
+            *pem = text(pem).replace('\n', line_end).into();
+        }
+        let webhook = node.webhook("acme", json!({"url": url, "tls": tls})).await;
+        assert_eq!(test_send(&node, &webhook).await["response"], "ann", "{line_end:?}");
+    }
+    openssl(&world, "pkey -in ann.key -aes256 -passout pass:hush -out locked.key");
+    let cut = pem(&world, "ann.key")[..100].to_owned();
+    for (key, cause) in [
+        (pem(&world, "locked.key"), "passphrase"),
+        (pem(&world, "ann.pem"), "is a certificate"),
+        (cut, "cut short"),
+    ] {
+        let tls = json!({"client_certificate": pem(&world, "ann.pem"), "client_key": key});
+        node.post("/v1/apps/acme/webhooks", json!({"url": url, "tls": tls})).await.refuses(422, cause);
+    }
+}
+
+#[tokio::test]
+async fn a_server_that_asks_for_the_certificate_by_renegotiation_is_named() {
+    let world = world();
+    drop(demanding_server(&world).await);
+    let mut command = tools::node("tests/tools/renegotiating_server.cjs");
+    command.args(["server.pem", "server.key"].map(|name| world.folder.join(name)));
+    let ((_server, url), node) = (start_server(command).await, world.start_roles(&["api"]).await);
+    let result =
+        test_send(&node, &node.webhook("acme", json!({"url": url, "tls": identity(&world, "ann")})).await)
+            .await;
+    assert!(text(&result["error"]).contains("renegotiation"), "{}", result["error"]);
+}

@@ -155,3 +155,15 @@ async fn the_secret_follows_reseal_and_never_follows_a_url_that_a_token_has_move
     let moved = customer.patch(&webhook.path, shown).await.is(200);
     assert_eq!(json!([moved["oauth2"], moved["dropped_credentials"]]), json!([null, ["oauth2"]]));
 }
+
+#[tokio::test]
+async fn the_resource_is_sent_to_the_token_server() {
+    let (world, (_process, server)) = (world(), oauth_server(3600).await);
+    let node = world.start_roles(&["api"]).await;
+    let mut oauth2 = credentials(&server.url);
+    (oauth2["audience"], oauth2["resource"]) = (Value::Null, "https://api".into());
+    let webhook =
+        node.webhook("acme", json!({"url": format!("{}/hook", server.url), "oauth2": oauth2})).await;
+    assert_eq!(webhook.json["oauth2"]["resource"], "https://api");
+    assert_eq!(test_send(&node, &webhook).await["success"], true);
+}

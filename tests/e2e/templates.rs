@@ -51,7 +51,11 @@ async fn a_faulty_template_is_refused_when_it_is_saved() {
         ("{{ payload.id }}", "uses `payload`"),
         ("{{ type | shout }}", "unknown filter"),
         ("{{ data.user.name | shout }}", "unknown filter"),
-        (r#"{"text": "Got {{ type }}"}"#, "not JSON"),
+        ("{\n\"a\": 1\n\"text\": {{ type }}}", "line 3: its output is not JSON"),
+        ("{% if data.x %}\n{{ data.x | shout }}{% endif %}", "line 2: unknown filter `shout`"),
+        ("{% if data.x is loud %}1{% endif %}", "unknown test"),
+        ("{{ data.name.toUpperCase() }}", "no method `toUpperCase`"),
+        ("[1, {% if data.x %}2{% endif %}]", "whose data is empty"),
         ("{% include 'Cargo.toml' %}", "unknown statement"),
         ("{{ debug() }}", "uses `debug`"),
         ("preset:irc", "the presets are"),
@@ -134,4 +138,45 @@ async fn a_customer_sets_up_a_template_credentials_and_the_challenge_in_the_port
     assert_eq!(text(&saved["tls"]["client_certificate"]).replace('\r', ""), certificate.trim());
     assert_eq!(saved["public_keys"].as_array().unwrap().len(), 2);
     listen.printed("challenge answered").await;
+}
+
+async fn render(api: &Api, template: &str, data: &str) -> Reply {
+    let request =
+        format!(r#"{{"template": {}, "event": {{"type": "a.b", "data": {data}}}}}"#, json!(template));
+    api.post_raw("/v1/apps/acme/templates/preview", request).await
+}
+
+#[tokio::test]
+async fn a_placeholder_inside_quotes_and_pythons_methods_work() {
+    let world = world();
+    let node = world.start_roles(&["api"]).await;
+    node.app("acme").await;
+    let data = r#"{"name": "\", \"x\\", "n": 7, "list": ["a"]}"#;
+    for (template, expected) in [
+        (r#"{"who": "{{ data.name }}"}"#, json!({"who": "\", \"x\\"})),
+        (r#"["\"{{ type }}\" {{ data.n }} {{ data.list }}", {{ data.n }}]"#, json!([r#""a.b" 7 ["a"]"#, 7])),
+        (r#""{{ type | safe }}""#, json!("a.b")),
+        ("{{ [type.upper(), data.get('none', 1)] }}", json!(["A.B", 1])),
+    ] {
+        let body = render(&node, template, data).await.is(200)["body"].take();
+        assert_eq!(serde_json::from_str::<Value>(text(&body)).unwrap(), expected);
+    }
+    let refusal = render(&node, "\n{{ data.user.name }}", data).await.is(422)["detail"].take();
+    assert!(
+        ["this sample event", "line 2", "user.name"].iter().all(|part| text(&refusal).contains(part)),
+        "{refusal}"
+    );
+}
+
+#[tokio::test]
+async fn long_numbers_keep_their_digits_in_a_template() {
+    let world = world();
+    let node = world.start_roles(&["api"]).await;
+    node.app("acme").await;
+    let huge = "1".repeat(50);
+    let numbers = format!("[25000000000000000001,{huge}1,{huge}2,-0.12345678901234567890123,1e999,1.5]");
+    let body =
+        render(&node, r#"[{{ data }},"{{ data[1] }}",{{ data[3] < 0 }}]"#, &numbers).await.is(200)["body"]
+            .take();
+    assert_eq!(body, format!(r#"[{numbers},"{huge}1",true]"#));
 }

@@ -33,7 +33,8 @@ class Validator(RequestValidator):
         return []
 
     def validate_scopes(self, client_id, scopes, client, request):
-        return scopes == ["hooks", "more"] and request.audience == "https://api"
+        form = dict(request.decoded_body)
+        return scopes == ["hooks", "more"] and "https://api" in (form.get("audience"), form.get("resource"))
 
     def save_bearer_token(self, token, request):
         expiries[token["access_token"]] = time.monotonic() + token["expires_in"]

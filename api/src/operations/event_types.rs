@@ -59,6 +59,13 @@ pub async fn write(
     let entry = shares::compute(MAX_BYTES, || event_type.into_entry(false))?;
     check_room(&catalogue, &entry)?;
     node.schemas.check_entry(&entry).await?;
+    // A pair that was stored before may disagree, and must not stop other changes.
+    let pair = |it: &EventType| {
+        (it.definition.schema.clone(), it.definition.example.as_ref().map(ToString::to_string))
+    };
+    if before.is_none_or(|before| pair(before) != pair(&entry.event_type)) {
+        node.schemas.check_example(&entry).await?;
+    }
     let action = Action::new(
         actor,
         if before.is_some() { "event_type.updated" } else { "event_type.created" },

@@ -99,7 +99,10 @@ async fn can_be_sent(api: &Api, letter: &Summary) -> Result<bool> {
     let Some(view) = api.node.registry.current(&letter.app_id).await? else {
         return Ok(letter.webhook_id.is_none() && letter.app_id != UNKNOWN_APP);
     };
-    Ok(letter.webhook_id.as_ref().is_none_or(|id| view.target(id).is_some())
+    Ok(letter
+        .webhook_id
+        .as_ref()
+        .is_none_or(|id| view.target(id).is_some_and(|target| target.webhook.is_active))
         && !letter.event_id.as_ref().is_some_and(|id| view.erasures.covers(id)))
 }
 

@@ -16,7 +16,7 @@ use utoipa::ToSchema;
 
 use super::webhooks::find;
 use crate::auth::{Access, UrlSight, Writing};
-use crate::problem::{Code, Result};
+use crate::problem::{Code, Problem, Result};
 use crate::shares::TEST_SENDS_PER_APP;
 use crate::state::Api;
 use crate::views::attempt::RequestView;
@@ -46,7 +46,7 @@ impl Sample {
         let example = catalogue.entries.get(&event_type).map(|entry| &entry.event_type.definition.example);
         let mut event = match (self.data, example) {
             (Some(data), _) => Event::from_json(event_type, data.get())?,
-            (None, Some(Some(example))) => Event::new(event_type, example)?,
+            (None, Some(Some(example))) => Event::from_json(event_type, example.get())?,
             (None, Some(None)) => Event::from_json(event_type, "{}")?,
             (None, None) => {
                 return Err(Invalid::new("type", "is not in the catalogue, so `data` is required").into());
@@ -67,7 +67,7 @@ pub struct TestResult {
     success: bool,
     /// `null` if there was no response.
     status: Option<u16>,
-    /// Why there was no response, or where a redirect points.
+    /// Why there was no response, where a redirect points, or that a chat service has removed the hook.
     error: Option<String>,
     /// The start of the response's body.
     response: Option<String>,
@@ -117,7 +117,8 @@ impl TestSend {
         let event = Arc::new(event);
         let rendered = match &endpoint.template {
             Some(source) => {
-                Some(api.node.renderer.turn(&app.id, source).await.render(source, event.clone()).await?)
+                let turn = api.node.renderer.turn(&app.id, source).await;
+                Some(turn.render(source, event.clone()).await.map_err(Problem::on_sample)?)
             }
             None => None,
         };
@@ -143,6 +144,7 @@ impl TestSend {
             &ids::delivery(&app.id, event.key(), &webhook_id),
             time::now(),
         );
+        request.is_test = true;
         let sent = endpoint.take_record(&mut request);
         let result = api.node.sender.send(request, endpoint.timeout).await;
         let status = result.as_ref().ok().map(|reply| reply.status);
@@ -151,9 +153,8 @@ impl TestSend {
                 .is_some_and(|status| endpoint.profile.policy.classify(status) == Verdict::Delivered),
             status,
             error: match &result {
-                Ok(reply) => {
-                    (300..400).contains(&reply.status).then(|| endpoint.mask_credentials(reply.describe()))
-                }
+                Ok(reply) => ((300..400).contains(&reply.status) || reply.is_hook_removed)
+                    .then(|| endpoint.mask_credentials(reply.describe())),
                 Err(failure) => Some(failure.to_string()),
             },
             request: RequestView::new(api, &app.id, sight, &sent, Some(&event), is_fixed),

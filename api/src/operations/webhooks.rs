@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use hookladder_model::audit::Fields;
+use hookladder_model::delivery::WaitReason;
+use hookladder_model::rotation::Previous;
 use hookladder_model::webhook::Webhook;
 use hookladder_model::webhook_change::{ChangeError, WebhookChange};
 use hookladder_model::webhook_secrets::Dropped;
@@ -243,6 +245,13 @@ pub async fn change_some_headers(
     update(api, access, id, Kind::Long, apply).await.map(drop)
 }
 
+/// A webhook after a rotation.
+pub struct Rotated {
+    pub webhook: Webhook,
+    /// If this has cut an earlier rotation's grace period short.
+    pub warning: Option<String>,
+}
+
 pub async fn rotate(
     api: &Api,
     access: &Access<Writing>,
@@ -250,12 +259,18 @@ pub async fn rotate(
     new_id: &NewId,
     secret: Option<&str>,
     grace: Option<Duration>,
-) -> Result<Webhook> {
+) -> Result<Rotated> {
     let (request_id, rules) = (new_id.with_prefix("rot"), api.node.settings.rules());
-    let apply =
-        |webhook: &mut Webhook| webhook.rotate(&access.app, &request_id, secret, grace, rules, time::now());
+    let apply = |webhook: &mut Webhook| {
+        let previous =
+            |webhook: &Webhook| rules.keyring.open(&access.app.id, &webhook.secrets).map(|it| it.previous);
+        let before = previous(webhook)?;
+        webhook.rotate(&access.app, &request_id, secret, grace, rules, time::now())?;
+        Ok(Previous::warn_if_cut_short(before.as_ref(), previous(webhook)?.as_ref(), "secret"))
+    };
     api.node.journal.require_broker()?;
-    Ok(update(api, access, id, Kind::Rotation, apply).await?.0)
+    let (webhook, warning) = update(api, access, id, Kind::Rotation, apply).await?;
+    Ok(Rotated { webhook, warning })
 }
 
 pub async fn rotate_key_pair(
@@ -264,13 +279,19 @@ pub async fn rotate_key_pair(
     id: &str,
     new_id: &NewId,
     grace: Duration,
-) -> Result<Webhook> {
+) -> Result<Rotated> {
     let (request_id, rules) = (new_id.with_prefix("rot"), api.node.settings.rules());
     let apply = |webhook: &mut Webhook| {
-        webhook.rotate_key_pair(&access.app.id, &request_id, grace, rules, time::now())
+        let previous = |webhook: &Webhook| {
+            rules.keyring.open(&access.app.id, &webhook.secrets).map(|it| it.key_pairs?.previous)
+        };
+        let before = previous(webhook)?;
+        webhook.rotate_key_pair(&access.app.id, &request_id, grace, rules, time::now())?;
+        Ok(Previous::warn_if_cut_short(before.as_ref(), previous(webhook)?.as_ref(), "key pair"))
     };
     api.node.journal.require_broker()?;
-    Ok(update(api, access, id, Kind::KeyPairRotation, apply).await?.0)
+    let (webhook, warning) = update(api, access, id, Kind::KeyPairRotation, apply).await?;
+    Ok(Rotated { webhook, warning })
 }
 
 /// Notes that the URL of `challenged` has passed the endpoint challenge.
@@ -310,4 +331,16 @@ pub async fn require_active(api: &Api, app_id: &str, webhook_id: &str) -> Result
         true => Ok(()),
         false => Err(Code::NotReplayable.because("the webhook is not active; set `is_active` first")),
     }
+}
+
+/// Why a delivery that is sent to the webhook now has to wait, if it is known to.
+pub async fn reason_to_wait(api: &Api, app_id: &str, webhook_id: &str) -> Result<Option<WaitReason>> {
+    let view = api.node.registry.current(app_id).await?;
+    Ok(match view.as_ref().and_then(|view| view.target(webhook_id)) {
+        Some(target) if target.webhook.is_held() => Some(WaitReason::Paused),
+        Some(target) => {
+            api.node.store.backlogs().cooldown(app_id, &target.webhook).await?.map(|it| it.reason)
+        }
+        None => None,
+    })
 }

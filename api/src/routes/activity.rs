@@ -37,6 +37,8 @@ pub struct Activity {
     waiting: u32,
     /// What holds them up.
     waiting_for: Option<WaitReason>,
+    /// With `retry_after` and `token_refused`: when requests go on.
+    waiting_until: Option<i64>,
     /// When the first of them began to wait.
     oldest_waiting_at: Option<i64>,
     /// How many of its ordering keys wait for a delivery that has failed an attempt.
@@ -52,7 +54,8 @@ pub async fn get_activity(
     Access { app, .. }: Access<Reading>,
     Id(id): Id,
 ) -> Result<Json<Activity>> {
-    webhooks::find(&api, &app.id, &id).await?;
+    let webhook = webhooks::find(&api, &app.id, &id).await?.value;
+    let cooldown = api.node.store.backlogs().cooldown(&app.id, &webhook).await?;
     let activity = api.node.store.deliveries().activity(&app.id, &id).await?;
     let parts = Vec::from_iter(
         api.node.store.backlogs().of_webhook(&app.id, &id).await?.into_iter().map(|loan| loan.status),
@@ -70,7 +73,8 @@ pub async fn get_activity(
         blocked_keys: api.node.store.lines().blockers(&app.id, &id, 1).await?.0,
         pending: activity.pending,
         waiting: parts.iter().fold(0, |sum, part| sum.saturating_add(part.waiting)),
-        waiting_for,
+        waiting_for: cooldown.map(|cooldown| cooldown.reason).or(waiting_for),
+        waiting_until: cooldown.map(|cooldown| time::seconds(cooldown.until + 999)),
         oldest_waiting_at: parts.iter().filter_map(|part| part.oldest_waiting_at).min().map(time::seconds),
         hours: hours.collect(),
     }))

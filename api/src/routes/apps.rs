@@ -3,10 +3,12 @@
 use axum::Json;
 use axum::extract::{FromRequest, Request};
 use axum::http::StatusCode;
+use hookladder_history::search::fold;
 use hookladder_model::app::{App, AppChange};
+use hookladder_model::token::Scope;
 use hookladder_model::{Invalid, Metadata, app};
 use hookladder_shared::event::filter::Filters;
-use hookladder_shared::time;
+use hookladder_shared::{ids, time};
 use hookladder_store::Order;
 use hookladder_store::apps::position;
 use serde::{Deserialize, Serialize};
@@ -18,7 +20,7 @@ use crate::input::{Body, Edited, NoFields};
 use crate::operations::apps::{self, Created};
 use crate::paging;
 use crate::paging::Page;
-use crate::params::{Params, given};
+use crate::params::{Params, given, path_param};
 use crate::problem::{Code, Result};
 use crate::state::{Api, State};
 
@@ -103,6 +105,14 @@ fn created(api: &Api, app: App) -> Result<(StatusCode, Json<AppView>)> {
 )]
 pub async fn put_app(api: State, caller: Caller, request: Request) -> Result<(StatusCode, Json<AppView>)> {
     let (mut parts, body) = request.into_parts();
+    if caller.require_in_all_apps(Scope::Write).is_ok() {
+        let is_id = ids::is_app_id(&path_param(&mut parts, "app").await?);
+        Invalid::unless(
+            is_id,
+            "id",
+            &format!("in the path must be {}; any other name can be the app's `alias`", ids::APP_ID_RULE),
+        )?;
+    }
     let (id, actor) = (permitted_app(&mut parts, &caller, &[]).await?, caller.actor());
     let body = Edited::from_request(Request::from_parts(parts, body), &api.0).await?;
     let current = api.node.store.apps().get(&id).await?.map(|app| AppView::from(app.value));
@@ -154,7 +164,7 @@ pub async fn list_apps(
 ) -> Result<Json<AppPage>> {
     let after = page.position::<String>()?;
     let (apps, next) = match given(&search.q) {
-        Some(text) => search_apps(&api, &text.to_lowercase(), after, page.limit()).await?,
+        Some(text) => search_apps(&api, &fold(text), after, page.limit()).await?,
         None => api.node.store.apps().list(Order::NewestFirst, after.as_deref(), page.limit()).await?,
     };
     Ok(Json(AppPage {
@@ -171,7 +181,7 @@ async fn search_apps(
     limit: usize,
 ) -> Result<(Vec<App>, Option<String>)> {
     let has_text = |app: &App| {
-        [&app.id, &app.name].into_iter().chain(&app.alias).any(|field| field.to_lowercase().contains(text))
+        [&app.id, &app.name].into_iter().chain(&app.alias).any(|field| fold(field).contains(text))
     };
     let mut found = Vec::new();
     for _ in 0..READS_PER_SEARCH {

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use axum::Json;
+use hookladder_history::search::fold;
 use hookladder_model::Invalid;
 use hookladder_model::audit::{Actor, ActorKind, Entry, FieldChange, SEALED_FOR};
 use hookladder_shared::event::pattern;
@@ -43,7 +44,7 @@ impl Filter {
     fn selects(&self, Entry { action, actor, target, .. }: &Entry) -> bool {
         let is_actor = |wanted: &str| {
             actor.id.as_deref() == Some(wanted)
-                || actor.name.as_ref().is_some_and(|name| name.to_lowercase() == wanted.to_lowercase())
+                || actor.name.as_ref().is_some_and(|name| fold(name) == fold(wanted))
                 || serde_json::json!(actor.kind) == wanted
         };
         given(&self.action).is_none_or(|wanted| pattern::matches(wanted, action))

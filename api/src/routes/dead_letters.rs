@@ -10,6 +10,7 @@ use hookladder_history::archive::{Lookup, OpenLetter};
 use hookladder_history::search::Criteria;
 use hookladder_model::archive::Selector;
 use hookladder_model::audit::Action;
+use hookladder_model::delivery::WaitReason;
 use hookladder_model::message::{DeadLetter, Summary};
 use hookladder_model::token::Scope;
 use serde::{Deserialize, Serialize};
@@ -19,6 +20,7 @@ use super::search_params::SearchParams;
 use crate::auth::Caller;
 use crate::input::refuse_input;
 use crate::operations::dead_letters::{Filter, look_up, replay};
+use crate::operations::webhooks;
 use crate::paging;
 use crate::paging::Page;
 use crate::params::{Id, Params};
@@ -145,20 +147,34 @@ async fn audit(api: &Api, caller: &Caller, action: &'static str, letter: &Summar
     api.node.audit.record(Action::new(&caller.actor(), action, Some(&letter.app_id), &letter.id)).await;
 }
 
+#[derive(Serialize, ToSchema)]
+pub struct ReplayedLetter {
+    #[serde(flatten)]
+    summary: Summary,
+    /// Only if it cannot go yet: what it waits for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    held_for: Option<WaitReason>,
+}
+
 /// Replay a dead letter
 ///
 /// The schedule starts afresh, and the ids stay the same unless another event has the id. If it fails again, there is a
 /// new dead letter.
-#[utoipa::path(post, path = "/dead-letters/{id}/replay", tag = "Dead letters", responses((status = 202, body = Summary)))]
+#[utoipa::path(post, path = "/dead-letters/{id}/replay", tag = "Dead letters", responses((status = 202, body = ReplayedLetter)))]
 pub async fn replay_dead_letter(
     api: State,
     caller: Caller,
     Id(id): Id,
     request: Request,
-) -> Result<(StatusCode, Json<Summary>)> {
+) -> Result<(StatusCode, Json<ReplayedLetter>)> {
     let open = find(&api, &caller, Scope::Write, &id).await?;
     refuse_input(&api, request).await?;
     replay(&api, &open).await?;
     audit(&api, &caller, "dead_letter.replayed", &open.letter.summary).await;
-    Ok((StatusCode::ACCEPTED, Json(open.letter.summary)))
+    let summary = open.letter.summary;
+    let held_for = match &summary.webhook_id {
+        Some(webhook_id) => webhooks::reason_to_wait(&api, &summary.app_id, webhook_id).await?,
+        None => None,
+    };
+    Ok((StatusCode::ACCEPTED, Json(ReplayedLetter { summary, held_for })))
 }

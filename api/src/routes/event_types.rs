@@ -1,14 +1,16 @@
 //! The event catalogue.
 
 use axum::Json;
+use axum::extract::Request;
 use axum::http::StatusCode;
-use hookladder_model::event_type::{Definition, Entry, EventType, Listing};
-use serde::Serialize;
+use hookladder_model::event_type::{self, Definition, Entry, EventType, Listing};
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 use serde_json::{Value, json};
 use utoipa::ToSchema;
 
 use crate::auth::{Caller, Managing, Operator};
-use crate::input::{Edited, NoFields};
+use crate::input::{Bytes, Edited, MANAGEMENT_BODY, NoFields};
 use crate::operations::event_types;
 use crate::paging::Page;
 use crate::params::{Name, Params};
@@ -22,7 +24,8 @@ pub struct EventTypeView {
     name: String,
     description: Option<String>,
     schema: Option<Value>,
-    example: Option<Value>,
+    #[schema(value_type = Option<Value>)]
+    example: Option<Box<RawValue>>,
     redact: Vec<String>,
     /// Only if some of it has been set, through the routes for Svix's SDKs.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -70,6 +73,13 @@ pub async fn list_event_types(
     Ok(Json(EventTypePage { event_types: entries.into_iter().map(Into::into).collect(), next_cursor }))
 }
 
+/// The one field that is read from the body's own text.
+#[derive(Deserialize)]
+struct Example {
+    #[serde(default, deserialize_with = "event_type::example")]
+    example: Option<Box<RawValue>>,
+}
+
 /// Create or replace an event type
 #[utoipa::path(
     put, path = "/event-types/{type}", tag = "Event types", request_body = Definition,
@@ -79,15 +89,17 @@ pub async fn put_event_type(
     api: State,
     Operator { actor, .. }: Operator<Managing>,
     Name(name): Name,
-    body: Edited,
+    request: Request,
 ) -> Result<(StatusCode, Json<EventTypeView>)> {
+    let bytes = Bytes::read(&api, request, MANAGEMENT_BODY).await?;
+    let (body, Example { example }): (Edited, _) = (bytes.json()?, bytes.json()?);
     let listing =
         api.node.registry.catalogue().await?.entries.get(&name).map(|entry| entry.event_type.listing.clone());
     let current = json!({"type": name, "fixed": false, "listing": listing});
     event_types::refuse_fixed(&api, &name)?;
     // Leaving a field out must not let secrets through.
     let keeps_redactions = body.get("redact").is_none();
-    let mut definition: Definition = body.into_change(&["type", "fixed", "listing"], &current)?;
+    let mut definition = Definition { example, ..body.into_change(&["type", "fixed", "listing"], &current)? };
     let replace = |event_type: &mut EventType| {
         if keeps_redactions {
             definition.redact = std::mem::take(&mut event_type.definition.redact);

@@ -33,7 +33,7 @@ pub struct EventPage {
     /// With `after`: events after that position may be missing. The page starts at the next event held, or at
     /// the oldest if the position is past the log's end.
     gap: bool,
-    /// When the oldest event that the log still holds was logged. Nothing earlier can be found.
+    /// Nothing earlier can be found: when the oldest event that the log still holds was logged, or the present if all have left it.
     log_begins_at: Option<i64>,
     /// Without `after`: when the last event that this request looked at was logged.
     searched_back_to: Option<i64>,
@@ -76,7 +76,10 @@ pub async fn list_events(
         next_cursor: findings.go_on_from.map(paging::cursor),
         last_sequence: findings.newest_sequence,
         gap,
-        log_begins_at: findings.log_begins_at.map(time::seconds),
+        log_begins_at: findings
+            .log_begins_at
+            .or((findings.newest_sequence > 0).then(time::now))
+            .map(time::seconds),
         searched_back_to: findings.last_looked_at.filter(|_| poll.after.is_none()).map(time::seconds),
     }))
 }

@@ -29,32 +29,22 @@ mod webhooks;
 
 use std::sync::Arc;
 
-use axum::http::HeaderName;
-use axum::http::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE};
+use axum::http::Uri;
+use axum::http::header::CONTENT_TYPE;
 use axum::middleware::{from_fn, from_fn_with_state};
 use axum::routing::{MethodRouter, delete, get, patch, post};
 use axum::{Extension, Router};
-use tower_http::cors::{Any, CorsLayer};
 use utoipa::OpenApi;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use crate::idempotency::answer_once;
-use crate::openapi;
 use crate::params::{KnownParams, Prism, check_query};
 use crate::problem::{Code, Problem};
 use crate::state::{Api, State};
 use crate::streams::{sse, websocket};
 use crate::uninterrupted::finish_changes;
-
-/// Any site may open a stream: credentials are explicit, and never a cookie.
-fn cors() -> CorsLayer {
-    CorsLayer::new().allow_origin(Any).allow_headers([
-        AUTHORIZATION,
-        CACHE_CONTROL,
-        HeaderName::from_static("last-event-id"),
-    ])
-}
+use crate::{cors, openapi};
 
 type Routes = OpenApiRouter<Arc<Api>>;
 
@@ -115,12 +105,15 @@ fn managing() -> Routes {
 
 /// The routes that carry events. They change no record, and end when their client hangs up.
 fn sending() -> Routes {
-    let streams = Routes::new().routes(routes!(sse::stream_sse)).routes(routes!(websocket::stream_websocket));
+    let feeds = Routes::new()
+        .routes(routes!(log::list_events))
+        .routes(routes!(sse::stream_sse))
+        .routes(routes!(websocket::stream_websocket));
     Routes::new()
-        .routes(routes!(publish::publish_event, log::list_events))
+        .routes(routes!(publish::publish_event))
         .routes(routes!(publish::publish_batch))
         .routes(routes!(test_sends::test_webhook))
-        .merge(streams.layer(cors()))
+        .merge(feeds.route_layer(cors::for_feeds()))
 }
 
 fn v1(api: &Arc<Api>) -> Routes {
@@ -139,7 +132,7 @@ fn prism(api: &Arc<Api>) -> Vec<(&'static str, &'static str, MethodRouter<Arc<Ap
         ("delete", "/apps/{app}/webhooks/{id}", finished(delete(webhooks::delete_webhook))),
         ("post", "/apps/{app}/webhooks/{id}/test", post(test_sends::test_webhook)),
         ("get", "/apps/{app}/webhooks/{id}/deliveries", get(deliveries::list_deliveries)),
-        ("get", "/apps/{app}/events/sse", get(sse::stream_sse).layer(cors())),
+        ("get", "/apps/{app}/events/sse", get(sse::stream_sse).route_layer(cors::for_feeds())),
         ("get", "/apps/{app}/events/ws", get(websocket::stream_websocket)),
     ]
 }
@@ -151,15 +144,24 @@ pub fn router(api: Arc<Api>) -> Router {
     for (_, path, handler) in prism(&api) {
         router = router.route(&format!("/api{path}"), handler.layer(Extension(Prism)));
     }
-    router
+    let router = router
         .layer(from_fn_with_state(api.shares.clone(), crate::shares::account))
+        .merge(cors::feed_preflights())
         .merge(crate::svix::router(&api))
         .merge(crate::ui::router(&api.node.settings))
-        .fallback(async || Problem::not_found("route"))
+        .fallback(no_such_route)
         .method_not_allowed_fallback(async || {
             Code::MethodNotAllowed.because("the route does not take this method")
         })
-        .with_state(api)
+        .with_state(api.clone());
+    cors::allow(&api.node.settings.cors_origins, router)
+}
+
+async fn no_such_route(uri: Uri) -> Problem {
+    match uri.path().contains("//") {
+        true => Code::NotFound.because("the path has `//` in it; remove the final slash from the server's URL, and check that no id is empty"),
+        false => Problem::not_found("route"),
+    }
 }
 
 /// This document

@@ -2,6 +2,7 @@
 
 use axum::Json;
 use axum::http::StatusCode;
+use hookladder_model::delivery::WaitReason;
 use hookladder_shared::time;
 use hookladder_store::lines::Blocker;
 use serde::Serialize;
@@ -29,7 +30,10 @@ pub async fn retry_delivery(
     _: NoFields,
 ) -> Result<(StatusCode, Json<DeliveryView>)> {
     let record = deliveries::retry(&api, &access, &id).await?;
-    Ok((StatusCode::ACCEPTED, Json(DeliveryView::new(&record, false))))
+    let held_for = webhooks::reason_to_wait(&api, &access.app.id, &record.progress.webhook_id).await?;
+    let mut view = DeliveryView::new(&record, held_for == Some(WaitReason::Paused));
+    view.held_for = held_for;
+    Ok((StatusCode::ACCEPTED, Json(view)))
 }
 
 /// Skip a pending delivery

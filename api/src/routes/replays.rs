@@ -56,7 +56,7 @@ pub struct ReplayView {
     progress: f64,
     /// Deliveries and events queued so far.
     replayed: u64,
-    /// Those left alone because they name no app, their webhook is gone, or their payloads are erased or no longer kept.
+    /// Those left alone because they name no app, their webhook is gone or inactive, or their payloads are erased or no longer kept.
     skipped: u64,
     /// The part of the range that the event log no longer held.
     missing: Option<TimeRange>,

@@ -1,6 +1,6 @@
 //! The parameters by which lists of events are narrowed.
 
-use hookladder_history::search::Criteria;
+use hookladder_history::search::{Criteria, fold};
 use hookladder_model::Invalid;
 use hookladder_shared::event::pattern;
 use hookladder_shared::time::Moment;
@@ -51,11 +51,6 @@ impl SearchParams {
             "q",
             &format!("may have at most {MAX_TEXT_BYTES} bytes"),
         )?;
-        Ok(Criteria {
-            type_pattern: type_pattern.map(str::to_owned),
-            since,
-            until,
-            text: text.map(str::to_lowercase),
-        })
+        Ok(Criteria { type_pattern: type_pattern.map(str::to_owned), since, until, text: text.map(fold) })
     }
 }

@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 
 use crate::auth::{Access, Writing};
 use crate::input::Body;
-use crate::problem::Result;
+use crate::problem::{Problem, Result};
 use crate::state::State;
 
 #[derive(Deserialize, ToSchema)]
@@ -42,12 +42,7 @@ pub async fn preview_template(
     node.registry.catalogue().await?.redact(&mut event);
     event.complete(time::now());
     node.renderer.turn(app_id, &request.template).await.check(&request.template).await?;
-    Ok(Json(Preview {
-        body: node
-            .renderer
-            .turn(app_id, &request.template)
-            .await
-            .render(&request.template, Arc::new(event))
-            .await?,
-    }))
+    let turn = node.renderer.turn(app_id, &request.template).await;
+    let body = turn.render(&request.template, Arc::new(event)).await.map_err(Problem::on_sample)?;
+    Ok(Json(Preview { body }))
 }

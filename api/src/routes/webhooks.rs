@@ -97,10 +97,16 @@ pub async fn change_webhook(
     if body.get("disabled_reason").is_some() && body.get("is_active") == Some(&current.is_active.into()) {
         body.remove("is_active");
     }
-    // These are in the answer to a creation or a change, and are not stored.
-    ["standard_secret", "dropped_header_names", "dropped_credentials"]
-        .into_iter()
-        .for_each(|field| body.remove(field));
+    // These are only in some answers, or change with time.
+    [
+        "standard_secret",
+        "dropped_header_names",
+        "dropped_credentials",
+        "warning",
+        "previous_secret_expires_at",
+    ]
+    .into_iter()
+    .for_each(|field| body.remove(field));
     let change: WebhookChange = body.into_change(&READ_ONLY, &current)?;
     let (webhook, dropped) = webhooks::change(&api, &access, &id, change).await?;
     let mut shown = view(&api, access.sight, &app.id, webhook)?;
@@ -138,6 +144,9 @@ pub struct Rotated {
     secrets: ShownSecrets,
     /// `null` where the old secret stops at once, as in formats with room for one signature.
     previous_expires_at: Option<i64>,
+    /// Only where this has cut an earlier rotation's grace period short.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    warning: Option<String>,
 }
 
 /// Replace a webhook's secret
@@ -154,11 +163,11 @@ pub async fn rotate_secret(
 ) -> Result<Json<Rotated>> {
     let (app, settings) = (&access.app, &api.node.settings);
     let (secret, grace) = (rotation.secret.as_deref(), rotation.grace.map(|grace| grace.0));
-    let webhook = webhooks::rotate(&api, &access, &id, &new_id, secret, grace).await?;
+    let webhooks::Rotated { webhook, warning } =
+        webhooks::rotate(&api, &access, &id, &new_id, secret, grace).await?;
     let previous = settings.encryption_key.open(&app.id, &webhook.secrets)?.previous;
-    // Rounded up, so that the old secret has stopped signing by the time shown.
-    let previous_expires_at = previous.map(|previous| time::seconds(previous.expires_at + 999));
-    Ok(Json(Rotated { secrets: reveal(&api, &access, &webhook)?, previous_expires_at }))
+    let previous_expires_at = previous.and_then(|previous| previous.signs_until());
+    Ok(Json(Rotated { secrets: reveal(&api, &access, &webhook)?, previous_expires_at, warning }))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -182,11 +191,8 @@ pub async fn rotate_key_pair(
     Body(rotation): Body<KeyPairRotation>,
 ) -> Result<Json<WebhookView>> {
     let grace = rotation.grace.map_or(DAY, |grace| grace.0);
-    view(
-        &api,
-        access.sight,
-        &access.app.id,
-        webhooks::rotate_key_pair(&api, &access, &id, &new_id, grace).await?,
-    )
-    .map(Json)
+    let rotated = webhooks::rotate_key_pair(&api, &access, &id, &new_id, grace).await?;
+    let mut shown = view(&api, access.sight, &access.app.id, rotated.webhook)?;
+    shown.warning = rotated.warning;
+    Ok(Json(shown))
 }

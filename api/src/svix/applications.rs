@@ -75,9 +75,9 @@ pub struct ApplicationOut {
     updated_at: String,
 }
 
-/// Svix's rates are whole numbers.
+/// Svix's rates are whole numbers, and its Java SDK reads them as 16 bits with a sign.
 pub fn whole_rate(rate: Option<f64>) -> Option<u32> {
-    rate.map(|rate| rate.ceil() as u32)
+    rate.map(|rate| rate.ceil().min(i16::MAX.into()) as u32)
 }
 
 impl From<App> for ApplicationOut {

@@ -7,11 +7,13 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use axum::Json;
-use axum::http::StatusCode;
-use hookladder_model::Invalid;
+use axum::http::header::USER_AGENT;
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::{IntoResponse, Response};
 use hookladder_model::token::Scope;
 use hookladder_model::webhook::{Secrets, Webhook};
 use hookladder_model::webhook_change::WebhookChange;
+use hookladder_model::{Invalid, nullable_map};
 use serde::{Deserialize, Serialize};
 
 use super::access::InApp;
@@ -38,11 +40,13 @@ fn open<N>(api: &Api, it: &InApp<N>, webhook: &Webhook) -> Result<Secrets> {
 #[derive(Serialize)]
 pub struct SecretOut {
     key: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    warning: Option<String>,
 }
 
 impl SecretOut {
-    fn of(secrets: Secrets) -> Json<Self> {
-        Json(Self { key: secrets.secret.map(|secret| secret.reveal()).unwrap_or_default() })
+    fn of(secrets: Secrets, warning: Option<String>) -> Json<Self> {
+        Json(Self { key: secrets.secret.map(|secret| secret.reveal()).unwrap_or_default(), warning })
     }
 }
 
@@ -55,7 +59,7 @@ pub async fn get_secret(api: State, it: InApp<Writing>) -> Result<Json<SecretOut
     }
     let secrets = open(&api, &it, webhook)?;
     api.node.audit.record(it.access.action("webhook.secret_read", &webhook.id)).await;
-    Ok(SecretOut::of(secrets))
+    Ok(SecretOut::of(secrets, None))
 }
 
 #[derive(Deserialize)]
@@ -65,18 +69,29 @@ pub struct RotationIn {
     grace_period_seconds: Option<u64>,
 }
 
-/// Svix's server answers 204, but its newest Python SDK needs the key.
+/// Whether the caller is an SDK that throws unless a rotation is answered with 204. Others, such as Python's, need the key.
+fn takes_no_body(headers: &HeaderMap) -> bool {
+    let agent = headers.get(USER_AGENT).and_then(|agent| agent.to_str().ok()?.strip_prefix("svix-libs/"));
+    let Some((version, rest)) = agent.and_then(|agent| agent.split_once('/')) else { return false };
+    ["java", "kotlin", "csharp"].contains(&rest.split(' ').next().unwrap_or_default())
+        && (version == "2.0.0" || version.starts_with("1.") || version.starts_with("0."))
+}
+
 pub async fn rotate_secret(
     api: State,
     it: InApp<Writing>,
     new_id: NewId,
+    headers: HeaderMap,
     Body(body): Body<RotationIn>,
-) -> Result<Json<SecretOut>> {
+) -> Result<Response> {
     refuse_signing_key("key", body.key.as_deref())?;
     let grace = body.grace_period_seconds.map(Duration::from_secs);
-    let webhook =
+    let rotated =
         webhooks::rotate(&api, &it.access, &it.webhook()?.id, &new_id, body.key.as_deref(), grace).await?;
-    open(&api, &it, &webhook).map(SecretOut::of)
+    if takes_no_body(&headers) {
+        return Ok(StatusCode::NO_CONTENT.into_response());
+    }
+    Ok(SecretOut::of(open(&api, &it, &rotated.webhook)?, rotated.warning).into_response())
 }
 
 #[derive(Default, Serialize)]
@@ -105,11 +120,12 @@ pub async fn get_headers(api: State, it: InApp<Reading>) -> Result<Json<HeadersO
 
 #[derive(Deserialize)]
 pub struct HeadersIn {
-    headers: BTreeMap<String, String>,
+    #[serde(deserialize_with = "nullable_map")]
+    headers: Option<Option<BTreeMap<String, String>>>,
 }
 
 pub async fn put_headers(api: State, it: InApp<Writing>, Body(body): Body<HeadersIn>) -> Result<StatusCode> {
-    let change = WebhookChange { headers: Some(Some(body.headers)), ..WebhookChange::default() };
+    let change = WebhookChange { headers: body.headers, ..WebhookChange::default() };
     webhooks::change(&api, &it.access, &it.webhook()?.id, change).await.map(|_| StatusCode::NO_CONTENT)
 }
 
@@ -117,17 +133,19 @@ pub async fn put_headers(api: State, it: InApp<Writing>, Body(body): Body<Header
 #[serde(rename_all = "camelCase")]
 pub struct HeadersPatch {
     /// `null` removes one.
-    headers: BTreeMap<String, Option<String>>,
+    #[serde(default, deserialize_with = "nullable_map")]
+    headers: Option<Option<BTreeMap<String, Option<String>>>>,
     delete_headers: Option<Vec<String>>,
 }
 
 pub async fn patch_headers(
     api: State,
     it: InApp<Writing>,
-    Body(mut body): Body<HeadersPatch>,
+    Body(body): Body<HeadersPatch>,
 ) -> Result<StatusCode> {
-    body.headers.extend(body.delete_headers.into_iter().flatten().map(|name| (name, None)));
-    webhooks::change_some_headers(&api, &it.access, &it.webhook()?.id, &body.headers)
+    let mut headers = body.headers.flatten().unwrap_or_default();
+    headers.extend(body.delete_headers.into_iter().flatten().map(|name| (name, None)));
+    webhooks::change_some_headers(&api, &it.access, &it.webhook()?.id, &headers)
         .await
         .map(|()| StatusCode::NO_CONTENT)
 }

@@ -32,7 +32,8 @@ pub struct EndpointIn {
     disabled: Option<bool>,
     secret: Option<String>,
     /// Only on creation.
-    headers: Option<BTreeMap<String, String>>,
+    #[serde(default, deserialize_with = "nullable_map")]
+    headers: Option<Option<BTreeMap<String, String>>>,
     #[serde(default, deserialize_with = "nullable")]
     uid: Option<Option<String>>,
     #[serde(default, deserialize_with = "nullable")]
@@ -73,10 +74,11 @@ impl EndpointIn {
             alias: self.uid,
             description: self.description.map(Some),
             metadata: self.metadata,
-            events,
+            // The form of `svix-react` sends an empty list for all types.
+            events: events.map(|events| events.filter(|events| !events.is_empty())),
             channels: self.channels,
             secret: self.secret,
-            headers: self.headers.filter(|_| current.is_none()).map(Some),
+            headers: self.headers.filter(|_| current.is_none()),
             rate_limit: self.throttle_rate.or(self.rate_limit),
             is_active: self.disabled.map(|disabled| Some(!disabled)),
             ..WebhookChange::default()

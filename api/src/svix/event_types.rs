@@ -4,12 +4,14 @@ use std::collections::BTreeMap;
 
 use axum::Json;
 use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
 use hookladder_model::event_type::EventType;
 use hookladder_model::token::Scope;
-use hookladder_model::{Invalid, nullable};
+use hookladder_model::{Invalid, nullable, nullable_map};
 use hookladder_store::Order;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::value::to_raw_value;
+use serde_json::{Value, json};
 
 use super::paging::{ListOut, Paging};
 use super::query::Query;
@@ -18,7 +20,7 @@ use crate::auth::{Caller, Managing, Operator};
 use crate::input::Body;
 use crate::operations::event_types;
 use crate::params::Name;
-use crate::problem::{Code, Problem, Result};
+use crate::problem::{Problem, Result};
 use crate::state::{Api, State};
 
 #[derive(Deserialize)]
@@ -28,7 +30,7 @@ pub struct EventTypeIn {
     description: Option<String>,
     archived: Option<bool>,
     deprecated: Option<bool>,
-    #[serde(default, deserialize_with = "nullable")]
+    #[serde(default, deserialize_with = "nullable_map")]
     schemas: Option<Option<BTreeMap<String, Value>>>,
     #[serde(default, deserialize_with = "nullable")]
     group_name: Option<Option<String>>,
@@ -53,7 +55,7 @@ impl EventTypeIn {
         if let Some(schemas) = self.schemas {
             let newest = schemas.iter().flatten().max_by_key(|(version, _)| version.parse::<u32>().ok());
             definition.example = newest
-                .and_then(|(_, schema)| schema.pointer("/examples/0").cloned())
+                .and_then(|(_, schema)| to_raw_value(schema.pointer("/examples/0")?).ok())
                 .or(definition.example.take());
             listing.schemas = schemas;
         }
@@ -147,12 +149,14 @@ pub async fn create(
     api: State,
     operator: Operator<Managing>,
     Body(body): Body<EventTypeIn>,
-) -> Result<(StatusCode, Json<EventTypeOut>)> {
+) -> Result<Response> {
     let name = body.name.clone().ok_or_else(|| Invalid::new("name", "is required"))?;
     if find(&api, &name).await?.is_some_and(|existing| !existing.archived) {
-        return Err(Code::AlreadyExists.because("there is an event type with this name already"));
+        let error =
+            json!({"code": "event_type_exists", "detail": "there is an event type with this name already"});
+        return Ok((StatusCode::CONFLICT, Json(error)).into_response());
     }
-    Ok((StatusCode::CREATED, replace(&api, &operator, &name, body).await?.0))
+    Ok((StatusCode::CREATED, replace(&api, &operator, &name, body).await?.0).into_response())
 }
 
 pub async fn put(

@@ -25,7 +25,7 @@ use axum::middleware::{from_fn, from_fn_with_state, map_response};
 use axum::routing::{MethodRouter, delete, get, post};
 use hookladder_shared::time::{self, Millis};
 
-use crate::idempotency::answer_once;
+use crate::idempotency::answer_once_like_svix;
 use crate::problem::{Code, Result};
 use crate::shares;
 use crate::state::{Api, State};
@@ -33,8 +33,9 @@ use crate::uninterrupted::finish_changes;
 
 /// In the paths, `A` is an application, `E` one of its endpoints and `M` one of its messages.
 fn routes(api: &Arc<Api>) -> Vec<(&'static str, MethodRouter<Arc<Api>>)> {
-    let once =
-        |handler: MethodRouter<Arc<Api>>| handler.route_layer(from_fn_with_state(api.clone(), answer_once));
+    let once = |handler: MethodRouter<Arc<Api>>| {
+        handler.route_layer(from_fn_with_state(api.clone(), answer_once_like_svix))
+    };
     vec![
         ("/app", once(post(applications::create)).get(applications::list)),
         (

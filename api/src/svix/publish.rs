@@ -10,9 +10,9 @@ use axum::Json;
 use axum::extract::Request;
 use axum::http::StatusCode;
 use hookladder_apps::registry::AppView;
-use hookladder_model::Invalid;
 use hookladder_model::app::App;
 use hookladder_model::token::Scope;
+use hookladder_model::{Invalid, nullable_map};
 use hookladder_runtime::shares;
 use hookladder_shared::event::index::IndexedEvent;
 use hookladder_shared::{Event, ids, time};
@@ -20,6 +20,7 @@ use hookladder_store::digests;
 use hookladder_store::queued::NoteQueued;
 use hookladder_telemetry::metrics::METRICS;
 use serde::Deserialize;
+use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::access::find_app;
@@ -36,41 +37,47 @@ use crate::state::{Api, State};
 #[serde(rename_all = "camelCase")]
 struct MessageIn {
     event_type: String,
-    payload: Box<RawValue>,
+    payload: Option<Box<RawValue>>,
     event_id: Option<String>,
     channels: Option<Vec<String>>,
     application: Option<ApplicationIn>,
-    transformations_params: Option<RawBody>,
+    #[serde(default, deserialize_with = "nullable_map")]
+    transformations_params: Option<Option<BTreeMap<String, Value>>>,
     deliver_at: Option<String>,
 }
 
-#[derive(Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct RawBody {
-    raw_payload: Option<String>,
-    headers: Option<BTreeMap<String, String>>,
+/// The content type and the text of a body that is to be sent as it is. The Java and Kotlin SDKs send every payload so.
+fn raw_body(params: &BTreeMap<String, Value>) -> Result<Option<(String, &str)>, Invalid> {
+    let Some(payload) = params.get("rawPayload").filter(|payload| !payload.is_null()) else {
+        return Ok(None);
+    };
+    let text = payload
+        .as_str()
+        .ok_or_else(|| Invalid::new("transformationsParams.rawPayload", "must be a string"))?;
+    let mut headers = params.get("headers").and_then(Value::as_object).into_iter().flatten();
+    let content_type = headers
+        .find(|(name, _)| name.eq_ignore_ascii_case("content-type"))
+        .and_then(|(_, value)| value.as_str());
+    Ok(Some((content_type.unwrap_or("application/json").into(), text)))
 }
 
 impl MessageIn {
     fn into_event(self) -> Result<Event> {
         Invalid::unless(self.deliver_at.is_none(), "deliverAt", "is only on Svix's hosted service")?;
-        Invalid::unless(self.payload.get().starts_with('{'), "payload", "must be an object")?;
         Invalid::unless(
             self.event_id.as_deref().is_none_or(ids::is_alias),
             "eventId",
             &format!("must be {}", ids::ALIAS_RULE),
         )?;
-        let mut event = match self.transformations_params {
-            Some(RawBody { raw_payload: Some(text), headers }) => {
-                let content_type =
-                    headers.into_iter().flatten().find(|(name, _)| name.eq_ignore_ascii_case("content-type"));
-                Event::from_text(
-                    self.event_type,
-                    content_type.map_or("application/json".into(), |(_, value)| value),
-                    &text,
-                )?
+        let params = self.transformations_params.flatten().unwrap_or_default();
+        let mut event = match (raw_body(&params)?, self.payload) {
+            (Some((content_type, text)), _) => Event::from_body(self.event_type, content_type, text)?,
+            (None, Some(payload)) if payload.get().starts_with('{') => {
+                Event::from_raw(self.event_type, payload)?
             }
-            _ => Event::from_raw(self.event_type, self.payload)?,
+            // That is how PHP writes an empty object.
+            (None, Some(payload)) if payload.get() == "[]" => Event::from_json(self.event_type, "{}")?,
+            (None, _) => return Err(Invalid::new("payload", "must be an object").into()),
         };
         if let Some(event_id) = self.event_id {
             event = event.with_alias(event_id);

@@ -42,6 +42,9 @@ pub struct DeliveryView {
     reason: Option<Reason>,
     dead_letter_id: Option<String>,
     created_at: i64,
+    /// Only in the answer to a retry that cannot go yet: what it waits for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub held_for: Option<WaitReason>,
     /// The latest 32, oldest first. Not in lists.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub attempts: Option<Vec<AttemptView>>,
@@ -82,6 +85,7 @@ impl DeliveryView {
             reason,
             dead_letter_id: dead_letter_id.map(str::to_owned),
             created_at: (record.position / 1_000_000) as i64,
+            held_for: None,
             attempts: None,
             payload: None,
             payload_erased: false,

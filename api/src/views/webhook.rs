@@ -46,6 +46,11 @@ pub struct WebhookView {
     verified_at: Option<i64>,
     #[serde(flatten)]
     pub secrets: ShownSecrets,
+    /// Until when the secret from before the last rotation also signs; `null` if it does not.
+    pub previous_secret_expires_at: Option<i64>,
+    /// Only where rotating the key pair has cut an earlier rotation's grace period short.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
     /// The names of the extra request headers.
     header_names: Vec<String>,
     /// Only where this change removed headers: a key or an app's token moved the URL to another origin, and
@@ -127,6 +132,8 @@ pub fn view(api: &Api, sight: UrlSight, app_id: &str, webhook: Webhook) -> Resul
         profile: webhook.profile,
         also_sign: webhook.also_sign,
         secrets: ShownSecrets::default(),
+        previous_secret_expires_at: secrets.previous.and_then(|previous| previous.signs_until()),
+        warning: None,
         header_names: secrets.headers.into_keys().collect(),
         dropped_header_names: Vec::new(),
         dropped_credentials: Vec::new(),

@@ -1,4 +1,5 @@
 // For operators: the dead letters of all apps.
+import { sentAgain } from "../activity.js";
 import { ApiError, path, queryOf, send } from "../api.js";
 import { appLinks, findApp, resolveApp } from "../app_names.js";
 import { body, jsonBody } from "../body.js";
@@ -112,7 +113,7 @@ export async function deadLetter(page, id) {
     go(recall("address of /dead-letters") ?? "/dead-letters");
     toast(text);
   };
-  const replay = () => send("post", "/dead-letters/{id}/replay", { id }).then(leave("It is being sent again."));
+  const replay = () => send("post", "/dead-letters/{id}/replay", { id }).then((answer) => leave(sentAgain(answer))());
   const remove = () =>
     ask({
       title: "Delete this dead letter?",

@@ -85,6 +85,7 @@ impl Readers {
         let version = self.known.as_ref().map(|state| state.version.as_str());
         if let Some(state) = backlogs.sync(&pool.reader_id, pool.known_size(), version).await? {
             pool.update(&state);
+            self.dispatcher.cooldowns.update(&state.cooldowns);
             METRICS.backlogs_in_use.set(state.loans.len() as i64);
             self.known = Some(state);
         }

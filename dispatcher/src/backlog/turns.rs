@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hookladder_apps::registry::{AppView, Target};
+use hookladder_model::cooldown::Cooldown;
 use hookladder_model::delivery::WaitReason;
 use hookladder_model::message::Delivery;
 use hookladder_shared::time::Millis;
@@ -55,7 +56,11 @@ impl Turns {
     }
 
     pub fn reason(&self) -> Option<WaitReason> {
-        Some(wait_reason(&self.target()?.webhook, self.gate.as_ref()?))
+        Some(wait_reason(&self.target()?.webhook, self.gate.as_ref()?, self.cooldown()))
+    }
+
+    fn cooldown(&self) -> Option<Cooldown> {
+        self.dispatcher.cooldowns.of(&self.borrower.app_id, &self.target()?.webhook)
     }
 
     /// Waits until one of the webhook's requests has ended.
@@ -96,7 +101,7 @@ impl Turns {
     pub fn time_until_turn(&self, bytes: usize) -> Duration {
         let has_room = self.gate.as_ref().is_some_and(|gate| gate.has_room_soon());
         let has_memory = || self.dispatcher.memory.room_for_request(&self.borrower.app_id, bytes).is_some();
-        if has_room && !self.is_paused() && has_memory() {
+        if has_room && !self.is_paused() && self.cooldown().is_none() && has_memory() {
             self.pacer.time_until_near()
         } else {
             Duration::MAX

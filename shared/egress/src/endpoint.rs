@@ -25,6 +25,7 @@ use percent_encoding::percent_decode_str;
 use url::Url;
 
 use crate::body::SharedBody;
+use crate::chat::ChatService;
 use crate::{AGENT, Own, Post, Request, explain};
 
 /// Why this node cannot send to a webhook. Each message continues a sentence about the webhook.
@@ -56,6 +57,7 @@ pub struct Endpoint {
     endpoint_id: String,
     /// If it has one, the caller renders the body.
     pub template: Option<String>,
+    chat: Option<ChatService>,
     oauth2: Option<Arc<Own<OAuth2>>>,
     tls: Option<Arc<Own<Tls>>>,
     url: Arc<Url>,
@@ -72,17 +74,22 @@ impl Endpoint {
             rules.profiles.get(name).cloned().ok_or_else(|| Unusable::UnknownProfile(name.clone()))
         };
         let profile = named(&webhook.profile)?;
-        let secrets = keyring.open(&app.id, &webhook.secrets)?;
+        let mut secrets = keyring.open(&app.id, &webhook.secrets)?;
+        let mut url = Url::parse(&secrets.url.reveal()).map_err(|_| Unusable::DamagedUrl)?;
+        let chat = ChatService::of(webhook.template.as_deref(), &url);
+        if let Some(service) = chat {
+            service.ask_to_confirm(&mut url);
+            secrets.url = Secret::new(url.as_str());
+        }
         let url_for_history = Arc::new(keyring.seal(&app.id, &secrets.shown_url()));
         let secret = match secrets.secret {
             Some(secret) => secret,
             None => keyring.open(&app.id, &app.client_secret)?,
         };
         let key = |secret: &[u8]| profile.secret.key(secret);
-        let url = Url::parse(&secrets.url.reveal()).map_err(|_| Unusable::DamagedUrl)?;
 
         let mut headers = HeaderMap::new();
-        headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        headers.insert(CONTENT_TYPE, profile.content_type.clone());
         headers.insert(ACCEPT, HeaderValue::from_static("*/*"));
         headers.insert(USER_AGENT, HeaderValue::from_static(AGENT));
         let basic = basic_auth(&url).map(|value| (AUTHORIZATION.as_str(), value.into_bytes()));
@@ -119,6 +126,7 @@ impl Endpoint {
             key_pairs: key_pairs.iter().flat_map(|pairs| pairs.all()).collect(),
             endpoint_id: key_pairs.map(|pairs| pairs.endpoint_id).unwrap_or_default(),
             template: webhook.template.clone(),
+            chat,
             oauth2: secrets.oauth2.map(|oauth2| own(app, webhook, oauth2)),
             tls: secrets.tls.map(|tls| own(app, webhook, tls)),
             url: Arc::new(url),
@@ -190,6 +198,8 @@ impl Endpoint {
         Request {
             post: Post { url: self.url.clone(), headers, lower_case_headers, body, tls: self.tls.clone() },
             oauth2: self.oauth2.clone(),
+            chat: self.chat,
+            is_test: false,
             envelope,
             event: event.clone(),
             own_bytes,

@@ -23,7 +23,7 @@ pub fn describe(error: reqwest::Error) -> String {
     let error = error.without_url();
     let stage = if error.is_connect() { "could not connect" } else { "the request failed" };
     let known = causes(&error).find_map(|cause| {
-        let of_tls = cause.downcast_ref().map(of_tls);
+        let of_tls = cause.downcast_ref().map(|cause| of_tls(cause, error.is_connect()));
         let of_http = || cause.downcast_ref().and_then(of_http).map(str::to_owned);
         of_tls
             .or_else(of_http)
@@ -73,11 +73,18 @@ fn of_http(error: &hyper::Error) -> Option<&'static str> {
     }
 }
 
-fn of_tls(error: &rustls::Error) -> String {
+fn of_tls(error: &rustls::Error, connecting: bool) -> String {
     use rustls::Error::{AlertReceived, InvalidCertificate, InvalidMessage, PeerIncompatible};
     let explanation = match error {
         InvalidCertificate(problem) => {
             return format!("the server's certificate {}", of_certificate(problem));
+        }
+        // After the handshake, these can only answer our refusal of a second one.
+        AlertReceived(AlertDescription::HandshakeFailure | AlertDescription::NoRenegotiation)
+            if !connecting =>
+        {
+            "the server asks for a client certificate only after the request, by TLS renegotiation, which we do not support; \
+             have it ask in the first handshake (in IIS, enable \"Negotiate Client Certificate\" for the binding)"
         }
         AlertReceived(AlertDescription::CertificateRequired | AlertDescription::BadCertificate) => {
             "the server demands a client certificate; set one that it accepts in the webhook's `tls`"

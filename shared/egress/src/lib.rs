@@ -2,11 +2,13 @@
 #![doc(hidden)]
 
 mod body;
+mod chat;
 mod clients;
 pub mod endpoint;
 mod explain;
 mod oauth2;
 mod resolver;
+mod retry_after;
 pub mod template;
 mod tls;
 
@@ -15,15 +17,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use body::SharedBody;
+use chat::ChatService;
 use clients::{Clients, Kind};
 pub use explain::describe;
 use hookladder_model::guard::{Blocked, Guard};
 use hookladder_model::oauth2::OAuth2;
 use hookladder_model::tls::Tls;
-use hookladder_shared::time::{DAY, Millis};
 use hookladder_shared::{Event, text, time};
-use http::header::{LOCATION, RETRY_AFTER};
+use http::header::{CONTENT_LENGTH, LOCATION, RETRY_AFTER};
 use http::{HeaderMap, Method};
+pub use oauth2::TokenRefusal;
 use oauth2::Tokens;
 use reqwest::{Client, Response};
 use resolver::{GuardedResolver, LookupError};
@@ -38,7 +41,7 @@ const BODY_TIME: Duration = Duration::from_secs(1);
 /// A body up to this size is read to its end, which lets the connection be used again.
 const DRAINED_BYTES: usize = 64 << 10;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Reply {
     pub status: u16,
     pub retry_after: Option<Duration>,
@@ -49,6 +52,8 @@ pub struct Reply {
     pub is_cut: bool,
     /// Where a redirect points, in a form that is safe to store.
     pub redirect: Option<String>,
+    /// A chat service says that the URL will never work again.
+    pub is_hook_removed: bool,
 }
 
 impl Reply {
@@ -58,6 +63,9 @@ impl Reply {
         match &self.redirect {
             Some(target) => format!(
                 "the receiver answered {status} and points to {target}; redirects are not followed, so make that the webhook's URL"
+            ),
+            None if self.is_hook_removed => format!(
+                "the chat service answered {status}, as this hook has been removed; make a new one there, and put in its URL"
             ),
             None if (300..400).contains(&status) => {
                 format!("the receiver answered {status}; redirects are not followed")
@@ -76,6 +84,8 @@ pub enum Failure {
     Timeout(Duration),
     #[error("{0}")]
     Network(String),
+    #[error("could not get an OAuth token: {}", .0.cause)]
+    TokenRefused(TokenRefusal),
 }
 
 impl From<LookupError> for Failure {
@@ -119,6 +129,9 @@ impl Deadline {
 pub struct Request {
     post: Post,
     oauth2: Option<Arc<Own<OAuth2>>>,
+    chat: Option<ChatService>,
+    /// Someone is waiting for the result, so a token is asked for even if that has just failed.
+    pub is_test: bool,
     /// For the history: the body's text around the event's `data`, unless that is too large to keep.
     envelope: Option<Vec<String>>,
     event: Arc<Event>,
@@ -184,9 +197,12 @@ impl Sender {
     /// `timeout` covers everything, including fetching a token.
     pub async fn send(&self, request: Request, timeout: Duration) -> Result<Reply, Failure> {
         let deadline = Deadline { at: Instant::now() + timeout, timeout };
-        match &request.oauth2 {
-            None => self.exchange(&request.post, deadline, self.kept_bytes).await,
-            Some(oauth2) => Box::pin(self.send_with_token(request.post, oauth2, deadline)).await,
+        match (&request.oauth2, request.chat) {
+            (Some(oauth2), _) => {
+                Box::pin(self.send_with_token(request.post, oauth2, request.is_test, deadline)).await
+            }
+            (None, Some(service)) => Box::pin(self.send_to_chat(&request.post, service, deadline)).await,
+            (None, None) => self.exchange(&request.post, deadline, self.kept_bytes).await,
         }
     }
 
@@ -203,7 +219,7 @@ impl Sender {
         let redirect =
             location.and_then(|value| explain::redirect_target(&request.url, value.to_str().ok()?));
         let retry_after = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok());
-        let retry_after = retry_after.and_then(|value| parse_retry_after(value, time::now()));
+        let retry_after = retry_after.and_then(|value| retry_after::parse(value, time::now()));
         let headers = std::mem::take(response.headers_mut());
         let (mut kept, mut read) = (Vec::new(), 0);
         let drain = async {
@@ -224,6 +240,7 @@ impl Sender {
             body,
             is_cut: read > kept_bytes,
             redirect,
+            is_hook_removed: false,
         })
     }
 
@@ -275,39 +292,10 @@ async fn post(client: &Client, request: &Post, pause: Duration) -> (reqwest::Res
     let (upload, unsent) = request.body.upload(pause);
     let mut message = reqwest::Request::new(Method::POST, Url::clone(&request.url));
     *message.headers_mut() = request.headers.clone();
+    // The client would leave it out, and some servers answer 411 to that.
+    if unsent.bytes() == 0 {
+        message.headers_mut().insert(CONTENT_LENGTH, 0.into());
+    }
     *message.body_mut() = Some(reqwest::Body::wrap(upload));
     (client.execute(message).await, unsent.bytes() > 0)
-}
-
-/// Seconds or an HTTP date, up to 24 hours. Nonsense is ignored.
-fn parse_retry_after(value: &str, now: Millis) -> Option<Duration> {
-    let value = value.trim();
-    let wait = if !value.is_empty() && value.bytes().all(|byte| byte.is_ascii_digit()) {
-        value.parse().map_or(DAY, Duration::from_secs)
-    } else {
-        time::between(now, time::from_system(httpdate::parse_http_date(value).ok()?))
-    };
-    Some(wait.min(DAY))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn retry_after_is_seconds_or_a_date_and_at_most_a_day() {
-        let now = 1_445_412_470_000;
-        for (value, seconds) in [
-            ("5", Some(5)),
-            ("Wed, 21 Oct 2015 07:28:00 GMT", Some(10)),
-            ("Tue, 20 Oct 2015 07:28:00 GMT", Some(0)),
-            ("999999999", Some(86_400)),
-            ("99999999999999999999999", Some(86_400)),
-            ("-1", None),
-            ("soon", None),
-            ("", None),
-        ] {
-            assert_eq!(parse_retry_after(value, now), seconds.map(Duration::from_secs), "{value}");
-        }
-    }
 }

@@ -1,13 +1,14 @@
 //! Searches an app's event log. Redis only hands over small pages, and the matching happens here, so no search keeps
 //! it busy for more than a moment at a time.
 
+use caseless::Caseless;
 use hookladder_runtime::shares;
 use hookladder_shared::Event;
-use hookladder_shared::event::pattern;
+use hookladder_shared::event::{json, pattern};
 use hookladder_shared::time::{self, Millis};
 use hookladder_store::StoreError;
 use hookladder_store::log::{Direction, LogPage, Logged, PageSize};
-use serde_json::Value;
+use unicode_normalization::UnicodeNormalization;
 
 use crate::AppHistory;
 
@@ -15,11 +16,13 @@ use crate::AppHistory;
 const PAGE: PageSize = PageSize { entries: 250, bytes: 256 << 10 };
 const PAGES_PER_SEARCH: usize = 64;
 
+const PUNCTUATION: [char; 6] = ['{', '}', '[', ']', ':', ','];
+
 pub struct Criteria {
     pub type_pattern: Option<String>,
     pub since: Option<Millis>,
     pub until: Option<Millis>,
-    /// In lower case.
+    /// In the form that [`fold`] gives.
     pub text: Option<String>,
 }
 
@@ -36,23 +39,41 @@ impl Criteria {
     }
 }
 
-/// `text` is in lower case.
-fn mentions(event: &Event, text: &str) -> bool {
-    let (data, attributes) = (event.data(), event.parts().1.values().map(String::as_str));
-    let mut fields =
-        [event.key(), data].into_iter().chain(event.alias()).chain(event.ordering_key()).chain(attributes);
-    // Many publishers write `é` as `\u00e9`, or `/` as `\/`.
-    fields.any(|field| field.to_lowercase().contains(text))
-        || (data.contains('\\') && serde_json::from_str(data).is_ok_and(|data| has_string_with(&data, text)))
+/// The form in which texts are compared. It is the same whatever their case, and however their accents are encoded.
+pub fn fold(text: &str) -> String {
+    if text.is_ascii() { text.to_ascii_lowercase() } else { text.nfd().default_case_fold().nfc().collect() }
 }
 
-fn has_string_with(value: &Value, text: &str) -> bool {
-    match value {
-        Value::String(string) => string.to_lowercase().contains(text),
-        Value::Array(items) => items.iter().any(|item| has_string_with(item, text)),
-        Value::Object(members) => members.values().any(|member| has_string_with(member, text)),
-        _ => false,
-    }
+/// Removes the white space around JSON's punctuation. It needs no valid JSON, as a search is for a piece of one.
+fn without_spacing(text: &str) -> String {
+    let pieces = text.split_inclusive(PUNCTUATION).flat_map(|piece| {
+        let before = piece.strip_suffix(PUNCTUATION).unwrap_or(piece);
+        [before.trim_ascii(), &piece[before.len()..]]
+    });
+    pieces.collect()
+}
+
+/// Many publishers write `é` as `\u00e9`, or `/` as `\/`.
+fn without_escapes(data: &str) -> String {
+    let unescape = |token: &str| {
+        if token.starts_with('"') { format!("\"{}\"", json::unquote(token)) } else { token.into() }
+    };
+    json::tokens(data).map(unescape).collect()
+}
+
+/// `text` is folded.
+fn mentions(event: &Event, text: &str) -> bool {
+    let (data, attributes) = (event.data(), event.parts().1.values().map(String::as_str));
+    let mut labels =
+        [event.key()].into_iter().chain(event.alias()).chain(event.ordering_key()).chain(attributes);
+    let tight_text = without_spacing(text);
+    let is_in = |json: &str| match fold(json) {
+        folded if text.contains(PUNCTUATION) => without_spacing(&folded).contains(&tight_text),
+        folded => folded.contains(text),
+    };
+    labels.any(|label| fold(label).contains(text))
+        || is_in(data)
+        || (data.contains('\\') && is_in(&without_escapes(data)))
 }
 
 pub struct Findings {

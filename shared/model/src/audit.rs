@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 
 use crate::V1;
 use crate::app::App;
-use crate::event_type::EventType;
+use crate::event_type::{Definition, EventType};
 use crate::keyring::{Keyring, Sealed};
 use crate::sent_request::MASK;
 use crate::token::Credential;
@@ -185,7 +185,13 @@ impl Fields {
     }
 
     pub fn of_event_type(event_type: &EventType) -> Self {
-        let mut fields = Self::of(&event_type.definition);
+        let mut fields = Self::of(&Definition { example: None, ..event_type.definition.clone() });
+        // A number in it can be too large to parse.
+        let example = event_type.definition.example.as_ref().map(|example| example.get());
+        fields.add(
+            "example",
+            example.map(|text| serde_json::from_str(text).unwrap_or_else(|_| json!(text))).into(),
+        );
         fields.shown.extend(Self::of(&event_type.listing).shown);
         fields
     }

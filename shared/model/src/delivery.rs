@@ -46,6 +46,10 @@ pub enum WaitReason {
     Paused,
     /// An earlier delivery with the same ordering key has not ended.
     Order,
+    /// The receiver has asked for a pause, with `Retry-After`.
+    RetryAfter,
+    /// The webhook's OAuth server has refused to give a token.
+    TokenRefused,
 }
 
 impl WaitReason {

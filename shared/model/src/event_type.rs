@@ -6,7 +6,7 @@ use std::sync::Arc;
 use hookladder_shared::event::{InvalidEvent, json, pattern};
 use hookladder_shared::time::Millis;
 use hookladder_shared::{Event, ids};
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, de};
 use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Value, json};
 use utoipa::ToSchema;
@@ -25,8 +25,10 @@ pub struct Definition {
     /// A JSON Schema that `data` must meet when it is published. It may not refer to others.
     #[serde(default, deserialize_with = "schema")]
     pub schema: Option<Value>,
-    /// An example of `data`.
-    pub example: Option<Value>,
+    /// An example of `data`. It must fit the schema.
+    #[serde(default, deserialize_with = "example")]
+    #[schema(value_type = Option<Value>)]
+    pub example: Option<Box<RawValue>>,
     /// Keys, or paths such as `card.number`, that are removed from `data` at any depth before the event is logged or sent.
     /// A PUT that leaves this field out keeps the list.
     #[serde(default, deserialize_with = "null_as_empty")]
@@ -37,6 +39,12 @@ pub struct Definition {
 fn schema<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Value>, D::Error> {
     Ok(Option::deserialize(deserializer)?
         .map(|schema: Value| if schema == json!([]) { json!({}) } else { schema }))
+}
+
+/// It stays text, so that its numbers keep their digits.
+pub fn example<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Box<RawValue>>, D::Error> {
+    let given = Option::<Box<RawValue>>::deserialize(deserializer)?;
+    given.map(|given| RawValue::from_string(json::minify(given.get())).map_err(de::Error::custom)).transpose()
 }
 
 fn null_as_empty<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
@@ -141,16 +149,29 @@ impl EventType {
         Ok(Entry { event_type: self, fixed, schema, size, redactions })
     }
 
+    /// The path in a `schema` that is `{"file": PATH}`. As a JSON Schema, that would let everything pass.
+    pub fn schema_file(schema: &Value) -> Option<&str> {
+        schema.as_object().filter(|members| members.len() == 1)?.get("file")?.as_str()
+    }
+
     /// The rules for what is sent to the API. What was stored `before` may break them.
     pub fn check_change(&self, before: Option<&Self>) -> Result<(), Invalid> {
         let Definition { schema, example, redact, .. } = &self.definition;
-        let listed = self.listing.schemas.iter().flatten().map(|(_, schema)| ("schemas", Some(schema)));
-        for (field, value) in
-            [("schema", schema.as_ref()), ("example", example.as_ref())].into_iter().chain(listed)
-        {
-            let is_too_deep = value.is_some_and(|value| json::is_deeper(&value.to_string(), MAX_DEPTH));
+        let listed =
+            self.listing.schemas.iter().flatten().map(|(_, schema)| ("schemas", Some(schema.to_string())));
+        let own = [
+            ("schema", schema.as_ref().map(Value::to_string)),
+            ("example", example.as_ref().map(ToString::to_string)),
+        ];
+        for (field, text) in own.into_iter().chain(listed) {
+            let is_too_deep = text.is_some_and(|text| json::is_deeper(&text, MAX_DEPTH));
             Invalid::unless(!is_too_deep, field, &format!("is nested more than {MAX_DEPTH} deep"))?;
         }
+        Invalid::unless(
+            schema.as_ref().and_then(Self::schema_file).is_none(),
+            "schema",
+            "names a file, which only the config file can; send the schema itself",
+        )?;
         let is_other_notation = |rule: &&String| as_path(rule) != **rule || rule.contains('*');
         let is_new = |rule: &&String| before.is_none_or(|before| !before.definition.redact.contains(rule));
         match redact.iter().filter(is_new).find(is_other_notation) {
@@ -180,7 +201,7 @@ impl Catalogue {
                 "has an entry in the catalogue that this version cannot read",
             ));
         }
-        if event.data_content_type().is_some() && !self.redactions(event.event_type()).is_empty() {
+        if event.is_text() && !self.redactions(event.event_type()).is_empty() {
             return Err(InvalidEvent::field("data", "must be JSON, as its type has keys to redact"));
         }
         Ok(self.entries.get(event.event_type()).and_then(|entry| entry.schema.as_ref()))

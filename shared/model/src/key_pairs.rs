@@ -15,7 +15,7 @@ pub struct KeyPairs {
     /// It is part of what is signed. A webhook's id would not do, as an operator can choose that and use it again.
     pub endpoint_id: String,
     seed: Secret,
-    previous: Option<Previous>,
+    pub previous: Option<Previous>,
     /// The request that last rotated them.
     rotated_by: Option<String>,
 }

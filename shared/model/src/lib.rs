@@ -6,6 +6,7 @@ pub mod app;
 pub mod archive;
 pub mod audit;
 pub mod compression;
+pub mod cooldown;
 pub mod delivery;
 pub mod erasures;
 pub mod event_type;

@@ -33,6 +33,9 @@ pub struct OAuth2Fields {
     /// Scopes, separated by spaces.
     pub scope: Option<String>,
     pub audience: Option<String>,
+    /// The API that the token is for, as in RFC 8707.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub resource: Option<String>,
     /// `basic` by default.
     pub client_auth: Option<ClientAuth>,
 }
@@ -63,6 +66,7 @@ impl OAuth2 {
             ("oauth2.client_secret", fields.client_secret.as_ref()),
             ("oauth2.scope", fields.scope.as_ref()),
             ("oauth2.audience", fields.audience.as_ref()),
+            ("oauth2.resource", fields.resource.as_ref()),
         ] {
             check_text(name, text.map_or("", String::as_str), 1000)?;
         }

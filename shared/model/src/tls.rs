@@ -43,6 +43,33 @@ pub struct Tls {
 
 type Certificates = Vec<CertificateDer<'static>>;
 
+/// PEM as it should be, of text that was copied with its indentation, onto one line, or from a JSON string with `\n` in it.
+fn tidy(pasted: &str) -> Option<String> {
+    let unescaped = pasted.replace("\\r", "").replace("\\n", "\n");
+    let blocks = pem::parse_many(Vec::from_iter(unescaped.lines().map(str::trim)).join("\n")).ok()?;
+    let tidy =
+        pem::encode_many_config(&blocks, pem::EncodeConfig::new().set_line_ending(pem::LineEnding::LF));
+    let is_as_pasted =
+        tidy.lines().filter(|line| !line.is_empty()).eq(pasted.lines().filter(|line| !line.is_empty()));
+    (!blocks.is_empty() && !is_as_pasted).then_some(tidy)
+}
+
+fn why_no_private_key(pem: &str) -> &'static str {
+    if pem.len() > MAX_PEM_BYTES {
+        "may be 16 KiB long"
+    } else if pem.contains("ENCRYPTED") {
+        "must be without a passphrase; remove that with `openssl pkey -in KEY -out NEW_KEY`"
+    } else if pem.contains("OPENSSH") {
+        "is in OpenSSH's format; convert it with `ssh-keygen -p -m PKCS8 -f KEY`"
+    } else if pem.contains("PRIVATE KEY-----") {
+        "is cut short or damaged; copy all of it, from -----BEGIN to the last dash"
+    } else if pem.contains("-----BEGIN") {
+        "is a certificate or a public key; it must be the private key in PEM"
+    } else {
+        "must be a private key in PEM, which begins with -----BEGIN, and without a passphrase"
+    }
+}
+
 /// The certificates, and when the first of them expires.
 fn certificates(field: &'static str, pem: &str) -> Result<(Certificates, i64), Invalid> {
     Invalid::unless(pem.len() <= MAX_PEM_BYTES, field, "may be 16 KiB long")?;
@@ -70,6 +97,7 @@ impl Tls {
     pub fn new(mut fields: TlsFields, stored: Option<Self>) -> Result<Option<Self>, Invalid> {
         for text in [&mut fields.client_certificate, &mut fields.client_key, &mut fields.ca] {
             text.take_if(|text| text.trim().is_empty());
+            *text = text.as_deref().and_then(tidy).or(text.take());
         }
         let expiry =
             |field, pem: &Option<String>| pem.as_ref().map(|pem| Ok(certificates(field, pem)?.1)).transpose();
@@ -95,7 +123,7 @@ impl Tls {
         });
         let pem = self.client_key.as_ref().ok_or_else(|| refuse("is required with a certificate"))?.bytes();
         let key = PrivateKeyDer::from_pem_slice(pem).ok().filter(|_| pem.len() <= MAX_PEM_BYTES);
-        let key = key.ok_or_else(|| refuse("must be a private key in PEM, without a passphrase"))?;
+        let key = key.ok_or_else(|| refuse(why_no_private_key(&String::from_utf8_lossy(pem))))?;
         let key = any_supported_type(&key)
             .map_err(|_| refuse("must be RSA of 2048 bits or more, ECDSA or Ed25519"))?;
         // rustls can compare them too, but refuses the version 1 certificates that `openssl x509 -req` makes.

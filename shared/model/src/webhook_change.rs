@@ -1,7 +1,6 @@
 //! Creating and changing webhooks, by the same rules for the API and the config file.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use hookladder_shared::event::MAX_CHANNELS;
 use hookladder_shared::event::filter::Filters;
@@ -9,7 +8,7 @@ use hookladder_shared::profile::key::InvalidSecret;
 use hookladder_shared::profile::{STANDARD, V2A, is_reserved_header, policy};
 use hookladder_shared::secret::Secret;
 use hookladder_shared::time::{Millis, Period};
-use hookladder_shared::{Profile, ids, text, time};
+use hookladder_shared::{Profile, ids, text};
 use http::{HeaderName, HeaderValue};
 use serde::Deserialize;
 use utoipa::ToSchema;
@@ -18,7 +17,6 @@ use crate::app::App;
 use crate::key_pairs::KeyPairs;
 use crate::keyring::KeyError;
 use crate::oauth2::{OAuth2, OAuth2Fields};
-use crate::rotation::Previous;
 use crate::rules::Rules;
 use crate::tls::{Tls, TlsFields};
 use crate::webhook::{Secrets, Webhook};
@@ -243,11 +241,11 @@ impl Webhook {
         }
         if let Some(channels) = change.channels.map(Option::unwrap_or_default) {
             let valid =
-                channels.len() <= MAX_CHANNELS && channels.iter().all(|channel| ids::is_alias(channel));
+                channels.len() <= MAX_CHANNELS && channels.iter().all(|channel| ids::is_channel(channel));
             Invalid::unless(
                 valid,
                 "channels",
-                &format!("may list {MAX_CHANNELS} names, each {}", ids::ALIAS_RULE),
+                &format!("may list {MAX_CHANNELS} names, each {}", ids::CHANNEL_RULE),
             )?;
             self.subscription.channels = channels;
         }
@@ -374,79 +372,17 @@ impl Webhook {
         }
         Ok(())
     }
-
-    /// Replaces the secret. The old one also signs for `grace`, if the format has room for it.
-    pub fn rotate(
-        &mut self,
-        app: &App,
-        request_id: &str,
-        secret: Option<&str>,
-        grace: Option<Duration>,
-        rules: Rules<'_>,
-        now: Millis,
-    ) -> Result<(), ChangeError> {
-        let (keyring, profile) = (rules.keyring, rules.profile(&self.profile)?);
-        Invalid::unless(
-            profile.signs_twice() || grace.is_none_or(|grace| grace.is_zero()),
-            "grace",
-            "must be 0 or left out: this webhook's profile has room for one signature, so the old secret stops at once",
-        )?;
-        let grace = grace.unwrap_or(time::DAY);
-        check_grace(grace)?;
-        let mut secrets = keyring.open(&app.id, &self.secrets)?;
-        let secret = secret.map(|text| pasted_secret(text, secrets.secret.as_ref()));
-        let secret = secret.unwrap_or_else(|| profile.secret.generate());
-        check_secret(Some(&secret), profile)?;
-        // A repeated request must not push the real previous secret out of its grace.
-        let is_repeat = secrets.rotated_by.replace(request_id.into()).is_some_and(|last| last == request_id);
-        if !is_repeat && secrets.secret.as_ref() != Some(&secret) {
-            let old = match secrets.secret.replace(secret) {
-                Some(old) => old,
-                None => keyring.open(&app.id, &app.client_secret)?,
-            };
-            secrets.previous = (profile.signs_twice() && !grace.is_zero())
-                .then(|| Previous { secret: old, expires_at: now + time::millis(grace) });
-        }
-        self.secrets = keyring.seal(&app.id, &secrets);
-        self.updated_at = now;
-        Ok(())
-    }
-
-    /// Replaces the key pair of its `v2a` signatures. The old one also signs for `grace`.
-    pub fn rotate_key_pair(
-        &mut self,
-        app_id: &str,
-        request_id: &str,
-        grace: Duration,
-        rules: Rules<'_>,
-        now: Millis,
-    ) -> Result<(), ChangeError> {
-        check_grace(grace)?;
-        Invalid::unless(
-            self.signs_with_key_pair(),
-            "also_sign",
-            "does not list \"v2a\", so there is no key pair",
-        )?;
-        let mut secrets = rules.keyring.open(app_id, &self.secrets)?;
-        secrets.key_pairs.get_or_insert_with(KeyPairs::generate).rotate(request_id, grace, now);
-        (self.secrets, self.updated_at) = (rules.keyring.seal(app_id, &secrets), now);
-        Ok(())
-    }
-}
-
-fn check_grace(grace: Duration) -> Result<(), Invalid> {
-    Invalid::unless(grace <= 30 * time::DAY, "grace", "must be at most 30 days")
 }
 
 /// A secret without the white space that came along when it was copied. One that is `stored` with such
 /// white space stays as it is, because its receiver expects that.
-fn pasted_secret(text: &str, stored: Option<&Secret>) -> Secret {
+pub(crate) fn pasted_secret(text: &str, stored: Option<&Secret>) -> Secret {
     let is_invisible = |c: char| c.is_whitespace() || ['\u{FEFF}', '\u{200B}'].contains(&c);
     let is_stored = stored.is_some_and(|stored| stored.is(text.as_bytes()));
     Secret::new(if is_stored { text } else { text.trim_matches(is_invisible) })
 }
 
-fn check_secret(secret: Option<&Secret>, profile: &Profile) -> Result<(), Invalid> {
+pub(crate) fn check_secret(secret: Option<&Secret>, profile: &Profile) -> Result<(), Invalid> {
     let checked = match secret {
         Some(secret) => profile.secret.key(secret.bytes()).map(drop),
         None if profile.secret.default_to_client_secret => Ok(()),

@@ -5,6 +5,8 @@
 
 #![doc(hidden)]
 
+mod openapi;
+
 use std::collections::HashMap;
 use std::io;
 use std::sync::{Arc, LazyLock, Mutex};
@@ -18,6 +20,7 @@ use hookladder_runtime::shares::FairSemaphore;
 use hookladder_runtime::worker::{self, Budget, Overrun, Work, Workers};
 use hookladder_shared::event::InvalidEvent;
 use hookladder_shared::{Event, text};
+use jsonschema::error::ValidationErrorKind;
 use jsonschema::{PatternOptions, Validator};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -82,6 +85,8 @@ enum Fault {
     #[error("cannot be read: {0}")]
     Unreadable(String),
     #[error("is not a self-contained JSON Schema: {0}")]
+    NotSelfContained(String),
+    #[error("is not a valid JSON Schema {0}")]
     NoSchema(String),
     #[error("cannot read it: {0}")]
     UnreadableData(String),
@@ -110,21 +115,38 @@ impl SchemaChecker {
         }
     }
 
+    pub async fn check_example(&self, entry: &Entry) -> Result<(), SchemaError> {
+        let (Some(schema), Some(example)) = (&entry.schema, &entry.event_type.definition.example) else {
+            return Ok(());
+        };
+        let problem = self.find_problem("", schema, example).await?;
+        problem.map_or(Ok(()), |problem| Err(SchemaError::Schema(Invalid::new("example", problem))))
+    }
+
     /// Checks that the catalogue accepts the event. The error does not repeat the event's values.
     pub async fn check(&self, app_id: &str, catalogue: &Catalogue, event: &Event) -> Result<(), SchemaError> {
         let (Some(schema), (data, _)) = (catalogue.schema_for(event)?, event.parts()) else { return Ok(()) };
-        let problem = match Box::pin(self.run(app_id, Task::Check, schema, data)).await? {
-            Verdict::Valid => return Ok(()),
+        let problem = Box::pin(self.find_problem(app_id, schema, data)).await?;
+        problem.map_or(Ok(()), |problem| Err(InvalidEvent::field("data", problem).into()))
+    }
+
+    async fn find_problem(
+        &self,
+        app_id: &str,
+        schema: &Arc<Schema>,
+        data: &RawValue,
+    ) -> io::Result<Option<String>> {
+        Ok(Some(match self.run(app_id, Task::Check, schema, data).await? {
+            Verdict::Valid => return Ok(None),
             Verdict::Failed(cause) => format!("cannot be checked against its schema, which {cause}"),
-            _ => match Box::pin(self.run(app_id, Task::Explain, schema, data)).await? {
+            _ => match self.run(app_id, Task::Explain, schema, data).await? {
                 Verdict::Invalid(place) => format!("breaks its type's schema {place}"),
                 _ => {
                     "breaks its type's schema; finding out where takes more than the limit of time or memory"
                         .into()
                 }
             },
-        };
-        Err(InvalidEvent::field("data", problem).into())
+        }))
     }
 
     /// The turn lasts until the work has ended, even if the caller has left.
@@ -165,18 +187,40 @@ fn describe(overrun: Overrun) -> String {
 fn compile(schema: &RawValue) -> Result<Validator, Fault> {
     // Built without its resolvers, the library cannot follow a reference to a URL or a file. The budget takes the
     // place of its limit on a pattern's size, whose error would say that the pattern is no regex.
-    let options =
-        jsonschema::options().with_pattern_options(PatternOptions::regex().size_limit(4 * BUDGET.bytes));
-    let schema: Value =
+    let options = jsonschema::options()
+        .with_pattern_options(PatternOptions::fancy_regex().size_limit(4 * BUDGET.bytes));
+    let mut schema: Value =
         serde_json::from_str(schema.get()).map_err(|error| Fault::Unreadable(error.to_string()))?;
-    let explain = |error: String| Fault::NoSchema(text::clip(&error, 300).into());
-    options.build(&schema).map_err(|error| explain(error.to_string()))
+    openapi::translate(&mut schema);
+    options.build(&schema).map_err(|error| match error.kind() {
+        ValidationErrorKind::Referencing(_) => {
+            Fault::NotSelfContained(text::clip(&error.to_string(), 300).into())
+        }
+        _ => Fault::NoSchema(text::clip(&format!("at \"{}\": {error}", error.instance_path()), 300).into()),
+    })
 }
 
-/// Like [`SchemaChecker::check_entry`], in this process. It is for the operator's own schemas, in the config file.
+fn first_fault(validator: &Validator, data: &Value) -> Option<String> {
+    validator
+        .validate(data)
+        .err()
+        .map(|error| format!("at \"{}\": {}", error.instance_path(), error.masked()))
+}
+
+/// Checks an entry and its example in this process. It is for the operator's own schemas, in the config file.
 pub fn check_trusted(entry: &Entry) -> Result<(), Invalid> {
-    let compiled = entry.schema.as_ref().map_or(Ok(()), |schema| compile(&schema.json).map(drop));
-    compiled.map_err(|cause| Invalid::new("schema", cause.to_string()))
+    let Some(schema) = &entry.schema else { return Ok(()) };
+    let validator = compile(&schema.json).map_err(|cause| Invalid::new("schema", cause))?;
+    let example = entry
+        .event_type
+        .definition
+        .example
+        .as_ref()
+        .and_then(|example| serde_json::from_str(example.get()).ok());
+    match example.and_then(|example| first_fault(&validator, &example)) {
+        Some(place) => Err(Invalid::new("example", format!("breaks its type's schema {place}"))),
+        None => Ok(()),
+    }
 }
 
 fn judge(Job { task, digest, schema, .. }: Job, data: &Value) -> Result<Verdict, Fault> {
@@ -189,10 +233,7 @@ fn judge(Job { task, digest, schema, .. }: Job, data: &Value) -> Result<Verdict,
     let fault = match task {
         Task::Compile => None,
         Task::Check => (!validator.is_valid(data)).then(String::new),
-        Task::Explain => validator
-            .validate(data)
-            .err()
-            .map(|error| format!("at \"{}\": {}", error.instance_path(), error.masked())),
+        Task::Explain => first_fault(validator, data),
     };
     Ok(fault.map_or(Verdict::Valid, |fault| Verdict::Invalid(text::clip(&fault, 300).into())))
 }

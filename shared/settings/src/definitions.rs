@@ -14,8 +14,8 @@ use crate::table::Settings;
 
 pub fn add(file: &ConfigFile, sources: &Sources, settings: &mut Settings, problems: &mut Problems) {
     let mut report = |mistake: Mistake| problems.0.push(mistake.at(file.path.display()));
-    // These were free in version 0.1.0, so a file may have a profile of its own with such a name. That one then counts.
-    let mut replaceable = BTreeSet::from(["svix", "svix-webhook"]);
+    // These were free in an earlier version, so a file may have a profile of its own with such a name. That one then counts.
+    let mut replaceable = BTreeSet::from(["cloudevents", "svix", "svix-webhook"]);
     for (index, entry) in list("profiles", file.profiles.as_ref(), &mut report).iter().enumerate() {
         let place = format!("profiles[{index}]");
         match profile(file, entry) {
@@ -39,7 +39,7 @@ pub fn add(file: &ConfigFile, sources: &Sources, settings: &mut Settings, proble
     match &file.event_types {
         Some(Value::Table(types)) => {
             for (name, entry) in types {
-                match fixed::event_type(name, entry.clone()) {
+                match fixed::event_type(file, name, entry.clone()) {
                     Ok(entry) => drop(settings.fixed.event_types.insert(name.clone(), Arc::new(entry))),
                     Err(mistake) => report(mistake.at(format!("event_types.{name:?}"))),
                 }

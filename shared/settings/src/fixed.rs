@@ -6,18 +6,19 @@ use std::sync::Arc;
 use hookladder_egress::template;
 use hookladder_model::Invalid;
 use hookladder_model::app::{App, AppChange};
-use hookladder_model::event_type::{Entry, EventType};
+use hookladder_model::event_type::{Definition, Entry, EventType};
 use hookladder_model::rules::Rules;
 use hookladder_model::webhook::Webhook;
 use hookladder_model::webhook_change::WebhookChange;
 use hookladder_shared::secret::Secret;
-use hookladder_shared::{ids, secret, time};
+use hookladder_shared::{ids, secret, text, time};
 use serde::de::DeserializeOwned;
+use serde_json::value::to_raw_value;
 use toml::{Table, Value};
 
 use crate::file::ConfigFile;
 use crate::mistake::{Mistake, Problems};
-use crate::sources::{Sources, read_bytes};
+use crate::sources::{Sources, read_bytes, read_text};
 
 pub(crate) const ID_TAKEN: Mistake = Mistake::Rule("`id` is taken");
 
@@ -48,8 +49,19 @@ fn table(value: Value) -> Result<Table, Mistake> {
     }
 }
 
-pub(crate) fn event_type(name: &str, entry: Value) -> Result<Entry, Mistake> {
-    let event_type = EventType { definition: typed(entry, "")?, ..EventType::new(name, 0) };
+pub(crate) fn event_type(file: &ConfigFile, name: &str, entry: Value) -> Result<Entry, Mistake> {
+    let mut entry = table(entry)?;
+    let example =
+        entry.remove("example").map(|example| typed::<serde_json::Value>(example, "example.")).transpose()?;
+    let example = example.as_ref().map(to_raw_value).transpose().map_err(Mistake::refused)?;
+    let mut definition = Definition { example, ..typed(entry, "")? };
+    if let Some(path) =
+        definition.schema.as_ref().and_then(EventType::schema_file).map(|path| file.beside(path))
+    {
+        let schema = serde_json::from_str(&read_text(&path)?);
+        definition.schema = Some(schema.map_err(|error| Mistake::refused(error).at(path.display()))?);
+    }
+    let event_type = EventType { definition, ..EventType::new(name, 0) };
     let entry = event_type.into_entry(true).map_err(Mistake::refused)?;
     hookladder_schemas::check_trusted(&entry).map_err(Mistake::refused)?;
     Ok(entry)
@@ -176,7 +188,9 @@ impl Reader<'_> {
 
     fn resolve_text(&self, entry: &mut Table, key: &str) -> Result<(), Mistake> {
         if let Some(secret) = self.take_secret(entry, key)? {
-            entry.insert(key.to_owned(), secret.reveal().into());
+            let text = text::decode(secret.bytes())
+                .map_err(|error| Mistake::refused(error).at(format!("`{key}`")))?;
+            entry.insert(key.to_owned(), text.into_owned().into());
         }
         Ok(())
     }

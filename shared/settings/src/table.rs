@@ -58,9 +58,9 @@ macro_rules! settings {
 
 settings! {
     /// RabbitMQ's URL; for a cluster, several separated by commas
-    amqp_url: Option<Broker> = "", optional(parsed);
+    amqp_url: Option<Broker> = "", optional(with_password(parsed));
     /// Redis's URL: redis://, rediss://, redis+sentinel:// or redis+cluster://
-    redis_url: Option<RedisAddress> = "", optional(parsed);
+    redis_url: Option<RedisAddress> = "", optional(with_password(parsed));
     /// PEM file of extra root certificates for RabbitMQ and Redis
     service_ca_file: Option<String> = "", optional(certificates);
     /// Prefix of every exchange, queue and key
@@ -71,6 +71,8 @@ settings! {
     public_url: Option<Url> = "", optional(http_url);
     /// Origins whose pages may show the portal in a frame
     embed_origins: Vec<String> = "", list(origin);
+    /// Origins whose pages may call the API from a browser
+    cors_origins: Vec<String> = "", list(origin);
     /// Your product's name, shown in the portal
     brand_name: Option<String> = "", optional(parsed);
     /// Your logo for the portal: an SVG, PNG, JPEG or WebP file of at most 1 MiB
@@ -92,7 +94,7 @@ settings! {
     /// Whether every webhook that is created through the API must pass the endpoint challenge
     require_verification: bool = "false", parsed;
     /// HTTP proxy for deliveries
-    egress_proxy: Option<Url> = "", optional(http_url);
+    egress_proxy: Option<Url> = "", optional(with_password(http_url));
     /// DNS servers for receivers' names, instead of the system's
     dns_servers: Vec<SocketAddr> = "", list(dns_server);
     /// Waits between attempts, for profiles that use the ladder; each has a delay queue

@@ -93,6 +93,26 @@ pub fn network(text: &str) -> Parsed<IpNet> {
     network.map_err(|_| Mistake::expected("networks such as 10.0.0.0/8 or ::1/128"))
 }
 
+/// For a service's URL. A parser would take `redis://default:2026#hush@host` for the host `default` with the port 2026.
+pub fn with_password<T>(parse: impl Fn(&str) -> Parsed<T>) -> impl Fn(&str) -> Parsed<T> {
+    move |text| {
+        let ends_too_early = |url: &str| {
+            let credentials = url.rsplit_once('@').unwrap_or_default().0;
+            // An `@` in the value of a parameter belongs to no password before the host.
+            let is_in_query = credentials
+                .split_once('?')
+                .is_some_and(|(path, query)| path.contains('/') && query.contains('='));
+            credentials.contains(['#', '/', '?']) && !is_in_query
+        };
+        match text.split("://").skip(1).any(ends_too_early) {
+            true => Err(Mistake::Rule(
+                "its password seems to have #, / or ? in it; encode those as %23, %2F and %3F",
+            )),
+            false => parse(text),
+        }
+    }
+}
+
 pub fn http_url(text: &str) -> Parsed<Url> {
     let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
     url.ok_or_else(|| Mistake::expected("an http:// or https:// URL"))

@@ -18,7 +18,7 @@ pub fn append(bytes: &mut Vec<u8>, value: &impl Serialize) {
 }
 
 /// Splits JSON into strings, punctuation marks and other literals, without the white space.
-pub(super) fn tokens(mut json: &str) -> impl Iterator<Item = &str> {
+pub fn tokens(mut json: &str) -> impl Iterator<Item = &str> {
     std::iter::from_fn(move || {
         json = json.trim_ascii_start();
         let bytes = json.as_bytes();
@@ -54,6 +54,29 @@ pub fn minify(json: &str) -> String {
     tokens(json).collect()
 }
 
+/// The white space before each token of `json` and after the last, joined by commas.
+pub fn spacing(mut json: &str) -> String {
+    let mut spacing = String::new();
+    for token in tokens(json) {
+        let (space, rest) = json.split_at(json.len() - json.trim_ascii_start().len());
+        spacing.extend([space, ","]);
+        json = &rest[token.len()..];
+    }
+    (spacing + json).trim_end_matches(',').into()
+}
+
+/// The reverse of [`minify`], given the [`spacing`].
+pub fn with_spacing(json: &str, spacing: &str) -> String {
+    let spaces = spacing.split(',').chain(std::iter::repeat(""));
+    spaces.zip(tokens(json).chain([""])).flat_map(|(space, token)| [space, token]).collect()
+}
+
+pub fn is_content_type(content_type: &str) -> bool {
+    content_type
+        .parse::<mime::Mime>()
+        .is_ok_and(|it| it.subtype() == mime::JSON || it.suffix() == Some(mime::JSON))
+}
+
 pub fn is_deeper(json: &str, limit: usize) -> bool {
     // Counting is far cheaper than tokenizing, and settles it for nearly every payload.
     if memchr::memchr2_iter(b'{', b'[', json.as_bytes()).nth(limit).is_none() {
@@ -72,7 +95,7 @@ pub fn count_values(json: &str, most: usize) -> usize {
 }
 
 /// What a string token stands for: `"t\u006fken"` is `token`.
-pub(super) fn unquote(literal: &str) -> Cow<'_, str> {
+pub fn unquote(literal: &str) -> Cow<'_, str> {
     let unescaped = literal.contains('\\').then(|| serde_json::from_str::<String>(literal).ok()).flatten();
     unescaped.map_or_else(|| literal.trim_matches('"').into(), Cow::Owned)
 }
@@ -177,6 +200,12 @@ pub(crate) mod tests {
     }
 
     proptest! {
+        #[test]
+        fn minified_json_and_its_spacing_give_the_same_bytes(value in any_json(), around in "[ \r\n\t]{0,2}") {
+            let json = format!("{around}{value:#}{around}");
+            prop_assert_eq!(with_spacing(&minify(&json), &spacing(&json)), json);
+        }
+
         #[test]
         fn redaction_removes_the_named_keys_and_nothing_else(
             value in any_json(),

@@ -46,9 +46,12 @@ pub struct Event {
     alias: Option<String>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     channels: Vec<String>,
-    /// If it has one, `data` is a JSON string whose text is the real payload.
+    /// If it has one, `data` is a JSON string whose text is the real payload, unless it has `data_spacing` too.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     data_content_type: Option<String>,
+    /// For a payload that is JSON, and has to be sent byte for byte: the white space that `data` has lost. See [`json::spacing`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    data_spacing: Option<String>,
     data: Box<RawValue>,
 }
 
@@ -143,6 +146,20 @@ impl Event {
         Ok(Self { data_content_type: Some(content_type.into()), ..Self::new(event_type, text)? })
     }
 
+    /// Like [`Event::from_text`], but a `text` that is JSON becomes the event's `data`, which filters and schemas can see.
+    #[doc(hidden)]
+    pub fn from_body(event_type: String, content_type: String, text: &str) -> Result<Self, InvalidEvent> {
+        if !json::is_content_type(&content_type) || serde_json::from_str::<&RawValue>(text).is_err() {
+            return Self::from_text(event_type, content_type, text);
+        }
+        let event = Self::from_json(&event_type, text)?;
+        if event.data() == text && content_type == "application/json" {
+            return Ok(event);
+        }
+        let event = Self::from_json(event_type, &json::minify(text))?;
+        Ok(Self { data_content_type: Some(content_type), data_spacing: Some(json::spacing(text)), ..event })
+    }
+
     #[doc(hidden)]
     pub fn from_raw(event_type: String, mut data: Box<RawValue>) -> Result<Self, InvalidEvent> {
         if !pattern::is_event_type(&event_type) {
@@ -161,6 +178,7 @@ impl Event {
             alias: None,
             channels: Vec::new(),
             data_content_type: None,
+            data_spacing: None,
             data,
         })
     }
@@ -226,7 +244,16 @@ impl Event {
 
     /// The payload of such an event.
     pub fn text(&self) -> Option<String> {
-        self.data_content_type.as_ref().and_then(|_| serde_json::from_str(self.data()).ok())
+        self.data_content_type.as_ref().and_then(|_| match &self.data_spacing {
+            Some(spacing) => Some(json::with_spacing(self.data(), spacing)),
+            None => serde_json::from_str(self.data()).ok(),
+        })
+    }
+
+    /// Whether `data` is a string that stands for a payload which is not JSON.
+    #[doc(hidden)]
+    pub fn is_text(&self) -> bool {
+        self.data_content_type.is_some() && self.data_spacing.is_none()
     }
 
     /// The key that orders it among other events, if it has one.
@@ -266,10 +293,11 @@ impl Event {
         if self.alias().is_some_and(|alias| !ids::is_alias(alias)) {
             return Err(InvalidEvent::field("alias", format!("must be {}", ids::ALIAS_RULE)));
         }
-        if self.channels.len() > MAX_CHANNELS || !self.channels.iter().all(|channel| ids::is_alias(channel)) {
+        if self.channels.len() > MAX_CHANNELS || !self.channels.iter().all(|channel| ids::is_channel(channel))
+        {
             return Err(InvalidEvent::field(
                 "channels",
-                format!("may list {MAX_CHANNELS} names, each {}", ids::ALIAS_RULE),
+                format!("may list {MAX_CHANNELS} names, each {}", ids::CHANNEL_RULE),
             ));
         }
         if let Some(content_type) = self.data_content_type() {
@@ -280,12 +308,15 @@ impl Event {
                     "must be a content type, such as text/xml",
                 ));
             }
-            if self.text().is_none() {
+            if self.is_text() && self.text().is_none() {
                 return Err(InvalidEvent::field(
                     "data",
                     "must be a string if there is a `data_content_type`",
                 ));
             }
+        }
+        if self.data_spacing.as_ref().is_some_and(|spacing| spacing.contains(|c| !" \t\r\n,".contains(c))) {
+            return Err(InvalidEvent::field("data_spacing", "may hold only white space and commas"));
         }
         let attributes: usize = self.attributes.iter().map(|(k, v)| k.len() + v.len()).sum();
         if self.data().len() + attributes > limits.max_bytes {
@@ -341,6 +372,8 @@ impl Event {
             data,
             attributes,
             data_content_type: self.data_content_type.clone(),
+            // The old spacing would not fit the tokens that are left.
+            data_spacing: self.data_spacing.as_ref().map(|_| String::new()),
             ..self.without_payload()
         })
     }
@@ -358,6 +391,7 @@ impl Event {
             alias: self.alias.clone(),
             channels: self.channels.clone(),
             data_content_type: None,
+            data_spacing: None,
             data: RawValue::NULL.to_owned(),
         }
     }
@@ -367,7 +401,8 @@ impl Event {
     pub fn size(&self) -> usize {
         let attributes: usize =
             self.attributes.iter().map(|(name, value)| name.len() + value.len() + 96).sum();
-        let names: usize = self.channels.iter().chain(&self.alias).map(String::len).sum();
+        let names: usize =
+            self.channels.iter().chain(&self.alias).chain(&self.data_spacing).map(String::len).sum();
         self.data().len() + attributes + names + 256
     }
 

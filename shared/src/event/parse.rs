@@ -3,15 +3,15 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use serde::de::{self, IgnoredAny, MapAccess, Visitor};
+use serde::de::{self, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
-use super::{Event, InvalidEvent, Limits};
+use super::{Event, InvalidEvent, Limits, json};
 use crate::time::Moment;
 use crate::{lenient, text};
 
-const NAMES: [&str; 9] = [
+const NAMES: [&str; 10] = [
     "type",
     "data",
     "id",
@@ -21,14 +21,24 @@ const NAMES: [&str; 9] = [
     "alias",
     "channels",
     "data_content_type",
+    "data_spacing",
 ];
 
 /// The fields in the order of [`NAMES`]. Each is checked apart from the others, so that an error can name it.
 #[derive(Default)]
 struct Fields<'a> {
-    values: [Option<&'a RawValue>; 9],
+    values: [Option<&'a RawValue>; NAMES.len()],
     /// For each, a field of the publisher's whose name resembles it. Its other fields are ignored.
-    lookalikes: [Option<String>; 9],
+    lookalikes: [Option<String>; NAMES.len()],
+    cloud_event: CloudEvent<'a>,
+}
+
+/// The fields of a CloudEvent that stand for ours.
+#[derive(Default)]
+struct CloudEvent<'a> {
+    has_specversion: bool,
+    time: Option<&'a RawValue>,
+    content_type: Option<&'a RawValue>,
 }
 
 /// Whether `given` is `name` in another style, such as `orderingKey`, or has one wrong letter. In a short name, one
@@ -56,7 +66,13 @@ impl<'de> Visitor<'de> for Fields<'de> {
                 }
                 continue;
             }
-            map.next_value::<IgnoredAny>()?;
+            let value: Option<&RawValue> = map.next_value()?;
+            match &*given {
+                "specversion" => self.cloud_event.has_specversion = true,
+                "time" => self.cloud_event.time = value,
+                "datacontenttype" => self.cloud_event.content_type = value,
+                _ => {}
+            }
             if let Some(index) = NAMES.iter().position(|name| resembles(&given, name)) {
                 self.lookalikes[index] = Some(given.into_owned());
             }
@@ -146,16 +162,26 @@ impl Event {
         event.id = fields.read::<lenient::Id>("id", name)?.map(Into::into);
         event.alias = fields.read::<lenient::Id>("alias", name)?.map(Into::into);
         let time = "Unix seconds or an RFC 3339 time with an offset";
-        event.occurred_at = fields.read("occurred_at", time)?.map(|Moment(at)| at);
+        let cloud_event = Some(&fields.cloud_event).filter(|it| it.has_specversion);
+        let occurred_at = match fields.read("occurred_at", time)? {
+            None => read("time", cloud_event.and_then(|it| it.time), time)?,
+            given => given,
+        };
+        event.occurred_at = occurred_at.map(|Moment(at)| at);
         let attributes = fields.read("attributes", "an object of strings")?;
         event.attributes = attributes.map(|lenient::Map(attributes)| attributes).unwrap_or_default();
         event.ordering_key = read_ordering_key(fields.get("ordering_key")?)?;
         event.channels = fields.channels()?;
-        event.data_content_type = match fields.read("data_content_type", "a string") {
+        let is_string = event.data().starts_with('"');
+        event.data_content_type = match fields.get("data_content_type") {
             // A CloudEvent has `datacontenttype` beside any JSON, where it changes nothing.
-            Err(_) if fields.values[NAMES.len() - 1].is_none() && !event.data().starts_with('"') => None,
-            content_type => content_type?,
+            Err(_) if !is_string => None,
+            Err(_) if let Some(CloudEvent { content_type: given @ Some(_), .. }) = cloud_event => {
+                read::<String>("datacontenttype", *given, "a string")?.filter(|it| !json::is_content_type(it))
+            }
+            given => read("data_content_type", given?, "a string")?,
         };
+        event.data_spacing = fields.read("data_spacing", "a string")?;
         event.validate(limits)?;
         Ok(event)
     }

@@ -17,6 +17,7 @@ use crate::{Event, ids};
 struct Definition {
     name: String,
     body: String,
+    content_type: Option<String>,
     #[serde(default)]
     headers: BTreeMap<String, String>,
     signature: SignatureDefinition,
@@ -173,6 +174,9 @@ impl Definition {
         }
         let success = self.success.unwrap_or_else(Statuses::any_2xx);
         require("success", success.are_all_2xx(), "must list 2xx statuses")?;
+        let content_type = self.content_type.as_deref().unwrap_or("application/json");
+        require("content_type", content_type.parse::<mime::Mime>().is_ok(), "must be a content type")?;
+        let content_type = at("content_type", HeaderValue::from_str(content_type))?;
         let test_type = self.test.event_type.as_deref().unwrap_or("ping");
         let test_event = Event::from_json(test_type, self.test.data.as_deref().unwrap_or("{}"));
         let profile = Profile {
@@ -181,6 +185,7 @@ impl Definition {
             headers,
             signature,
             lower_case_headers,
+            content_type,
             policy: Policy {
                 timeout,
                 schedule: self.retry_schedule,

@@ -17,7 +17,7 @@ use std::sync::{Arc, LazyLock};
 
 #[doc(hidden)]
 pub use definition::is_reserved_header;
-use http::HeaderName;
+use http::{HeaderName, HeaderValue};
 use serde::Deserialize;
 use template::Template;
 pub use v2a::{KeyPair, V2A, verify_v2a, verify_v2a_at};
@@ -26,7 +26,7 @@ pub use verify::{TOLERANCE, Verified, VerifyError, verify, verify_at};
 /// The name of the default profile, Standard Webhooks.
 pub const STANDARD: &str = "standard";
 
-const BUILTIN_FILES: [&str; 10] = [
+const BUILTIN_FILES: [&str; 11] = [
     include_str!("builtin/standard.toml"),
     include_str!("builtin/authn.toml"),
     include_str!("builtin/whisp3r.toml"),
@@ -37,6 +37,7 @@ const BUILTIN_FILES: [&str; 10] = [
     include_str!("builtin/github.toml"),
     include_str!("builtin/svix.toml"),
     include_str!("builtin/svix-webhook.toml"),
+    include_str!("builtin/cloudevents.toml"),
 ];
 
 /// Profiles by name.
@@ -56,6 +57,8 @@ pub struct Profile {
     headers: Vec<(HeaderName, Template)>,
     signature: Signature,
     lower_case_headers: bool,
+    #[doc(hidden)]
+    pub content_type: HeaderValue,
     #[doc(hidden)]
     pub policy: policy::Policy,
     #[doc(hidden)]

@@ -7,10 +7,14 @@
 //! | `{_backlogs}:queue_of` | Hash of queues' numbers, by `<app> <webhook>`, or `<app> <webhook>/<part>` for an ordered [`Part`] |
 //! | `{_backlogs}:free` | Sorted set of the queues that are not lent |
 //! | `{_backlogs}:readers` | Sorted set of the dispatchers, by when they count as dead |
+//! | `{_backlogs}:cooldowns`, `{_backlogs}:cooldown_ends` | Hash of each [`Cooldown`] as JSON, by `<app> <webhook>`; the same names, sorted by their ends |
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
+use hookladder_model::cooldown::Cooldown;
 use hookladder_model::delivery::WaitReason;
+use hookladder_model::webhook::Webhook;
 use hookladder_shared::time::{self, Millis};
 use redis::cmd;
 use serde::{Deserialize, Serialize};
@@ -127,10 +131,46 @@ pub struct Joins {
 /// The whole pool at one moment.
 #[derive(Debug, Default)]
 pub struct PoolState {
-    /// It changes when a queue is lent or freed, begins or ceases to hold, or loses its reader.
+    /// It changes when a queue is lent or freed, begins or ceases to hold, or loses its reader, and when a cooldown begins.
     pub version: String,
     pub size: usize,
     pub loans: Vec<Loan>,
+    /// Some may have ended.
+    pub cooldowns: Vec<WebhookCooldown>,
+}
+
+/// Past this many, a cooldown is known only to the dispatcher that began it.
+const MAX_COOLDOWNS: usize = 10_000;
+
+#[derive(Debug)]
+pub struct WebhookCooldown {
+    pub app_id: String,
+    pub webhook_id: String,
+    pub cooldown: Cooldown,
+}
+
+impl Batched for WebhookCooldown {
+    /// Whether the other dispatchers will learn of it.
+    type Reply = bool;
+
+    fn reply_to_failure(_: &StoreError) -> Option<Self::Reply> {
+        Some(false)
+    }
+
+    fn app_id(&self) -> &str {
+        POOL
+    }
+
+    fn begin(store: &Store, _: &str) -> Call {
+        let mut call = store.backlogs().pool_call(script!("backlogs/start_cooldown"));
+        call.arg(MAX_COOLDOWNS);
+        call
+    }
+
+    fn add_to(&self, call: &mut Call) {
+        call.arg(format!("{} {}", self.app_id, self.webhook_id));
+        call.arg(self.cooldown.until).arg(encode(&self.cooldown));
+    }
 }
 
 /// Asks for a queue for a webhook. If it has one already, that one holds again, unless the reason is order.
@@ -211,7 +251,7 @@ impl Store {
 impl Backlogs<'_> {
     fn pool_call(self, script: &'static Script) -> Call {
         let mut call = Call::new(script, self.store.key(POOL, ""), "pool");
-        call.keys(["loans", "queue_of", "free", "readers"]);
+        call.keys(["loans", "queue_of", "free", "readers", "cooldowns", "cooldown_ends"]);
         call
     }
 
@@ -226,10 +266,28 @@ impl Backlogs<'_> {
     ) -> Result<Option<PoolState>, StoreError> {
         let mut call = self.pool_call(script!("backlogs/sync_backlogs"));
         call.arg(reader).arg(time::millis(READER_LEASE)).arg(known_size).arg(known_version.unwrap_or("none"));
-        let reply: Option<(String, usize, Vec<Vec<u8>>)> = self.store.run(&call).await?;
-        let Some((version, size, loans)) = reply else { return Ok(None) };
+        type Reply = (String, usize, Vec<Vec<u8>>, BTreeMap<String, Vec<u8>>);
+        let reply: Option<Reply> = self.store.run(&call).await?;
+        let Some((version, size, loans, cooldowns)) = reply else { return Ok(None) };
         let loans = loans.iter().map(|loan| decode(loan)).collect::<Result<_, _>>()?;
-        Ok(Some(PoolState { version, size, loans }))
+        let cooldowns = cooldowns.iter().filter_map(|(name, json)| {
+            let (app_id, webhook_id) = name.split_once(' ')?;
+            Some(WebhookCooldown {
+                app_id: app_id.into(),
+                webhook_id: webhook_id.into(),
+                cooldown: decode(json).ok()?,
+            })
+        });
+        Ok(Some(PoolState { version, size, loans, cooldowns: cooldowns.collect() }))
+    }
+
+    /// The cooldown that the webhook is in now, if any.
+    pub async fn cooldown(self, app_id: &str, webhook: &Webhook) -> Result<Option<Cooldown>, StoreError> {
+        let name = format!("{app_id} {}", webhook.id);
+        let stored: Option<Vec<u8>> =
+            self.store.query(cmd("HGET").arg(self.store.key(POOL, "cooldowns")).arg(name)).await?;
+        let cooldown: Option<Cooldown> = stored.as_deref().map(decode).transpose()?;
+        Ok(cooldown.filter(|cooldown| cooldown.applies_to(webhook)))
     }
 
     /// Has the other dispatchers take over the queues of `reader` at their next sync.

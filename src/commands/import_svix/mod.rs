@@ -17,6 +17,7 @@ use serde_json::{Value, json};
 use self::server::Server;
 use crate::client::{Client, Connection, refusal, segment};
 use crate::output::cell;
+use crate::output::print;
 
 /// How many apps or event types are copied at a time.
 const AT_ONCE: usize = 16;
@@ -124,7 +125,7 @@ impl Importer {
 
     /// Tells of something that was not carried over. `thing` is its path at Svix.
     fn report(&self, thing: &str, text: &str) {
-        self.bar.suspend(|| println!("{}: {text}", thing.trim_start_matches('/')));
+        self.bar.suspend(|| drop(print(&format!("{}: {text}", thing.trim_start_matches('/')))));
     }
 
     fn leave_out(&self, thing: &str, reason: &str) {

@@ -2,7 +2,10 @@
 //!
 //! A customer writes them, so they run in a process of their own; see [`worker`]. Presets are our own code, and run here.
 
+mod check;
 mod fault;
+mod numbers;
+mod output;
 mod presets;
 pub mod worker;
 
@@ -13,8 +16,9 @@ pub use fault::Fault;
 use hookladder_runtime::shares::{FairSemaphore, Permits};
 use hookladder_runtime::worker::{Overrun, Workers};
 use hookladder_shared::Event;
-use presets::Preset;
 use worker::Job;
+
+use crate::chat::ChatService;
 
 const MAX_SOURCE_BYTES: usize = 16 << 10;
 
@@ -31,12 +35,12 @@ pub enum TemplateError {
 }
 
 /// The preset that `source` names, if it names one.
-fn preset(source: &str) -> Result<Option<Preset>, TemplateError> {
+fn preset(source: &str) -> Result<Option<ChatService>, TemplateError> {
     if source.len() > MAX_SOURCE_BYTES {
         return Err(Fault::SourceTooLong.into());
     }
     let unknown = || Fault::UnknownPreset.into();
-    source.trim().strip_prefix("preset:").map(|name| Preset::named(name).ok_or_else(unknown)).transpose()
+    source.trim().strip_prefix("preset:").map(|name| ChatService::named(name).ok_or_else(unknown)).transpose()
 }
 
 /// Like [`Turn::check`], in this process. It is for the operator's own templates, in the config file.
@@ -91,7 +95,7 @@ impl Turn {
     }
 
     /// The turn lasts until the work has ended, even if the caller has left.
-    async fn run(self, job: Job, preset: Option<Preset>) -> Result<String, TemplateError> {
+    async fn run(self, job: Job, preset: Option<ChatService>) -> Result<String, TemplateError> {
         let work = tokio::task::spawn_blocking(move || match preset.zip(job.event.as_ref()) {
             Some((preset, event)) => Ok(preset.render(event)),
             None => self.ask_a_worker(&job),

@@ -8,6 +8,8 @@ use hookladder_shared::{Event, text};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
+use crate::chat::ChatService;
+
 /// With these, all lines together fit Teams' 28 KB. Slack and Discord allow less, and get as many lines as fit.
 const MAX_LINES: usize = 25;
 const MAX_LINE_BYTES: usize = 200;
@@ -22,13 +24,6 @@ const DISCORD_CONTENT: usize = 2000;
 const DISCORD_NO_LINK_PREVIEWS: u8 = 4;
 
 const MORE: &str = "…";
-
-#[derive(Clone, Copy)]
-pub enum Preset {
-    Slack,
-    Discord,
-    Teams,
-}
 
 /// `text` on one short line, without the characters that could hide or reorder it.
 fn one_line(text: &str) -> String {
@@ -76,16 +71,7 @@ fn fit(lines: impl Iterator<Item = String>, max_bytes: usize) -> String {
     text.trim_end().into()
 }
 
-impl Preset {
-    pub fn named(name: &str) -> Option<Self> {
-        match name {
-            "slack" => Some(Self::Slack),
-            "discord" => Some(Self::Discord),
-            "teams" => Some(Self::Teams),
-            _ => None,
-        }
-    }
-
+impl ChatService {
     pub fn render(self, event: &Event) -> String {
         let mut lines = Vec::new();
         add_lines(&mut lines, "", event.data(), 0);
@@ -146,7 +132,7 @@ fn teams(title: &str, lines: &[String], footer: &str) -> Value {
 mod tests {
     use super::*;
 
-    fn render(preset: Preset, event_type: &str, data: &Value) -> Value {
+    fn render(preset: ChatService, event_type: &str, data: &Value) -> Value {
         serde_json::from_str(&preset.render(&Event::new(event_type, data).unwrap().with_id("e".repeat(128))))
             .unwrap()
     }
@@ -158,8 +144,8 @@ mod tests {
         for data in
             [many("&"), many("🎉"), many("\""), json!(vec![0; 5000]), json!(""), json!({}), Value::Null]
         {
-            let [slack, discord, teams] =
-                [Preset::Slack, Preset::Discord, Preset::Teams].map(|it| render(it, &"t".repeat(255), &data));
+            let [slack, discord, teams] = [ChatService::Slack, ChatService::Discord, ChatService::Teams]
+                .map(|it| render(it, &"t".repeat(255), &data));
             let length = |text: &Value| text.as_str().unwrap().encode_utf16().count();
             assert_eq!(length(&slack["blocks"][0]["text"]["text"]), 150);
             assert!((1..=3000).contains(&length(&slack["blocks"][1]["text"]["text"])));
@@ -171,17 +157,17 @@ mod tests {
     fn a_payload_can_mention_nobody_and_forge_no_link_or_line() {
         let data =
             json!({"a": {"b": [1.5]}, "note": "<!channel> <https://x|y>\n```@everyone [y](https://x)"});
-        let slack = render(Preset::Slack, "a", &data);
+        let slack = render(ChatService::Slack, "a", &data);
         let text = "a.b.0: 1.5\nnote: &lt;!channel&gt; &lt;https://x|y&gt; ```@everyone [y](https://x)";
         assert_eq!(slack["blocks"][1]["text"], json!({"type": "plain_text", "text": text, "emoji": false}));
-        let discord = render(Preset::Discord, "a", &data);
+        let discord = render(ChatService::Discord, "a", &data);
         let parts = Vec::from_iter(discord["content"].as_str().unwrap().split("```"));
         assert!(
             parts.len() == 3
                 && parts[1].contains("@everyone [y]")
                 && discord["allowed_mentions"]["parse"] == json!([])
         );
-        let teams = render(Preset::Teams, "a", &data);
+        let teams = render(ChatService::Teams, "a", &data);
         let run = &teams["attachments"][0]["content"]["body"][2]["inlines"][0];
         assert!(run["type"] == "TextRun" && run["text"].as_str().unwrap().ends_with("[y](https://x)"));
     }

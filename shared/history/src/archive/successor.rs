@@ -21,6 +21,8 @@ pub enum NoSuccessor {
     NoApp,
     #[error("its webhook no longer exists")]
     NoWebhook,
+    #[error("its webhook is not active; enable that first")]
+    Inactive,
     #[error(transparent)]
     Store(#[from] StoreError),
 }
@@ -40,15 +42,17 @@ impl Archive {
         }
         if let (Some(webhook_id), Some(event)) = (&summary.webhook_id, &content.event) {
             let view = self.history.registry.current(&summary.app_id).await?;
-            let view = view
-                .filter(|view| view.target(webhook_id).is_some() && !view.has_replaced(content.app_epoch));
-            let app = &view.as_ref().ok_or(NoSuccessor::NoWebhook)?.app;
+            let view =
+                view.filter(|view| !view.has_replaced(content.app_epoch)).ok_or(NoSuccessor::NoWebhook)?;
+            if !view.target(webhook_id).ok_or(NoSuccessor::NoWebhook)?.webhook.is_active {
+                return Err(NoSuccessor::Inactive);
+            }
             let mut delivery = Delivery {
                 generation: ids::derive("r", &[summary.id.as_bytes()]),
                 sequence: content.sequence,
                 ..Delivery::new(&summary.app_id, content.app_epoch, webhook_id, event.clone())
             };
-            if self.has_lost_its_id(app, &delivery).await? {
+            if self.has_lost_its_id(&view.app, &delivery).await? {
                 delivery.event = Arc::new(with_new_id(event, letter));
             }
             return Ok(deliveries::route(&delivery, topology, delivery.due_at));

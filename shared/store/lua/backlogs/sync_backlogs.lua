@@ -4,7 +4,7 @@
 -- Keys: see `lib/backlogs.lua`
 -- Arguments: the dispatcher's id, how long it stays alive in milliseconds, how many queues it knows to exist,
 --   the version of the pool that it knows
--- Reply: nil if the pool is still at that version; otherwise { version, size, each loan as JSON }
+-- Reply: nil if the pool is still at that version; otherwise { version, size, each loan as JSON, the cooldowns as a hash }
 
 local me, lease_ms = next_arg(), tonumber(next_arg())
 local size = size_with_forgotten(tonumber(next_arg()))
@@ -40,4 +40,4 @@ for position = 1, math.min(#unread, equal_part - mine) do
   note_change()
   stored[unread[position]] = cjson.encode(loan)
 end
-return { call('HGET', pool, 'version') or '', size, stored }
+return { call('HGET', pool, 'version') or '', size, stored, call('HGETALL', cooldowns) }

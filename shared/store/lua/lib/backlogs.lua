@@ -1,10 +1,11 @@
 -- The pool of backlog queues. `backlogs.rs` describes the keys and a loan.
 --
 -- Includes: prelude
--- Keys: pool, loans, queue_of, free, readers
+-- Keys: pool, loans, queue_of, free, readers, cooldowns, cooldown_ends
 
 local pool, loans, queue_of = KEYS[1], prefix .. 'loans', prefix .. 'queue_of'
 local free, readers = prefix .. 'free', prefix .. 'readers'
+local cooldowns, cooldown_ends = prefix .. 'cooldowns', prefix .. 'cooldown_ends'
 
 -- The version is a time and not a count, so that it differs even after Redis has lost its data.
 local function note_change()
