@@ -92,8 +92,9 @@ async fn ask_redis(dispatcher: &Dispatcher, app_id: &str, webhook_id: &str, requ
 /// Permission to send one request.
 pub struct Permit {
     slot: Arc<Slot>,
-    /// Whether it also holds one of the webhook's `max_in_flight` slots in Redis.
-    has_shared_slot: bool,
+    /// Its name in Redis, if it also holds one of the webhook's `max_in_flight` slots there. The lease's owner would not
+    /// do, as a whole batch has the same one.
+    shared_slot: Option<u64>,
 }
 
 impl Permit {
@@ -106,8 +107,9 @@ impl Permit {
         max_in_flight: Option<u32>,
         timeout: Duration,
     ) -> Result<Self, WaitReason> {
-        if let Some(most) = max_in_flight {
-            let occupy = || Request::Occupy { owner: lease.owner, most, hold: timeout + SLOT_MARGIN };
+        let shared_slot = max_in_flight.map(|_| rand::random());
+        if let Some((most, owner)) = max_in_flight.zip(shared_slot) {
+            let occupy = || Request::Occupy { owner, most, hold: timeout + SLOT_MARGIN };
             let started = Instant::now();
             while !ask_redis(dispatcher, &lease.app_id, &lease.webhook_id, occupy()).await.0 {
                 if started.elapsed() >= MAX_WAIT_IN_MEMORY {
@@ -116,7 +118,7 @@ impl Permit {
                 sleep(QUICK_POLL).await;
             }
         }
-        Ok(Self { slot, has_shared_slot: max_in_flight.is_some() })
+        Ok(Self { slot, shared_slot })
     }
 
     /// Tells the window how the request went.
@@ -134,8 +136,8 @@ impl Permit {
     }
 
     pub async fn release(self, dispatcher: &Dispatcher, lease: &Lease) {
-        if self.has_shared_slot {
-            let vacate = Request::Vacate { owner: lease.owner };
+        if let Some(owner) = self.shared_slot {
+            let vacate = Request::Vacate { owner };
             ask_redis(dispatcher, &lease.app_id, &lease.webhook_id, vacate).await;
         }
     }
