@@ -47,6 +47,8 @@ pub async fn run(node: &Node, archive: &Archive) {
 
 async fn release_when_safe(node: &Node, archive: &Archive, mut copies: UnboundedReceiver<Incoming>) {
     let (mut channel, mut channel_known_since, mut written_by, mut batch) = (None, 0, 0, Vec::new());
+    // When lost letters were last written again. Their new copies come after the start of that.
+    let mut last_restore = 0..0;
     while copies.recv_many(&mut batch, PREFETCH).await > 0 {
         let (mut in_doubt, mut receipts) = (HashMap::new(), Vec::new());
         for Incoming { properties, body, origin, receipt, .. } in batch.drain(..) {
@@ -57,6 +59,9 @@ async fn release_when_safe(node: &Node, archive: &Archive, mut copies: Unbounded
                 let failed_at = letter.summary.failed_at.saturating_mul(1000).min(origin.received_at);
                 // One that was made during an outage was written when that had ended.
                 written_by = written_by.max(failed_at).max(channel_known_since);
+                if origin.received_at >= last_restore.start {
+                    written_by = written_by.max(last_restore.end);
+                }
                 if failed_at < channel_known_since + CLOCK_MARGIN {
                     in_doubt.insert(letter.summary.id.clone(), letter);
                 }
@@ -64,8 +69,9 @@ async fn release_when_safe(node: &Node, archive: &Archive, mut copies: Unbounded
             receipts.push(receipt);
         }
         tokio::time::sleep(TIME_UNTIL_ON_DISK.saturating_sub(time::between(written_by, time::now()))).await;
+        let began_at = time::now();
         if retry_forever(|| restore_missing(node, archive, &in_doubt)).await {
-            written_by = time::now();
+            last_restore = began_at..time::now();
         }
         receipts.into_iter().for_each(|receipt| receipt.ack());
     }
