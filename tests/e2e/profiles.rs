@@ -150,6 +150,7 @@ async fn each_profile_has_its_own_schedule_url_rule_and_idea_of_success() {
         listed.iter().map(|it| json!([it["name"], it["timeout"], it["retry_schedule"]])).collect();
     let expected = json!([
         ["authn", 30, ladder],
+        ["cloudevents", 30, ladder],
         ["fabi-sc", 10, [60, 300, 1800, 7200, 43_200]],
         ["github", 10, ladder],
         ["identsphere", 10, [1, 4, 16, 60, 300]],

@@ -30,6 +30,19 @@ async fn nullable_is_honoured() {
 }
 
 #[tokio::test]
+async fn an_exclusive_bound_may_be_a_flag() {
+    let world = world();
+    let node = world.start_roles(&["api"]).await;
+    node.app("acme").await;
+    let mut schema = json!({"minimum": 0, "exclusiveMinimum": true, "maximum": 9, "exclusiveMaximum": false});
+    for saved in [201, 200] {
+        node.put("/v1/event-types/a", json!({"schema": schema})).await.is(saved);
+        assert_eq!([status_of(&node, json!(0)).await, status_of(&node, json!(9)).await], [422, 202]);
+        schema["$schema"] = json!("http://json-schema.org/draft-04/schema#");
+    }
+}
+
+#[tokio::test]
 async fn a_pattern_may_look_ahead_within_a_bound() {
     let world = world();
     let node = world.start_roles(&["api"]).await;

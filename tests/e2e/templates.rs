@@ -156,6 +156,9 @@ async fn a_placeholder_inside_quotes_and_pythons_methods_work() {
         (r#"{"who": "{{ data.name }}"}"#, json!({"who": "\", \"x\\"})),
         (r#"["\"{{ type }}\" {{ data.n }} {{ data.list }}", {{ data.n }}]"#, json!([r#""a.b" 7 ["a"]"#, 7])),
         (r#""{{ type | safe }}""#, json!("a.b")),
+        (r#"["{{ '","' | safe }}", "Paid{{ '!' if data.none }}"]"#, json!([",", "Paid"])),
+        (r#"{% set t %}Hi {{ ",1," }}{% endset %}["{{ t }}"]"#, json!([r#"Hi ",1,""#])),
+        ("{% if data.n %}{% set c = 1 %}{% else %}{% set c = 2 %}{% endif %}{{ c }}", json!(1)),
         ("{{ [type.upper(), data.get('none', 1)] }}", json!(["A.B", 1])),
     ] {
         let body = render(&node, template, data).await.is(200)["body"].take();
@@ -179,4 +182,8 @@ async fn long_numbers_keep_their_digits_in_a_template() {
         render(&node, r#"[{{ data }},"{{ data[1] }}",{{ data[3] < 0 }}]"#, &numbers).await.is(200)["body"]
             .take();
     assert_eq!(body, format!(r#"[{numbers},"{huge}1",true]"#));
+
+    let neighbours = "[0.10000000000000001,0.09999999999999999,0.5,0.50000000000000000001,1.00000000000000000001]";
+    let body = render(&node, "[{{ data }},{{ data[0] >= 0.1 }},{{ 1 }}]", neighbours).await.is(200)["body"].take();
+    assert_eq!(body, format!("[{neighbours},true,1]"));
 }

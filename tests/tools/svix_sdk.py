@@ -99,7 +99,7 @@ def event_types():
     schemas = {"1": {"type": "object", "examples": [{"total": 12}]}}
     paid = models.EventTypeIn(name="invoice.paid", description="Paid", schemas=schemas, group_name="Money")
     assert types.create(paid).schemas == schemas
-    assert refused(409, types.create, paid).code == "conflict"
+    assert refused(409, types.create, paid).code == "event_type_exists"
     assert types.upsert("invoice.sent", models.EventTypeUpsertIn(description="Sent")).description == "Sent"
     patched = types.patch("invoice.paid", models.EventTypePatch(deprecated=True))
     assert (patched.deprecated, patched.description, patched.group_name) == (True, "Paid", "Money")

@@ -254,8 +254,9 @@ impl Endpoint {
     }
 }
 
+/// What is cached for the value, such as a token or a refusal to give one, lasts until the webhook is changed.
 fn own<T: serde::Serialize>(app: &App, webhook: &Webhook, value: T) -> Arc<Own<T>> {
-    let json = serde_json::to_vec(&value).unwrap_or_default();
+    let json = serde_json::to_vec(&(&value, webhook.updated_at)).unwrap_or_default();
     Arc::new(Own { cache_key: ids::digest(&[app.id.as_bytes(), webhook.id.as_bytes(), &json]), value })
 }
 

@@ -34,21 +34,39 @@ const WITH_MAPS: [&str; 7] = [
 const REFUSING_NULL: [&str; 8] = ["$ref", "allOf", "anyOf", "const", "enum", "not", "oneOf", "type"];
 
 pub fn translate(schema: &mut Value) {
+    let is_draft_4 = schema["$schema"].as_str().is_some_and(|draft| draft.contains("draft-04"));
+    translate_part(schema, is_draft_4);
+}
+
+fn translate_part(schema: &mut Value, is_draft_4: bool) {
     match schema {
-        Value::Array(schemas) => schemas.iter_mut().for_each(translate),
+        Value::Array(schemas) => schemas.iter_mut().for_each(|part| translate_part(part, is_draft_4)),
         Value::Object(keywords) => {
             for (name, value) in keywords.iter_mut() {
                 if WITH_SCHEMAS.contains(&name.as_str()) || name == "components" {
-                    translate(value);
-                } else if WITH_MAPS.contains(&name.as_str()) {
-                    value.as_object_mut().into_iter().flat_map(Map::values_mut).for_each(translate);
+                    translate_part(value, is_draft_4);
+                } else if let (true, Value::Object(parts)) = (WITH_MAPS.contains(&name.as_str()), value) {
+                    parts.values_mut().for_each(|part| translate_part(part, is_draft_4));
                 }
+            }
+            if !is_draft_4 {
+                move_bound(keywords, "minimum", "exclusiveMinimum");
+                move_bound(keywords, "maximum", "exclusiveMaximum");
             }
             if keywords.get("nullable") == Some(&Value::Bool(true)) {
                 allow_null(keywords);
             }
         }
         _ => {}
+    }
+}
+
+/// In OpenAPI 3.0 and Draft 4, the `exclusive` keyword is a flag on the other. Later, it holds the bound itself.
+fn move_bound(keywords: &mut Map<String, Value>, inclusive: &str, exclusive: &str) {
+    let Some(&Value::Bool(is_exclusive)) = keywords.get(exclusive) else { return };
+    keywords.remove(exclusive);
+    if is_exclusive && let Some(bound) = keywords.remove(inclusive) {
+        keywords.insert(exclusive.into(), bound);
     }
 }
 

@@ -46,17 +46,12 @@ pub enum NoToken {
 /// An error never repeats any of the `secrets`.
 pub fn read(reply: &Reply, asked_at: Instant, secrets: &[String]) -> Result<Token, NoToken> {
     let body = reply.body.trim_start_matches('\u{FEFF}').trim();
-    let as_form = || Value::from_iter(form_urlencoded::parse(body.as_bytes()).into_owned());
-    let answer = serde_json::from_str(body).unwrap_or_else(|_| as_form());
+    let answer = parse(body);
     let is_success = (200..300).contains(&reply.status);
     let Some(token) = answer["access_token"].as_str().filter(|token| is_success && !token.is_empty()) else {
-        let mut words = Vec::new();
-        add_error_words(&mut words, &answer);
-        // The unknown body of a success may be the token itself.
-        if words.is_empty() && !is_success && !body.starts_with('<') {
-            words.push(body);
-        }
-        return Err(refusal(reply.status, words.join(": "), secrets));
+        // Parsing can change how a secret is spelled, so it is masked before that and after.
+        let mask = |text: &str| secrets.iter().fold(text.to_owned(), |text, secret| text.replace(secret, MASK));
+        return Err(refusal(reply.status, &mask(&complaint(&mask(body), is_success))));
     };
     let token_type = answer["token_type"].as_str().unwrap_or_default();
     if let Some(name) = TYPES_THAT_NEED_PROOF.into_iter().find(|name| name.eq_ignore_ascii_case(token_type)) {
@@ -73,6 +68,29 @@ pub fn read(reply: &Reply, asked_at: Instant, secrets: &[String]) -> Result<Toke
     // No token may expire on its way to the receiver.
     let margin = MINUTE.min(lifetime / 10);
     Ok(Token { text: token.into(), arrived_at: Instant::now(), use_until: asked_at + lifetime - margin })
+}
+
+/// JSON or a form. Anything else is null.
+fn parse(body: &str) -> Value {
+    let is_form = body.contains('=') && !body.contains([' ', '<']);
+    serde_json::from_str(body).unwrap_or_else(|_| match is_form {
+        true => Value::from_iter(form_urlencoded::parse(body.as_bytes()).into_owned()),
+        false => Value::Null,
+    })
+}
+
+/// What an answer without a token says is wrong.
+fn complaint(body: &str, is_success: bool) -> String {
+    let (answer, mut words) = (parse(body), Vec::new());
+    add_error_words(&mut words, &answer);
+    match answer {
+        _ if !words.is_empty() => words.join(": "),
+        _ if body.starts_with('<') => "a web page".into(),
+        // The unknown body of a success may be the token itself.
+        _ if is_success || body.is_empty() => "no `access_token`".into(),
+        Value::Null => body.into(),
+        _ => answer.to_string(),
+    }
 }
 
 fn add_error_words<'a>(words: &mut Vec<&'a str>, answer: &'a Value) {
@@ -93,7 +111,7 @@ fn add_error_words<'a>(words: &mut Vec<&'a str>, answer: &'a Value) {
     }
 }
 
-fn refusal(status: u16, said: String, secrets: &[String]) -> NoToken {
+fn refusal(status: u16, said: &str) -> NoToken {
     let advice = match status {
         429 | 500.. => "it is asked again after a pause",
         _ if said.contains("invalid_scope") => "check the scope, and that the client is allowed it",
@@ -104,15 +122,12 @@ fn refusal(status: u16, said: String, secrets: &[String]) -> NoToken {
             "allow the client to use the client credentials grant"
         }
         _ if status == 401 || said.contains("invalid_client") => {
-            "check the client id and secret, and whether the server wants them in a header or in the body"
+            "check the client id and secret, and whether the server wants them in a header or in the body (`client_auth`)"
         }
         ..400 | 404 | 405 => "check that the token URL is the server's token endpoint",
         _ => "check the webhook's OAuth settings",
     };
-    let said = secrets.iter().fold(said, |said, secret| said.replace(secret, MASK));
-    let said =
-        if said.is_empty() { "no `access_token`".into() } else { text::readable(said.as_bytes(), 300) };
-    NoToken::Refused { status, said, advice }
+    NoToken::Refused { status, said: text::readable(said.as_bytes(), 300), advice }
 }
 
 #[cfg(test)]
@@ -121,7 +136,7 @@ mod tests {
 
     fn read_answer(status: u16, body: &str) -> Result<(String, u64), String> {
         let (reply, now) = (Reply { status, body: body.into(), ..Reply::default() }, Instant::now());
-        let token = read(&reply, now, &["hush".into()]).map_err(|error| error.to_string())?;
+        let token = read(&reply, now, &["hush".into(), "ab+cd/ef".into()]).map_err(|error| error.to_string())?;
         Ok((token.text, (token.use_until - now).as_secs()))
     }
 
@@ -147,7 +162,11 @@ mod tests {
     #[test]
     fn an_error_has_the_servers_own_words_and_no_secret() {
         for (status, body, cause) in [
-            (200, "<html>", "(no `access_token`); check that the token URL"),
+            (200, "<html>", "(a web page); check that the token URL"),
+            (502, r#"<title>Bad</title><body bgcolor="white">"#, "(a web page)"),
+            (400, "error: bad client_secret=ab+cd/ef", "(error: bad client_secret=***)"),
+            (400, "error=bad:ab+cd/ef", "(bad:***)"),
+            (400, r#"{"received":"ab+cd\/ef"}"#, r#"({"received":"***"})"#),
             (200, "eyJhbGciOi", "(no `access_token`)"),
             (200, r#"{"access_token":"t","token_type":"DPoP"}"#, "proof of possession"),
             (

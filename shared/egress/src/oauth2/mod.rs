@@ -213,6 +213,7 @@ impl<'a> Attempt<'a> {
 /// Masks the token in a reply that repeats it, as the history is not encrypted, and keeps at most `kept_bytes` of its body.
 fn without(token: &str, mut reply: Reply, kept_bytes: usize) -> Reply {
     let limit = text::clip(&reply.body, kept_bytes).len();
+    reply.is_cut |= limit < reply.body.len();
     let across_limit =
         reply.body.match_indices(token).find(|(at, _)| (*at..at + token.len()).contains(&limit));
     reply.body = reply.body[..across_limit.map_or(limit, |(at, _)| at)].replace(token, MASK);

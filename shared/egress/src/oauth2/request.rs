@@ -29,9 +29,10 @@ fn basic_credentials(oauth2: &OAuth2) -> String {
 }
 
 /// The forms in which a token server may repeat the client secret.
-pub fn spellings_of_secret(oauth2: &OAuth2) -> [String; 3] {
+pub fn spellings_of_secret(oauth2: &OAuth2) -> [String; 4] {
     let secret = oauth2.client_secret.reveal();
-    [basic_credentials(oauth2), form_encoded(&secret), secret]
+    let in_json = secret.replace('\\', "\\\\").replace('"', "\\\"");
+    [basic_credentials(oauth2), form_encoded(&secret), in_json, secret]
 }
 
 /// It presents the same client certificate as the `delivery`.

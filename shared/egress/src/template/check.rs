@@ -32,9 +32,22 @@ pub fn check(source: &str) -> Result<(), Fault> {
     }
 }
 
-fn check_variables(template: &Template<'_, '_>) -> Result<(), Fault> {
-    let is_known =
-        |name: &String| VARIABLES.contains(&name.as_str()) || ENVIRONMENT.globals().any(|(it, _)| it == name);
+/// Each with its line in the source.
+fn instructions<'a, 'source>(
+    template: &'a Template<'source, 'source>,
+) -> impl Iterator<Item = (Option<usize>, &'a Instruction<'source>)> {
+    let all = &get_compiled_template(template).instructions;
+    (0..).map_while(|index| Some((all.get_line(index), all.get(index)?)))
+}
+
+fn check_variables<'a>(template: &Template<'a, 'a>) -> Result<(), Fault> {
+    // MiniJinja takes a variable for undeclared if it is set within the branches of an `if`.
+    let is_set = |name: &str| {
+        instructions(template).any(|(_, it)| matches!(it, Instruction::StoreLocal(set) if *set == name))
+    };
+    let is_known = |name: &String| {
+        VARIABLES.contains(&name.as_str()) || ENVIRONMENT.globals().any(|(it, _)| it == name) || is_set(name)
+    };
     match template.undeclared_variables(false).into_iter().filter(|name| !is_known(name)).min() {
         Some(name) => {
             Err(Fault::UnknownVariable { name: text::clip(&name, 100).into(), known: VARIABLES.join(", ") })
@@ -59,10 +72,8 @@ fn is_method(name: &str) -> bool {
 }
 
 /// Looks at every filter, test and method, also in the branches that a trial would not take.
-fn check_calls(template: &Template<'_, '_>) -> Result<(), Fault> {
-    let instructions = &get_compiled_template(template).instructions;
-    for (index, instruction) in (0..).map_while(|index| Some((index, instructions.get(index)?))) {
-        let line = instructions.get_line(index);
+fn check_calls<'a>(template: &Template<'a, 'a>) -> Result<(), Fault> {
+    for (line, instruction) in instructions(template) {
         let unknown = |kind, name| {
             Err(Fault::Refused { line, what: format!("unknown {kind} `{}`", text::clip(name, 100)) })
         };

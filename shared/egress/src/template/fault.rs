@@ -24,13 +24,15 @@ pub enum Fault {
     MissingField { line: Option<usize>, expression: String },
     #[error("it cannot read the event's data: {0}")]
     UnreadableData(String),
+    #[error("it prints nothing for this event; add an {{% else %}}, or subscribe to fewer types")]
+    NoOutput,
     #[error("its output is longer than 1 MiB")]
     OutputTooLong,
     #[error("{}its output is not JSON ({cause}); look there for a missing or extra comma, quote or bracket", on_line(*line))]
     OutputNotJson { line: Option<usize>, cause: String },
     #[error("{0}. That is with an event whose data is empty, which a template has to allow for")]
     WithEmptyData(Box<Fault>),
-    #[error("it takes too long")]
+    #[error("it takes too long, which is over 30 ms; have it loop over and compare less")]
     TooSlow,
     #[error("it takes too much memory")]
     TooLarge,

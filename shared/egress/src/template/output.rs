@@ -28,19 +28,27 @@ impl Body {
     }
 
     fn push_expression(&mut self, printed: &str) {
-        // What is no JSON has passed the filter `safe`, by which the author takes care of the quotes.
-        if !self.is_in_string || serde_json::from_str::<IgnoredAny>(printed).is_err() {
-            return self.push(printed);
+        match self.is_in_string {
+            true => self.push(&as_part_of_string(printed)),
+            false => self.push(printed),
         }
-        let literal = if printed.starts_with('"') {
-            printed.to_owned()
-        } else {
-            serde_json::Value::from(printed).to_string()
-        };
-        self.push(
-            literal.trim_end().strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).unwrap_or_default(),
-        );
     }
+}
+
+/// Most of what is `printed` is JSON. The filter `safe` and blocks such as `{% set %}…{% endset %}` print any text.
+fn as_part_of_string(printed: &str) -> String {
+    let content_of = |literal: &str| {
+        serde_json::from_str::<IgnoredAny>(literal).ok()?;
+        Some(literal.strip_prefix('"')?.strip_suffix('"')?.to_owned())
+    };
+    // A missing field prints this, and so does an `if` without an `else`.
+    if printed == "null" {
+        return String::new();
+    }
+    content_of(printed)
+        .or_else(|| content_of(&format!("\"{printed}\"")))
+        .or_else(|| content_of(&serde_json::Value::from(printed).to_string()))
+        .unwrap_or_default()
 }
 
 /// The `spans` say which part of the template has printed each part of the `output`.
@@ -56,6 +64,9 @@ pub fn assemble(output: &str, spans: &[OutputSpan], numbers: &LongNumbers) -> Re
         if body.text.len() > MAX_BODY_BYTES {
             return Err(Fault::OutputTooLong);
         }
+    }
+    if body.text.trim().is_empty() {
+        return Err(Fault::NoOutput);
     }
     let Err(error) = serde_json::from_str::<IgnoredAny>(&body.text) else { return Ok(body.text) };
     let earlier_lines = body.text.split_inclusive('\n').take(error.line().saturating_sub(1));
