@@ -12,6 +12,7 @@ macro_rules! scenarios {
 mod abuse;
 mod backlogs;
 mod faults;
+mod history;
 mod isolation;
 mod journal;
 mod lanes;
@@ -52,6 +53,7 @@ async fn main() {
     backlogs::run().await;
     lanes::run().await;
     order::run().await;
+    history::run().await;
     journal::run().await;
     receivers::run().await;
     abuse::run().await;

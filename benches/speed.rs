@@ -13,7 +13,9 @@ use tokio_util::sync::CancellationToken;
 use crate::support::load::{Payload, Routes};
 use crate::support::relay::Relay;
 use crate::support::sink::Sink;
-use crate::support::{Stage, add_webhook, describe_micros, load, micros_each, percentile, usage, wait};
+use crate::support::{
+    Stage, add_webhook, describe_micros, load, micros_each, percentile, usage, wait, wait_for_history,
+};
 use crate::wanted;
 
 /// In each turn.
@@ -40,6 +42,8 @@ struct Scenario {
     apps: usize,
     webhooks: usize,
     https: bool,
+    /// A turn then lasts until PostgreSQL has every record.
+    database: bool,
     delay: Duration,
     /// Another build of Hookladder, to run instead of this one.
     binary: Option<&'static str>,
@@ -53,6 +57,7 @@ const RELAY: Scenario = Scenario {
     apps: 1,
     webhooks: 1,
     https: false,
+    database: false,
     delay: Duration::ZERO,
     binary: None,
 };
@@ -60,7 +65,7 @@ const OURS: Scenario = Scenario { against: Some("amqp"), ..RELAY };
 const HTTP: Scenario =
     Scenario { name: "http", against: Some("relay"), load: Load::Http(Routes::Ours), ..RELAY };
 
-const SCENARIOS: [Scenario; 15] = [
+const SCENARIOS: [Scenario; 17] = [
     RELAY,
     Scenario { name: "amqp", against: Some("relay"), ..RELAY },
     HTTP,
@@ -73,6 +78,14 @@ const SCENARIOS: [Scenario; 15] = [
     Scenario { name: "fanout", against: Some("fanout-relay"), webhooks: 10, ..RELAY },
     Scenario { name: "latency-relay", load: Load::Trickle, ..RELAY },
     Scenario { name: "latency", against: Some("latency-relay"), load: Load::Trickle, ..RELAY },
+    Scenario { name: "database-http", against: Some("http"), database: true, ..HTTP },
+    Scenario {
+        name: "database-many-apps",
+        against: Some("many-apps-http"),
+        apps: 10_000,
+        database: true,
+        ..HTTP
+    },
     Scenario { name: "tls", https: true, ..OURS },
     Scenario { name: "slow", apps: 100, delay: Duration::from_millis(100), ..OURS },
     Scenario { name: "apps", apps: 10_000, ..OURS },
@@ -138,6 +151,9 @@ impl Rig {
         let (mut stage, authority) = (Stage::new(), scenario.https.then(Authority::create));
         authority.iter().for_each(|authority| stage.world.set("CA_FILE", authority.file("ca")));
         scenario.binary.iter().for_each(|binary| stage.world.binary = binary.into());
+        if scenario.database {
+            stage.add_database();
+        }
         let sink = Sink::with(200, scenario.delay, authority.as_ref());
         let apps: Vec<String> = (0..scenario.apps).map(|number| format!("app{number}")).collect();
         let (node, relay) = match scenario.against {
@@ -178,17 +194,24 @@ impl Rig {
         }
     }
 
-    async fn deliver(&self, events: usize) {
+    /// Returns when that was done.
+    async fn deliver(&self, events: usize) -> Instant {
         let Scenario { name, webhooks, .. } = self.scenario;
         self.sink.accepted.lock().unwrap().clear();
         publish(self.scenario, &self.stage.world, self.client.as_ref(), &self.apps, events).await;
         wait(name, async || self.sink.count() >= events * webhooks).await;
+        let mut done_at = self.sink.accepted.lock().unwrap().last().unwrap().0;
+        if let Some(node) = self.node.as_ref().filter(|_| self.scenario.database) {
+            wait_for_history(node, self.sink.requests.load(Relaxed)).await;
+            done_at = Instant::now();
+        }
         // Redis rewrites its log in the background, which must not slow the other side's turn.
         let rewritten = async || {
             let info: redis::InfoDict = self.stage.world.redis(&["INFO", "persistence"]).await;
             info.get("aof_rewrite_in_progress") == Some(0)
         };
         wait("Redis's rewrite", rewritten).await;
+        done_at
     }
 
     async fn take_turn(&mut self) {
@@ -196,8 +219,7 @@ impl Rig {
         let sender = node.as_ref().map(Node::pid).or(relay.as_ref().map(Relay::pid)).unwrap();
         let cpu = || stage.cpu_seconds(sender);
         let (before, started) = (cpu(), Instant::now());
-        self.deliver(self.events()).await;
-        let (took, after) = (sink.accepted.lock().unwrap().last().unwrap().0 - started, cpu());
+        let (took, after) = (self.deliver(self.events()).await - started, cpu());
         assert!(
             node.is_none() || sink.verified.load(Relaxed) == sink.requests.load(Relaxed),
             "a signature was wrong"

@@ -11,11 +11,12 @@ services:
     environment:
       HOOKLADDER_AMQP_URL: amqp://hookladder:${SERVICE_PASSWORD:?}@rabbitmq:5672
       HOOKLADDER_REDIS_URL: redis://:${SERVICE_PASSWORD:?}@redis:6379
+      HOOKLADDER_DATABASE_URL: postgres://hookladder:${SERVICE_PASSWORD:?}@postgres:5432/hookladder
       HOOKLADDER_ADMIN_TOKEN: ${HOOKLADDER_ADMIN_TOKEN:?}
       HOOKLADDER_ENCRYPTION_KEY: ${HOOKLADDER_ENCRYPTION_KEY:?}
       HOOKLADDER_PUBLIC_URL: ${HOOKLADDER_PUBLIC_URL:-http://127.0.0.1:8470}
     ports: ["127.0.0.1:8470:8470"]
-    depends_on: [rabbitmq, redis]
+    depends_on: [rabbitmq, redis, postgres]
     read_only: true
     cap_drop: [ALL]
     stop_grace_period: 140s
@@ -38,6 +39,15 @@ services:
     image: redis:7.4
     command: [redis-server, --appendonly, "yes", --maxmemory-policy, noeviction, --requirepass, "${SERVICE_PASSWORD:?}"]
     volumes: ["redis:/data"]
+    restart: unless-stopped
+
+  postgres:
+    # Another major version cannot open the data.
+    image: postgres:17
+    environment:
+      POSTGRES_USER: hookladder
+      POSTGRES_PASSWORD: ${SERVICE_PASSWORD:?}
+    volumes: ["postgres:/var/lib/postgresql/data"]
     restart: unless-stopped
 
   prometheus:
@@ -64,4 +74,5 @@ services:
 volumes:
   rabbitmq:
   redis:
+  postgres:
   prometheus:

@@ -27,6 +27,7 @@ need_servers() {
   if have brew; then PATH=$PATH:$(brew --prefix)/sbin; fi
   have rabbitmq-server || [[ -x /usr/lib/rabbitmq/bin/rabbitmq-server ]] || missing rabbitmq-server rabbitmq
   have redis-server || have valkey-server || missing redis-server redis
+  have postgres || compgen -G '/usr/lib/postgresql/*/bin/postgres' >/dev/null || missing postgresql postgresql@17
 }
 
 # Runs a command as root, and says so first.

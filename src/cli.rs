@@ -6,7 +6,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{
     apps, audit, config, dead_letters, deliveries, dev, doctor, events, keys, listen, publish, serve, stats,
-    tail, transfer, webhooks,
+    tail, transfer, usage, webhooks,
 };
 
 /// Delivers webhooks, on RabbitMQ and Redis.
@@ -26,7 +26,7 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Run everything on this machine, with a private RabbitMQ and Redis
+    /// Run everything on this machine, with a private RabbitMQ, Redis and PostgreSQL
     Dev(dev::Arguments),
     /// Run the API, the dispatcher and the retrier, or some of them
     Serve(serve::Arguments),
@@ -52,6 +52,8 @@ pub enum Command {
     Audit(audit::Arguments),
     /// Show the volume, success and latency of all apps together
     Stats(stats::Arguments),
+    /// Count events and deliveries by app, type and day; needs a database
+    Usage(usage::Arguments),
     /// Check the settings and the config file, without connecting to anything
     Config(config::Arguments),
     /// Write all apps, webhooks, tokens, keys and event types to a file, with secrets still encrypted
@@ -86,6 +88,7 @@ impl Command {
             Self::Keys(arguments) => keys::run(arguments).await,
             Self::Audit(arguments) => audit::run(arguments).await,
             Self::Stats(arguments) => stats::run(arguments).await,
+            Self::Usage(arguments) => usage::run(arguments).await,
             Self::Config(arguments) => config::run(arguments),
             Self::Export(arguments) => transfer::export(arguments).await,
             Self::Import(arguments) => transfer::import(arguments).await,

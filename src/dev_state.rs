@@ -20,6 +20,7 @@ pub struct State {
     /// Ports are kept if they are still free, so that printed URLs stay valid.
     pub amqp_port: Option<u16>,
     pub redis_port: Option<u16>,
+    pub postgres_port: Option<u16>,
     pub demo: Option<Demo>,
 }
 
@@ -58,7 +59,9 @@ impl State {
             anyhow!("another `hookladder dev` uses {shown}; stop it, or give another --data-dir")
         })?;
         // These hold the services' password, whatever the mode of a folder that existed before.
-        ["rabbitmq", "redis"].iter().try_for_each(|service| create_private(&folder.join(service)))?;
+        ["rabbitmq", "redis", "postgresql"]
+            .iter()
+            .try_for_each(|service| create_private(&folder.join(service)))?;
         if folder.join(FILE).exists() {
             let saved = fs::read(folder.join(FILE)).with_context(|| format!("cannot read {shown}/{FILE}"))?;
             return Ok((
@@ -72,6 +75,7 @@ impl State {
             service_password: format!("p{}", &word()[..12]),
             amqp_port: None,
             redis_port: None,
+            postgres_port: None,
             demo: None,
         };
         state.save(folder)?;

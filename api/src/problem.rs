@@ -6,6 +6,7 @@ use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use hookladder_amqp::BrokerError;
 use hookladder_apps::ServiceError;
+use hookladder_database::DatabaseError;
 use hookladder_egress::template::TemplateError;
 use hookladder_history::archive::NoSuccessor;
 use hookladder_journal::JournalError;
@@ -13,6 +14,7 @@ use hookladder_model::Invalid;
 use hookladder_model::compression::InflateError;
 use hookladder_model::keyring::KeyError;
 use hookladder_model::webhook_change::ChangeError;
+use hookladder_runtime::failures::log_failure;
 use hookladder_runtime::throttle::Throttle;
 use hookladder_schemas::SchemaError;
 use hookladder_shared::event::InvalidEvent;
@@ -42,6 +44,7 @@ pub enum Code {
     NotReplayable,
     NotPending,
     InProgress,
+    NoDatabase,
     TooLarge,
     TooManyRequests,
     UnreadableRecord,
@@ -64,7 +67,8 @@ impl Code {
             | Self::FixedByConfig
             | Self::NotReplayable
             | Self::NotPending
-            | Self::InProgress => StatusCode::CONFLICT,
+            | Self::InProgress
+            | Self::NoDatabase => StatusCode::CONFLICT,
             Self::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
             Self::TooManyRequests => StatusCode::TOO_MANY_REQUESTS,
             Self::UnreadableRecord => StatusCode::INTERNAL_SERVER_ERROR,
@@ -107,6 +111,10 @@ impl Problem {
 
     pub fn fixed(what: &str) -> Self {
         Code::FixedByConfig.because(format!("this {what} is defined in the config file; change it there"))
+    }
+
+    pub fn no_database() -> Self {
+        Code::NoDatabase.because("this needs long history, which the setting `database_url` turns on")
     }
 
     pub fn erased() -> Self {
@@ -161,12 +169,22 @@ impl From<StoreError> for Problem {
     fn from(error: StoreError) -> Self {
         match error {
             StoreError::Unreadable(_) => Self::unreadable(&error),
+            StoreError::Database(_) => {
+                log_failure("reading history", &error);
+                Code::Unavailable.because("PostgreSQL is unavailable or behind; try again. Deliveries go on meanwhile")
+            }
             StoreError::Untrusted => Code::Unavailable.because("Redis is being restored; try again"),
             StoreError::NotJournalled(_) => Code::Unavailable.because(
                 "the change is in effect, but RabbitMQ has not confirmed it, so a loss of Redis would undo it",
             ),
             _ => Code::Unavailable.because("Redis is unavailable; try again"),
         }
+    }
+}
+
+impl From<DatabaseError> for Problem {
+    fn from(error: DatabaseError) -> Self {
+        StoreError::from(error).into()
     }
 }
 

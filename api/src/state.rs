@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use hookladder_apps::registry::MAX_CACHE_AGE;
-use hookladder_history::AppHistory;
 use hookladder_history::archive::Archive;
+use hookladder_history::{AppHistory, LongHistory};
 use hookladder_node::Node;
 use hookladder_store::Batcher;
 use hookladder_store::queued::NoteQueued;
@@ -32,6 +32,10 @@ pub struct Api {
 }
 
 impl Api {
+    pub fn long_history(&self) -> Result<&LongHistory> {
+        self.node.history.long().map(|long| &**long).ok_or_else(Problem::no_database)
+    }
+
     /// The app's history, with every webhook that has been created so far.
     pub async fn history(&self, app_id: &str) -> Result<AppHistory> {
         let view = self.node.registry.reload(app_id).await?.ok_or_else(|| Problem::not_found("app"))?;

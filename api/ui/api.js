@@ -52,6 +52,7 @@ async function call(url, request, mayRenew = true) {
     if (mayRenew && (token !== currentToken() || (await renewToken()))) return call(url, request, false);
     dispatchEvent(new Event("refused"));
   }
+  if (response.ok && response.headers.get("content-type")?.startsWith("text/csv")) return text;
   const answer = text && response.headers.get("content-type")?.includes("json") ? parseAnswer(text) : null;
   if (response.ok && (answer || !text)) return answer;
   const problem = /** @type {Api["Problem"] | null} */ (answer);
@@ -65,6 +66,17 @@ async function call(url, request, mayRenew = true) {
 export function get(route, params, signal) {
   const signals = [AbortSignal.timeout(READ_TIMEOUT_MS), ...(signal ? [signal] : [])];
   return /** @type {Promise<Answer<"get", R>>} */ (call(urlOf(route, params), { signal: AbortSignal.any(signals) }));
+}
+
+/**
+ * Saves an answer in CSV as a file.
+ * @template {Route<"get">} R
+ * @param {R} route @param {Params<"get", R>} params @param {string} name
+ */
+export async function download(route, params, name) {
+  const href = URL.createObjectURL(new Blob([String(await get(route, params))], { type: "text/csv" }));
+  Object.assign(document.createElement("a"), { href, download: name }).click();
+  URL.revokeObjectURL(href);
 }
 
 /**

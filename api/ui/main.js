@@ -13,11 +13,13 @@ import { deadLetter, deadLetters } from "./pages/dead_letters.js";
 import delivery from "./pages/delivery.js";
 import event from "./pages/event.js";
 import events from "./pages/events.js";
+import find from "./pages/find.js";
 import keys from "./pages/keys.js";
 import links from "./pages/links.js";
 import overview from "./pages/overview.js";
 import queues from "./pages/queues.js";
 import replays from "./pages/replays.js";
+import usage from "./pages/usage.js";
 import webhook from "./pages/webhook.js";
 import webhooks from "./pages/webhooks.js";
 import { appOfToken, borrowToken, currentToken, openLink, remember, setToken, signOutOtherTabs } from "./session.js";
@@ -43,7 +45,9 @@ const ROUTES = {
   "/replays": replays,
   "/catalogue": catalogue,
   "/catalogue/*": eventType,
+  "/find": find,
   "/keys": keys,
+  "/usage": usage,
   "/queues": queues,
 };
 
@@ -103,6 +107,7 @@ function navigation(me, route) {
     : {
         Overview: "/",
         Apps: "/apps",
+        ...(me.has_database && { Find: "/find", Usage: "/usage" }),
         "Dead letters": "/dead-letters",
         Replays: "/replays",
         "Audit trail": "/audit",

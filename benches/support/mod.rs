@@ -8,7 +8,7 @@ pub mod sink;
 
 use std::time::Duration;
 
-use hookladder_testkit::services::{RabbitMq, Redis};
+use hookladder_testkit::services::{Postgres, RabbitMq, Redis};
 pub use hookladder_testkit::usage;
 use hookladder_testkit::{Api, World, services};
 use serde_json::json;
@@ -26,12 +26,17 @@ pub struct Stage {
     pub world: World,
     pub rabbitmq: RabbitMq,
     pub redis: Redis,
+    postgres: Option<Postgres>,
 }
 
 impl Stage {
     pub fn new() -> Self {
         let (rabbitmq, redis) = (services::rabbitmq(), services::redis());
-        Self { world: World::on(binary(), &rabbitmq.url, &redis.url), rabbitmq, redis }
+        Self { world: World::on(binary(), &rabbitmq.url, &redis.url), rabbitmq, redis, postgres: None }
+    }
+
+    pub fn add_database(&mut self) {
+        self.world.set("DATABASE_URL", &self.postgres.insert(services::postgres()).url);
     }
 
     /// Processor seconds so far: the sender's, RabbitMQ's, Redis's and the benchmark's own.
@@ -73,6 +78,12 @@ pub async fn wait(what: &str, mut check: impl AsyncFnMut() -> bool) {
         }
     };
     tokio::time::timeout(Duration::from_secs(900), polling).await.expect(what);
+}
+
+/// Waits until the database has so many deliveries that succeeded.
+pub async fn wait_for_history(api: &Api, deliveries: usize) {
+    wait("the history", async || api.get("/v1/usage").await.json["usage"][0]["succeeded"] == deliveries)
+        .await;
 }
 
 /// Microseconds for each delivery between two readings of [`Stage::cpu_seconds`].

@@ -192,3 +192,39 @@ tests:
             exp_annotations:
               summary: "Work in backlog.7 has not moved for a minute (reader_stuck)."
               runbook: "docs/reference/monitoring.md#hookladderqueuestalled"
+  - interval: 1m
+    input_series:
+      - {series: hookladder_history_lag_seconds, values: 0x10 120+60x20}
+    alert_rule_test:
+      - {alertname: HookladderHistoryBehind, eval_time: 12m, exp_alerts: []}
+      - alertname: HookladderHistoryBehind
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "History is not reaching PostgreSQL. Deliveries go on, and their records wait in RabbitMQ."
+              runbook: "docs/reference/monitoring.md#hookladderhistorybehind"
+  - interval: 1m
+    input_series:
+      - {series: 'hookladder_queue_messages{queue="history.65536"}', values: 5x10 2000x20}
+    alert_rule_test:
+      - {alertname: HookladderHistoryBehind, eval_time: 12m, exp_alerts: []}
+      - alertname: HookladderHistoryBehind
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "History is not reaching PostgreSQL. Deliveries go on, and their records wait in RabbitMQ."
+              runbook: "docs/reference/monitoring.md#hookladderhistorybehind"
+  - interval: 1m
+    input_series:
+      - {series: hookladder_history_dropped_total, values: 0x10 7x20}
+    alert_rule_test:
+      - {alertname: HookladderHistoryGap, eval_time: 9m, exp_alerts: []}
+      - alertname: HookladderHistoryGap
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: "The history queue is full, so history and usage are losing records."
+              runbook: "docs/reference/monitoring.md#hookladderhistorygap"

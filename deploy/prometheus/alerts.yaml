@@ -109,3 +109,18 @@ groups:
         annotations:
           summary: "Messages could not be read ({{ $labels.reason }})."
           runbook: "docs/reference/monitoring.md#hookladdermessagessetaside"
+      - alert: HookladderHistoryBehind
+        expr: |
+          max by (namespace) (hookladder_history_lag_seconds) > 60
+          or max by (namespace) (hookladder_queue_messages{queue=~"history.*"}) > 1000
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "History is not reaching PostgreSQL. Deliveries go on, and their records wait in RabbitMQ."
+          runbook: "docs/reference/monitoring.md#hookladderhistorybehind"
+      - alert: HookladderHistoryGap
+        expr: sum by (namespace) (increase(hookladder_history_dropped_total[15m])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The history queue is full, so history and usage are losing records."
+          runbook: "docs/reference/monitoring.md#hookladderhistorygap"

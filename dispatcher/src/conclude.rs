@@ -63,7 +63,12 @@ pub async fn conclude(dispatcher: &Dispatcher, leased: &LeasedDelivery, mut atte
     }
     let successors = match outcome {
         Outcome::Delivered => end(dispatcher, delivery, Ending::Succeeded, &mut record).await,
-        Outcome::Cancelled => end(dispatcher, delivery, Ending::Cancelled, &mut record).await,
+        Outcome::Cancelled => {
+            if Box::pin(has_been_erased(dispatcher, delivery)).await {
+                record.progress.erase();
+            }
+            end(dispatcher, delivery, Ending::Cancelled, &mut record).await
+        }
         Outcome::GiveUp(reason, error) => {
             end(dispatcher, delivery, Ending::Failed(reason, error), &mut record).await
         }

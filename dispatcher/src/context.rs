@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use hookladder_amqp::publisher::Publisher;
+use hookladder_database::record;
 use hookladder_model::message::Delivery;
 use hookladder_model::webhook::Webhook;
 use hookladder_node::Node;
@@ -76,7 +77,12 @@ impl Dispatcher {
     }
 
     /// Writes a step of `delivery` to Redis. Returns since when its webhook has only failed, or 0.
+    ///
+    /// The database's record goes first: once Redis has the step, a message that comes again is dropped and writes nothing.
     pub async fn record(&self, delivery: &Delivery, record: Record) -> Millis {
+        if let Some(long_history) = self.node.history.long() {
+            Box::pin(long_history.recorder.record(&record::Record::of_step(delivery, &record))).await;
+        }
         self.recently_ended.note(&record);
         match delivery.order_number {
             None => self.records.submit(record).await,

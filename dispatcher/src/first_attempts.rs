@@ -5,12 +5,14 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use hookladder_apps::registry::AppView;
+use hookladder_database::record::{EventContent, EventRecord, Record, next_position};
 use hookladder_model::message::Delivery;
 use hookladder_queues::receipt::Receipt;
 use hookladder_runtime::retry::retry_forever;
 use hookladder_runtime::shares;
 use hookladder_shared::ids::SYSTEM_APP;
 use hookladder_store::claims::{ClaimEvent, EventClaim, Lease, Repeat};
+use hookladder_store::log;
 use hookladder_telemetry::metrics::METRICS;
 use hookladder_telemetry::traces;
 use tokio::sync::OwnedSemaphorePermit;
@@ -73,6 +75,25 @@ impl Claimed {
     }
 }
 
+/// What the database is to learn of a claim. A repeat has a record too, as a crash may have lost that of the first claim.
+fn event_record(view: &AppView, asked: &ClaimEvent<'_>, answer: &EventClaim) -> Option<Record> {
+    let is_repeat = answer.repeat.is_some();
+    // The message that has reserved an event's places is acknowledged only after its record.
+    if answer.is_conflict || (asked.is_reserved && is_repeat) {
+        return None;
+    }
+    let event = if asked.is_erased { asked.event.without_payload() } else { asked.event.clone() };
+    let missed_by = asked.missed_by.iter().map(ToString::to_string).collect();
+    let content = EventContent::new(event, missed_by, Some(&log::tags(&asked.webhook_ids)));
+    Some(Record::Event(EventRecord {
+        app: (&view.app).into(),
+        position: next_position(),
+        sequence: answer.sequence,
+        is_repeat,
+        content,
+    }))
+}
+
 impl FirstAttempts {
     pub fn new(dispatcher: Arc<Dispatcher>) -> Self {
         Self { budget: Arc::new(Budget::new()), tickets: Tickets::default(), dispatcher }
@@ -107,6 +128,14 @@ impl FirstAttempts {
         };
         view.confirm(asked_at);
 
+        if let Some(long_history) = self.dispatcher.node.history.long() {
+            let with_claims = arrivals.iter().zip(&has_claim).filter(|(_, has_claim)| **has_claim);
+            for (((arrival, _), asked), answer) in with_claims.zip(&claims).zip(&replies) {
+                if let Some(record) = event_record(view, asked, answer) {
+                    long_history.recorder.record_before_ack(&record, arrival.receipt.another());
+                }
+            }
+        }
         let claimed: Vec<Claimed> = claims.into_iter().zip(replies).map(Claimed::new).collect();
         let mut claimed = claimed.into_iter();
         let (mut detours, mut for_lane) = (Vec::new(), Vec::new());

@@ -1,8 +1,9 @@
-//! Private instances of the installed RabbitMQ and Redis, for `hookladder dev` and for tests.
+//! Private instances of the installed RabbitMQ, Redis and PostgreSQL, for `hookladder dev` and for tests.
 //! They listen on free loopback ports, keep their data in a folder of their own, and read none of
 //! a system instance's configuration. Internal to Hookladder.
 #![doc(hidden)]
 
+mod postgres;
 mod process;
 mod rabbitmq;
 mod redis;
@@ -11,6 +12,7 @@ use std::net::{Ipv4Addr, TcpListener};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU32, Ordering};
 
+pub use postgres::{Postgres, PostgresOptions};
 pub use process::Process;
 pub use rabbitmq::{RabbitMq, RabbitMqOptions};
 pub use redis::{Redis, RedisOptions};

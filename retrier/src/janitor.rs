@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use hookladder_amqp::publisher::Publisher;
 use hookladder_apps::fences;
+use hookladder_model::app::App;
 use hookladder_node::Node;
 use hookladder_runtime::chores::{self, Chore, RoundResult, Schedule};
 use hookladder_runtime::failures::log_failure;
@@ -40,9 +41,8 @@ impl Chore for Janitor {
 
 /// Until an app's fence has passed, its AMQP events become dead letters. The message is gone if the API
 /// node died before publishing it. One too many does no harm.
-async fn replace_fence(node: &Node, publisher: &Publisher, app_id: &str) {
-    let Ok(Some(app)) = node.store.apps().get(app_id).await else { return };
-    for fence in fences::messages(&app.value, &node.settings.namespace) {
+async fn replace_fence(node: &Node, publisher: &Publisher, app: &App) {
+    for fence in fences::messages(app, &node.settings.namespace) {
         if let Err(error) = publisher.publish([fence]).await {
             log_failure("replacing a fence", &error);
         }
@@ -58,8 +58,12 @@ async fn sweep(node: &Node, publisher: &Publisher) -> Result<Duration, StoreErro
     }
     let mut apps = Vec::new();
     for app_id in store.apps().ids_even_if_untrusted().await? {
-        replace_fence(node, publisher, &app_id).await;
-        let sizes = store.deliveries().sweep(&app_id, usize::MAX).await?;
+        let mut retention = None;
+        if let Ok(Some(app)) = store.apps().get(&app_id).await {
+            replace_fence(node, publisher, &app.value).await;
+            retention = app.value.retention.map(|period| period.0);
+        }
+        let sizes = store.deliveries().sweep(&app_id, usize::MAX, retention).await?;
         apps.push((app_id, sizes.iter().sum(), sizes));
     }
     // The budget is divided among apps first, so having many webhooks wins an app no more of it.
@@ -67,7 +71,7 @@ async fn sweep(node: &Node, publisher: &Publisher) -> Result<Duration, StoreErro
     let budget = room_in_redis(store, totals.iter().sum()).await?.min(node.settings.logs_budget);
     let app_share = share(totals, budget);
     for (app_id, _, sizes) in apps.into_iter().filter(|(_, total, _)| *total > app_share) {
-        store.deliveries().sweep(&app_id, share(sizes, app_share)).await?;
+        store.deliveries().sweep(&app_id, share(sizes, app_share), None).await?;
     }
     // This comes last, as a full Redis would refuse it.
     store.catalogue().set_log_share(app_share).await?;

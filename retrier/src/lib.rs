@@ -1,8 +1,11 @@
-//! The retrier: moves waiting deliveries from rung to rung, and looks after dead letters, replays
-//! and the logs' budget. Any number can run. Internal to Hookladder.
+//! The retrier: moves waiting deliveries from rung to rung, and looks after dead letters, replays,
+//! the logs' budget and the database. Any number can run. Internal to Hookladder.
 #![doc(hidden)]
 
+mod database_upkeep;
 mod delays;
+mod erasures;
+mod history_writer;
 mod indexer;
 mod janitor;
 mod quarantine;
@@ -15,7 +18,10 @@ use std::sync::Arc;
 use hookladder_node::Node;
 use tokio_util::sync::CancellationToken;
 
+use crate::database_upkeep::DatabaseUpkeep;
 use crate::delays::Delays;
+use crate::erasures::Erasures;
+use crate::history_writer::HistoryWriter;
 use crate::indexer::Indexer;
 use crate::janitor::Janitor;
 use crate::quarantine::Quarantine;
@@ -31,6 +37,11 @@ pub fn run(node: Arc<Node>, shutdown: CancellationToken) -> impl Future<Output =
     node.chores.start(&shutdown, Replays::new(node.clone(), archive.clone()));
     node.chores.start(&shutdown, Quarantine::new(node.clone(), publisher.clone()));
     node.chores.start(&shutdown, Janitor::new(node.clone(), publisher.clone()));
+    if let Some(long) = node.history.long() {
+        node.chores.start(&shutdown, HistoryWriter::new(node.clone(), long.clone()));
+        node.chores.start(&shutdown, DatabaseUpkeep::new(node.clone(), long.clone()));
+        node.chores.start(&shutdown, Erasures { archive: archive.clone(), long: long.clone() });
+    }
     let delays = Delays::new(node.clone(), publisher);
     async move {
         tokio::join!(

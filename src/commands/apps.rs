@@ -31,6 +31,9 @@ struct Fields {
     /// The format of its new webhooks
     #[arg(long)]
     profile: Option<String>,
+    /// How long to keep its history, such as 7d; `none` goes back to the setting
+    #[arg(long, value_name = "DURATION")]
+    retention: Option<String>,
     /// A note of your own, as KEY=VALUE; repeat it for several. They replace all that it has; `none` removes those
     #[arg(long, value_name = "KEY=VALUE")]
     metadata: Option<Vec<String>>,
@@ -39,9 +42,13 @@ struct Fields {
 impl Fields {
     fn into_change(self) -> anyhow::Result<Value> {
         let metadata = flag_values::object("--metadata", self.metadata, '=')?;
-        Ok(given(
+        let mut change = given(
             json!({"id": self.id, "name": self.name, "alias": self.alias, "profile": self.profile, "metadata": metadata}),
-        ))
+        );
+        if let Some(retention) = self.retention {
+            change["retention"] = Some(retention).filter(|it| it != "none").into();
+        }
+        Ok(change)
     }
 }
 

@@ -5,16 +5,18 @@ use reqwest::{Method, StatusCode};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
+use super::erase_all;
 use crate::client::{App, raw_field, refusal};
 use crate::client_arguments::ClientArguments;
 use crate::flag_values;
-use crate::output::{Consent, cell, print};
+use crate::output::{Consent, Output, cell, print};
 
 const DATA_IN_LISTS: usize = 60;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   hookladder events list 10442 --app acme --type 'order.*' --since 2d
+  hookladder events find ann@example.com
   hookladder events show evt_… --app acme")]
 pub struct Arguments {
     #[command(subcommand)]
@@ -59,6 +61,19 @@ enum Action {
         #[arg(long, default_value_t = 30)]
         limit: usize,
     },
+    /// Find the events of all apps that have a reference, newest first; needs a database
+    Find {
+        /// A whole value, such as an event's id, an order number or an e-mail address
+        reference: String,
+        /// Only in this app
+        #[arg(long)]
+        app: Option<String>,
+        /// The most to list
+        #[arg(long, default_value_t = 30)]
+        limit: usize,
+    },
+    /// Erase the payload of every event that names someone; needs a database
+    EraseAll(erase_all::Arguments),
     /// Show an event, and what became of it at every webhook
     Show(Event),
     /// Erase an event's payload, and cancel its pending deliveries
@@ -83,6 +98,14 @@ fn row(event: &str, longest: usize) -> anyhow::Result<Value> {
         whole => whole.into(),
     };
     Ok(row)
+}
+
+fn print_events(output: &Output, events: &[Box<RawValue>], columns: &[&str]) -> anyhow::Result<()> {
+    if output.json {
+        return Ok(print(&serde_json::to_string_pretty(&events)?)?);
+    }
+    let rows = events.iter().map(|event| row(event.get(), DATA_IN_LISTS)).collect::<Result<Vec<_>, _>>()?;
+    Ok(output.list(&rows, columns, "The log holds no such events.")?)
 }
 
 /// One row for each webhook.
@@ -113,20 +136,19 @@ pub async fn run(Arguments { action, common }: Arguments) -> anyhow::Result<()> 
             let path = app.path()? + "/events";
             let (events, last_page) =
                 client.list_under::<Box<RawValue>>("events", &path, search, limit).await?;
-            if output.json {
-                print(&serde_json::to_string_pretty(&events)?)?;
-            } else {
-                let rows = events
-                    .iter()
-                    .map(|event| row(event.get(), DATA_IN_LISTS))
-                    .collect::<Result<Vec<_>, _>>()?;
-                output.list(&rows, &["id", "type", "logged_at", "data"], "The log holds no such events.")?;
-            }
+            print_events(output, &events, &["id", "type", "logged_at", "data"])?;
             if last_page["next_cursor"].is_null() && !last_page["log_begins_at"].is_null() {
                 let begins_at = cell("log_begins_at", &last_page["log_begins_at"]);
                 eprintln!("The log begins at {begins_at}, so earlier events cannot be found.");
             }
         }
+        Action::Find { reference, app, limit } => {
+            anyhow::ensure!(!reference.trim().is_empty(), "the reference is empty");
+            let search = json!({"ref": reference, "app": app});
+            let (events, _) = client.list_under::<Box<RawValue>>("events", "/events", search, limit).await?;
+            print_events(output, &events, &["app_id", "id", "type", "logged_at", "data"])?;
+        }
+        Action::EraseAll(arguments) => erase_all::run(&client, output, arguments).await?,
         Action::Show(event) => {
             let text =
                 client.send(client.request(Method::GET, &event.path("deliveries")?)).await?.text().await?;

@@ -15,6 +15,9 @@ pub struct Replay {
     /// Only what failed since then: a duration such as 2h, or an RFC 3339 time
     #[arg(long, value_name = "WHEN")]
     since: Option<String>,
+    /// Only what failed until then
+    #[arg(long, value_name = "WHEN")]
+    until: Option<String>,
     /// Only events of this type, or of a pattern such as 'order.*'
     #[arg(long = "type", value_name = "TYPE")]
     event_type: Option<String>,
@@ -29,8 +32,10 @@ pub struct Replay {
 impl Replay {
     /// Starts the job, and returns it when it has ended.
     pub async fn run(self, client: &Client, path: &str, mut body: Value) -> anyhow::Result<Value> {
-        if let Some(since) = self.since {
-            body["since"] = flag_values::moment(&since).into();
+        for (name, when) in [("since", self.since), ("until", self.until)] {
+            if let Some(when) = when {
+                body[name] = flag_values::moment(&when).into();
+            }
         }
         if let Some(event_type) = self.event_type {
             body["type"] = event_type.into();

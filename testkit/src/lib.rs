@@ -5,6 +5,7 @@
 mod amqp;
 mod api;
 mod cluster;
+pub mod database;
 pub mod dns;
 pub mod faults;
 mod node;

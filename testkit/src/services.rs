@@ -1,4 +1,4 @@
-//! Private RabbitMQ and Redis: one pair that tests share, and others for tests that break them.
+//! Private RabbitMQ, Redis and PostgreSQL: one of each that tests share, and others for tests that break them.
 
 use std::fs;
 use std::fs::File;
@@ -6,7 +6,9 @@ use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-pub use hookladder_local::{RabbitMq, RabbitMqOptions, Redis, RedisOptions, free_port};
+pub use hookladder_local::{
+    Postgres, PostgresOptions, RabbitMq, RabbitMqOptions, Redis, RedisOptions, free_port,
+};
 
 pub const PASSWORD: &str = "servicesecretmarker";
 
@@ -59,6 +61,11 @@ pub fn redis() -> Redis {
     redis_with(&redis_options(""))
 }
 
+pub fn postgres() -> Postgres {
+    let options = PostgresOptions { password: PASSWORD.into(), port: None };
+    Postgres::start(&scratch("postgresql"), &options).unwrap_or_else(|error| panic!("{error}"))
+}
+
 const REDIS_DATA: &str = "appendonlydir";
 
 fn copy_files(from: &Path, to: &Path) {
@@ -89,3 +96,4 @@ pub fn restart_empty(redis: &mut Redis) {
 
 pub static SHARED_RABBITMQ: LazyLock<RabbitMq> = LazyLock::new(rabbitmq);
 pub static SHARED_REDIS: LazyLock<Redis> = LazyLock::new(redis);
+pub static SHARED_POSTGRES: LazyLock<Postgres> = LazyLock::new(postgres);

@@ -221,6 +221,7 @@ impl Drop for World {
                 .query::<Vec<String>>(&mut connection)
         });
         queues.extend(on_demand.unwrap_or_default());
+        queues.push(self.history_queue());
         std::thread::spawn(move || {
             tokio::runtime::Runtime::new().unwrap().block_on(async {
                 let amqp = Amqp::connect(&url, &namespace).await;

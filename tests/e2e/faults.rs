@@ -26,7 +26,7 @@ async fn no_fault_loses_or_reorders_an_accepted_event() {
     };
     let report = faults::run(BINARY, plan).await;
     println!("{report:#?}");
-    assert!(report.faults == 17 && report.reckoning.delivered >= 2000 && report.reckoning.dead > 0);
+    assert!(report.faults == 18 && report.reckoning.delivered >= 2000 && report.reckoning.dead > 0);
     assert!(report.order.checked >= 500);
 }
 

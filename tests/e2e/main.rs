@@ -42,6 +42,7 @@ mod keys;
 mod lanes;
 mod leaks;
 mod limits;
+mod long_history;
 mod memory;
 mod mutual_tls;
 mod oauth2;

@@ -183,7 +183,9 @@ async fn long_numbers_keep_their_digits_in_a_template() {
             .take();
     assert_eq!(body, format!(r#"[{numbers},"{huge}1",true]"#));
 
-    let neighbours = "[0.10000000000000001,0.09999999999999999,0.5,0.50000000000000000001,1.00000000000000000001]";
-    let body = render(&node, "[{{ data }},{{ data[0] >= 0.1 }},{{ 1 }}]", neighbours).await.is(200)["body"].take();
+    let neighbours =
+        "[0.10000000000000001,0.09999999999999999,0.5,0.50000000000000000001,1.00000000000000000001]";
+    let body =
+        render(&node, "[{{ data }},{{ data[0] >= 0.1 }},{{ 1 }}]", neighbours).await.is(200)["body"].take();
     assert_eq!(body, format!("[{neighbours},true,1]"));
 }

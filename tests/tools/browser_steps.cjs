@@ -1,6 +1,7 @@
 // Opens argv[2], and takes the steps in argv[3], a list in JSON. Each is { follow: link }, { press: button },
-// { fill: label, with: text } or { see: text }.
+// { fill: label, with: text }, { see: text } or { downloaded: text }.
 const assert = require("node:assert/strict");
+const { readFileSync } = require("node:fs");
 const launch = require("./browser.cjs");
 
 (async () => {
@@ -9,12 +10,14 @@ const launch = require("./browser.cjs");
     const [page, problems] = [await browser.newPage(), []];
     page.setDefaultTimeout(60_000);
     page.on("pageerror", (error) => problems.push(error.message));
+    const download = new Promise((resolve) => page.on("download", resolve));
     await page.goto(process.argv[2]);
     for (const step of JSON.parse(process.argv[3])) {
       if (step.follow) await page.getByRole("link", { name: step.follow }).first().click();
       if (step.press) await page.getByRole("button", { name: step.press, exact: true }).last().click();
       if (step.fill) await page.getByLabel(step.fill).last().fill(step.with);
       if (step.see) await page.getByText(step.see).first().waitFor();
+      if (step.downloaded) assert.ok(readFileSync(await (await download).path(), "utf8").includes(step.downloaded));
     }
     assert.deepEqual(problems, []);
   } finally {

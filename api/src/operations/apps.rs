@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use hookladder_apps::fences;
+use hookladder_database::record::Record;
 use hookladder_model::Subscription;
 use hookladder_model::app::{App, AppChange};
 use hookladder_model::audit::{Action, Actor, Fields};
@@ -132,6 +133,10 @@ pub async fn delete(api: &Api, access: &Access<Managing>) -> Result<()> {
     api.archive.purge(&app.id).await?;
     let action = access.action("app.deleted", &app.id).changing(&audit.app_fields(app), &Fields::default());
     audit.record_write(action, api.node.store.apps().delete(app)).await?;
+    if let Some(long) = api.node.history.long() {
+        // If this is lost, a retrier soon finds the app's tombstone.
+        let _ = long.recorder.record_within(&Record::AppDeleted(app.into()), hookladder_amqp::TIMEOUT).await;
+    }
     // A binding that stays does no harm: it is corrected when the id's next app has an event.
     let _ = api.node.routing.correct_route(&app.id).await;
     release_alias(api, app).await;

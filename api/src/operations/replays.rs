@@ -22,7 +22,7 @@ use crate::problem::{Code, Result};
 use crate::state::Api;
 
 /// How long a dry run may count.
-const COUNTING_TIME: Duration = Duration::from_secs(3);
+pub const COUNTING_TIME: Duration = Duration::from_secs(3);
 
 /// What narrows any replay.
 #[derive(Default)]

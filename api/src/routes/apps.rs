@@ -3,11 +3,12 @@
 use axum::Json;
 use axum::extract::{FromRequest, Request};
 use axum::http::StatusCode;
-use hookladder_history::search::fold;
 use hookladder_model::app::{App, AppChange};
+use hookladder_model::references::fold;
 use hookladder_model::token::Scope;
 use hookladder_model::{Invalid, Metadata, app};
 use hookladder_shared::event::filter::Filters;
+use hookladder_shared::time::Period;
 use hookladder_shared::{ids, time};
 use hookladder_store::Order;
 use hookladder_store::apps::position;
@@ -40,6 +41,9 @@ pub struct AppView {
     metadata: Metadata,
     profile: String,
     webhook_rate_limit: Option<f64>,
+    /// Seconds; `null` where the setting applies.
+    #[schema(value_type = Option<f64>)]
+    retention: Option<Period>,
     client_id: String,
     /// Only on creation.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -59,6 +63,7 @@ impl From<App> for AppView {
             id: app.id,
             alias: app.alias,
             webhook_rate_limit: app.webhook_rate_limit,
+            retention: app.retention,
             name: app.name,
             metadata: app.metadata,
             profile: app.profile,

@@ -3,16 +3,17 @@
 use std::collections::BTreeMap;
 
 use axum::Json;
-use hookladder_history::search::fold;
+use hookladder_database::audit;
 use hookladder_model::Invalid;
 use hookladder_model::audit::{Actor, ActorKind, Entry, FieldChange, SEALED_FOR};
+use hookladder_model::references::fold;
 use hookladder_shared::event::pattern;
-use hookladder_shared::{ids, time};
+use hookladder_shared::time;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::{IntoParams, ToSchema};
 
-use super::search_params::SearchParams;
+use super::search_params::{self, SearchParams};
 use crate::auth::{Operator, Reading};
 use crate::paging::{self, Page};
 use crate::params::{Params, given};
@@ -54,15 +55,14 @@ impl Filter {
 
     /// One page of the entries that it selects, and the next cursor.
     async fn search(&self, api: &Api, page: &Page) -> Result<(Vec<Entry>, Option<String>)> {
-        let (app_id, mut before) = (given(&self.app), page.position::<String>()?);
-        Invalid::unless(app_id.is_none_or(ids::is_app_id), "app", "is not an id")?;
+        let (app_id, mut before) = (search_params::app_id(&self.app)?, page.position::<String>()?);
         Invalid::unless(
             given(&self.action).is_none_or(pattern::is_pattern),
             "action",
             "must be such as webhook.updated or webhook.*",
         )?;
         let range =
-            SearchParams { since: self.since.clone(), until: self.until.clone(), event_type: None, q: None }
+            SearchParams { since: self.since.clone(), until: self.until.clone(), ..SearchParams::default() }
                 .criteria()?;
         let is_too_old = |entry: &Entry| range.since.is_some_and(|since| entry.at < since);
         let is_too_new =
@@ -70,7 +70,15 @@ impl Filter {
 
         let (mut found, mut count) = (Vec::new(), page.limit() + 1);
         for _ in 0..MOST_READS {
-            let entries = api.node.store.audit().list(app_id, before.as_deref(), count).await?;
+            let entries = match api.node.history.long() {
+                Some(long) => {
+                    let (target, until, before) = (given(&self.target), range.until, before.as_deref());
+                    long.database
+                        .audit_entries(audit::AuditPage { app_id, target, until, before, limit: count })
+                        .await?
+                }
+                None => api.node.store.audit().list(app_id, before.as_deref(), count).await?,
+            };
             before = entries
                 .last()
                 .filter(|last| entries.len() == count && !is_too_old(last))

@@ -6,8 +6,8 @@ use axum::Json;
 use axum::extract::Request;
 use axum::http::StatusCode;
 use base64::prelude::*;
+use hookladder_history::Criteria;
 use hookladder_history::archive::{Lookup, OpenLetter};
-use hookladder_history::search::Criteria;
 use hookladder_model::archive::Selector;
 use hookladder_model::audit::Action;
 use hookladder_model::delivery::WaitReason;
@@ -75,7 +75,7 @@ pub async fn list_dead_letters(
 ) -> Result<Json<DeadLetterPage>> {
     let selector = filter.selector(caller.own_app(&api, Scope::Read).await?.as_ref())?;
     let Criteria { type_pattern, since, until, .. } =
-        SearchParams { event_type, since, until, q: None }.criteria()?;
+        SearchParams { event_type, since, until, ..SearchParams::default() }.criteria()?;
     let selector = Selector { event_type: type_pattern, since, until, ..selector };
     let (summaries, next) = api.archive.list(&selector, page.position()?, page.limit()).await?;
     let (mut dead_letters, mut urls) = (Vec::new(), HashMap::new());

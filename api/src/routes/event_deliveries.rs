@@ -4,7 +4,6 @@ use std::collections::HashMap;
 
 use axum::{Extension, Json};
 use hookladder_apps::system;
-use hookladder_history::search::Search;
 use hookladder_history::{AppHistory, Attempts, Logged};
 use hookladder_model::delivery::DeliveryRecord;
 use hookladder_model::webhook::Webhook;
@@ -139,14 +138,13 @@ async fn find_logged(
 ) -> Result<Logged> {
     let known = match sequence {
         Some(sequence) => history.event_at(sequence, event_id).await?,
-        None => history.recent_event(event_id).await?,
+        None => history.event_with_id(event_id).await?,
     };
     if let Some(logged) = known {
         return Ok(logged);
     }
     let has_id = |entry: &Logged| entry.event.key() == event_id;
-    let mut findings =
-        history.search(Search::FOR_THE_NEWEST, has_id, visit.page_counter(&api.shares)).await?;
+    let mut findings = history.search_by_name(event_id, has_id, visit.page_counter(&api.shares)).await?;
     findings.entries.pop().ok_or_else(|| {
         let place = match findings.last_looked_at {
             Some(at) => format!("among those logged since {}", time::timestamp(time::seconds(at) * 1000)),

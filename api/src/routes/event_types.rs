@@ -27,6 +27,7 @@ pub struct EventTypeView {
     #[schema(value_type = Option<Value>)]
     example: Option<Box<RawValue>>,
     redact: Vec<String>,
+    refs: Vec<String>,
     /// Only if some of it has been set, through the routes for Svix's SDKs.
     #[serde(skip_serializing_if = "Option::is_none")]
     listing: Option<Listing>,
@@ -36,7 +37,7 @@ pub struct EventTypeView {
 
 impl From<&Entry> for EventTypeView {
     fn from(entry: &Entry) -> Self {
-        let Definition { description, schema, example, redact } = entry.event_type.definition.clone();
+        let Definition { description, schema, example, redact, refs } = entry.event_type.definition.clone();
         let listing = Some(entry.event_type.listing.clone()).filter(|listing| !listing.is_plain());
         Self {
             name: entry.event_type.name.clone(),
@@ -44,6 +45,7 @@ impl From<&Entry> for EventTypeView {
             schema,
             example,
             redact,
+            refs,
             listing,
             fixed: entry.fixed,
         }

@@ -2,7 +2,7 @@
 
 use axum::{Extension, Json};
 use hookladder_history::search::{Findings, Search};
-use hookladder_history::{Direction, Logged, PageSize};
+use hookladder_history::{Direction, PageSize};
 use hookladder_shared::time;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
@@ -33,7 +33,7 @@ pub struct EventPage {
     /// With `after`: events after that position may be missing. The page starts at the next event held, or at
     /// the oldest if the position is past the log's end.
     gap: bool,
-    /// Nothing earlier can be found: when the oldest event that the log still holds was logged, or the present if all have left it.
+    /// Nothing earlier can be found: when the oldest event that is still held was logged, or the present if all have left it.
     log_begins_at: Option<i64>,
     /// Without `after`: when the last event that this request looked at was logged.
     searched_back_to: Option<i64>,
@@ -57,19 +57,23 @@ pub async fn list_events(
 ) -> Result<Json<EventPage>> {
     let (criteria, cursor) = (search.criteria()?, page.position()?);
     let history = api.node.history.of_app(&app_id).await?.ok_or_else(|| Problem::not_found("app"))?;
-    let (before, size) = (cursor.unwrap_or(u64::MAX), PageSize::of_entries(page.limit()));
-    let is_wanted = |entry: &Logged| criteria.are_met_by(entry);
+    let size = PageSize::of_entries(page.limit());
     let (mut findings, mut gap) = (Findings::new(size), false);
     if let Some(after) = poll.after {
         let (found, has_gap) = history.resume(cursor.unwrap_or(after), size).await?;
         gap = has_gap;
-        findings.look_through(found, Direction::After(after), |entry| is_wanted(entry));
-    } else if criteria.are_none() {
-        let direction = Direction::Before(before);
-        findings.look_through(history.events(direction, size).await?, direction, |_| true);
+        findings.look_through(found, Direction::After(after), |entry| criteria.are_met_by(entry));
     } else {
-        let search = Search { before, since: criteria.since, most: size };
-        findings = history.search(search, is_wanted, visit.page_counter(&api.shares)).await?;
+        let count_page = visit.page_counter(&api.shares);
+        // A plain list reads only what it answers with, and that is counted anyway.
+        let count_page = |bytes| {
+            if !criteria.are_none() {
+                count_page(bytes)
+            }
+        };
+        findings = history
+            .search(Search { before: cursor, criteria: &criteria, most: size }, |_| true, count_page)
+            .await?;
     }
     Ok(Json(EventPage {
         events: findings.entries.iter().map(Into::into).collect(),

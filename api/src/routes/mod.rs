@@ -1,12 +1,14 @@
 //! One module for each kind of thing, and the table that mounts them.
 
 mod activity;
+mod all_apps;
 mod apps;
 mod audit;
 mod dead_letters;
 mod deliveries;
 mod doctor;
 mod erasure;
+mod erasure_jobs;
 mod event_deliveries;
 mod event_types;
 mod import;
@@ -24,6 +26,7 @@ mod test_sends;
 mod tokens;
 mod transfer;
 mod trouble;
+mod usage;
 mod verification;
 mod webhooks;
 
@@ -62,6 +65,7 @@ fn creating() -> Routes {
         .routes(routes!(replays::replay_webhook))
         .routes(routes!(replays::replay_dead_letters))
         .routes(routes!(dead_letters::replay_dead_letter))
+        .routes(routes!(erasure_jobs::start_erasure))
 }
 
 fn managing() -> Routes {
@@ -76,6 +80,10 @@ fn managing() -> Routes {
         .routes(routes!(audit::list_audit_entries))
         .routes(routes!(event_deliveries::list_event_deliveries))
         .routes(routes!(erasure::erase_payload))
+        .routes(routes!(erasure_jobs::get_erasure))
+        .routes(routes!(all_apps::find_events))
+        .routes(routes!(all_apps::find_deliveries))
+        .routes(routes!(usage::get_usage))
         .routes(routes!(webhooks::list_webhooks))
         .routes(routes!(webhooks::get_webhook, webhooks::change_webhook, webhooks::delete_webhook))
         .routes(routes!(verification::verify_webhook))

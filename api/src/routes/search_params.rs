@@ -1,8 +1,10 @@
 //! The parameters by which lists of events are narrowed.
 
-use hookladder_history::search::{Criteria, fold};
+use hookladder_history::Criteria;
 use hookladder_model::Invalid;
+use hookladder_model::references::fold;
 use hookladder_shared::event::pattern;
+use hookladder_shared::ids;
 use hookladder_shared::time::Moment;
 use serde::Deserialize;
 use utoipa::IntoParams;
@@ -11,7 +13,7 @@ use crate::params::given;
 
 const MAX_TEXT_BYTES: usize = 256;
 
-#[derive(Deserialize, IntoParams)]
+#[derive(Default, Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct SearchParams {
     /// A type, or a pattern such as `order.*`.
@@ -23,6 +25,9 @@ pub struct SearchParams {
     pub until: Option<String>,
     /// Text to find in the id, the alias, the `data`, the attributes or the ordering key, whatever its case.
     pub q: Option<String>,
+    /// A whole value, such as an order number or an e-mail address, whatever its case.
+    #[serde(rename = "ref")]
+    pub reference: Option<String>,
 }
 
 impl SearchParams {
@@ -46,11 +51,18 @@ impl SearchParams {
             "type",
             &format!("must be {}", pattern::PATTERN_RULE),
         )?;
-        Invalid::unless(
-            text.is_none_or(|text| text.len() <= MAX_TEXT_BYTES),
-            "q",
-            &format!("may have at most {MAX_TEXT_BYTES} bytes"),
-        )?;
-        Ok(Criteria { type_pattern: type_pattern.map(str::to_owned), since, until, text: text.map(fold) })
+        let folded = |field, text: Option<&str>| {
+            let is_short = text.is_none_or(|text| text.len() <= MAX_TEXT_BYTES);
+            Invalid::unless(is_short, field, &format!("may have at most {MAX_TEXT_BYTES} bytes"))
+                .map(|()| text.map(fold))
+        };
+        let (text, reference) = (folded("q", text)?, folded("ref", given(&self.reference))?);
+        Ok(Criteria { type_pattern: type_pattern.map(str::to_owned), since, until, text, reference })
     }
+}
+
+/// The `app` of a query.
+pub fn app_id(parameter: &Option<String>) -> Result<Option<&str>, Invalid> {
+    Invalid::unless(given(parameter).is_none_or(ids::is_app_id), "app", "is not an id")
+        .map(|()| given(parameter))
 }

@@ -104,12 +104,20 @@ pub struct Identity {
     scopes: Vec<Scope>,
     /// How the audit trail names the caller.
     actor: Actor,
+    /// Whether the routes that need `database_url` work.
+    has_database: bool,
 }
 
 /// Describe the caller's own token
 #[utoipa::path(get, path = "/me", tag = "Tokens", responses((status = 200, body = Identity)))]
-pub async fn identify(caller: Caller) -> Json<Identity> {
+pub async fn identify(api: State, caller: Caller) -> Json<Identity> {
     let scopes = SCOPES.into_iter().filter(|scope| caller.confined_to(*scope).is_ok()).collect();
     let (admin, app_id) = (matches!(caller, Caller::Admin), caller.app_id().map(str::to_owned));
-    Json(Identity { admin, app_id, scopes, actor: caller.actor() })
+    Json(Identity {
+        admin,
+        app_id,
+        scopes,
+        actor: caller.actor(),
+        has_database: api.node.history.long().is_some(),
+    })
 }

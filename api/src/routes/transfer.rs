@@ -145,6 +145,11 @@ pub async fn reseal(api: State, _: Admin, _: NoFields) -> Result<Json<Resealed>>
     }
     api.node.journal.reseal().await?;
     api.node.audit.reseal().await?;
+    if let Some(long) = api.node.history.long() {
+        // Records that wait in the queue are sealed under the old key.
+        long.catch_up().await?;
+        long.database.reseal().await?;
+    }
     api.node.audit.record(Action::new(&ADMIN, "secrets.resealed", None, "all")).await;
     Ok(Json(total))
 }

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use hookladder_apps::registry::AppView;
-use hookladder_history::{Direction, PageSize};
+use hookladder_history::PageSize;
 use hookladder_node::Node;
 use hookladder_runtime::lock;
 use hookladder_runtime::retry::retry_forever;
@@ -181,6 +181,6 @@ async fn read_frames(
     position: Option<u64>,
 ) -> Result<Option<(Vec<Frame>, u64)>, StoreError> {
     let Some(history) = node.history.of_app(app_id).await? else { return Ok(None) };
-    let page = history.events(Direction::After(position.unwrap_or(u64::MAX)), PAGE).await?;
+    let page = history.latest_events(position.unwrap_or(u64::MAX), PAGE).await?;
     Ok(Some((frame::render(node, &history.view, page.entries)?, page.newest)))
 }

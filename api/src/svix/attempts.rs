@@ -169,7 +169,8 @@ pub async fn get(api: State, it: InApp<Reading>) -> Result<Json<AttemptOut>> {
 
 pub async fn erase_response(api: State, it: InApp<Managing>) -> Result<StatusCode> {
     let (record, attempt) = find(&api, &it).await?;
-    let erase = api.node.store.payloads().erase_response(it.app_id(), &record.id, attempt.at);
+    let history = it.history(&api).await?;
+    let erase = history.erase_response(&record.id, attempt.at);
     api.node.audit.record_write(it.access.action("delivery.response_erased", &record.id), erase).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use axum::Json;
 use axum::http::StatusCode;
+use hookladder_history::Criteria;
 use hookladder_history::search::{Findings, Search};
 use hookladder_history::{Attempts, Direction, Logged, PageSize, QueuedEvent};
 use hookladder_model::delivery::DeliveryRecord;
@@ -115,13 +116,12 @@ pub async fn find<N>(api: &Api, it: &InApp<N>) -> Result<Message> {
         if let Some(queued) = history.queued_event(id).await? {
             return Ok(Message::Queued(queued));
         }
-        if let Some(logged) = history.recent_event(id).await? {
+        if let Some(logged) = history.event_with_id(id).await? {
             return Ok(Message::Logged(logged));
         }
     }
     let has_name = |entry: &Logged| entry.event.key() == name || entry.event.alias() == Some(name);
-    let mut findings =
-        history.search(Search::FOR_THE_NEWEST, has_name, it.visit.page_counter(&api.shares)).await?;
+    let mut findings = history.search_by_name(name, has_name, it.visit.page_counter(&api.shares)).await?;
     let absent = || {
         Code::NotFound
             .because("there is no such message in the application's log, which keeps only recent ones")
@@ -146,13 +146,14 @@ pub async fn list(api: State, it: InApp<Reading>, query: Query) -> Result<Json<L
     let findings = match after {
         Some(after) if paging.order == Order::OldestFirst => {
             let (mut findings, direction) = (Findings::new(size), Direction::After(after));
-            findings.look_through(history.events(direction, size).await?, direction, |entry| {
+            findings.look_through(history.events_after(after, size).await?, direction, |entry| {
                 is_wanted(&entry.event)
             });
             findings
         }
         _ => {
-            let search = Search { before: after.unwrap_or(u64::MAX), since: filter.after, most: size };
+            let criteria = Criteria { since: filter.after, ..Criteria::default() };
+            let search = Search { before: after, criteria: &criteria, most: size };
             history
                 .search(search, |entry| is_wanted(&entry.event), it.visit.page_counter(&api.shares))
                 .await?

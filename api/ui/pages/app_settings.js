@@ -3,10 +3,19 @@ import { get, getCatalogue, send } from "../api.js";
 import { ask, showOnce } from "../dialogs.js";
 import { h } from "../dom.js";
 import { field, InputError, readPairs, select } from "../fields.js";
-import { nameOf, pairs, subscription, time } from "../format.js";
+import { exactDuration, nameOf, pairs, parseDurations, subscription, time } from "../format.js";
 import { go } from "../page.js";
 import { describeFilters, eventPicker, filterEditor, metadataEditor } from "../subscription.js";
 import { appHeading, button, card, facts, lines, toast } from "../widgets.js";
+
+/** A bare number would be seconds, and is more likely meant as days. @param {string} text */
+function readRetention(text) {
+  const [seconds, ...more] = parseDurations(text);
+  if (!text) return null;
+  if (!seconds || more.length > 0 || !/[a-z]$/i.test(text))
+    throw new InputError("retention", "Write it like 7 d or 12 h.");
+  return seconds;
+}
 
 /** @param {Page} page @param {string} app */
 async function askChange(page, app) {
@@ -20,11 +29,17 @@ async function askChange(page, app) {
   const metadata = metadataEditor(record.metadata);
   const formats = Object.fromEntries([record.profile, ...profiles.map(({ name }) => name)].map((name) => [name, name]));
   const rate = { name: "webhook_rate_limit", type: "number", step: "any", value: record.webhook_rate_limit };
+  const kept = record.retention ? exactDuration(record.retention) : "";
   const fields = (/** @type {Form} */ form) => [
     field("Name", { name: "name", value: record.name }),
     field("Alias", { name: "alias", value: record.alias }, "A second id of your choice."),
     select("Format of new webhooks", { name: "profile", value: record.profile }, formats),
     field("Requests a second for new webhooks", { ...rate, placeholder: "Not set" }),
+    field(
+      "Keep history for",
+      { name: "retention", value: kept, placeholder: "As long as for all apps" },
+      "Such as 7 d. Older history is deleted.",
+    ),
     field("Client id", { name: "client_id", required: true, value: record.client_id }),
     events.fields(form),
     filters.fields(form),
@@ -37,6 +52,7 @@ async function askChange(page, app) {
       alias: () => form.text("alias") || null,
       profile: () => form.text("profile"),
       webhook_rate_limit: () => (form.text("webhook_rate_limit") ? Number(form.text("webhook_rate_limit")) : null),
+      retention: () => readRetention(form.text("retention")),
       client_id: () => form.text("client_id"),
       events: () => events.read(form),
       filters: () => filters.read(form),
@@ -90,6 +106,7 @@ export default async function (page, app) {
     Alias: record.alias,
     "Format of new webhooks": record.profile,
     "Requests a second for new webhooks": record.webhook_rate_limit ?? "Not set",
+    "History is kept for": record.retention && exactDuration(record.retention),
     "Client id": h("code", record.client_id),
     Events: subscription(record),
     Filters: describeFilters(record.filters),

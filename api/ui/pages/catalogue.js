@@ -36,21 +36,28 @@ function askType(page, stored) {
       { name: "redact", value: stored?.redact.join(", ") },
       "Keys that are removed from the data, with commas.",
     ),
+    field(
+      "References",
+      { name: "refs", value: stored?.refs.join(", "), placeholder: "data.order.id" },
+      "Paths whose values its events can be found by, with commas.",
+    ),
   ];
   const submit = async (/** @type {Form} */ form) => {
+    const paths = (/** @type {string} */ name) => form.text(name).match(/[^\s,]([^,]*[^\s,])?/g) ?? [];
     /** @type {Readers<Api["Definition"]>} */
     const readers = {
       description: () => form.text("description") || null,
       example: () => readJson(form, "example"),
       schema: () => readJson(form, "schema"),
-      redact: () => form.text("redact").match(/[^\s,]([^,]*[^\s,])?/g) ?? [],
+      redact: () => paths("redact"),
+      refs: () => paths("refs"),
     };
     const [type, changes] = [stored?.type ?? form.text("type"), form.changes(readers)];
     // The API replaces a type as a whole, so the changes go on top of what it has now.
     const current = (await getEventTypes()).find((entry) => entry.type === type);
     if (current && !stored) throw new InputError("type", "The catalogue has this type already.");
-    const { description, example, schema } = current ?? stored ?? {};
-    await send("put", "/event-types/{type}", { type }, { description, example, schema, ...changes });
+    const { description, example, schema, refs } = current ?? stored ?? {};
+    await send("put", "/event-types/{type}", { type }, { description, example, schema, refs, ...changes });
     return stored ? page.refresh() : go(path`/catalogue/${type}`);
   };
   ask({

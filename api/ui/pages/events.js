@@ -8,7 +8,7 @@ import { appHeading, badge, empty, link, table, twoLines } from "../widgets.js";
 const EXCERPT_LENGTH = 110;
 
 /** The part of the payload around the text that was searched for. @param {Api["LoggedEvent"]} event */
-function excerpt(event, text = "") {
+export function excerpt(event, text = "") {
   if (event.payload_erased) return badge("Erased");
   const json = JSON.stringify(event.data);
   const found = json.toLowerCase().indexOf(text.toLowerCase());
@@ -36,7 +36,7 @@ function reach({ next_cursor, searched_back_to, log_begins_at }) {
 
 /** @param {Api["EventPage"]} found */
 function nothing({ next_cursor, log_begins_at }) {
-  if (!log_begins_at) return empty("No events", "They appear here as they happen, and stay for a few days.");
+  if (!log_begins_at) return empty("No events", "They appear here as they happen.");
   return empty(
     "No event found",
     next_cursor ? "Older events have not been searched yet." : "Try less text, or other dates.",
@@ -45,11 +45,11 @@ function nothing({ next_cursor, log_begins_at }) {
 
 /** @param {Page} page @param {string} app @returns {Promise<View>} */
 export default async function (page, app) {
-  const { q, type, since, until } = page.query;
+  const { ref, q, type, since, until } = page.query;
   if (q) page.refreshEveryMs = Infinity;
   const [record, found] = await Promise.all([
     page.keep("app", () => page.get("/apps/{app}", { app })),
-    page.get("/apps/{app}/events", { app, q, type, since, until, ...paging(page) }).catch(orRefusal),
+    page.get("/apps/{app}/events", { app, ref, q, type, since, until, ...paging(page) }).catch(orRefusal),
   ]);
   const rows = (/** @type {Api["EventPage"]} */ found) => [
     found.events.length === 0
@@ -57,13 +57,14 @@ export default async function (page, app) {
       : table(found.events, (event) => event.sequence, {
           Event: ({ id, type, sequence }) =>
             twoLines(link(path`/apps/${app}/events/${id}?sequence=${sequence}`, type), id),
-          Data: (event) => excerpt(event, q),
+          Data: (event) => excerpt(event, q ?? ref),
           Logged: (event) => time(event.logged_at),
         }),
     reach(found),
   ];
   const filters = filterForm(
     page,
+    page.me.has_database && textFilter(page, "Reference", "ref", "A whole order number or e-mail"),
     textFilter(page, "Text", "q", "An id, or text in the data"),
     textFilter(page, "Type", "type", "order.*"),
     timeFields(page.query),

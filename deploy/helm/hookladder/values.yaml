@@ -11,6 +11,8 @@ existingSecret: hookladder
 secrets:
   amqp_url: {key: amqp-url}
   redis_url: {key: redis-url}
+  # For long history, in PostgreSQL:
+  # database_url: {key: database-url}
   encryption_key: {key: encryption-key}
   admin_token: {key: admin-token}
 

@@ -186,6 +186,11 @@ impl Namespace {
         self.name("dead.recent")
     }
 
+    /// The queue of records on their way to PostgreSQL. A queue's limit cannot be changed, so it is part of the name.
+    pub fn history(&self, max_bytes: usize) -> ShortString {
+        self.name(format!("history.{max_bytes}"))
+    }
+
     /// The queue that keeps a copy of every app, webhook, token and event type.
     pub fn journal(&self) -> ShortString {
         self.name("journal")

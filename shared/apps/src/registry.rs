@@ -102,12 +102,12 @@ pub struct Registry {
 }
 
 impl Registry {
-    pub fn new(store: Store, settings: Arc<Settings>) -> Self {
+    pub fn new(store: Store, settings: Arc<Settings>, audit: AuditTrail) -> Self {
         let weigh = |_: &String, view: &Arc<AppView>| {
             u32::try_from(view.bytes.div_ceil(USUAL_RECORD_BYTES)).unwrap_or(u32::MAX)
         };
         Self {
-            audit: AuditTrail::new(store.clone(), settings.clone()),
+            audit,
             store,
             settings,
             apps: moka::sync::Cache::builder()

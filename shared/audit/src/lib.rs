@@ -1,13 +1,16 @@
-//! Writes the audit trail: to the log, and to Redis, from where the API lists it.
+//! Writes the audit trail: to the log, to Redis, and to the database if there is one.
 
 #![doc(hidden)]
 
 use std::sync::Arc;
 
+use hookladder_database::Recorder;
+use hookladder_database::record::Record;
 use hookladder_model::V1;
 use hookladder_model::app::App;
 use hookladder_model::audit::{self, Action, Entry, Fields, SEALED_FOR};
 use hookladder_model::webhook::Webhook;
+use hookladder_runtime::intervals::CHECK;
 use hookladder_shared::{ids, time};
 use hookladder_store::apps::Written;
 use hookladder_store::{Store, StoreError};
@@ -17,8 +20,10 @@ use hookladder_settings::Settings;
 
 const ENTRIES_PER_PAGE: usize = 100;
 
+#[derive(Clone)]
 pub struct AuditTrail {
     store: Store,
+    recorder: Option<Recorder>,
     settings: Arc<Settings>,
 }
 
@@ -53,8 +58,8 @@ pub fn is_in_effect(result: &Result<impl WriteResult, StoreError>) -> bool {
 }
 
 impl AuditTrail {
-    pub fn new(store: Store, settings: Arc<Settings>) -> Self {
-        Self { store, settings }
+    pub fn new(store: Store, recorder: Option<Recorder>, settings: Arc<Settings>) -> Self {
+        Self { store, recorder, settings }
     }
 
     pub fn app_fields(&self, app: &App) -> Fields {
@@ -91,6 +96,9 @@ impl AuditTrail {
         let entry = Entry { v: V1, id, at, actor, action: name.into(), app_id, target, changes };
         if let Err(error) = self.store.audit().write(&entry).await {
             tracing::warn!(%error, action = name, "an entry of the audit trail is only in this log");
+        }
+        if let Some(recorder) = &self.recorder {
+            let _ = recorder.record_within(&Record::Audit(entry), CHECK).await;
         }
     }
 

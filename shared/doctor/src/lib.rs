@@ -3,6 +3,7 @@
 #![doc(hidden)]
 
 mod broker;
+mod database;
 mod redis;
 
 use std::collections::BTreeMap;
@@ -64,6 +65,9 @@ pub async fn examine(node: &Node) -> Vec<Check> {
     checks.push(examine_journal(node).await.unwrap_or_else(|_| skipped("journal", NO_REDIS)));
     if let Err(error) = broker::examine_broker(node, apps.as_deref().ok(), &mut checks).await {
         checks.push(unreachable_service("rabbitmq", &error));
+    }
+    if let Some(long) = node.history.long() {
+        checks.extend(database::examine_database(node, long).await);
     }
     let stalls::Findings { stalls, failing_chores } = stalls::of_all_nodes(node).await;
     let stalls = judge_stalls(&stalls);

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use hookladder_amqp::publisher::{Outgoing, Publisher};
 use hookladder_apps::{ServiceError, system};
+use hookladder_database::record;
 use hookladder_model::delivery::{Attempt, Progress, Status};
 use hookladder_model::message::{DeadLetter, Delivery, Generation, Reason};
 use hookladder_queues::dead_letters;
@@ -133,6 +134,11 @@ impl AppHistory {
         let messages = self.history.end(&delivery, &ending, None).await?.note_in(&mut record);
         if !messages.is_empty() {
             publisher.publish(messages).await?;
+        }
+        if let Some(long) = self.history.long() {
+            long.recorder
+                .record_within(&record::Record::of_step(&delivery, &record), hookladder_amqp::TIMEOUT)
+                .await?;
         }
         let last_progress = record.progress.clone();
         // The claim ends the chain that was waiting, and the record lets the line move on.

@@ -12,10 +12,16 @@ use hookladder_shared::event::pattern;
 use hookladder_shared::time::{self, Millis};
 use hookladder_store::{Order, StoreError};
 
-use crate::{AppHistory, Attempts, Direction, History, HistoryPage, Logged, PageSize};
+use crate::{AppHistory, Attempts, History, HistoryPage, Logged, PageSize};
 
 pub const BATCH: usize = 200;
 pub const BATCH_BYTES: usize = 4 << 20;
+
+/// A batch can pass its bytes by this many events.
+const EVENTS_PER_READ: usize = 16;
+
+/// Several nodes log an app's events, so the order of their times can differ from that of their sequences by this much.
+const CLOCK_MARGIN: Millis = 60_000;
 
 impl History {
     /// Moves `job` on by one batch, and returns what to send for that. Returns `None` at the end.
@@ -32,6 +38,9 @@ impl History {
         let Some(target) = job.selector.webhook.as_deref().and_then(|id| history.view.target(id)) else {
             return Ok(None);
         };
+        if let Some(long) = self.long().filter(|_| job.log.is_none() && job.history.is_none()) {
+            long.catch_up().await?;
+        }
         Ok(Some(match reads_log {
             true => history.next_missed(job, &target.webhook).await?,
             false => history.next_recorded(job, &target.webhook).await?,
@@ -49,16 +58,22 @@ fn selects(job: &Job, event_type: &str, at: Millis) -> bool {
 impl AppHistory {
     /// The logged events that came while the webhook was inactive or not yet created.
     async fn next_missed(&self, job: &mut Job, webhook: &Webhook) -> Result<Vec<Delivery>, StoreError> {
-        let (app, next) = (&self.view.app, job.log.map_or(1, |span| span.next));
-        let page = self.events(Direction::After(next - 1), PageSize::of_entries(BATCH)).await?;
-        let mut span = job.log.unwrap_or(Span::new(page.oldest, page.newest + 1));
+        let app = &self.view.app;
+        let next = match job.log {
+            Some(span) => span.next,
+            None => self.where_to_begin(job.selector.since).await?,
+        };
+        let page = self.events_after(next - 1, PageSize::of_entries(BATCH)).await?;
+        let mut span = job.log.unwrap_or(Span::new(page.first_sequence(), page.newest + 1));
         if page.oldest > next {
             let held_from = page.entries.first().map_or(job.created_at, |entry| entry.logged_at);
             if job.selector.since.is_none_or(|since| since <= held_from) {
                 job.missing_until = Some(job.selector.until.map_or(held_from, |until| until.min(held_from)));
             }
         }
-        span.next = page.entries.last().map_or(span.end, |entry| entry.sequence + 1);
+        let is_in_time =
+            |entry: &&Logged| job.selector.until.is_none_or(|until| entry.logged_at - CLOCK_MARGIN <= until);
+        span.next = page.entries.last().filter(is_in_time).map_or(span.end, |entry| entry.sequence + 1);
         job.log = Some(span);
 
         let was_missed = |entry: &Logged| {
@@ -79,16 +94,32 @@ impl AppHistory {
                 sequence: entry.sequence,
                 ..Delivery::new(&app.id, app.created_at, &webhook.id, Arc::new(entry.event))
             };
-            // A record with a lower sequence is that of an earlier event with the same id.
-            if self
-                .delivery(&delivery.id())
-                .await?
-                .is_none_or(|record| record.progress.sequence < delivery.sequence)
-            {
-                deliveries.push(delivery);
-            }
+            deliveries.push(delivery);
         }
+        let records =
+            self.records(&Vec::from_iter(deliveries.iter().map(Delivery::id)), Attempts::Last).await?;
+        // A record with a lower sequence is that of an earlier event with the same id.
+        deliveries.retain(|delivery| {
+            !records.iter().any(|it| {
+                it.progress.event_id == delivery.event.key() && it.progress.sequence >= delivery.sequence
+            })
+        });
         Ok(deliveries)
+    }
+
+    /// A sequence that no event from `since` on comes before. It is 1 if the history may not reach that far.
+    async fn where_to_begin(&self, since: Option<Millis>) -> Result<u64, StoreError> {
+        let Some((database, since)) = self.database().zip(since.map(|since| since - CLOCK_MARGIN)) else {
+            return Ok(1);
+        };
+        let name = self.name();
+        if database.first_event(&name, self.view.app.kept_since()).await?.is_none_or(|(_, at)| at >= since) {
+            return Ok(1);
+        }
+        match database.first_event(&name, since).await? {
+            Some((sequence, _)) => Ok(sequence.max(1)),
+            None => Ok(self.history.newest_sequence(self.app_id()).await? + 1),
+        }
     }
 
     /// The deliveries in the webhook's history that have a status of `job.also`. A record's position is the microsecond
@@ -113,23 +144,22 @@ impl AppHistory {
             job.history.unwrap_or(Span::new(records.first().map_or(end, |first| first.position), end));
 
         let (mut deliveries, mut bytes) = (Vec::new(), 0);
-        for record in &records {
-            span.next = record.position + 1;
-            if record.position < end && is_due_again(job, record) {
-                match self.event_of(record).await? {
-                    Some(event) => {
-                        bytes += event.size();
-                        let kind = if record.status == Status::Pending {
-                            Generation::RetryNow
-                        } else {
-                            Generation::Replay
-                        };
-                        let chain = self.new_chain(&record.progress, event, kind).await?;
-                        deliveries.push(Delivery { generation: kind.of_job(&job.id), ..chain });
-                    }
-                    None => job.skipped += 1,
-                }
+        for records in records.chunks(EVENTS_PER_READ) {
+            let due = Vec::from_iter(
+                records.iter().filter(|record| record.position < end && is_due_again(job, record)),
+            );
+            for (record, event) in due.iter().zip(self.events_of(&due).await?) {
+                let Some(event) = event else {
+                    job.skipped += 1;
+                    continue;
+                };
+                bytes += event.size();
+                let kind =
+                    if record.status == Status::Pending { Generation::RetryNow } else { Generation::Replay };
+                let chain = self.new_chain(&record.progress, event, kind).await?;
+                deliveries.push(Delivery { generation: kind.of_job(&job.id), ..chain });
             }
+            span.next = records.last().map_or(end, |last| last.position + 1);
             if bytes >= BATCH_BYTES {
                 break;
             }

@@ -1,79 +1,26 @@
-//! Searches an app's event log. Redis only hands over small pages, and the matching happens here, so no search keeps
-//! it busy for more than a moment at a time.
+//! Searches an app's events. A store only hands over small pages, and the matching happens here, so no search keeps it
+//! busy for more than a moment at a time.
 
-use caseless::Caseless;
+use hookladder_database::{Database, Selection};
+use hookladder_model::references::fold;
 use hookladder_runtime::shares;
-use hookladder_shared::Event;
-use hookladder_shared::event::{json, pattern};
-use hookladder_shared::time::{self, Millis};
+use hookladder_shared::time::Millis;
 use hookladder_store::StoreError;
 use hookladder_store::log::{Direction, LogPage, Logged, PageSize};
-use unicode_normalization::UnicodeNormalization;
 
-use crate::AppHistory;
+use crate::{AppHistory, Criteria};
 
 /// Together, these cover a whole log of the default size.
-const PAGE: PageSize = PageSize { entries: 250, bytes: 256 << 10 };
-const PAGES_PER_SEARCH: usize = 64;
+pub(crate) const PAGE: PageSize = PageSize { entries: 250, bytes: 256 << 10 };
+pub(crate) const PAGES_PER_SEARCH: usize = 64;
 
-const PUNCTUATION: [char; 6] = ['{', '}', '[', ']', ':', ','];
-
-pub struct Criteria {
-    pub type_pattern: Option<String>,
-    pub since: Option<Millis>,
-    pub until: Option<Millis>,
-    /// In the form that [`fold`] gives.
-    pub text: Option<String>,
+/// How much to read for a search's page of this number, from 0. The first often has all that is wanted.
+pub(crate) fn page_size(number: usize, criteria: &Criteria, most: PageSize) -> PageSize {
+    if number == 0 && criteria.text.is_none() && most.entries < PAGE.entries { most } else { PAGE }
 }
 
-impl Criteria {
-    pub fn are_none(&self) -> bool {
-        matches!(self, Self { type_pattern: None, since: None, until: None, text: None })
-    }
-
-    pub fn are_met_by(&self, Logged { logged_at, event, .. }: &Logged) -> bool {
-        self.since.is_none_or(|since| *logged_at >= since)
-            && self.until.is_none_or(|until| time::seconds(*logged_at) <= time::seconds(until))
-            && self.type_pattern.as_ref().is_none_or(|wanted| pattern::matches(wanted, event.event_type()))
-            && self.text.as_ref().is_none_or(|text| mentions(event, text))
-    }
-}
-
-/// The form in which texts are compared. It is the same whatever their case, and however their accents are encoded.
-pub fn fold(text: &str) -> String {
-    if text.is_ascii() { text.to_ascii_lowercase() } else { text.nfd().default_case_fold().nfc().collect() }
-}
-
-/// Removes the white space around JSON's punctuation. It needs no valid JSON, as a search is for a piece of one.
-fn without_spacing(text: &str) -> String {
-    let pieces = text.split_inclusive(PUNCTUATION).flat_map(|piece| {
-        let before = piece.strip_suffix(PUNCTUATION).unwrap_or(piece);
-        [before.trim_ascii(), &piece[before.len()..]]
-    });
-    pieces.collect()
-}
-
-/// Many publishers write `é` as `\u00e9`, or `/` as `\/`.
-fn without_escapes(data: &str) -> String {
-    let unescape = |token: &str| {
-        if token.starts_with('"') { format!("\"{}\"", json::unquote(token)) } else { token.into() }
-    };
-    json::tokens(data).map(unescape).collect()
-}
-
-/// `text` is folded.
-fn mentions(event: &Event, text: &str) -> bool {
-    let (data, attributes) = (event.data(), event.parts().1.values().map(String::as_str));
-    let mut labels =
-        [event.key()].into_iter().chain(event.alias()).chain(event.ordering_key()).chain(attributes);
-    let tight_text = without_spacing(text);
-    let is_in = |json: &str| match fold(json) {
-        folded if text.contains(PUNCTUATION) => without_spacing(&folded).contains(&tight_text),
-        folded => folded.contains(text),
-    };
-    labels.any(|label| fold(label).contains(text))
-        || is_in(data)
-        || (data.contains('\\') && is_in(&without_escapes(data)))
+pub(crate) fn bytes_of<'a>(entries: impl IntoIterator<Item = &'a Logged>) -> usize {
+    entries.into_iter().map(|entry| entry.event.data().len()).sum()
 }
 
 pub struct Findings {
@@ -107,9 +54,17 @@ impl Findings {
     /// Keeps the entries that `pick` wants, for as long as there is room. The page was read in `direction`.
     pub fn look_through(&mut self, page: LogPage, direction: Direction, pick: impl Fn(&mut Logged) -> bool) {
         let final_sequence = if let Direction::After(_) = direction { page.newest } else { page.oldest };
-        (self.newest_sequence, self.log_begins_at, self.go_on_from) = (page.newest, page.oldest_at, None);
-        for mut entry in page.entries {
-            self.go_on_from = Some(entry.sequence).filter(|sequence| *sequence != final_sequence);
+        (self.newest_sequence, self.log_begins_at) = (page.newest, page.oldest_at);
+        let has_more = page.entries.last().is_some_and(|last| last.sequence != final_sequence);
+        self.look_at(page.entries, has_more, pick);
+    }
+
+    /// `has_more` says whether anything lies beyond the `entries`.
+    fn look_at(&mut self, entries: Vec<Logged>, has_more: bool, pick: impl Fn(&mut Logged) -> bool) {
+        let count = entries.len();
+        self.go_on_from = None;
+        for (number, mut entry) in (1..).zip(entries) {
+            self.go_on_from = Some(entry.sequence).filter(|_| has_more || number < count);
             self.last_looked_at = Some(entry.logged_at);
             if pick(&mut entry) {
                 self.room.entries -= 1;
@@ -123,51 +78,65 @@ impl Findings {
     }
 }
 
-/// Where a search of the log begins, and where it ends at the latest.
 #[derive(Clone, Copy)]
-pub struct Search {
-    /// It goes back from just before this sequence.
-    pub before: u64,
-    /// It ends at events that were logged before this.
-    pub since: Option<Millis>,
+pub struct Search<'a> {
+    /// It goes back from just before the event with this sequence, or else from the newest.
+    pub before: Option<u64>,
+    pub criteria: &'a Criteria,
     pub most: PageSize,
 }
 
-impl Search {
-    pub const FOR_THE_NEWEST: Self = Self { before: u64::MAX, since: None, most: PageSize::of_entries(1) };
-}
-
 impl AppHistory {
-    /// Looks back through the log, until the search ends or it has read as much as one search may. `count_page` is told
-    /// the bytes of each page that is read.
+    /// Looks back for the events that meet the criteria and are wanted, until the search ends or it has read as much as
+    /// one search may. `count_page` is told the bytes of each page that is read.
     pub async fn search(
         &self,
-        search: Search,
+        search: Search<'_>,
         is_wanted: impl Fn(&Logged) -> bool,
         count_page: impl Fn(usize),
     ) -> Result<Findings, StoreError> {
         let pick = |entry: &mut Logged| {
             self.conceal_entry(entry);
-            is_wanted(entry)
+            is_wanted(entry) && search.criteria.are_met_by(entry)
         };
-        self.search_stored(search, pick, count_page).await
+        match self.database() {
+            Some(database) => self.search_database(database, search, pick, count_page).await,
+            None => self.search_log(search, pick, count_page).await,
+        }
     }
 
-    /// The same among the entries as the log holds them.
-    pub(crate) async fn search_stored(
+    /// Finds the newest event that is wanted, of those whose id or alias is `name`.
+    pub async fn search_by_name(
         &self,
-        Search { mut before, since, most }: Search,
+        name: &str,
+        is_wanted: impl Fn(&Logged) -> bool,
+        count_page: impl Fn(usize),
+    ) -> Result<Findings, StoreError> {
+        let criteria = Criteria { reference: Some(fold(name.trim())), ..Criteria::default() };
+        self.search(
+            Search { before: None, criteria: &criteria, most: PageSize::of_entries(1) },
+            is_wanted,
+            count_page,
+        )
+        .await
+    }
+
+    /// `pick` gets the entries as Redis holds them, and has to apply the criteria.
+    pub(crate) async fn search_log(
+        &self,
+        Search { before, criteria, most }: Search<'_>,
         pick: impl Fn(&mut Logged) -> bool,
         count_page: impl Fn(usize),
     ) -> Result<Findings, StoreError> {
-        let mut findings = Findings::new(most);
-        for _ in 0..PAGES_PER_SEARCH {
+        let (mut findings, mut before) = (Findings::new(most), before.unwrap_or(u64::MAX));
+        for number in 0..PAGES_PER_SEARCH {
             let direction = Direction::Before(before);
-            let page = self.store().log().read(self.app_id(), direction, PAGE).await?;
-            let bytes = page.entries.iter().map(|entry| entry.event.data().len()).sum();
+            let page =
+                self.store().log().read(self.app_id(), direction, page_size(number, criteria, most)).await?;
+            let bytes = bytes_of(&page.entries);
             count_page(bytes);
             shares::compute(bytes, || findings.look_through(page, direction, &pick));
-            if findings.last_looked_at < since {
+            if findings.last_looked_at < criteria.since {
                 findings.go_on_from = None;
             }
             match findings.go_on_from {
@@ -177,20 +146,41 @@ impl AppHistory {
         }
         Ok(findings)
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn text_is_found_whatever_its_case_and_however_it_was_escaped() {
-        let event =
-            Event::from_json("a", r#"{"order": 10442, "to": ["Ren\u00e9e \"R\""], "url": "a\/b"}"#).unwrap();
-        let event = event.with_id("Evt-1").with_attribute("region", "EU-West").with_ordering_key("cus_9");
-        for text in ["10442", "renée", "\"r\"", "a/b", "evt-1", "eu-west", "cus_9"] {
-            assert!(mentions(&event, text), "{text}");
+    async fn search_database(
+        &self,
+        database: &Database,
+        Search { before, criteria, most }: Search<'_>,
+        pick: impl Fn(&mut Logged) -> bool,
+        count_page: impl Fn(usize),
+    ) -> Result<Findings, StoreError> {
+        let (mut findings, name) = (Findings::new(most), self.name());
+        findings.newest_sequence = self.history.newest_sequence(self.app_id()).await?;
+        findings.log_begins_at =
+            database.first_event(&name, self.view.app.kept_since()).await?.map(|(_, at)| at);
+        let before = match before {
+            Some(sequence) => database.position_of_event(&name, sequence).await?,
+            None => None,
+        };
+        let mut selection = criteria.narrow(Selection { before, ..self.selection() });
+        for number in 0..PAGES_PER_SEARCH {
+            let page = database
+                .events(&selection, criteria.reference.as_deref(), page_size(number, criteria, most))
+                .await?;
+            let entries = Vec::from_iter(page.rows.into_iter().map(|found| found.logged));
+            let bytes = bytes_of(&entries);
+            count_page(bytes);
+            shares::compute(bytes, || findings.look_at(entries, page.go_on_from.is_some(), &pick));
+            if findings.go_on_from.is_none() {
+                // The indexes have answered for the rest.
+                findings.last_looked_at =
+                    findings.log_begins_at.map(|begin| begin.max(criteria.since.unwrap_or(0)));
+            }
+            if findings.go_on_from.is_none() || findings.is_full() {
+                break;
+            }
+            selection.before = page.go_on_from;
         }
-        assert!(!mentions(&event, "10443"));
+        Ok(findings)
     }
 }

@@ -1,17 +1,19 @@
 //! An app: one customer's events and webhooks.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use hookladder_shared::event::filter::Filters;
 use hookladder_shared::profile::STANDARD;
 use hookladder_shared::secret::Secret;
-use hookladder_shared::time::Millis;
+use hookladder_shared::time::{self, Millis, Period};
 use hookladder_shared::{ids, lenient};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::keyring::Sealed;
 use crate::rules::Rules;
+use crate::webhook_change::PeriodSchema;
 use crate::{
     Invalid, Metadata, Subscription, V1, check_alias, check_metadata, check_rate, check_text, nullable,
     nullable_filters, nullable_map,
@@ -29,6 +31,9 @@ pub struct App {
     pub profile: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub webhook_rate_limit: Option<f64>,
+    /// How long its history is kept, if that is less than the settings say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub retention: Option<Period>,
     pub client_id: String,
     pub client_secret: Sealed<Secret>,
     #[serde(flatten)]
@@ -89,6 +94,10 @@ pub struct AppChange {
     #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<f64>, minimum = 0.0001, maximum = 1000000)]
     pub webhook_rate_limit: Option<Option<f64>>,
+    /// How long its events and deliveries are kept, if that is to be less than the setting `retention`.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<PeriodSchema>)]
+    pub retention: Option<Option<Period>>,
     /// Generated if absent.
     pub client_id: Option<String>,
     /// Generated if absent.
@@ -123,6 +132,7 @@ impl App {
             metadata: Metadata::new(),
             profile: STANDARD.into(),
             webhook_rate_limit: None,
+            retention: None,
             client_id: ids::generate("client"),
             client_secret: rules.keyring.seal(id, &generate_client_secret()),
             subscription: Subscription::default(),
@@ -131,6 +141,11 @@ impl App {
             updated_at: now,
             fences: BTreeMap::new(),
         }
+    }
+
+    /// Its history from before this time is not handed out.
+    pub fn kept_since(&self) -> Millis {
+        self.retention.map_or(0, |Period(retention)| time::now() - time::millis(retention))
     }
 
     pub fn create(change: AppChange, rules: Rules<'_>, now: Millis) -> Result<Self, Invalid> {
@@ -151,6 +166,16 @@ impl App {
         if let Some(rate) = change.webhook_rate_limit {
             check_rate("webhook_rate_limit", rate)?;
             self.webhook_rate_limit = rate;
+        }
+        if let Some(retention) = change.retention.filter(|retention| *retention != self.retention) {
+            let is_valid = retention
+                .is_none_or(|Period(time)| (Duration::from_secs(1)..=rules.retention).contains(&time));
+            Invalid::unless(
+                is_valid,
+                "retention",
+                &format!("must be from 1s to {}, which is the setting", Period(rules.retention)),
+            )?;
+            self.retention = retention;
         }
         if let Some(name) = change.name {
             let name = name.unwrap_or_else(|| self.id.clone());

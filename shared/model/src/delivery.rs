@@ -78,6 +78,9 @@ pub struct Progress {
     waiting: Option<(WaitReason, Millis)>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     dead_letter: Option<(Reason, String)>,
+    /// The event's payload has been erased, and what repeats it has been taken out of this record.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub was_erased: bool,
     /// Version 0.2.0 stored three reasons as these flags, beside a stand-in. They are read and never written.
     #[serde(default, skip_serializing)]
     waits_for_order: bool,
@@ -113,6 +116,11 @@ impl Progress {
         // Once a pause has ended, what is left of it is a wait for the receiver.
         self.waiting =
             Some((if reason == WaitReason::Paused { WaitReason::Concurrency } else { reason }, since));
+    }
+
+    /// An ordering key often names a person.
+    pub fn erase(&mut self) {
+        (self.was_erased, self.ordering_key) = (true, None);
     }
 
     /// Its dead letter's reason and id.
@@ -156,8 +164,17 @@ pub struct Attempt {
 impl Attempt {
     /// Removes the request and the response, either of which can repeat part of the event's payload.
     pub fn forget_content(&mut self) {
-        (self.request, self.response, self.response_headers) = (None, String::new(), None);
-        self.is_response_cut = false;
+        self.request = None;
+        self.forget_response();
+    }
+
+    pub fn forget_response(&mut self) {
+        (self.response, self.response_headers, self.is_response_cut) = (String::new(), None, false);
+    }
+
+    /// Whether both tell of one request, though one may have lost its content.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        (self.at, self.duration_ms, self.status) == (other.at, other.duration_ms, other.status)
     }
 }
 

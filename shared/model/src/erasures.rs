@@ -26,6 +26,10 @@ impl Erasures {
         !self.0.is_empty() && self.0.get(&digest(event_id)).is_some_and(|until| *until > time::now())
     }
 
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
@@ -37,13 +41,14 @@ impl Erasures {
         }
     }
 
-    /// Returns false if there is no room for another.
-    pub fn add(&mut self, event_id: &str, now: Millis, until: Millis) -> bool {
-        let digest = digest(event_id);
-        self.0.retain(|known, until| *until > now && *known != digest);
-        let has_room = self.0.len() < MAX_ERASURES;
+    /// Returns false, having added none, if there is no room for all of them.
+    pub fn add(&mut self, event_ids: &[impl AsRef<str>], now: Millis, until: Millis) -> bool {
+        self.0.retain(|_, until| *until > now);
+        let digests = Vec::from_iter(event_ids.iter().map(|id| digest(id.as_ref())));
+        let has_room = self.0.len() + digests.iter().filter(|digest| !self.0.contains_key(*digest)).count()
+            <= MAX_ERASURES;
         if has_room {
-            self.0.insert(digest, until);
+            self.0.extend(digests.into_iter().map(|digest| (digest, until)));
         }
         has_room
     }
@@ -57,8 +62,8 @@ mod tests {
     fn erasures_are_limited_and_expired_ones_make_room() {
         let (now, mut erasures) = (time::now(), Erasures::default());
         erasures.0.extend((1..MAX_ERASURES).map(|number| (number.to_string(), now + 60_000)));
-        assert!(erasures.add("expired", now - 10, now - 5) && !erasures.covers("expired"));
-        assert!(erasures.add("last", now, now + 60_000) && erasures.covers("last"));
-        assert!(!erasures.add("one-more", now, now + 60_000) && !erasures.covers("one-more"));
+        assert!(erasures.add(&["expired"], now - 10, now - 5) && !erasures.covers("expired"));
+        assert!(erasures.add(&["last"], now, now + 60_000) && erasures.covers("last"));
+        assert!(!erasures.add(&["one-more"], now, now + 60_000) && !erasures.covers("one-more"));
     }
 }

@@ -11,7 +11,7 @@ use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Value, json};
 use utoipa::ToSchema;
 
-use crate::{Invalid, V1, check_text};
+use crate::{Invalid, V1, check_text, references};
 
 /// An export holds an example or a schema a few levels down, and must still be within the 128 that can be parsed.
 const MAX_DEPTH: usize = 100;
@@ -33,6 +33,10 @@ pub struct Definition {
     /// A PUT that leaves this field out keeps the list.
     #[serde(default, deserialize_with = "null_as_empty")]
     pub redact: Vec<String>,
+    /// Paths, such as `data.order.id`, whose values an event can be looked up by. Without any, those of the keys that end
+    /// in `id`, `email` or `number`.
+    #[serde(default, deserialize_with = "null_as_empty", skip_serializing_if = "Vec::is_empty")]
+    pub refs: Vec<String>,
 }
 
 /// `[]` is how PHP writes the empty schema.
@@ -129,7 +133,7 @@ impl EventType {
     }
 
     pub fn into_entry(self, fixed: bool) -> Result<Entry, Invalid> {
-        let Definition { description, schema, redact, .. } = &self.definition;
+        let Definition { description, schema, redact, refs, .. } = &self.definition;
         Invalid::unless(
             pattern::is_event_type(&self.name),
             "type",
@@ -138,6 +142,13 @@ impl EventType {
         check_text("description", description.as_deref().unwrap_or_default(), 2000)?;
         let valid = redact.len() <= 100 && redact.iter().all(|key| (1..=255).contains(&key.len()));
         Invalid::unless(valid, "redact", "may list 100 keys of 1 to 255 bytes")?;
+        let is_path =
+            |path: &String| (1..=255).contains(&path.len()) && as_path(path) == *path && !path.contains('*');
+        Invalid::unless(
+            refs.len() <= 16 && refs.iter().all(is_path),
+            "refs",
+            "may list 16 paths such as `data.order.id`",
+        )?;
         let json =
             schema.as_ref().map(to_raw_value).transpose().map_err(|error| Invalid::new("schema", error))?;
         let schema =
@@ -205,6 +216,14 @@ impl Catalogue {
             return Err(InvalidEvent::field("data", "must be JSON, as its type has keys to redact"));
         }
         Ok(self.entries.get(event.event_type()).and_then(|entry| entry.schema.as_ref()))
+    }
+
+    /// See [`references::of`].
+    pub fn references(&self, event: &Event) -> Vec<String> {
+        references::of(
+            event,
+            self.entries.get(event.event_type()).map_or(&[], |entry| &entry.event_type.definition.refs),
+        )
     }
 
     /// The keys to remove from events of `event_type`.

@@ -14,7 +14,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 /// An encrypted `T`: the key's id, a dot, then nonce and ciphertext in base64.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+/// The default holds nothing, and cannot be opened.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct Sealed<T> {
     text: String,
@@ -73,7 +74,7 @@ impl Keyring {
         serde_json::from_slice(self.open_bytes(app_id, &sealed.text)?.bytes()).map_err(|_| KeyError::Damaged)
     }
 
-    pub(crate) fn seal_bytes(&self, app_id: &str, plain: &[u8]) -> String {
+    pub fn seal_bytes(&self, app_id: &str, plain: &[u8]) -> String {
         let nonce: [u8; 24] = rand::random();
         let payload = Payload { msg: plain, aad: app_id.as_bytes() };
         // Settings guarantee a key, and the cipher refuses only hundreds of gigabytes.
@@ -84,7 +85,7 @@ impl Keyring {
         text.unwrap_or_default()
     }
 
-    pub(crate) fn open_bytes(&self, app_id: &str, sealed: &str) -> Result<Secret, KeyError> {
+    pub fn open_bytes(&self, app_id: &str, sealed: &str) -> Result<Secret, KeyError> {
         let (id, text) = sealed.split_once('.').ok_or(KeyError::Damaged)?;
         let key = self.0.iter().find(|(known, _)| known == id);
         let (_, cipher) =

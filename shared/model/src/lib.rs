@@ -17,6 +17,7 @@ pub mod key_pairs;
 pub mod keyring;
 pub mod message;
 pub mod oauth2;
+pub mod references;
 pub mod rotation;
 pub mod rules;
 pub mod sent_request;

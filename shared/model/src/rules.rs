@@ -1,6 +1,7 @@
 //! What the operator has configured, as far as it decides how apps and webhooks are made and used.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use hookladder_shared::Profile;
 use hookladder_shared::profile::Profiles;
@@ -17,6 +18,8 @@ pub struct Rules<'a> {
     pub keyring: &'a Keyring,
     pub profiles: &'a Profiles,
     /// The waits between attempts, for profiles that have none of their own.
+    /// The longest that an app may keep its history.
+    pub retention: Duration,
     pub ladder: &'a [Period],
     /// The networks that a webhook's URL may lead to although they are not public.
     pub allowed_networks: &'a [IpNet],

@@ -15,9 +15,11 @@ use hookladder_amqp::publisher::Publisher;
 use hookladder_apps::registry::Registry;
 use hookladder_apps::routing::Routing;
 use hookladder_audit::AuditTrail;
+use hookladder_database::{Database, DatabaseError, Recorder};
 use hookladder_egress::Sender;
 use hookladder_egress::template::Renderer;
 use hookladder_history::History;
+use hookladder_history::LongHistory;
 use hookladder_history::archive::Archive;
 use hookladder_journal::{Journal, JournalQueue};
 use hookladder_queues::consumer::Consumer;
@@ -45,6 +47,8 @@ pub enum SetupError {
     NoServiceUrls,
     #[error(transparent)]
     Sender(#[from] hookladder_egress::SetupError),
+    #[error("PostgreSQL: {0}")]
+    Database(#[from] DatabaseError),
 }
 
 pub struct Node {
@@ -81,7 +85,9 @@ impl Node {
         let health = Health::default();
         let probe_key = format!("{}:probe", settings.namespace);
         let broker = broker.trusting(settings.service_ca_file.clone());
-        let topology = Topology::new(settings.namespace.clone(), settings.rungs(), settings.shards);
+        let history_bytes = settings.database_url.as_ref().map(|_| settings.history_queue_bytes);
+        let topology =
+            Topology::new(settings.namespace.clone(), settings.rungs(), settings.shards, history_bytes);
         let journal_link = health.link("rabbitmq", "journal publisher");
         let journal_queue = Arc::new(JournalQueue::new(broker.clone(), topology.clone(), journal_link));
         let store = Store::new(
@@ -90,7 +96,26 @@ impl Node {
             hookladder_journal::appender(journal_queue.clone(), settings.clone()),
         );
         let routes = Arc::new(Routes::new(broker.clone(), topology.clone()));
-        let registry = Arc::new(Registry::new(store.clone(), settings.clone()));
+        let long_history = match &settings.database_url {
+            Some(address) => {
+                // It declares nothing, or a full queue's every refusal would have it declare all queues again.
+                let publisher =
+                    Publisher::start(broker.clone(), health.link("rabbitmq", "history publisher"), None);
+                let recorder =
+                    Recorder::start(publisher, settings.namespace.history(settings.history_queue_bytes));
+                Some(Arc::new(LongHistory {
+                    database: Database::new(address, settings.database_options())?,
+                    recorder,
+                }))
+            }
+            None => None,
+        };
+        let audit = AuditTrail::new(
+            store.clone(),
+            long_history.as_ref().map(|it| it.recorder.clone()),
+            settings.clone(),
+        );
+        let registry = Arc::new(Registry::new(store.clone(), settings.clone(), audit.clone()));
         Ok(Arc::new(Self {
             routing: Routing {
                 routes: routes.clone(),
@@ -98,7 +123,13 @@ impl Node {
                 store: store.clone(),
                 registry: registry.clone(),
             },
-            history: History::new(store.clone(), registry.clone(), topology.clone()),
+            history: History::new(
+                store.clone(),
+                long_history,
+                registry.clone(),
+                topology.clone(),
+                settings.clone(),
+            ),
             routes,
             broker,
             topology,
@@ -106,7 +137,7 @@ impl Node {
             renderer: Renderer::default(),
             schemas: SchemaChecker::default(),
             journal: Arc::new(Journal::new(journal_queue, store.clone(), settings.clone())),
-            audit: AuditTrail::new(store.clone(), settings.clone()),
+            audit,
             registry,
             redis_address,
             store,

@@ -1,7 +1,7 @@
 //! Declares the exchanges and queues.
 //!
 //! Redeclaring a queue with other arguments is an error, so these arguments are a stored format.
-//! None of them depends on a setting or on RabbitMQ's version.
+//! None of them depends on RabbitMQ's version, and one that depends on a setting is in the queue's name.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -35,6 +35,8 @@ pub struct Topology {
     pub namespace: Namespace,
     pub rungs: Rungs,
     shards: usize,
+    /// The limit of the history queue. Without a database there is none.
+    history_bytes: Option<usize>,
     /// Those that are known to exist. There are more shared ones than `shards` once that has been lowered.
     intake_queues: watch::Sender<BTreeSet<IntakeQueue>>,
     /// Held while declaring, as RabbitMQ copes badly with two declarations of one new queue at the same
@@ -111,12 +113,13 @@ pub(crate) async fn unbind(
 }
 
 impl Topology {
-    pub fn new(namespace: Namespace, rungs: Rungs, shards: usize) -> Arc<Self> {
+    pub fn new(namespace: Namespace, rungs: Rungs, shards: usize, history_bytes: Option<usize>) -> Arc<Self> {
         let intake_queues = (0..shards).map(IntakeQueue::Shared).chain([IntakeQueue::Lane(0)]);
         Arc::new(Self {
             namespace,
             rungs,
             shards,
+            history_bytes,
             intake_queues: watch::Sender::new(intake_queues.collect()),
             declaring: Mutex::new(false),
         })
@@ -145,6 +148,7 @@ impl Topology {
             .chain([names.retries(), names.due()])
             .chain(rungs)
             .chain([names.quarantine()])
+            .chain(self.history_bytes.map(|bytes| names.history(bytes)))
             .collect()
     }
 
@@ -193,6 +197,14 @@ impl Topology {
         for name in [names.quarantine(), names.lane_quarantine()] {
             exchange(channel, name.clone(), ExchangeKind::Fanout, None).await?;
             bind(channel, names.quarantine(), name, "").await?;
+        }
+        if let Some(bytes) = self.history_bytes {
+            let limit = vec![
+                ("x-max-length-bytes", AMQPValue::LongLongInt(bytes as i64)),
+                ("x-overflow", text("reject-publish")),
+                ("x-single-active-consumer", true.into()),
+            ];
+            queue(channel, names.history(bytes), [quorum(NO_DELIVERY_LIMIT), limit].concat()).await?;
         }
         let stream = vec![
             ("x-queue-type", text("stream")),

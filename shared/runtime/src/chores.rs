@@ -42,6 +42,10 @@ pub const REPLAYS: Schedule = Schedule { name: "starting replays", every: CHECK 
 pub const QUARANTINE: Schedule = Schedule { name: "emptying the quarantine", every: CHECK };
 pub const JANITOR: Schedule = Schedule { name: "trimming history", every: SURVEY };
 pub const ARCHIVE_SEGMENTS: Schedule = Schedule { name: "ending old segments of the archive", every: HOUR };
+// Retriers with a database.
+pub const HISTORY: Schedule = Schedule { name: "writing history to PostgreSQL", every: SURVEY };
+pub const DATABASE: Schedule = Schedule { name: "looking after the database", every: SURVEY };
+pub const ERASURES: Schedule = Schedule { name: "running erasure jobs", every: CHECK };
 
 pub type RoundResult = Result<(), Box<dyn Error + Send + Sync>>;
 

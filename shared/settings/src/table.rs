@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use hookladder_amqp::Broker;
 use hookladder_amqp::names::Namespace;
+use hookladder_database::{DatabaseAddress, DatabaseOptions};
 use hookladder_egress::SenderOptions;
 use hookladder_model::keyring::Keyring;
 use hookladder_model::rules::Rules;
@@ -61,7 +62,13 @@ settings! {
     amqp_url: Option<Broker> = "", optional(with_password(parsed));
     /// Redis's URL: redis://, rediss://, redis+sentinel:// or redis+cluster://
     redis_url: Option<RedisAddress> = "", optional(with_password(parsed));
-    /// PEM file of extra root certificates for RabbitMQ and Redis
+    /// PostgreSQL's URL, for long history; version 14 or later
+    database_url: Option<DatabaseAddress> = "", optional(with_password(parsed));
+    /// How long PostgreSQL keeps events, attempts and audit entries
+    retention: Duration = "30d", duration;
+    /// Most bytes of records that wait in RabbitMQ while PostgreSQL is down or behind
+    history_queue_bytes: usize = "4GiB", size(1 << 16..=1 << 50);
+    /// PEM file of extra root certificates for RabbitMQ, Redis and PostgreSQL
     service_ca_file: Option<String> = "", optional(certificates);
     /// Prefix of every exchange, queue and key
     namespace: Namespace = "hookladder", parsed;
@@ -85,7 +92,7 @@ settings! {
     metrics_listen: SocketAddr = "127.0.0.1:9470", address;
     /// Bearer token with all rights; the api role needs it
     admin_token: Option<Secret> = "", optional(token);
-    /// Encrypts secrets in Redis: 32 bytes in base64; several separated by commas, newest first
+    /// Encrypts secrets in Redis and history in PostgreSQL: 32 bytes in base64; several separated by commas, newest first
     encryption_key: Keyring = "", or_default(parsed);
     /// Networks (CIDR) exempt from the address guard; plain HTTP goes only to these
     allow_networks: Vec<IpNet> = "", list(network);
@@ -175,6 +182,7 @@ impl Settings {
         Rules {
             keyring: &self.encryption_key,
             profiles: &self.profiles,
+            retention: self.retention,
             ladder: &self.ladder,
             allowed_networks: &self.allow_networks,
         }
@@ -198,6 +206,16 @@ impl Settings {
             log_age: self.log_age,
             dead_index_budget: self.dead_index_budget,
             audit_budget: self.audit_budget,
+        }
+    }
+
+    pub fn database_options(&self) -> DatabaseOptions {
+        DatabaseOptions {
+            namespace: self.namespace.to_string(),
+            keyring: self.encryption_key.clone(),
+            retention: self.retention,
+            idempotency_window: self.idempotency_window,
+            ca_pem: self.service_ca_file.clone(),
         }
     }
 

@@ -101,7 +101,7 @@ pub fn unquote(literal: &str) -> Cow<'_, str> {
 }
 
 /// Whether `rule` names the member with this `name`, whose whole `path` is like `data.card.number`.
-fn is_named_by(rule: &str, name: &str, path: &str) -> bool {
+pub fn is_named_by(rule: &str, name: &str, path: &str) -> bool {
     let is_end_of_path = |before: &str| before.is_empty() || before.ends_with('.');
     rule == name || (rule.contains('.') && path.strip_suffix(rule).is_some_and(is_end_of_path))
 }

@@ -52,6 +52,9 @@ pub struct Event {
     /// For a payload that is JSON, and has to be sent byte for byte: the white space that `data` has lost. See [`json::spacing`].
     #[serde(default, skip_serializing_if = "Option::is_none")]
     data_spacing: Option<String>,
+    /// Only Hookladder sets it. See [`Event::without_payload`].
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    is_erased: bool,
     data: Box<RawValue>,
 }
 
@@ -153,9 +156,11 @@ impl Event {
             return Self::from_text(event_type, content_type, text);
         }
         let event = Self::from_json(&event_type, text)?;
+        // The usual body is sent just as `data` is, so nothing more has to be kept.
         if event.data() == text && content_type == "application/json" {
             return Ok(event);
         }
+        // Any other is rebuilt, byte for byte, from `data` without its white space and from where that space was.
         let event = Self::from_json(event_type, &json::minify(text))?;
         Ok(Self { data_content_type: Some(content_type), data_spacing: Some(json::spacing(text)), ..event })
     }
@@ -179,6 +184,7 @@ impl Event {
             channels: Vec::new(),
             data_content_type: None,
             data_spacing: None,
+            is_erased: false,
             data,
         })
     }
@@ -374,11 +380,13 @@ impl Event {
             data_content_type: self.data_content_type.clone(),
             // The old spacing would not fit the tokens that are left.
             data_spacing: self.data_spacing.as_ref().map(|_| String::new()),
+            ordering_key: self.ordering_key.clone(),
+            is_erased: self.is_erased,
             ..self.without_payload()
         })
     }
 
-    /// What is left of the event once its payload is erased: no attributes, and `null` for its `data`.
+    /// What is left of the event once its payload is erased: no attributes, no ordering key, and `null` for its `data`.
     #[doc(hidden)]
     #[must_use]
     pub fn without_payload(&self) -> Self {
@@ -387,13 +395,19 @@ impl Event {
             event_type: self.event_type.clone(),
             occurred_at: self.occurred_at,
             attributes: BTreeMap::new(),
-            ordering_key: self.ordering_key.clone(),
+            ordering_key: None,
             alias: self.alias.clone(),
             channels: self.channels.clone(),
             data_content_type: None,
             data_spacing: None,
+            is_erased: true,
             data: RawValue::NULL.to_owned(),
         }
+    }
+
+    #[doc(hidden)]
+    pub fn is_erased(&self) -> bool {
+        self.is_erased
     }
 
     /// About how many bytes of memory it takes.

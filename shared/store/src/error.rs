@@ -24,6 +24,9 @@ pub enum StoreError {
     NotJournalled(AppendError),
     #[error("Redis holds something that this version cannot read: {0}")]
     Unreadable(String),
+    /// History is read through one interface, whichever store it is in.
+    #[error("PostgreSQL: {0}")]
+    Database(String),
 }
 
 impl StoreError {

@@ -10,6 +10,7 @@
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use hookladder_model::delivery::{Attempt, DeliveryRecord, Status};
 use hookladder_shared::time;
@@ -32,6 +33,13 @@ const LISTS_PER_SWEEP: usize = 32;
 pub enum Attempts {
     Last,
     All,
+}
+
+impl Attempts {
+    /// How many of the latest that is at most.
+    pub fn most(self) -> usize {
+        if self == Self::Last { 1 } else { 32 }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -206,21 +214,27 @@ impl Deliveries<'_> {
     }
 
     /// Trims the app's log and each of its histories to its limits and to `share` bytes. Returns the
-    /// bytes that each holds.
-    pub async fn sweep(self, app_id: &str, share: usize) -> Result<Vec<usize>, StoreError> {
+    /// bytes that each holds. `retention` is the app's own.
+    pub async fn sweep(
+        self,
+        app_id: &str,
+        share: usize,
+        retention: Option<Duration>,
+    ) -> Result<Vec<usize>, StoreError> {
+        let max_age = |usual: Duration| time::millis(retention.map_or(usual, |own| own.min(usual)));
         let fields: Vec<String> = self.store.query(cmd("HKEYS").arg(self.store.key(app_id, "state"))).await?;
         let mut sizes = Vec::new();
         if fields.iter().any(|field| field == "log_last") {
             let mut call = self.store.call(script!("history/sweep_log"), app_id);
             call.keys(["state", "log"]);
-            call.arg(time::millis(self.store.options.log_age)).arg(self.store.log().limits(share));
+            call.arg(max_age(self.store.options.log_age)).arg(self.store.log().limits(share));
             sizes.push(self.store.run(&call).await?);
         }
         let lists: Vec<&str> = fields.iter().filter_map(|field| field.strip_prefix("bytes:")).collect();
         for lists in lists.chunks(LISTS_PER_SWEEP) {
             let mut call = self.store.call(script!("history/sweep_history"), app_id);
             call.keys(["state", "deliveries"]).keys(lists.iter().map(|list| format!("h:{list}")));
-            call.arg(time::millis(self.store.options.history_age)).arg(self.limits(share)).arg(lists);
+            call.arg(max_age(self.store.options.history_age)).arg(self.limits(share)).arg(lists);
             sizes.extend(self.store.run::<Vec<usize>>(&call).await?);
         }
         Ok(sizes)

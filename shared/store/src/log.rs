@@ -36,18 +36,23 @@ pub struct Logged {
     /// Webhooks that would have heard it, had they been active.
     pub missed_by: Vec<String>,
     /// See [`tags`]. The entries of version 0.1.0 have none.
-    tags: Option<Vec<u8>>,
+    pub tags: Option<Vec<u8>>,
     pub event: Event,
     /// Whether its payload has been erased. The store does not know that, and leaves it to the history crate.
     pub is_erased: bool,
 }
 
 /// Notes in four bytes each which webhooks an event went to. Their subscriptions may have changed by the time someone asks.
-pub(super) fn tags(webhook_ids: &[&str]) -> Vec<u8> {
+pub fn tags(webhook_ids: &[&str]) -> Vec<u8> {
     webhook_ids.iter().flat_map(|id| checksum(id).to_be_bytes()).collect()
 }
 
 impl Logged {
+    /// To how many webhooks it had a delivery; `None` if the log does not say.
+    pub fn delivery_count(&self) -> Option<usize> {
+        Some(self.tags.as_ref()?.len() / size_of::<u32>())
+    }
+
     /// Whether the event had a delivery to this webhook; `None` if the log does not say.
     pub fn went_to(&self, webhook_id: &str) -> Option<bool> {
         let wanted = checksum(webhook_id).to_be_bytes();
@@ -124,22 +129,6 @@ impl Log<'_> {
             Ok(Logged { sequence, logged_at, missed_by, tags, event: decode(&event)?, is_erased: false })
         });
         Ok(LogPage { oldest, oldest_at, newest, entries: entries.collect::<Result<_, StoreError>>()? })
-    }
-
-    /// The entries after `after`, and whether there is a gap: events after that position have left the log, or
-    /// Redis may have forgotten some. If the position is past the log's end, the entries begin with the oldest.
-    pub async fn resume(
-        self,
-        app_id: &str,
-        after: u64,
-        size: PageSize,
-    ) -> Result<(LogPage, bool), StoreError> {
-        let page = self.read(app_id, Direction::After(after), size).await?;
-        if after > page.newest {
-            return Ok((self.read(app_id, Direction::After(0), size).await?, true));
-        }
-        let gap = page.first_sequence() > after + 1;
-        Ok((page, gap))
     }
 
     /// The event `event_id`, if the log still holds it at `sequence`.

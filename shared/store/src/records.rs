@@ -30,6 +30,12 @@ pub enum Step {
     End(Status),
 }
 
+impl Step {
+    pub fn status(self) -> Status {
+        if let Self::End(status) = self { status } else { Status::Pending }
+    }
+}
+
 pub struct Record {
     pub lease: Arc<Lease>,
     pub step: Step,
@@ -81,12 +87,13 @@ fn begin(store: &Store, app_id: &str) -> Call {
 
 /// Adds a row as `read_row` in the script reads it. `place` is empty unless the delivery is ordered.
 fn add_row(call: &mut Call, record: &Record, place: &str, message: &[u8]) {
-    let (step, status) = match record.step {
-        Step::Guard => ("guard", Status::Pending),
-        Step::Postpone(_) => ("postpone", Status::Pending),
-        Step::Retry => ("retry", Status::Pending),
-        Step::End(status) => ("end", status),
+    let step = match record.step {
+        Step::Guard => "guard",
+        Step::Postpone(_) => "postpone",
+        Step::Retry => "retry",
+        Step::End(_) => "end",
     };
+    let status = record.step.status();
     let location = if let Step::Postpone(Some(part)) = record.step { part.0 } else { ELSEWHERE };
     call.declare(format_args!("e:{}", record.lease.digest));
     declare_history(call, &record.lease.webhook_id);

@@ -42,6 +42,8 @@ pub struct Metrics {
     pub lanes_limit: IntGauge,
     pub order_resets: IntCounter,
     pub journal_restored_apps: IntCounter,
+    pub history_lag: IntGauge,
+    pub history_dropped: IntCounter,
     stalled: IntGaugeVec,
     journal_problem: IntGaugeVec,
     journal_bytes: IntGauge,
@@ -92,6 +94,14 @@ impl Metrics {
         Cause::ALL.iter().for_each(|cause| stalled.with_label_values(&["intake.0", cause.as_str()]).set(0));
         Self {
             stalled,
+            history_lag: gauge(
+                "history_lag_seconds",
+                "The age of the oldest record that this retrier has yet to write to PostgreSQL.",
+            ),
+            history_dropped: counter(
+                "history_dropped_total",
+                "Records that will never reach PostgreSQL, because their queue was full.",
+            ),
             events_accepted: counter("events_accepted_total", "Events that the API accepted."),
             bundled_events: counter(
                 "bundled_events_total",

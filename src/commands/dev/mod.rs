@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use hookladder_api::server;
-use hookladder_local::{RabbitMq, RabbitMqOptions, Redis, RedisOptions};
+use hookladder_local::{Postgres, PostgresOptions, RabbitMq, RabbitMqOptions, Redis, RedisOptions};
 use hookladder_settings::Settings;
 
 use crate::client::Client;
@@ -17,11 +17,14 @@ use crate::roles::Listeners;
 use crate::signals::Signals;
 
 #[derive(clap::Args)]
-#[command(after_help = "Given --amqp-url or --redis-url, it uses that service instead of starting one.
+#[command(
+    after_help = "Given --amqp-url, --redis-url or --database-url, it uses that service instead of starting one.
+It starts PostgreSQL only if that is installed.
 
 Examples:
   hookladder dev
-  hookladder dev --data-dir ./scratch --ladder 1s,2s,5s")]
+  hookladder dev --data-dir ./scratch --ladder 1s,2s,5s"
+)]
 pub struct Arguments {
     /// Where to keep the services' data [default: ~/.local/state/hookladder/dev]
     #[arg(long, value_name = "DIR")]
@@ -34,6 +37,7 @@ pub struct Arguments {
 struct Services {
     rabbitmq: Option<RabbitMq>,
     redis: Option<Redis>,
+    postgres: Option<Postgres>,
 }
 
 impl Services {
@@ -42,14 +46,19 @@ impl Services {
         state: &State,
         rabbitmq: bool,
         redis: bool,
+        postgres: bool,
     ) -> Result<Self, hookladder_local::Error> {
         let password = state.service_password.clone();
         let redis_options =
             RedisOptions { password: password.clone(), port: state.redis_port, ..Default::default() };
+        let postgres_options = PostgresOptions { password: password.clone(), port: state.postgres_port };
         let plugins = vec!["rabbitmq_consistent_hash_exchange".into()];
         let rabbitmq_options =
             RabbitMqOptions { password, port: state.amqp_port, plugins, ..Default::default() };
         Ok(Self {
+            postgres: postgres
+                .then(|| Postgres::start(&folder.join("postgresql"), &postgres_options))
+                .transpose()?,
             redis: redis.then(|| Redis::start(&folder.join("redis"), &redis_options)).transpose()?,
             rabbitmq: rabbitmq
                 .then(|| RabbitMq::start(&folder.join("rabbitmq"), &rabbitmq_options))
@@ -76,17 +85,23 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     let url = server::url_of(listeners.api.as_ref().context("the API has no listener")?.local_addr()?);
     let metrics_url = server::url_of(listeners.metrics.local_addr()?);
 
-    if own_rabbitmq || own_redis {
+    let own_postgres = settings.database_url.is_none() && Postgres::program().is_ok();
+    if own_rabbitmq || own_redis || own_postgres {
         println!("Starting private services in {}", folder.display());
     }
     // A signal until here ends the process, and the services with it.
-    let services = tokio::task::block_in_place(|| Services::start(&folder, &state, own_rabbitmq, own_redis))?;
+    let services = tokio::task::block_in_place(|| {
+        Services::start(&folder, &state, own_rabbitmq, own_redis, own_postgres)
+    })?;
     let mut signals = Signals::catch()?;
     if let Some(rabbitmq) = &services.rabbitmq {
         (settings.amqp_url, state.amqp_port) = (rabbitmq.url.parse().ok(), Some(rabbitmq.port));
     }
     if let Some(redis) = &services.redis {
         (settings.redis_url, state.redis_port) = (redis.url.parse().ok(), Some(redis.port));
+    }
+    if let Some(postgres) = &services.postgres {
+        (settings.database_url, state.postgres_port) = (postgres.url.parse().ok(), Some(postgres.port));
     }
     let token = settings.admin_token.as_ref().map(|token| token.reveal()).unwrap_or_default();
 
@@ -107,6 +122,13 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
         println!("  Metrics      {metrics_url}/metrics");
         services.rabbitmq.iter().for_each(|rabbitmq| println!("  RabbitMQ     {}", rabbitmq.url));
         services.redis.iter().for_each(|redis| println!("  Redis        {}", redis.url));
+        match &services.postgres {
+            Some(postgres) => println!("  PostgreSQL   {}", postgres.url),
+            None if node.history.long().is_none() => {
+                println!("  PostgreSQL   not installed, so history is short")
+            }
+            None => {}
+        }
         println!("  Admin token  {token}\n");
         println!("For the manual's examples:\n");
         println!("  export HOOKLADDER_URL={url} HOOKLADDER_TOKEN={}\n", super::exchange::quoted(&token));

@@ -32,6 +32,8 @@ pub enum Fault {
     KillBrokerNodeAndDispatcher,
     KillAllBrokers,
     KillRedis,
+    /// Together with the retrier, which writes to it and comes back first.
+    KillDatabase,
     BrokerConnections(Mode),
     RedisConnections(Mode),
     MemoryAlarm,
@@ -40,7 +42,7 @@ pub enum Fault {
     RedisEmptied,
 }
 
-pub const ALL: [Fault; 19] = [
+pub const ALL: [Fault; 20] = [
     Fault::Kill(Role::Api),
     Fault::Kill(Role::Dispatcher),
     Fault::Kill(Role::Retrier),
@@ -52,6 +54,7 @@ pub const ALL: [Fault; 19] = [
     Fault::KillBrokerNodeAndDispatcher,
     Fault::KillAllBrokers,
     Fault::KillRedis,
+    Fault::KillDatabase,
     Fault::BrokerConnections(Mode::Cut),
     Fault::BrokerConnections(Mode::Stall),
     Fault::RedisConnections(Mode::Cut),
@@ -126,6 +129,15 @@ impl Rig {
                 }
                 sleep(length).await;
                 block_in_place(|| self.redis.restart()).unwrap();
+            }
+            Fault::KillDatabase => {
+                self.postgres.process.kill();
+                self.nodes[Role::Retrier as usize].kill();
+                sleep(length / 2).await;
+                self.nodes[Role::Retrier as usize].respawn();
+                self.ledger.flows(&self.nodes[0]).await;
+                sleep(length / 2).await;
+                block_in_place(|| self.postgres.restart()).unwrap();
             }
             Fault::BrokerConnections(mode) => disturb(&self.broker_proxies, mode, length).await,
             Fault::RedisConnections(mode) => {

@@ -182,6 +182,22 @@ impl Ledger {
         self.accepted.lock().unwrap().keys().cloned().collect()
     }
 
+    pub fn accepted_for(&self, app: &str) -> Vec<String> {
+        self.accepted
+            .lock()
+            .unwrap()
+            .iter()
+            .filter(|(_, own)| **own == app)
+            .map(|(id, _)| id.clone())
+            .collect()
+    }
+
+    /// How many distinct deliveries the app's receivers have taken.
+    pub fn deliveries_for(&self, app: &str) -> usize {
+        let arrived = self.arrived.lock().unwrap();
+        arrived.keys().filter(|(webhook, _)| WEBHOOKS.contains(&(app, webhook.as_str()))).count()
+    }
+
     /// Waits until an event published now is accepted and arrives.
     pub async fn flows(&self, api: &Api) {
         let mut probes = Vec::new();

@@ -1,9 +1,11 @@
 //! The fault suite: a deployment under load suffers one fault after another, in an order that a
 //! seed decides. Afterwards each accepted event must have reached every webhook or be a dead letter, and
-//! the ordered webhook must have got each key's events in their order. It needs a runtime with several threads.
+//! the ordered webhook must have got each key's events in their order. History must have each event once, and
+//! usage each delivery. It needs a runtime with several threads.
 
 mod changes;
 mod fault;
+mod history;
 mod ledger;
 mod order;
 
@@ -20,7 +22,7 @@ use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 
 use crate::proxy::Proxy;
-use crate::services::Redis;
+use crate::services::{Postgres, Redis};
 use crate::{Cluster, Node, Receiver, World, eventually, services, until};
 
 pub struct Plan {
@@ -71,6 +73,7 @@ struct Rig {
     cluster: Cluster,
     dead_broker: Option<DeadBroker>,
     redis: Redis,
+    postgres: Postgres,
     managed_webhook: String,
     bulk_webhook: String,
 }
@@ -110,7 +113,9 @@ impl Rig {
         let config = format!("{config}rate_limit = {events_per_second}\n");
         let ordered = webhook(&ordered_receiver, "ordered", "[1, 1]");
         let config = format!("{config}[[apps]]\nid = '{ORDERED}'\n{ordered}ordered = true\n");
+        let postgres = services::postgres();
         let mut world = World::on(binary, &cluster.url(), &redis.url)
+            .with("DATABASE_URL", &postgres.url)
             .with("AMQP_URL", Vec::from_iter(proxied_urls).join(","))
             .with("REDIS_URL", redis_proxy.url(&redis.url))
             .with("PREFETCH", ledger::PREFETCH)
@@ -140,6 +145,7 @@ impl Rig {
             cluster,
             dead_broker: None,
             redis,
+            postgres,
             managed_webhook,
             bulk_webhook,
         }
@@ -293,6 +299,7 @@ pub async fn run(binary: &str, plan: Plan) -> Report {
 
     let (reckoning, order) = rig.assert_all_arrive(&rig.accepted_so_far()).await;
     assert!(order.out_of_order.is_empty(), "{order:?}");
+    history::check(&rig.nodes[0], &rig.ledger).await;
     let lanes = rig.nodes.iter().map(|node| node.log().matches("gets a lane").count()).sum::<usize>();
     assert!(lanes > 0 || plan.broker_nodes == 1, "no burst got a lane");
     let most_log_lines = rig.nodes.iter().map(|node| node.log().lines().count()).max().unwrap();

@@ -1,4 +1,7 @@
 # Managed services: their amqps:// and rediss:// URLs are in the Secret `hookladder`.
+secrets:
+  database_url: {key: database-url}
+
 settings:
   max_event_bytes: 2000000
   max_wait: 12h

@@ -50,7 +50,8 @@ pub fn read(reply: &Reply, asked_at: Instant, secrets: &[String]) -> Result<Toke
     let is_success = (200..300).contains(&reply.status);
     let Some(token) = answer["access_token"].as_str().filter(|token| is_success && !token.is_empty()) else {
         // Parsing can change how a secret is spelled, so it is masked before that and after.
-        let mask = |text: &str| secrets.iter().fold(text.to_owned(), |text, secret| text.replace(secret, MASK));
+        let mask =
+            |text: &str| secrets.iter().fold(text.to_owned(), |text, secret| text.replace(secret, MASK));
         return Err(refusal(reply.status, &mask(&complaint(&mask(body), is_success))));
     };
     let token_type = answer["token_type"].as_str().unwrap_or_default();
@@ -136,7 +137,8 @@ mod tests {
 
     fn read_answer(status: u16, body: &str) -> Result<(String, u64), String> {
         let (reply, now) = (Reply { status, body: body.into(), ..Reply::default() }, Instant::now());
-        let token = read(&reply, now, &["hush".into(), "ab+cd/ef".into()]).map_err(|error| error.to_string())?;
+        let token =
+            read(&reply, now, &["hush".into(), "ab+cd/ef".into()]).map_err(|error| error.to_string())?;
         Ok((token.text, (token.use_until - now).as_secs()))
     }
 

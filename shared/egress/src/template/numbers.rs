@@ -27,7 +27,8 @@ fn significant_digits(number: &str) -> String {
 /// The float that has all the digits of `token`, if that is a number with a fraction or an exponent.
 fn exact_float(token: &str) -> Option<f64> {
     let float = float_of(token)?;
-    (float.is_finite() && significant_digits(&format!("{float:e}")) == significant_digits(token)).then_some(float)
+    (float.is_finite() && significant_digits(&format!("{float:e}")) == significant_digits(token))
+        .then_some(float)
 }
 
 fn float_of(token: &str) -> Option<f64> {
@@ -38,7 +39,8 @@ impl LongNumbers {
     /// `data` is valid JSON.
     pub fn read(data: &str) -> (Value, Self) {
         let taken = json::tokens(data).filter_map(exact_float).map(f64::to_bits).collect();
-        let (mut numbers, mut values, mut outer) = (Self { taken, ..Self::default() }, Vec::new(), Vec::new());
+        let (mut numbers, mut values, mut outer) =
+            (Self { taken, ..Self::default() }, Vec::new(), Vec::new());
         for token in json::tokens(data) {
             let value = match token {
                 ":" | "," => continue,

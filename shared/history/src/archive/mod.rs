@@ -23,7 +23,7 @@ use self::stream::{Reader, Start, marker_message};
 use crate::History;
 
 pub struct Archive {
-    history: History,
+    pub(crate) history: History,
     pub publisher: Publisher,
     pub connection: LazyConnection,
     /// Looking past the index reads the broker's disk, so few do it at once.

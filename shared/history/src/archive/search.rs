@@ -77,6 +77,26 @@ impl Archive {
         Ok((open.into_iter().map(|(offset, (_, value))| (offset, value)).collect(), expired == Some(true)))
     }
 
+    /// The open dead letters that `is_wanted`, among some entries from before the offset `before`, and where to go on from.
+    /// It sees them as the stream holds them.
+    pub(crate) async fn search_contents(
+        &self,
+        before: u64,
+        is_wanted: impl Fn(&DeadLetter) -> bool,
+    ) -> Result<(Vec<Found<Summary>>, Option<u64>), ServiceError> {
+        let Some(last) = before.checked_sub(1) else { return Ok((Vec::new(), None)) };
+        let first = before.saturating_sub(WINDOW);
+        let (found, expired) =
+            self.scan(first..=last, |letter| is_wanted(&letter).then_some(letter.summary)).await?;
+        let mut unerased = Vec::new();
+        for (offset, letter) in found {
+            if !self.is_erased(&letter).await? {
+                unerased.push((offset, letter));
+            }
+        }
+        Ok((unerased, Some(first).filter(|first| *first > 0 && !expired)))
+    }
+
     /// The open dead letter `id`, with its payload, if `selector` selects it.
     pub async fn find(&self, id: &str, selector: &Selector, effort: Effort) -> Result<Lookup, ServiceError> {
         let store = &self.history.store;

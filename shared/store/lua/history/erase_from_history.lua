@@ -8,10 +8,7 @@
 
 local id = next_arg()
 rewrite_record(id, function(record)
-  if not string.find(record.progress, ERASED_MARK, 1, true) then
-    record.progress = '{' .. ERASED_MARK .. ',' .. string.sub(record.progress, 2)
-  end
-  record.attempts = without_content(record.attempts)
+  record.progress, record.attempts = as_erased(record.progress), without_content(record.attempts)
 end)
 forget_blocker_message(id)
 return 1

@@ -42,6 +42,17 @@ local function without_content(attempt_lines)
   end))
 end
 
+-- The same progress with the mark of an erasure, and without its ordering key. cjson would round a large sequence.
+local function as_erased(progress)
+  local first, last = string.find(progress, ',"ordering_key":"', 1, true)
+  if first then
+    local rest = string.sub(progress, last + 1)
+    local closing_quote = string.find((string.gsub(rest, '\\.', '__')), '"', 1, true)
+    progress = string.sub(progress, 1, first - 1) .. string.sub(rest, closing_quote + 1)
+  end
+  return string.find(progress, ERASED_MARK, 1, true) and progress or '{' .. ERASED_MARK .. ',' .. string.sub(progress, 2)
+end
+
 -- Has `change` edit the progress and the attempts of the delivery's record, if it has one.
 local function rewrite_record(id, change)
   local old = call('HGET', records, id)
@@ -82,11 +93,12 @@ local function update_record(row, old, is_applied)
   if call('ZREM', history_key(old_list), row.id) == 1 then
     note_growth(old_list, -#old - RECORD_OVERHEAD)
   end
+  local was_erased = string.find(record.progress, ERASED_MARK, 1, true)
   -- An id that is used again gives its deliveries the same ids, but their attempts are not the earlier event's.
   if is_applied and sequence_in(row.progress) > sequence_in(record.progress) then
-    record.position, record.count, record.attempts = int(now_us), 0, ''
+    record.position, record.count, record.attempts, was_erased = int(now_us), 0, '', false
   end
-  if string.find(record.progress, ERASED_MARK, 1, true) then
+  if was_erased then
     attempt_line = without_content(attempt_line)
   end
   if attempt_line ~= '' and not string.find(record.attempts, attempt_line, 1, true) then
@@ -96,7 +108,7 @@ local function update_record(row, old, is_applied)
     end
   end
   if is_applied then
-    record.status, record.progress = row.status, row.progress
+    record.status, record.progress = row.status, was_erased and as_erased(row.progress) or row.progress
   end
   store_record(row.id, row.webhook, record)
 end

@@ -30,8 +30,8 @@ async fn a_sweep_trims_to_the_share_and_reports_what_is_left() {
         it.claim_event(&id, 1).await;
         it.record(&id, &it.lease(&id, 1, 1), Step::End(Status::Succeeded)).await;
     }
-    let before = it.store.deliveries().sweep(APP, usize::MAX).await.unwrap();
-    let after = it.store.deliveries().sweep(APP, 1000).await.unwrap();
+    let before = it.store.deliveries().sweep(APP, usize::MAX, None).await.unwrap();
+    let after = it.store.deliveries().sweep(APP, 1000, None).await.unwrap();
     assert!(before.len() == 2 && before.iter().all(|bytes| *bytes > 1000), "{before:?}");
     assert!(after.len() == 2 && after.iter().all(|bytes| (1..=1000).contains(bytes)), "{after:?}");
 }

@@ -58,7 +58,13 @@ pub fn options() -> StoreOptions {
 }
 
 fn with_rules<T>(keyring: &Keyring, act: impl FnOnce(Rules<'_>) -> T) -> T {
-    act(Rules { keyring, profiles: &Profile::all_builtin(), ladder: &[], allowed_networks: &[] })
+    act(Rules {
+        retention: std::time::Duration::MAX,
+        keyring,
+        profiles: &Profile::all_builtin(),
+        ladder: &[],
+        allowed_networks: &[],
+    })
 }
 
 pub fn token() -> Token {

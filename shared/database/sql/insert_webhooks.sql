@@ -1,0 +1,1 @@
+INSERT INTO hookladder_webhooks SELECT * FROM unnest($1, $2) ON CONFLICT DO NOTHING
