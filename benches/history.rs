@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use base64::prelude::*;
 use futures_util::{StreamExt, stream};
-use hookladder_database::record::{AppName, EventContent, EventRecord, Record, StepRecord};
+use hookladder_database::record::{AppIdentity, EventContent, EventRecord, Record, StepRecord};
 use hookladder_database::{Database, position_of};
 use hookladder_model::delivery::{Attempt, Progress, Status};
 use hookladder_settings::{Settings, Sources};
@@ -74,7 +74,7 @@ async fn disk() {
 }
 
 /// Each app with its webhook's id.
-type Apps = Vec<(AppName, String)>;
+type Apps = Vec<(AppIdentity, String)>;
 
 /// Event `number` of `total`, which are spread over 29 days, and its delivery. One in a hundred has failed.
 fn records(apps: &Apps, number: usize, total: usize, ends_at: i64) -> [Record; 2] {
@@ -121,7 +121,7 @@ fn database_of(world: &World) -> Database {
 
 async fn time_lookups(api: &Api, apps: &Apps, events: usize) {
     let paths = |number: usize| {
-        let ((AppName { id: app, .. }, webhook), kind) = (&apps[number % APPS], number % TYPES);
+        let ((AppIdentity { id: app, .. }, webhook), kind) = (&apps[number % APPS], number % TYPES);
         [
             ("by reference", format!("/v1/events?ref=p{}@example.com", number / 10)),
             ("by id", format!("/v1/apps/{app}/events/e{number}/deliveries")),
@@ -157,7 +157,7 @@ async fn lookups() {
         let app: String =
             stage.world.redis(&["HGET", &format!("{}:{{{id}}}:config", stage.world.namespace), "app"]).await;
         let epoch = serde_json::from_str::<serde_json::Value>(&app).unwrap()["created_at"].as_i64().unwrap();
-        (AppName { id, epoch }, webhook.id)
+        (AppIdentity { id, epoch }, webhook.id)
     };
     let apps: Apps = stream::iter(0..APPS).map(create).buffered(128).collect().await;
     let (database, now) = (database_of(&stage.world), time::now());
@@ -165,7 +165,7 @@ async fn lookups() {
         for first in numbers.clone().step_by(2000) {
             let batch =
                 (first..numbers.end.min(first + 2000)).flat_map(|number| records(&apps, number, total, now));
-            database.write(batch.collect(), 0, &Default::default()).await.unwrap();
+            database.write(batch.collect(), None, &Default::default()).await.unwrap();
         }
         // Autovacuum would have done this in the course of those days.
         stage.world.sql("VACUUM ANALYZE").await;

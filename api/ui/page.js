@@ -41,6 +41,7 @@ export class Page {
     this.route = route;
     this.query = Object.fromEntries(new URLSearchParams(query));
     this.isAdmin = me.admin;
+    this.hasDatabase = me.has_database;
     this.isOperator = !me.app_id;
     this.mayWrite = me.scopes.includes("write");
     this.#load = load;

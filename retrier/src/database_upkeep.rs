@@ -31,7 +31,7 @@ impl DatabaseUpkeep {
             self.look_after(&app).await?;
         }
         self.last_round_took = started.elapsed();
-        Ok(database.turn_partitions().await?)
+        Ok(database.rotate_partitions().await?)
     }
 
     async fn look_after(&self, stored: &StoredApp) -> Result<(), StoreError> {

@@ -5,7 +5,7 @@ use hookladder_runtime::intervals::POLL;
 use serde_json::json;
 
 use crate::client::{Client, given};
-use crate::output::{Consent, Output};
+use crate::output::{Consent, Output, cell};
 
 #[derive(clap::Args)]
 #[group(id = "erasure")]
@@ -36,17 +36,19 @@ pub async fn run(
     let found = client.post("/erasures", &wanted(true)).await?;
     let count = format!("{}{}", found["count"], if found["complete"] == true { "" } else { " or more" });
     if dry_run {
-        return Ok(output.done(&found, &format!("{count} payloads would be erased."))?);
+        return Ok(output.done(&found, &format!("Payloads that would be erased: {count}"))?);
     }
-    consent.ask(&format!("Erase {count} payloads for good, and cancel their pending deliveries?"))?;
+    let place = app.as_deref().unwrap_or("all apps");
+    consent.ask(&format!("Erase every payload with {value:?} in {place} ({count} found) for good, and cancel their pending deliveries?"))?;
     let mut job = client.post("/erasures", &wanted(false)).await?;
     let path = format!("/erasures/{}", job["id"].as_str().unwrap_or_default());
+    eprintln!("The job {} goes on even if you stop this command.", cell("id", &job["id"]));
     while job["finished_at"].is_null() {
         tokio::time::sleep(POLL).await;
         job = client.get(&path, &[]).await.context("the erasure goes on, but its progress cannot be read")?;
     }
     if let Some(error) = job["error"].as_str() {
-        anyhow::bail!("{} payloads are erased, but {error}", job["erased"]);
+        anyhow::bail!("the erasure is incomplete, because {error}");
     }
-    Ok(output.done(&job, &format!("{} payloads are erased.", job["erased"]))?)
+    Ok(output.done(&job, &format!("Payloads erased: {}", job["erased"]))?)
 }

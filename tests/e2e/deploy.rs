@@ -67,8 +67,10 @@ async fn the_dockerfile_passes_hadolint_and_the_compose_file_its_schema() {
 
 #[tokio::test]
 async fn each_deployments_own_arguments_and_environment_run_and_deliver() {
-    let (world, receiver) =
-        (world(), Receiver::with(|_, earlier| if earlier == 0 { 500 } else { 200 }.into()));
+    let (world, receiver) = (
+        world().with_database().await,
+        Receiver::with(|_, earlier| if earlier == 0 { 500 } else { 200 }.into()),
+    );
     let values =
         example("managed").replace("settings:", &format!("settings:\n  namespace: {}", world.namespace));
     let values = values.replace("settings:", "settings:\n  allow_networks: 127.0.0.0/8\n  ladder: 1s");

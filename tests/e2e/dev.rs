@@ -59,7 +59,7 @@ async fn dev_delivers_a_first_event_and_keeps_its_data_after_being_killed() {
 
 #[tokio::test]
 async fn dev_uses_the_services_that_it_is_given_and_one_data_folder_at_a_time() {
-    let world = world().with("ALLOW_NETWORKS", "");
+    let world = world().with("ALLOW_NETWORKS", "").with_database().await;
     let dev = Node::spawn(world.command(&["dev"]));
     let log = dev.printed(RUNNING).await;
     assert!(log.contains("signature verified") && !log.contains("Starting private"), "{log}");

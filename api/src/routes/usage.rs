@@ -5,6 +5,7 @@ use axum::http::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
 use axum::response::{IntoResponse, Response};
 use hookladder_database::day_of;
 use hookladder_database::usage::{Counts, Grouping, Usage};
+use hookladder_history::LongHistory;
 use hookladder_model::Invalid;
 use hookladder_shared::time::{self, DAY, Millis, Moment};
 use serde::{Deserialize, Serialize};
@@ -134,7 +135,7 @@ fn as_csv(grouping: Grouping, rows: Vec<UsageRow>) -> Result<Vec<u8>, csv::Error
 
 /// Count events and deliveries
 ///
-/// Needs a database. The counts outlive `retention`, and the app.
+/// Needs a database. The counts outlive `retention`, and the app. While records of these days are still queued, it answers 503.
 #[utoipa::path(
     get, path = "/usage", tag = "Operations", params(Question),
     responses((status = 200, content((UsageReport = "application/json"), (String = "text/csv"))))
@@ -144,11 +145,14 @@ pub async fn get_usage(
     _: Operator<Reading>,
     Params(question): Params<Question>,
 ) -> Result<Response> {
-    let database = &api.long_history()?.database;
+    let long @ LongHistory { database, .. } = api.long_history()?;
     let first = day("since", &question.since)?.unwrap_or(0);
     let last = day("until", &question.until)?.unwrap_or(i32::MAX - 1);
     Invalid::unless(first <= last, "until", "must not be before `since`")?;
     let grouping = grouping(question.group_by.as_deref().unwrap_or_default())?;
+    if database.state().await?.written_until < start_of(last + 1) {
+        long.catch_up().await?;
+    }
     let usage = database.usage(app_id(&question.app)?, first..=last, grouping, MOST_ROWS + 1).await?;
     if usage.len() > MOST_ROWS {
         return Err(Code::LimitReached

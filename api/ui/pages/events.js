@@ -64,7 +64,7 @@ export default async function (page, app) {
   ];
   const filters = filterForm(
     page,
-    page.me.has_database && textFilter(page, "Reference", "ref", "A whole order number or e-mail"),
+    page.hasDatabase && textFilter(page, "Reference", "ref", "A whole order number or e-mail"),
     textFilter(page, "Text", "q", "An id, or text in the data"),
     textFilter(page, "Type", "type", "order.*"),
     timeFields(page.query),

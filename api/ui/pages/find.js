@@ -23,13 +23,16 @@ function askErasure(page, value) {
   );
   const submit = async (/** @type {Form} */ form) => {
     const job = await send("post", "/erasures", undefined, read(form));
-    if ("id" in job) await page.setQuery({ ref: value, erasure: job.id });
+    if ("id" in job) await page.setQuery({ erasure: job.id });
   };
   ask({
     title: `Erase every payload with ${value}?`,
     text: "This is for all apps, and includes dead letters. Pending deliveries are cancelled. It cannot be undone.",
     fields: (form) => [
-      checkbox({ name: "anywhere" }, "Also where it is only a part of some text, which takes longer"),
+      checkbox(
+        { name: "anywhere" },
+        "Also in any other field, and inside longer values such as someone else's address",
+      ),
       counted(form, read(form)),
     ],
     confirm: "Erase",
@@ -60,7 +63,8 @@ export default async function (page) {
     events.length === 0
       ? empty(
           "No event found",
-          ref && "Give the whole value. To look for a part of a text, search an app's own events.",
+          ref &&
+            "Only whole values are found here, and only ids, numbers and e-mail addresses unless the event's type lists others. An app's own events can be searched for any text.",
         )
       : table(events, (event) => `${event.app_id} ${event.sequence}`, {
           Event: ({ app_id, id, type, sequence }) =>

@@ -18,7 +18,7 @@ function counts(usage) {
     ...(usage[0].app_id && { App: (row) => row.app_id }),
     ...(usage[0].type && { Type: (row) => row.type }),
     Events: figure("events"),
-    Delivered: figure("succeeded"),
+    Succeeded: figure("succeeded"),
     Failed: figure("failed"),
     Attempts: figure("attempts"),
     Bytes: figure("bytes"),

@@ -1,1 +1,1 @@
-INSERT INTO hookladder_apps (id, epoch) VALUES ($1, $2) ON CONFLICT (id, epoch) DO UPDATE SET key = NULL, has_rows = true
+UPDATE hookladder_apps SET key = NULL WHERE id = $1 AND epoch = $2

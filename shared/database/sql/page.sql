@@ -1,10 +1,11 @@
--- A page of at most $1 rows, which ends with the row that passes $2 bytes. The rows come from another file, and are one more
--- than that. Rows with the same position stay together, so that the position can be a cursor.
+-- A page of at most $1 rows, which ends with the row that passes $2 bytes. The query for the rows comes from another file.
+-- One extra row is fetched, to learn whether there is a next page. Rows with the same position stay together, so that the
+-- position can be a cursor.
 SELECT * FROM (
   SELECT *, count(*) OVER () AS found, rank() OVER listed AS rank,
-    sum(octet_length(sealed)) OVER listed - octet_length(sealed) AS bytes_before
+    coalesce(sum(size) OVER (listed RANGE UNBOUNDED PRECEDING EXCLUDE GROUP), 0) AS bytes_before
   FROM ({rows} ORDER BY {order} FETCH FIRST ($1 + 1) ROWS WITH TIES) rows
   WINDOW listed AS (ORDER BY {order})
 ) counted
-WHERE rank <= $1 AND (bytes_before < $2 OR rank = 1)
+WHERE rank <= $1 AND bytes_before < $2
 ORDER BY {order}

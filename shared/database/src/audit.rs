@@ -58,7 +58,7 @@ impl Database {
             return Ok(Vec::new());
         }
         let (transaction, positions) =
-            (self.begin_reading("").await?, Selection { until, ..Selection::default() }.positions(self));
+            (self.begin_for_all_apps().await?, Selection { until, ..Selection::default() }.positions(self));
         let (key, limit, mut entries) = (transaction.shared_key().await?, limit as i64, Vec::new());
         for row in transaction
             .query(sql!("audit"), params![positions.start, positions.end, app_id, target, before, limit])

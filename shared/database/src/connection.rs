@@ -123,6 +123,11 @@ impl Database {
         self.begin(READ_TIMEOUT, turn).await
     }
 
+    /// For what belongs to no one app, and needs no lock.
+    pub(crate) async fn begin_for_all_apps(&self) -> Result<Transaction<'_>, DatabaseError> {
+        self.begin_reading("").await
+    }
+
     pub(crate) async fn begin_unlocked(&self) -> Result<Transaction<'_>, DatabaseError> {
         self.begin(WRITE_TIMEOUT, Permits::default()).await
     }

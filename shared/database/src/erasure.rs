@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::connection::{Transaction, column, params};
 use crate::deliveries::Change;
-use crate::record::AppName;
+use crate::record::AppIdentity;
 use crate::{Database, DatabaseError};
 
 /// How long a retrier that has died keeps a job. Saving its progress renews that.
@@ -73,7 +73,7 @@ impl Transaction<'_> {
 impl Database {
     /// Erases these events of one app, with their references, requests and responses. That also applies to their records
     /// that are still in the queue.
-    pub async fn erase(&self, name: &AppName, event_ids: &[String]) -> Result<(), DatabaseError> {
+    pub async fn erase(&self, name: &AppIdentity, event_ids: &[String]) -> Result<(), DatabaseError> {
         let transaction = self.begin_writing().await?;
         let apps = transaction.apps_to_write([name].into()).await?;
         let Some(app) = apps.get(name) else { return transaction.commit(()).await };
@@ -81,7 +81,7 @@ impl Database {
         transaction.query(sql!("note_erased"), params![hashes, now]).await?;
 
         let wanted = column(event_ids, |id| (&**app, id.as_str()));
-        for (_, mut row) in transaction.events_by_id(&transaction.shared_key().await?, &wanted, 0).await? {
+        for (_, mut row) in transaction.events_by_id(&wanted, 0).await? {
             if event_ids.iter().any(|id| id == row.content.event.key()) {
                 row.content.event = row.content.event.without_payload();
                 let sealed = app.key.seal(&row.content);
@@ -113,7 +113,7 @@ impl Database {
     /// Removes the response from the delivery's attempt that was made `at` that time.
     pub async fn erase_response(
         &self,
-        name: &AppName,
+        name: &AppIdentity,
         delivery_id: &str,
         at: Millis,
     ) -> Result<(), DatabaseError> {
@@ -131,7 +131,7 @@ impl Database {
 
     /// Does nothing if there is a job with its id.
     pub async fn add_erasure_job(&self, job: &ErasureJob) -> Result<(), DatabaseError> {
-        let transaction = self.begin_reading("").await?;
+        let transaction = self.begin_for_all_apps().await?;
         let sealed = transaction.shared_key().await?.seal(job);
         let insert = "INSERT INTO hookladder_erasure_jobs VALUES ($1, $2, 0, $3) ON CONFLICT DO NOTHING";
         transaction.query(insert, params![job.id, job.created_at, sealed]).await?;
@@ -153,7 +153,7 @@ impl Database {
         statement: &str,
         params: &[crate::connection::Typed<'_>],
     ) -> Result<Option<ErasureJob>, DatabaseError> {
-        let transaction = self.begin_reading("").await?;
+        let transaction = self.begin_for_all_apps().await?;
         let job = match transaction.query(statement, params).await?.first() {
             Some(row) => Some(transaction.shared_key().await?.open(row.try_get(0)?)?),
             None => None,
@@ -163,7 +163,7 @@ impl Database {
 
     /// A job that has ended stays as it is.
     pub async fn save_erasure_job(&self, job: &ErasureJob) -> Result<(), DatabaseError> {
-        let transaction = self.begin_reading("").await?;
+        let transaction = self.begin_for_all_apps().await?;
         let sealed = transaction.shared_key().await?.seal(job);
         let leased_until = job.finished_at.is_none().then(|| time::now() + time::millis(JOB_LEASE));
         let update = "UPDATE hookladder_erasure_jobs SET leased_until = $2, sealed = $3 WHERE id = $1 AND leased_until IS NOT NULL";

@@ -15,7 +15,7 @@ use serde::de::DeserializeOwned;
 use tokio_postgres::Row;
 
 use crate::connection::{Transaction, column, params};
-use crate::record::AppName;
+use crate::record::AppIdentity;
 use crate::{Database, DatabaseError};
 
 /// It takes the place of an app's id in wrapping, and no app can have it.
@@ -40,13 +40,20 @@ impl Key {
         Ok(Self { cipher, for_hashes: ids::digest(&[b"hashes", key.bytes()]) })
     }
 
-    /// A nonce, and then the compressed JSON, encrypted.
     pub fn seal(&self, content: &impl Serialize) -> Vec<u8> {
-        let compressed =
-            lz4_flex::block::compress_prepend_size_with_dict(&json::to_vec(content, 2048), DICTIONARY);
+        self.seal_and_measure(content).0
+    }
+
+    /// A nonce, and then the compressed JSON, encrypted. The number is the bytes of the JSON.
+    pub fn seal_and_measure(&self, content: &impl Serialize) -> (Vec<u8>, i32) {
+        let json = json::to_vec(content, 2048);
+        let compressed = lz4_flex::block::compress_prepend_size_with_dict(&json, DICTIONARY);
         let nonce: [u8; 24] = rand::random();
         // The cipher refuses only hundreds of gigabytes.
-        [&nonce[..], &self.cipher.encrypt(&nonce.into(), &compressed[..]).unwrap_or_default()].concat()
+        (
+            [&nonce[..], &self.cipher.encrypt(&nonce.into(), &compressed[..]).unwrap_or_default()].concat(),
+            json.len() as i32,
+        )
     }
 
     pub fn open<T: DeserializeOwned>(&self, sealed: &[u8]) -> Result<T, KeyError> {
@@ -70,16 +77,16 @@ impl Key {
 /// An app that has not been deleted, as the tables know it.
 pub struct App {
     pub number: i32,
-    pub name: AppName,
+    pub name: AppIdentity,
     pub key: Key,
 }
 
-pub type Apps = HashMap<AppName, Arc<App>>;
+pub type Apps = HashMap<AppIdentity, Arc<App>>;
 
 impl Transaction<'_> {
-    fn read_app(&self, row: &Row) -> Result<(AppName, Option<Arc<App>>), DatabaseError> {
+    fn read_app(&self, row: &Row) -> Result<(AppIdentity, Option<Arc<App>>), DatabaseError> {
         let (number, name) =
-            (row.try_get("number")?, AppName { id: row.try_get("id")?, epoch: row.try_get("epoch")? });
+            (row.try_get("number")?, AppIdentity { id: row.try_get("id")?, epoch: row.try_get("epoch")? });
         let key = row
             .try_get::<_, Option<&str>>("key")?
             .map(|key| Key::unwrap(&self.database.options.keyring, key));
@@ -87,7 +94,7 @@ impl Transaction<'_> {
     }
 
     /// `None` if it has no history.
-    pub async fn app(&self, name: &AppName) -> Result<Option<Arc<App>>, DatabaseError> {
+    pub async fn app(&self, name: &AppIdentity) -> Result<Option<Arc<App>>, DatabaseError> {
         let rows = self.query(sql!("apps"), params![vec![name.id.as_str()], vec![name.epoch]]).await?;
         Ok(rows.first().map(|row| self.read_app(row)).transpose()?.and_then(|(_, app)| app))
     }
@@ -105,7 +112,7 @@ impl Transaction<'_> {
     }
 
     /// Gives a key to each app that is new. Those that have been deleted are left out.
-    pub async fn apps_to_write(&self, names: BTreeSet<&AppName>) -> Result<Apps, DatabaseError> {
+    pub async fn apps_to_write(&self, names: BTreeSet<&AppIdentity>) -> Result<Apps, DatabaseError> {
         let names = Vec::from_iter(names);
         let (ids, epochs) = (column(&names, |name| name.id.as_str()), column(&names, |name| name.epoch));
         let rows = self.query(sql!("apps"), params![ids, epochs]).await?;

@@ -7,14 +7,14 @@ use hookladder_store::log::PageSize;
 use tokio_postgres::Row;
 
 use crate::connection::{Transaction, Typed, typed};
-use crate::record::AppName;
+use crate::record::AppIdentity;
 use crate::{Database, DatabaseError, position_of};
 
 /// Which rows a list is of.
 #[derive(Clone, Default)]
 pub struct Selection<'a> {
     /// `None` for all apps.
-    pub app: Option<AppName>,
+    pub app: Option<AppIdentity>,
     pub type_pattern: Option<&'a str>,
     pub since: Option<Millis>,
     /// Its whole second counts.

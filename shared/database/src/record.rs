@@ -10,6 +10,7 @@ use hookladder_model::delivery::{Attempt, DeliveryRecord, Progress, Status};
 use hookladder_model::message::Delivery;
 use hookladder_shared::Event;
 use hookladder_shared::time::Millis;
+pub use hookladder_store::gaps::Gap;
 use hookladder_store::log::Logged;
 use serde::{Deserialize, Serialize};
 
@@ -31,18 +32,19 @@ pub enum Record {
     Event(EventRecord),
     Step(StepRecord),
     Audit(Entry),
-    AppDeleted(AppName),
+    AppDeleted(AppIdentity),
     Gap(Gap),
 }
 
+/// Tells an app from all others, even from those that have had its id.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct AppName {
+pub struct AppIdentity {
     pub id: String,
-    /// When it was created, which tells it from others that have had its id.
+    /// When it was created.
     pub epoch: Millis,
 }
 
-impl From<&App> for AppName {
+impl From<&App> for AppIdentity {
     fn from(app: &App) -> Self {
         Self { id: app.id.clone(), epoch: app.created_at }
     }
@@ -60,10 +62,10 @@ pub fn next_position() -> i64 {
 /// A dispatcher has claimed an event.
 #[derive(Serialize, Deserialize)]
 pub struct EventRecord {
-    pub app: AppName,
+    pub app: AppIdentity,
     pub position: i64,
     pub sequence: u64,
-    /// It may have a row from long ago. Otherwise any row for it is from within the idempotency window.
+    /// True if the event may have been stored long ago, so that all partitions have to be searched for it.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_repeat: bool,
     pub content: EventContent,
@@ -101,7 +103,7 @@ impl EventContent {
 impl Record {
     /// For an event that Redis had before there was a database.
     pub fn of_logged(
-        app: AppName,
+        app: AppIdentity,
         Logged { sequence, logged_at, missed_by, tags, event, .. }: Logged,
     ) -> Self {
         // Redis notes only the millisecond, which a whole batch can share.
@@ -111,7 +113,7 @@ impl Record {
     }
 
     /// Likewise for a delivery.
-    pub fn of_delivery(app: AppName, record: DeliveryRecord) -> Self {
+    pub fn of_delivery(app: AppIdentity, record: DeliveryRecord) -> Self {
         let (position, accepted_at) = (record.position as i64, record.recorded_at());
         let DeliveryRecord { status, progress, attempts, .. } = record;
         Self::Step(StepRecord {
@@ -127,7 +129,7 @@ impl Record {
 
     pub fn of_step(delivery: &Delivery, record: &hookladder_store::records::Record) -> Self {
         Self::Step(StepRecord {
-            app: AppName { id: delivery.app_id.clone(), epoch: delivery.app_epoch },
+            app: AppIdentity { id: delivery.app_id.clone(), epoch: delivery.app_epoch },
             position: next_position(),
             accepted_at: delivery.accepted_at,
             generation: delivery.generation.clone(),
@@ -141,7 +143,7 @@ impl Record {
 /// A delivery has been attempted, postponed or ended.
 #[derive(Serialize, Deserialize)]
 pub struct StepRecord {
-    pub app: AppName,
+    pub app: AppIdentity,
     pub position: i64,
     /// When its chain began: when the event was accepted, or when the replay was asked for.
     pub accepted_at: Millis,
@@ -151,12 +153,4 @@ pub struct StepRecord {
     pub status: Status,
     pub progress: Progress,
     pub attempts: Vec<Attempt>,
-}
-
-/// Records that a node has had to drop, because the queue was full.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Gap {
-    pub since: Millis,
-    pub until: Millis,
-    pub records: i64,
 }

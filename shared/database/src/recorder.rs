@@ -3,6 +3,7 @@
 //! One message at a time waits for its confirm, and the next has all the records that came meanwhile. If the queue is
 //! full, records are dropped and counted as a gap, and their deliveries go on.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use hookladder_amqp::BrokerError;
@@ -12,13 +13,17 @@ use hookladder_queues::receipt::Receipt;
 use hookladder_runtime::retry::retry_forever;
 use hookladder_shared::event::json;
 use hookladder_shared::time;
+use hookladder_store::Store;
 use hookladder_telemetry::metrics::METRICS;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
 use crate::record::{Gap, Record};
 
 /// A message ends with the record that passes this.
 const MESSAGE_BYTES: usize = 512 << 10;
+
+/// While the broker is away, so many records are kept for callers that no longer wait.
+const MOST_ABANDONED: usize = 10_000;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Recorded {
@@ -32,73 +37,92 @@ enum Waiter {
     Caller(oneshot::Sender<Recorded>),
 }
 
-/// A record's JSON, or nothing for a probe. What is queued here is bounded by the messages and requests that wait for it.
-type Item = (Vec<u8>, Waiter);
+/// What is queued here is bounded by the messages and requests that wait for it, or else by its `place`.
+struct Item {
+    /// It is empty for a probe.
+    json: Vec<u8>,
+    waiter: Waiter,
+    _place: Option<OwnedSemaphorePermit>,
+}
 
 #[derive(Clone)]
-pub struct Recorder(mpsc::UnboundedSender<Item>);
+pub struct Recorder {
+    items: mpsc::UnboundedSender<Item>,
+    /// For the records whose caller may give up waiting.
+    places: Arc<Semaphore>,
+}
 
 impl Recorder {
-    pub fn start(publisher: Publisher, queue: ShortString) -> Self {
+    pub fn start(publisher: Publisher, queue: ShortString, store: Store) -> Self {
         let (sender, items) = mpsc::unbounded_channel();
-        tokio::spawn(publish_all(publisher, queue, items));
-        Self(sender)
+        tokio::spawn(publish_all(publisher, queue, store, items));
+        Self { items: sender, places: Arc::new(Semaphore::new(MOST_ABANDONED)) }
     }
 
     /// Acknowledges `receipt` once the broker has answered.
     pub fn record_before_ack(&self, record: &Record, receipt: Receipt) {
-        let _ = self.0.send((json::to_vec(record, 2048), Waiter::Message(receipt)));
+        let _ = self.items.send(Item {
+            json: json::to_vec(record, 2048),
+            waiter: Waiter::Message(receipt),
+            _place: None,
+        });
     }
 
     /// Waits for as long as the broker is unavailable.
     pub async fn record(&self, record: &Record) -> Recorded {
-        self.submit(json::to_vec(record, 1024)).await
+        self.submit(json::to_vec(record, 1024), None).await
     }
 
     /// After an error, the record still goes out when the broker is back, unless this node has stopped by then.
     pub async fn record_within(&self, record: &Record, limit: Duration) -> Result<Recorded, BrokerError> {
-        tokio::time::timeout(limit, self.record(record)).await.map_err(|_| BrokerError::Timeout)
+        self.submit_within(json::to_vec(record, 1024), limit).await
     }
 
     /// Publishes a message even if there is no record. When that has been written, so has all that was queued before.
-    pub async fn probe(&self) -> Recorded {
-        self.submit(Vec::new()).await
+    pub async fn probe(&self, limit: Duration) -> Result<Recorded, BrokerError> {
+        self.submit_within(Vec::new(), limit).await
     }
 
-    async fn submit(&self, json: Vec<u8>) -> Recorded {
+    async fn submit_within(&self, json: Vec<u8>, limit: Duration) -> Result<Recorded, BrokerError> {
+        let Ok(place) = self.places.clone().try_acquire_owned() else {
+            METRICS.history_dropped.inc_by((!json.is_empty()).into());
+            return Err(BrokerError::Timeout);
+        };
+        tokio::time::timeout(limit, self.submit(json, Some(place))).await.map_err(|_| BrokerError::Timeout)
+    }
+
+    async fn submit(&self, json: Vec<u8>, place: Option<OwnedSemaphorePermit>) -> Recorded {
         let (reply, answer) = oneshot::channel();
-        let _ = self.0.send((json, Waiter::Caller(reply)));
+        let _ = self.items.send(Item { json, waiter: Waiter::Caller(reply), _place: place });
         answer.await.unwrap_or(Recorded::Dropped)
     }
 }
 
-async fn publish_all(publisher: Publisher, queue: ShortString, mut items: mpsc::UnboundedReceiver<Item>) {
-    let mut gap: Option<Gap> = None;
+async fn publish_all(
+    publisher: Publisher,
+    queue: ShortString,
+    store: Store,
+    mut items: mpsc::UnboundedReceiver<Item>,
+) {
+    let mut gap = None;
     while let Some(first) = items.recv().await {
-        let (mut records, mut waiters, mut bytes, mut next) = (Vec::new(), Vec::new(), 0, Some(first));
-        while let Some((json, waiter)) = next {
-            bytes += json.len();
-            records.extend(Some(json).filter(|json| !json.is_empty()));
-            waiters.push(waiter);
-            next = if bytes < MESSAGE_BYTES { items.try_recv().ok() } else { None };
+        let (mut bytes, mut batch) = (first.json.len(), vec![first]);
+        while bytes < MESSAGE_BYTES
+            && let Ok(item) = items.try_recv()
+        {
+            bytes += item.json.len();
+            batch.push(item);
         }
-        let (count, now) = (records.len(), time::now());
-        records.extend(gap.map(|gap| json::to_vec(&Record::Gap(gap), 128)));
+        let records = Vec::from_iter(batch.iter().map(|item| &item.json[..]).filter(|json| !json.is_empty()));
         let body =
-            [format!(r#"{{"v":1,"at":{now},"records":["#).as_bytes(), &records.join(&b','), b"]}"].concat();
+            [format!(r#"{{"v":1,"at":{},"records":["#, time::now()).as_bytes(), &records.join(&b','), b"]}"]
+                .concat();
         let result = publish(&publisher, Outgoing::to_queue(queue.clone(), body)).await;
-        if result == Recorded::Confirmed {
-            gap = None;
-        } else if count > 0 {
-            let gap = gap.get_or_insert_with(|| {
-                tracing::error!("the history queue is full, so history gets a gap; deliveries go on");
-                Gap { since: now, until: now, records: 0 }
-            });
-            (gap.until, gap.records) = (now, gap.records + count as i64);
-            METRICS.history_dropped.inc_by(count as u64);
+        if result == Recorded::Dropped && !records.is_empty() {
+            note_dropped(&store, &mut gap, records.len()).await;
         }
-        for waiter in waiters {
-            match waiter {
+        for item in batch {
+            match item.waiter {
                 Waiter::Message(receipt) => receipt.ack(),
                 Waiter::Caller(reply) => drop(reply.send(result)),
             }
@@ -106,8 +130,23 @@ async fn publish_all(publisher: Publisher, queue: ShortString, mut items: mpsc::
     }
 }
 
+/// A queue that is nearly full drops records now and then, so those within a minute of the `last` gap join that.
+async fn note_dropped(store: &Store, last: &mut Option<Gap>, count: usize) {
+    let now = time::now();
+    last.take_if(|gap| time::between(gap.until, now) > time::MINUTE);
+    let gap = last.get_or_insert_with(|| {
+        tracing::error!("the history queue is full, so history gets a gap; deliveries go on");
+        Gap { since: now, until: now, records: 0 }
+    });
+    (gap.until, gap.records) = (now, gap.records + count as i64);
+    METRICS.history_dropped.inc_by(count as u64);
+    // Deliveries need Redis too, so this wait is no new one for them.
+    let gap = *gap;
+    retry_forever(|| store.gaps().note(&gap)).await;
+}
+
 async fn publish(publisher: &Publisher, message: Outgoing) -> Recorded {
-    let messages: std::sync::Arc<[Outgoing]> = [message].into();
+    let messages: Arc<[Outgoing]> = [message].into();
     retry_forever(|| async {
         match publisher.publish(messages.clone()).await {
             Err(BrokerError::Refused) => Ok(Recorded::Dropped),

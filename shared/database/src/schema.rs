@@ -13,7 +13,7 @@ use crate::{Database, DatabaseError, day_of, position_of};
 /// A released one never changes. Each runs once, in one transaction with the note that it has.
 const MIGRATIONS: [&str; 1] = [sql!("migrations/1")];
 
-const DIVIDED_TABLES: [&str; 4] =
+const PARTITIONED_TABLES: [&str; 4] =
     ["hookladder_events", "hookladder_refs", "hookladder_deliveries", "hookladder_audit"];
 
 impl Database {
@@ -62,7 +62,7 @@ impl Database {
                 .replace("{day}", &day.to_string())
                 .replace("{first}", &first)
                 .replace("{end}", &end);
-            for table in DIVIDED_TABLES {
+            for table in PARTITIONED_TABLES {
                 transaction.run(&statements.replace("{table}", table)).await?;
             }
         }
@@ -72,7 +72,7 @@ impl Database {
     }
 
     /// Makes tomorrow's partitions, and drops those that are past `retention`.
-    pub async fn turn_partitions(&self) -> Result<(), DatabaseError> {
+    pub async fn rotate_partitions(&self) -> Result<(), DatabaseError> {
         let today = day_of(time::now());
         self.make_partitions([today, today + 1].into()).await?;
         let transaction = self.begin_writing().await?;
@@ -84,13 +84,13 @@ impl Database {
             transaction
                 .run(&format!(
                     "DROP TABLE {}",
-                    DIVIDED_TABLES.map(|table| format!("{table}_{day}")).join(", ")
+                    PARTITIONED_TABLES.map(|table| format!("{table}_{day}")).join(", ")
                 ))
                 .await?;
         }
         transaction
             .query(
-                sql!("delete_old_notes"),
+                sql!("delete_old_erasures"),
                 params![self.kept_since().min(time::now() - time::millis(30 * DAY))],
             )
             .await?;

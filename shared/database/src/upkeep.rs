@@ -3,7 +3,7 @@
 use hookladder_shared::time::Millis;
 
 use crate::connection::params;
-use crate::record::AppName;
+use crate::record::AppIdentity;
 use crate::{Database, DatabaseError, position_of};
 
 /// Writing waits for one such deletion, so it is kept short.
@@ -18,13 +18,13 @@ pub struct State {
 /// An app that has rows.
 pub struct StoredApp {
     number: i32,
-    pub name: AppName,
+    pub name: AppIdentity,
     pub is_deleted: bool,
 }
 
 impl Database {
     pub async fn state(&self) -> Result<State, DatabaseError> {
-        let transaction = self.begin_reading("").await?;
+        let transaction = self.begin_for_all_apps().await?;
         let row = transaction
             .query_one("SELECT written_until, has_copied_redis FROM hookladder_state", &[])
             .await?;
@@ -46,12 +46,11 @@ impl Database {
     }
 
     pub async fn stored_apps(&self) -> Result<Vec<StoredApp>, DatabaseError> {
-        let (transaction, mut apps) = (self.begin_reading("").await?, Vec::new());
-        for row in transaction
-            .query("SELECT number, id, epoch, key IS NULL FROM hookladder_apps WHERE has_rows", &[])
-            .await?
+        let (transaction, mut apps) = (self.begin_for_all_apps().await?, Vec::new());
+        for row in
+            transaction.query("SELECT number, id, epoch, key IS NULL FROM hookladder_apps", &[]).await?
         {
-            let name = AppName { id: row.try_get(1)?, epoch: row.try_get(2)? };
+            let name = AppIdentity { id: row.try_get(1)?, epoch: row.try_get(2)? };
             apps.push(StoredApp { number: row.try_get(0)?, name, is_deleted: row.try_get(3)? });
         }
         transaction.commit(apps).await
@@ -70,7 +69,8 @@ impl Database {
         }
     }
 
-    /// Destroys the app's key, and deletes all of its rows. Its usage and its audit entries stay.
+    /// Destroys the app's key, and deletes all of its rows. Its usage and its audit entries stay. If a record of it
+    /// comes later still, the app is listed again.
     pub async fn delete_app(&self, app: &StoredApp) -> Result<(), DatabaseError> {
         let transaction = self.begin_writing().await?;
         transaction.query(sql!("delete_app_key"), params![app.name.id, app.name.epoch]).await?;
@@ -78,9 +78,7 @@ impl Database {
         transaction.commit(()).await?;
         self.delete_rows(app, Millis::MAX).await?;
         let transaction = self.begin_writing().await?;
-        transaction
-            .query("UPDATE hookladder_apps SET has_rows = false WHERE number = $1", params![app.number])
-            .await?;
+        transaction.query("DELETE FROM hookladder_apps WHERE number = $1", params![app.number]).await?;
         transaction.commit(()).await
     }
 }

@@ -80,7 +80,7 @@ impl Database {
         grouping: Grouping,
         limit: usize,
     ) -> Result<Vec<Usage>, DatabaseError> {
-        let transaction = self.begin_reading("").await?;
+        let transaction = self.begin_for_all_apps().await?;
         let (Grouping { by_app, by_type, by_day }, (first, last), limit) =
             (grouping, days.into_inner(), limit as i64);
         let mut usage = Vec::new();
@@ -112,7 +112,7 @@ impl Database {
 
     /// The newest hundred that reach into this time.
     pub async fn gaps(&self, time: RangeInclusive<Millis>) -> Result<Vec<Gap>, DatabaseError> {
-        let (transaction, (since, until)) = (self.begin_reading("").await?, time.into_inner());
+        let (transaction, (since, until)) = (self.begin_for_all_apps().await?, time.into_inner());
         let statement = "SELECT since, until, records FROM hookladder_gaps WHERE until >= $1 AND since <= $2 ORDER BY since DESC LIMIT 100";
         let mut gaps = Vec::new();
         for row in transaction.query(statement, params![since, until]).await? {

@@ -20,7 +20,7 @@ pub(crate) struct Batch<'a> {
 }
 
 impl Batch<'_> {
-    /// Redis's window runs by another clock, so a tenth of ours is left as a margin.
+    /// It takes nine tenths of `idempotency_window`, because Redis measures that by its own clock.
     pub fn is_within_window(&self, first: Millis, second: Millis) -> bool {
         (first - second).abs() < time::millis(self.transaction.database.options.idempotency_window) / 10 * 9
     }
@@ -41,11 +41,11 @@ impl Batch<'_> {
 }
 
 impl Database {
-    /// `published_at` is the time of the newest message that the `records` have come in, if they have.
+    /// With these records, the database has all that was queued up to `complete_until`, if that is given.
     pub async fn write(
         &self,
         records: Vec<Record>,
-        published_at: Millis,
+        complete_until: Option<Millis>,
         catalogue: &Catalogue,
     ) -> Result<(), DatabaseError> {
         let (mut events, mut steps, mut entries, mut deleted_apps, mut gaps) =
@@ -94,7 +94,7 @@ impl Database {
         transaction
             .query(
                 "UPDATE hookladder_state SET written_until = greatest(written_until, $1)",
-                params![published_at],
+                params![complete_until],
             )
             .await?;
         transaction.commit(()).await

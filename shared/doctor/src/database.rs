@@ -23,8 +23,14 @@ pub async fn examine_database(node: &Node, long: &LongHistory) -> Vec<Check> {
     {
         trouble.push_str(&format!("; its newest record is from {}", moment(state.written_until)));
     }
+    let well = match database.state().await {
+        Ok(state) if !state.has_copied_redis => {
+            "it gets new records, and what Redis had before is still being copied"
+        }
+        _ => "it has every record up to now",
+    };
     let fix = "Check that a retrier is running with the same `database_url` and `history_queue_bytes`, and that PostgreSQL has room on its disk.";
-    vec![check("postgresql", trouble, "it has every record up to now", fix), judge_gaps(&gaps)]
+    vec![check("postgresql", trouble, well, fix), judge_gaps(&gaps)]
 }
 
 fn moment(at: time::Millis) -> String {

@@ -254,10 +254,13 @@ impl Endpoint {
     }
 }
 
-/// What is cached for the value, such as a token or a refusal to give one, lasts until the webhook is changed.
 fn own<T: serde::Serialize>(app: &App, webhook: &Webhook, value: T) -> Arc<Own<T>> {
-    let json = serde_json::to_vec(&(&value, webhook.updated_at)).unwrap_or_default();
-    Arc::new(Own { cache_key: ids::digest(&[app.id.as_bytes(), webhook.id.as_bytes(), &json]), value })
+    let json = serde_json::to_vec(&value).unwrap_or_default();
+    Arc::new(Own {
+        cache_key: ids::digest(&[app.id.as_bytes(), webhook.id.as_bytes(), &json]),
+        revision: webhook.updated_at,
+        value,
+    })
 }
 
 /// The parts of the URL's credentials and of the stored headers that could be secret. A receiver may

@@ -101,6 +101,8 @@ impl From<LookupError> for Failure {
 /// webhooks never share a token or a connection that was made with credentials.
 struct Own<T> {
     cache_key: [u8; 16],
+    /// The webhook's `updated_at`.
+    revision: hookladder_shared::time::Millis,
     value: T,
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use hookladder_apps::registry::AppView;
 use hookladder_database::events::FoundEvent;
-use hookladder_database::record::AppName;
+use hookladder_database::record::AppIdentity;
 use hookladder_database::{Database, Page, Selection};
 use hookladder_model::delivery::DeliveryRecord;
 use hookladder_runtime::shares;
@@ -38,7 +38,7 @@ impl AllApps<'_> {
     }
 
     /// The app of a row from the time `at`. `None` if the row only waits to be deleted.
-    async fn owner(&mut self, name: &AppName, at: Millis) -> Result<Option<&AppHistory>, StoreError> {
+    async fn owner(&mut self, name: &AppIdentity, at: Millis) -> Result<Option<&AppHistory>, StoreError> {
         let app = self.app(&name.id).await?;
         Ok(app.filter(|it| it.view.app.created_at == name.epoch && at >= it.view.app.kept_since()))
     }

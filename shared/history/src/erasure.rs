@@ -95,7 +95,7 @@ impl AppHistory {
     }
 
     /// Newest first, and as the log holds them. An id has several if it was published again after `idempotency_window`.
-    async fn find_all_in_log(
+    pub(crate) async fn find_all_in_log(
         &self,
         is_wanted: impl Fn(&Event) -> bool + Sync,
     ) -> Result<Vec<Logged>, StoreError> {

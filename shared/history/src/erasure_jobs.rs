@@ -1,4 +1,5 @@
-//! Erases every payload that has some value in it: first the events in the database, and then the dead letters.
+//! Erases every payload that has some value in it: first the events in the database, then any that only Redis has, and
+//! then the dead letters.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
@@ -30,6 +31,8 @@ struct Matches {
 enum Stage {
     /// Those before this position, or all.
     Events(Option<i64>),
+    /// The apps whose logs in Redis are still to be read.
+    Logs(Vec<String>),
     /// Those before this offset, or all.
     Letters(Option<u64>),
     Done,
@@ -61,6 +64,10 @@ impl<'a> Finder<'a> {
 
     async fn next(&mut self) -> Result<Option<Matches>, ServiceError> {
         match self.stage {
+            Stage::Logs(ref mut app_ids) => match app_ids.pop() {
+                Some(app_id) => self.next_log(app_id).await.map(Some),
+                None => self.next_letters(None).await.map(Some),
+            },
             Stage::Events(before) => self.next_events(before).await.map(Some),
             Stage::Letters(before) => self.next_letters(before).await.map(Some),
             Stage::Done => Ok(None),
@@ -91,8 +98,29 @@ impl<'a> Finder<'a> {
                     .insert(found.logged.event.key().to_owned());
             }
         });
-        if page.go_on_from.is_some() {
-            self.stage = Stage::Events(page.go_on_from);
+        self.stage = match page.go_on_from {
+            None => Stage::Logs(self.apps_with_unwritten_events(apps.database).await?),
+            position => Stage::Events(position),
+        };
+        Ok(matches)
+    }
+
+    /// Redis has events that the database lacks until it has been copied, and after a gap.
+    async fn apps_with_unwritten_events(&self, database: &Database) -> Result<Vec<String>, StoreError> {
+        let (history, now) = (&self.archive.history, time::now());
+        let gaps = database.gaps(now - time::millis(history.settings.log_age)..=now).await?;
+        match &self.app_id {
+            _ if gaps.is_empty() && database.state().await?.has_copied_redis => Ok(Vec::new()),
+            Some(app_id) => Ok(vec![app_id.clone()]),
+            None => Ok(Vec::from_iter(history.store.apps().ids().await?)),
+        }
+    }
+
+    async fn next_log(&self, app_id: String) -> Result<Matches, ServiceError> {
+        let mut matches = Matches::default();
+        let Some(app) = self.archive.history.of_app(&app_id).await? else { return Ok(matches) };
+        for entry in app.find_all_in_log(|event| !event.is_erased() && self.criteria.are_in(event)).await? {
+            matches.events.entry(app_id.clone()).or_default().insert(entry.event.key().to_owned());
         }
         Ok(matches)
     }
@@ -176,7 +204,7 @@ async fn erase_events(
         let (Some(app), event_ids) = (history.of_app(&app_id).await?, Vec::from_iter(event_ids)) else {
             continue;
         };
-        let to_note = app.in_need_of_a_note(&event_ids).await?;
+        let to_note = app.ids_to_remember(&event_ids).await?;
         if to_note.is_empty() || history.note_erasures(&app_id, &to_note).await? != Noted::NoRoom {
             noted.push((app_id, event_ids));
         } else {
@@ -198,9 +226,9 @@ async fn erase_events(
 }
 
 impl AppHistory {
-    /// An app has room for only so many notes. Once half of that is used, an event gets one only if RabbitMQ may still
-    /// have a copy of it.
-    async fn in_need_of_a_note(&self, event_ids: &[String]) -> Result<Vec<String>, StoreError> {
+    /// An app can remember only so many erased ids. Once half of that room is used, an id is remembered only if RabbitMQ may
+    /// still have a copy of its event.
+    async fn ids_to_remember(&self, event_ids: &[String]) -> Result<Vec<String>, StoreError> {
         if self.view.erasures.len() + event_ids.len() <= MAX_ERASURES / 2 {
             return Ok(event_ids.to_vec());
         }

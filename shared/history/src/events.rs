@@ -33,7 +33,7 @@ impl AppHistory {
         entry.is_erased = self.conceal(&mut entry.event);
     }
 
-    fn conceal_page(&self, mut page: LogPage) -> LogPage {
+    pub(crate) fn conceal_page(&self, mut page: LogPage) -> LogPage {
         page.entries.iter_mut().for_each(|entry| self.conceal_entry(entry));
         page
     }

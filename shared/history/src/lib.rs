@@ -22,7 +22,7 @@ pub mod search;
 use std::sync::Arc;
 
 use hookladder_apps::registry::{AppView, Registry};
-use hookladder_database::record::AppName;
+use hookladder_database::record::AppIdentity;
 use hookladder_database::{Database, Selection};
 use hookladder_model::event_type::Catalogue;
 use hookladder_queues::topology::Topology;
@@ -95,7 +95,7 @@ impl AppHistory {
         self.history.long().map(|long| &long.database)
     }
 
-    fn name(&self) -> AppName {
+    fn name(&self) -> AppIdentity {
         (&self.view.app).into()
     }
 

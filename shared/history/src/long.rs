@@ -25,8 +25,10 @@ impl LongHistory {
     pub async fn catch_up(&self) -> Result<(), StoreError> {
         let asked_at = time::now();
         let wait = async {
-            if self.recorder.probe().await == Recorded::Dropped {
-                return Err(StoreError::Database("its queue in RabbitMQ is full".into()));
+            if self.recorder.probe(LONGEST_LAG).await.ok() != Some(Recorded::Confirmed) {
+                return Err(StoreError::Database(
+                    "its queue in RabbitMQ is full or cannot be reached".into(),
+                ));
             }
             while self.database.state().await?.written_until < asked_at {
                 tokio::time::sleep(QUICK_POLL).await;
@@ -52,7 +54,7 @@ impl History {
             let entries = self.store.audit().list(None, before.as_deref(), PAGE.entries).await?;
             let Some(last) = entries.last() else { return Ok(database.note_redis_copied().await?) };
             before = Some(last.id.clone());
-            database.write(entries.into_iter().map(Record::Audit).collect(), 0, &catalogue).await?;
+            database.write(entries.into_iter().map(Record::Audit).collect(), None, &catalogue).await?;
         }
     }
 }
@@ -65,7 +67,7 @@ impl AppHistory {
             let entries = self.latest_events(after, PAGE).await?.entries;
             after = entries.last().map_or(end, |last| last.sequence);
             let records = entries.into_iter().map(|entry| Record::of_logged(self.name(), entry));
-            database.write(records.collect(), 0, &self.catalogue).await?;
+            database.write(records.collect(), None, &self.catalogue).await?;
         }
         Ok(())
     }
@@ -81,7 +83,7 @@ impl AppHistory {
                 let records = found
                     .into_iter()
                     .map(|record| Record::of_delivery(self.name(), self.conceal_record(record)));
-                database.write(records.collect(), 0, &self.catalogue).await?;
+                database.write(records.collect(), None, &self.catalogue).await?;
                 if !has_more {
                     break;
                 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use hookladder_apps::system;
+use hookladder_model::archive::Selector;
 use hookladder_model::delivery::{DeliveryRecord, Status};
 use hookladder_model::job::{Job, Span};
 use hookladder_model::message::{Delivery, Generation};
@@ -12,6 +13,7 @@ use hookladder_shared::event::pattern;
 use hookladder_shared::time::{self, Millis};
 use hookladder_store::{Order, StoreError};
 
+use crate::LogPage;
 use crate::{AppHistory, Attempts, History, HistoryPage, Logged, PageSize};
 
 pub const BATCH: usize = 200;
@@ -63,13 +65,20 @@ impl AppHistory {
             Some(span) => span.next,
             None => self.where_to_begin(job.selector.since).await?,
         };
-        let page = self.events_after(next - 1, PageSize::of_entries(BATCH)).await?;
+        let page = self.events_to_replay(next - 1).await?;
         let mut span = job.log.unwrap_or(Span::new(page.first_sequence(), page.newest + 1));
         if page.oldest > next {
             let held_from = page.entries.first().map_or(job.created_at, |entry| entry.logged_at);
             if job.selector.since.is_none_or(|since| since <= held_from) {
                 job.missing_until = Some(job.selector.until.map_or(held_from, |until| until.min(held_from)));
             }
+        }
+        if job.log.is_none()
+            && let Some(database) = self.database()
+        {
+            let Selector { since, until, .. } = job.selector;
+            let gaps = database.gaps(since.unwrap_or(0)..=until.unwrap_or(job.created_at)).await?;
+            job.missing_until = job.missing_until.max(gaps.iter().map(|gap| gap.until).max());
         }
         let is_in_time =
             |entry: &&Logged| job.selector.until.is_none_or(|until| entry.logged_at - CLOCK_MARGIN <= until);
@@ -107,6 +116,22 @@ impl AppHistory {
         Ok(deliveries)
     }
 
+    /// A database has caught up by now, and may have events that Redis has lost, so it alone is read.
+    async fn events_to_replay(&self, after: u64) -> Result<LogPage, StoreError> {
+        let size = PageSize::of_entries(BATCH);
+        let Some(database) = self.database() else { return self.latest_events(after, size).await };
+        let (name, since) = (self.name(), self.view.app.kept_since());
+        let newest =
+            database.last_sequence(&name).await?.max(self.history.newest_sequence(self.app_id()).await?);
+        let (first, entries) = (
+            database.first_event(&name, since).await?,
+            database.events_after(&name, since, after, size).await?,
+        );
+        let mut page = LogPage { oldest: newest + 1, oldest_at: first.map(|(_, at)| at), newest, entries };
+        page.oldest = first.map_or(newest + 1, |(oldest, _)| oldest.min(page.first_sequence()));
+        Ok(self.conceal_page(page))
+    }
+
     /// A sequence that no event from `since` on comes before. It is 1 if the history may not reach that far.
     async fn where_to_begin(&self, since: Option<Millis>) -> Result<u64, StoreError> {
         let Some((database, since)) = self.database().zip(since.map(|since| since - CLOCK_MARGIN)) else {
@@ -118,7 +143,7 @@ impl AppHistory {
         }
         match database.first_event(&name, since).await? {
             Some((sequence, _)) => Ok(sequence.max(1)),
-            None => Ok(self.history.newest_sequence(self.app_id()).await? + 1),
+            None => Ok(database.last_sequence(&name).await? + 1),
         }
     }
 
@@ -144,9 +169,9 @@ impl AppHistory {
             job.history.unwrap_or(Span::new(records.first().map_or(end, |first| first.position), end));
 
         let (mut deliveries, mut bytes) = (Vec::new(), 0);
-        for records in records.chunks(EVENTS_PER_READ) {
+        for (number, chunk) in (1..).zip(records.chunks(EVENTS_PER_READ)) {
             let due = Vec::from_iter(
-                records.iter().filter(|record| record.position < end && is_due_again(job, record)),
+                chunk.iter().filter(|record| record.position < end && is_due_again(job, record)),
             );
             for (record, event) in due.iter().zip(self.events_of(&due).await?) {
                 let Some(event) = event else {
@@ -159,8 +184,11 @@ impl AppHistory {
                 let chain = self.new_chain(&record.progress, event, kind).await?;
                 deliveries.push(Delivery { generation: kind.of_job(&job.id), ..chain });
             }
-            span.next = records.last().map_or(end, |last| last.position + 1);
-            if bytes >= BATCH_BYTES {
+            span.next = chunk.last().map_or(end, |last| last.position + 1);
+            // A batch cannot end between two records that have the same position.
+            if bytes >= BATCH_BYTES
+                && records.get(number * EVENTS_PER_READ).is_none_or(|next| next.position >= span.next)
+            {
                 break;
             }
         }

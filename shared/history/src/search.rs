@@ -158,16 +158,29 @@ impl AppHistory {
         findings.newest_sequence = self.history.newest_sequence(self.app_id()).await?;
         findings.log_begins_at =
             database.first_event(&name, self.view.app.kept_since()).await?.map(|(_, at)| at);
-        let before = match before {
-            Some(sequence) => database.position_of_event(&name, sequence).await?,
+        let cursor = match before {
+            Some(sequence) => {
+                database.position_of_event(&name, sequence).await?.map(|position| (position, sequence))
+            }
             None => None,
         };
-        let mut selection = criteria.narrow(Selection { before, ..self.selection() });
+        // Two nodes can give their events the same position, so the cursor's own is read again.
+        let mut selection = criteria
+            .narrow(Selection { before: cursor.map(|(position, _)| position + 1), ..self.selection() });
+        let most = PageSize { entries: most.entries.saturating_add(cursor.is_some().into()), ..most };
         for number in 0..PAGES_PER_SEARCH {
             let page = database
                 .events(&selection, criteria.reference.as_deref(), page_size(number, criteria, most))
                 .await?;
-            let entries = Vec::from_iter(page.rows.into_iter().map(|found| found.logged));
+            let unseen = page
+                .rows
+                .into_iter()
+                .filter(|it| cursor.is_none_or(|cursor| (it.position, it.logged.sequence) < cursor));
+            let entries = Vec::from_iter(unseen.map(|found| found.logged));
+            selection.before = page.go_on_from;
+            if entries.is_empty() && page.go_on_from.is_some() {
+                continue;
+            }
             let bytes = bytes_of(&entries);
             count_page(bytes);
             shares::compute(bytes, || findings.look_at(entries, page.go_on_from.is_some(), &pick));
@@ -179,7 +192,6 @@ impl AppHistory {
             if findings.go_on_from.is_none() || findings.is_full() {
                 break;
             }
-            selection.before = page.go_on_from;
         }
         Ok(findings)
     }

@@ -101,8 +101,11 @@ impl Node {
                 // It declares nothing, or a full queue's every refusal would have it declare all queues again.
                 let publisher =
                     Publisher::start(broker.clone(), health.link("rabbitmq", "history publisher"), None);
-                let recorder =
-                    Recorder::start(publisher, settings.namespace.history(settings.history_queue_bytes));
+                let recorder = Recorder::start(
+                    publisher,
+                    settings.namespace.history(settings.history_queue_bytes),
+                    store.clone(),
+                );
                 Some(Arc::new(LongHistory {
                     database: Database::new(address, settings.database_options())?,
                     recorder,

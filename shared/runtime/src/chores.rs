@@ -43,7 +43,7 @@ pub const QUARANTINE: Schedule = Schedule { name: "emptying the quarantine", eve
 pub const JANITOR: Schedule = Schedule { name: "trimming history", every: SURVEY };
 pub const ARCHIVE_SEGMENTS: Schedule = Schedule { name: "ending old segments of the archive", every: HOUR };
 // Retriers with a database.
-pub const HISTORY: Schedule = Schedule { name: "writing history to PostgreSQL", every: SURVEY };
+pub const HISTORY: Schedule = Schedule { name: "writing history to PostgreSQL", every: CHECK };
 pub const DATABASE: Schedule = Schedule { name: "looking after the database", every: SURVEY };
 pub const ERASURES: Schedule = Schedule { name: "running erasure jobs", every: CHECK };
 

@@ -20,6 +20,7 @@ pub mod connection;
 pub mod dead_index;
 pub mod digests;
 mod error;
+pub mod gaps;
 pub mod history;
 pub mod idempotency;
 pub mod jobs;

@@ -45,7 +45,7 @@ async fn sslmode_means_what_it_does_for_libpq() {
         ("sslmode=disable", false),
     ] {
         world.set("DATABASE_URL", url(query));
-        assert_eq!(world.start_roles(&["api"]).await.get("/v1/usage").await.status == 200, works, "{query}");
+        assert_eq!(world.start_roles(&["api"]).await.get("/v1/events").await.status == 200, works, "{query}");
     }
     world.set("DATABASE_URL", url("sslmode=yes"));
     let (_, error) = tools::failure(world.command(&["config", "check"]), "").await;

@@ -105,7 +105,7 @@ async fn an_erased_payload_stays_gone_when_redis_has_lost_its_note() {
     forget(&world, "acme").await;
     let printed =
         tools::run(client(&world, &node, &["events", "erase-all", PERSON, "--anywhere", "--yes"]), "").await;
-    assert_eq!(printed, "1 payloads are erased.\n");
+    assert_eq!(printed, "Payloads erased: 1\n");
     node.delete("/v1/apps/acme/events/other-name/payload").await.is(204);
 
     node.stop().await;
@@ -133,7 +133,7 @@ async fn records_that_arrive_after_their_erasure_are_written_without_the_payload
     node.delete("/v1/apps/acme/events/late/payload").await.is(204);
     let _retrier = world.start_roles(&["retrier"]).await;
     usage_reaches(&node, "succeeded", 1).await;
-    assert_eq!(world.rows_in("refs").await, 0);
+    assert_eq!(world.rows_in("refs").await, 1, "only its id is left");
     assert!(!all_that_is_served(&node).await.contains(PERSON));
 }
 
@@ -150,7 +150,7 @@ async fn support_finds_a_person_in_the_dashboard_and_erases_them() {
         {"follow": "Find"}, {"fill": "Reference", "with": "nobody"}, {"press": "Search"}, {"see": "No event found"},
         {"fill": "Reference", "with": PERSON}, {"press": "Search"}, {"see": "of-acme"}, {"see": "of-other"},
         {"press": "Erase all"}, {"see": "This erases 2 payloads"}, {"press": "Erase"},
-        {"see": "Erasure finished: 2 payloads erased"}, {"see": "No event found"},
+        {"see": "Erasure finished: 2 payloads erased"}, {"see": "of-acme"},
         {"follow": "Apps"}, {"follow": "acme"}, {"follow": "Settings"}, {"press": "Edit"},
         {"fill": "Keep history for", "with": "7 d"}, {"press": "Save"}, {"see": "History is kept for"},
     ]);

@@ -120,11 +120,11 @@ async fn every_route_reaches_what_redis_has_forgotten_and_it_can_be_retried() {
         (node.get(&path).await.is(200)["attempts"][0]["request"].take(), receiver.nth(1).await);
     assert_eq!(
         (text(&request["body"]), text(&request["url"]).trim_end_matches('/')),
-        (&*first.text(), &*receiver.url)
+        (first.text(), &*receiver.url)
     );
 
     node.post(&format!("{path}/retry"), json!({})).await.is(202);
-    assert_carries_awkward_data(&receiver.nth(32).await.text());
+    assert_carries_awkward_data(receiver.nth(32).await.text());
     assert_eq!(usage_reaches(&node, "attempts", 32).await["succeeded"], 31);
     let delivery = node.get(&path).await.is(200);
     assert_eq!((&delivery["attempt_count"], delivery["attempts"].as_array().unwrap().len()), (&json!(2), 2));
@@ -177,4 +177,23 @@ async fn an_id_that_is_used_again_later_is_another_event_and_a_repeat_is_not() {
     .await;
     assert_eq!(usage_reaches(&node, "succeeded", 2).await["events"], 2);
     assert_eq!(found(&node, "ref=same").await.len(), 2);
+}
+
+#[tokio::test]
+async fn a_page_is_short_if_its_events_are_large_and_skips_none_that_share_a_position() {
+    let world = forgetful_world().await.with("MAX_EVENT_BYTES", "1MiB");
+    let node = world.start().await;
+    node.app("acme").await;
+    for id in ["id", "ID", "Id"] {
+        node.publish("acme", json!({"type": "a", "id": id, "data": "x".repeat(600_000)})).await;
+    }
+    usage_reaches(&node, "events", 3).await;
+    for path in ["/v1/events", "/v1/apps/acme/events"] {
+        assert_eq!(node.get(path).await.is(200)["events"].as_array().unwrap().len(), 2);
+    }
+    assert_eq!(found(&node, "ref=id").await.len(), 3);
+    world.sql("UPDATE hookladder_events SET position = (SELECT min(position) FROM hookladder_events)").await;
+    for path in ["/v1/events", "/v1/apps/acme/events"] {
+        assert_eq!(node.list_in_pages_of(1, path, "events").await.len(), 3);
+    }
 }

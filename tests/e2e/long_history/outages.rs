@@ -78,8 +78,14 @@ async fn a_database_that_takes_no_writes_is_named_and_misses_nothing() {
 async fn a_full_queue_leaves_a_gap_that_is_counted_and_shown_and_a_new_limit_loses_nothing() {
     let (mut world, receiver) =
         (world().with("HISTORY_QUEUE_BYTES", 65_536).with_database().await, Receiver::answering(200));
-    let mut node = world.start_roles(&["api", "dispatcher"]).await;
+    let (mut node, mut retrier) =
+        (world.start_roles(&["api", "dispatcher"]).await, world.start_roles(&["retrier"]).await);
     node.webhook("acme", json!({"url": receiver.url})).await;
+    until("the database to be set up", async || {
+        text(&check_of(&node, "postgresql").await["detail"]).contains("every record")
+    })
+    .await;
+    retrier.stop().await;
     let mut count = 0;
     until("records to be dropped", async || {
         node.emit_many("acme", count..count + 100).await;
@@ -88,27 +94,26 @@ async fn a_full_queue_leaves_a_gap_that_is_counted_and_shown_and_a_new_limit_los
         node.metric("history_dropped_total").await > 0.0
     })
     .await;
+    node.publish("acme", json!({"type": "a", "data": {"email": "only-in-redis"}})).await;
+    receiver.gets(count + 1).await;
     world.quiet().await;
     let dropped = node.metric("history_dropped_total").await;
-    let mut retrier = world.start_roles(&["retrier"]).await;
-    let gaps = eventually("the gap", async || {
-        check_of(&node, "postgresql").await;
-        Some(node.get("/v1/usage").await.is(200)["gaps"].take()).filter(|gaps| gaps[0].is_object())
-    })
-    .await;
-    assert_eq!(
-        gaps.as_array().unwrap().iter().map(|gap| gap["records"].as_f64().unwrap()).sum::<f64>(),
-        dropped
-    );
-    assert_eq!(check_of(&node, "history_gaps").await["ok"], false);
+    node.get("/v1/usage").await.refuses(503, "behind");
 
-    retrier.stop().await;
-    node.emit("acme", "in-the-old-queue").await;
-    receiver.gets(count + 1).await;
     node.stop().await;
     world.set("HISTORY_QUEUE_BYTES", 1 << 20);
     let node = world.start().await;
-    node.rows("/v1/events?ref=in-the-old-queue", "events", 1).await;
+    let report =
+        eventually("the usage", async || Some(node.get("/v1/usage").await).filter(|it| it.status == 200))
+            .await
+            .json;
+    let [events, succeeded] =
+        ["events", "succeeded"].map(|field| report["usage"][0][field].as_f64().unwrap());
+    assert!(events > 0.0 && events + succeeded + dropped == 2.0 * (count + 1) as f64, "{report}");
+    assert_eq!(report["gaps"][0]["records"].as_f64(), Some(dropped));
+    assert_eq!(check_of(&node, "history_gaps").await["ok"], false);
+    let erasure = json!({"ref": "only-in-redis", "dry_run": true});
+    assert_eq!(node.post("/v1/erasures", erasure).await.is(200)["count"], 1);
 }
 
 #[tokio::test]
@@ -121,6 +126,10 @@ async fn history_outlives_the_loss_of_redis_and_counts_a_repeat_once() {
     usage_reaches(&node, "succeeded", 1).await;
     services::restart_empty(&mut redis);
     until("Redis to be restored", async || node.get(&webhook.path).await.status == 200).await;
+    let new = node.webhook("acme", json!({"url": receiver.url})).await;
+    let replay = json!({"only_failed": false, "dry_run": true});
+    assert_eq!(node.post(&format!("{}/replay", new.path), replay).await.is(200)["count"], 1);
+    node.delete(&new.path).await.is(204);
     node.emit("acme", "twice").await;
     let total = usage_reaches(&node, "attempts", 2).await;
     assert_eq!((&total["events"], &total["succeeded"], receiver.count()), (&json!(1), &json!(1), 2));

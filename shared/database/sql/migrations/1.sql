@@ -18,16 +18,15 @@ CREATE TABLE hookladder_apps (
   id text NOT NULL,
   -- When the app was created, which tells it from others that have had its id.
   epoch bigint NOT NULL,
-  -- NULL once the app has been deleted.
+  -- NULL from when the app has been deleted until its rows have been.
   key text,
-  has_rows boolean NOT NULL DEFAULT true,
   UNIQUE (id, epoch)
 );
 
 CREATE TABLE hookladder_events (
   position bigint NOT NULL,
   sequence bigint NOT NULL,
-  -- The id's hash as a reference.
+  -- Of the id as it is spelled. The id in any case is the first of its `refs`.
   id_hash bigint NOT NULL,
   app integer NOT NULL,
   type text COLLATE "C" NOT NULL,
@@ -35,6 +34,8 @@ CREATE TABLE hookladder_events (
   refs bigint[] NOT NULL,
   -- An event that is claimed again after Redis has lost its data gets another sequence.
   later_sequences bigint[],
+  -- The bytes that `sealed` has once it is opened.
+  size integer NOT NULL,
   sealed bytea NOT NULL
 ) PARTITION BY RANGE (position);
 ALTER TABLE hookladder_events ALTER sealed SET STORAGE EXTERNAL;
@@ -42,7 +43,7 @@ CREATE INDEX ON hookladder_events (position);
 CREATE INDEX ON hookladder_events (app, position);
 CREATE INDEX ON hookladder_events (app, sequence);
 CREATE INDEX ON hookladder_events (type, position);
-CREATE INDEX ON hookladder_events (id_hash, app);
+CREATE INDEX ON hookladder_events (id_hash);
 
 -- A row for each value by which an event can be found. The app and the position are the event's.
 CREATE TABLE hookladder_refs (
@@ -60,6 +61,7 @@ CREATE TABLE hookladder_deliveries (
   -- 0 is pending, 1 succeeded, 2 failed and 3 cancelled.
   status smallint NOT NULL,
   type text COLLATE "C" NOT NULL,
+  size integer NOT NULL,
   sealed bytea NOT NULL
 ) PARTITION BY RANGE (position);
 ALTER TABLE hookladder_deliveries ALTER sealed SET STORAGE EXTERNAL;

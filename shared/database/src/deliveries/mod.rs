@@ -15,7 +15,7 @@ pub(crate) use write::Change;
 
 use crate::connection::{Transaction, params};
 use crate::keys::App;
-use crate::record::AppName;
+use crate::record::AppIdentity;
 use crate::{Database, DatabaseError, Page, Selection, position_of};
 
 fn read_row(row: &tokio_postgres::Row, app: &App) -> Result<Row, DatabaseError> {
@@ -54,7 +54,7 @@ impl Database {
         selection: &Selection<'_>,
         webhook_id: Option<&str>,
         page: HistoryPage<'_>,
-    ) -> Result<Page<(AppName, DeliveryRecord)>, DatabaseError> {
+    ) -> Result<Page<(AppIdentity, DeliveryRecord)>, DatabaseError> {
         let transaction = self.begin_reading(selection.app_id()).await?;
         let app = match &selection.app {
             Some(name) => match transaction.app(name).await? {
@@ -93,7 +93,7 @@ impl Database {
     /// The newest record with each of the `ids`.
     pub async fn deliveries_with_ids(
         &self,
-        name: &AppName,
+        name: &AppIdentity,
         since: Millis,
         ids: &[String],
         attempts: Attempts,

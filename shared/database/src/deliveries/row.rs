@@ -41,9 +41,11 @@ pub struct Row {
 pub struct Content {
     /// Those that its event has had.
     pub sequences: Vec<u64>,
+    /// When the chain of its first step began.
+    pub first_accepted_at: Millis,
     /// These three are of the step that has given it its status and progress.
     generation: String,
-    pub accepted_at: Millis,
+    accepted_at: Millis,
     stepped_at: i64,
     /// Whether usage has counted it as that.
     has_succeeded: bool,
@@ -77,6 +79,7 @@ impl Row {
     pub fn before(step: &StepRecord) -> Self {
         let content = Content {
             sequences: Vec::new(),
+            first_accepted_at: step.accepted_at,
             generation: step.generation.clone(),
             accepted_at: step.accepted_at,
             stepped_at: step.position,
@@ -177,7 +180,7 @@ mod tests {
     use rand::seq::SliceRandom;
 
     use super::*;
-    use crate::record::AppName;
+    use crate::record::AppIdentity;
 
     /// A generation, the second at which its chain began, the step's own second, its status and the next attempt.
     type Step = (&'static str, i64, i64, Status, u32);
@@ -186,7 +189,7 @@ mod tests {
         let mut progress = Progress::default();
         progress.attempt_number = attempt_number;
         StepRecord {
-            app: AppName { id: "acme".into(), epoch: 0 },
+            app: AppIdentity { id: "acme".into(), epoch: 0 },
             position: at * 1_000_000,
             accepted_at: began * 1000,
             generation: generation.into(),

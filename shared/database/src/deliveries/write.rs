@@ -39,10 +39,11 @@ impl Transaction<'_> {
         let (apps, statuses) =
             (column(&changes, |it| it.app.number), column(&changes, |it| row::number_of(it.row.status)));
         let types = column(&changes, |it| it.row.content.progress.event_type.as_str());
-        let sealed = column(&changes, |it| it.app.key.seal(&it.row.content));
+        let (sealed, sizes): (Vec<_>, Vec<_>) =
+            changes.iter().map(|it| it.app.key.seal_and_measure(&it.row.content)).unzip();
         self.query(
             sql!("insert_deliveries"),
-            params![positions, hashes, webhooks, apps, statuses, types, sealed],
+            params![positions, hashes, webhooks, apps, statuses, types, sizes, sealed],
         )
         .await
         .map(drop)
@@ -57,10 +58,14 @@ fn is_fresh(step: &StepRecord) -> bool {
 impl Batch<'_> {
     /// An id that is used again after the idempotency window starts another delivery. Within it, another sequence only
     /// means that Redis has lost its data.
-    fn is_same_delivery(&self, row: &Row, step: &StepRecord) -> bool {
-        row.content.sequences.contains(&step.progress.sequence)
-            || (step.generation.is_empty()
-                && self.is_within_window(row.content.accepted_at, step.accepted_at))
+    fn index_of_row(&self, rows: &[Change<'_>], step: &StepRecord) -> Option<usize> {
+        let by_time = |it: &Change<'_>| {
+            step.generation.is_empty()
+                && self.is_within_window(it.row.content.first_accepted_at, step.accepted_at)
+        };
+        let by_sequence =
+            rows.iter().position(|it| it.row.content.sequences.contains(&step.progress.sequence));
+        by_sequence.or_else(|| rows.iter().position(by_time))
     }
 
     /// By the app's number and the delivery's id.
@@ -100,11 +105,10 @@ impl Batch<'_> {
         let (keyring, mut urls) = (&self.transaction.database.options.keyring, HashMap::new());
         for (app, id, mut step) in steps {
             let rows = known.entry((app.number, id.clone())).or_default();
-            let index =
-                rows.iter().position(|known| self.is_same_delivery(&known.row, &step)).unwrap_or_else(|| {
-                    rows.push(Change { app, id, row: Row::before(&step), is_new: true });
-                    rows.len() - 1
-                });
+            let index = self.index_of_row(rows, &step).unwrap_or_else(|| {
+                rows.push(Change { app, id, row: Row::before(&step), is_new: true });
+                rows.len() - 1
+            });
             step.progress.was_erased |= self.was_erased(app, &step.progress.event_id, step.accepted_at);
             let url_of = |attempt: &Attempt| {
                 let sealed = &attempt.request.as_ref()?.url;

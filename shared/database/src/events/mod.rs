@@ -2,18 +2,17 @@
 
 mod write;
 
-use hookladder_model::references::fold;
 use hookladder_shared::time::Millis;
 use hookladder_store::log::{Logged, PageSize};
 use tokio_postgres::Row;
 
 use crate::connection::{Transaction, column, params};
-use crate::keys::{App, Key};
-use crate::record::{AppName, EventContent};
+use crate::keys::App;
+use crate::record::{AppIdentity, EventContent};
 use crate::{Database, DatabaseError, Page, Selection, position_of};
 
 pub struct FoundEvent {
-    pub app: AppName,
+    pub app: AppIdentity,
     pub position: i64,
     pub logged: Logged,
 }
@@ -40,23 +39,20 @@ impl Stored {
 }
 
 impl Transaction<'_> {
-    /// The rows from the position `since` on that have these ids, each with its app's number. Ids that differ only in
-    /// their case have the same hash, so the caller has to compare them.
+    /// The rows from the position `since` on that have these ids, each with its app's number.
     pub(crate) async fn events_by_id(
         &self,
-        shared_key: &Key,
         wanted: &[(&App, &str)],
         since: i64,
     ) -> Result<Vec<(i32, Stored)>, DatabaseError> {
         if wanted.is_empty() {
             return Ok(Vec::new());
         }
-        let mut keys = column(wanted, |(app, id)| (app.number, shared_key.hash(&fold(id))));
-        keys.sort_unstable();
-        keys.dedup();
-        let (numbers, hashes): (Vec<i32>, Vec<i64>) = keys.into_iter().unzip();
+        let mut hashes = column(wanted, |(app, id)| app.key.hash(id));
+        hashes.sort_unstable();
+        hashes.dedup();
         let mut found = Vec::new();
-        for row in self.query(sql!("events_by_id"), params![numbers, hashes, since]).await? {
+        for row in self.query(sql!("events_by_id"), params![hashes, since]).await? {
             let number: i32 = row.try_get("app")?;
             if let Some((app, _)) = wanted.iter().find(|(app, _)| app.number == number) {
                 found.push((number, Stored::read(&row, app)?));
@@ -125,14 +121,15 @@ impl Database {
                     .await?
             }
         };
-        let page = transaction.open_events(page).await?;
+        let mut page = transaction.open_events(page).await?;
+        page.rows.sort_by_key(|found| std::cmp::Reverse((found.position, found.logged.sequence)));
         transaction.commit(page).await
     }
 
     /// The app's events after the sequence `after`, in the order of their sequences.
     pub async fn events_after(
         &self,
-        name: &AppName,
+        name: &AppIdentity,
         since: Millis,
         after: u64,
         size: PageSize,
@@ -151,15 +148,14 @@ impl Database {
     /// The app's events with these ids, newest first, each with all the sequences that it has had.
     pub async fn events_with_ids(
         &self,
-        name: &AppName,
+        name: &AppIdentity,
         since: Millis,
         ids: &[&str],
     ) -> Result<Vec<(Logged, Vec<i64>)>, DatabaseError> {
         let transaction = self.begin_reading(&name.id).await?;
         let Some(app) = transaction.app(name).await? else { return transaction.commit(Vec::new()).await };
-        let (shared_key, since) =
-            (transaction.shared_key().await?, position_of(since.max(self.kept_since())));
-        let mut rows = transaction.events_by_id(&shared_key, &column(ids, |id| (&*app, *id)), since).await?;
+        let since = position_of(since.max(self.kept_since()));
+        let mut rows = transaction.events_by_id(&column(ids, |id| (&*app, *id)), since).await?;
         rows.retain(|(_, row)| ids.contains(&row.content.event.key()));
         rows.sort_by_key(|(_, row)| std::cmp::Reverse(row.position));
         let found = rows
@@ -171,7 +167,7 @@ impl Database {
     /// The sequence and the time of the app's first event from `since` on.
     pub async fn first_event(
         &self,
-        name: &AppName,
+        name: &AppIdentity,
         since: Millis,
     ) -> Result<Option<(u64, Millis)>, DatabaseError> {
         let condition = "position >= $2 ORDER BY position";
@@ -179,10 +175,16 @@ impl Database {
         Ok(found.map(|(sequence, position)| (sequence as u64, position / 1000)))
     }
 
+    /// The highest sequence among the app's events; 0 if it has none.
+    pub async fn last_sequence(&self, name: &AppIdentity) -> Result<u64, DatabaseError> {
+        let found = self.find_event(name, "sequence > $2 ORDER BY sequence DESC", 0).await?;
+        Ok(found.map_or(0, |(sequence, _)| sequence as u64))
+    }
+
     /// The position of the app's event with this sequence, or else of the next one.
     pub async fn position_of_event(
         &self,
-        name: &AppName,
+        name: &AppIdentity,
         sequence: u64,
     ) -> Result<Option<i64>, DatabaseError> {
         let found = self
@@ -193,7 +195,7 @@ impl Database {
 
     async fn find_event(
         &self,
-        name: &AppName,
+        name: &AppIdentity,
         condition: &'static str,
         value: i64,
     ) -> Result<Option<(i64, i64)>, DatabaseError> {

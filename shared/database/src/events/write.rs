@@ -12,8 +12,14 @@ use crate::keys::App;
 use crate::record::EventRecord;
 use crate::write::Batch;
 
-/// The rows that have one id in one app, each with whether it is still to be inserted.
-type Rows = Vec<(Stored, bool)>;
+/// The rows that have one id in one app.
+type Rows = Vec<Known>;
+
+struct Known {
+    row: Stored,
+    /// It is still to be inserted.
+    is_new: bool,
+}
 
 impl Batch<'_> {
     /// Whether `record` is of the event that has this `row`. Redis gives the same sequence to each claim of one event.
@@ -31,14 +37,17 @@ impl Batch<'_> {
     ) -> Result<HashMap<(i32, String), Rows>, DatabaseError> {
         let mut known = HashMap::<_, Rows>::with_capacity(records.len());
         let earliest = records.iter().map(|(_, record)| record.position).min().unwrap_or(0);
-        for (are_repeats, since) in [(true, 0), (false, self.start_of_window(earliest / 1000))] {
-            let group = records.iter().filter(|(_, record)| record.is_repeat == are_repeats);
-            let wanted = Vec::from_iter(group.map(|(app, record)| (*app, record.content.event.key())));
-            for (app, row) in self.transaction.events_by_id(&self.shared_key, &wanted, since).await? {
-                let rows = known.entry((app, row.content.event.key().to_owned())).or_default();
-                if rows.iter().all(|(other, _)| other.position != row.position) {
-                    rows.push((row, false));
-                }
+        let ids = |are_repeats| {
+            let group = records.iter().filter(move |(_, record)| record.is_repeat == are_repeats);
+            Vec::from_iter(group.map(|(app, record)| (*app, record.content.event.key())))
+        };
+        let of_repeats = self.transaction.events_by_id(&ids(true), 0).await?;
+        let of_others =
+            self.transaction.events_by_id(&ids(false), self.start_of_window(earliest / 1000)).await?;
+        for (app, row) in of_repeats.into_iter().chain(of_others) {
+            let rows = known.entry((app, row.content.event.key().to_owned())).or_default();
+            if rows.iter().all(|other| other.row.position != row.position) {
+                rows.push(Known { row, is_new: false });
             }
         }
         Ok(known)
@@ -56,7 +65,7 @@ impl Batch<'_> {
                 known.entry((app.number, record.content.event.key().to_owned())).or_default(),
                 record.sequence as i64,
             );
-            if let Some((row, _)) = rows.iter_mut().find(|(row, _)| self.is_same_event(row, &record)) {
+            if let Some(Known { row, .. }) = rows.iter_mut().find(|it| self.is_same_event(&it.row, &record)) {
                 if !row.sequences.contains(&sequence) {
                     row.sequences.push(sequence);
                     later_sequences.push((app.number, row.position, row.sequences[0], sequence));
@@ -70,20 +79,24 @@ impl Batch<'_> {
             if event.is_erased() || self.was_erased(app, event.key(), logged_at) {
                 *event = event.without_payload();
             }
-            let refs = column(&catalogue.references(event), |reference| self.shared_key.hash(reference));
-            rows.push((
-                Stored {
-                    position: record.position,
-                    sequences: vec![sequence],
-                    refs,
-                    content: record.content,
-                },
-                true,
-            ));
+            let id = fold(event.key());
+            let others = catalogue.references(event).into_iter().filter(|reference| *reference != id);
+            let refs = [id.clone()]
+                .into_iter()
+                .chain(others)
+                .map(|reference| self.shared_key.hash(&reference))
+                .collect();
+            let row = Stored {
+                position: record.position,
+                sequences: vec![sequence],
+                refs,
+                content: record.content,
+            };
+            rows.push(Known { row, is_new: true });
             apps.insert(app.number, app);
         }
         let new = known.iter().flat_map(|((number, _), rows)| {
-            rows.iter().filter(|(_, is_new)| *is_new).map(|(row, _)| (apps[number], row))
+            rows.iter().filter(|it| it.is_new).map(|it| (apps[number], &it.row))
         });
         self.insert_events(new.collect()).await?;
         for (app, position, first, later) in later_sequences {
@@ -101,15 +114,17 @@ impl Batch<'_> {
         let as_array = |hashes: &[i64]| format!("{{{}}}", column(hashes, ToString::to_string).join(","));
         let (positions, sequences) =
             (column(&rows, |(_, row)| row.position), column(&rows, |(_, row)| row.sequences[0]));
-        let id_hashes = column(&rows, |(_, row)| self.shared_key.hash(&fold(row.content.event.key())));
+        let id_hashes = column(&rows, |(app, row)| app.key.hash(row.content.event.key()));
         let (apps, types) =
             (column(&rows, |(app, _)| app.number), column(&rows, |(_, row)| row.content.event.event_type()));
-        let (refs, sealed) = (
-            column(&rows, |(_, row)| as_array(&row.refs)),
-            column(&rows, |(app, row)| app.key.seal(&row.content)),
-        );
+        let refs = column(&rows, |(_, row)| as_array(&row.refs));
+        let (sealed, sizes): (Vec<_>, Vec<_>) =
+            rows.iter().map(|(app, row)| app.key.seal_and_measure(&row.content)).unzip();
         self.transaction
-            .query(sql!("insert_events"), params![positions, sequences, id_hashes, apps, types, refs, sealed])
+            .query(
+                sql!("insert_events"),
+                params![positions, sequences, id_hashes, apps, types, refs, sizes, sealed],
+            )
             .await
             .map(drop)
     }

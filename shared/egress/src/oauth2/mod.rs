@@ -14,6 +14,7 @@ use hookladder_model::cooldown;
 use hookladder_model::oauth2::OAuth2;
 use hookladder_model::sent_request::MASK;
 use hookladder_shared::text;
+use hookladder_shared::time::Millis;
 use http::HeaderValue;
 use http::header::AUTHORIZATION;
 use moka::policy::EvictionPolicy;
@@ -65,6 +66,17 @@ struct State {
     requests: Backoff,
     /// Grows while the receiver refuses new tokens as it did the old ones.
     replacements: Backoff,
+    /// The webhook's `updated_at`.
+    revision: Millis,
+}
+
+impl State {
+    /// A change to the webhook ends the waits, as it may have mended their cause. It keeps the token.
+    fn note_revision(&mut self, revision: Millis) {
+        if revision > self.revision {
+            *self = Self { token: self.token.take(), revision, ..Self::default() };
+        }
+    }
 }
 
 pub struct Tokens(moka::sync::Cache<[u8; 16], Arc<Mutex<State>>>);
@@ -114,7 +126,11 @@ impl Sender {
             began_at: Instant::now(),
             deadline,
         };
-        let token = attempt.token(&mut *attempt.lock().await?).await?;
+        let token = {
+            let mut state = attempt.lock().await?;
+            state.note_revision(oauth2.revision);
+            attempt.token(&mut state).await?
+        };
         let reply = attempt.send(&token).await?;
         if !refuses_token(&reply) {
             return Ok(reply);
