@@ -40,10 +40,15 @@ async fn delay() {
     add_webhook(&node, "busy", &sink.url).await;
     let (watched, mut delays) = (add_webhook(&node, "watched", &sink.url).await, Vec::new());
     let measure = async {
-        for id in (0..100).map(|number| format!("w{number}")) {
+        let mut newest = serde_json::Value::Null;
+        for _ in 0..100 {
             let (started, list) = (Instant::now(), format!("{}/deliveries?limit=1", watched.path));
-            node.emit("watched", &id).await;
-            wait("the row", async || node.get(&list).await.json["deliveries"][0]["event_id"] == id).await;
+            load::post(&node, "watched").await;
+            let is_listed = async || {
+                let id = node.get(&list).await.json["deliveries"][0]["id"].take();
+                std::mem::replace(&mut newest, id) != newest
+            };
+            wait("the row", is_listed).await;
             delays.push(started.elapsed());
         }
     };
@@ -147,9 +152,13 @@ async fn time_lookups(api: &Api, apps: &Apps, events: usize) {
     }
 }
 
-/// The rows are written as a retrier would write them, but without being delivered. `EVENTS` sets how many.
 async fn lookups() {
-    let total: usize = std::env::var("EVENTS").map_or(5_000_000, |count| count.parse().unwrap());
+    look_among(500_000).await;
+    look_among(5_000_000).await;
+}
+
+/// The rows are written as a retrier would write them, but without being delivered.
+async fn look_among(total: usize) {
     let (stage, node, sink) = start().await;
     let create = async |number: usize| {
         let id = format!("app{number}");
@@ -161,16 +170,13 @@ async fn lookups() {
     };
     let apps: Apps = stream::iter(0..APPS).map(create).buffered(128).collect().await;
     let (database, now) = (database_of(&stage.world), time::now());
-    for numbers in [0..total / 10, total / 10..total] {
-        for first in numbers.clone().step_by(2000) {
-            let batch =
-                (first..numbers.end.min(first + 2000)).flat_map(|number| records(&apps, number, total, now));
-            database.write(batch.collect(), None, &Default::default()).await.unwrap();
-        }
-        // Autovacuum would have done this in the course of those days.
-        stage.world.sql("VACUUM ANALYZE").await;
-        time_lookups(&node, &apps, numbers.end).await;
+    for first in (0..total).step_by(2000) {
+        let batch = (first..total.min(first + 2000)).flat_map(|number| records(&apps, number, total, now));
+        database.write(batch.collect(), None, &Default::default()).await.unwrap();
     }
+    // Autovacuum would have done this in the course of those days.
+    stage.world.sql("VACUUM ANALYZE").await;
+    time_lookups(&node, &apps, total).await;
 }
 
 pub async fn run() {
