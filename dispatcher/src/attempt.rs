@@ -195,6 +195,7 @@ pub async fn send(
     let attempt = Attempt {
         at: signed_at,
         is_manual: delivery.attempt == 1 && !delivery.generation.is_empty(),
+        generation: delivery.generation.clone(),
         duration_ms: duration.as_millis() as u64,
         status: result.as_ref().ok().map(|reply| reply.status),
         error: (!delivered).then(|| outcome::describe(&result)),

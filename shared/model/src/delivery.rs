@@ -145,6 +145,10 @@ pub struct Attempt {
     /// It is the first attempt of a retry or a replay that someone asked for.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_manual: bool,
+    /// That of the retry or the replay, if any. The history drops an attempt that equals one that it has, and two retries
+    /// that are asked for together could otherwise be equal to the millisecond.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub generation: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub status: Option<u16>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -174,7 +178,8 @@ impl Attempt {
 
     /// Whether both tell of one request, though one may have lost its content.
     pub fn is_same_as(&self, other: &Self) -> bool {
-        (self.at, self.duration_ms, self.status) == (other.at, other.duration_ms, other.status)
+        (self.at, self.duration_ms, self.status, &self.generation)
+            == (other.at, other.duration_ms, other.status, &other.generation)
     }
 }
 

@@ -170,6 +170,7 @@ impl Fixture {
             at: time::now(),
             duration_ms: lease.owner,
             is_manual: false,
+            generation: String::new(),
             status: Some(status),
             error: None,
             response: String::new(),
