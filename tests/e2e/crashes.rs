@@ -82,7 +82,10 @@ async fn a_node_waits_for_its_services_and_outlives_them() {
     rabbitmq.restart().unwrap();
     node.ready().await;
 
-    node.emit("acme", "after").await;
+    // Until the restarted Redis has been checked against the journal, the answer is a 503.
+    let is_accepted =
+        async || node.post_raw("/v1/apps/acme/events", awkward_event("after")).await.status == 202;
+    until("an event to be accepted", is_accepted).await;
     node.deliveries(&webhook, "succeeded", 2).await;
     let letter = format!(
         "/v1/dead-letters/{}",

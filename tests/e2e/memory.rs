@@ -9,11 +9,11 @@ pub fn large_event(id: usize) -> String {
     format!(r#"{{"type":"large","id":"e{id}","data":"{}"}}"#, "x".repeat(1_000_000))
 }
 
-/// A debug build starts at about 60 MB.
+/// It leaves out the pages of the program's own code, which grow with each feature and not with what a node is sent.
 #[track_caller]
 pub fn assert_peak_memory_under(megabytes: f64, node: &Node) {
     if cfg!(target_os = "linux") {
-        let peak = usage::megabytes(node.pid(), "VmHWM");
+        let peak = usage::megabytes(node.pid(), "VmHWM") - usage::megabytes(node.pid(), "RssFile");
         assert!(peak < megabytes, "the node grew to {peak:.0} MB");
     }
 }
@@ -28,7 +28,7 @@ async fn a_large_event_is_in_memory_once_however_many_webhooks_it_has() {
     }
     node.post_raw("/v1/apps/acme/events", large_event(0)).await.is(202);
     until("every webhook's request", async || receiver.open() == 300).await;
-    assert_peak_memory_under(200.0, &node);
+    assert_peak_memory_under(140.0, &node);
     receiver.release();
     node.delivery(&webhooks[299], "succeeded").await;
 }
@@ -50,7 +50,7 @@ async fn a_backlog_of_large_events_does_not_come_into_memory_at_once() {
     }
     world.quiet().await;
     assert_eq!((receiver.count(), receiver.ids().len()), (2800, 2800));
-    assert_peak_memory_under(200.0, &dispatcher);
+    assert_peak_memory_under(140.0, &dispatcher);
 }
 
 #[tokio::test]
@@ -115,5 +115,5 @@ async fn streams_that_never_read_hold_a_bounded_amount_of_memory() {
     node.emit("other", "one").await;
     let mut reader = Sse::open(node.request("GET", "/v1/apps/other/events/sse?lastEventId=0")).await;
     assert_eq!(reader.next().await.id, Some(1));
-    assert_peak_memory_under(200.0, &node);
+    assert_peak_memory_under(140.0, &node);
 }

@@ -60,7 +60,7 @@ async fn large_events_keep_their_order_and_do_not_come_into_memory_at_once() {
     assert!(amqp.publish_all("acme", events).await.unwrap());
     let dispatchers = tokio::join!(world.start_roles(&["dispatcher"]), world.start_roles(&["dispatcher"]));
     assert_arrive_in_order(&receiver, &[""], 0..60).await;
-    assert_peak_memory_under(200.0, &dispatchers.0);
+    assert_peak_memory_under(140.0, &dispatchers.0);
 }
 
 #[tokio::test]

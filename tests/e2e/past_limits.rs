@@ -38,7 +38,7 @@ async fn an_event_whose_refusal_is_costly_to_explain_is_refused_without_that() {
     assert_eq!(node.rows("/v1/dead-letters", "dead_letters", 1).await[0]["reason"], "invalid_event");
     node.publish("acme", tree("b")).await;
     receiver.gets(1).await;
-    assert_peak_memory_under(200.0, &node);
+    assert_peak_memory_under(140.0, &node);
 }
 
 #[tokio::test]
@@ -54,7 +54,7 @@ async fn a_schema_whose_patterns_are_costly_is_refused() {
             .await
             .refuses(422, "the limit of");
     }
-    assert_peak_memory_under(200.0, &node);
+    assert_peak_memory_under(140.0, &node);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -73,7 +73,7 @@ async fn a_batch_is_counted_before_its_events_take_memory() {
             reply.text
         );
     }
-    assert_peak_memory_under(200.0, &node);
+    assert_peak_memory_under(140.0, &node);
 }
 
 #[tokio::test]
@@ -85,7 +85,7 @@ async fn an_import_is_counted_before_it_is_parsed() {
     node.post_raw("/v1/import", format!(r#"{{"v":1,"event_types":[{event_type}]}}"#))
         .await
         .refuses(413, "the limit of");
-    assert_peak_memory_under(200.0, &node);
+    assert_peak_memory_under(140.0, &node);
 }
 
 #[tokio::test]
@@ -110,7 +110,7 @@ async fn the_catalogue_takes_no_more_than_can_be_restored() {
         .is(200);
     put(15).await.is(201);
     put(16).await.refuses(422, "limit is 16 MiB");
-    assert_peak_memory_under(200.0, &node);
+    assert_peak_memory_under(140.0, &node);
     let export = tools::run(client(&world, &node, &["export"]), "").await;
     assert!(tools::run(client(&world, &node, &["import"]), export).await.contains("16 event types"));
 }

@@ -173,7 +173,7 @@ async fn one_apps_uploads_cannot_take_the_memory_for_bodies() {
     assert_eq!(uploads[17].status().await, 429);
     let other = node.scoped("other", &["publish"]).await;
     other.post_raw("/v1/apps/other/events", large_event(0)).await.is(202);
-    assert_peak_memory_under(200.0, &node);
+    assert_peak_memory_under(140.0, &node);
 }
 
 #[tokio::test]

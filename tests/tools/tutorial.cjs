@@ -130,7 +130,12 @@ async function checkOutcome(terminals) {
 
   const [webhook] = (await get("/apps/acme/webhooks")).webhooks;
   assert.deepEqual(webhook.events, ["invoice.paid"]);
-  const { deliveries } = await get(`/apps/acme/webhooks/${webhook.id}/deliveries`);
+  // The list comes from the database, which is a moment behind the receiver.
+  const deadline = Date.now() + 60_000;
+  let deliveries;
+  do {
+    ({ deliveries } = await get(`/apps/acme/webhooks/${webhook.id}/deliveries`));
+  } while (deliveries.some(({ status }) => status === "pending") && Date.now() < deadline);
   assert.deepEqual(
     deliveries.map((delivery) => `${delivery.event_id} ${delivery.status}`),
     ["invoice-1002-paid succeeded", "invoice-1001-paid succeeded"],

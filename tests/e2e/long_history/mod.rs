@@ -19,7 +19,7 @@ async fn forgetful_world() -> World {
 /// Waits until the total usage has this count.
 async fn usage_reaches(api: &Api, field: &str, count: usize) -> Value {
     let total =
-        async || Some(api.get("/v1/usage").await.json["usage"][0].take()).filter(|it| it[field] == count);
+        async || Some(api.get("/v1/usage").await.json["usage"][0].clone()).filter(|it| it[field] == count);
     eventually(format!("{count} {field}"), total).await
 }
 
