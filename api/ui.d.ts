@@ -6,7 +6,7 @@ import type { Page as PageClass } from "./ui/page.js";
 
 type JsonOf<T> = T extends { content: { "application/json": infer Json } } ? Json : never;
 type Operation<M extends Method, R extends string> = paths[`/v1${R}` & keyof paths][M];
-type Parameter = string | number | null | undefined;
+type Parameter = string | number | boolean | null | undefined;
 
 declare global {
   type Api = components["schemas"];

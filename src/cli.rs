@@ -5,8 +5,8 @@ use std::io::Write;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{
-    apps, audit, config, dead_letters, deliveries, dev, doctor, events, keys, listen, publish, serve, stats,
-    tail, transfer, usage, webhooks,
+    apps, audit, config, dead_letters, deliveries, dev, doctor, event_types, events, keys, listen, publish,
+    serve, stats, tail, transfer, usage, webhooks,
 };
 
 /// Delivers webhooks, on RabbitMQ and Redis.
@@ -42,6 +42,8 @@ pub enum Command {
     Webhooks(Box<webhooks::Arguments>),
     /// Find events, see what became of them, and erase their payloads
     Events(events::Arguments),
+    /// List and export the event catalogue, and apply one from files
+    EventTypes(event_types::Arguments),
     /// Look at deliveries and their attempts, and retry them
     Deliveries(deliveries::Arguments),
     /// Look at dead letters, and replay them
@@ -85,6 +87,7 @@ impl Command {
             Self::Deliveries(arguments) => deliveries::run(arguments).await,
             Self::DeadLetters(arguments) => dead_letters::run(arguments).await,
             Self::Events(arguments) => events::run(arguments).await,
+            Self::EventTypes(arguments) => event_types::run(arguments).await,
             Self::Keys(arguments) => keys::run(arguments).await,
             Self::Audit(arguments) => audit::run(arguments).await,
             Self::Stats(arguments) => stats::run(arguments).await,

@@ -8,13 +8,15 @@ use axum::extract::{FromRequest, Request};
 use axum::http::header::{CONTENT_ENCODING, CONTENT_TYPE, EXPECT};
 use axum::http::request::Parts;
 use futures_util::StreamExt;
-use hookladder_model::compression;
 use hookladder_model::compression::InflateError;
+use hookladder_model::{Invalid, compression};
 use hookladder_runtime::shares;
 use hookladder_runtime::shares::Reservation;
+use hookladder_shared::event::filter;
 use hookladder_shared::text::{self, Charset};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 use serde_json::{Map, Value, json};
 use tokio::time::timeout;
 
@@ -128,6 +130,20 @@ impl Bytes {
         shares::compute(self.bytes.len(), || self.parse())
     }
 
+    /// Like [`Self::json`], for a body that may have `filters`. Only its text can tell whether reading them rounds a number.
+    fn record<T: DeserializeOwned>(&self) -> Result<T> {
+        #[derive(Deserialize)]
+        struct WithFilters {
+            filters: Option<Box<RawValue>>,
+        }
+        let record = self.json()?;
+        if let WithFilters { filters: Some(filters) } = self.json()? {
+            filter::check_bounds_are_exact(filters.get())
+                .map_err(|problem| Invalid::new("filters", problem))?;
+        }
+        Ok(record)
+    }
+
     fn parse<T: DeserializeOwned>(&self) -> Result<T> {
         let text = text::decode(&self.bytes).map_err(|error| Code::MalformedJson.because(error))?;
         let text = Some(text.trim()).filter(|text| !["", "[]"].contains(text)).unwrap_or("{}");
@@ -171,7 +187,7 @@ impl<T: DeserializeOwned> FromRequest<Arc<Api>> for Body<T> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, api: &Arc<Api>) -> Result<Self> {
-        Bytes::read(api, request, MANAGEMENT_BODY).await?.json().map(Self)
+        Bytes::read(api, request, MANAGEMENT_BODY).await?.record().map(Self)
     }
 }
 
@@ -184,7 +200,7 @@ impl FromRequest<Arc<Api>> for Edited {
     type Rejection = Problem;
 
     async fn from_request(request: Request, api: &Arc<Api>) -> Result<Self> {
-        Bytes::read(api, request, MANAGEMENT_BODY).await?.json().map(Self)
+        Bytes::read(api, request, MANAGEMENT_BODY).await?.record().map(Self)
     }
 }
 

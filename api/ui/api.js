@@ -43,7 +43,10 @@ async function call(url, request, mayRenew = true) {
   const token = currentToken();
   let response, text;
   try {
-    response = await fetch(url, { ...request, headers: { ...request.headers, authorization: `Bearer ${token}` } });
+    response = await fetch(url, {
+      ...request,
+      headers: { ...request.headers, ...(token && { authorization: `Bearer ${token}` }) },
+    });
     text = await response.text();
   } catch {
     throw new ApiError("The server does not answer. Check your connection.", 0);
@@ -116,14 +119,14 @@ export async function send(method, route, params, fields, occasion) {
   }
 }
 
-/** Every event type, by name. @param {AbortSignal} [signal] */
+/** Every event type by name, without its schema. @param {AbortSignal} [signal] */
 export async function getEventTypes(signal) {
   const types = [];
   /** @type {string | null | undefined} */
   let cursor;
   do {
     /** @type {Api["EventTypePage"]} */
-    const found = await get("/event-types", { limit: 250, cursor }, signal);
+    const found = await get("/event-types", { limit: 250, cursor, without_schemas: true }, signal);
     types.push(...found.event_types);
     cursor = found.next_cursor;
   } while (cursor);

@@ -46,22 +46,26 @@ export const group = (legend, name, hint, ...content) =>
   h("fieldset.stack.snug.field", { name }, h("legend", legend), hint && h("p.muted", hint), content, problemSlot);
 
 /**
- * A group in which rows can be added and removed. `columns` maps each control's label to its attributes.
- * @param {{ legend: string, name: string, hint: string, thing: string, columns: Record<string, Attributes>, rows: string[][] }} editor
+ * A group in which rows can be added and removed. `columns` maps each control's label to its attributes. A column in `choices`
+ * is a list to choose from.
+ * @param {{ legend: string, name: string, hint: string, thing: string, columns: Record<string, Attributes>, choices?: Record<string, Record<string, string>>, rows: string[][] }} editor
  */
-export function rowEditor({ legend, name, hint, thing, columns, rows }) {
+export function rowEditor({ legend, name, hint, thing, columns, choices = {}, rows }) {
   const [shown, labels] = [new Map(rows.entries()), Object.keys(columns)];
   let nextKey = rows.length;
   /** @param {Form} form @param {HTMLElement} control */
   const add = (form, control) => {
     shown.set(nextKey++, []);
     form.redraw();
-    [...(control.closest("fieldset")?.querySelectorAll("input") ?? [])].at(-labels.length)?.focus();
+    [...(control.closest("fieldset")?.querySelectorAll(".inputs") ?? [])].at(-1)?.querySelector("input")?.focus();
   };
   /** @param {Form} form @param {[number, string[]]} row */
   const drawRow = (form, [key, values]) => {
     const inputs = labels.map((label, index) => {
       const attributes = { name: `${name}.${index}`, "aria-label": label, placeholder: label, autocomplete: "off" };
+      const options = Object.entries(choices[label] ?? {}).map(([text, value]) => h("option", { value }, text));
+      if (options.length > 0)
+        return h("select", { name: attributes.name, "aria-label": label, value: values[index] }, options);
       return h("input", { ...attributes, value: values[index], ...columns[label] });
     });
     const remove = button("Remove", () => shown.delete(key) && form.redraw());

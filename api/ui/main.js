@@ -1,6 +1,6 @@
 // Signs in, and shows the page that the address names.
 import { ApiError, get, path, unanswered } from "./api.js";
-import { brandMark, brandName } from "./brand.js";
+import { brandMark, brandName, hasPublicCatalogue } from "./brand.js";
 import { closeDialogs } from "./dialogs.js";
 import { draw, focusOn, h, partOfPage } from "./dom.js";
 import { applyOptions, isEmbedded, renewToken } from "./frame.js";
@@ -49,6 +49,16 @@ const ROUTES = {
   "/keys": keys,
   "/usage": usage,
   "/queues": queues,
+};
+
+/** Someone who reads the public catalogue without a token. @type {Api["Identity"]} */
+const VISITOR = {
+  admin: false,
+  app_id: null,
+  scopes: [],
+  actor: { kind: "token" },
+  has_database: false,
+  has_mail: false,
 };
 
 const [header, main] = [partOfPage("header"), partOfPage("main")];
@@ -132,6 +142,7 @@ async function load(page) {
 }
 
 async function identify() {
+  if (!currentToken() && hasPublicCatalogue && /^#\/catalogue([/?]|$)/.test(location.hash)) return VISITOR;
   if (currentToken() === null && !(await renewToken())) await borrowToken();
   if (!currentToken()) return null;
   if (known?.token !== currentToken()) {
@@ -171,7 +182,8 @@ async function visit() {
   const address = location.hash.slice(1) || "/";
   const route = address.split("?")[0];
   const isNewRoute = page?.route !== route;
-  const show = (/** @type {Content} */ content) => present(route, content, navigation(me, route), signOutButton);
+  const show = (/** @type {Content} */ content) =>
+    me === VISITOR ? present(route, content) : present(route, content, navigation(me, route), signOutButton);
   remember(`address of ${route}`, address);
   if (isNewRoute) {
     unanswered.clear();

@@ -42,7 +42,10 @@ export class Page {
     this.query = Object.fromEntries(new URLSearchParams(query));
     this.isAdmin = me.admin;
     this.hasDatabase = me.has_database;
-    this.isOperator = !me.app_id;
+    this.hasMail = me.has_mail;
+    this.ownApp = me.app_id;
+    this.isOperator = !me.app_id && me.scopes.length > 0;
+    this.mayRead = me.scopes.includes("read");
     this.mayWrite = me.scopes.includes("write");
     this.#load = load;
     this.#show = show;

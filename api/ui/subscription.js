@@ -1,15 +1,11 @@
-// The event types, filters and metadata of a webhook or an app: how they are shown, and how they are edited.
+// The event types and metadata of a webhook or an app: how they are shown, and how they are edited.
 import { h } from "./dom.js";
 import { checkbox, field, group, InputError, rowEditor } from "./fields.js";
 import { count } from "./format.js";
-import { isJson, parse } from "./json.js";
 import { summaryOf } from "./markdown.js";
-import { lines } from "./widgets.js";
 
 /** With more types than this, the picker has a search. */
 const FEW_TYPES = 8;
-
-/** @typedef {Api["Webhook"]["filters"]} Filters */
 
 /** @param {Api["EventType"]} entry @param {string} text */
 export const mentions = ({ type, description }, text) =>
@@ -18,9 +14,14 @@ export const mentions = ({ type, description }, text) =>
 /** @param {Api["EventType"][]} catalogue @param {string[]} events */
 export function eventPicker(catalogue, events) {
   const unlisted = events.filter((event) => event !== "*" && !catalogue.some(({ type }) => type === event));
-  const choices = catalogue.map(({ type, description }) => {
+  const choices = catalogue.map(({ type, description, deprecated }) => {
     const attributes = { name: "events.listed", value: type, checked: events.includes(type) };
-    return checkbox(attributes, h("code", type), " ", h("span.muted", summaryOf(description)));
+    return checkbox(
+      attributes,
+      h("code", type),
+      " ",
+      h("span.muted", deprecated && "Deprecated. ", summaryOf(description)),
+    );
   });
   let wanted = "";
   const search = h("input", {
@@ -60,50 +61,6 @@ export function eventPicker(catalogue, events) {
     return chosen;
   };
   return { fields, read };
-}
-
-/** @param {Filters} filters */
-const filterRows = (filters) =>
-  Object.entries(filters).flatMap(([types, paths]) =>
-    Object.entries(paths).map(([path, values]) => [types, path, values.map((it) => JSON.stringify(it)).join(", ")]),
-  );
-
-/** @param {Filters} filters */
-export const describeFilters = (filters) =>
-  lines(filterRows(filters).map(([types, path, values]) => `${types}: ${path} is one of ${values}`));
-
-/** `"EUR", 5` is read as JSON, and `EUR, GBP` as two texts. @param {string} text */
-function parseValues(text) {
-  if (text.trim() && isJson(`[${text}]`)) return /** @type {unknown[]} */ (parse(`[${text}]`));
-  const values = text.split(",").map((value) => value.trim());
-  if (values.includes("")) throw new InputError("filters", `A value is missing before or after a comma in “${text}”.`);
-  if (values.some((value) => /^["'‘’“”`[]|["‘’“”`]$/.test(value))) {
-    throw new InputError("filters", `Put each text in straight double quotes, or leave out all quotes: ${text}`);
-  }
-  return values.map((value) => (isJson(value) ? parse(value) : value));
-}
-
-/** @param {Filters} stored */
-export function filterEditor(stored) {
-  const editor = rowEditor({
-    legend: "Filters",
-    name: "filters",
-    hint: "For example: send “order.*” events only if “data.currency” is one of “EUR, GBP”. Put a number in quotes to match it as text.",
-    thing: "filter",
-    columns: { "Event types": {}, Field: {}, Values: {} },
-    rows: filterRows(stored),
-  });
-  const read = (/** @type {Form} */ form) => {
-    /** @type {Filters} */
-    const filters = Object.create(null);
-    for (const [types, path, values] of editor.rows(form).map((row) => row.map((text) => text.trim()))) {
-      if (!path || !values) throw new InputError("filters", "Each filter needs a field and its values.");
-      filters[types || "*"] ??= Object.create(null);
-      filters[types || "*"][path] = [...(filters[types || "*"][path] ?? []), ...parseValues(values)];
-    }
-    return filters;
-  };
-  return { fields: editor.fields, read };
 }
 
 /** @param {Record<string, string>} stored */

@@ -45,12 +45,12 @@ function warnOfLosses(form, { url, oauth2, tls, header_names }) {
   return losses && h("p.notice.warn", { role: "alert" }, h("strong", `Saving removes ${losses}. `), advice);
 }
 
-/** @param {string} app @param {Api["EventType"][]} catalogue @param {Partial<Api["Webhook"]>} webhook */
+/** @param {Api["App"]} app @param {Api["EventType"][]} catalogue @param {Partial<Api["Webhook"]>} webhook */
 function webhookForm(app, catalogue, webhook) {
   const events = eventPicker(catalogue, webhook.events ?? ["*"]);
   const sections = [
-    optionSection(webhook),
-    templateSection(app, catalogue, webhook.template),
+    optionSection(app, webhook, events.read),
+    templateSection(app.id, catalogue, webhook.template),
     receiverSection(webhook),
   ];
   const url = {
@@ -94,8 +94,9 @@ function webhookForm(app, catalogue, webhook) {
 }
 
 /** @param {Api["App"]} record */
-export async function askNewWebhook({ id: app, webhook_rate_limit }) {
-  const { fields, changes } = webhookForm(app, await getCatalogue(), { rate_limit: webhook_rate_limit });
+export async function askNewWebhook(record) {
+  const app = record.id;
+  const { fields, changes } = webhookForm(record, await getCatalogue(), { rate_limit: record.webhook_rate_limit });
   const submit = async (/** @type {Form} */ form) => {
     const created = await send("post", "/apps/{app}/webhooks", { app }, changes(form));
     go(path`/apps/${app}/webhooks/${created.id}`);
@@ -106,9 +107,13 @@ export async function askNewWebhook({ id: app, webhook_rate_limit }) {
 
 /** @param {Page} page @param {string} app @param {string} id */
 export async function askWebhookChange(page, app, id) {
-  const [webhook, catalogue] = await Promise.all([get("/apps/{app}/webhooks/{id}", { app, id }), getCatalogue()]);
+  const [record, webhook, catalogue] = await Promise.all([
+    get("/apps/{app}", { app }),
+    get("/apps/{app}/webhooks/{id}", { app, id }),
+    getCatalogue(),
+  ]);
   if (page.hasEnded) return;
-  const { fields, changes } = webhookForm(app, catalogue, webhook);
+  const { fields, changes } = webhookForm(record, catalogue, webhook);
   const submit = async (/** @type {Form} */ form) => {
     const change = changes(form);
     if (Object.keys(change).length === 0) return;

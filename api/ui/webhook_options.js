@@ -1,8 +1,9 @@
 // A webhook's filters, channels, headers, limits and metadata: how they are shown, and how they are edited.
 import { h } from "./dom.js";
 import { field, group, InputError, readPairs, rowEditor } from "./fields.js";
+import { describeFilters, filterEditor } from "./filters.js";
 import { exactDuration, pairs, parseDurations } from "./format.js";
-import { describeFilters, filterEditor, metadataEditor } from "./subscription.js";
+import { metadataEditor } from "./subscription.js";
 import { lines } from "./widgets.js";
 
 /** @param {Partial<Api["Webhook"]>} webhook */
@@ -38,13 +39,17 @@ function readHeaders(rows) {
   return headers;
 }
 
-/** @param {Partial<Api["Webhook"]>} webhook */
-function limitFields({ rate_limit, max_in_flight, timeout, retry_schedule }) {
+/** @param {Api["Limits"]} plan @param {Partial<Api["Webhook"]>} webhook */
+function limitFields(plan, { rate_limit, max_in_flight, timeout, retry_schedule }) {
   const [number, duration] = [{ type: "number", placeholder: "Not set" }, { placeholder: "The default" }];
   const waits = retry_schedule && (retry_schedule.map(exactDuration).join(", ") || "none");
   const fields = h(
     ".sides.small",
-    field("Requests a second", { ...number, name: "rate_limit", step: "any", value: rate_limit }),
+    field(
+      "Requests a second",
+      { ...number, name: "rate_limit", step: "any", value: rate_limit },
+      plan.rate_limit && `The plan allows ${plan.rate_limit} for all webhooks together`,
+    ),
     field("Requests at once", { ...number, name: "max_in_flight", min: 1, value: max_in_flight }),
     field("Timeout", { ...duration, name: "timeout", value: timeout && exactDuration(timeout) }, "Such as 10 s"),
     field(
@@ -65,9 +70,12 @@ function readDurations(form, name, most = Infinity) {
   return seconds.length > 0 ? seconds : null;
 }
 
-/** @param {Partial<Api["Webhook"]>} webhook */
-export function optionSection(webhook) {
-  const [filters, metadata] = [filterEditor(webhook.filters ?? {}), metadataEditor(webhook.metadata ?? {})];
+/** @param {Api["App"]} app @param {Partial<Api["Webhook"]>} webhook @param {(form: Form) => string[]} chosenEvents */
+export function optionSection(app, webhook, chosenEvents) {
+  const [filters, metadata] = [
+    filterEditor(app.id, webhook.filters ?? {}, chosenEvents),
+    metadataEditor(webhook.metadata ?? {}),
+  ];
   const headers = rowEditor({
     legend: "Extra headers",
     name: "headers",
@@ -86,7 +94,14 @@ export function optionSection(webhook) {
       "details",
       { open: Boolean(webhook.id) && Object.values(describeOptions(webhook)).some(Boolean) },
       h("summary", "Filters, headers and limits"),
-      h(".stack", filters.fields(form), channels, headers.fields(form), limitFields(webhook), metadata.fields(form)),
+      h(
+        ".stack",
+        filters.fields(form),
+        channels,
+        headers.fields(form),
+        limitFields(app.limits, webhook),
+        metadata.fields(form),
+      ),
     );
   /** @param {Form} form @returns {Readers<Api["WebhookChange"]>} */
   const readers = (form) => ({

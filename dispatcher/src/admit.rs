@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use hookladder_egress::{Failure, Reply};
+use hookladder_model::app::App;
 use hookladder_model::cooldown::Cooldown;
 use hookladder_model::delivery::WaitReason;
 use hookladder_model::webhook::Webhook;
@@ -29,16 +30,17 @@ const SLOT_MARGIN: Duration = Duration::from_secs(2);
 pub async fn admit(
     dispatcher: &Dispatcher,
     leased: &LeasedDelivery,
+    app: &App,
     webhook: &Webhook,
 ) -> Result<Slot, WaitReason> {
     let app_id = &leased.delivery.app_id;
     let gate = dispatcher.gate(app_id, webhook);
-    let reason = || wait_reason(webhook, &gate, dispatcher.cooldowns.of(app_id, webhook));
+    let reason = || wait_reason(app, webhook, &gate, dispatcher.cooldowns.of(app_id, webhook));
     if dispatcher.pool.is_holding(app_id, &webhook.id) {
         return Err(reason());
     }
-    if let Some(interval) = request_interval(webhook) {
-        let wait = reserve_turns(dispatcher, app_id, &webhook.id, interval, 1).await;
+    if let Some(rate) = Rate::of(app, webhook) {
+        let wait = reserve_turns(dispatcher, app_id, &webhook.id, rate, 1).await;
         match wait.map_err(|_| WaitReason::RateLimit)? {
             Duration::ZERO => {}
             wait => sleep(wait).await,
@@ -48,23 +50,36 @@ pub async fn admit(
 }
 
 /// What holds up the deliveries in a webhook's backlog.
-pub fn wait_reason(webhook: &Webhook, gate: &Gate, cooldown: Option<Cooldown>) -> WaitReason {
+pub fn wait_reason(app: &App, webhook: &Webhook, gate: &Gate, cooldown: Option<Cooldown>) -> WaitReason {
     if webhook.is_held() {
         WaitReason::Paused
     } else if let Some(cooldown) = cooldown {
         cooldown.reason
     } else if webhook.max_in_flight.is_some() && gate.is_at_ceiling() {
         WaitReason::MaxInFlight
-    } else if webhook.rate_limit.is_some() && gate.has_room() {
+    } else if Rate::of(app, webhook).is_some() && gate.has_room() {
         WaitReason::RateLimit
     } else {
         WaitReason::Concurrency
     }
 }
 
-/// The time between two requests under the webhook's rate limit, rounded up to a microsecond.
-pub fn request_interval(webhook: &Webhook) -> Option<Duration> {
-    webhook.rate_limit.map(|per_second| Duration::from_micros((1e6 / per_second).ceil() as u64))
+/// The times between two requests, rounded up to a microsecond.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Rate {
+    /// For the webhook, under its own limit or its app's, whichever is lower.
+    pub interval: Duration,
+    /// For all of the app's webhooks together.
+    app_interval: Option<Duration>,
+}
+
+impl Rate {
+    /// `None` if neither has a limit.
+    pub fn of(app: &App, webhook: &Webhook) -> Option<Self> {
+        let between = |per_second: f64| Duration::from_micros((1e6 / per_second).ceil() as u64);
+        let app_interval = app.limits.rate_limit.map(between);
+        Some(Self { interval: webhook.rate_limit.map(between).max(app_interval)?, app_interval })
+    }
 }
 
 /// Reserves the next `count` requests under a rate limit, and returns the wait for the first. If that is
@@ -73,10 +88,10 @@ pub async fn reserve_turns(
     dispatcher: &Dispatcher,
     app_id: &str,
     webhook_id: &str,
-    interval: Duration,
+    Rate { interval, app_interval }: Rate,
     count: usize,
 ) -> Result<Duration, Duration> {
-    let request = Request::Pace { interval, count, max_wait: MAX_WAIT_IN_MEMORY };
+    let request = Request::Pace { interval, app_interval, count, max_wait: MAX_WAIT_IN_MEMORY };
     let (granted, micros) = ask_redis(dispatcher, app_id, webhook_id, request).await;
     let wait = Duration::from_micros(micros);
     if granted { Ok(wait) } else { Err(wait) }

@@ -10,6 +10,7 @@ use hookladder_amqp::publisher::Outgoing;
 use hookladder_history::ending::Ending;
 use hookladder_model::delivery::{Status, WaitReason};
 use hookladder_model::message::{Delivery, Reason};
+use hookladder_model::notice::safe_error;
 use hookladder_model::webhook::DisabledReason;
 use hookladder_queues::deliveries;
 use hookladder_runtime::retry::retry_forever;
@@ -49,10 +50,15 @@ pub async fn conclude(dispatcher: &Dispatcher, leased: &LeasedDelivery, mut atte
     // The outcome sets the real step below.
     let mut record = Record { attempt, ..leased.new_record(Step::End(Status::Succeeded)) };
     log_attempt(delivery, &record);
+    let mut last_error = String::new();
+    if let Some(failed) = record.attempt.as_ref().filter(|attempt| attempt.error.is_some()) {
+        last_error = safe_error(failed);
+        Box::pin(dispatcher.failure_notes.note(delivery, &last_error)).await;
+    }
     let outcome = match (attempted.outcome, revision) {
         // Its next attempt waits in the backlog until the webhook is resumed.
         (Outcome::GiveUp(_, error) | Outcome::Gone(error), Some(revision)) if revision.pauses_on_failure => {
-            Box::pin(suspend::pause(dispatcher, delivery, revision, &error)).await;
+            Box::pin(suspend::pause(dispatcher, delivery, revision, &error, &last_error)).await;
             Outcome::Retry(Duration::ZERO)
         }
         (outcome, _) => outcome,
@@ -81,7 +87,7 @@ pub async fn conclude(dispatcher: &Dispatcher, leased: &LeasedDelivery, mut atte
         }
     };
     if gone && let Some(revision) = revision {
-        Box::pin(suspend::disable(dispatcher, delivery, revision, DisabledReason::Gone)).await;
+        Box::pin(suspend::disable(dispatcher, delivery, revision, DisabledReason::Gone, &last_error)).await;
     }
     if !successors.messages.is_empty() {
         Box::pin(dispatcher.publisher.publish_until_confirmed(successors.messages)).await;
@@ -91,7 +97,8 @@ pub async fn conclude(dispatcher: &Dispatcher, leased: &LeasedDelivery, mut atte
     let has_failed_too_long =
         failing_since > 0 && time::between(failing_since, now) >= dispatcher.node.settings.disable_after;
     if has_failed_too_long && let Some(revision) = revision {
-        Box::pin(suspend::disable(dispatcher, delivery, revision, DisabledReason::Failing)).await;
+        Box::pin(suspend::disable(dispatcher, delivery, revision, DisabledReason::Failing, &last_error))
+            .await;
     }
 }
 

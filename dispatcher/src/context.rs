@@ -7,6 +7,7 @@ use hookladder_database::record;
 use hookladder_model::message::Delivery;
 use hookladder_model::webhook::Webhook;
 use hookladder_node::Node;
+use hookladder_notices::FailureNotes;
 use hookladder_queues::backlog::BacklogQueues;
 use hookladder_runtime::shares::FairSemaphore;
 use hookladder_shared::time::Millis;
@@ -37,6 +38,7 @@ pub struct Dispatcher {
     pub recently_ended: RecentlyEnded,
     pub gates: Gates,
     pub cooldowns: Cooldowns,
+    pub failure_notes: FailureNotes,
     pub pool: Pool,
     pub lanes: Arc<Lanes>,
     pub memory: Memory,
@@ -63,6 +65,7 @@ impl Dispatcher {
             recently_ended: RecentlyEnded::default(),
             gates: Gates::new(settings.max_open_requests),
             cooldowns: Cooldowns::new(store.clone()),
+            failure_notes: FailureNotes::new(store.clone(), settings.failing_after),
             pool: Pool::new(
                 store.clone(),
                 BacklogQueues::new(node.broker.clone(), settings.namespace.clone(), publisher.clone()),

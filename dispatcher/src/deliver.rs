@@ -103,7 +103,7 @@ async fn get_ready(
     let slot = match so_far.map_err(postponed)? {
         _ if leased.payload.is_none() => return Err(postponed(WaitReason::Concurrency)),
         Some(slot) => slot,
-        None => Arc::new(admit(dispatcher, leased, webhook).await.map_err(postponed)?),
+        None => Arc::new(admit(dispatcher, leased, &view.app, webhook).await.map_err(postponed)?),
     };
     let permit = Permit::acquire(dispatcher, &leased.lease, slot, webhook.max_in_flight, endpoint.timeout);
     let permit = permit.await.map_err(postponed)?;

@@ -4,11 +4,11 @@ use hookladder_apps::system;
 use hookladder_model::audit::{Action, Actor, ActorKind};
 use hookladder_model::message::Delivery;
 use hookladder_model::webhook::{Disabled, DisabledReason, Webhook};
-use hookladder_runtime::retry::retry_forever;
+use hookladder_notices::{Happening, Notice};
+use hookladder_runtime::retry::{retry, retry_forever};
 use hookladder_shared::time;
 use hookladder_store::StoreError;
 use hookladder_store::apps::{WebhookUpdate, Written};
-use serde_json::{Value, json};
 
 use crate::attempt::Revision;
 use crate::context::Dispatcher;
@@ -19,6 +19,7 @@ pub async fn disable(
     delivery: &Delivery,
     revision: Revision,
     reason: DisabledReason,
+    safe_error: &str,
 ) {
     let deactivate = |webhook: &mut Webhook| {
         (webhook.is_active, webhook.disabled) = (false, Some(Disabled { reason, at: webhook.updated_at }));
@@ -28,21 +29,25 @@ pub async fn disable(
     {
         let Delivery { app_id, webhook_id, .. } = delivery;
         tracing::warn!(app_id, webhook_id, ?reason, "webhook disabled");
-        let data = json!({"app_id": app_id, "webhook_id": webhook_id, "reason": reason});
-        report(dispatcher, delivery, revision, system::WEBHOOK_DISABLED, data).await;
+        report(dispatcher, delivery, revision, Happening::Disabled(reason), safe_error).await;
     }
 }
 
 /// Pauses the webhook because `delivery` has failed for good.
-pub async fn pause(dispatcher: &Dispatcher, delivery: &Delivery, revision: Revision, error: &str) {
+pub async fn pause(
+    dispatcher: &Dispatcher,
+    delivery: &Delivery,
+    revision: Revision,
+    error: &str,
+    safe_error: &str,
+) {
     let (Delivery { app_id, webhook_id, .. }, delivery_id) = (delivery, delivery.id());
     let pause =
         |webhook: &mut Webhook| (webhook.paused, webhook.paused_by) = (true, Some(delivery_id.clone()));
     if change(dispatcher, delivery, revision, system::WEBHOOK_PAUSED, pause).await {
         tracing::warn!(app_id, webhook_id, delivery_id, error, "webhook paused");
-        let data =
-            json!({"app_id": app_id, "webhook_id": webhook_id, "delivery_id": delivery_id, "error": error});
-        report(dispatcher, delivery, revision, system::WEBHOOK_PAUSED, data).await;
+        let happening = Happening::Paused { delivery_id, error: error.to_owned() };
+        report(dispatcher, delivery, revision, happening, safe_error).await;
     }
 }
 
@@ -84,12 +89,13 @@ async fn report(
     dispatcher: &Dispatcher,
     delivery: &Delivery,
     revision: Revision,
-    event_type: &str,
-    data: Value,
+    happening: Happening,
+    last_error: &str,
 ) {
-    let (namespace, key) =
-        (&dispatcher.node.settings.namespace, format!("{}/{}", delivery.webhook_id, revision.updated_at));
-    if let Some(report) = system::report(namespace, &delivery.app_id, event_type, &key, &data) {
-        dispatcher.publisher.publish_until_confirmed([report]).await;
+    let (node, Delivery { app_id, webhook_id, .. }) = (&dispatcher.node, delivery);
+    let notice = Notice { app_id, webhook_id, happening, occasion: revision.updated_at, last_error };
+    let mails = retry(|| notice.mails(node)).await.unwrap_or_default();
+    if let Some(event) = notice.event(node) {
+        dispatcher.publisher.publish_until_confirmed(Vec::from_iter([event].into_iter().chain(mails))).await;
     }
 }

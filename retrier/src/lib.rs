@@ -1,5 +1,5 @@
 //! The retrier: moves waiting deliveries from rung to rung, and looks after dead letters, replays,
-//! the logs' budget and the database. Any number can run. Internal to Hookladder.
+//! notices, the logs' budget and the database. Any number can run. Internal to Hookladder.
 #![doc(hidden)]
 
 mod database_upkeep;
@@ -16,6 +16,7 @@ mod retention;
 use std::sync::Arc;
 
 use hookladder_node::Node;
+use hookladder_notices::Reporter;
 use tokio_util::sync::CancellationToken;
 
 use crate::database_upkeep::DatabaseUpkeep;
@@ -37,6 +38,7 @@ pub fn run(node: Arc<Node>, shutdown: CancellationToken) -> impl Future<Output =
     node.chores.start(&shutdown, Replays::new(node.clone(), archive.clone()));
     node.chores.start(&shutdown, Quarantine::new(node.clone(), publisher.clone()));
     node.chores.start(&shutdown, Janitor::new(node.clone(), publisher.clone()));
+    node.chores.start(&shutdown, Reporter { node: node.clone(), publisher: publisher.clone() });
     if let Some(long) = node.history.long() {
         node.chores.start(&shutdown, HistoryWriter::new(node.clone(), long.clone()));
         node.chores.start(&shutdown, DatabaseUpkeep::new(node.clone(), long.clone()));

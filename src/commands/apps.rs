@@ -34,6 +34,15 @@ struct Fields {
     /// How long to keep its history, such as 7d; `none` goes back to the setting
     #[arg(long, value_name = "DURATION")]
     retention: Option<String>,
+    /// Its plan, such as '{"webhooks": 3, "rate_limit": 10}'; '{}' removes all limits
+    #[arg(long, value_name = "JSON", value_parser = flag_values::json)]
+    limits: Option<Value>,
+    /// Who gets its notices by e-mail, separated by commas; `none` removes all
+    #[arg(long, value_name = "ADDRESSES", value_delimiter = ',')]
+    contact_emails: Option<Vec<String>>,
+    /// The page of your product that those e-mails link to; `none` removes it
+    #[arg(long, value_name = "URL")]
+    portal_page_url: Option<String>,
     /// A note of your own, as KEY=VALUE; repeat it for several. They replace all that it has; `none` removes those
     #[arg(long, value_name = "KEY=VALUE")]
     metadata: Option<Vec<String>>,
@@ -43,10 +52,15 @@ impl Fields {
     fn into_change(self) -> anyhow::Result<Value> {
         let metadata = flag_values::object("--metadata", self.metadata, '=')?;
         let mut change = given(
-            json!({"id": self.id, "name": self.name, "alias": self.alias, "profile": self.profile, "metadata": metadata}),
+            json!({"id": self.id, "name": self.name, "alias": self.alias, "profile": self.profile, "metadata": metadata, "limits": self.limits}),
         );
-        if let Some(retention) = self.retention {
-            change["retention"] = Some(retention).filter(|it| it != "none").into();
+        for (field, text) in [("retention", self.retention), ("portal_page_url", self.portal_page_url)] {
+            if let Some(text) = text {
+                change[field] = Some(text).filter(|it| it != "none").into();
+            }
+        }
+        if let Some(addresses) = self.contact_emails {
+            change["contact_emails"] = addresses.into_iter().filter(|it| it != "none").collect();
         }
         Ok(change)
     }

@@ -8,6 +8,7 @@ pub mod deliveries;
 pub mod dev;
 pub mod doctor;
 mod erase_all;
+pub mod event_types;
 pub mod events;
 mod exchange;
 mod forward;

@@ -59,6 +59,9 @@ const ROUTES: &[(&str, &[&str], u16)] = &[
     ("GET /v1/dead-letters/{id}", READ, 404),
     ("GET /v1/event-types", ANYONE, 200),
     ("PUT /v1/event-types/{type}", MANAGE, 403),
+    ("GET /v1/event-types/{type}", ANYONE, 200),
+    ("PUT /v1/apps/{app}/contacts", WRITE, 404),
+    ("POST /v1/apps/{app}/filters/preview", WRITE, 404),
     ("GET /v1/profiles", ANYONE, 200),
     ("GET /v1/me", ANYONE, 200),
     ("GET /v1/apps/{app}/webhooks/{id}/activity", READ, 404),
@@ -66,6 +69,11 @@ const ROUTES: &[(&str, &[&str], u16)] = &[
     ("GET /v1/failing-webhooks", READ_ALL, 403),
     ("GET /v1/stats", READ_ALL, 403),
     ("GET /v1/audit", READ_ALL, 403),
+    ("GET /v1/events", READ_ALL, 403),
+    ("GET /v1/deliveries", READ_ALL, 403),
+    ("GET /v1/usage", READ_ALL, 403),
+    ("POST /v1/erasures", MANAGE, 403),
+    ("GET /v1/erasures/{id}", READ_ALL, 403),
     ("PUT /v1/apps/{app}", MANAGE, 404),
     ("GET /v1/apps/{app}/events/{id}/deliveries", READ, 404),
     ("POST /v1/keys", ADMIN, 403),
@@ -117,6 +125,7 @@ async fn real_path(admin: &Api, route: &str) -> String {
         "events" => newest("/v1/apps/acme/events", "events").await,
         "keys" => admin.key("spare", &["read"]).await.token().split('.').nth(1).unwrap().into(),
         "deliveries" => newest(&format!("/v1/apps/acme/webhooks/{webhook}/deliveries"), "deliveries").await,
+        "erasures" => text(&admin.post("/v1/erasures", json!({"ref": "nobody"})).await.is(202)["id"]).into(),
         "dead-letters" => newest("/v1/dead-letters", "dead_letters").await,
         "replays" => text(
             &admin.post("/v1/dead-letters/replay?app=acme&reason=rejected", json!({})).await.is(202)["id"],
@@ -137,7 +146,7 @@ async fn real_path(admin: &Api, route: &str) -> String {
 
 #[tokio::test]
 async fn every_route_refuses_every_token_that_is_not_enough() {
-    let (world, receiver) = (world(), Receiver::answering(500));
+    let (world, receiver) = (world().with_database().await, Receiver::answering(500));
     let node = world.start().await;
     let document = node.with_token("").get("/v1/openapi.json").await.is(200);
     let operations = document["paths"].as_object().unwrap().iter().flat_map(|(path, item)| {
@@ -151,6 +160,7 @@ async fn every_route_refuses_every_token_that_is_not_enough() {
     }
     node.emit("acme", "one").await;
     node.app("other").await;
+    node.put("/v1/event-types/a.b", json!({})).await.is(201);
     let foreign = node.scoped("other", &SCOPES).await;
     let brief =
         node.post("/v1/apps/acme/tokens", json!({"scopes": SCOPES, "expires_in": "1s"})).await.is(201);

@@ -23,7 +23,7 @@ async fn bursting_app(api: &Node, app: &str) -> Receiver {
     api.put("/v1/apps/neighbour", json!({})).await;
     let receiver = Receiver::answering(200);
     for _ in 0..WEBHOOKS {
-        api.webhook(app, json!({"url": receiver.url})).await;
+        api.webhook(app, json!({"url": receiver.url, "events": ["a"]})).await;
     }
     receiver
 }

@@ -24,17 +24,17 @@ async fn operational_events_are_ordinary_events_that_never_trigger_each_other() 
     let webhook = node.webhook("acme", json!({"url": gone.url})).await;
     node.emit("acme", "one").await;
 
-    all.gets(2).await;
+    all.gets(4).await;
     node.rows("/v1/dead-letters?app=_system", "dead_letters", 1).await;
     world.quiet().await;
-    assert_eq!(types(&all), ["delivery.failed", "webhook.disabled"]);
+    assert_eq!(types(&all), ["delivery.failed", "webhook.created", "webhook.created", "webhook.disabled"]);
     assert_eq!(types(&successes), ["delivery.succeeded"]);
     let failed = &broken.nth(1).await.json()["data"];
     assert_eq!(
         json!([failed["app_id"], failed["webhook_id"], failed["event_id"], failed["reason"]]),
         json!(["acme", webhook.id, "one", "rejected"])
     );
-    node.rows("/v1/apps/_system/events", "events", 3).await;
+    node.rows("/v1/apps/_system/events", "events", 5).await;
     node.delete("/v1/apps/_system").await.refuses(403, "system app");
 }
 

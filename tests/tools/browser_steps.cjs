@@ -1,5 +1,5 @@
 // Opens argv[2], and takes the steps in argv[3], a list in JSON. Each is { follow: link }, { press: button },
-// { fill: label, with: text }, { see: text } or { downloaded: text }.
+// { fill: label, with: text }, { choose: label, with: option }, { click: text }, { see: text } or { downloaded: text }.
 const assert = require("node:assert/strict");
 const { readFileSync } = require("node:fs");
 const launch = require("./browser.cjs");
@@ -15,8 +15,10 @@ const launch = require("./browser.cjs");
     for (const step of JSON.parse(process.argv[3])) {
       if (step.follow) await page.getByRole("link", { name: step.follow }).first().click();
       if (step.press) await page.getByRole("button", { name: step.press, exact: true }).last().click();
-      if (step.fill) await page.getByLabel(step.fill).last().fill(step.with);
-      if (step.see) await page.getByText(step.see).first().waitFor();
+      if (step.fill) await page.getByLabel(step.fill).filter({ visible: true }).last().fill(step.with);
+      if (step.choose) await page.getByLabel(step.choose).last().selectOption({ label: step.with });
+      if (step.click) await page.getByText(step.click, { exact: true }).filter({ visible: true }).first().click();
+      if (step.see) await page.getByText(step.see).filter({ visible: true }).first().waitFor();
       if (step.downloaded) assert.ok(readFileSync(await (await download).path(), "utf8").includes(step.downloaded));
     }
     assert.deepEqual(problems, []);

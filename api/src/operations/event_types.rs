@@ -25,7 +25,7 @@ fn check_room(catalogue: &Catalogue, new: &Entry) -> Result<()> {
     match others.fold([bytes, values], |[bytes, values], entry| [bytes + entry.size.bytes, values + entry.size.values]) {
         [..=MAX_BYTES, ..=MAX_VALUES] => Ok(()),
         _ => Err(Code::LimitReached.because(format!(
-            "the catalogue's limit is {} MiB of JSON with {MAX_VALUES} values and keys; shorten its examples or schemas",
+            "the catalogue's limit is {} MiB of JSON with {MAX_VALUES} values and keys outside `schema`; shorten its examples or schemas",
             MAX_BYTES >> 20
         ))),
     }
@@ -61,7 +61,10 @@ pub async fn write(
     node.schemas.check_entry(&entry).await?;
     // A pair that was stored before may disagree, and must not stop other changes.
     let pair = |it: &EventType| {
-        (it.definition.schema.clone(), it.definition.example.as_ref().map(ToString::to_string))
+        (
+            it.definition.schema.as_ref().map(|schema| schema.digest),
+            it.definition.example.as_ref().map(ToString::to_string),
+        )
     };
     if before.is_none_or(|before| pair(before) != pair(&entry.event_type)) {
         node.schemas.check_example(&entry).await?;

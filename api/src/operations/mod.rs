@@ -7,6 +7,7 @@ pub mod dead_letters;
 pub mod deliveries;
 pub mod erasure;
 pub mod event_types;
+mod plans;
 pub mod replays;
 pub mod test_sends;
 pub mod tokens;

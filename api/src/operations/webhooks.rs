@@ -13,6 +13,7 @@ use hookladder_model::{Invalid, Subscription};
 use hookladder_shared::{ids, time};
 use hookladder_store::apps::{Read, WebhookUpdate, Written};
 
+use super::plans;
 use crate::auth::{Access, Writing};
 use crate::idempotency::NewId;
 use crate::problem::{Code, Problem, Result};
@@ -74,7 +75,9 @@ async fn update<T>(
         }
         let (old_url, before) = (url(&webhook.value), audit.webhook_fields(app_id, &webhook.value));
         let old_alias = webhook.value.alias.clone();
+        let old_rate = webhook.value.rate_limit;
         let changed = change(&mut webhook.value)?;
+        plans::check_rate(access, webhook.value.rate_limit, old_rate)?;
         let new_alias = webhook.value.alias.as_ref().filter(|alias| Some(*alias) != old_alias.as_ref());
         let version = check_alias_is_free(api, app_id, id, new_alias).await?;
         let update = WebhookUpdate {
@@ -142,10 +145,13 @@ pub async fn create(api: &Api, access: &Access<Writing>, mut webhook: Webhook) -
     webhook.require_verification |= node.settings.require_verification;
     check_template(api, app_id, webhook.template.as_deref()).await?;
     webhook.subscription.check_change(&Subscription::default())?;
+    plans::check_rate(access, webhook.rate_limit, access.app.webhook_rate_limit)?;
     node.journal.require_broker()?;
     let write = async {
         loop {
-            let version = check_alias_is_free(api, app_id, &webhook.id, webhook.alias.as_ref()).await?;
+            let has_room_at = plans::check_room_for(api, access, &webhook).await?;
+            let version =
+                has_room_at.or(check_alias_is_free(api, app_id, &webhook.id, webhook.alias.as_ref()).await?);
             let action = access.action("webhook.created", &webhook.id);
             let action = action.changing(&Fields::default(), &node.audit.webhook_fields(app_id, &webhook));
             match node

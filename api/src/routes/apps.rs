@@ -3,7 +3,7 @@
 use axum::Json;
 use axum::extract::{FromRequest, Request};
 use axum::http::StatusCode;
-use hookladder_model::app::{App, AppChange};
+use hookladder_model::app::{App, AppChange, Limits};
 use hookladder_model::references::fold;
 use hookladder_model::token::Scope;
 use hookladder_model::{Invalid, Metadata, app};
@@ -15,7 +15,7 @@ use hookladder_store::apps::position;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use crate::auth::{Access, Caller, Managing, Operator, Reading, permitted_app};
+use crate::auth::{Access, Caller, Managing, Operator, Reading, Writing, permitted_app};
 use crate::idempotency::NewId;
 use crate::input::{Body, Edited, NoFields};
 use crate::operations::apps::{self, Created};
@@ -44,6 +44,9 @@ pub struct AppView {
     /// Seconds; `null` where the setting applies.
     #[schema(value_type = Option<f64>)]
     retention: Option<Period>,
+    limits: Limits,
+    contact_emails: Vec<String>,
+    portal_page_url: Option<String>,
     client_id: String,
     /// Only on creation.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -64,6 +67,9 @@ impl From<App> for AppView {
             alias: app.alias,
             webhook_rate_limit: app.webhook_rate_limit,
             retention: app.retention,
+            limits: app.limits,
+            contact_emails: app.contact_emails,
+            portal_page_url: app.portal_page_url,
             name: app.name,
             metadata: app.metadata,
             profile: app.profile,
@@ -216,6 +222,27 @@ pub async fn get_app(access: Access<Reading>) -> Json<AppView> {
 pub async fn change_app(api: State, access: Access<Managing>, body: Edited) -> Result<Json<AppView>> {
     let change = body.into_change(&READ_ONLY, &AppView::from(access.app.clone()))?;
     Ok(Json(apps::update(&api, &access.actor, "app.updated", &access.app.id, &change).await?.into()))
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Contacts {
+    #[schema(max_items = 5)]
+    contact_emails: Vec<String>,
+}
+
+/// Set who is told by e-mail of failing webhooks
+///
+/// This is the one field of an app that its own tokens can change.
+#[utoipa::path(put, path = "/apps/{app}/contacts", tag = "Apps", request_body = Contacts, responses((status = 200, body = Contacts)))]
+pub async fn put_contacts(
+    api: State,
+    access: Access<Writing>,
+    Body(contacts): Body<Contacts>,
+) -> Result<Json<Contacts>> {
+    let change = AppChange { contact_emails: Some(Some(contacts.contact_emails)), ..AppChange::default() };
+    let app = apps::update(&api, &access.actor, "app.updated", &access.app.id, &change).await?;
+    Ok(Json(Contacts { contact_emails: app.contact_emails }))
 }
 
 #[derive(Serialize, ToSchema)]

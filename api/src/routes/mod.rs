@@ -11,6 +11,7 @@ mod erasure;
 mod erasure_jobs;
 mod event_deliveries;
 mod event_types;
+mod filters;
 mod import;
 mod keys;
 mod log;
@@ -72,6 +73,7 @@ fn managing() -> Routes {
     Routes::new()
         .routes(routes!(apps::list_apps))
         .routes(routes!(apps::get_app, apps::put_app, apps::change_app, apps::delete_app))
+        .routes(routes!(apps::put_contacts))
         .routes(routes!(tokens::list_tokens))
         .routes(routes!(tokens::delete_token))
         .routes(routes!(tokens::identify))
@@ -88,6 +90,7 @@ fn managing() -> Routes {
         .routes(routes!(webhooks::get_webhook, webhooks::change_webhook, webhooks::delete_webhook))
         .routes(routes!(verification::verify_webhook))
         .routes(routes!(templates::preview_template))
+        .routes(routes!(filters::preview_filters))
         .routes(routes!(deliveries::list_deliveries))
         .routes(routes!(deliveries::get_delivery))
         .routes(routes!(pending::skip_delivery))
@@ -97,7 +100,11 @@ fn managing() -> Routes {
         .routes(routes!(dead_letters::list_dead_letters))
         .routes(routes!(dead_letters::get_dead_letter, dead_letters::delete_dead_letter))
         .routes(routes!(event_types::list_event_types))
-        .routes(routes!(event_types::put_event_type, event_types::delete_event_type))
+        .routes(routes!(
+            event_types::get_event_type,
+            event_types::put_event_type,
+            event_types::delete_event_type
+        ))
         .routes(routes!(transfer::export))
         .routes(routes!(import::import))
         .routes(routes!(transfer::reseal))

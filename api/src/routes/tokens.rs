@@ -106,6 +106,8 @@ pub struct Identity {
     actor: Actor,
     /// Whether the routes that need `database_url` work.
     has_database: bool,
+    /// Whether `smtp_url` is set, so that an app's contacts get e-mail.
+    has_mail: bool,
 }
 
 /// Describe the caller's own token
@@ -119,5 +121,6 @@ pub async fn identify(api: State, caller: Caller) -> Json<Identity> {
         scopes,
         actor: caller.actor(),
         has_database: api.node.history.long().is_some(),
+        has_mail: api.node.settings.smtp_url.is_some(),
     })
 }

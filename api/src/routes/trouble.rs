@@ -18,6 +18,8 @@ const MOST_LISTED: usize = 20;
 /// How many of an app's webhooks are in each kind of trouble. Each counts once.
 #[derive(Default, Serialize, ToSchema)]
 pub struct AppHealth {
+    /// How many it has in all, in trouble or not.
+    webhooks: usize,
     /// Disabled by Hookladder.
     disabled: u32,
     /// Paused by a failure, or for over an hour.
@@ -29,7 +31,8 @@ pub struct AppHealth {
 /// Count an app's webhooks that are in trouble
 #[utoipa::path(get, path = "/apps/{app}/health", tag = "Apps", responses((status = 200, body = AppHealth)))]
 pub async fn get_app_health(api: State, Access { app, .. }: Access<Reading>) -> Result<Json<AppHealth>> {
-    let mut health = AppHealth::default();
+    let webhooks = api.node.registry.reload(&app.id).await?.map_or(0, |view| view.targets.len());
+    let mut health = AppHealth { webhooks, ..AppHealth::default() };
     for trouble in api.node.store.deliveries().troubles(&app.id, *last_day().start()).await? {
         match trouble {
             Trouble { is_disabled: true, .. } => health.disabled += 1,

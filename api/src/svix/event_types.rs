@@ -85,7 +85,9 @@ impl From<&EventType> for EventTypeOut {
             description: definition.description.unwrap_or_default(),
             archived: listing.archived,
             deprecated: listing.deprecated,
-            schemas: listing.schemas.or(definition.schema.map(|schema| [("1".into(), schema)].into())),
+            schemas: listing
+                .schemas
+                .or(definition.schema.map(|schema| [("1".into(), schema.to_value())].into())),
             group_name: listing.group,
             feature_flag: listing.feature_flags.first().cloned(),
             feature_flags: Some(listing.feature_flags).filter(|flags| !flags.is_empty()),

@@ -2,10 +2,12 @@
 import { get, getCatalogue, send } from "../api.js";
 import { ask, showOnce } from "../dialogs.js";
 import { h } from "../dom.js";
-import { field, InputError, readPairs, select } from "../fields.js";
+import { field, group, InputError, readPairs, select } from "../fields.js";
+import { describeFilters, filterEditor } from "../filters.js";
 import { exactDuration, nameOf, pairs, parseDurations, subscription, time } from "../format.js";
 import { go } from "../page.js";
-import { describeFilters, eventPicker, filterEditor, metadataEditor } from "../subscription.js";
+import { contactsField, describeLimits, readContacts } from "../plan.js";
+import { eventPicker, metadataEditor } from "../subscription.js";
 import { appHeading, button, card, facts, lines, toast } from "../widgets.js";
 
 /** A bare number would be seconds, and is more likely meant as days. @param {string} text */
@@ -25,7 +27,9 @@ async function askChange(page, app) {
     getCatalogue(),
   ]);
   if (page.hasEnded) return;
-  const [events, filters] = [eventPicker(catalogue, record.events), filterEditor(record.filters)];
+  const events = eventPicker(catalogue, record.events);
+  const filters = filterEditor(app, record.filters, events.read);
+  const limit = { type: "number", min: 0, placeholder: "No limit" };
   const metadata = metadataEditor(record.metadata);
   const formats = Object.fromEntries([record.profile, ...profiles.map(({ name }) => name)].map((name) => [name, name]));
   const rate = { name: "webhook_rate_limit", type: "number", step: "any", value: record.webhook_rate_limit };
@@ -41,17 +45,38 @@ async function askChange(page, app) {
       "Such as 7 d. Older history is deleted.",
     ),
     field("Client id", { name: "client_id", required: true, value: record.client_id }),
+    group(
+      "Plan",
+      "limits",
+      "The app's own tokens cannot exceed this.",
+      h(
+        ".sides.small",
+        field("Most webhooks", { ...limit, name: "limits.webhooks", value: record.limits.webhooks }),
+        field("Requests a second in all", {
+          ...limit,
+          name: "limits.rate_limit",
+          step: "any",
+          value: record.limits.rate_limit,
+        }),
+      ),
+    ),
+    contactsField(record.contact_emails),
+    field("Page that e-mails link to", { name: "portal_page_url", type: "url", value: record.portal_page_url }),
     events.fields(form),
     filters.fields(form),
     metadata.fields(form),
   ];
   const submit = async (/** @type {Form} */ form) => {
+    const number = (/** @type {string} */ name) => (form.text(name) ? Number(form.text(name)) : null);
     /** @type {Readers<Api["AppChange"]>} */
     const readers = {
       name: () => form.text("name") || null,
       alias: () => form.text("alias") || null,
       profile: () => form.text("profile"),
-      webhook_rate_limit: () => (form.text("webhook_rate_limit") ? Number(form.text("webhook_rate_limit")) : null),
+      webhook_rate_limit: () => number("webhook_rate_limit"),
+      limits: () => ({ webhooks: number("limits.webhooks"), rate_limit: number("limits.rate_limit") }),
+      contact_emails: () => readContacts(form),
+      portal_page_url: () => form.text("portal_page_url") || null,
       retention: () => readRetention(form.text("retention")),
       client_id: () => form.text("client_id"),
       events: () => events.read(form),
@@ -107,6 +132,9 @@ export default async function (page, app) {
     "Format of new webhooks": record.profile,
     "Requests a second for new webhooks": record.webhook_rate_limit ?? "Not set",
     "History is kept for": record.retention && exactDuration(record.retention),
+    Plan: describeLimits(record.limits),
+    Contacts: record.contact_emails.join(", "),
+    "Page that e-mails link to": record.portal_page_url,
     "Client id": h("code", record.client_id),
     Events: subscription(record),
     Filters: describeFilters(record.filters),

@@ -1,20 +1,20 @@
 // The event types.
-import { ApiError, getEventTypes, path, send } from "../api.js";
+import { get, getEventTypes, orNull, path, send } from "../api.js";
 import { jsonBody } from "../body.js";
 import { ask } from "../dialogs.js";
 import { h } from "../dom.js";
-import { field, InputError, readJson, textField } from "../fields.js";
+import { checkbox, field, InputError, readJson, textField } from "../fields.js";
 import { filterForm, list, paging, textFilter } from "../lists.js";
 import { markdown, summaryOf } from "../markdown.js";
 import { go } from "../page.js";
+import { schemaFields } from "../schema_fields.js";
 import { mentions } from "../subscription.js";
+import { verification } from "../verification.js";
 import { backLink, badge, button, card, empty, facts, heading, link, table } from "../widgets.js";
 
-const loadTypes = (/** @type {Page} */ page) => page.keep("types", () => getEventTypes(page.signal));
-
 /** @param {Api["EventType"]} entry */
-const marks = ({ listing }) => [
-  listing?.deprecated && badge("Deprecated"),
+const marks = ({ deprecated, listing }) => [
+  deprecated && badge("Deprecated"),
   " ",
   listing?.archived && badge("Archived"),
 ];
@@ -41,6 +41,7 @@ function askType(page, stored) {
       { name: "refs", value: stored?.refs.join(", "), placeholder: "data.order.id" },
       "Paths whose values its events can be found by, with commas.",
     ),
+    checkbox({ name: "deprecated", checked: stored?.deprecated }, "Deprecated: customers should stop relying on it"),
   ];
   const submit = async (/** @type {Form} */ form) => {
     const paths = (/** @type {string} */ name) => form.text(name).match(/[^\s,]([^,]*[^\s,])?/g) ?? [];
@@ -51,10 +52,11 @@ function askType(page, stored) {
       schema: () => readJson(form, "schema"),
       redact: () => paths("redact"),
       refs: () => paths("refs"),
+      deprecated: () => form.has("deprecated"),
     };
     const [type, changes] = [stored?.type ?? form.text("type"), form.changes(readers)];
     // The API replaces a type as a whole, so the changes go on top of what it has now.
-    const current = (await getEventTypes()).find((entry) => entry.type === type);
+    const current = await get("/event-types/{type}", { type }).catch(orNull);
     if (current && !stored) throw new InputError("type", "The catalogue has this type already.");
     const { description, example, schema, refs } = current ?? stored ?? {};
     await send("put", "/event-types/{type}", { type }, { description, example, schema, refs, ...changes });
@@ -70,7 +72,11 @@ function askType(page, stored) {
 
 /** @param {Page} page @returns {Promise<View>} */
 export async function catalogue(page) {
-  const all = await loadTypes(page);
+  const all = await page.keep("types", () => getEventTypes(page.signal));
+  const { ownApp: app } = page;
+  const record = app && page.mayRead ? await page.keep("app", () => page.get("/apps/{app}", { app })) : null;
+  const howToVerify =
+    !page.isOperator && (await verification(page, record?.profile ?? page.query.profile ?? "standard"));
   const { limit, cursor } = paging(page);
   const [matching, first] = [all.filter((entry) => mentions(entry, page.query.q ?? "")), Number(cursor ?? 0)];
   const next_cursor = first + limit < matching.length ? String(first + limit) : null;
@@ -87,19 +93,26 @@ export async function catalogue(page) {
     : "The sender has described none. Your webhooks still get its events.";
   const add = page.isOperator && page.mayWrite && button("Add event type", () => askType(page), "primary");
   const content = [
-    filterForm(page, textFilter(page, "Find a type", "q")),
+    filterForm(
+      page,
+      textFilter(page, "Find a type", "q"),
+      page.query.profile && h("input", { type: "hidden", name: "profile", value: page.query.profile }),
+    ),
     list(page, found, rows, ["Previous", "Next"]),
   ];
   return () => [
     heading(null, "Event catalogue", "What a webhook can subscribe to.", add),
     h("section.card.stack.catalogue", all.length > 0 ? content : empty("No event types yet", hint)),
+    howToVerify,
   ];
 }
 
 /** @param {Page} page @param {string} type @returns {Promise<View>} */
 export async function eventType(page, type) {
-  const entry = (await loadTypes(page)).find((entry) => entry.type === type);
-  if (!entry) throw new ApiError("there is no such event type", 404);
+  const { entry, fields } = await page.keep("type", async () => {
+    const entry = await page.get("/event-types/{type}", { type });
+    return { entry, fields: schemaFields(entry.schema) };
+  });
   const remove = () =>
     ask({
       title: `Delete ${type}?`,
@@ -121,7 +134,8 @@ export async function eventType(page, type) {
     mayChange && entry.fixed && h("p.notice", "The config file defines this type, so it cannot be changed here."),
     card(null, null, about.some(Boolean) ? about : h("p.muted", "It has no description.")),
     entry.example != null && card("Example", null, jsonBody(entry.example)),
-    entry.schema != null && card("Schema", null, jsonBody(entry.schema)),
+    fields && card("Fields", null, fields),
+    entry.schema != null && h("details.card", { open: !fields }, h("summary", "Schema"), jsonBody(entry.schema)),
     versions.map(([version, schema]) => card(`Schema, version ${version}`, null, jsonBody(schema))),
   ];
 }

@@ -4,6 +4,7 @@ import { orNull, path } from "../api.js";
 import { h } from "../dom.js";
 import { subscription } from "../format.js";
 import { list, orRefusal, paging } from "../lists.js";
+import { contactsCard, planNotice } from "../plan.js";
 import { askNewWebhook } from "../webhook_form.js";
 import { appHeading, button, card, empty, link, table, twoLines } from "../widgets.js";
 import { askPortalLink } from "./links.js";
@@ -24,6 +25,8 @@ export default async function (page, app) {
     page.get("/apps/{app}", { app }),
     withActivity(page, app).catch(orRefusal),
   ]);
+  const most = record.limits.webhooks ?? Infinity;
+  const used = most < Infinity ? (await page.get("/apps/{app}/health", { app })).webhooks : 0;
   const content = list(page, found, ({ rows }) =>
     rows.length === 0
       ? empty("No webhooks yet", "A webhook is a URL of yours that gets a signed request for each event.")
@@ -36,6 +39,12 @@ export default async function (page, app) {
         }),
   );
   const share = page.isOperator && page.mayWrite && button("Portal link", () => askPortalLink(page, app));
-  const add = page.mayWrite && button("Add webhook", () => askNewWebhook(record), "primary");
-  return () => [appHeading(page, record, "Webhooks", share, add), card(null, null, content)];
+  const add =
+    page.mayWrite && (page.isOperator || used < most) && button("Add webhook", () => askNewWebhook(record), "primary");
+  return () => [
+    appHeading(page, record, "Webhooks", share, add),
+    planNotice(record.limits, used),
+    card(null, null, content),
+    contactsCard(page, record),
+  ];
 }

@@ -13,6 +13,8 @@ secrets:
   redis_url: {key: redis-url}
   # For long history, in PostgreSQL:
   # database_url: {key: database-url}
+  # For e-mail to customers, with `mail_from` in `settings`:
+  # smtp_url: {key: smtp-url}
   encryption_key: {key: encryption-key}
   admin_token: {key: admin-token}
 

@@ -12,7 +12,7 @@ use hookladder_store::StoreError;
 use hookladder_store::backlogs::Borrower;
 
 use super::pacer::Pacer;
-use crate::admit::{request_interval, reserve_turns, wait_reason};
+use crate::admit::{Rate, reserve_turns, wait_reason};
 use crate::context::Dispatcher;
 use crate::gate::{Gate, Slot};
 use crate::outcome::Postponement;
@@ -34,7 +34,7 @@ impl Turns {
 
     /// Learns of any change to the webhook.
     pub async fn refresh(&mut self) -> Result<(), StoreError> {
-        let revision = |turns: &Self| turns.target().map(|target| target.webhook.updated_at);
+        let revision = |turns: &Self| (turns.target().map(|target| target.webhook.updated_at), turns.rate());
         let before = revision(self);
         self.view = match self.dispatcher.node.registry.current(&self.borrower.app_id).await {
             Err(StoreError::Unreadable(_)) => None,
@@ -51,12 +51,21 @@ impl Turns {
         self.view.as_ref()?.target(&self.borrower.webhook_id)
     }
 
+    fn rate(&self) -> Option<Rate> {
+        Rate::of(&self.view.as_ref()?.app, &self.target()?.webhook)
+    }
+
     pub fn is_paused(&self) -> bool {
         self.target().is_some_and(|target| target.webhook.is_held())
     }
 
     pub fn reason(&self) -> Option<WaitReason> {
-        Some(wait_reason(&self.target()?.webhook, self.gate.as_ref()?, self.cooldown()))
+        Some(wait_reason(
+            &self.view.as_ref()?.app,
+            &self.target()?.webhook,
+            self.gate.as_ref()?,
+            self.cooldown(),
+        ))
     }
 
     fn cooldown(&self) -> Option<Cooldown> {
@@ -110,11 +119,10 @@ impl Turns {
 
     /// Gets the next delivery its turn, if that takes only a moment. `wanted` is how many are ready.
     pub async fn take(&mut self, wanted: usize) -> Option<Slot> {
-        let interval = request_interval(&self.target()?.webhook);
         let slot = self.gate.as_ref()?.enter().await?;
-        let Some(interval) = interval else { return Some(slot) };
+        let Some(rate) = self.rate() else { return Some(slot) };
         let Borrower { app_id, webhook_id, .. } = &self.borrower;
-        let reserve = |count| reserve_turns(&self.dispatcher, app_id, webhook_id, interval, count);
-        self.pacer.wait_for_turn(interval, wanted, reserve).await.then_some(slot)
+        let reserve = |count| reserve_turns(&self.dispatcher, app_id, webhook_id, rate, count);
+        self.pacer.wait_for_turn(rate.interval, wanted, reserve).await.then_some(slot)
     }
 }

@@ -257,8 +257,11 @@ impl Registry {
         checked_at: Instant,
     ) -> Result<CatalogueView, StoreError> {
         let (known, mut by_digest) = (before.map(|view| view.by_digest).unwrap_or_default(), HashMap::new());
-        let mut catalogue =
-            Catalogue { entries: self.settings.fixed.event_types.clone(), unreadable: Vec::new() };
+        let mut catalogue = Catalogue {
+            is_strict: self.settings.strict_event_types,
+            entries: self.settings.fixed.event_types.clone(),
+            unreadable: Vec::new(),
+        };
         let stored = self.store.catalogue().event_types(known.keys().map(String::as_str).collect()).await?;
         for StoredType { name, digest, record } in stored {
             let entry = known.get(&digest).cloned().or_else(|| record?.into_entry(false).ok().map(Arc::new));

@@ -6,7 +6,9 @@ use hookladder_amqp::publisher::Outgoing;
 use hookladder_model::Subscription;
 use hookladder_model::delivery::Attempt;
 use hookladder_model::message::{Delivery, Summary};
+use hookladder_model::notice::MAIL_TYPE;
 use hookladder_shared::event::index::IndexedEvent;
+use hookladder_shared::time::Millis;
 use hookladder_shared::{Event, ids, time};
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -16,6 +18,8 @@ use crate::registry::AppView;
 pub const DELIVERY_FAILED: &str = "delivery.failed";
 pub const DELIVERY_SUCCEEDED: &str = "delivery.succeeded";
 pub const WEBHOOK_DISABLED: &str = "webhook.disabled";
+pub const WEBHOOK_FAILING: &str = "webhook.failing";
+pub const WEBHOOK_RECOVERED: &str = "webhook.recovered";
 pub const WEBHOOK_PAUSED: &str = "webhook.paused";
 
 /// The message that reports on `app_id`; `None` for the system app itself, so that operational
@@ -27,12 +31,24 @@ pub fn report(
     key: &str,
     data: &impl Serialize,
 ) -> Option<Outgoing> {
+    report_as_of(time::now(), namespace, app_id, event_type, key, data)
+}
+
+/// The same for something that happened a while ago.
+pub fn report_as_of(
+    at: Millis,
+    namespace: &Namespace,
+    app_id: &str,
+    event_type: &str,
+    key: &str,
+    data: &impl Serialize,
+) -> Option<Outgoing> {
     if app_id == ids::SYSTEM_APP {
         return None;
     }
     let id = ids::derive("evt", &[event_type.as_bytes(), app_id.as_bytes(), key.as_bytes()]);
     let (mut event, now) = (Event::new(event_type, data).ok()?.with_id(id), time::now());
-    event.complete(now);
+    event.complete(at);
     let envelope =
         Envelope { accepted_at: Some(now), generated_id: true, checked: true, ..Envelope::default() };
     Some(envelope.wrap(namespace, ids::SYSTEM_APP, event.to_json()))
@@ -83,9 +99,10 @@ pub fn report_failure(
     report(namespace, &delivery.app_id, DELIVERY_FAILED, &letter.id, &data)
 }
 
-/// Like [`Subscription::hears`], except that a webhook must ask for `delivery.succeeded` by name:
-/// there is one for every delivery of every app.
+/// Like [`Subscription::hears`], except that a webhook must ask for two types by name. There is a `delivery.succeeded` for
+/// every delivery of every app, and an e-mail is meant for its recipient.
 pub fn hears(app_id: &str, subscription: &Subscription, indexed: &IndexedEvent<'_>) -> bool {
-    let by_name_only = app_id == ids::SYSTEM_APP && indexed.event.event_type() == DELIVERY_SUCCEEDED;
-    subscription.hears(indexed) && (!by_name_only || subscription.names(DELIVERY_SUCCEEDED))
+    let event_type = indexed.event.event_type();
+    let by_name_only = app_id == ids::SYSTEM_APP && [DELIVERY_SUCCEEDED, MAIL_TYPE].contains(&event_type);
+    subscription.hears(indexed) && (!by_name_only || subscription.names(event_type))
 }

@@ -11,8 +11,10 @@ use hookladder_model::app::App;
 use hookladder_model::audit::{self, Action, Entry, Fields, SEALED_FOR};
 use hookladder_model::webhook::Webhook;
 use hookladder_runtime::intervals::CHECK;
+use hookladder_shared::event::pattern;
 use hookladder_shared::{ids, time};
 use hookladder_store::apps::Written;
+use hookladder_store::notices::Change;
 use hookladder_store::{Store, StoreError};
 use serde_json::json;
 
@@ -91,15 +93,41 @@ impl AuditTrail {
         }
         let (logged_actor, logged_changes) = (json!(actor), json!(audit::for_log(&changes)));
         tracing::info!(target: "hookladder::audit", action = name, app_id, target, actor = %logged_actor, changes = %logged_changes, "audit");
+        let fields = Vec::from_iter(changes.keys().cloned());
         let changes = self.settings.encryption_key.seal(SEALED_FOR, &changes);
         let (id, at) = (ids::generate("aud"), time::now());
         let entry = Entry { v: V1, id, at, actor, action: name.into(), app_id, target, changes };
         if let Err(error) = self.store.audit().write(&entry).await {
             tracing::warn!(%error, action = name, "an entry of the audit trail is only in this log");
         }
+        if let Err(error) = self.report_change(&entry, fields).await {
+            tracing::warn!(%error, action = name, "a change of a webhook gets no operational event");
+        }
         if let Some(recorder) = &self.recorder {
             let _ = recorder.record_within(&Record::Audit(entry), CHECK).await;
         }
+    }
+
+    /// If the entry is about a webhook and anyone listens for that, it leaves the event for a retrier to publish.
+    async fn report_change(&self, entry: &Entry, fields: Vec<String>) -> Result<(), StoreError> {
+        let event_type = match entry.action.as_str() {
+            action @ ("webhook.created" | "webhook.updated" | "webhook.deleted") => action,
+            "webhook.secret_rotated" | "webhook.key_pair_rotated" | "webhook.verified" => "webhook.updated",
+            _ => return Ok(()),
+        };
+        let Some(app_id) = entry.app_id.clone().filter(|app_id| app_id != ids::SYSTEM_APP) else {
+            return Ok(());
+        };
+        let Some(system) = self.store.apps().snapshot(ids::SYSTEM_APP).await? else { return Ok(()) };
+        let listens = |webhook: &Webhook| pattern::any_matches(&webhook.subscription.events, event_type);
+        if !system.webhooks.iter().any(listens) && !system.app.subscription.names(event_type) {
+            return Ok(());
+        }
+        let (id, webhook_id) = (entry.id.clone(), entry.target.clone());
+        self.store
+            .notices()
+            .add_change(&Change { id, event_type: event_type.into(), app_id, webhook_id, fields })
+            .await
     }
 
     /// Encrypts every entry under the newest key. One whose key is gone stays as it is.

@@ -7,6 +7,7 @@ use base64::prelude::*;
 use hookladder_model::app::App;
 use hookladder_model::guard::without_credentials;
 use hookladder_model::keyring::{KeyError, Sealed};
+use hookladder_model::notice::MAIL_URL;
 use hookladder_model::oauth2::OAuth2;
 use hookladder_model::rules::Rules;
 use hookladder_model::sent_request::{HeaderLines, MASK, SentRequest};
@@ -58,6 +59,7 @@ pub struct Endpoint {
     /// If it has one, the caller renders the body.
     pub template: Option<String>,
     chat: Option<ChatService>,
+    is_mail: bool,
     oauth2: Option<Arc<Own<OAuth2>>>,
     tls: Option<Arc<Own<Tls>>>,
     url: Arc<Url>,
@@ -127,6 +129,7 @@ impl Endpoint {
             endpoint_id: key_pairs.map(|pairs| pairs.endpoint_id).unwrap_or_default(),
             template: webhook.template.clone(),
             chat,
+            is_mail: app.id == ids::SYSTEM_APP && url.as_str() == MAIL_URL,
             oauth2: secrets.oauth2.map(|oauth2| own(app, webhook, oauth2)),
             tls: secrets.tls.map(|tls| own(app, webhook, tls)),
             url: Arc::new(url),
@@ -199,6 +202,7 @@ impl Endpoint {
             post: Post { url: self.url.clone(), headers, lower_case_headers, body, tls: self.tls.clone() },
             oauth2: self.oauth2.clone(),
             chat: self.chat,
+            is_mail: self.is_mail,
             is_test: false,
             envelope,
             event: event.clone(),

@@ -6,6 +6,7 @@ mod chat;
 mod clients;
 pub mod endpoint;
 mod explain;
+pub mod mail;
 mod oauth2;
 mod resolver;
 mod retry_after;
@@ -26,6 +27,7 @@ use hookladder_model::tls::Tls;
 use hookladder_shared::{Event, text, time};
 use http::header::{CONTENT_LENGTH, LOCATION, RETRY_AFTER};
 use http::{HeaderMap, Method};
+use mail::{MailOptions, Mailer};
 pub use oauth2::TokenRefusal;
 use oauth2::Tokens;
 use reqwest::{Client, Response};
@@ -132,6 +134,8 @@ pub struct Request {
     post: Post,
     oauth2: Option<Arc<Own<OAuth2>>>,
     chat: Option<ChatService>,
+    /// Its event is an e-mail, which is sent in place of `post`.
+    is_mail: bool,
     /// Someone is waiting for the result, so a token is asked for even if that has just failed.
     pub is_test: bool,
     /// For the history: the body's text around the event's `data`, unless that is too large to keep.
@@ -154,6 +158,7 @@ pub struct Sender {
     resolver: GuardedResolver,
     proxy: Option<Url>,
     kept_bytes: usize,
+    mailer: Option<Mailer>,
 }
 
 pub struct SenderOptions {
@@ -165,6 +170,7 @@ pub struct SenderOptions {
     pub proxy: Option<Url>,
     /// How much of a response's body is kept.
     pub max_response_bytes: usize,
+    pub mail: Option<MailOptions>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -175,12 +181,14 @@ pub enum SetupError {
     Tls(rustls::Error),
     #[error("cannot set up HTTP: {0}")]
     Client(reqwest::Error),
+    #[error("cannot set up SMTP: {0}")]
+    Mail(lettre::transport::smtp::Error),
 }
 
 impl Sender {
     pub fn new(options: SenderOptions) -> Result<Self, SetupError> {
         hookladder_runtime::install_tls_provider();
-        let SenderOptions { guard, dns_servers, extra_roots, proxy, max_response_bytes } = options;
+        let SenderOptions { guard, dns_servers, extra_roots, proxy, max_response_bytes, mail } = options;
         let resolver = GuardedResolver::new(&dns_servers, guard.clone()).map_err(SetupError::Dns)?;
         let tls = tls::Trust::new(&extra_roots).map_err(SetupError::Tls)?;
         let clients = Clients::new(tls, resolver.clone(), proxy.clone());
@@ -193,6 +201,7 @@ impl Sender {
             resolver,
             proxy,
             kept_bytes: max_response_bytes,
+            mailer: mail.map(Mailer::new).transpose().map_err(SetupError::Mail)?,
         })
     }
 
@@ -200,12 +209,19 @@ impl Sender {
     pub async fn send(&self, request: Request, timeout: Duration) -> Result<Reply, Failure> {
         let deadline = Deadline { at: Instant::now() + timeout, timeout };
         match (&request.oauth2, request.chat) {
+            _ if request.is_mail => Box::pin(self.send_mail(&request.event, deadline)).await,
             (Some(oauth2), _) => {
                 Box::pin(self.send_with_token(request.post, oauth2, request.is_test, deadline)).await
             }
             (None, Some(service)) => Box::pin(self.send_to_chat(&request.post, service, deadline)).await,
             (None, None) => self.exchange(&request.post, deadline, self.kept_bytes).await,
         }
+    }
+
+    async fn send_mail(&self, event: &Event, deadline: Deadline) -> Result<Reply, Failure> {
+        let mailer =
+            self.mailer.as_ref().ok_or_else(|| Failure::Network("this node has no `smtp_url`".into()))?;
+        timeout_at(deadline.at, mailer.send(event)).await.map_err(|_| deadline.failure())?
     }
 
     /// It keeps `kept_bytes` of the response's body.

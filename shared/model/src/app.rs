@@ -15,8 +15,8 @@ use crate::keyring::Sealed;
 use crate::rules::Rules;
 use crate::webhook_change::PeriodSchema;
 use crate::{
-    Invalid, Metadata, Subscription, V1, check_alias, check_metadata, check_rate, check_text, nullable,
-    nullable_filters, nullable_map,
+    Invalid, Metadata, Subscription, V1, check_alias, check_metadata, check_rate, check_text, notice,
+    nullable, nullable_filters, nullable_map,
 };
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -34,6 +34,12 @@ pub struct App {
     /// How long its history is kept, if that is less than the settings say.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub retention: Option<Period>,
+    #[serde(default, skip_serializing_if = "Limits::are_none")]
+    pub limits: Limits,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub contact_emails: Vec<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub portal_page_url: Option<String>,
     pub client_id: String,
     pub client_secret: Sealed<Secret>,
     #[serde(flatten)]
@@ -46,6 +52,25 @@ pub struct App {
     /// by the queue's name.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub fences: BTreeMap<String, Fence>,
+}
+
+/// The customer's plan.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Limits {
+    /// With this many webhooks, the app's tokens can add no more.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub webhooks: Option<u32>,
+    /// Requests per second, for all its webhooks together.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(minimum = 0.0001, maximum = 1000000)]
+    pub rate_limit: Option<f64>,
+}
+
+impl Limits {
+    fn are_none(&self) -> bool {
+        *self == Self::default()
+    }
 }
 
 /// Divides the queued events of an id's previous owner from those of its new owner.
@@ -98,6 +123,18 @@ pub struct AppChange {
     #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<PeriodSchema>)]
     pub retention: Option<Option<Period>>,
+    /// What its own tokens cannot exceed. It is replaced as a whole.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<Limits>)]
+    pub limits: Option<Option<Limits>>,
+    /// Who gets an e-mail when one of its webhooks is failing, has recovered, or is paused or disabled by failures.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<Vec<String>>, max_items = 5)]
+    pub contact_emails: Option<Option<Vec<String>>>,
+    /// The page of your product on which the customer manages webhooks. Those e-mails link to it.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<String>)]
+    pub portal_page_url: Option<Option<String>>,
     /// Generated if absent.
     pub client_id: Option<String>,
     /// Generated if absent.
@@ -107,7 +144,8 @@ pub struct AppChange {
     #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<Vec<String>>)]
     pub events: Option<Option<Vec<String>>>,
-    /// For each type or pattern, paths and their allowed values.
+    /// For each type or pattern, paths and their allowed values. A value may be an object of operators: `gt`, `gte`, `lt`,
+    /// `lte`, `prefix`, `suffix`, `not` and `exists`.
     #[serde(default, deserialize_with = "nullable_filters")]
     #[schema(value_type = Option<BTreeMap<String, BTreeMap<String, Vec<serde_json::Value>>>>)]
     pub filters: Option<Option<Filters>>,
@@ -133,6 +171,9 @@ impl App {
             profile: STANDARD.into(),
             webhook_rate_limit: None,
             retention: None,
+            limits: Limits::default(),
+            contact_emails: Vec::new(),
+            portal_page_url: None,
             client_id: ids::generate("client"),
             client_secret: rules.keyring.seal(id, &generate_client_secret()),
             subscription: Subscription::default(),
@@ -176,6 +217,16 @@ impl App {
                 &format!("must be from 1s to {}, which is the setting", Period(rules.retention)),
             )?;
             self.retention = retention;
+        }
+        if let Some(limits) = change.limits.map(Option::unwrap_or_default) {
+            check_rate("limits.rate_limit", limits.rate_limit)?;
+            self.limits = limits;
+        }
+        if let Some(addresses) = change.contact_emails {
+            self.contact_emails = notice::read_contacts(&addresses.unwrap_or_default())?;
+        }
+        if let Some(url) = change.portal_page_url {
+            self.portal_page_url = url.as_deref().map(notice::read_page_url).transpose()?;
         }
         if let Some(name) = change.name {
             let name = name.unwrap_or_else(|| self.id.clone());

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use hookladder_shared::event::{InvalidEvent, json, pattern};
 use hookladder_shared::time::Millis;
-use hookladder_shared::{Event, ids};
-use serde::{Deserialize, Deserializer, Serialize, de};
+use hookladder_shared::{Event, ids, text};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Value, json};
 use utoipa::ToSchema;
@@ -23,8 +23,8 @@ pub struct Definition {
     #[schema(max_length = 2000)]
     pub description: Option<String>,
     /// A JSON Schema that `data` must meet when it is published. It may not refer to others.
-    #[serde(default, deserialize_with = "schema")]
-    pub schema: Option<Value>,
+    #[schema(value_type = Option<Value>)]
+    pub schema: Option<Arc<Schema>>,
     /// An example of `data`. It must fit the schema.
     #[serde(default, deserialize_with = "example")]
     #[schema(value_type = Option<Value>)]
@@ -37,12 +37,49 @@ pub struct Definition {
     /// in `id`, `email` or `number`.
     #[serde(default, deserialize_with = "null_as_empty", skip_serializing_if = "Vec::is_empty")]
     pub refs: Vec<String>,
+    /// Customers should stop relying on it. Its events are still accepted. A PUT that leaves this field out keeps the mark.
+    // `EventType::define` moves it to the listing, where it is stored.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub deprecated: Option<bool>,
 }
 
-/// `[]` is how PHP writes the empty schema.
-fn schema<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Value>, D::Error> {
-    Ok(Option::deserialize(deserializer)?
-        .map(|schema: Value| if schema == json!([]) { json!({}) } else { schema }))
+/// A JSON Schema, kept as text with its keys in order. Parsed, it would take ten times the memory on every node.
+#[derive(Debug)]
+pub struct Schema {
+    pub digest: [u8; 16],
+    pub json: Box<RawValue>,
+}
+
+impl Serialize for Schema {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.json.serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Schema {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let given = Value::deserialize(deserializer)?;
+        // `[]` is how PHP writes the empty schema.
+        let json =
+            to_raw_value(&if given == json!([]) { json!({}) } else { given }).map_err(de::Error::custom)?;
+        Ok(Self { digest: ids::digest(&[json.get().as_bytes()]), json })
+    }
+}
+
+impl Schema {
+    /// The path, if it is `{"file": PATH}`. As a JSON Schema, that would let everything pass.
+    pub fn file(&self) -> Option<String> {
+        #[derive(Deserialize)]
+        #[serde(deny_unknown_fields)]
+        struct Reference {
+            file: String,
+        }
+        serde_json::from_str::<Reference>(self.json.get()).ok().map(|reference| reference.file)
+    }
+
+    pub fn to_value(&self) -> Value {
+        serde_json::from_str(self.json.get()).unwrap_or_default()
+    }
 }
 
 /// It stays text, so that its numbers keep their digits.
@@ -94,22 +131,15 @@ impl Listing {
 pub struct Entry {
     pub event_type: EventType,
     pub fixed: bool,
-    pub schema: Option<Arc<Schema>>,
     pub size: Size,
     redactions: Vec<String>,
 }
 
-/// The bytes of a type's JSON, and the values and keys in that.
+/// The bytes of a type's JSON, and the values and keys in all of that but its schema.
 #[derive(Clone, Copy, Debug)]
 pub struct Size {
     pub bytes: usize,
     pub values: usize,
-}
-
-#[derive(Debug)]
-pub struct Schema {
-    pub digest: [u8; 16],
-    pub json: Box<RawValue>,
 }
 
 /// What a rule to redact stands for, if it is in another notation: `$.cards[*].number` and `/cards/number` give
@@ -132,6 +162,11 @@ impl EventType {
         }
     }
 
+    pub fn define(&mut self, mut definition: Definition) {
+        self.listing.deprecated = definition.deprecated.take().unwrap_or(self.listing.deprecated);
+        self.definition = definition;
+    }
+
     pub fn into_entry(self, fixed: bool) -> Result<Entry, Invalid> {
         let Definition { description, schema, redact, refs, .. } = &self.definition;
         Invalid::unless(
@@ -149,20 +184,15 @@ impl EventType {
             "refs",
             "may list 16 paths such as `data.order.id`",
         )?;
-        let json =
-            schema.as_ref().map(to_raw_value).transpose().map_err(|error| Invalid::new("schema", error))?;
-        let schema =
-            json.map(|json| Arc::new(Schema { digest: ids::digest(&[json.get().as_bytes()]), json }));
         let as_paths = redact.iter().map(|rule| as_path(rule)).filter(|path| !redact.contains(path));
         let redactions = redact.iter().cloned().chain(as_paths).collect();
         let text = String::from_utf8(json::to_vec(&self, 1024)).unwrap_or_default();
-        let size = Size { bytes: text.len(), values: json::count_values(&text, usize::MAX) };
-        Ok(Entry { event_type: self, fixed, schema, size, redactions })
-    }
-
-    /// The path in a `schema` that is `{"file": PATH}`. As a JSON Schema, that would let everything pass.
-    pub fn schema_file(schema: &Value) -> Option<&str> {
-        schema.as_object().filter(|members| members.len() == 1)?.get("file")?.as_str()
+        let count = |json| json::count_values(json, usize::MAX);
+        let size = Size {
+            bytes: text.len(),
+            values: count(&text) - schema.as_ref().map_or(0, |schema| count(schema.json.get())),
+        };
+        Ok(Entry { event_type: self, fixed, size, redactions })
     }
 
     /// The rules for what is sent to the API. What was stored `before` may break them.
@@ -171,7 +201,7 @@ impl EventType {
         let listed =
             self.listing.schemas.iter().flatten().map(|(_, schema)| ("schemas", Some(schema.to_string())));
         let own = [
-            ("schema", schema.as_ref().map(Value::to_string)),
+            ("schema", schema.as_ref().map(|schema| schema.json.to_string())),
             ("example", example.as_ref().map(ToString::to_string)),
         ];
         for (field, text) in own.into_iter().chain(listed) {
@@ -179,7 +209,7 @@ impl EventType {
             Invalid::unless(!is_too_deep, field, &format!("is nested more than {MAX_DEPTH} deep"))?;
         }
         Invalid::unless(
-            schema.as_ref().and_then(Self::schema_file).is_none(),
+            schema.as_ref().and_then(|schema| schema.file()).is_none(),
             "schema",
             "names a file, which only the config file can; send the schema itself",
         )?;
@@ -195,8 +225,16 @@ impl EventType {
     }
 }
 
+impl Entry {
+    pub fn schema(&self) -> Option<&Arc<Schema>> {
+        self.event_type.definition.schema.as_ref()
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct Catalogue {
+    /// Whether it refuses the types that it does not list.
+    pub is_strict: bool,
     pub entries: BTreeMap<String, Arc<Entry>>,
     /// Types whose entry this version cannot read. What they would redact is unknown, so their
     /// events are refused.
@@ -215,7 +253,21 @@ impl Catalogue {
         if event.is_text() && !self.redactions(event.event_type()).is_empty() {
             return Err(InvalidEvent::field("data", "must be JSON, as its type has keys to redact"));
         }
-        Ok(self.entries.get(event.event_type()).and_then(|entry| entry.schema.as_ref()))
+        match self.entries.get(event.event_type()) {
+            None if self.is_strict => Err(self.refuse_unlisted(event.event_type())),
+            entry => Ok(entry.and_then(|entry| entry.schema())),
+        }
+    }
+
+    fn refuse_unlisted(&self, event_type: &str) -> InvalidEvent {
+        // The work grows with the product of the lengths, so only the start of a very long name is compared.
+        let distance =
+            |name: &&String| strsim::osa_distance(text::clip(name, 64), text::clip(event_type, 64));
+        let listed = self.entries.iter().filter(|(_, entry)| !entry.event_type.listing.archived);
+        let nearest = listed.map(|(name, _)| name).min_by_key(distance);
+        let hint =
+            nearest.map_or_else(|| ", which is empty".into(), |name| format!("; the nearest is {name}"));
+        InvalidEvent::field("type", format!("is {event_type}, and that is not in the catalogue{hint}"))
     }
 
     /// See [`references::of`].

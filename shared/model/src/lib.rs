@@ -16,6 +16,7 @@ pub mod journal;
 pub mod key_pairs;
 pub mod keyring;
 pub mod message;
+pub mod notice;
 pub mod oauth2;
 pub mod references;
 pub mod rotation;
@@ -37,6 +38,7 @@ use hookladder_shared::event::index::IndexedEvent;
 use hookladder_shared::event::{filter, pattern};
 use hookladder_shared::{ids, lenient};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use serde_json::Value;
 
 /// The format version of a record or message. Reading any other version fails.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -89,14 +91,24 @@ pub fn nullable_map<'de, V: Deserialize<'de>, D: Deserializer<'de>>(
     Ok(Some(Option::deserialize(deserializer)?.map(|lenient::Map(map)| map)))
 }
 
-/// Like [`nullable_map`], for both levels of filters.
+/// Like [`nullable_map`], for both levels of filters. One object of operators may stand for a list of it.
 pub fn nullable_filters<'de, D: Deserializer<'de>>(
     deserializer: D,
 ) -> Result<Option<Option<Filters>>, D::Error> {
-    let filters = nullable_map(deserializer)?.flatten();
-    Ok(Some(filters.map(|filters| {
-        filters.into_iter().map(|(selector, lenient::Map(paths))| (selector, paths)).collect()
-    })))
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "expected a list of values, or an object of operators")]
+    enum Conditions {
+        List(Vec<Value>),
+        One(serde_json::Map<String, Value>),
+    }
+    let as_list = |(path, conditions)| match conditions {
+        Conditions::List(list) => (path, list),
+        Conditions::One(operators) => (path, vec![operators.into()]),
+    };
+    let of_selector = |(selector, lenient::Map(paths))| (selector, paths.into_iter().map(as_list).collect());
+    Ok(Some(
+        nullable_map(deserializer)?.flatten().map(|filters| filters.into_iter().map(of_selector).collect()),
+    ))
 }
 
 /// Which events an app or a webhook hears.
@@ -142,7 +154,7 @@ impl Subscription {
         self.events.iter().any(|pattern| pattern == event_type)
     }
 
-    fn change(
+    pub fn change(
         &mut self,
         events: Option<Option<Vec<String>>>,
         filters: Option<Option<Filters>>,

@@ -17,9 +17,9 @@ pub struct Rules<'a> {
     /// Encrypts and decrypts the secrets in records.
     pub keyring: &'a Keyring,
     pub profiles: &'a Profiles,
-    /// The waits between attempts, for profiles that have none of their own.
     /// The longest that an app may keep its history.
     pub retention: Duration,
+    /// The waits between attempts, for profiles that have none of their own.
     pub ladder: &'a [Period],
     /// The networks that a webhook's URL may lead to although they are not public.
     pub allowed_networks: &'a [IpNet],

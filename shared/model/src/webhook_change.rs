@@ -50,7 +50,8 @@ pub struct WebhookChange {
     #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<Vec<String>>)]
     pub events: Option<Option<Vec<String>>>,
-    /// For each type or pattern, paths and their allowed values.
+    /// For each type or pattern, paths and their allowed values. A value may be an object of operators: `gt`, `gte`, `lt`,
+    /// `lte`, `prefix`, `suffix`, `not` and `exists`.
     #[serde(default, deserialize_with = "nullable_filters")]
     #[schema(value_type = Option<BTreeMap<String, BTreeMap<String, Vec<serde_json::Value>>>>)]
     pub filters: Option<Option<Filters>>,
@@ -177,9 +178,23 @@ impl Webhook {
     ) -> Result<Self, ChangeError> {
         Invalid::unless(change.url.is_some(), "url", "is required")?;
         let profile = change.profile.take().flatten().unwrap_or_else(|| app.profile.clone());
-        let rule = &rules.profile(&profile)?.secret;
+        let mut webhook = Self::with_defaults(id, app, &profile, Secret::new(""), rules, now)?;
+        webhook.change(app, change, rules, now)?;
+        Ok(webhook)
+    }
+
+    /// It does not check `url`.
+    pub(crate) fn with_defaults(
+        id: String,
+        app: &App,
+        profile: &str,
+        url: Secret,
+        rules: Rules<'_>,
+        now: Millis,
+    ) -> Result<Self, Invalid> {
+        let rule = &rules.profile(profile)?.secret;
         let secrets = Secrets {
-            url: Secret::new(""),
+            url,
             secret: (!rule.default_to_client_secret).then(|| rule.generate()),
             previous: None,
             rotated_by: None,
@@ -188,14 +203,14 @@ impl Webhook {
             tls: None,
             key_pairs: None,
         };
-        let mut webhook = Self {
+        Ok(Self {
             v: V1,
             id,
             alias: None,
             description: String::new(),
             metadata: Metadata::new(),
             subscription: Subscription::default(),
-            profile,
+            profile: profile.to_owned(),
             also_sign: Vec::new(),
             template: None,
             require_verification: false,
@@ -216,9 +231,7 @@ impl Webhook {
             fixed: false,
             created_at: now,
             updated_at: now,
-        };
-        webhook.change(app, change, rules, now)?;
-        Ok(webhook)
+        })
     }
 
     pub fn change(

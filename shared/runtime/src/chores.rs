@@ -41,6 +41,7 @@ pub const DEAD_INDEX: Schedule = Schedule { name: "indexing dead letters", every
 pub const REPLAYS: Schedule = Schedule { name: "starting replays", every: CHECK };
 pub const QUARANTINE: Schedule = Schedule { name: "emptying the quarantine", every: CHECK };
 pub const JANITOR: Schedule = Schedule { name: "trimming history", every: SURVEY };
+pub const NOTICES: Schedule = Schedule { name: "reporting on webhooks", every: SURVEY };
 pub const ARCHIVE_SEGMENTS: Schedule = Schedule { name: "ending old segments of the archive", every: HOUR };
 // Retriers with a database.
 pub const HISTORY: Schedule = Schedule { name: "writing history to PostgreSQL", every: CHECK };

@@ -108,7 +108,7 @@ impl Default for SchemaChecker {
 impl SchemaChecker {
     /// Checks that the entry's schema, if it has one, is valid and can be compiled within the budget.
     pub async fn check_entry(&self, entry: &Entry) -> Result<(), SchemaError> {
-        let Some(schema) = &entry.schema else { return Ok(()) };
+        let Some(schema) = entry.schema() else { return Ok(()) };
         match self.run("", Task::Compile, schema, RawValue::NULL).await? {
             Verdict::Failed(cause) => Err(SchemaError::Schema(Invalid::new("schema", cause.to_string()))),
             _ => Ok(()),
@@ -116,7 +116,7 @@ impl SchemaChecker {
     }
 
     pub async fn check_example(&self, entry: &Entry) -> Result<(), SchemaError> {
-        let (Some(schema), Some(example)) = (&entry.schema, &entry.event_type.definition.example) else {
+        let (Some(schema), Some(example)) = (entry.schema(), &entry.event_type.definition.example) else {
             return Ok(());
         };
         let problem = self.find_problem("", schema, example).await?;
@@ -209,7 +209,7 @@ fn first_fault(validator: &Validator, data: &Value) -> Option<String> {
 
 /// Checks an entry and its example in this process. It is for the operator's own schemas, in the config file.
 pub fn check_trusted(entry: &Entry) -> Result<(), Invalid> {
-    let Some(schema) = &entry.schema else { return Ok(()) };
+    let Some(schema) = entry.schema() else { return Ok(()) };
     let validator = compile(&schema.json).map_err(|cause| Invalid::new("schema", cause))?;
     let example = entry
         .event_type

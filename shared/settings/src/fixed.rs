@@ -56,12 +56,13 @@ pub(crate) fn event_type(file: &ConfigFile, name: &str, entry: Value) -> Result<
     let example = example.as_ref().map(to_raw_value).transpose().map_err(Mistake::refused)?;
     let mut definition = Definition { example, ..typed(entry, "")? };
     if let Some(path) =
-        definition.schema.as_ref().and_then(EventType::schema_file).map(|path| file.beside(path))
+        definition.schema.as_ref().and_then(|schema| schema.file()).map(|path| file.beside(&path))
     {
         let schema = serde_json::from_str(&read_text(&path)?);
         definition.schema = Some(schema.map_err(|error| Mistake::refused(error).at(path.display()))?);
     }
-    let event_type = EventType { definition, ..EventType::new(name, 0) };
+    let mut event_type = EventType::new(name, 0);
+    event_type.define(definition);
     let entry = event_type.into_entry(true).map_err(Mistake::refused)?;
     hookladder_schemas::check_trusted(&entry).map_err(Mistake::refused)?;
     Ok(entry)

@@ -24,6 +24,9 @@ impl Settings {
         let mut layers = Layers::new(sources);
         let settings = Self::read(&mut layers);
         layers.require(required);
+        if settings.as_ref().is_some_and(|settings| settings.smtp_url.is_some()) {
+            layers.require(&["mail_from"]);
+        }
         let Layers { file, mut problems, .. } = layers;
         let Some(mut settings) = settings else { return Err(problems) };
         if sources.always_allow_loopback {

@@ -8,8 +8,8 @@ use hookladder_shared::text;
 use crate::mistake::Mistake;
 
 /// These also have a `_file` form, and no error repeats their value.
-pub const SECRET_SETTINGS: [&str; 6] =
-    ["amqp_url", "redis_url", "database_url", "admin_token", "encryption_key", "egress_proxy"];
+pub const SECRET_SETTINGS: [&str; 7] =
+    ["amqp_url", "redis_url", "database_url", "admin_token", "encryption_key", "egress_proxy", "smtp_url"];
 
 /// Where settings come from.
 #[derive(Clone, Default)]

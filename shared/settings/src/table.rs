@@ -7,6 +7,7 @@ use hookladder_amqp::Broker;
 use hookladder_amqp::names::Namespace;
 use hookladder_database::{DatabaseAddress, DatabaseOptions};
 use hookladder_egress::SenderOptions;
+use hookladder_egress::mail::{MailOptions, MailServer, Mailbox};
 use hookladder_model::keyring::Keyring;
 use hookladder_model::rules::Rules;
 use hookladder_queues::rungs::Rungs;
@@ -68,7 +69,7 @@ settings! {
     retention: Duration = "30d", duration;
     /// Most bytes of records that wait in RabbitMQ while PostgreSQL is down or behind
     history_queue_bytes: usize = "4GiB", size(1 << 16..=1 << 50);
-    /// PEM file of extra root certificates for RabbitMQ, Redis and PostgreSQL
+    /// PEM file of extra root certificates for RabbitMQ, Redis, PostgreSQL and the mail server
     service_ca_file: Option<String> = "", optional(certificates);
     /// Prefix of every exchange, queue and key
     namespace: Namespace = "hookladder", parsed;
@@ -80,12 +81,20 @@ settings! {
     embed_origins: Vec<String> = "", list(origin);
     /// Origins whose pages may call the API from a browser
     cors_origins: Vec<String> = "", list(origin);
-    /// Your product's name, shown in the portal
+    /// Your product's name, shown in the portal and in e-mails
     brand_name: Option<String> = "", optional(parsed);
     /// Your logo for the portal: an SVG, PNG, JPEG or WebP file of at most 1 MiB
     brand_logo: Option<Logo> = "", optional(logo);
     /// The colour of the portal's buttons and links, as #rrggbb
     brand_color: Option<String> = "", optional(color);
+    /// Mail server for notices to customers: smtps://USER:PASSWORD@HOST, or smtp://HOST for STARTTLS
+    smtp_url: Option<MailServer> = "", optional(with_password(parsed));
+    /// Sender of those notices, such as `Acme <hooks@example.com>`; `smtp_url` needs it
+    mail_from: Option<Mailbox> = "", optional(parsed);
+    /// Whether to refuse an event whose type is not in the catalogue
+    strict_event_types: bool = "false", parsed;
+    /// Whether anyone may read the catalogue, without a token
+    public_catalogue: bool = "false", parsed;
     /// Profile of the apps and endpoints made through Svix's routes: svix, or svix-webhook for headers that begin with `webhook-`
     svix_profile: String = "svix", one_of(&["svix", "svix-webhook"]);
     /// Address of /metrics, /healthz and /readyz
@@ -128,6 +137,8 @@ settings! {
     max_backlogs: usize = "1000", count(1..=2000);
     /// Most lanes; each holds the events of one app that publishes faster than it is served
     max_lanes: usize = "32", count(1..=1000);
+    /// How long a webhook may do nothing but fail before `webhook.failing` reports it
+    failing_after: Duration = "10m", duration;
     /// How long a webhook may do nothing but fail before it is disabled
     disable_after: Duration = "5d", duration;
     /// How long publishing an event's id again starts no second delivery
@@ -226,6 +237,11 @@ impl Settings {
             extra_roots: self.ca_file.clone().unwrap_or_default(),
             proxy: self.egress_proxy.clone(),
             max_response_bytes: self.max_response_bytes,
+            mail: self.smtp_url.clone().zip(self.mail_from.clone()).map(|(server, from)| MailOptions {
+                server,
+                from,
+                extra_roots: self.service_ca_file.clone(),
+            }),
         }
     }
 

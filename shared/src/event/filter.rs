@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 
 use serde_json::Value;
 
+use super::condition::{self, BOUNDS, Field, InvalidCondition};
+use super::decimal::Decimal;
 use super::index::IndexedEvent;
 use super::{json, pattern};
 
-/// For each type or pattern, the paths to look at and the values allowed there.
+/// For each type or pattern, the paths to look at and the conditions there, of which one must be met.
 pub type Filters = BTreeMap<String, BTreeMap<String, Vec<Value>>>;
 
 const MAX_VALUES: usize = 1000;
@@ -21,8 +23,12 @@ pub enum InvalidFilters {
     Selector(String),
     #[error("has the path {0:?}, not `data.…` or `attributes.…`")]
     Path(String),
-    #[error("must give {0:?} a list of strings, numbers or booleans")]
-    Values(String),
+    #[error("must give {0:?} {1}")]
+    Condition(String, InvalidCondition),
+    #[error(
+        "has the bound {0}, which would be rounded; use a whole number of up to 18 digits, or a fraction of up to 15"
+    )]
+    InexactBound(String),
     #[error("may hold at most {MAX_VALUES} values")]
     TooManyValues,
     #[error("may hold at most {MAX_PATHS} paths")]
@@ -42,10 +48,13 @@ pub fn validate(filters: &Filters) -> Result<(), InvalidFilters> {
             if !rooted || path.len() > 255 || path.split('.').any(str::is_empty) {
                 return Err(InvalidFilters::Path(path.clone()));
             }
-            if values.is_empty() || values.iter().any(|v| v.is_array() || v.is_object()) {
-                return Err(InvalidFilters::Values(path.clone()));
+            let invalid = |problem| InvalidFilters::Condition(path.clone(), problem);
+            if values.is_empty() {
+                return Err(invalid(InvalidCondition::Shape));
             }
-            count += values.len();
+            for value in values {
+                count += condition::validate(value, path.starts_with("attributes.")).map_err(invalid)?;
+            }
         }
     }
     if count > MAX_VALUES {
@@ -65,6 +74,22 @@ pub fn check_size(filters: &Filters) -> Result<(), InvalidFilters> {
     Ok(())
 }
 
+/// Checks that no bound in the JSON text of some filters loses a digit when it is stored.
+pub fn check_bounds_are_exact(filters: &str) -> Result<(), InvalidFilters> {
+    let mut tokens = json::tokens(filters).peekable();
+    while let Some(token) = tokens.next() {
+        if tokens.next_if_eq(&":").is_some()
+            && BOUNDS.contains(&&*json::unquote(token))
+            && let Some(literal) = tokens.peek()
+            && let Ok(stored) = literal.parse::<serde_json::Number>()
+            && Decimal::of(&stored.to_string()) != Decimal::of(literal)
+        {
+            return Err(InvalidFilters::InexactBound(crate::text::clip(literal, 100).to_owned()));
+        }
+    }
+    Ok(())
+}
+
 /// Whether the event meets every condition that is set for its type.
 pub fn allows(filters: &Filters, indexed: &IndexedEvent<'_>) -> bool {
     let event = indexed.event;
@@ -72,9 +97,12 @@ pub fn allows(filters: &Filters, indexed: &IndexedEvent<'_>) -> bool {
         .iter()
         .filter(|(selector, _)| pattern::matches(selector, event.event_type()))
         .flat_map(|(_, paths)| paths)
-        .all(|(path, allowed)| match path.strip_prefix("attributes.") {
-            Some(name) => event.attribute(name).is_some_and(|v| allowed.iter().any(|a| a == v)),
-            None => indexed.data_has_any(path.split('.').skip(1), allowed),
+        .all(|(path, conditions)| {
+            let field = match path.strip_prefix("attributes.") {
+                Some(name) => event.attribute(name).map(Field::Attribute),
+                None => indexed.find(path.split('.').skip(1)).map(|path| Field::Data(indexed, path)),
+            };
+            conditions.iter().any(|condition| field.unwrap_or(Field::Missing).meets(condition))
         })
 }
 
@@ -82,6 +110,53 @@ pub fn allows(filters: &Filters, indexed: &IndexedEvent<'_>) -> bool {
 mod tests {
     use super::*;
     use crate::Event;
+
+    fn on(path: &str, condition: &str) -> Filters {
+        serde_json::from_str(&format!(r#"{{"*": {{"{path}": [{condition}]}}}}"#)).unwrap()
+    }
+
+    #[test]
+    fn operators_compare_exactly_and_treat_arrays_and_missing_fields_as_the_manual_says() {
+        for (condition, passing, failing) in [
+            (
+                r#"{"gt": 1000}"#,
+                &["1000.0000000000000001", "1e999", "[1, 1001]"][..],
+                &["1000", "1e3", r#""2000""#][..],
+            ),
+            (r#"{"gte": 0.1, "lt": 5}"#, &["0.10", "[9, 4.999]"], &["0.09999999999999999999", "5", "[0, 9]"]),
+            (r#"{"lte": 9007199254740992}"#, &["9007199254740992", "-3"], &["9007199254740993", "null"]),
+            (r#"{"prefix": "é"}"#, &[r#""\u00e9t\u00e9""#, r#"["a", "é"]"#], &[r#""ê""#, r#""aé""#, "7"]),
+            (r#"{"suffix": "@a.io"}, 7"#, &[r#""me@a.io""#, "7"], &[r#""me@a.io.x""#, r#""a.io""#]),
+            (r#"{"not": ["test", 1]}"#, &[r#""live""#, "[]", "null"], &["1.0", r#"["live", "test"]"#]),
+            (r#"{"exists": true}"#, &["null", "{}", "[]"], &[]),
+            (r#"{"exists": false}"#, &[], &["null"]),
+        ] {
+            let filters = on("data.x", condition);
+            validate(&filters).unwrap();
+            let passes =
+                |data: &str| allows(&filters, &IndexedEvent::new(&Event::from_json("a", data).unwrap()));
+            for value in passing.iter().chain(failing) {
+                let data = format!(r#"{{"w": [2, 2000, "é"], "x": {value}, "y": [2, 2000, "éb@a.io"]}}"#);
+                assert_eq!(passes(&data), passing.contains(value), "{condition} {value}");
+            }
+            assert_eq!(passes("{}"), condition.contains("not") || condition.contains("false"), "{condition}");
+        }
+        let event = Event::from_json("a", "1").unwrap().with_attribute("region", "eu-west");
+        let filters = on("attributes.region", r#"{"prefix": "eu-", "not": ["eu-north"]}"#);
+        assert!(allows(&filters, &IndexedEvent::new(&event)));
+    }
+
+    #[test]
+    fn a_condition_that_could_not_mean_what_it_says_is_refused() {
+        for condition in
+            ["{}", "[1]", r#"{"gt": "5"}"#, r#"{"above": 5}"#, r#"{"not": 5}"#, r#"{"gt": 1, "gte": 2}"#]
+        {
+            assert!(validate(&on("data.x", condition)).is_err(), "{condition}");
+        }
+        assert!(validate(&on("attributes.x", r#"{"gt": 1}"#)).is_err());
+        assert!(check_bounds_are_exact(r#"[{"gt": 18446744073709551615, "lt": 1000.10}]"#).is_ok());
+        assert!(check_bounds_are_exact(r#"[{"gt": 18446744073709551617}]"#).is_err());
+    }
 
     #[test]
     fn every_path_must_match_and_any_element_may() {

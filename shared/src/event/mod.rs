@@ -1,6 +1,8 @@
 //! Events: what a publisher hands to Hookladder.
 
 #[doc(hidden)]
+mod condition;
+mod decimal;
 pub mod filter;
 mod fingerprint;
 #[doc(hidden)]

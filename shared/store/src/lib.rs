@@ -30,6 +30,7 @@ pub mod lanes;
 pub mod limits;
 pub mod lines;
 pub mod log;
+pub mod notices;
 mod options;
 pub mod payloads;
 pub mod queued;

@@ -3,6 +3,7 @@
 //! | Key | Holds |
 //! |---|---|
 //! | `APP:pace:<webhook>` | Hash: the `interval` between requests, and the earliest time for the `next` |
+//! | `APP:pace:*` | The same for the app's `limits.rate_limit` |
 //! | `APP:slots:<webhook>` | Sorted set of the open requests' owners, by expiry |
 
 use std::time::Duration;
@@ -23,6 +24,8 @@ pub enum Request {
     /// Reserves `count` requests, `interval` apart, if the first can begin within `max_wait`.
     Pace {
         interval: Duration,
+        /// The time that each also takes from the rate of the whole app. It is no longer than `interval`.
+        app_interval: Option<Duration>,
         count: usize,
         max_wait: Duration,
     },
@@ -54,9 +57,10 @@ impl Batched for Limit {
         let kind = if let Request::Pace { .. } = self.request { "pace" } else { "slots" };
         call.declare(format_args!("{kind}:{webhook_id}"));
         match self.request {
-            Request::Pace { interval, count, max_wait } => {
+            Request::Pace { interval, app_interval, count, max_wait } => {
+                call.declare("pace:*");
                 call.arg("pace").arg(webhook_id).arg(interval.as_micros() as u64).arg(count);
-                call.arg(max_wait.as_micros() as u64)
+                call.arg(max_wait.as_micros() as u64).arg(app_interval.unwrap_or_default().as_micros() as u64)
             }
             Request::Occupy { owner, most, hold } => {
                 call.arg("occupy").arg(webhook_id).arg(owner).arg(most).arg(time::millis(hold))

@@ -20,5 +20,5 @@ labels:
 
 {{/* Helm reads numbers as floats, and would print a million as 1e+06. */}}
 {{- define "hookladder.value" -}}
-{{- if kindIs "string" . }}{{ quote . }}{{ else }}{{ int64 . | quote }}{{ end -}}
+{{- if or (kindIs "string" .) (kindIs "bool" .) }}{{ quote . }}{{ else }}{{ int64 . | quote }}{{ end -}}
 {{- end }}

@@ -18,7 +18,7 @@ async fn requests_are_spaced_by_the_rate_and_refused_beyond_the_longest_wait() {
     let limits = Batcher::start(it.store.clone());
     let mut answers = Vec::new();
     for _ in 0..3 {
-        let request = Request::Pace { interval: MINUTE, count: 1, max_wait: MINUTE };
+        let request = Request::Pace { interval: MINUTE, app_interval: None, count: 1, max_wait: MINUTE };
         let (granted, micros) = limits.submit(limit(request)).await;
         answers.push((granted, Duration::from_micros(micros).as_secs().div_ceil(60)));
     }
