@@ -10,8 +10,7 @@ use axum::http::header::AUTHORIZATION;
 use axum::http::request::Parts;
 use hookladder_model::app::App;
 use hookladder_model::audit::{Action, Actor, ActorKind};
-use hookladder_model::token::Scope;
-use hookladder_model::url_mask;
+use hookladder_model::token::Right;
 use hookladder_shared::ids;
 use hookladder_store::apps::Read;
 use serde_json::json;
@@ -20,28 +19,10 @@ pub use crate::credentials::Caller;
 use crate::params::{path_param, refuse_query};
 use crate::problem::{Code, Problem, Result};
 use crate::shares::Visit;
+use crate::sight::Sight;
 use crate::state::Api;
 
 pub const ADMIN: Actor = Actor::unnamed(ActorKind::Admin);
-
-/// How much of a webhook's URL a caller may see. Whoever may not change the webhook sees no part that may be a secret.
-#[derive(Clone, Copy)]
-pub enum UrlSight {
-    Whole,
-    WholeUnlessFixed,
-    Masked,
-}
-
-impl UrlSight {
-    /// `is_fixed` says whether the config file defines the webhook.
-    pub fn show(self, url: String, is_fixed: bool) -> String {
-        match self {
-            Self::Whole => url,
-            Self::WholeUnlessFixed if !is_fixed => url,
-            Self::WholeUnlessFixed | Self::Masked => url_mask::mask(&url),
-        }
-    }
-}
 
 /// What follows `scheme` in the `Authorization` header.
 pub fn credentials<'a>(headers: &'a HeaderMap, scheme: &str) -> Option<&'a str> {
@@ -67,18 +48,26 @@ impl Caller {
             Self::Key(key) => {
                 Actor { kind: ActorKind::Key, id: Some(key.id.clone()), name: key.name.clone() }
             }
+            Self::Staff(session) => {
+                Actor { kind: ActorKind::Staff, id: Some(session.id.clone()), name: session.name.clone() }
+            }
             Self::App { token, .. } => {
                 Actor { kind: ActorKind::Token, id: Some(token.id.clone()), name: token.name.clone() }
             }
         }
     }
 
-    pub fn url_sight(&self) -> UrlSight {
+    pub fn sight(&self) -> Sight {
         match self {
-            Self::Admin => UrlSight::Whole,
-            _ if self.confined_to(Scope::Write).is_ok() => UrlSight::WholeUnlessFixed,
-            _ => UrlSight::Masked,
+            Self::Admin => Sight::Everything,
+            _ if self.has(Right::Write) => Sight::AllButFixedUrls,
+            Self::Key(_) | Self::Staff(_) if !self.has(Right::Read) => Sight::NoPayloads,
+            _ => Sight::MaskedUrls,
         }
+    }
+
+    pub fn has(&self, right: Right) -> bool {
+        self.confined_to(right).is_ok()
     }
 
     /// The app whose token this is.
@@ -97,6 +86,10 @@ impl Caller {
 
     /// Checks the token again after the request has had to wait, as it may have been revoked meanwhile.
     pub async fn confirm(parts: &Parts, api: &Api) -> Result<()> {
+        // Only the routes for signing in get this far without one.
+        if !parts.headers.contains_key(AUTHORIZATION) {
+            return Ok(());
+        }
         Self::of(&parts.headers, api).await.map(drop)
     }
 
@@ -108,49 +101,51 @@ impl Caller {
         }
     }
 
-    /// The app that this caller is confined to, given that it has `scope` there.
-    pub async fn own_app(&self, api: &Api, scope: Scope) -> Result<Option<App>> {
-        match self.confined_to(scope)? {
+    /// The app that this caller is confined to, given that it has `right` there.
+    pub async fn own_app(&self, api: &Api, right: Right) -> Result<Option<App>> {
+        match self.confined_to(right)? {
             Some(app_id) => Ok(Some(find_app(api, app_id).await?.value)),
             None => Ok(None),
         }
     }
 
-    /// The id of the one app that this caller is confined to, given that it has `scope` there.
-    pub fn confined_to(&self, scope: Scope) -> Result<Option<&str>> {
+    /// The id of the one app that this caller is confined to, given that it has `right` there.
+    pub fn confined_to(&self, right: Right) -> Result<Option<&str>> {
         match self {
             Self::Admin => Ok(None),
-            Self::Key(key) => match scope.for_keys() {
-                Some(needed) if key.grants(needed) => Ok(None),
+            Self::Key(key) | Self::Staff(key) => match right.key_scope() {
+                Some(_) if key.grants(right) => Ok(None),
                 Some(needed) => {
-                    Err(Code::Forbidden.because(format!("the key lacks the {} scope", json!(needed))))
+                    let holder = if let Self::Staff(_) = self { "your role" } else { "the key" };
+                    Err(Code::Forbidden.because(format!("{holder} lacks the {} scope", json!(needed))))
                 }
                 None => Err(Code::Forbidden.because("a key cannot open a stream; use an app token")),
             },
-            Self::App { app_id, token } if token.grants(scope) => Ok(Some(app_id)),
+            Self::App { app_id, token } if token.grants(right) => Ok(Some(app_id)),
             Self::App { .. } => {
-                Err(Code::Forbidden.because(format!("the token lacks the {} scope", json!(scope))))
+                Err(Code::Forbidden
+                    .because(format!("the token lacks the {} scope", json!(right.token_scope()))))
             }
         }
     }
 
-    /// Checks that the caller has one of `scopes` in the app; with none, that it may manage apps. To an app's token,
+    /// Checks that the caller has one of `rights` in the app; with none, that it may manage apps. To an app's token,
     /// other apps do not exist.
-    pub fn permit(&self, app_id: &str, scopes: &[Scope]) -> Result<()> {
+    pub fn permit(&self, app_id: &str, rights: &[Right]) -> Result<()> {
         if !ids::is_app_id(app_id) || self.app_id().is_some_and(|own| own != app_id) {
             return Err(Problem::not_found("app"));
         }
-        let best = scopes.iter().find(|scope| self.confined_to(**scope).is_ok()).or(scopes.first());
+        let best = rights.iter().find(|right| self.has(**right)).or(rights.first());
         best.map_or_else(
-            || self.require_in_all_apps(Scope::Write),
-            |scope| self.confined_to(*scope).map(drop),
+            || self.require_in_all_apps(Right::Write),
+            |right| self.confined_to(*right).map(drop),
         )
     }
 
-    pub fn require_in_all_apps(&self, scope: Scope) -> Result<()> {
+    pub fn require_in_all_apps(&self, right: Right) -> Result<()> {
         match self {
             Self::App { .. } => Err(Code::Forbidden.because("only the admin token or a key may do this")),
-            Self::Admin | Self::Key(_) => self.confined_to(scope).map(drop),
+            Self::Admin | Self::Key(_) | Self::Staff(_) => self.confined_to(right).map(drop),
         }
     }
 }
@@ -181,29 +176,40 @@ impl FromRequestParts<Arc<Api>> for Admin {
 
 pub trait Need: Send {
     /// Any one of these will do. With none, only the admin token or a `manage` key may.
-    const SCOPES: &[Scope];
+    const RIGHTS: &[Right];
 }
 
+/// A handler that takes this must show things only as its `Sight` allows.
+pub struct Observing;
 pub struct Reading;
+pub struct Retrying;
 pub struct Writing;
 pub struct Managing;
 
+impl Need for Observing {
+    const RIGHTS: &[Right] = &[Right::Observe];
+}
+
+impl Need for Retrying {
+    const RIGHTS: &[Right] = &[Right::Retry];
+}
+
 impl Need for Reading {
-    const SCOPES: &[Scope] = &[Scope::Read];
+    const RIGHTS: &[Right] = &[Right::Read];
 }
 
 impl Need for Writing {
-    const SCOPES: &[Scope] = &[Scope::Write];
+    const RIGHTS: &[Right] = &[Right::Write];
 }
 
 impl Need for Managing {
-    const SCOPES: &[Scope] = &[];
+    const RIGHTS: &[Right] = &[];
 }
 
 /// The admin token, or a key that may do `N` in every app.
 pub struct Operator<N> {
     pub actor: Actor,
-    pub sight: UrlSight,
+    pub sight: Sight,
     need: PhantomData<N>,
 }
 
@@ -212,12 +218,8 @@ impl<N: Need> FromRequestParts<Arc<Api>> for Operator<N> {
 
     async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Self> {
         let caller = Caller::from_request_parts(parts, api).await?;
-        caller.require_in_all_apps(N::SCOPES.first().copied().unwrap_or(Scope::Write))?;
-        refuse_query(parts).map(|()| Self {
-            actor: caller.actor(),
-            sight: caller.url_sight(),
-            need: PhantomData,
-        })
+        caller.require_in_all_apps(N::RIGHTS.first().copied().unwrap_or(Right::Write))?;
+        refuse_query(parts).map(|()| Self { actor: caller.actor(), sight: caller.sight(), need: PhantomData })
     }
 }
 
@@ -225,15 +227,15 @@ impl<N: Need> FromRequestParts<Arc<Api>> for Operator<N> {
 pub struct Access<N> {
     pub app: App,
     pub actor: Actor,
-    pub sight: UrlSight,
+    pub sight: Sight,
     need: PhantomData<N>,
 }
 
 impl<N: Need> Access<N> {
     /// Checks that the caller may do `N` with `app`.
     pub fn grant(caller: &Caller, app: App) -> Result<Self> {
-        caller.permit(&app.id, N::SCOPES)?;
-        Ok(Self { app, actor: caller.actor(), sight: caller.url_sight(), need: PhantomData })
+        caller.permit(&app.id, N::RIGHTS)?;
+        Ok(Self { app, actor: caller.actor(), sight: caller.sight(), need: PhantomData })
     }
 }
 
@@ -258,15 +260,15 @@ impl<N: Need> FromRequestParts<Arc<Api>> for Access<N> {
 
     async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Self> {
         let caller = Caller::from_request_parts(parts, api).await?;
-        let app = find_app(api, &permitted_app(parts, &caller, N::SCOPES).await?).await?.value;
+        let app = find_app(api, &permitted_app(parts, &caller, N::RIGHTS).await?).await?.value;
         Self::grant(&caller, app)
     }
 }
 
-/// The id of the app that the path names, if the caller has one of `scopes` there.
-pub async fn permitted_app(parts: &mut Parts, caller: &Caller, scopes: &[Scope]) -> Result<String> {
+/// The id of the app that the path names, if the caller has one of `rights` there.
+pub async fn permitted_app(parts: &mut Parts, caller: &Caller, rights: &[Right]) -> Result<String> {
     let app_id = path_param(parts, "app").await?;
-    caller.permit(&app_id, scopes)?;
+    caller.permit(&app_id, rights)?;
     refuse_query(parts)?;
     Ok(app_id)
 }

@@ -1,15 +1,16 @@
-//! Looks up app tokens and keys in Redis, and lets requests that come close together share one lookup.
+//! Looks up app tokens, keys and sessions in Redis, and lets requests that come close together share one lookup.
 //!
 //! A revocation still counts at once, by the rule that holds for apps too (see `registry.rs` in `node`): a lookup is
 //! used for at most [`MAX_CACHE_AGE`], and the API waits for that long before it answers a revocation.
 
 use std::collections::HashMap;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use hookladder_apps::registry::MAX_CACHE_AGE;
+use hookladder_model::staff::{Roles, Session};
 use hookladder_model::token::{Key, Token};
 use hookladder_runtime::lock;
 use hookladder_shared::time::MINUTE;
@@ -23,7 +24,12 @@ use crate::problem::{Code, Problem, Result};
 pub enum Caller {
     Admin,
     Key(Key),
-    App { app_id: String, token: Token },
+    /// Someone's session, as a key with their name and the scopes of their groups.
+    Staff(Key),
+    App {
+        app_id: String,
+        token: Token,
+    },
 }
 
 pub struct Credentials {
@@ -41,6 +47,7 @@ struct RecentLookups {
 #[derive(Clone)]
 struct Reader {
     store: Store,
+    roles: Arc<Roles>,
     /// The ids of the keys whose use this node has noted within the last minute.
     keys_used_lately: moka::sync::Cache<String, ()>,
 }
@@ -50,10 +57,13 @@ fn refusal() -> Problem {
 }
 
 impl Credentials {
-    pub fn new(store: Store) -> Self {
+    pub fn new(store: Store, roles: Roles) -> Self {
         let keys_used_lately = moka::sync::Cache::builder().time_to_live(MINUTE).build();
         let recent = RecentLookups { since: Instant::now(), by_digest: HashMap::new() };
-        Self { reader: Reader { store, keys_used_lately }, recent: Mutex::new(recent) }
+        Self {
+            reader: Reader { store, roles: Arc::new(roles), keys_used_lately },
+            recent: Mutex::new(recent),
+        }
     }
 
     /// The holder of `text`, as Redis has it now.
@@ -77,7 +87,7 @@ impl Credentials {
             lookup.clone()
         };
         match lookup.await? {
-            Caller::Key(key) if key.is_expired(time::now()) => Err(refusal()),
+            Caller::Key(key) | Caller::Staff(key) if key.is_expired(time::now()) => Err(refusal()),
             Caller::App { token, .. } if token.is_expired(time::now()) => Err(refusal()),
             caller => Ok(caller),
         }
@@ -98,6 +108,14 @@ impl Reader {
         {
             self.note_use(id).await;
             return Ok(Caller::Key(key));
+        }
+        if let Some(id) = Session::locate(text)
+            && let Some(session) = self.store.sessions().get(id).await?
+            && let key = session.into_key(&self.roles)
+            && key.accepts(text, time::now())
+            && !key.scopes.is_empty()
+        {
+            return Ok(Caller::Staff(key));
         }
         Err(refusal())
     }

@@ -7,6 +7,7 @@ mod cors;
 mod credentials;
 mod idempotency;
 mod input;
+mod oidc;
 mod openapi;
 mod operations;
 mod paging;
@@ -15,6 +16,7 @@ mod problem;
 mod routes;
 pub mod server;
 mod shares;
+mod sight;
 mod state;
 mod streams;
 mod svix;
@@ -51,7 +53,7 @@ pub fn run(node: Arc<Node>, listener: TcpListener, shutdown: CancellationToken) 
         })),
         public_url,
         feeds: streams::feed::Feeds::new(node.clone()),
-        credentials: Credentials::new(node.store.clone()),
+        credentials: Credentials::new(node.store.clone(), settings.oidc_roles.clone()),
         app_ids_by_alias: moka::sync::Cache::new(100_000),
         queued: Batcher::start(node.store.clone()),
         shutdown: shutdown.clone(),

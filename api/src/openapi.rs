@@ -22,7 +22,7 @@ pub fn complete(
 ) -> Value {
     let mut document = json!(document);
     document["components"]["securitySchemes"] = json!({
-        "token": {"type": "http", "scheme": "bearer", "description": "The admin token, a key or an app token."},
+        "token": {"type": "http", "scheme": "bearer", "description": "The admin token, a key, an app token or a session's token."},
     });
     document["security"] = json!([{"token": []}]);
     let Some(paths) = document["paths"].as_object_mut() else { return document };

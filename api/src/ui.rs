@@ -76,6 +76,6 @@ pub fn router<S: Clone + Send + Sync + 'static>(settings: &Settings) -> Router<S
     if let Some(logo) = &settings.brand_logo {
         router = serve(router, "logo", logo.content_type, LOGO_POLICY, logo.bytes.clone().into());
     }
-    let brand = json!({"name": settings.brand_name, "color": settings.brand_color, "has_logo": settings.brand_logo.is_some(), "has_public_catalogue": settings.public_catalogue});
+    let brand = json!({"name": settings.brand_name, "color": settings.brand_color, "has_logo": settings.brand_logo.is_some(), "has_public_catalogue": settings.public_catalogue, "has_sign_in": settings.oidc_issuer.is_some()});
     serve(router, "brand.json", "application/json", &policy, brand.to_string().into())
 }

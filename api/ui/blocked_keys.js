@@ -15,13 +15,13 @@ function keyOf({ delivery }) {
 export function blockedKeys(page, { app_id: app, paused }, { blocked_keys, total }) {
   if (blocked_keys.length === 0) return null;
   const rows = table(blocked_keys, (row) => row.delivery_id, {
-    "Ordering key": keyOf,
+    "Ordering key": page.mayRead && keyOf,
     "Blocked by": ({ delivery_id: id, delivery }) =>
       twoLines(link(path`/apps/${app}/deliveries/${id}`, delivery?.event_type ?? id), delivery?.error),
     "Waiting behind it": (row) => h("span.whole", count(row.waiting)),
     "Next attempt": (row) => (paused ? "When resumed" : time(row.delivery?.next_attempt_at)),
     Actions:
-      page.mayWrite &&
+      page.mayRetry &&
       (({ delivery_id: id, delivery }) =>
         h(".row", !paused && retryButton(page, app, id, delivery), skipButton(page, app, id, delivery))),
   });

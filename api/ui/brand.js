@@ -1,12 +1,13 @@
 // The operator's name, logo and colour.
 import { h, partOfPage } from "./dom.js";
 
-/** @type {{ name?: string, color?: string, has_logo?: boolean, has_public_catalogue?: boolean }} */
+/** @type {{ name?: string, color?: string, has_logo?: boolean, has_public_catalogue?: boolean, has_sign_in?: boolean }} */
 const brand = await fetch("brand.json")
   .then((response) => response.json())
   .catch(() => ({}));
 
 export const brandName = brand.name ?? "Hookladder";
+export const hasSignIn = brand.has_sign_in ?? false;
 export const hasPublicCatalogue = brand.has_public_catalogue ?? false;
 
 /** Whether black text is easier to read on `color` than white, by the luminance that WCAG defines. @param {string} color */

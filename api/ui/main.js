@@ -1,5 +1,5 @@
 // Signs in, and shows the page that the address names.
-import { ApiError, get, path, unanswered } from "./api.js";
+import { ApiError, get, path, send, unanswered } from "./api.js";
 import { brandMark, brandName, hasPublicCatalogue } from "./brand.js";
 import { closeDialogs } from "./dialogs.js";
 import { draw, focusOn, h, partOfPage } from "./dom.js";
@@ -24,6 +24,7 @@ import webhook from "./pages/webhook.js";
 import webhooks from "./pages/webhooks.js";
 import { appOfToken, borrowToken, currentToken, openLink, remember, setToken, signOutOtherTabs } from "./session.js";
 import { noLink, signInForm } from "./sign_in.js";
+import { finishSignIn, sessionOfToken } from "./staff.js";
 import { button } from "./widgets.js";
 
 /** A `*` stands for one part of the address, which the page gets. @type {Record<string, (page: Page, ...ids: string[]) => Promise<View>>} */
@@ -58,7 +59,7 @@ const VISITOR = {
   scopes: [],
   actor: { kind: "token" },
   has_database: false,
-  has_mail: false,
+  has_mail: false, may_retry: false
 };
 
 const [header, main] = [partOfPage("header"), partOfPage("main")];
@@ -107,7 +108,7 @@ function signOut() {
 function refused() {
   closeDialogs();
   if (appOfToken() || isEmbedded()) askForLink("This link has expired");
-  else askForToken("The token is wrong, has expired or was revoked.");
+  else askForToken(sessionOfToken() ? "Your session has ended. Sign in again." : "The token is wrong, has expired or was revoked.");
 }
 
 /** @param {Api["Identity"]} me @param {string} route */
@@ -167,7 +168,9 @@ async function visit() {
   closeDialogs();
   openLink();
   applyOptions();
-  const signOutButton = button("Sign out", () => {
+  const signOutButton = button("Sign out", async () => {
+    const id = sessionOfToken();
+    if (id) await send("delete", "/sessions/{id}", { id });
     signOutOtherTabs();
     signOut();
   });
@@ -183,7 +186,7 @@ async function visit() {
   const route = address.split("?")[0];
   const isNewRoute = page?.route !== route;
   const show = (/** @type {Content} */ content) =>
-    me === VISITOR ? present(route, content) : present(route, content, navigation(me, route), signOutButton);
+    me === VISITOR ? present(route, content) : present(route, content, navigation(me, route), [me.actor.kind === "staff" && h("span.muted", me.actor.name), signOutButton]);
   remember(`address of ${route}`, address);
   if (isNewRoute) {
     unanswered.clear();
@@ -203,4 +206,6 @@ addEventListener("refused", refused);
 addEventListener("signedout", signOut);
 addEventListener("hashchange", visit);
 main.replaceChildren();
-visit();
+const problem = await finishSignIn();
+if (problem) askForToken(problem);
+else visit();

@@ -44,7 +44,9 @@ export class Page {
     this.hasDatabase = me.has_database;
     this.hasMail = me.has_mail;
     this.ownApp = me.app_id;
-    this.isOperator = !me.app_id && me.scopes.length > 0;
+    this.isOperator = me.actor.kind !== "token";
+    this.isStaff = me.actor.kind === "staff";
+    this.mayRetry = me.may_retry;
     this.mayRead = me.scopes.includes("read");
     this.mayWrite = me.scopes.includes("write");
     this.#load = load;

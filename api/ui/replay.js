@@ -16,7 +16,7 @@ export const REPLAYS_TO_LOAD = 100;
 
 /** @param {Page} page @param {Api["Replay"]} job */
 export const cancelButton = (page, { id, finished_at }) =>
-  page.mayWrite &&
+  page.mayRetry &&
   !finished_at &&
   button("Cancel replay", () => send("delete", "/replays/{id}", { id }).then(() => page.refresh()));
 

@@ -1,4 +1,6 @@
 // What is shown to someone who has no valid token.
+import { hasSignIn } from "./brand.js";
+import { beginSignIn } from "./staff.js";
 import { h } from "./dom.js";
 import { field, InputError, showProblem } from "./fields.js";
 import { setToken } from "./session.js";
@@ -22,8 +24,9 @@ export function signInForm(problem, onSignIn) {
     h("h1", "Sign in"),
     h("p", "If a link in another product brought you here, go back there and open it again."),
     h("p.problem", { role: "alert" }, problem),
+    hasSignIn && button("Sign in with your work account", beginSignIn, "primary"),
     field("Token", { name: "token", type: "password", required: true }),
-    h("button.primary", "Sign in"),
+    h(hasSignIn ? "button" : "button.primary", "Sign in"),
   );
 }
 

@@ -18,6 +18,9 @@ export const twoLines = (first, second) => h(".stack.tight", h("span", first), s
 /** @param {string[]} texts */
 export const lines = (texts) => texts.length > 0 && texts.map((text) => h("div", text));
 
+/** @param {string} what */
+export const hiddenNotice = (what) => h("p.notice", `${what} hidden, as you do not have the “read” scope.`);
+
 /** A link to a page as the visitor left it, with its filters. @param {string} route @param {string} label */
 export const backLink = (route, label) => link(recall(`address of ${route}`) ?? route, `← ${label}`);
 

@@ -8,9 +8,8 @@ use std::time::Duration;
 
 use hookladder_amqp::publisher::Outgoing;
 use hookladder_history::ending::Ending;
-use hookladder_model::delivery::{Status, WaitReason};
+use hookladder_model::delivery::{Status, WaitReason, safe_error};
 use hookladder_model::message::{Delivery, Reason};
-use hookladder_model::notice::safe_error;
 use hookladder_model::webhook::DisabledReason;
 use hookladder_queues::deliveries;
 use hookladder_runtime::retry::retry_forever;
@@ -51,8 +50,8 @@ pub async fn conclude(dispatcher: &Dispatcher, leased: &LeasedDelivery, mut atte
     let mut record = Record { attempt, ..leased.new_record(Step::End(Status::Succeeded)) };
     log_attempt(delivery, &record);
     let mut last_error = String::new();
-    if let Some(failed) = record.attempt.as_ref().filter(|attempt| attempt.error.is_some()) {
-        last_error = safe_error(failed);
+    if let Some(error) = record.attempt.as_ref().and_then(|attempt| attempt.error.as_ref()) {
+        last_error = safe_error(error);
         Box::pin(dispatcher.failure_notes.note(delivery, &last_error)).await;
     }
     let outcome = match (attempted.outcome, revision) {

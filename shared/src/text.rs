@@ -89,6 +89,13 @@ pub fn for_terminal(text: &str) -> String {
     escaped
 }
 
+/// A spreadsheet would take `-A1` for a formula, and `007` or `1-2` for a number or a date.
+pub fn for_spreadsheet(text: String) -> String {
+    let is_safe =
+        text.chars().next().is_none_or(|first| first.is_ascii_alphabetic() || first == '_' || first == '{');
+    if is_safe { text } else { format!("'{text}") }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

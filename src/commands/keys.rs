@@ -12,7 +12,7 @@ use crate::output::Consent;
 
 Examples:
   hookladder keys create 'Shop backend' --scopes publish
-  hookladder keys create 'Support desk' --scopes manage --expires-in 90d")]
+  hookladder keys create 'Support desk' --scopes observe,retry --expires-in 90d")]
 pub struct Arguments {
     #[command(subcommand)]
     action: Action,
@@ -28,7 +28,7 @@ enum Action {
     Create {
         /// Who or what it is for; the audit trail shows it
         name: String,
-        /// Some of publish, read and manage, separated by commas
+        /// Some of publish, observe, read, retry and manage, separated by commas
         #[arg(long, value_delimiter = ',', required = true)]
         scopes: Vec<String>,
         /// How long it lasts, such as 90d [default: until it is revoked]

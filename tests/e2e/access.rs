@@ -8,12 +8,25 @@ use serde_json::json;
 use crate::*;
 
 const SCOPES: [&str; 4] = ["read", "write", "publish", "stream"];
-const KEY_SCOPES: [&str; 3] = ["publish", "read", "manage"];
+const KEY_SCOPES: [&str; 5] = ["publish", "observe", "read", "retry", "manage"];
 
 // Who may call a route, besides the admin: app tokens by their scope, and keys by theirs.
 const ADMIN: &[&str] = &[];
-pub const ANYONE: &[&str] = &["read", "write", "publish", "stream", "key publish", "key read", "key manage"];
+pub const ANYONE: &[&str] = &[
+    "read",
+    "write",
+    "publish",
+    "stream",
+    "key publish",
+    "key observe",
+    "key read",
+    "key retry",
+    "key manage",
+];
 pub const READ: &[&str] = &["read", "write", "key read", "key manage"];
+const OBSERVE: &[&str] = &["read", "write", "key observe", "key read", "key manage"];
+const OBSERVE_ALL: &[&str] = &["key observe", "key read", "key manage"];
+pub const RETRY: &[&str] = &["write", "key retry", "key manage"];
 pub const WRITE: &[&str] = &["write", "key manage"];
 pub const PUBLISH: &[&str] = &["publish", "key publish"];
 pub const READ_ALL: &[&str] = &["key read", "key manage"];
@@ -22,25 +35,25 @@ pub const MANAGE: &[&str] = &["key manage"];
 /// Every route that needs a token: who may call it, and what another app's token with all scopes gets. Those that
 /// destroy something come last.
 const ROUTES: &[(&str, &[&str], u16)] = &[
-    ("GET /v1/apps", READ_ALL, 403),
+    ("GET /v1/apps", OBSERVE_ALL, 403),
     ("POST /v1/apps", MANAGE, 403),
-    ("GET /v1/apps/{app}", READ, 404),
+    ("GET /v1/apps/{app}", OBSERVE, 404),
     ("PATCH /v1/apps/{app}", MANAGE, 404),
     ("POST /v1/apps/{app}/client-secret/rotate", MANAGE, 404),
     ("GET /v1/apps/{app}/tokens", MANAGE, 404),
     ("POST /v1/apps/{app}/tokens", MANAGE, 404),
-    ("GET /v1/apps/{app}/events", &["read", "write", "stream", "key read", "key manage"], 404),
+    ("GET /v1/apps/{app}/events", &["read", "write", "stream", "key observe", "key read", "key manage"], 404),
     ("GET /v1/apps/{app}/events/sse", &["stream"], 404),
     ("GET /v1/apps/{app}/events/ws", &["stream"], 404),
     ("GET /api/apps/{app}/events/sse", &["stream"], 404),
     ("GET /api/apps/{app}/events/ws", &["stream"], 404),
     ("POST /v1/apps/{app}/events", PUBLISH, 404),
     ("POST /v1/apps/{app}/events/batch", PUBLISH, 404),
-    ("GET /v1/apps/{app}/webhooks", READ, 404),
-    ("GET /api/apps/{app}/webhooks", READ, 404),
+    ("GET /v1/apps/{app}/webhooks", OBSERVE, 404),
+    ("GET /api/apps/{app}/webhooks", OBSERVE, 404),
     ("POST /v1/apps/{app}/webhooks", WRITE, 404),
     ("POST /api/apps/{app}/webhooks", WRITE, 404),
-    ("GET /v1/apps/{app}/webhooks/{id}", READ, 404),
+    ("GET /v1/apps/{app}/webhooks/{id}", OBSERVE, 404),
     ("PATCH /v1/apps/{app}/webhooks/{id}", WRITE, 404),
     ("PATCH /api/apps/{app}/webhooks/{id}", WRITE, 404),
     ("POST /v1/apps/{app}/webhooks/{id}/test", WRITE, 404),
@@ -49,14 +62,14 @@ const ROUTES: &[(&str, &[&str], u16)] = &[
     ("POST /v1/apps/{app}/webhooks/{id}/key-pair/rotate", WRITE, 404),
     ("POST /v1/apps/{app}/webhooks/{id}/verify", WRITE, 404),
     ("POST /v1/apps/{app}/templates/preview", WRITE, 404),
-    ("GET /v1/apps/{app}/webhooks/{id}/deliveries", READ, 404),
-    ("GET /api/apps/{app}/webhooks/{id}/deliveries", READ, 404),
-    ("GET /v1/apps/{app}/deliveries/{id}", READ, 404),
-    ("GET /v1/apps/{app}/health", READ, 404),
-    ("GET /v1/replays", READ, 404),
-    ("GET /v1/replays/{id}", READ, 404),
-    ("GET /v1/dead-letters", READ, 404),
-    ("GET /v1/dead-letters/{id}", READ, 404),
+    ("GET /v1/apps/{app}/webhooks/{id}/deliveries", OBSERVE, 404),
+    ("GET /api/apps/{app}/webhooks/{id}/deliveries", OBSERVE, 404),
+    ("GET /v1/apps/{app}/deliveries/{id}", OBSERVE, 404),
+    ("GET /v1/apps/{app}/health", OBSERVE, 404),
+    ("GET /v1/replays", OBSERVE, 404),
+    ("GET /v1/replays/{id}", OBSERVE, 404),
+    ("GET /v1/dead-letters", OBSERVE, 404),
+    ("GET /v1/dead-letters/{id}", OBSERVE, 404),
     ("GET /v1/event-types", ANYONE, 200),
     ("PUT /v1/event-types/{type}", MANAGE, 403),
     ("GET /v1/event-types/{type}", ANYONE, 200),
@@ -64,32 +77,34 @@ const ROUTES: &[(&str, &[&str], u16)] = &[
     ("POST /v1/apps/{app}/filters/preview", WRITE, 404),
     ("GET /v1/profiles", ANYONE, 200),
     ("GET /v1/me", ANYONE, 200),
-    ("GET /v1/apps/{app}/webhooks/{id}/activity", READ, 404),
-    ("GET /v1/queues", READ_ALL, 403),
-    ("GET /v1/failing-webhooks", READ_ALL, 403),
-    ("GET /v1/stats", READ_ALL, 403),
-    ("GET /v1/audit", READ_ALL, 403),
-    ("GET /v1/events", READ_ALL, 403),
-    ("GET /v1/deliveries", READ_ALL, 403),
-    ("GET /v1/usage", READ_ALL, 403),
+    ("GET /v1/apps/{app}/webhooks/{id}/activity", OBSERVE, 404),
+    ("GET /v1/queues", OBSERVE_ALL, 403),
+    ("GET /v1/failing-webhooks", OBSERVE_ALL, 403),
+    ("GET /v1/stats", OBSERVE_ALL, 403),
+    ("GET /v1/audit", OBSERVE_ALL, 403),
+    ("GET /v1/events", OBSERVE_ALL, 403),
+    ("GET /v1/deliveries", OBSERVE_ALL, 403),
+    ("GET /v1/usage", OBSERVE_ALL, 403),
     ("POST /v1/erasures", MANAGE, 403),
-    ("GET /v1/erasures/{id}", READ_ALL, 403),
+    ("GET /v1/erasures/{id}", OBSERVE_ALL, 403),
     ("PUT /v1/apps/{app}", MANAGE, 404),
-    ("GET /v1/apps/{app}/events/{id}/deliveries", READ, 404),
+    ("GET /v1/apps/{app}/events/{id}/deliveries", OBSERVE, 404),
     ("POST /v1/keys", ADMIN, 403),
     ("GET /v1/keys", ADMIN, 403),
+    ("GET /v1/sessions", ADMIN, 403),
+    ("DELETE /v1/sessions/{id}", ADMIN, 403),
     ("GET /v1/doctor", ADMIN, 403),
     ("GET /v1/export", ADMIN, 403),
     ("POST /v1/import", ADMIN, 403),
     ("POST /v1/reseal", ADMIN, 403),
-    ("POST /v1/dead-letters/{id}/replay", WRITE, 404),
+    ("POST /v1/dead-letters/{id}/replay", RETRY, 404),
     ("DELETE /v1/dead-letters/{id}", WRITE, 404),
-    ("POST /v1/dead-letters/replay", WRITE, 404),
-    ("POST /v1/apps/{app}/deliveries/{id}/retry", WRITE, 404),
-    ("POST /v1/apps/{app}/deliveries/{id}/skip", WRITE, 404),
-    ("GET /v1/apps/{app}/webhooks/{id}/blocked-keys", READ, 404),
-    ("POST /v1/apps/{app}/webhooks/{id}/replay", WRITE, 404),
-    ("DELETE /v1/replays/{id}", WRITE, 404),
+    ("POST /v1/dead-letters/replay", RETRY, 404),
+    ("POST /v1/apps/{app}/deliveries/{id}/retry", RETRY, 404),
+    ("POST /v1/apps/{app}/deliveries/{id}/skip", RETRY, 404),
+    ("GET /v1/apps/{app}/webhooks/{id}/blocked-keys", OBSERVE, 404),
+    ("POST /v1/apps/{app}/webhooks/{id}/replay", RETRY, 404),
+    ("DELETE /v1/replays/{id}", RETRY, 404),
     ("DELETE /v1/apps/{app}/events/{id}/payload", MANAGE, 404),
     ("DELETE /v1/keys/{id}", ADMIN, 403),
     ("DELETE /v1/event-types/{type}", MANAGE, 403),
@@ -111,8 +126,19 @@ pub async fn single_scopes(admin: &Api) -> Vec<(String, Api)> {
     callers
 }
 
+/// As `GET /v1/apps`.
+pub async fn documented_routes(api: &Api) -> BTreeSet<String> {
+    let document = api.with_token("").get("/v1/openapi.json").await.is(200);
+    let paths = document["paths"].as_object().unwrap().iter();
+    paths
+        .flat_map(|(path, item)| {
+            item.as_object().unwrap().keys().map(move |method| format!("{} {path}", method.to_uppercase()))
+        })
+        .collect()
+}
+
 /// A path for `route` whose ids all exist in the app `acme`.
-async fn real_path(admin: &Api, route: &str) -> String {
+pub async fn real_path(admin: &Api, route: &str) -> String {
     let newest = async |path: &str, key| {
         let row =
             hookladder_testkit::eventually(key, async || admin.list(path, key).await.first().cloned()).await;
@@ -148,12 +174,12 @@ async fn real_path(admin: &Api, route: &str) -> String {
 async fn every_route_refuses_every_token_that_is_not_enough() {
     let (world, receiver) = (world().with_database().await, Receiver::answering(500));
     let node = world.start().await;
-    let document = node.with_token("").get("/v1/openapi.json").await.is(200);
-    let operations = document["paths"].as_object().unwrap().iter().flat_map(|(path, item)| {
-        item.as_object().unwrap().keys().map(move |method| format!("{} {path}", method.to_uppercase()))
-    });
-    let listed = ROUTES.iter().map(|(route, ..)| *route).chain(["GET /v1/openapi.json"]);
-    assert_eq!(operations.collect::<BTreeSet<_>>(), listed.map(String::from).collect());
+    let listed = ROUTES.iter().map(|(route, ..)| *route).chain([
+        "GET /v1/openapi.json",
+        "POST /v1/sign-in",
+        "POST /v1/sessions",
+    ]);
+    assert_eq!(documented_routes(&node).await, listed.map(String::from).collect());
 
     for _ in 0..5 {
         node.webhook("acme", json!({"url": receiver.url, "retry_schedule": []})).await;

@@ -3,7 +3,7 @@
 use futures_util::future::join_all;
 use hookladder_testkit::{Api, Receiver, Reply, eventually, services};
 
-use crate::access::{ANYONE, MANAGE, PUBLISH, READ, READ_ALL, WRITE, single_scopes};
+use crate::access::{ANYONE, MANAGE, PUBLISH, READ, READ_ALL, RETRY, WRITE, single_scopes};
 use crate::journal::settled;
 use crate::*;
 
@@ -207,7 +207,8 @@ async fn every_route_needs_the_usual_rights() {
             "POST A/endpoint; PUT E; PATCH E; PUT E/headers; PATCH E/headers; GET E/secret; POST E/secret/rotate",
             WRITE,
         ),
-        ("POST E/recover; POST E/send-example; POST M/endpoint/main/resend; DELETE A/endpoint/spare", WRITE),
+        ("POST E/recover; POST M/endpoint/main/resend", RETRY),
+        ("POST E/send-example; DELETE A/endpoint/spare", WRITE),
         ("POST /app; PUT A; PATCH A; POST /event-type; PUT /event-type/a.b; PATCH /event-type/a.b", MANAGE),
         ("POST /auth/app-portal-access/acme; POST /auth/dashboard-access/acme", MANAGE),
         ("DELETE M/attempt/{attempt}/content; DELETE M/content; DELETE /event-type/a.b; DELETE A", MANAGE),

@@ -1,5 +1,5 @@
 // Opens argv[2], and takes the steps in argv[3], a list in JSON. Each is { follow: link }, { press: button },
-// { fill: label, with: text }, { choose: label, with: option }, { click: text }, { see: text } or { downloaded: text }.
+// { fill: label, with: text }, { choose: label, with: option }, { click: text }, { see: text }, { lacks: text } or { downloaded: text }.
 const assert = require("node:assert/strict");
 const { readFileSync } = require("node:fs");
 const launch = require("./browser.cjs");
@@ -19,6 +19,7 @@ const launch = require("./browser.cjs");
       if (step.choose) await page.getByLabel(step.choose).last().selectOption({ label: step.with });
       if (step.click) await page.getByText(step.click, { exact: true }).filter({ visible: true }).first().click();
       if (step.see) await page.getByText(step.see).filter({ visible: true }).first().waitFor();
+      if (step.lacks) assert.ok(!(await page.locator("body").textContent()).includes(step.lacks), step.lacks);
       if (step.downloaded) assert.ok(readFileSync(await (await download).path(), "utf8").includes(step.downloaded));
     }
     assert.deepEqual(problems, []);

@@ -10,7 +10,7 @@ use hookladder_queues::deliveries;
 use hookladder_shared::Event;
 
 use super::{dead_letters, webhooks};
-use crate::auth::{Access, Writing};
+use crate::auth::{Access, Retrying};
 use crate::problem::{Code, Problem, Result};
 use crate::state::Api;
 
@@ -41,7 +41,7 @@ async fn start_chain(
 }
 
 /// Sends the delivery again, from its dead letter if it has one. Returns its record as it was before.
-pub async fn retry(api: &Api, access: &Access<Writing>, id: &str) -> Result<DeliveryRecord> {
+pub async fn retry(api: &Api, access: &Access<Retrying>, id: &str) -> Result<DeliveryRecord> {
     let history = api.history(&access.app.id).await?;
     let record = find(&history, id).await?;
     if record.is_erased {
@@ -63,7 +63,7 @@ pub async fn retry(api: &Api, access: &Access<Writing>, id: &str) -> Result<Deli
 /// Sends a logged event to a webhook, whether or not that has had it before.
 pub async fn send_logged(
     api: &Api,
-    access: &Access<Writing>,
+    access: &Access<Retrying>,
     webhook_id: &str,
     logged: Logged,
 ) -> Result<()> {
@@ -92,7 +92,7 @@ pub async fn send_logged(
 }
 
 /// Makes a pending delivery a dead letter, and returns its record as it then is.
-pub async fn skip(api: &Api, access: &Access<Writing>, id: &str) -> Result<DeliveryRecord> {
+pub async fn skip(api: &Api, access: &Access<Retrying>, id: &str) -> Result<DeliveryRecord> {
     let history = api.history(&access.app.id).await?;
     let record = find(&history, id).await?;
     webhooks::find(api, &access.app.id, &record.progress.webhook_id).await?;

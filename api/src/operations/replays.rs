@@ -16,7 +16,7 @@ use utoipa::ToSchema;
 
 use super::dead_letters::Filter;
 use super::webhooks::require_active;
-use crate::auth::{Access, Writing};
+use crate::auth::{Access, Retrying};
 use crate::idempotency::NewId;
 use crate::problem::{Code, Result};
 use crate::state::Api;
@@ -35,7 +35,7 @@ pub struct Narrowing {
 /// A job, not started yet, for one webhook's dead letters.
 pub async fn plan_for_webhook(
     api: &Api,
-    access: &Access<Writing>,
+    access: &Access<Retrying>,
     webhook_id: &str,
     new_id: NewId,
     narrowing: Narrowing,

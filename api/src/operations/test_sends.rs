@@ -15,9 +15,10 @@ use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
 use super::webhooks::find;
-use crate::auth::{Access, UrlSight, Writing};
+use crate::auth::{Access, Writing};
 use crate::problem::{Code, Problem, Result};
 use crate::shares::TEST_SENDS_PER_APP;
+use crate::sight::Sight;
 use crate::state::Api;
 use crate::views::attempt::RequestView;
 use crate::views::webhook::endpoint;
@@ -95,7 +96,7 @@ pub struct TestSend {
     app: App,
     webhook_id: String,
     is_fixed: bool,
-    sight: UrlSight,
+    sight: Sight,
     endpoint: Endpoint,
     _open: Reservation,
 }

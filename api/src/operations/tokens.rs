@@ -1,10 +1,10 @@
 //! Creating app tokens.
 
 use hookladder_model::Invalid;
-use hookladder_model::audit::Fields;
-use hookladder_model::token::{Grant, Scope, Token};
+use hookladder_model::audit::{ActorKind, Fields};
+use hookladder_model::token::{Grant, Right, Scope, Token};
 use hookladder_model::webhook_change::PeriodSchema;
-use hookladder_shared::time::{self, Period};
+use hookladder_shared::time::{self, DAY, Period};
 use serde::Deserialize;
 use utoipa::ToSchema;
 
@@ -14,7 +14,7 @@ use crate::problem::{Code, Problem, Result};
 use crate::state::Api;
 
 const MAX_TOKENS: usize = 1000;
-pub const SCOPES: [Scope; 4] = [Scope::Read, Scope::Write, Scope::Publish, Scope::Stream];
+const SCOPES: [Scope; 4] = [Scope::Read, Scope::Write, Scope::Publish, Scope::Stream];
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -40,10 +40,18 @@ pub struct Issued {
 pub async fn create(api: &Api, access: &Access<Managing>, new_id: NewId, new: NewToken) -> Result<Issued> {
     let scopes: Vec<Scope> = SCOPES.into_iter().filter(|scope| new.scopes.contains(scope)).collect();
     Invalid::unless(!scopes.is_empty(), "scopes", "must list some of read, write, publish and stream")?;
+    // Otherwise someone who leaves could keep their access to a customer.
+    let is_staff = access.actor.kind == ActorKind::Staff;
+    let is_short = new.expires_in.is_some_and(|Period(lifetime)| lifetime <= DAY);
+    Invalid::unless(
+        is_short || !is_staff,
+        "expires_in",
+        "must be at most 1d for staff; only a key can make a token that lasts longer",
+    )?;
     let (app, store) = (&access.app, &api.node.store);
     let grant = Grant { id: new_id.with_prefix("tok"), name: new.name, scopes, expires_in: new.expires_in };
     let (mut token, text) = Token::issue(&app.id, grant, time::now())?;
-    token.made_by = access.actor.id.clone();
+    token.made_by = access.actor.id.clone().filter(|_| !is_staff);
     if store.tokens().list(&app.id).await?.len() >= MAX_TOKENS {
         return Err(Code::LimitReached
             .because(format!("an app may have {MAX_TOKENS} tokens; delete some, or let them expire")));
@@ -63,6 +71,6 @@ pub async fn create(api: &Api, access: &Access<Managing>, new_id: NewId, new: Ne
         return Err(Code::Unauthorized.because("the key has been revoked"));
     }
     // A fragment reaches no server, log or `Referer`.
-    let portal_url = token.grants(Scope::Read).then(|| format!("{}/ui/#token={text}", api.public_url));
+    let portal_url = token.grants(Right::Read).then(|| format!("{}/ui/#token={text}", api.public_url));
     Ok(Issued { token, text, portal_url })
 }

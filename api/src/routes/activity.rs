@@ -8,7 +8,7 @@ use hookladder_shared::time;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::auth::{Access, Reading};
+use crate::auth::{Access, Observing};
 use crate::operations::webhooks;
 use crate::params::Id;
 use crate::problem::Result;
@@ -51,7 +51,7 @@ pub struct Activity {
 #[utoipa::path(get, path = "/apps/{app}/webhooks/{id}/activity", tag = "Webhooks", responses((status = 200, body = Activity)))]
 pub async fn get_activity(
     api: State,
-    Access { app, .. }: Access<Reading>,
+    Access { app, .. }: Access<Observing>,
     Id(id): Id,
 ) -> Result<Json<Activity>> {
     let webhook = webhooks::find(&api, &app.id, &id).await?.value;

@@ -1,5 +1,7 @@
 //! Events and deliveries across all apps.
 
+use std::collections::BTreeSet;
+
 use axum::Json;
 use hookladder_history::{HistoryPage, PageSize};
 use hookladder_model::delivery::Status;
@@ -8,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::search_params::{SearchParams, app_id};
-use crate::auth::{Operator, Reading};
+use crate::auth::{Observing, Operator};
 use crate::paging::{self, Page};
 use crate::params::{Params, given};
 use crate::problem::{Problem, Result};
@@ -44,20 +46,26 @@ pub struct EventsOfApps {
 #[utoipa::path(get, path = "/events", tag = "Events", params(OneApp, SearchParams, Page), responses((status = 200, body = EventsOfApps)))]
 pub async fn find_events(
     api: State,
-    _: Operator<Reading>,
+    Operator { actor, sight, .. }: Operator<Observing>,
     Params(OneApp { app }): Params<OneApp>,
     Params(search): Params<SearchParams>,
     Params(page): Params<Page>,
 ) -> Result<Json<EventsOfApps>> {
+    sight.permit_search(given(&search.q))?;
     let mut history = api.node.history.of_all_apps().ok_or_else(Problem::no_database)?;
     let found = history
         .events(app_id(&app)?, &search.criteria()?, page.position()?, PageSize::of_entries(page.limit()))
         .await?;
+    if sight.sees_payloads() {
+        for app_id in BTreeSet::from_iter(found.rows.iter().map(|it| &it.app.id)) {
+            api.node.audit.record_viewing(&actor, app_id, None).await?;
+        }
+    }
     Ok(Json(EventsOfApps {
         events: found
             .rows
             .into_iter()
-            .map(|it| EventOfApp { event: (&it.logged).into(), app_id: it.app.id })
+            .map(|it| EventOfApp { event: LoggedEvent::new(&it.logged, sight), app_id: it.app.id })
             .collect(),
         next_cursor: found.go_on_from.map(paging::cursor),
         searched_back_to: found.go_on_from.map(|position| time::seconds(position / 1000)),
@@ -99,7 +107,7 @@ pub struct DeliveriesOfApps {
 #[utoipa::path(get, path = "/deliveries", tag = "Deliveries", params(DeliveryFilter, Page), responses((status = 200, body = DeliveriesOfApps)))]
 pub async fn find_deliveries(
     api: State,
-    _: Operator<Reading>,
+    Operator { sight, .. }: Operator<Observing>,
     Params(filter): Params<DeliveryFilter>,
     Params(page): Params<Page>,
 ) -> Result<Json<DeliveriesOfApps>> {
@@ -112,7 +120,7 @@ pub async fn find_deliveries(
     let deliveries = found.rows.iter().map(|(view, record)| {
         let is_paused =
             view.target(&record.progress.webhook_id).is_some_and(|target| target.webhook.is_held());
-        DeliveryOfApp { app_id: view.app.id.clone(), delivery: DeliveryView::new(record, is_paused) }
+        DeliveryOfApp { app_id: view.app.id.clone(), delivery: DeliveryView::new(record, is_paused, sight) }
     });
     Ok(Json(DeliveriesOfApps {
         deliveries: deliveries.collect(),

@@ -5,7 +5,7 @@ use axum::extract::{FromRequest, Request};
 use axum::http::StatusCode;
 use hookladder_model::app::{App, AppChange, Limits};
 use hookladder_model::references::fold;
-use hookladder_model::token::Scope;
+use hookladder_model::token::Right;
 use hookladder_model::{Invalid, Metadata, app};
 use hookladder_shared::event::filter::Filters;
 use hookladder_shared::time::Period;
@@ -15,7 +15,7 @@ use hookladder_store::apps::position;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use crate::auth::{Access, Caller, Managing, Operator, Reading, Writing, permitted_app};
+use crate::auth::{Access, Caller, Managing, Observing, Operator, Writing, permitted_app};
 use crate::idempotency::NewId;
 use crate::input::{Body, Edited, NoFields};
 use crate::operations::apps::{self, Created};
@@ -116,7 +116,7 @@ fn created(api: &Api, app: App) -> Result<(StatusCode, Json<AppView>)> {
 )]
 pub async fn put_app(api: State, caller: Caller, request: Request) -> Result<(StatusCode, Json<AppView>)> {
     let (mut parts, body) = request.into_parts();
-    if caller.require_in_all_apps(Scope::Write).is_ok() {
+    if caller.require_in_all_apps(Right::Write).is_ok() {
         let is_id = ids::is_app_id(&path_param(&mut parts, "app").await?);
         Invalid::unless(
             is_id,
@@ -169,7 +169,7 @@ pub struct Search {
 #[utoipa::path(get, path = "/apps", tag = "Apps", params(Search, Page), responses((status = 200, body = AppPage)))]
 pub async fn list_apps(
     api: State,
-    _: Operator<Reading>,
+    _: Operator<Observing>,
     Params(search): Params<Search>,
     Params(page): Params<Page>,
 ) -> Result<Json<AppPage>> {
@@ -213,7 +213,7 @@ async fn search_apps(
 
 /// Get an app
 #[utoipa::path(get, path = "/apps/{app}", tag = "Apps", responses((status = 200, body = AppView)))]
-pub async fn get_app(access: Access<Reading>) -> Json<AppView> {
+pub async fn get_app(access: Access<Observing>) -> Json<AppView> {
     Json(access.app.into())
 }
 

@@ -14,7 +14,7 @@ use serde_json::Value;
 use utoipa::{IntoParams, ToSchema};
 
 use super::search_params::{self, SearchParams};
-use crate::auth::{Operator, Reading};
+use crate::auth::{Observing, Operator};
 use crate::paging::{self, Page};
 use crate::params::{Params, given};
 use crate::problem::Result;
@@ -125,7 +125,7 @@ pub struct AuditPage {
 #[utoipa::path(get, path = "/audit", tag = "Operations", params(Filter, Page), responses((status = 200, body = AuditPage)))]
 pub async fn list_audit_entries(
     api: State,
-    Operator { sight, .. }: Operator<Reading>,
+    Operator { sight, .. }: Operator<Observing>,
     Params(filter): Params<Filter>,
     Params(page): Params<Page>,
 ) -> Result<Json<AuditPage>> {
@@ -141,7 +141,7 @@ pub async fn list_audit_entries(
             };
             for value in [old, new] {
                 if let Some(Value::String(url)) = value.pointer_mut(place) {
-                    *url = sight.show(std::mem::take(url), actor.kind == ActorKind::Config);
+                    *url = sight.url(std::mem::take(url), actor.kind == ActorKind::Config);
                 }
             }
         }

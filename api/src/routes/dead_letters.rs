@@ -12,7 +12,7 @@ use hookladder_model::archive::Selector;
 use hookladder_model::audit::Action;
 use hookladder_model::delivery::WaitReason;
 use hookladder_model::message::{DeadLetter, Summary};
-use hookladder_model::token::Scope;
+use hookladder_model::token::Right;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
@@ -53,7 +53,7 @@ pub struct DeadLetterRow {
 /// Dead letters stay readable even if their webhook is not.
 async fn webhook_url(api: &Api, caller: &Caller, letter: &Summary) -> Option<String> {
     let webhook = api.node.store.apps().webhook(&letter.app_id, letter.webhook_id.as_ref()?).await.ok()??;
-    shown_url(api, caller.url_sight(), &letter.app_id, &webhook.value)
+    shown_url(api, caller.sight(), &letter.app_id, &webhook.value)
 }
 
 #[derive(Serialize, ToSchema)]
@@ -73,7 +73,7 @@ pub async fn list_dead_letters(
     Params(Narrowing { event_type, since, until }): Params<Narrowing>,
     Params(page): Params<Page>,
 ) -> Result<Json<DeadLetterPage>> {
-    let selector = filter.selector(caller.own_app(&api, Scope::Read).await?.as_ref())?;
+    let selector = filter.selector(caller.own_app(&api, Right::Observe).await?.as_ref())?;
     let Criteria { type_pattern, since, until, .. } =
         SearchParams { event_type, since, until, ..SearchParams::default() }.criteria()?;
     let selector = Selector { event_type: type_pattern, since, until, ..selector };
@@ -84,13 +84,14 @@ pub async fn list_dead_letters(
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(unknown) => unknown.insert(webhook_url(&api, &caller, &summary).await),
         };
-        dead_letters.push(DeadLetterRow { summary, webhook_url: url.clone() });
+        dead_letters
+            .push(DeadLetterRow { summary: caller.sight().dead_letter(summary), webhook_url: url.clone() });
     }
     Ok(Json(DeadLetterPage { dead_letters, next_cursor: next.map(paging::cursor) }))
 }
 
-async fn find(api: &Api, caller: &Caller, scope: Scope, id: &str) -> Result<OpenLetter> {
-    match look_up(api, caller.own_app(api, scope).await?.as_ref(), id).await? {
+async fn find(api: &Api, caller: &Caller, right: Right, id: &str) -> Result<OpenLetter> {
+    match look_up(api, caller.own_app(api, right).await?.as_ref(), id).await? {
         Lookup::Found(open) => Ok(*open),
         Lookup::Absent => Err(Problem::not_found("dead letter")),
         Lookup::GaveUp => Err(Code::NotFound.because(
@@ -120,11 +121,15 @@ pub struct DeadLetterView {
 #[utoipa::path(get, path = "/dead-letters/{id}", tag = "Dead letters", responses((status = 200, body = DeadLetterView)))]
 pub async fn get_dead_letter(api: State, caller: Caller, Id(id): Id) -> Result<Json<DeadLetterView>> {
     let OpenLetter { letter: DeadLetter { summary, content }, is_erased: payload_erased, .. } =
-        find(&api, &caller, Scope::Read, &id).await?;
+        find(&api, &caller, Right::Observe, &id).await?;
     let webhook_url = webhook_url(&api, &caller, &summary).await;
     let original = content.original.filter(|_| matches!(caller, Caller::Admin));
     let original_base64 = original.map(|original| BASE64_STANDARD.encode(original.0));
-    let event = content.event.as_deref().map(Into::into);
+    let (sight, event) = (caller.sight(), content.event.as_deref());
+    if let Some(event) = event.filter(|_| sight.sees_payloads()) {
+        api.node.audit.record_viewing(&caller.actor(), &summary.app_id, Some(event.key())).await?;
+    }
+    let (summary, event) = (sight.dead_letter(summary), event.map(|event| EventView::new(event, sight)));
     Ok(Json(DeadLetterView { summary, webhook_url, event, payload_erased, original_base64 }))
 }
 
@@ -136,7 +141,7 @@ pub async fn delete_dead_letter(
     Id(id): Id,
     request: Request,
 ) -> Result<StatusCode> {
-    let open = find(&api, &caller, Scope::Write, &id).await?;
+    let open = find(&api, &caller, Right::Write, &id).await?;
     refuse_input(&api, request).await?;
     api.archive.resolve(vec![open.offset]).await?;
     audit(&api, &caller, "dead_letter.deleted", &open.letter.summary).await;
@@ -167,11 +172,11 @@ pub async fn replay_dead_letter(
     Id(id): Id,
     request: Request,
 ) -> Result<(StatusCode, Json<ReplayedLetter>)> {
-    let open = find(&api, &caller, Scope::Write, &id).await?;
+    let open = find(&api, &caller, Right::Retry, &id).await?;
     refuse_input(&api, request).await?;
     replay(&api, &open).await?;
     audit(&api, &caller, "dead_letter.replayed", &open.letter.summary).await;
-    let summary = open.letter.summary;
+    let summary = caller.sight().dead_letter(open.letter.summary);
     let held_for = match &summary.webhook_id {
         Some(webhook_id) => webhooks::reason_to_wait(&api, &summary.app_id, webhook_id).await?,
         None => None,

@@ -10,7 +10,7 @@ use hookladder_shared::{Event, time};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use crate::auth::{Access, Reading};
+use crate::auth::{Access, Observing};
 use crate::operations::{dead_letters, webhooks};
 use crate::paging;
 use crate::paging::Page;
@@ -40,7 +40,7 @@ pub struct DeliveryPage {
 )]
 pub async fn list_deliveries(
     api: State,
-    Access { app, .. }: Access<Reading>,
+    Access { app, sight, .. }: Access<Observing>,
     Id(id): Id,
     Params(filter): Params<Filter>,
     Params(page): Params<Page>,
@@ -52,7 +52,7 @@ pub async fn list_deliveries(
     let (records, more) = api.history(&app.id).await?.deliveries_of_webhook(&id, page).await?;
     let next_cursor = records.last().filter(|_| more).map(|record| paging::cursor(record.position));
     let mut deliveries: Vec<DeliveryView> =
-        records.iter().map(|record| DeliveryView::new(record, webhook.is_held())).collect();
+        records.iter().map(|record| DeliveryView::new(record, webhook.is_held(), sight)).collect();
     for delivery in deliveries.iter_mut().filter(|_| prism.is_some()) {
         delivery.delivered_at = delivery.last_attempt_at.take();
     }
@@ -61,15 +61,19 @@ pub async fn list_deliveries(
 
 /// Get a delivery, with its attempts
 #[utoipa::path(get, path = "/apps/{app}/deliveries/{id}", tag = "Deliveries", responses((status = 200, body = DeliveryView)))]
-pub async fn get_delivery(api: State, access: Access<Reading>, Id(id): Id) -> Result<Json<DeliveryView>> {
+pub async fn get_delivery(api: State, access: Access<Observing>, Id(id): Id) -> Result<Json<DeliveryView>> {
     let (app, history) = (&access.app, api.history(&access.app.id).await?);
     let record = history.delivery(&id).await?.ok_or_else(|| Problem::not_found("delivery"))?;
     let webhook = history.view.target(&record.progress.webhook_id).map(|target| &target.webhook);
-    let mut event = history.event_of(&record).await?;
-    if event.is_none() && !record.is_erased {
-        // The history stays readable while the broker is away.
-        let letter = dead_letters::of_delivery(&api, &access, &record).await.ok().flatten();
-        event = letter.and_then(|open| open.letter.content.event);
+    let mut event = None;
+    if access.sight.sees_payloads() {
+        api.node.audit.record_viewing(&access.actor, &app.id, Some(&record.progress.event_id)).await?;
+        event = history.event_of(&record).await?;
+        if event.is_none() && !record.is_erased {
+            // The history stays readable while the broker is away.
+            let letter = dead_letters::of_delivery(&api, &access, &record).await.ok().flatten();
+            event = letter.and_then(|open| open.letter.content.event);
+        }
     }
     let is_fixed = webhook.is_none_or(|webhook| webhook.fixed);
     let attempts = attempt::views(&api, &access, &record.attempts, event.as_deref(), is_fixed);
@@ -77,7 +81,7 @@ pub async fn get_delivery(api: State, access: Access<Reading>, Id(id): Id) -> Re
         Some(request) => request.body.clone(),
         None => webhook.zip(event).and_then(|(webhook, event)| render(&api, app, webhook, &event, &record)),
     };
-    let mut view = DeliveryView::new(&record, webhook.is_some_and(Webhook::is_held));
+    let mut view = DeliveryView::new(&record, webhook.is_some_and(Webhook::is_held), access.sight);
     (view.attempts, view.payload, view.payload_erased) = (Some(attempts), payload, record.is_erased);
     Ok(Json(view))
 }

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::search_params::{SearchParams, app_id};
-use crate::auth::{Managing, Operator, Reading};
+use crate::auth::{Managing, Observing, Operator};
 use crate::idempotency::NewId;
 use crate::input::Body;
 use crate::operations::replays::COUNTING_TIME;
@@ -131,7 +131,7 @@ pub async fn start_erasure(
 
 /// Get an erasure job
 #[utoipa::path(get, path = "/erasures/{id}", tag = "Events", responses((status = 200, body = ErasureView)))]
-pub async fn get_erasure(api: State, _: Operator<Reading>, Id(id): Id) -> Result<Json<ErasureView>> {
+pub async fn get_erasure(api: State, _: Operator<Observing>, Id(id): Id) -> Result<Json<ErasureView>> {
     let job = api.long_history()?.database.erasure_job(&id).await?;
     Ok(Json(job.ok_or_else(|| Problem::not_found("erasure"))?.into()))
 }

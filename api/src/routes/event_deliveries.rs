@@ -12,7 +12,7 @@ use hookladder_shared::time;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use crate::auth::{Access, Reading};
+use crate::auth::{Access, Observing};
 use crate::params::{EventId, Params};
 use crate::problem::{Code, Result};
 use crate::shares::Visit;
@@ -79,7 +79,7 @@ pub struct EventDeliveries {
 )]
 pub async fn list_event_deliveries(
     api: State,
-    Access { app, sight, .. }: Access<Reading>,
+    Access { app, sight, actor, .. }: Access<Observing>,
     EventId(event_id): EventId,
     Extension(visit): Extension<Visit>,
     Params(hint): Params<Hint>,
@@ -99,9 +99,10 @@ pub async fn list_event_deliveries(
     for webhook in history.view.targets.iter().map(|target| &target.webhook) {
         let (webhook_id, webhook_url) = (webhook.id.clone(), shown_url(&api, sight, app_id, webhook));
         if let Some(record) = records.get(webhook.id.as_str()) {
-            answer
-                .deliveries
-                .push(EventDelivery { delivery: DeliveryView::new(record, webhook.is_held()), webhook_url });
+            answer.deliveries.push(EventDelivery {
+                delivery: DeliveryView::new(record, webhook.is_held(), sight),
+                webhook_url,
+            });
         } else if let Some(logged) = &logged {
             match skip_reason(app_id, webhook, logged) {
                 Some(reason) => answer.skipped.push(Skipped { webhook_id, webhook_url, reason }),
@@ -109,7 +110,10 @@ pub async fn list_event_deliveries(
             }
         }
     }
-    answer.event = logged.as_ref().map(Into::into);
+    if logged.is_some() && sight.sees_payloads() {
+        api.node.audit.record_viewing(&actor, app_id, Some(&event_id)).await?;
+    }
+    answer.event = logged.as_ref().map(|logged| LoggedEvent::new(logged, sight));
     Ok(Json(answer))
 }
 

@@ -22,7 +22,6 @@ use crate::state::{Api, State, wait_for_caches};
 
 const MAX_KEYS: usize = 1000;
 const AT_ONCE: usize = 64;
-const SCOPES: [KeyScope; 3] = [KeyScope::Publish, KeyScope::Read, KeyScope::Manage];
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -74,8 +73,13 @@ pub async fn create_key(
     new_id: NewId,
     Body(new): Body<NewKey>,
 ) -> Result<(StatusCode, Json<KeyView>)> {
-    let scopes: Vec<KeyScope> = SCOPES.into_iter().filter(|scope| new.scopes.contains(scope)).collect();
-    Invalid::unless(!scopes.is_empty(), "scopes", "must list some of publish, read and manage")?;
+    let scopes: Vec<KeyScope> =
+        KeyScope::ALL.into_iter().filter(|scope| new.scopes.contains(scope)).collect();
+    Invalid::unless(
+        !scopes.is_empty(),
+        "scopes",
+        "must list some of publish, observe, read, retry and manage",
+    )?;
     Invalid::unless(!new.name.trim().is_empty(), "name", "must say who or what the key is for")?;
     let grant =
         Grant { id: new_id.with_prefix("key"), name: Some(new.name), scopes, expires_in: new.expires_in };

@@ -8,11 +8,13 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::search_params::SearchParams;
+use crate::auth::Caller;
 use crate::paging;
 use crate::paging::Page;
-use crate::params::Params;
+use crate::params::{Params, given};
 use crate::problem::{Problem, Result};
 use crate::shares::Visit;
+use crate::sight::Sight;
 use crate::state::State;
 use crate::streams::listener::{Poller, QueryCredentials};
 use crate::views::event::LoggedEvent;
@@ -41,7 +43,7 @@ pub struct EventPage {
 
 /// List, search or poll an app's events
 ///
-/// Needs the `read` or the `stream` scope, or the app's client credentials. A search looks at up to 16,000 events or
+/// Needs the `observe`, `read` or `stream` scope, or the app's client credentials. A search looks at up to 16,000 events or
 /// 16 MiB, and then answers with what it has found and a cursor.
 #[utoipa::path(
     get, path = "/apps/{app}/events", tag = "Events", params(SearchParams, Poll, Page, QueryCredentials),
@@ -49,12 +51,14 @@ pub struct EventPage {
 )]
 pub async fn list_events(
     api: State,
-    Poller(app_id): Poller,
+    Poller { app_id, caller }: Poller,
     Extension(visit): Extension<Visit>,
     Params(search): Params<SearchParams>,
     Params(poll): Params<Poll>,
     Params(page): Params<Page>,
 ) -> Result<Json<EventPage>> {
+    let sight = caller.as_ref().map_or(Sight::MaskedUrls, Caller::sight);
+    sight.permit_search(given(&search.q))?;
     let (criteria, cursor) = (search.criteria()?, page.position()?);
     let history = api.node.history.of_app(&app_id).await?.ok_or_else(|| Problem::not_found("app"))?;
     let size = PageSize::of_entries(page.limit());
@@ -75,8 +79,11 @@ pub async fn list_events(
             .search(Search { before: cursor, criteria: &criteria, most: size }, |_| true, count_page)
             .await?;
     }
+    if let Some(caller) = caller.filter(|_| sight.sees_payloads() && !findings.entries.is_empty()) {
+        api.node.audit.record_viewing(&caller.actor(), &app_id, None).await?;
+    }
     Ok(Json(EventPage {
-        events: findings.entries.iter().map(Into::into).collect(),
+        events: findings.entries.iter().map(|entry| LoggedEvent::new(entry, sight)).collect(),
         next_cursor: findings.go_on_from.map(paging::cursor),
         last_sequence: findings.newest_sequence,
         gap,

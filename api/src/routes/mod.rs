@@ -21,6 +21,7 @@ mod publish;
 mod queues;
 mod replays;
 mod search_params;
+mod sessions;
 mod stats;
 mod templates;
 mod test_sends;
@@ -79,6 +80,9 @@ fn managing() -> Routes {
         .routes(routes!(tokens::identify))
         .routes(routes!(keys::list_keys))
         .routes(routes!(keys::delete_key))
+        .routes(routes!(sessions::begin_sign_in))
+        .routes(routes!(sessions::create_session, sessions::list_sessions))
+        .routes(routes!(sessions::end_session))
         .routes(routes!(audit::list_audit_entries))
         .routes(routes!(event_deliveries::list_event_deliveries))
         .routes(routes!(erasure::erase_payload))

@@ -8,7 +8,7 @@ use hookladder_store::lines::Blocker;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::auth::{Access, Reading, Writing};
+use crate::auth::{Access, Observing, Retrying};
 use crate::input::NoFields;
 use crate::operations::{deliveries, webhooks};
 use crate::params::Id;
@@ -25,13 +25,13 @@ const MOST_BLOCKED_KEYS: usize = 50;
 #[utoipa::path(post, path = "/apps/{app}/deliveries/{id}/retry", tag = "Deliveries", responses((status = 202, body = DeliveryView)))]
 pub async fn retry_delivery(
     api: State,
-    access: Access<Writing>,
+    access: Access<Retrying>,
     Id(id): Id,
     _: NoFields,
 ) -> Result<(StatusCode, Json<DeliveryView>)> {
     let record = deliveries::retry(&api, &access, &id).await?;
     let held_for = webhooks::reason_to_wait(&api, &access.app.id, &record.progress.webhook_id).await?;
-    let mut view = DeliveryView::new(&record, held_for == Some(WaitReason::Paused));
+    let mut view = DeliveryView::new(&record, held_for == Some(WaitReason::Paused), access.sight);
     view.held_for = held_for;
     Ok((StatusCode::ACCEPTED, Json(view)))
 }
@@ -43,11 +43,11 @@ pub async fn retry_delivery(
 #[utoipa::path(post, path = "/apps/{app}/deliveries/{id}/skip", tag = "Deliveries", responses((status = 200, body = DeliveryView)))]
 pub async fn skip_delivery(
     api: State,
-    access: Access<Writing>,
+    access: Access<Retrying>,
     Id(id): Id,
     _: NoFields,
 ) -> Result<Json<DeliveryView>> {
-    Ok(Json(DeliveryView::new(&deliveries::skip(&api, &access, &id).await?, false)))
+    Ok(Json(DeliveryView::new(&deliveries::skip(&api, &access, &id).await?, false, access.sight)))
 }
 
 /// An ordering key whose first delivery has failed an attempt.
@@ -73,7 +73,7 @@ pub struct BlockedKeyList {
 #[utoipa::path(get, path = "/apps/{app}/webhooks/{id}/blocked-keys", tag = "Deliveries", responses((status = 200, body = BlockedKeyList)))]
 pub async fn list_blocked_keys(
     api: State,
-    Access { app, .. }: Access<Reading>,
+    Access { app, sight, .. }: Access<Observing>,
     Id(id): Id,
 ) -> Result<Json<BlockedKeyList>> {
     let is_paused = webhooks::find(&api, &app.id, &id).await?.value.is_held();
@@ -81,7 +81,7 @@ pub async fn list_blocked_keys(
     let (history, mut blocked_keys) = (api.history(&app.id).await?, Vec::new());
     for Blocker { delivery_id, since, waiting } in blockers {
         let delivery =
-            history.delivery(&delivery_id).await?.map(|record| DeliveryView::new(&record, is_paused));
+            history.delivery(&delivery_id).await?.map(|record| DeliveryView::new(&record, is_paused, sight));
         blocked_keys.push(BlockedKey { delivery_id, delivery, blocked_since: time::seconds(since), waiting });
     }
     Ok(Json(BlockedKeyList { blocked_keys, total }))

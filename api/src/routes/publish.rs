@@ -7,7 +7,7 @@ use axum::Json;
 use axum::extract::Request;
 use axum::http::StatusCode;
 use hookladder_amqp::envelope;
-use hookladder_model::token::Scope;
+use hookladder_model::token::Right;
 use hookladder_runtime::shares;
 use hookladder_settings::MOST_BATCH_EVENTS;
 use hookladder_shared::{Event, ids};
@@ -140,7 +140,7 @@ async fn publish(api: &Arc<Api>, request: Request, batch: bool) -> Result<Vec<St
     let (mut parts, body) = request.into_parts();
     // It takes no turn: publishing has no rate, and mostly waits for the broker.
     let caller = Caller::authenticate(&parts, api).await?;
-    let app_id = permitted_app(&mut parts, &caller, &[Scope::Publish]).await?;
+    let app_id = permitted_app(&mut parts, &caller, &[Right::Publish]).await?;
     let (app, catalogue) = tokio::try_join!(node.registry.current(&app_id), node.registry.catalogue())?;
     app.ok_or_else(|| Problem::not_found("app"))?;
     if app_id == ids::SYSTEM_APP {

@@ -9,7 +9,7 @@ use hookladder_telemetry::metrics::METRICS;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::auth::{Operator, Reading};
+use crate::auth::{Observing, Operator};
 use crate::problem::Result;
 use crate::state::State;
 
@@ -39,7 +39,7 @@ pub struct QueueList {
 
 /// List the queues and rungs, with their depths
 #[utoipa::path(get, path = "/queues", tag = "Operations", responses((status = 200, body = QueueList)))]
-pub async fn list_queues(api: State, _: Operator<Reading>) -> Result<Json<QueueList>> {
+pub async fn list_queues(api: State, _: Operator<Observing>) -> Result<Json<QueueList>> {
     let (topology, counted_at) = (&api.node.topology, api.node.queues_counted_at.load(Relaxed));
     let queues = topology.queues().into_iter().map(|queue| {
         let name = topology.short_name(queue.as_str()).to_owned();

@@ -11,14 +11,14 @@ use hookladder_model::audit::{Action, Actor};
 use hookladder_model::delivery::Status;
 use hookladder_model::job::Job;
 use hookladder_model::message::Reason;
-use hookladder_model::token::Scope;
+use hookladder_model::token::Right;
 use hookladder_shared::time;
 use hookladder_shared::time::Moment;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::publish::TimeSchema;
-use crate::auth::{Access, Caller, Writing};
+use crate::auth::{Access, Caller, Retrying};
 use crate::idempotency::NewId;
 use crate::input::{Body, refuse_input};
 use crate::operations::dead_letters::Filter;
@@ -134,7 +134,7 @@ async fn start_or_count(api: &Api, actor: &Actor, job: Job, dry_run: Option<bool
 )]
 pub async fn replay_webhook(
     api: State,
-    access: Access<Writing>,
+    access: Access<Retrying>,
     Id(id): Id,
     new_id: NewId,
     Body(replay): Body<WebhookReplay>,
@@ -195,7 +195,7 @@ pub async fn replay_dead_letters(
     new_id: NewId,
     request: Request,
 ) -> Result<Response> {
-    let own_app = caller.own_app(&api, Scope::Write).await?;
+    let own_app = caller.own_app(&api, Right::Retry).await?;
     let Params(query) = query?;
     let Body(body) = Body::<BulkReplay>::from_request(request, &api.0).await?;
     let filter = Filter {
@@ -217,8 +217,8 @@ fn is_visible(job: &Job, own_app: Option<&App>) -> bool {
     own_app.is_none_or(|app| job.selector.app.as_ref() == Some(&app.id) && job.created_at >= app.created_at)
 }
 
-async fn find(api: &Api, caller: &Caller, scope: Scope, id: &str) -> Result<Job> {
-    let own_app = caller.own_app(api, scope).await?;
+async fn find(api: &Api, caller: &Caller, right: Right, id: &str) -> Result<Job> {
+    let own_app = caller.own_app(api, right).await?;
     let job = api.node.store.jobs().get(id).await?;
     job.filter(|job| is_visible(job, own_app.as_ref())).ok_or_else(|| Problem::not_found("replay"))
 }
@@ -246,7 +246,7 @@ pub async fn list_replays(
     Params(OfApp { app }): Params<OfApp>,
     Params(page): Params<Page>,
 ) -> Result<Json<ReplayPage>> {
-    let (own_app, jobs) = (caller.own_app(&api, Scope::Read).await?, api.node.store.jobs());
+    let (own_app, jobs) = (caller.own_app(&api, Right::Observe).await?, api.node.store.jobs());
     let filter = Filter { app: given(&app).map(str::to_owned), ..Filter::default() };
     let mut recent = jobs.recent(filter.selector(own_app.as_ref())?.app.as_deref()).await?;
     let next_cursor = page.select(&mut recent, |(id, started_at)| (*started_at, id))?;
@@ -258,7 +258,7 @@ pub async fn list_replays(
 /// Get a replay's progress
 #[utoipa::path(get, path = "/replays/{id}", tag = "Replays", responses((status = 200, body = ReplayView)))]
 pub async fn get_replay(api: State, caller: Caller, Id(id): Id) -> Result<Json<ReplayView>> {
-    Ok(Json(find(&api, &caller, Scope::Read, &id).await?.into()))
+    Ok(Json(find(&api, &caller, Right::Observe, &id).await?.into()))
 }
 
 /// Cancel a replay
@@ -267,7 +267,7 @@ pub async fn get_replay(api: State, caller: Caller, Id(id): Id) -> Result<Json<R
 /// A replay that has ended stays as it is.
 #[utoipa::path(delete, path = "/replays/{id}", tag = "Replays", responses((status = 204, description = "It has ended")))]
 pub async fn cancel_replay(api: State, caller: Caller, Id(id): Id, request: Request) -> Result<StatusCode> {
-    let job = find(&api, &caller, Scope::Write, &id).await?;
+    let job = find(&api, &caller, Right::Retry, &id).await?;
     refuse_input(&api, request).await?;
     api.node.store.jobs().cancel(&id).await?;
     if job.finished_at.or(job.cancelled_at).is_none() {

@@ -7,7 +7,7 @@ use hookladder_store::stats::{HOURS, MINUTES};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use crate::auth::{Operator, Reading};
+use crate::auth::{Observing, Operator};
 use crate::params::Params;
 use crate::problem::Result;
 use crate::state::State;
@@ -69,7 +69,7 @@ pub struct Stats {
 #[utoipa::path(get, path = "/stats", tag = "Operations", params(StatsParams), responses((status = 200, body = Stats)))]
 pub async fn get_stats(
     api: State,
-    _: Operator<Reading>,
+    _: Operator<Observing>,
     Params(params): Params<StatsParams>,
 ) -> Result<Json<Stats>> {
     let (resolution, count) = match params.period.unwrap_or_default() {

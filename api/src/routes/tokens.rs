@@ -3,7 +3,7 @@
 use axum::Json;
 use axum::http::StatusCode;
 use hookladder_model::audit::{Actor, Fields};
-use hookladder_model::token::{Scope, Token};
+use hookladder_model::token::{Right, Scope, Token};
 use hookladder_shared::time;
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 use crate::auth::{Access, Caller, Managing};
 use crate::idempotency::NewId;
 use crate::input::{Body, NoFields};
-use crate::operations::tokens::{self, Issued, NewToken, SCOPES};
+use crate::operations::tokens::{self, Issued, NewToken};
 use crate::paging::Page;
 use crate::params::{Id, Params};
 use crate::problem::{Problem, Result};
@@ -100,8 +100,10 @@ pub struct Identity {
     admin: bool,
     /// `null` for the admin token and for a key.
     app_id: Option<String>,
-    /// With those that they include. A `manage` key has `read` and `write`.
+    /// With those that they include. A `manage` key has `read` and `write`. Without `read`, no payload is shown.
     scopes: Vec<Scope>,
+    /// Whether it may retry, replay and skip.
+    may_retry: bool,
     /// How the audit trail names the caller.
     actor: Actor,
     /// Whether the routes that need `database_url` work.
@@ -113,12 +115,14 @@ pub struct Identity {
 /// Describe the caller's own token
 #[utoipa::path(get, path = "/me", tag = "Tokens", responses((status = 200, body = Identity)))]
 pub async fn identify(api: State, caller: Caller) -> Json<Identity> {
-    let scopes = SCOPES.into_iter().filter(|scope| caller.confined_to(*scope).is_ok()).collect();
+    let rights = [Right::Read, Right::Write, Right::Publish, Right::Stream];
+    let scopes = rights.into_iter().filter(|right| caller.has(*right)).map(Right::token_scope).collect();
     let (admin, app_id) = (matches!(caller, Caller::Admin), caller.app_id().map(str::to_owned));
     Json(Identity {
         admin,
         app_id,
         scopes,
+        may_retry: caller.has(Right::Retry),
         actor: caller.actor(),
         has_database: api.node.history.long().is_some(),
         has_mail: api.node.settings.smtp_url.is_some(),

@@ -8,7 +8,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::activity::last_day;
-use crate::auth::{Access, Operator, Reading};
+use crate::auth::{Access, Observing, Operator};
 use crate::problem::{Problem, Result};
 use crate::state::State;
 use crate::views::webhook::{WebhookView, view};
@@ -30,7 +30,7 @@ pub struct AppHealth {
 
 /// Count an app's webhooks that are in trouble
 #[utoipa::path(get, path = "/apps/{app}/health", tag = "Apps", responses((status = 200, body = AppHealth)))]
-pub async fn get_app_health(api: State, Access { app, .. }: Access<Reading>) -> Result<Json<AppHealth>> {
+pub async fn get_app_health(api: State, Access { app, .. }: Access<Observing>) -> Result<Json<AppHealth>> {
     let webhooks = api.node.registry.reload(&app.id).await?.map_or(0, |view| view.targets.len());
     let mut health = AppHealth { webhooks, ..AppHealth::default() };
     for trouble in api.node.store.deliveries().troubles(&app.id, *last_day().start()).await? {
@@ -77,7 +77,7 @@ fn urgency(trouble: &Trouble) -> (bool, bool, u64) {
 #[utoipa::path(get, path = "/failing-webhooks", tag = "Operations", responses((status = 200, body = FailingList)))]
 pub async fn list_failing_webhooks(
     api: State,
-    Operator { sight, .. }: Operator<Reading>,
+    Operator { sight, .. }: Operator<Observing>,
 ) -> Result<Json<FailingList>> {
     let (store, since) = (&api.node.store, *last_day().start());
     let of_app = |app_id: String| async move {

@@ -12,10 +12,11 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::search_params::app_id;
-use crate::auth::{Operator, Reading};
+use crate::auth::{Observing, Operator};
 use crate::params::{Params, given};
 use crate::problem::{Code, Result};
 use crate::state::State;
+use hookladder_shared::text;
 
 const MOST_ROWS: usize = 400_000;
 
@@ -109,15 +110,6 @@ pub struct UsageReport {
     gaps: Vec<UsageGap>,
 }
 
-/// A spreadsheet would take `-A1` for a formula, and `007` or `1-2` for a number or a date.
-fn as_text(name: String) -> String {
-    if name.starts_with(|first: char| first.is_ascii_alphabetic() || first == '_') {
-        name
-    } else {
-        format!("'{name}")
-    }
-}
-
 fn as_csv(grouping: Grouping, rows: Vec<UsageRow>) -> Result<Vec<u8>, csv::Error> {
     let mut writer = csv::WriterBuilder::new().has_headers(false).from_writer(Vec::new());
     let groups = [(grouping.by_app, "app_id"), (grouping.by_type, "type"), (grouping.by_day, "day")];
@@ -125,8 +117,8 @@ fn as_csv(grouping: Grouping, rows: Vec<UsageRow>) -> Result<Vec<u8>, csv::Error
     writer.write_record(groups.chain(["events", "succeeded", "failed", "attempts", "bytes"]))?;
     for row in rows {
         writer.serialize(UsageRow {
-            app_id: row.app_id.map(as_text),
-            event_type: row.event_type.map(as_text),
+            app_id: row.app_id.map(text::for_spreadsheet),
+            event_type: row.event_type.map(text::for_spreadsheet),
             ..row
         })?;
     }
@@ -142,7 +134,7 @@ fn as_csv(grouping: Grouping, rows: Vec<UsageRow>) -> Result<Vec<u8>, csv::Error
 )]
 pub async fn get_usage(
     api: State,
-    _: Operator<Reading>,
+    _: Operator<Observing>,
     Params(question): Params<Question>,
 ) -> Result<Response> {
     let long @ LongHistory { database, .. } = api.long_history()?;

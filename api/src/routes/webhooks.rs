@@ -9,7 +9,7 @@ use hookladder_shared::time::{self, DAY, Period};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::auth::{Access, Reading, Writing};
+use crate::auth::{Access, Observing, Writing};
 use crate::idempotency::NewId;
 use crate::input::{Body, Edited, NoFields};
 use crate::operations::webhooks::{self, find};
@@ -55,7 +55,7 @@ pub struct WebhookPage {
 #[utoipa::path(get, path = "/apps/{app}/webhooks", tag = "Webhooks", params(Page), responses((status = 200, body = WebhookPage)))]
 pub async fn list_webhooks(
     api: State,
-    Access { app, sight, .. }: Access<Reading>,
+    Access { app, sight, .. }: Access<Observing>,
     Params(page): Params<Page>,
 ) -> Result<Json<WebhookPage>> {
     let app_view = api.node.registry.reload(&app.id).await?;
@@ -72,7 +72,7 @@ pub async fn list_webhooks(
 #[utoipa::path(get, path = "/apps/{app}/webhooks/{id}", tag = "Webhooks", responses((status = 200, body = WebhookView)))]
 pub async fn get_webhook(
     api: State,
-    Access { app, sight, .. }: Access<Reading>,
+    Access { app, sight, .. }: Access<Observing>,
     Id(id): Id,
 ) -> Result<Json<WebhookView>> {
     view(&api, sight, &app.id, find(&api, &app.id, &id).await?.value).map(Json)

@@ -7,7 +7,7 @@ use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use base64::prelude::*;
 use hookladder_apps::registry::AppView;
-use hookladder_model::token::{Key, Scope};
+use hookladder_model::token::Right;
 use hookladder_shared::secret::Secret;
 use hookladder_shared::time::Millis;
 use serde::Deserialize;
@@ -37,7 +37,7 @@ enum Credentials {
 pub struct Listener {
     pub app_id: String,
     credentials: Credentials,
-    scopes: &'static [Scope],
+    rights: &'static [Right],
 }
 
 fn basic(encoded: &str) -> Option<(String, String)> {
@@ -46,8 +46,8 @@ fn basic(encoded: &str) -> Option<(String, String)> {
 }
 
 impl Listener {
-    /// Reads the credentials, without checking them yet. A token needs one of `scopes`.
-    pub async fn of(parts: &mut Parts, scopes: &'static [Scope]) -> Result<Self> {
+    /// Reads the credentials, without checking them yet. A token needs one of `rights`.
+    pub async fn of(parts: &mut Parts, rights: &'static [Right]) -> Result<Self> {
         let Params(query) = Params::<QueryCredentials>::from_request_parts(parts, &()).await?;
         let token = credentials(&parts.headers, "Bearer").map(str::to_owned).or(query.token);
         let client =
@@ -61,23 +61,26 @@ impl Listener {
                 );
             }
         };
-        Ok(Self { app_id: path_param(parts, "app").await?, credentials, scopes })
-    }
-
-    /// Whether credentials that have passed the check are the admin token or a key.
-    fn is_operator(&self, api: &Api) -> bool {
-        let Credentials::Token(text) = &self.credentials else { return false };
-        Some(text) == api.node.settings.admin_token.as_ref() || Key::locate(&text.reveal()).is_some()
+        Ok(Self { app_id: path_param(parts, "app").await?, credentials, rights })
     }
 
     /// Checks the credentials against the app as it is now, and returns when they expire.
     pub async fn check(&self, api: &Api, view: Option<&AppView>) -> Result<Option<Millis>> {
+        Ok(if let Some(Caller::App { token, .. }) = self.identify(api, view).await? {
+            token.expires_at
+        } else {
+            None
+        })
+    }
+
+    /// The same check, which returns the holder of a token.
+    async fn identify(&self, api: &Api, view: Option<&AppView>) -> Result<Option<Caller>> {
         match &self.credentials {
             Credentials::Token(text) => {
                 let caller = Caller::identify(api, &text.reveal()).await?;
-                caller.permit(&self.app_id, self.scopes)?;
+                caller.permit(&self.app_id, self.rights)?;
                 view.ok_or_else(|| Problem::not_found("app"))?;
-                Ok(if let Caller::App { token, .. } = caller { token.expires_at } else { None })
+                Ok(Some(caller))
             }
             Credentials::Client { id, secret } => {
                 let app = view.map(|view| &view.app).filter(|app| app.client_id == *id);
@@ -92,24 +95,29 @@ impl Listener {
     }
 }
 
-/// The id of the app that the path names, for a caller who may poll its events.
-pub struct Poller(pub String);
+/// The app that the path names, for a caller who may poll its events.
+pub struct Poller {
+    pub app_id: String,
+    /// `None` for the app's client credentials.
+    pub caller: Option<Caller>,
+}
 
 impl FromRequestParts<Arc<Api>> for Poller {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Self> {
-        let listener = Listener::of(parts, &[Scope::Read, Scope::Stream]).await?;
-        let check =
-            async || listener.check(api, api.node.registry.current(&listener.app_id).await?.as_deref()).await;
-        check().await?;
-        if !listener.is_operator(api) {
+        let listener = Listener::of(parts, &[Right::Observe, Right::Stream]).await?;
+        let check = async || {
+            listener.identify(api, api.node.registry.current(&listener.app_id).await?.as_deref()).await
+        };
+        let caller = check().await?;
+        if caller.as_ref().is_none_or(|caller| caller.app_id().is_some()) {
             let visit = Visit::of(&parts.extensions);
             visit.begin(&api.shares, &listener.app_id)?;
             visit.take_turn(&api.shares).await?;
             // The credentials may have been revoked while it waited.
             check().await?;
         }
-        Ok(Self(listener.app_id))
+        Ok(Self { app_id: listener.app_id, caller })
     }
 }

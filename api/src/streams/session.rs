@@ -7,7 +7,7 @@ use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use hookladder_apps::registry::AppView;
 use hookladder_model::Invalid;
-use hookladder_model::token::Scope;
+use hookladder_model::token::Right;
 use hookladder_runtime::intervals::CHECK;
 use hookladder_shared::event::pattern;
 use hookladder_shared::time;
@@ -106,7 +106,7 @@ impl FromRequestParts<Arc<Api>> for Session {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Self> {
-        let listener = Listener::of(parts, &[Scope::Stream]).await?;
+        let listener = Listener::of(parts, &[Right::Stream]).await?;
         let view = api.node.registry.current(&listener.app_id).await?;
         let expires_at = listener.check(api, view.as_deref()).await?;
         let view = view.ok_or_else(|| Problem::not_found("app"))?;

@@ -84,6 +84,11 @@ pub fn id_or_alias(name: &str, id_prefix: &str) -> (Option<String>, Option<Strin
 }
 
 impl<N> InApp<N> {
+    /// For a route that shows payloads or responses: of this event, or without one, of any.
+    pub async fn record_viewing(&self, api: &Api, event_id: Option<&str>) -> Result<()> {
+        Ok(api.node.audit.record_viewing(&self.access.actor, self.app_id(), event_id).await?)
+    }
+
     pub async fn history(&self, api: &Api) -> Result<AppHistory> {
         Ok(api.node.history.of_view(self.view.clone()).await?)
     }

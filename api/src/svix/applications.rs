@@ -4,7 +4,7 @@ use axum::Json;
 use axum::extract::{FromRequest, Request};
 use axum::http::StatusCode;
 use hookladder_model::app::{App, AppChange};
-use hookladder_model::token::Scope;
+use hookladder_model::token::Right;
 use hookladder_model::{Invalid, Metadata, nullable, nullable_map};
 use hookladder_store::Order;
 use hookladder_store::apps::position;
@@ -97,7 +97,7 @@ impl From<App> for ApplicationOut {
 }
 
 async fn create_from(api: &Api, caller: &Caller, new_id: &NewId, change: AppChange) -> Result<Created> {
-    caller.require_in_all_apps(Scope::Write)?;
+    caller.require_in_all_apps(Right::Write)?;
     let profile = Some(Some(api.node.settings.svix_profile.clone()));
     apps::create(api, &caller.actor(), new_id, AppChange { profile, ..change }).await
 }
@@ -138,7 +138,7 @@ pub async fn create(
     query: Query,
     request: Request,
 ) -> Result<(StatusCode, Json<ApplicationOut>)> {
-    caller.require_in_all_apps(Scope::Write)?;
+    caller.require_in_all_apps(Right::Write)?;
     let Body(body) = Body::<ApplicationIn>::from_request(request, &api.0).await?;
     let (get_if_exists, uid) = (query.flag("get_if_exists", false)?, body.uid.clone().flatten());
     match create_from(&api, &caller, &new_id, body.into_whole()?).await? {
@@ -156,7 +156,7 @@ pub async fn put(api: State, caller: Caller, request: Request) -> Result<(Status
     let (mut parts, body) = request.into_parts();
     let name = path_param(&mut parts, "app").await?;
     let found = find_app(&api, &caller, &name).await?;
-    caller.require_in_all_apps(Scope::Write)?;
+    caller.require_in_all_apps(Right::Write)?;
     let Body(body) = Body::<ApplicationIn>::from_request(Request::from_parts(parts, body), &api.0).await?;
     let mut change = body.into_whole()?;
     let (id, alias) = match &found {

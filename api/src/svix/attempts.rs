@@ -63,7 +63,7 @@ fn show<N>(
         .and_then(|request| api.node.settings.encryption_key.open(app_id, &request.url).ok());
     let (sight, webhook) =
         (it.access.sight, it.view.target(&progress.webhook_id).map(|target| &target.webhook));
-    let sent_to = sent_to.map(|url| sight.show(url, webhook.is_none_or(|webhook| webhook.fixed)));
+    let sent_to = sent_to.map(|url| sight.url(url, webhook.is_none_or(|webhook| webhook.fixed)));
     let present_url = || shown_url(api, sight, app_id, webhook?);
     AttemptOut {
         id: id_of(record, attempt),
@@ -113,6 +113,7 @@ pub async fn list_by_endpoint(
     query: Query,
 ) -> Result<Json<ListOut<AttemptOut>>> {
     let (paging, filter) = (Paging::new(&query, Order::NewestFirst)?, AttemptFilter::new(&query)?);
+    it.record_viewing(&api, None).await?;
     let with_msg = query.flag("with_msg", false)?;
     let rows_of = |record: &DeliveryRecord| {
         let row = |attempt: &Attempt| {
@@ -134,6 +135,7 @@ pub async fn list_by_message(
     let endpoint = Some(it.name("endpoint")).filter(|name| !name.is_empty()).or(query.get("endpoint_id"));
     let webhook = endpoint.map(|name| it.webhook_called(name)).transpose()?;
     let message = messages::find(&api, &it).await?;
+    it.record_viewing(&api, Some(message.event().key())).await?;
     let mut records =
         it.history(&api).await?.deliveries_of_event(message.event().key(), Attempts::All).await?;
     records.retain(|record| {
@@ -164,6 +166,7 @@ async fn find<N>(api: &Api, it: &InApp<N>) -> Result<(DeliveryRecord, Attempt)> 
 
 pub async fn get(api: State, it: InApp<Reading>) -> Result<Json<AttemptOut>> {
     let (record, attempt) = find(&api, &it).await?;
+    it.record_viewing(&api, Some(&record.progress.event_id)).await?;
     Ok(Json(show(&api, &it, &record, &attempt, true)))
 }
 

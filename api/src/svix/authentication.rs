@@ -7,7 +7,7 @@ use axum::extract::{FromRequest, Request};
 use axum::http::StatusCode;
 use hookladder_model::Invalid;
 use hookladder_model::audit::Action;
-use hookladder_model::token::Scope;
+use hookladder_model::token::{Right, Scope};
 use hookladder_shared::time::{DAY, Period};
 use serde::{Deserialize, Serialize};
 
@@ -49,7 +49,7 @@ pub async fn app_portal_access(
     let (mut parts, body) = request.into_parts();
     let name = path_param(&mut parts, "app").await?;
     let found = find_app(&api, &caller, &name).await?;
-    caller.require_in_all_apps(Scope::Write)?;
+    caller.require_in_all_apps(Right::Write)?;
     let Body(body) = Body::<AccessIn>::from_request(Request::from_parts(parts, body), &api.0).await?;
     let expiry = body.expiry.map_or(LONGEST_EXPIRY, Duration::from_secs);
     Invalid::unless(expiry <= LONGEST_EXPIRY, "expiry", "must be at most 7 days")?;

@@ -17,7 +17,7 @@ use super::messages::{self, Message, MessageOut};
 use super::paging::{ListOut, Paging};
 use super::query::{Filter, Query, moment};
 use super::rfc3339;
-use crate::auth::{Reading, Writing};
+use crate::auth::{Reading, Retrying};
 use crate::idempotency::NewId;
 use crate::input::Body;
 use crate::operations::{deliveries, replays};
@@ -158,6 +158,7 @@ pub async fn list_by_endpoint(
     query: Query,
 ) -> Result<Json<ListOut<WithStatus<Option<MessageOut>>>>> {
     let (paging, filter) = (Paging::new(&query, Order::NewestFirst)?, Filter::new(&query)?);
+    it.record_viewing(&api, None).await?;
     let (wanted, is_expanded) = (SvixStatus::wanted(&query)?, query.flag("expanded_statuses", false)?);
     let rows_of = |record: &DeliveryRecord| {
         let status = SvixStatus::of(record, is_expanded);
@@ -211,7 +212,7 @@ pub async fn stats(api: State, it: InApp<Reading>, query: Query) -> Result<Json<
 }
 
 /// Like Svix, it also sends a message to an endpoint that has not had it before.
-pub async fn resend(api: State, it: InApp<Writing>) -> Result<(StatusCode, Json<Value>)> {
+pub async fn resend(api: State, it: InApp<Retrying>) -> Result<(StatusCode, Json<Value>)> {
     let (webhook_id, message) = (&it.webhook()?.id, messages::find(&api, &it).await?);
     let Message::Logged(logged) = message else {
         return Err(Code::NotReplayable.because("the message is still queued for its first attempts"));
@@ -228,7 +229,7 @@ pub struct RecoverIn {
 
 pub async fn recover(
     api: State,
-    it: InApp<Writing>,
+    it: InApp<Retrying>,
     new_id: NewId,
     Body(body): Body<RecoverIn>,
 ) -> Result<(StatusCode, Json<Value>)> {

@@ -10,7 +10,7 @@ use axum::Json;
 use axum::http::header::USER_AGENT;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
-use hookladder_model::token::Scope;
+use hookladder_model::token::Right;
 use hookladder_model::webhook::{Secrets, Webhook};
 use hookladder_model::webhook_change::WebhookChange;
 use hookladder_model::{Invalid, nullable_map};
@@ -103,7 +103,7 @@ pub struct HeadersOut {
 
 pub async fn get_headers(api: State, it: InApp<Reading>) -> Result<Json<HeadersOut>> {
     let (webhook, mut answer) = (it.webhook()?, HeadersOut::default());
-    let may_read = webhook.has_readable_secret && it.caller.confined_to(Scope::Write).is_ok();
+    let may_read = webhook.has_readable_secret && it.caller.confined_to(Right::Write).is_ok();
     for (name, value) in open(&api, &it, webhook)?.headers {
         let is_sensitive = SENSITIVE_WORDS.iter().any(|word| name.to_lowercase().contains(word));
         if may_read && !is_sensitive {

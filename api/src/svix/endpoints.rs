@@ -17,11 +17,12 @@ use super::endpoint_secrets::refuse_signing_key;
 use super::paging::{ListOut, Paging};
 use super::query::Query;
 use super::rfc3339;
-use crate::auth::{Reading, UrlSight, Writing};
+use crate::auth::{Reading, Writing};
 use crate::idempotency::NewId;
 use crate::input::Body;
 use crate::operations::webhooks;
 use crate::problem::Result;
+use crate::sight::Sight;
 use crate::state::{Api, State};
 
 #[derive(Deserialize)]
@@ -121,16 +122,14 @@ pub struct EndpointOut {
     version: u8,
 }
 
-pub fn show(api: &Api, sight: UrlSight, app_id: &str, webhook: &Webhook) -> Result<EndpointOut> {
+pub fn show(api: &Api, sight: Sight, app_id: &str, webhook: &Webhook) -> Result<EndpointOut> {
     let (subscription, rate) = (&webhook.subscription, whole_rate(webhook.rate_limit));
     let event_types = (!subscription.names("*")).then(|| subscription.events.clone());
     Ok(EndpointOut {
         id: webhook.id.clone(),
         uid: webhook.alias.clone(),
-        url: sight.show(
-            api.node.settings.encryption_key.open(app_id, &webhook.secrets)?.shown_url(),
-            webhook.fixed,
-        ),
+        url: sight
+            .url(api.node.settings.encryption_key.open(app_id, &webhook.secrets)?.shown_url(), webhook.fixed),
         description: webhook.description.clone(),
         disabled: !webhook.is_active,
         metadata: webhook.metadata.clone(),

@@ -6,7 +6,7 @@ use axum::Json;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use hookladder_model::event_type::EventType;
-use hookladder_model::token::Scope;
+use hookladder_model::token::Right;
 use hookladder_model::{Invalid, nullable, nullable_map};
 use hookladder_store::Order;
 use serde::{Deserialize, Serialize};
@@ -185,7 +185,7 @@ pub async fn patch(
 
 /// Without `expunge`, it only archives the type.
 pub async fn delete(api: State, caller: Caller, Name(name): Name, query: Query) -> Result<StatusCode> {
-    caller.require_in_all_apps(Scope::Write)?;
+    caller.require_in_all_apps(Right::Write)?;
     require(&api, &name).await?;
     if query.flag("expunge", false)? {
         event_types::delete(&api, &caller.actor(), &name).await?;

@@ -130,10 +130,13 @@ pub async fn find<N>(api: &Api, it: &InApp<N>) -> Result<Message> {
 }
 
 pub async fn get(api: State, it: InApp<Reading>, query: Query) -> Result<Json<MessageOut>> {
-    Ok(Json(find(&api, &it).await?.show(query.flag("with_content", true)?)))
+    let message = find(&api, &it).await?;
+    it.record_viewing(&api, Some(message.event().key())).await?;
+    Ok(Json(message.show(query.flag("with_content", true)?)))
 }
 
 pub async fn list(api: State, it: InApp<Reading>, query: Query) -> Result<Json<ListOut<MessageOut>>> {
+    it.record_viewing(&api, None).await?;
     let (paging, filter, history) =
         (Paging::new(&query, Order::NewestFirst)?, Filter::new(&query)?, it.history(&api).await?);
     let is_wanted = |event: &Event| {

@@ -11,7 +11,7 @@ use axum::extract::Request;
 use axum::http::StatusCode;
 use hookladder_apps::registry::AppView;
 use hookladder_model::app::App;
-use hookladder_model::token::Scope;
+use hookladder_model::token::Right;
 use hookladder_model::{Invalid, nullable_map};
 use hookladder_runtime::shares;
 use hookladder_shared::event::index::IndexedEvent;
@@ -101,7 +101,7 @@ async fn create(api: &Arc<Api>, query: &Query, request: Request) -> Result<Messa
     let caller = Caller::authenticate(&parts, api).await?;
     let name = path_param(&mut parts, "app").await?;
     let (found, catalogue) = (find_app(api, &caller, &name).await?, node.registry.catalogue().await?);
-    caller.confined_to(Scope::Publish)?;
+    caller.confined_to(Right::Publish)?;
     let with_content = query.flag("with_content", true)?;
     let key = parts.headers.remove("idempotency-key").filter(|key| !key.is_empty());
     let body = Bytes::read(api, Request::from_parts(parts, body), node.settings.max_event_bytes).await?;

@@ -8,7 +8,8 @@ use hookladder_shared::{Event, time};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::auth::{Access, UrlSight};
+use crate::auth::Access;
+use crate::sight::Sight;
 use crate::state::Api;
 
 /// Each attempt's body is as large as the event. Beyond this, those of the older attempts are left out of an answer.
@@ -30,14 +31,14 @@ impl RequestView {
     pub fn new(
         api: &Api,
         app_id: &str,
-        sight: UrlSight,
+        sight: Sight,
         request: &SentRequest,
         event: Option<&Event>,
         is_fixed: bool,
     ) -> Self {
         let url = api.node.settings.encryption_key.open(app_id, &request.url).ok();
         Self {
-            url: url.map(|url| sight.show(url, is_fixed)),
+            url: url.map(|url| sight.url(url, is_fixed)),
             headers: request.headers.as_ref().map(HeaderLines::to_map),
             body: event.and_then(|event| request.body(event)),
         }
@@ -58,7 +59,7 @@ pub struct AttemptView {
     response_truncated: bool,
     /// `null` if there was no response, or they are no longer known.
     response_headers: Option<BTreeMap<String, String>>,
-    /// `null` if it is no longer known.
+    /// `null` if it is no longer known. Without the `read` scope, this and the response are left empty.
     pub request: Option<RequestView>,
 }
 
@@ -73,17 +74,17 @@ pub fn views<N>(
     let with_body = (MAX_BYTES_OF_BODIES / event.map_or(1, Event::size)).max(1);
     let view = |(index, attempt): (usize, &Attempt)| {
         let event = event.filter(|_| attempts.len() - index <= with_body);
+        let content = Some(attempt).filter(|_| access.sight.sees_payloads());
         AttemptView {
             attempted_at: time::seconds(attempt.at),
             duration_ms: attempt.duration_ms,
             status: attempt.status,
-            error: attempt.error.clone(),
-            response: attempt.response.clone(),
+            error: attempt.error.as_deref().map(|error| access.sight.error(error)),
+            response: content.map(|it| it.response.clone()).unwrap_or_default(),
             response_truncated: attempt.is_response_cut,
-            response_headers: attempt.response_headers.as_ref().map(HeaderLines::to_map),
-            request: attempt
-                .request
-                .as_ref()
+            response_headers: content.and_then(|it| it.response_headers.as_ref()).map(HeaderLines::to_map),
+            request: content
+                .and_then(|it| it.request.as_ref())
                 .map(|request| RequestView::new(api, &access.app.id, access.sight, request, event, is_fixed)),
         }
     };

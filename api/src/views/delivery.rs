@@ -7,6 +7,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::attempt::AttemptView;
+use crate::sight::Sight;
 
 /// One event on its way to one webhook.
 #[derive(Serialize, ToSchema)]
@@ -59,7 +60,7 @@ pub struct DeliveryView {
 
 impl DeliveryView {
     /// `is_paused` says whether its webhook is.
-    pub fn new(record: &DeliveryRecord, is_paused: bool) -> Self {
+    pub fn new(record: &DeliveryRecord, is_paused: bool, sight: Sight) -> Self {
         let (progress, last) = (record.progress.clone(), record.attempts.last());
         let (reason, dead_letter_id) = record.progress.dead_letter().unzip();
         let is_pending = record.status == Status::Pending;
@@ -70,11 +71,11 @@ impl DeliveryView {
             event_id: progress.event_id,
             event_type: progress.event_type,
             sequence: progress.sequence,
-            ordering_key: progress.ordering_key,
+            ordering_key: progress.ordering_key.filter(|_| sight.sees_payloads()),
             status: record.status,
             success: record.status == Status::Succeeded,
             response_status: last.and_then(|attempt| attempt.status),
-            error: last.and_then(|attempt| attempt.error.clone()),
+            error: last.and_then(|attempt| attempt.error.as_deref()).map(|error| sight.error(error)),
             attempt_count: record.attempt_count,
             step: progress.attempt_number,
             last_attempt_at: Some(last.map(|attempt| time::seconds(attempt.at))),

@@ -8,6 +8,8 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
+use crate::sight::Sight;
+
 #[derive(Serialize, ToSchema)]
 #[schema(as = Event)]
 pub struct EventView {
@@ -26,21 +28,26 @@ pub struct EventView {
     data_content_type: Option<String>,
     #[schema(value_type = Value)]
     data: Box<RawValue>,
+    /// Only if the caller may not see payloads. Its `data` is then `null`, and it has no attributes or ordering key.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    payload_hidden: bool,
 }
 
-impl From<&Event> for EventView {
-    fn from(event: &Event) -> Self {
-        let (data, attributes) = event.parts();
+impl EventView {
+    pub fn new(event: &Event, sight: Sight) -> Self {
+        let shown = Some(event).filter(|_| sight.sees_payloads());
+        let (data, attributes) = shown.map(Event::parts).unzip();
         Self {
             id: event.key().to_owned(),
             event_type: event.event_type().to_owned(),
             occurred_at: event.occurred_at().as_second(),
-            attributes: attributes.clone(),
-            ordering_key: event.ordering_key().map(str::to_owned),
+            attributes: attributes.cloned().unwrap_or_default(),
+            ordering_key: shown.and_then(Event::ordering_key).map(str::to_owned),
             alias: event.alias().map(str::to_owned),
             channels: event.channels().to_vec(),
             data_content_type: event.data_content_type().map(str::to_owned),
-            data: data.to_owned(),
+            data: data.unwrap_or(RawValue::NULL).to_owned(),
+            payload_hidden: shown.is_none(),
         }
     }
 }
@@ -57,12 +64,12 @@ pub struct LoggedEvent {
     payload_erased: bool,
 }
 
-impl From<&Logged> for LoggedEvent {
-    fn from(entry: &Logged) -> Self {
+impl LoggedEvent {
+    pub fn new(entry: &Logged, sight: Sight) -> Self {
         Self {
             sequence: entry.sequence,
             logged_at: time::seconds(entry.logged_at),
-            event: (&entry.event).into(),
+            event: EventView::new(&entry.event, sight),
             payload_erased: entry.is_erased,
         }
     }

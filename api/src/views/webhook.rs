@@ -13,8 +13,9 @@ use hookladder_shared::time::{self, Period};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::auth::{Access, UrlSight, Writing};
+use crate::auth::{Access, Writing};
 use crate::problem::{Code, Result};
+use crate::sight::Sight;
 use crate::state::Api;
 
 #[derive(Serialize, ToSchema)]
@@ -113,7 +114,7 @@ pub struct ShownSecrets {
     standard_secret: Option<String>,
 }
 
-pub fn view(api: &Api, sight: UrlSight, app_id: &str, webhook: Webhook) -> Result<WebhookView> {
+pub fn view(api: &Api, sight: Sight, app_id: &str, webhook: Webhook) -> Result<WebhookView> {
     let secrets = api.node.settings.encryption_key.open(app_id, &webhook.secrets)?;
     let key_pairs = secrets.key_pairs.as_ref().filter(|_| webhook.signs_with_key_pair());
     Ok(WebhookView {
@@ -124,7 +125,7 @@ pub fn view(api: &Api, sight: UrlSight, app_id: &str, webhook: Webhook) -> Resul
         alias: webhook.alias,
         channels: webhook.subscription.channels,
         app_id: app_id.to_owned(),
-        url: sight.show(secrets.shown_url(), webhook.fixed),
+        url: sight.url(secrets.shown_url(), webhook.fixed),
         description: webhook.description,
         metadata: webhook.metadata,
         events: webhook.subscription.events,
@@ -139,7 +140,7 @@ pub fn view(api: &Api, sight: UrlSight, app_id: &str, webhook: Webhook) -> Resul
         dropped_credentials: Vec::new(),
         template: webhook.template,
         oauth2: secrets.oauth2.map(|oauth2| OAuth2Fields {
-            token_url: sight.show(oauth2.shown.token_url, webhook.fixed),
+            token_url: sight.url(oauth2.shown.token_url, webhook.fixed),
             ..oauth2.shown
         }),
         tls: secrets.tls.map(|tls| tls.shown),
@@ -163,8 +164,8 @@ pub fn view(api: &Api, sight: UrlSight, app_id: &str, webhook: Webhook) -> Resul
 }
 
 /// The URL as the API shows it; `None` if this node cannot decrypt it.
-pub fn shown_url(api: &Api, sight: UrlSight, app_id: &str, webhook: &Webhook) -> Option<String> {
-    Some(sight.show(
+pub fn shown_url(api: &Api, sight: Sight, app_id: &str, webhook: &Webhook) -> Option<String> {
+    Some(sight.url(
         api.node.settings.encryption_key.open(app_id, &webhook.secrets).ok()?.shown_url(),
         webhook.fixed,
     ))

@@ -9,6 +9,7 @@ import { appHeading, empty, heading, link, table, twoLines } from "../widgets.js
 const ACTORS = {
   admin: "The admin token",
   key: "A key",
+  staff: "Staff",
   token: "An app token",
   config: "The config file",
   system: "Hookladder",
@@ -41,7 +42,7 @@ function what({ action, app_id, target }, appLink) {
     ".stack.tight",
     h("span.whole", words(action.replace(".", " "))),
     appLink && h("span", appLink),
-    target !== app_id && h("code.muted", isWebhook ? link(path`/apps/${app_id}/webhooks/${target}`, target) : target),
+    target === "*" ? h("span.muted", "Several events") : target !== app_id && h("code.muted", isWebhook ? link(path`/apps/${app_id}/webhooks/${target}`, target) : target),
   );
 }
 
@@ -74,7 +75,7 @@ export default async function (page, app) {
     timeFields(page.query),
   );
   return () => [
-    record ? appHeading(page, record, "Audit trail") : heading(null, "Audit trail", app ?? "Who changed what."),
+    record ? appHeading(page, record, "Audit trail") : heading(null, "Audit trail", app ?? "Who changed what, and who saw payloads."),
     h("section.card.stack.audit", filters, list(page, found, rows)),
   ];
 }

@@ -11,7 +11,7 @@ import { filterForm, list, orRefusal, paging, textFilter, timeFields } from "../
 import { go } from "../page.js";
 import { askBulkReplay, progress, REPLAYS_TO_LOAD } from "../replay.js";
 import { recall } from "../session.js";
-import { backLink, badge, button, card, empty, facts, heading, link, table, toast, twoLines } from "../widgets.js";
+import { backLink, badge, button, card, empty, facts, heading, hiddenNotice, link, table, toast, twoLines } from "../widgets.js";
 import { eraseButton } from "./event.js";
 
 /** @type {Api["Reason"][]} */
@@ -86,7 +86,7 @@ export async function deadLetters(page) {
   const replay = button("Replay in bulk", () => askBulkReplay(page, { app: app.id, reason }, text), "primary");
   const ownReplays = replays.filter((job) => !job.webhook_id);
   return () => [
-    heading(null, "Dead letters", null, page.mayWrite && !others && !(found instanceof ApiError) && replay),
+    heading(null, "Dead letters", null, page.mayRetry && !others && !(found instanceof ApiError) && replay),
     progress(page, ownReplays),
     card(null, null, filters, others ? unclearApp(page, others) : list(page, found, rows)),
   ];
@@ -95,6 +95,7 @@ export async function deadLetters(page) {
 /** @param {Api["DeadLetter"]} letter */
 function content({ event, original_base64, payload_erased }) {
   if (payload_erased) return h("p.notice", "The event's payload has been erased, so it cannot be replayed.");
+  if (event?.payload_hidden) return hiddenNotice("The event's payload is");
   if (event) return card("Event", null, jsonBody(event));
   if (original_base64 == null)
     return h("p.notice", "Only the admin token may see what was published, as it was never redacted.");
@@ -122,10 +123,10 @@ export async function deadLetter(page, id) {
       style: "danger",
       submit: () => send("delete", "/dead-letters/{id}", { id }).then(leave("Deleted.")),
     });
-  const actions = page.mayWrite && [
-    !payload_erased && button("Replay", replay, "primary"),
-    !payload_erased && event_id && appExists && eraseButton(page, app_id, event_id),
-    button("Delete", remove, "danger"),
+  const actions = [
+    page.mayRetry && !payload_erased && button("Replay", replay, "primary"),
+    page.mayWrite && !payload_erased && event_id && appExists && eraseButton(page, app_id, event_id),
+    page.mayWrite && button("Delete", remove, "danger"),
   ];
   const about = {
     App: appLink(app_id),

@@ -6,7 +6,7 @@ import { hasEndedUnsent, retryButton, skipButton, status } from "../deliveries.j
 import { h } from "../dom.js";
 import { exchange } from "../exchange.js";
 import { count, duration, sentence, time, words } from "../format.js";
-import { backLink, badge, card, facts, heading, link, owner, twoLines } from "../widgets.js";
+import { backLink, badge, card, facts, heading, hiddenNotice, link, owner, twoLines } from "../widgets.js";
 
 /** The tone and the caption of the attempt at `step`. @param {Api["Delivery"]} delivery @param {number} step */
 function stateOf(delivery, step) {
@@ -31,8 +31,8 @@ function ladder(delivery, waits) {
   return h("ol.ladder", { "aria-label": "Retry ladder" }, rungs);
 }
 
-/** @param {Api["Attempt"]} record @param {number} number @param {boolean} open */
-function attempt(record, number, open) {
+/** @param {Api["Attempt"]} record @param {number} number @param {boolean} open @param {boolean} isShown */
+function attempt(record, number, open, isShown) {
   const { attempted_at, duration_ms, status, error } = record;
   const line = h(
     "span.row",
@@ -41,16 +41,18 @@ function attempt(record, number, open) {
     h("span.muted", `${count(duration_ms)} ms`),
     error && h("span", sentence(error)),
   );
+  if (!isShown) return h(".attempt", { key: number }, line);
   return h("details.attempt", { key: number, open }, h("summary", line), exchange(record));
 }
 
-/** The newest comes first, and is open. @param {Api["Delivery"]} delivery */
-function attemptList({ attempts, attempt_count, payload, payload_erased }) {
+/** The newest comes first, and is open. @param {Page} page @param {Api["Delivery"]} delivery */
+function attemptList(page, { attempts, attempt_count, payload, payload_erased }) {
   const newestFirst = (attempts ?? []).toReversed();
   const note = newestFirst.length === 0 ? "None so far. This is the body that would be sent now." : "The body:";
   return [
     payload_erased && h("p.notice", "The event's payload has been erased, and with it these requests and responses."),
-    newestFirst.map((record, index) => attempt(record, attempt_count - index, index === 0)),
+    newestFirst.map((record, index) => attempt(record, attempt_count - index, index === 0, page.mayRead)),
+ !page.mayRead && hiddenNotice("Requests and responses are"),
     payload == null
       ? newestFirst.length === 0 && h("p.muted", "None so far.")
       : !newestFirst[0]?.request && [h("p.muted", note), body(payload)],
@@ -77,7 +79,7 @@ export default async function (page, app, id) {
   };
   const waiting =
     delivery.waiting_for && h("p.notice.warn", `It is waiting because ${whyWaiting(delivery.waiting_for, webhook)}.`);
-  const actions = page.mayWrite &&
+  const actions = page.mayRetry &&
     webhook?.is_active &&
     !delivery.payload_erased && [
       retryButton(page, app, id, delivery, "primary"),
@@ -88,6 +90,6 @@ export default async function (page, app, id) {
   return () => [
     heading([back, owner(page, record)], delivery.event_type, toEvent, actions),
     card(null, null, facts(standing), waiting, ladder(delivery, waits)),
-    card("Attempts", null, attemptList(delivery)),
+    card("Attempts", null, attemptList(page, delivery)),
   ];
 }

@@ -10,6 +10,7 @@ const EXCERPT_LENGTH = 110;
 /** The part of the payload around the text that was searched for. @param {Api["LoggedEvent"]} event */
 export function excerpt(event, text = "") {
   if (event.payload_erased) return badge("Erased");
+  if (event.payload_hidden) return badge("Hidden");
   const json = JSON.stringify(event.data);
   const found = json.toLowerCase().indexOf(text.toLowerCase());
   const [at, length] = found < 0 ? [0, 0] : [found, text.length];
@@ -45,7 +46,8 @@ function nothing({ next_cursor, log_begins_at }) {
 
 /** @param {Page} page @param {string} app @returns {Promise<View>} */
 export default async function (page, app) {
-  const { ref, q, type, since, until } = page.query;
+  const { ref, type, since, until } = page.query;
+  const q = page.mayRead ? page.query.q : undefined;
   if (q) page.refreshEveryMs = Infinity;
   const [record, found] = await Promise.all([
     page.keep("app", () => page.get("/apps/{app}", { app })),
@@ -64,8 +66,8 @@ export default async function (page, app) {
   ];
   const filters = filterForm(
     page,
-    page.hasDatabase && textFilter(page, "Reference", "ref", "A whole order number or e-mail"),
-    textFilter(page, "Text", "q", "An id, or text in the data"),
+    (page.hasDatabase || !page.mayRead) && textFilter(page, "Reference", "ref", "A whole order number or e-mail"),
+    page.mayRead && textFilter(page, "Text", "q", "An id, or text in the data"),
     textFilter(page, "Type", "type", "order.*"),
     timeFields(page.query),
   );

@@ -1,5 +1,6 @@
 // For the admin: the keys that work for every app.
 import { send } from "../api.js";
+import { hasSignIn } from "../brand.js";
 import { ask, showOnce } from "../dialogs.js";
 import { h } from "../dom.js";
 import { checkbox, field, group, select } from "../fields.js";
@@ -9,8 +10,10 @@ import { button, card, empty, heading, table, twoLines } from "../widgets.js";
 
 const SCOPES = {
   publish: "Publish events",
+  observe: "See what became of events, without payloads",
   read: "See everything but secrets",
-  manage: "Also change apps, webhooks and the catalogue, retry and erase",
+  retry: "Retry, replay and skip deliveries",
+  manage: "Read, retry, change apps, webhooks and the catalogue, and erase",
 };
 
 /** @param {Page} page */
@@ -34,9 +37,24 @@ function askKey(page) {
   ask({ title: "Add key", fields, confirm: "Create", submit });
 }
 
+/** @param {Page} page */
+async function sessionsCard(page) {
+  const { sessions, next_cursor } = await page.get("/sessions", { limit: 250 });
+  const end = (/** @type {string} */ id) => send("delete", "/sessions/{id}", { id }).then(() => page.refresh());
+  const rows = table(sessions, (session) => session.id, {
+    Who: (session) => session.name,
+    Scopes: (session) => session.scopes.join(", "),
+    "Signed in": (session) => time(session.created_at),
+    Ends: (session) => time(session.expires_at),
+    Actions: (session) => button("End session", () => end(session.id), "danger"),
+  });
+  return card("Staff", null, sessions.length > 0 ? rows : h("p.muted", "Nobody is signed in."), next_cursor && h("p.muted", "These are the newest 250."));
+}
+
 /** @param {Page} page @returns {Promise<View>} */
 export default async function (page) {
   const found = await page.get("/keys", paging(page)).catch(orRefusal);
+  const staff = hasSignIn && (await sessionsCard(page));
   const revoke = (/** @type {Api["Key"]} */ { id, name }) =>
     ask({
       title: "Revoke this key?",
@@ -56,5 +74,5 @@ export default async function (page) {
           Actions: (key) => button("Revoke", () => revoke(key), "danger"),
         });
   const add = button("Add key", () => askKey(page), "primary");
-  return () => [heading(null, "Keys", "Each works for every app.", add), card(null, null, list(page, found, rows))];
+  return () => [heading(null, "Keys", "Each works for every app.", add), card(null, null, list(page, found, rows)), staff];
 }

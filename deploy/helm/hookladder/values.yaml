@@ -15,6 +15,8 @@ secrets:
   # database_url: {key: database-url}
   # For e-mail to customers, with `mail_from` in `settings`:
   # smtp_url: {key: smtp-url}
+  # For staff to sign in, with the other `oidc_` names in `settings`:
+  # oidc_client_secret: {key: oidc-client-secret}
   encryption_key: {key: encryption-key}
   admin_token: {key: admin-token}
 

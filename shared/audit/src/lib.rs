@@ -8,7 +8,7 @@ use hookladder_database::Recorder;
 use hookladder_database::record::Record;
 use hookladder_model::V1;
 use hookladder_model::app::App;
-use hookladder_model::audit::{self, Action, Entry, Fields, SEALED_FOR};
+use hookladder_model::audit::{self, Action, Actor, ActorKind, Entry, Fields, SEALED_FOR};
 use hookladder_model::webhook::Webhook;
 use hookladder_runtime::intervals::CHECK;
 use hookladder_shared::event::pattern;
@@ -21,6 +21,9 @@ use serde_json::json;
 use hookladder_settings::Settings;
 
 const ENTRIES_PER_PAGE: usize = 100;
+
+/// For one actor, app and day. Further events count as viewing the app as a whole.
+const MOST_NAMED_VIEWS: usize = 50;
 
 #[derive(Clone)]
 pub struct AuditTrail {
@@ -128,6 +131,28 @@ impl AuditTrail {
             .notices()
             .add_change(&Change { id, event_type: event_type.into(), app_id, webhook_id, fields })
             .await
+    }
+
+    /// Records that staff or a key is being shown the payload of an event, or without one, a list of the app's payloads.
+    /// Repeats on the same day are left out. If this fails, the payload must not be shown.
+    pub async fn record_viewing(
+        &self,
+        actor: &Actor,
+        app_id: &str,
+        event_id: Option<&str>,
+    ) -> Result<(), StoreError> {
+        let (ActorKind::Key | ActorKind::Staff, Some(actor_id)) = (actor.kind, &actor.id) else {
+            return Ok(());
+        };
+        let viewed = self.store.audit().viewed_today(actor_id, app_id).await?;
+        let is_recorded = |target: &str| viewed.iter().any(|it| it == target);
+        // No event can have `*` for its id.
+        let target = event_id.filter(|id| is_recorded(id) || viewed.len() < MOST_NAMED_VIEWS).unwrap_or("*");
+        if !is_recorded(target) {
+            self.record(Action::new(actor, "payload.viewed", Some(app_id), target)).await;
+            self.store.audit().note_viewed(actor_id, app_id, target).await?;
+        }
+        Ok(())
     }
 
     /// Encrypts every entry under the newest key. One whose key is gone stays as it is.

@@ -21,6 +21,7 @@ use body::SharedBody;
 use chat::ChatService;
 use clients::{Clients, Kind};
 pub use explain::describe;
+use hookladder_model::delivery::TOKEN_ERROR;
 use hookladder_model::guard::{Blocked, Guard};
 use hookladder_model::oauth2::OAuth2;
 use hookladder_model::tls::Tls;
@@ -86,7 +87,7 @@ pub enum Failure {
     Timeout(Duration),
     #[error("{0}")]
     Network(String),
-    #[error("could not get an OAuth token: {}", .0.cause)]
+    #[error("{TOKEN_ERROR}: {}", .0.cause)]
     TokenRefused(TokenRefusal),
 }
 

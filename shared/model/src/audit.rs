@@ -25,6 +25,8 @@ const MAX_VALUE_BYTES: usize = 2048;
 pub enum ActorKind {
     Admin,
     Key,
+    /// Someone who has signed in through OpenID Connect.
+    Staff,
     /// An app token.
     Token,
     /// A node that applied its config file.
@@ -37,7 +39,7 @@ pub enum ActorKind {
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct Actor {
     pub kind: ActorKind,
-    /// Of a key or a token.
+    /// Of a key, a token or a session.
     pub id: Option<String>,
     pub name: Option<String>,
 }

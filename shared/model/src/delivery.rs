@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use strum::{IntoStaticStr, VariantArray};
 use utoipa::ToSchema;
 
-use crate::message::{Delivery, Reason};
+use crate::message::{Delivery, Reason, TEMPLATE_ERROR};
 use crate::sent_request::{HeaderLines, SentRequest};
 
 #[derive(
@@ -164,6 +164,20 @@ pub struct Attempt {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub request: Option<SentRequest>,
 }
+
+/// An attempt's error without anything that its payload or its receiver could have put there: a template's fault, where
+/// a redirect points, or what an OAuth server has answered.
+pub fn safe_error(error: &str) -> String {
+    match error.split_once(" and points to ") {
+        _ if error.starts_with(TEMPLATE_ERROR) => "the template could not make a body".into(),
+        _ if error.starts_with(TOKEN_ERROR) => TOKEN_ERROR.into(),
+        Some((status, _)) => format!("{status}; redirects are not followed"),
+        None => error.to_owned(),
+    }
+}
+
+/// How the error of an attempt begins if its webhook's OAuth server has failed.
+pub const TOKEN_ERROR: &str = "could not get an OAuth token";
 
 impl Attempt {
     /// Removes the request and the response, either of which can repeat part of the event's payload.

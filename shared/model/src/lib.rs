@@ -22,6 +22,7 @@ pub mod references;
 pub mod rotation;
 pub mod rules;
 pub mod sent_request;
+pub mod staff;
 pub mod stall;
 pub mod stats;
 pub mod tls;

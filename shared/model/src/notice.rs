@@ -8,8 +8,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::Invalid;
 use crate::app::App;
-use crate::delivery::Attempt;
-use crate::message::TEMPLATE_ERROR;
 use crate::rules::Rules;
 use crate::webhook::Webhook;
 
@@ -34,18 +32,6 @@ pub fn mail_webhook(system_app: &App, rules: Rules<'_>, now: Millis) -> Result<W
     webhook.description = "Sends the e-mails to customers, through smtp_url".into();
     webhook.subscription.events = vec![MAIL_TYPE.into()];
     Ok(webhook)
-}
-
-/// Why an attempt failed, without anything that its payload or its receiver could have put there.
-pub fn safe_error(attempt: &Attempt) -> String {
-    let error = attempt.error.as_deref().unwrap_or_default();
-    match attempt.status {
-        Some(status @ 300..400) => format!("the receiver answered {status}; redirects are not followed"),
-        Some(status) => format!("the receiver answered {status}"),
-        None if error.starts_with(TEMPLATE_ERROR) => "its template could not make a body".into(),
-        None if error.contains("OAuth") => "could not get an OAuth token".into(),
-        None => error.to_owned(),
-    }
 }
 
 /// The addresses without white space around them, each once.

@@ -23,9 +23,29 @@ pub enum Scope {
 #[serde(rename_all = "snake_case")]
 pub enum KeyScope {
     Publish,
+    /// All that `read` shows, less payloads, requests and responses.
+    Observe,
+    /// Includes `observe`.
     Read,
-    /// Includes `read`.
+    /// Retrying, replaying and skipping.
+    Retry,
+    /// Includes `read` and `retry`.
     Manage,
+}
+
+impl KeyScope {
+    pub const ALL: [Self; 5] = [Self::Publish, Self::Observe, Self::Read, Self::Retry, Self::Manage];
+}
+
+/// What a route can ask of its caller. The scopes of tokens and of keys each grant some of these.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Right {
+    Observe,
+    Read,
+    Retry,
+    Write,
+    Publish,
+    Stream,
 }
 
 /// A token or a key, with scopes of the type `S`.
@@ -67,7 +87,7 @@ fn hash(text: &str) -> String {
 
 impl<S> Credential<S> {
     /// The record and its text, which is `<prefix>.<id>.<256 random bits>`.
-    fn with_prefix(prefix: &str, grant: Grant<S>, now: Millis) -> Result<(Self, String), Invalid> {
+    pub(crate) fn with_prefix(prefix: &str, grant: Grant<S>, now: Millis) -> Result<(Self, String), Invalid> {
         let Grant { id, name, scopes, expires_in } = grant;
         check_text("name", name.as_deref().unwrap_or_default(), 255)?;
         Invalid::unless(
@@ -131,8 +151,9 @@ impl Token {
         parts.next().filter(|app| ids::is_app_id(app)).zip(parts.next().filter(|id| ids::is_name(id)))
     }
 
-    pub fn grants(&self, scope: Scope) -> bool {
-        self.scopes.contains(&scope) || (scope == Scope::Read && self.scopes.contains(&Scope::Write))
+    pub fn grants(&self, right: Right) -> bool {
+        let needed = right.token_scope();
+        self.scopes.contains(&needed) || (needed == Scope::Read && self.scopes.contains(&Scope::Write))
     }
 }
 
@@ -146,16 +167,32 @@ impl Key {
         text.strip_prefix("hlk.")?.split('.').next().filter(|id| ids::is_name(id))
     }
 
-    pub fn grants(&self, scope: KeyScope) -> bool {
-        self.scopes.contains(&scope) || (scope == KeyScope::Read && self.scopes.contains(&KeyScope::Manage))
+    pub fn grants(&self, right: Right) -> bool {
+        self.scopes.iter().any(|scope| match scope {
+            KeyScope::Manage => matches!(right, Right::Observe | Right::Read | Right::Retry | Right::Write),
+            KeyScope::Read => matches!(right, Right::Observe | Right::Read),
+            _ => right.key_scope() == Some(*scope),
+        })
     }
 }
 
-impl Scope {
-    /// The scope with which a key may do the same in every app. No key may open a stream.
-    pub fn for_keys(self) -> Option<KeyScope> {
+impl Right {
+    /// The least scope with which an app's token has it.
+    pub fn token_scope(self) -> Scope {
         match self {
+            Self::Observe | Self::Read => Scope::Read,
+            Self::Retry | Self::Write => Scope::Write,
+            Self::Publish => Scope::Publish,
+            Self::Stream => Scope::Stream,
+        }
+    }
+
+    /// The least scope with which a key has it, in every app. No key may open a stream.
+    pub fn key_scope(self) -> Option<KeyScope> {
+        match self {
+            Self::Observe => Some(KeyScope::Observe),
             Self::Read => Some(KeyScope::Read),
+            Self::Retry => Some(KeyScope::Retry),
             Self::Write => Some(KeyScope::Manage),
             Self::Publish => Some(KeyScope::Publish),
             Self::Stream => None,

@@ -46,6 +46,11 @@ pub fn has_misread_password(url: &str) -> bool {
     before_at.contains('#') || (!looks_like_a_host && looks_like_a_password)
 }
 
+pub fn origin_only(text: &str) -> String {
+    let url = Url::parse(text).ok().filter(|url| url.has_host() && !has_misread_password(text));
+    url.map_or_else(|| MASK.into(), |url| format!("{}/{MASK}", url.origin().ascii_serialization()))
+}
+
 pub fn mask(text: &str) -> String {
     let Ok(url) = Url::parse(text) else { return MASK.into() };
     let (mut path, secret) = divide_path(&url);

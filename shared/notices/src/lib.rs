@@ -41,7 +41,7 @@ pub struct Notice<'a> {
     pub happening: Happening,
     /// Tells it from earlier notices of its kind, so that a repeat of it gets the same ids.
     pub occasion: Millis,
-    /// Why the webhook's latest attempt failed, as `notice::safe_error` says it.
+    /// Why the webhook's latest attempt failed, as `delivery::safe_error` says it.
     pub last_error: &'a str,
 }
 

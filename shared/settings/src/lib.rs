@@ -27,6 +27,9 @@ impl Settings {
         if settings.as_ref().is_some_and(|settings| settings.smtp_url.is_some()) {
             layers.require(&["mail_from"]);
         }
+        if settings.as_ref().is_some_and(|settings| settings.oidc_issuer.is_some()) {
+            layers.require(&["oidc_client_id", "oidc_roles"]);
+        }
         let Layers { file, mut problems, .. } = layers;
         let Some(mut settings) = settings else { return Err(problems) };
         if sources.always_allow_loopback {

@@ -8,8 +8,16 @@ use hookladder_shared::text;
 use crate::mistake::Mistake;
 
 /// These also have a `_file` form, and no error repeats their value.
-pub const SECRET_SETTINGS: [&str; 7] =
-    ["amqp_url", "redis_url", "database_url", "admin_token", "encryption_key", "egress_proxy", "smtp_url"];
+pub const SECRET_SETTINGS: [&str; 8] = [
+    "amqp_url",
+    "redis_url",
+    "database_url",
+    "admin_token",
+    "encryption_key",
+    "egress_proxy",
+    "smtp_url",
+    "oidc_client_secret",
+];
 
 /// Where settings come from.
 #[derive(Clone, Default)]

@@ -10,6 +10,7 @@ use hookladder_egress::SenderOptions;
 use hookladder_egress::mail::{MailOptions, MailServer, Mailbox};
 use hookladder_model::keyring::Keyring;
 use hookladder_model::rules::Rules;
+use hookladder_model::staff::Roles;
 use hookladder_queues::rungs::Rungs;
 use hookladder_shared::profile::Profiles;
 use hookladder_shared::secret::Secret;
@@ -69,7 +70,7 @@ settings! {
     retention: Duration = "30d", duration;
     /// Most bytes of records that wait in RabbitMQ while PostgreSQL is down or behind
     history_queue_bytes: usize = "4GiB", size(1 << 16..=1 << 50);
-    /// PEM file of extra root certificates for RabbitMQ, Redis, PostgreSQL and the mail server
+    /// PEM file of extra root certificates for RabbitMQ, Redis, PostgreSQL, the mail server and the OpenID provider
     service_ca_file: Option<String> = "", optional(certificates);
     /// Prefix of every exchange, queue and key
     namespace: Namespace = "hookladder", parsed;
@@ -101,6 +102,18 @@ settings! {
     metrics_listen: SocketAddr = "127.0.0.1:9470", address;
     /// Bearer token with all rights; the api role needs it
     admin_token: Option<Secret> = "", optional(token);
+    /// URL of the OpenID Connect provider through which staff sign in
+    oidc_issuer: Option<Url> = "", optional(secure_url);
+    /// Hookladder's client id at that provider
+    oidc_client_id: Option<String> = "", optional(parsed);
+    /// Its client secret, unless it is a public client
+    oidc_client_secret: Option<Secret> = "", optional(token);
+    /// The scopes of each group of staff, such as `support=observe+retry,admins=manage`
+    oidc_roles: Roles = "", parsed;
+    /// The claim that lists a person's groups
+    oidc_groups_claim: String = "groups", parsed;
+    /// How long staff stay signed in
+    session_lifetime: Duration = "1h", duration;
     /// Encrypts secrets in Redis and history in PostgreSQL: 32 bytes in base64; several separated by commas, newest first
     encryption_key: Keyring = "", or_default(parsed);
     /// Networks (CIDR) exempt from the address guard; plain HTTP goes only to these

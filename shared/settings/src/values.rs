@@ -118,6 +118,13 @@ pub fn http_url(text: &str) -> Parsed<Url> {
     url.ok_or_else(|| Mistake::expected("an http:// or https:// URL"))
 }
 
+pub fn secure_url(text: &str) -> Parsed<Url> {
+    let is_secure = |url: &Url| {
+        url.scheme() == "https" || matches!(url.host_str(), Some("127.0.0.1" | "localhost" | "[::1]"))
+    };
+    http_url(text).ok().filter(is_secure).ok_or_else(|| Mistake::expected("an https:// URL"))
+}
+
 pub fn origin(text: &str) -> Parsed<String> {
     let origin = http_url(text)?.origin().ascii_serialization();
     let plain = origin.bytes().all(|byte| byte.is_ascii_alphanumeric() || b":/.-*".contains(&byte));

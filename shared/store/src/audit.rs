@@ -7,9 +7,13 @@
 //! | `{_audit}:by_app` | Sorted set of `<app>:<id>`, likewise |
 //! | `{_audit}:sizes` | Hash of the bytes that each app's entries take, and under `*` those of all |
 //! | `{_audit}:largest` | Sorted set of apps by those bytes |
+//! | `{_audit}:viewed:<day>:<actor>:<app>` | Set of the targets for which the actor has had a `payload.viewed` entry on that day |
 
 use hookladder_model::audit::Entry;
 use hookladder_model::journal::CATALOGUE;
+
+use hookladder_shared::time::{self, DAY};
+use redis::cmd;
 
 use crate::error::StoreError;
 use crate::scripts::{Call, Script, script};
@@ -43,6 +47,22 @@ impl Audit<'_> {
             (self.audit_call(script!("audit/write_audit_entry")), self.store.options.audit_budget);
         call.arg(&entry.id).arg(entry.app_id.as_deref().unwrap_or(CATALOGUE)).arg(encode(entry));
         self.store.run(call.arg(budget / SHARES).arg(budget)).await
+    }
+
+    fn viewed_key(self, actor_id: &str, app_id: &str) -> String {
+        self.store
+            .key("_audit", format_args!("viewed:{}:{actor_id}:{app_id}", time::now() / time::millis(DAY)))
+    }
+
+    /// The targets in this app whose viewing by the actor has been recorded today.
+    pub async fn viewed_today(self, actor_id: &str, app_id: &str) -> Result<Vec<String>, StoreError> {
+        self.store.query(cmd("SMEMBERS").arg(self.viewed_key(actor_id, app_id))).await
+    }
+
+    pub async fn note_viewed(self, actor_id: &str, app_id: &str, target: &str) -> Result<(), StoreError> {
+        let key = self.viewed_key(actor_id, app_id);
+        self.store.query::<()>(cmd("SADD").arg(&key).arg(target)).await?;
+        self.store.query(cmd("PEXPIRE").arg(key).arg(time::millis(DAY))).await
     }
 
     /// Up to `limit` entries of one app or of all, newest first, from before the one with the id `before`.

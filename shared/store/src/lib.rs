@@ -37,6 +37,7 @@ pub mod queued;
 pub mod records;
 mod scripts;
 pub mod server;
+pub mod sessions;
 mod shards;
 pub mod stalls;
 pub mod stats;

@@ -68,7 +68,7 @@ spec:
             - {name: HOOKLADDER_{{ upper $name }}, value: {{ include "hookladder.value" $value }}}
             {{- end }}
             {{- range $name, $secret := $.Values.secrets }}
-            {{- if and $secret (or (ne $name "admin_token") (eq $role "api")) }}
+            {{- if and $secret (or (not (has $name (list "admin_token" "oidc_client_secret"))) (eq $role "api")) }}
             - name: HOOKLADDER_{{ upper $name }}
               valueFrom:
                 secretKeyRef: {name: {{ $secret.name | default $.Values.existingSecret | quote }}, key: {{ quote $secret.key }}}
