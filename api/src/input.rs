@@ -138,7 +138,7 @@ impl Bytes {
         }
         let record = self.json()?;
         if let WithFilters { filters: Some(filters) } = self.json()? {
-            filter::check_bounds_are_exact(filters.get())
+            filter::check_numbers_are_exact(filters.get())
                 .map_err(|problem| Invalid::new("filters", problem))?;
         }
         Ok(record)

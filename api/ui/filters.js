@@ -83,7 +83,17 @@ function readCondition([operator, text]) {
 
 /** Several lists for a field add up. Its other conditions must all hold. @param {string} path @param {string[][]} rows */
 function readField(path, rows) {
-  const conditions = rows.map(readCondition);
+  // An attribute is always text, so `2` can only mean "2".
+  const asText = (/** @type {unknown} */ value) =>
+    (typeof value === "object" && !JSON.isRawJSON?.(value)) || typeof value === "string"
+      ? value
+      : JSON.stringify(value);
+  const conditions = rows
+    .map(readCondition)
+    .map(([operator, operand]) => [
+      operator,
+      path.startsWith("attributes.") && Array.isArray(operand) ? operand.map(asText) : operand,
+    ]);
   if (conditions.every(([operator]) => operator === "")) return conditions.flatMap(([, values]) => values);
   const operators = Object.fromEntries(conditions);
   if ("" in operators) throw new InputError("filters", `For ${path}, “is one of” cannot go with another condition.`);

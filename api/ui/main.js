@@ -59,7 +59,8 @@ const VISITOR = {
   scopes: [],
   actor: { kind: "token" },
   has_database: false,
-  has_mail: false, may_retry: false
+  has_mail: false,
+  may_retry: false,
 };
 
 const [header, main] = [partOfPage("header"), partOfPage("main")];
@@ -108,7 +109,10 @@ function signOut() {
 function refused() {
   closeDialogs();
   if (appOfToken() || isEmbedded()) askForLink("This link has expired");
-  else askForToken(sessionOfToken() ? "Your session has ended. Sign in again." : "The token is wrong, has expired or was revoked.");
+  else
+    askForToken(
+      sessionOfToken() ? "Your session has ended. Sign in again." : "The token is wrong, has expired or was revoked.",
+    );
 }
 
 /** @param {Api["Identity"]} me @param {string} route */
@@ -186,7 +190,12 @@ async function visit() {
   const route = address.split("?")[0];
   const isNewRoute = page?.route !== route;
   const show = (/** @type {Content} */ content) =>
-    me === VISITOR ? present(route, content) : present(route, content, navigation(me, route), [me.actor.kind === "staff" && h("span.muted", me.actor.name), signOutButton]);
+    me === VISITOR
+      ? present(route, content)
+      : present(route, content, navigation(me, route), [
+          me.actor.kind === "staff" && h("span.muted", me.actor.name),
+          signOutButton,
+        ]);
   remember(`address of ${route}`, address);
   if (isNewRoute) {
     unanswered.clear();

@@ -51,15 +51,20 @@ export function schemaFields(root) {
 
   /** The fields of an object, or of the objects in a list. @param {ReturnType<typeof partsOf>} own @param {number} depth @returns {Content[]} */
   const fieldsOf = (own, depth) => {
-    const parts = [...own, ...own.flatMap(({ part, followed }) => (part.items ? partsOf(part.items, followed) : []))];
+    const parts = [
+      ...own,
+      ...own.flatMap(({ part, applies, followed }) => (part.items ? partsOf(part.items, followed, applies) : [])),
+    ];
     const required = parts.flatMap(({ part, applies }) =>
       applies && Array.isArray(part.required) ? part.required : [],
     );
-    const members = parts.flatMap(({ part, followed }) =>
-      Object.entries(part.properties ?? {}).map(([name, schema]) => ({ name, parts: partsOf(schema, followed) })),
+    const members = parts.flatMap(({ part, applies, followed }) =>
+      Object.entries(part.properties ?? {}).map(([name, schema]) => ({ name, schema, applies, followed })),
     );
     return [...Map.groupBy(members, ({ name }) => name)].map(([name, mentions]) => {
-      const all = mentions.flatMap((mention) => mention.parts);
+      const all = mentions.flatMap(({ schema, applies, followed }) =>
+        partsOf(schema, followed, applies || mentions.length === 1),
+      );
       const kinds = new Set(all.flatMap(({ part }) => part.enum?.map((it) => JSON.stringify(it)) ?? part.type ?? []));
       const about = all.map(({ part }) => part.description).find((text) => typeof text === "string");
       const title = [

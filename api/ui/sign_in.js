@@ -1,9 +1,9 @@
 // What is shown to someone who has no valid token.
 import { hasSignIn } from "./brand.js";
-import { beginSignIn } from "./staff.js";
 import { h } from "./dom.js";
 import { field, InputError, showProblem } from "./fields.js";
 import { setToken } from "./session.js";
+import { beginSignIn } from "./staff.js";
 import { button } from "./widgets.js";
 
 /** @param {string | undefined} problem @param {() => unknown} onSignIn */

@@ -19,7 +19,8 @@ export async function finishSignIn() {
   // Anyone can make a link with such an answer, so without a challenge it means nothing.
   if (!challenge) return currentToken() ? undefined : "This tab has not begun to sign in. Try again.";
   remember("challenge", "");
-  if (!code) return sentence(`Signing in failed: the provider says ${answer.get("error_description") ?? answer.get("error")}`);
+  if (!code)
+    return sentence(`Signing in failed: the provider says ${answer.get("error_description") ?? answer.get("error")}`);
   try {
     setToken((await send("post", "/sessions", undefined, { challenge, code, state })).token ?? "");
     return undefined;

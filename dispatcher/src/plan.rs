@@ -55,7 +55,7 @@ impl Arrival {
         let indexed = IndexedEvent::new(event);
         // Its deliveries exist already, whatever has been changed since.
         let is_reserved = self.envelope.reserved;
-        if !(is_reserved || app.subscription.hears(&indexed)) || self.detour(view).is_some() {
+        if !(is_reserved || system::app_hears(app, &indexed)) || self.detour(view).is_some() {
             return None;
         }
         let (mut webhook_ids, mut ordered_ids, mut missed_by) = (Vec::new(), Vec::new(), Vec::new());

@@ -3,9 +3,11 @@
 use hookladder_apps::system;
 use hookladder_model::audit::{Action, Actor, ActorKind};
 use hookladder_model::message::Delivery;
+use hookladder_model::notice::MAIL_WEBHOOK;
 use hookladder_model::webhook::{Disabled, DisabledReason, Webhook};
 use hookladder_notices::{Happening, Notice};
 use hookladder_runtime::retry::{retry, retry_forever};
+use hookladder_shared::ids::SYSTEM_APP;
 use hookladder_shared::time;
 use hookladder_store::StoreError;
 use hookladder_store::apps::{WebhookUpdate, Written};
@@ -13,7 +15,7 @@ use hookladder_store::apps::{WebhookUpdate, Written};
 use crate::attempt::Revision;
 use crate::context::Dispatcher;
 
-/// Disables the webhook, unless it would rather be paused.
+/// Disables the webhook, unless it would rather be paused. The one for e-mail serves all apps, so it is never disabled.
 pub async fn disable(
     dispatcher: &Dispatcher,
     delivery: &Delivery,
@@ -25,6 +27,7 @@ pub async fn disable(
         (webhook.is_active, webhook.disabled) = (false, Some(Disabled { reason, at: webhook.updated_at }));
     };
     if !revision.pauses_on_failure
+        && (&*delivery.app_id, &*delivery.webhook_id) != (SYSTEM_APP, MAIL_WEBHOOK)
         && change(dispatcher, delivery, revision, system::WEBHOOK_DISABLED, deactivate).await
     {
         let Delivery { app_id, webhook_id, .. } = delivery;
@@ -92,10 +95,22 @@ async fn report(
     happening: Happening,
     last_error: &str,
 ) {
-    let (node, Delivery { app_id, webhook_id, .. }) = (&dispatcher.node, delivery);
-    let notice = Notice { app_id, webhook_id, happening, occasion: revision.updated_at, last_error };
-    let mails = retry(|| notice.mails(node)).await.unwrap_or_default();
-    if let Some(event) = notice.event(node) {
-        dispatcher.publisher.publish_until_confirmed(Vec::from_iter([event].into_iter().chain(mails))).await;
-    }
+    let (node, publisher) = (dispatcher.node.clone(), dispatcher.publisher.clone());
+    let (app_id, webhook_id) = (delivery.app_id.clone(), delivery.webhook_id.clone());
+    let notice = Notice {
+        app_id,
+        webhook_id,
+        happening,
+        occasion: revision.updated_at,
+        last_error: last_error.to_owned(),
+    };
+    let Some(event) = notice.event(&node) else { return };
+    publisher.publish_until_confirmed([event]).await;
+    // The delivery does not wait for its app's e-mails.
+    dispatcher.tasks.spawn(async move {
+        let mails = retry(|| notice.mails(&node)).await.unwrap_or_default();
+        if !mails.is_empty() {
+            publisher.publish_until_confirmed(mails).await;
+        }
+    });
 }

@@ -37,6 +37,9 @@ async fn a_folder_is_checked_as_a_whole_and_applied_to_running_nodes() {
         assert!(error.contains("wrong.json") && error.contains(cause), "{error}");
         std::fs::remove_file(wrong).unwrap();
     }
+    node.put("/v1/event-types/old", json!({"redact": ["card"]})).await.is(200);
+    assert!(tools::failure(apply(&["--prune"]), "").await.1.contains("pruning old would let through"));
+    node.put("/v1/event-types/old", json!({"redact": []})).await.is(200);
     let shown = tools::run(apply(&["--prune", "--dry-run"]), "").await;
     assert!(shown.starts_with("+ users/create\n~ order.paid: example, schema\n- old\nDry run"), "{shown}");
     node.get("/v1/event-types/users%2Fcreate").await.is(404);

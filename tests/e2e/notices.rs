@@ -162,6 +162,7 @@ async fn a_customer_can_have_only_so_much_mail_sent() {
         set(json!([bad])).await.refuses(422, "not an address");
     }
     set(json!(["a@a.example"])).await.is(200);
+    node.patch("/v1/apps/_system", json!({"events": ["delivery.failed"]})).await.is(200);
     node.emit("acme", "one").await;
     gone.gets(12).await;
     world.quiet().await;

@@ -114,7 +114,12 @@ async fn every_route_that_shows_a_key_a_payload_leaves_an_entry() {
         if reader.get(path).await.text.contains(MARKER) {
             reader.get(path).await.is(200);
             readings += 1;
-            node.rows(&format!("/v1/audit?action=payload.viewed&actor=reader{number}"), "entries", 1).await;
+            node.rows(
+                &format!("/v1/audit?app=acme&action=payload.viewed&actor=reader{number}"),
+                "entries",
+                1,
+            )
+            .await;
         }
     }
     assert!(readings >= 10, "{readings}");

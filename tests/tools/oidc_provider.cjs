@@ -43,7 +43,10 @@ async function consent(provider, request, response) {
   const { params } = await provider.interactionDetails(request, response);
   const grant = new provider.Grant({ accountId: "u1", clientId: params.client_id });
   grant.addOIDCScope(params.scope);
-  await provider.interactionFinished(request, response, { login: { accountId: "u1" }, consent: { grantId: await grant.save() } });
+  await provider.interactionFinished(request, response, {
+    login: { accountId: "u1" },
+    consent: { grantId: await grant.save() },
+  });
 }
 
 // The library's advice for production would be taken for this program's output.

@@ -42,7 +42,10 @@ function what({ action, app_id, target }, appLink) {
     ".stack.tight",
     h("span.whole", words(action.replace(".", " "))),
     appLink && h("span", appLink),
-    target === "*" ? h("span.muted", "Several events") : target !== app_id && h("code.muted", isWebhook ? link(path`/apps/${app_id}/webhooks/${target}`, target) : target),
+    target === "*"
+      ? h("span.muted", "Several events")
+      : target !== app_id &&
+          h("code.muted", isWebhook ? link(path`/apps/${app_id}/webhooks/${target}`, target) : target),
   );
 }
 
@@ -75,7 +78,9 @@ export default async function (page, app) {
     timeFields(page.query),
   );
   return () => [
-    record ? appHeading(page, record, "Audit trail") : heading(null, "Audit trail", app ?? "Who changed what, and who saw payloads."),
+    record
+      ? appHeading(page, record, "Audit trail")
+      : heading(null, "Audit trail", app ?? "Who changed what, and who saw payloads."),
     h("section.card.stack.audit", filters, list(page, found, rows)),
   ];
 }

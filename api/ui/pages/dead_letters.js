@@ -11,7 +11,20 @@ import { filterForm, list, orRefusal, paging, textFilter, timeFields } from "../
 import { go } from "../page.js";
 import { askBulkReplay, progress, REPLAYS_TO_LOAD } from "../replay.js";
 import { recall } from "../session.js";
-import { backLink, badge, button, card, empty, facts, heading, hiddenNotice, link, table, toast, twoLines } from "../widgets.js";
+import {
+  backLink,
+  badge,
+  button,
+  card,
+  empty,
+  facts,
+  heading,
+  hiddenNotice,
+  link,
+  table,
+  toast,
+  twoLines,
+} from "../widgets.js";
 import { eraseButton } from "./event.js";
 
 /** @type {Api["Reason"][]} */

@@ -52,7 +52,7 @@ function attemptList(page, { attempts, attempt_count, payload, payload_erased })
   return [
     payload_erased && h("p.notice", "The event's payload has been erased, and with it these requests and responses."),
     newestFirst.map((record, index) => attempt(record, attempt_count - index, index === 0, page.mayRead)),
- !page.mayRead && hiddenNotice("Requests and responses are"),
+    !page.mayRead && hiddenNotice("Requests and responses are"),
     payload == null
       ? newestFirst.length === 0 && h("p.muted", "None so far.")
       : !newestFirst[0]?.request && [h("p.muted", note), body(payload)],

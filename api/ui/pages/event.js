@@ -5,7 +5,19 @@ import { explain, status } from "../deliveries.js";
 import { ask } from "../dialogs.js";
 import { h } from "../dom.js";
 import { pairs, plural, time } from "../format.js";
-import { backLink, badge, button, card, facts, heading, hiddenNotice, link, owner, table, twoLines } from "../widgets.js";
+import {
+  backLink,
+  badge,
+  button,
+  card,
+  facts,
+  heading,
+  hiddenNotice,
+  link,
+  owner,
+  table,
+  twoLines,
+} from "../widgets.js";
 
 const SKIPPED = {
   filter: "Its event types, filters or channels left this event out.",
@@ -46,7 +58,8 @@ function payload(event) {
     "Ordering key": event.ordering_key,
     Attributes: pairs(event.attributes).join(", "),
   };
-  if (event.payload_hidden && !event.payload_erased) return [facts(about), hiddenNotice("Its data, attributes and ordering key are")];
+  if (event.payload_hidden && !event.payload_erased)
+    return [facts(about), hiddenNotice("Its data, attributes and ordering key are")];
   return [facts(about), event.payload_erased ? h("p.notice", "Its payload has been erased.") : dataOf(event)];
 }
 

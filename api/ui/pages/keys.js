@@ -48,7 +48,12 @@ async function sessionsCard(page) {
     Ends: (session) => time(session.expires_at),
     Actions: (session) => button("End session", () => end(session.id), "danger"),
   });
-  return card("Staff", null, sessions.length > 0 ? rows : h("p.muted", "Nobody is signed in."), next_cursor && h("p.muted", "These are the newest 250."));
+  return card(
+    "Staff",
+    null,
+    sessions.length > 0 ? rows : h("p.muted", "Nobody is signed in."),
+    next_cursor && h("p.muted", "These are the newest 250."),
+  );
 }
 
 /** @param {Page} page @returns {Promise<View>} */
@@ -74,5 +79,9 @@ export default async function (page) {
           Actions: (key) => button("Revoke", () => revoke(key), "danger"),
         });
   const add = button("Add key", () => askKey(page), "primary");
-  return () => [heading(null, "Keys", "Each works for every app.", add), card(null, null, list(page, found, rows)), staff];
+  return () => [
+    heading(null, "Keys", "Each works for every app.", add),
+    card(null, null, list(page, found, rows)),
+    staff,
+  ];
 }

@@ -14,7 +14,11 @@ export function askPortalLink(page, app) {
     select("May", { name: "scopes" }, { "Manage webhooks": "write", "Only look": "read", "Not use the portal": "" }),
     checkbox({ name: "scopes", value: "publish" }, "May also publish this app's events"),
     checkbox({ name: "scopes", value: "stream" }, "May also stream them"),
-    select("Expires in", { name: "expires_in" }, { "1 hour": "1h", "1 day": "1d", ...(!page.isStaff && { "30 days": "30d", Never: "" }) }),
+    select(
+      "Expires in",
+      { name: "expires_in" },
+      { "1 hour": "1h", "1 day": "1d", ...(!page.isStaff && { "30 days": "30d", Never: "" }) },
+    ),
   ];
   const submit = async (/** @type {Form} */ form) => {
     const scopes = /** @type {Api["Scope"][]} */ (form.all("scopes").filter(Boolean));

@@ -27,7 +27,12 @@ function notices(page, webhook) {
     " failed for good, which paused this webhook. Resume it to try that delivery again, or skip the delivery first.";
   return [
     fixed && h("p.notice", "The sender's configuration defines this webhook, so it cannot be changed here."),
-    !page.mayWrite && h("p.notice", page.mayRetry ? "You may retry deliveries, but not change the webhook." : "You may only look.", " Parts of URLs that may be secret are shown as ***."),
+    !page.mayWrite &&
+      h(
+        "p.notice",
+        page.mayRetry ? "You may retry deliveries, but not change the webhook." : "You may only look.",
+        " Parts of URLs that may be secret are shown as ***.",
+      ),
     disabled_reason && h("p.notice.bad", DISABLED[disabled_reason], " Enable it, then send what it missed."),
     pausedBy && h("p.notice.bad", link(path`/apps/${app_id}/deliveries/${pausedBy}`, "A delivery"), afterFailure),
     webhook.paused && webhook.is_active && h("p.notice", PAUSED),

@@ -4,6 +4,7 @@ use hookladder_amqp::envelope::Envelope;
 use hookladder_amqp::names::Namespace;
 use hookladder_amqp::publisher::Outgoing;
 use hookladder_model::Subscription;
+use hookladder_model::app::App;
 use hookladder_model::delivery::Attempt;
 use hookladder_model::message::{Delivery, Summary};
 use hookladder_model::notice::MAIL_TYPE;
@@ -105,4 +106,9 @@ pub fn hears(app_id: &str, subscription: &Subscription, indexed: &IndexedEvent<'
     let event_type = indexed.event.event_type();
     let by_name_only = app_id == ids::SYSTEM_APP && [DELIVERY_SUCCEEDED, MAIL_TYPE].contains(&event_type);
     subscription.hears(indexed) && (!by_name_only || subscription.names(event_type))
+}
+
+/// Whether the app itself takes the event. Narrowing what the system app hears must not stop customers' e-mail.
+pub fn app_hears(app: &App, indexed: &IndexedEvent<'_>) -> bool {
+    app.subscription.hears(indexed) || (app.id == ids::SYSTEM_APP && indexed.event.event_type() == MAIL_TYPE)
 }

@@ -260,11 +260,18 @@ impl Catalogue {
     }
 
     fn refuse_unlisted(&self, event_type: &str) -> InvalidEvent {
-        // The work grows with the product of the lengths, so only the start of a very long name is compared.
+        // An edit distance is costly, so only the starts of the hundred names with the most alike ends get one.
+        let alike_ends = |name: &&String| {
+            let alike = |(a, b): &(u8, u8)| a == b;
+            name.bytes().zip(event_type.bytes()).take_while(alike).count()
+                + name.bytes().rev().zip(event_type.bytes().rev()).take_while(alike).count()
+        };
+        let listed = self.entries.iter().filter(|(_, entry)| !entry.event_type.listing.archived);
+        let mut names = Vec::from_iter(listed.map(|(name, _)| name));
+        names.sort_by_cached_key(|name| std::cmp::Reverse(alike_ends(name)));
         let distance =
             |name: &&String| strsim::osa_distance(text::clip(name, 64), text::clip(event_type, 64));
-        let listed = self.entries.iter().filter(|(_, entry)| !entry.event_type.listing.archived);
-        let nearest = listed.map(|(name, _)| name).min_by_key(distance);
+        let nearest = names.into_iter().take(100).min_by_key(distance);
         let hint =
             nearest.map_or_else(|| ", which is empty".into(), |name| format!("; the nearest is {name}"));
         InvalidEvent::field("type", format!("is {event_type}, and that is not in the catalogue{hint}"))

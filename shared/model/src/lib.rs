@@ -139,7 +139,7 @@ impl Subscription {
     /// The rules for what is sent to the API. What was stored `before` may break them.
     pub fn check_change(&self, before: &Self) -> Result<(), Invalid> {
         if self.filters != before.filters {
-            filter::check_size(&self.filters).map_err(|problem| Invalid::new("filters", problem))?;
+            filter::check_new(&self.filters).map_err(|problem| Invalid::new("filters", problem))?;
         }
         let has_changed = (&self.events, &self.filters) != (&before.events, &before.filters);
         let never_applies = |key: &&String| !self.events.iter().any(|heard| pattern::overlap(heard, key));

@@ -35,17 +35,17 @@ pub enum Happening {
     Disabled(DisabledReason),
 }
 
-pub struct Notice<'a> {
-    pub app_id: &'a str,
-    pub webhook_id: &'a str,
+pub struct Notice {
+    pub app_id: String,
+    pub webhook_id: String,
     pub happening: Happening,
     /// Tells it from earlier notices of its kind, so that a repeat of it gets the same ids.
     pub occasion: Millis,
     /// Why the webhook's latest attempt failed, as `delivery::safe_error` says it.
-    pub last_error: &'a str,
+    pub last_error: String,
 }
 
-impl Notice<'_> {
+impl Notice {
     fn event_type(&self) -> &'static str {
         match self.happening {
             Happening::Failing { .. } => system::WEBHOOK_FAILING,
@@ -69,8 +69,8 @@ impl Notice<'_> {
             Happening::Paused { delivery_id, error } => json!({"delivery_id": delivery_id, "error": error}),
             Happening::Disabled(reason) => json!({"reason": reason}),
         };
-        (data["app_id"], data["webhook_id"]) = (self.app_id.into(), self.webhook_id.into());
-        system::report(&node.settings.namespace, self.app_id, self.event_type(), &self.key(), &data)
+        (data["app_id"], data["webhook_id"]) = (self.app_id.as_str().into(), self.webhook_id.as_str().into());
+        system::report(&node.settings.namespace, &self.app_id, self.event_type(), &self.key(), &data)
     }
 
     /// The event of each e-mail that is to be sent.

@@ -1,6 +1,7 @@
 //! Writes the e-mails of a notice.
 //!
-//! A customer chooses who gets them, so they hold no text that a customer or a receiver can write, apart from a host's name.
+//! A customer chooses who gets them, so few can be reached in a day, and the only text in them that a customer can choose
+//! is the webhook's id and the end of its host's name.
 
 use hookladder_amqp::publisher::Outgoing;
 use hookladder_apps::registry::AppView;
@@ -16,14 +17,17 @@ use crate::{Happening, Notice};
 
 /// Each kind has its own count, so that many failing webhooks cannot hide that one has been disabled.
 const NOTICES_PER_KIND_AND_DAY: usize = 10;
+/// However often the app changes its contacts.
+const ADDRESSES_PER_DAY: usize = 2 * notice::MAX_CONTACTS;
+const LONGEST_HOST: usize = 48;
 
-pub async fn events_for(node: &Node, notice: &Notice<'_>) -> Result<Vec<Outgoing>, StoreError> {
-    let (app_id, kind, key) = (notice.app_id, notice.event_type(), notice.key());
+pub async fn events_for(node: &Node, notice: &Notice) -> Result<Vec<Outgoing>, StoreError> {
+    let (app_id, kind, key) = (notice.app_id.as_str(), notice.event_type(), notice.key());
     if node.settings.smtp_url.is_none() || app_id == SYSTEM_APP {
         return Ok(Vec::new());
     }
     let view = node.registry.current(app_id).await?.filter(|view| !view.app.contact_emails.is_empty());
-    let Some((view, target)) = view.as_ref().and_then(|view| Some((view, view.target(notice.webhook_id)?)))
+    let Some((view, target)) = view.as_ref().and_then(|view| Some((view, view.target(&notice.webhook_id)?)))
     else {
         return Ok(Vec::new());
     };
@@ -33,11 +37,20 @@ pub async fn events_for(node: &Node, notice: &Notice<'_>) -> Result<Vec<Outgoing
     }
     create_mail_webhook(node).await?;
     let (subject, text) = compose(node, view, &target.webhook, notice);
-    let event = |to: &String| {
-        let mail = Mail { to: to.clone(), subject: subject.clone(), text: text.clone() };
-        system::report(&node.settings.namespace, app_id, MAIL_TYPE, &format!("{kind}/{key}/{to}"), &mail)
-    };
-    Ok(view.app.contact_emails.iter().filter_map(event).collect())
+    let mut events = Vec::new();
+    for to in &view.app.contact_emails {
+        if node.store.notices().allow_mail(app_id, "address", to, ADDRESSES_PER_DAY).await? {
+            let mail = Mail { to: to.clone(), subject: subject.clone(), text: text.clone() };
+            events.extend(system::report(
+                &node.settings.namespace,
+                app_id,
+                MAIL_TYPE,
+                &format!("{kind}/{key}/{to}"),
+                &mail,
+            ));
+        }
+    }
+    Ok(events)
 }
 
 /// It is made for the first e-mail, so that an installation without any does not have it.
@@ -86,7 +99,7 @@ fn compose(
     node: &Node,
     AppView { app, .. }: &AppView,
     webhook: &Webhook,
-    notice: &Notice<'_>,
+    notice: &Notice,
 ) -> (String, String) {
     let settings = &node.settings;
     let brand = on_one_line(settings.brand_name.as_deref().unwrap_or("Hookladder"));
@@ -97,6 +110,7 @@ fn compose(
         .ok()
         .and_then(|secrets| url::Url::parse(&secrets.url.reveal()).ok());
     let host = url.as_ref().and_then(url::Url::host_str).unwrap_or(&webhook.id);
+    let host = host.get(host.len().saturating_sub(LONGEST_HOST)..).unwrap_or_default();
     let in_portal = |base: &url::Url| {
         format!("{}/ui/#/apps/{}/webhooks/{}", base.as_str().trim_end_matches('/'), app.id, webhook.id)
     };
@@ -105,7 +119,7 @@ fn compose(
     let (state, meaning) = explain(&notice.happening);
     let mut facts = format!("Account: {}\nWebhook: {}", on_one_line(&app.name), webhook.id);
     if !notice.last_error.is_empty() && !matches!(notice.happening, Happening::Recovered { .. }) {
-        facts += &format!("\nLast error: {}", on_one_line(notice.last_error));
+        facts += &format!("\nLast error: {}", on_one_line(&notice.last_error));
     }
     let paragraphs = [
         format!("Your webhook at {host} {state}."),

@@ -48,6 +48,10 @@ impl Timing {
             Some(Phase::Failing { since, successes, is_published: true }) if health.successes > successes => {
                 (Some(Phase::Recovered { failing_since: since, at: now, is_published: false }), Some(soon))
             }
+            // A webhook that gets no more events stays failing, and is looked at ever less often.
+            Some(Phase::Failing { is_published: true, .. }) => {
+                (phase, Some(soon.max(now + ((now - health.last_failure_at) / 10).min(6 * failing_after))))
+            }
             Some(Phase::Failing { .. } | Phase::Recovered { is_published: false, .. }) => (phase, Some(soon)),
             Some(Phase::Recovered { at, .. }) if now < at + 6 * failing_after => {
                 (phase, Some(at + 6 * failing_after))

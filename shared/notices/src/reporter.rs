@@ -100,10 +100,11 @@ impl Reporter {
             None => return Ok(()),
         };
         if !std::mem::replace(is_published, true) {
-            let last_error = watch.last_failure.as_ref().map_or("", |failure| &failure.error);
+            let last_error =
+                watch.last_failure.as_ref().map(|failure| failure.error.clone()).unwrap_or_default();
             let notice = Notice {
-                app_id: &watch.app_id,
-                webhook_id: &watch.webhook_id,
+                app_id: watch.app_id.clone(),
+                webhook_id: watch.webhook_id.clone(),
                 happening,
                 occasion,
                 last_error,

@@ -8,7 +8,7 @@ use super::decimal::Decimal;
 use super::index::{IndexedEvent, PathId};
 
 /// The operators that compare numbers.
-pub const BOUNDS: [&str; 4] = ["gt", "gte", "lt", "lte"];
+const BOUNDS: [&str; 4] = ["gt", "gte", "lt", "lte"];
 
 /// What an event has at a filter's path.
 #[derive(Clone, Copy)]
@@ -33,8 +33,8 @@ pub enum InvalidCondition {
     Operand(String, &'static str),
     #[error("one lower and one upper bound at most")]
     TwoBounds,
-    #[error("no numeric bound, as attributes are text")]
-    BoundOnText,
+    #[error("only strings, as attributes are text")]
+    NotText,
 }
 
 /// Returns how many values the condition holds.
@@ -44,7 +44,7 @@ pub fn validate(condition: &Value, is_for_attribute: bool) -> Result<usize, Inva
     };
     for (name, operand) in operators {
         let (is_valid, expected) = match name.as_str() {
-            name if BOUNDS.contains(&name) && is_for_attribute => return Err(InvalidCondition::BoundOnText),
+            name if BOUNDS.contains(&name) && is_for_attribute => return Err(InvalidCondition::NotText),
             name if BOUNDS.contains(&name) => (operand.is_number(), "a number"),
             "prefix" | "suffix" => (operand.is_string(), "a string"),
             "exists" => (operand.is_boolean(), "true or false"),

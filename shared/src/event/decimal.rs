@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 /// The order of the variants is that of the numbers.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Decimal {
     Negative(Reverse<Magnitude>),
     Zero,
@@ -11,7 +11,7 @@ pub enum Decimal {
 }
 
 /// `0.<digits>` times ten to the `exponent`. The digits neither begin nor end with a zero.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Magnitude {
     exponent: i64,
     digits: String,
@@ -41,6 +41,17 @@ impl Decimal {
         } else {
             Self::Positive(magnitude)
         })
+    }
+
+    /// `None` if it has a fraction, or is too large.
+    pub fn as_whole(&self) -> Option<i128> {
+        let (sign, Magnitude { exponent, digits }) = match self {
+            Self::Negative(Reverse(magnitude)) => (-1, magnitude),
+            Self::Zero => return Some(0),
+            Self::Positive(magnitude) => (1, magnitude),
+        };
+        let zeros = u32::try_from(exponent.saturating_sub(digits.len() as i64)).ok()?;
+        (sign * digits.parse::<i128>().ok()?).checked_mul(10_i128.checked_pow(zeros)?)
     }
 }
 

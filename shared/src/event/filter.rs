@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde_json::Value;
 
-use super::condition::{self, BOUNDS, Field, InvalidCondition};
+use super::condition::{self, Field, InvalidCondition};
 use super::decimal::Decimal;
 use super::index::IndexedEvent;
 use super::{json, pattern};
@@ -26,9 +26,9 @@ pub enum InvalidFilters {
     #[error("must give {0:?} {1}")]
     Condition(String, InvalidCondition),
     #[error(
-        "has the bound {0}, which would be rounded; use a whole number of up to 18 digits, or a fraction of up to 15"
+        "has the number {0}, which would be rounded; use a whole number of up to 18 digits, or a fraction of up to 15"
     )]
-    InexactBound(String),
+    InexactNumber(String),
     #[error("may hold at most {MAX_VALUES} values")]
     TooManyValues,
     #[error("may hold at most {MAX_PATHS} paths")]
@@ -63,8 +63,18 @@ pub fn validate(filters: &Filters) -> Result<(), InvalidFilters> {
     Ok(())
 }
 
-/// The limits on filters that are sent to the API. Those in an export or a config file may be larger.
-pub fn check_size(filters: &Filters) -> Result<(), InvalidFilters> {
+/// The further rules for filters that are sent to the API. Those in an export or a config file may break them.
+pub fn check_new(filters: &Filters) -> Result<(), InvalidFilters> {
+    let is_text = |condition: &Value| match condition {
+        Value::Object(operators) => {
+            operators.get("not").and_then(Value::as_array).into_iter().flatten().all(Value::is_string)
+        }
+        plain => plain.is_string(),
+    };
+    let mut on_attributes = filters.values().flatten().filter(|(path, _)| path.starts_with("attributes."));
+    if let Some((path, _)) = on_attributes.find(|(_, conditions)| !conditions.iter().all(is_text)) {
+        return Err(InvalidFilters::Condition(path.clone(), InvalidCondition::NotText));
+    }
     if filters.values().map(BTreeMap::len).sum::<usize>() > MAX_PATHS {
         return Err(InvalidFilters::TooManyPaths);
     }
@@ -74,20 +84,17 @@ pub fn check_size(filters: &Filters) -> Result<(), InvalidFilters> {
     Ok(())
 }
 
-/// Checks that no bound in the JSON text of some filters loses a digit when it is stored.
-pub fn check_bounds_are_exact(filters: &str) -> Result<(), InvalidFilters> {
-    let mut tokens = json::tokens(filters).peekable();
-    while let Some(token) = tokens.next() {
-        if tokens.next_if_eq(&":").is_some()
-            && BOUNDS.contains(&&*json::unquote(token))
-            && let Some(literal) = tokens.peek()
-            && let Ok(stored) = literal.parse::<serde_json::Number>()
-            && Decimal::of(&stored.to_string()) != Decimal::of(literal)
-        {
-            return Err(InvalidFilters::InexactBound(crate::text::clip(literal, 100).to_owned()));
-        }
+/// Checks that no number in the JSON text of some filters loses a digit when it is stored.
+pub fn check_numbers_are_exact(filters: &str) -> Result<(), InvalidFilters> {
+    let is_rounded = |literal: &&str| {
+        literal
+            .parse::<serde_json::Number>()
+            .is_ok_and(|stored| Decimal::of(&stored.to_string()) != Decimal::of(literal))
+    };
+    match json::tokens(filters).find(is_rounded) {
+        Some(literal) => Err(InvalidFilters::InexactNumber(crate::text::clip(literal, 100).to_owned())),
+        None => Ok(()),
     }
-    Ok(())
 }
 
 /// Whether the event meets every condition that is set for its type.
@@ -154,8 +161,13 @@ mod tests {
             assert!(validate(&on("data.x", condition)).is_err(), "{condition}");
         }
         assert!(validate(&on("attributes.x", r#"{"gt": 1}"#)).is_err());
-        assert!(check_bounds_are_exact(r#"[{"gt": 18446744073709551615, "lt": 1000.10}]"#).is_ok());
-        assert!(check_bounds_are_exact(r#"[{"gt": 18446744073709551617}]"#).is_err());
+        assert!(
+            ["2", r#"{"not": [true]}"#]
+                .iter()
+                .all(|condition| check_new(&on("attributes.x", condition)).is_err())
+        );
+        assert!(check_numbers_are_exact(r#"[{"gt": 18446744073709551615, "lt": 1000.10}]"#).is_ok());
+        assert!(check_numbers_are_exact(r#"[{"gt": 18446744073709551617}]"#).is_err());
     }
 
     #[test]

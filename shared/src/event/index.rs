@@ -6,7 +6,7 @@ use std::cell::OnceCell;
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::ops::Bound;
 
-use serde_json::{Number, Value};
+use serde_json::Value;
 
 use super::decimal::Decimal;
 use super::{Event, json};
@@ -43,10 +43,9 @@ struct Sorted<'a> {
 enum Scalar<'a> {
     Null,
     Bool(bool),
-    /// `18` and `18.0` are the same number, but two large integers must not meet as floats.
+    /// The usual number, which needs no memory of its own. `18.0` is one too.
     Whole(i128),
-    /// The bits of any other number.
-    Float(u64),
+    OtherNumber(Decimal),
     Text(Cow<'a, str>),
 }
 
@@ -135,13 +134,12 @@ fn unquote(literal: &str) -> Option<Cow<'_, str>> {
 }
 
 impl<'a> Scalar<'a> {
-    /// `None` for what no filter can name, such as a number that is too large for a float.
     fn of_literal(literal: &'a str) -> Option<Self> {
         match literal {
             "null" => Some(Self::Null),
             "true" | "false" => Some(Self::Bool(literal == "true")),
             _ if literal.starts_with('"') => unquote(literal).map(Self::Text),
-            _ => Self::of_number(&literal.parse().ok()?),
+            _ => Self::of_number(literal),
         }
     }
 
@@ -149,17 +147,20 @@ impl<'a> Scalar<'a> {
         match value {
             Value::Null => Some(Self::Null),
             Value::Bool(value) => Some(Self::Bool(*value)),
-            Value::Number(number) => Self::of_number(number),
+            Value::Number(number) => {
+                number.as_i128().map(Self::Whole).or_else(|| Self::of_number(&number.to_string()))
+            }
             Value::String(text) => Some(Self::Text(text.into())),
             Value::Array(_) | Value::Object(_) => None,
         }
     }
 
-    fn of_number(number: &Number) -> Option<Self> {
-        let float = number.as_f64()?;
-        let is_whole = float.fract() == 0.0 && float.abs() < i128::MAX as f64;
-        let whole = number.as_i128().or(is_whole.then_some(float as i128));
-        Some(whole.map_or(Self::Float(float.to_bits()), Self::Whole))
+    fn of_number(literal: &str) -> Option<Self> {
+        if let Ok(whole) = literal.parse() {
+            return Some(Self::Whole(whole));
+        }
+        let number = Decimal::of(literal)?;
+        Some(number.as_whole().map_or(Self::OtherNumber(number), Self::Whole))
     }
 }
 
@@ -185,12 +186,13 @@ mod tests {
 
     #[test]
     fn numbers_are_compared_by_value_and_text_after_unescaping() {
-        let data = r#"{"n":[18.0,0.5,9007199254740993,1e999],"t\u0065xt":"caf\u00e9"}"#;
+        let data =
+            r#"{"n":[18.0,0.5,9007199254740993.0,1e999,7.0000000000000000001],"t\u0065xt":"caf\u00e9"}"#;
         let event = Event::from_json("a", data).unwrap();
         let indexed = IndexedEvent::new(&event);
         let has = |name, value| indexed.has_value(indexed.find([name].into_iter()).unwrap(), &value);
         assert!(has("n", json!(18)) && has("n", json!(0.5)) && has("n", json!(9007199254740993_u64)));
-        assert!(!has("n", json!(9007199254740992_u64)) && !has("n", json!("18")));
+        assert!(!has("n", json!(9007199254740992_u64)) && !has("n", json!("18")) && !has("n", json!(7)));
         assert!(has("text", json!("café")));
     }
 

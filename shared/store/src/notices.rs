@@ -6,7 +6,7 @@
 //! | `{_notices}:failures` | Hash of each watch's [`LastFailure`] as JSON, which dispatchers write |
 //! | `{_notices}:phases` | Hash of each watch's [`Phase`] as JSON, which retriers write |
 //! | `{_notices}:changes` | Sorted set of each [`Change`] that is still to be published, as JSON, by its time |
-//! | `{_notices}:mailed:<app>:<kind>` | Sorted set of the notices that the app was mailed in the last day, by their time |
+//! | `{_notices}:mailed:<app>:<kind>` | Sorted set of the notices that the app was mailed in the last day, by their time. The kind `address` has their recipients |
 
 use hookladder_shared::time::{self, DAY, Millis};
 use redis::cmd;
@@ -141,7 +141,7 @@ impl Notices<'_> {
         self.store.query(cmd("ZREM").arg(self.key("changes")).arg(Vec::from_iter(changes.map(encode)))).await
     }
 
-    /// Whether the notice with this `key` is among the first `most` of its kind that the app has had in a day.
+    /// Whether the notice or address with this `key` is among the first `most` of its kind that the app has had in a day.
     pub async fn allow_mail(
         self,
         app_id: &str,

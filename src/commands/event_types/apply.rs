@@ -1,4 +1,4 @@
-//! `hookladder event-types apply`. Everything is checked before anything is written.
+//! `hookladder event-types apply`. Each type is checked before any is written.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -17,6 +17,8 @@ use crate::output::Output;
 
 /// The API waits a moment after each change, until every node has it.
 const WRITES_AT_ONCE: usize = 4;
+/// The API's limit on a request.
+const MAX_TYPE_BYTES: usize = 1 << 20;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -56,6 +58,10 @@ fn check(name: &str, described: &Described, before: Option<&Described>) -> anyho
         event_type.define(serde_json::from_str(&serde_json::to_string(described)?)?);
         anyhow::Ok(event_type)
     };
+    anyhow::ensure!(
+        serde_json::to_vec(described)?.len() <= MAX_TYPE_BYTES,
+        "it has more than the limit of {MAX_TYPE_BYTES} bytes"
+    );
     let event_type = as_type(described)?;
     event_type.check_change(before.map(as_type).transpose()?.as_ref())?;
     Ok(hookladder_schemas::check_trusted(&event_type.into_entry(false)?)?)
@@ -66,12 +72,20 @@ fn plan(
     stored: &BTreeMap<String, Stored>,
     prune: bool,
 ) -> anyhow::Result<Plan> {
-    let is_pruned =
-        |(name, stored): &(&String, &Stored)| prune && !stored.is_fixed && !wanted.contains_key(*name);
+    let is_pruned = |(name, stored): &(&String, &Stored)| {
+        prune && !stored.is_fixed && !stored.is_archived && !wanted.contains_key(*name)
+    };
     let mut plan = Plan {
         deleted: stored.iter().filter(is_pruned).map(|(name, _)| name.clone()).collect(),
         ..Plan::default()
     };
+    if let Some(name) =
+        plan.deleted.iter().find(|name| stored[*name].described.redact.iter().flatten().count() > 0)
+    {
+        anyhow::bail!(
+            "pruning {name} would let through what it redacts; to mean that, first apply it with `redact = []`"
+        );
+    }
     for (name, Source { path, mut described, is_from_openapi }) in wanted {
         let place = || format!("{}: {name}", path.display());
         let before = stored.get(&name).map(|stored| &stored.described);
@@ -134,7 +148,7 @@ impl Plan {
                 .send(request)
                 .await
                 .map(drop)
-                .with_context(|| format!("stopped at {name}; it is safe to apply again"))
+                .with_context(|| format!("stopped at {name}, with only some types written"))
         };
         stream::iter(&self.writes).map(put).buffer_unordered(WRITES_AT_ONCE).try_collect::<()>().await?;
         let delete = async |name: &String| client.delete(&path(name)).await;

@@ -60,6 +60,8 @@ struct Described {
 struct Stored {
     described: Described,
     is_fixed: bool,
+    /// Through the routes for Svix's SDKs. Files know nothing of that, so such a type is neither exported nor pruned.
+    is_archived: bool,
 }
 
 /// The server's catalogue.
@@ -67,10 +69,14 @@ async fn fetch(client: &Client) -> anyhow::Result<BTreeMap<String, Stored>> {
     type Fields = BTreeMap<String, Box<RawValue>>;
     let (rows, _) = client.list_under::<Fields>("event_types", "/event-types", json!({}), usize::MAX).await?;
     let read = |mut fields: Fields| {
-        let [name, fixed, _listing] =
+        let [name, fixed, listing] =
             ["type", "fixed", "listing"].map(|field| fields.remove(field).unwrap_or_default());
+        let is_archived = serde_json::from_str::<serde_json::Value>(listing.get())?["archived"] == true;
         let described = serde_json::from_str(&serde_json::to_string(&fields)?)?;
-        Ok((serde_json::from_str(name.get())?, Stored { described, is_fixed: fixed.get() == "true" }))
+        Ok((
+            serde_json::from_str(name.get())?,
+            Stored { described, is_fixed: fixed.get() == "true", is_archived },
+        ))
     };
     rows.into_iter().map(read).collect()
 }
@@ -85,12 +91,17 @@ async fn export(client: &Client) -> anyhow::Result<()> {
         schema: Option<serde_json::Value>,
     }
     let types =
-        BTreeMap::from_iter(fetch(client).await?.into_iter().map(|(name, Stored { mut described, .. })| {
-            (
-                name,
-                Exported { schema: described.schema.take().map(|schema| schema.to_value()), rest: described },
-            )
-        }));
+        BTreeMap::from_iter(fetch(client).await?.into_iter().filter(|(_, stored)| !stored.is_archived).map(
+            |(name, Stored { mut described, .. })| {
+                (
+                    name,
+                    Exported {
+                        schema: described.schema.take().map(|schema| schema.to_value()),
+                        rest: described,
+                    },
+                )
+            },
+        ));
     Ok(writeln!(
         std::io::stdout(),
         "{}",
