@@ -170,13 +170,20 @@ impl<'a> Provider<'a> {
 
         // Many providers keep the ID token small, and give the rest only on request.
         let groups_claim = &self.settings.oidc_groups_claim;
-        if let Some(url) =
-            self.discovery.userinfo_endpoint.as_ref().filter(|_| claims[groups_claim].is_null())
+        if let Some(url) = self
+            .discovery
+            .userinfo_endpoint
+            .as_ref()
+            .filter(|_| claims[groups_claim].is_null() || claims["email"].is_null())
         {
             let details: Value =
                 fetch(self.http.get(url).bearer_auth(tokens.access_token().secret())).await?;
             require(details["sub"] == claims["sub"], "the provider has described someone else")?;
-            claims = details;
+            for (name, value) in details.as_object().into_iter().flatten() {
+                if claims[name].is_null() {
+                    claims[name] = value.clone();
+                }
+            }
         }
         person(&claims, groups_claim)
     }
@@ -228,15 +235,21 @@ async fn send(http: reqwest::Client, request: HttpRequest) -> reqwest::Result<Ht
 fn person(claims: &Value, groups_claim: &str) -> Result<Person, SignInError> {
     let subject =
         claims["sub"].as_str().ok_or_else(|| SignInError::Refused("the ID token names nobody".into()))?;
-    // An address that nobody has verified could be a colleague's.
-    let email = claims["email"].as_str().filter(|_| claims["email_verified"] != false);
+    // People can often choose an unverified address or a user name, so it could be a colleague's.
+    let name = match claims["email"].as_str().filter(|_| claims["email_verified"] != false) {
+        Some(address) => address.to_owned(),
+        None => match claims["email"].as_str().or(claims["preferred_username"].as_str()) {
+            Some(chosen) => format!("{} ({subject})", text::clip(chosen, 100)),
+            None => subject.to_owned(),
+        },
+    };
     let groups = match &claims[groups_claim] {
         Value::Array(groups) => groups.as_slice(),
         one => std::slice::from_ref(one),
     };
     Ok(Person {
         subject: subject.to_owned(),
-        name: email.unwrap_or(subject).to_owned(),
+        name,
         groups: groups.iter().filter_map(Value::as_str).map(str::to_owned).collect(),
     })
 }

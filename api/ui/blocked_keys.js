@@ -12,7 +12,7 @@ function keyOf({ delivery }) {
 }
 
 /** @param {Page} page @param {Api["Webhook"]} webhook @param {Api["BlockedKeyList"]} found */
-export function blockedKeys(page, { app_id: app, paused }, { blocked_keys, total }) {
+export function blockedKeys(page, { app_id: app, paused, is_active }, { blocked_keys, total }) {
   if (blocked_keys.length === 0) return null;
   const rows = table(blocked_keys, (row) => row.delivery_id, {
     "Ordering key": page.mayRead && keyOf,
@@ -23,7 +23,8 @@ export function blockedKeys(page, { app_id: app, paused }, { blocked_keys, total
     Actions:
       page.mayRetry &&
       (({ delivery_id: id, delivery }) =>
-        h(".row", !paused && retryButton(page, app, id, delivery), skipButton(page, app, id, delivery))),
+        delivery &&
+        h(".row", !paused && is_active && retryButton(page, app, id, delivery), skipButton(page, app, id, delivery))),
   });
   const more =
     total > blocked_keys.length && ` These are the ${blocked_keys.length} blocked longest, of ${count(total)}.`;

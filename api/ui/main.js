@@ -25,7 +25,7 @@ import webhooks from "./pages/webhooks.js";
 import { appOfToken, borrowToken, currentToken, openLink, remember, setToken, signOutOtherTabs } from "./session.js";
 import { noLink, signInForm } from "./sign_in.js";
 import { finishSignIn, sessionOfToken } from "./staff.js";
-import { button } from "./widgets.js";
+import { button, toast } from "./widgets.js";
 
 /** A `*` stands for one part of the address, which the page gets. @type {Record<string, (page: Page, ...ids: string[]) => Promise<View>>} */
 const ROUTES = {
@@ -174,7 +174,8 @@ async function visit() {
   applyOptions();
   const signOutButton = button("Sign out", async () => {
     const id = sessionOfToken();
-    if (id) await send("delete", "/sessions/{id}", { id });
+    const cannotEnd = () => toast("The server could not end your session, which lasts until it expires.");
+    if (id) await send("delete", "/sessions/{id}", { id }).catch(cannotEnd);
     signOutOtherTabs();
     signOut();
   });

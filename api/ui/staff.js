@@ -17,7 +17,8 @@ export async function finishSignIn() {
   if (!state) return undefined;
   history.replaceState(null, "", location.pathname + (recall("address before signing in") ?? ""));
   // Anyone can make a link with such an answer, so without a challenge it means nothing.
-  if (!challenge) return currentToken() ? undefined : "This tab has not begun to sign in. Try again.";
+  if (!challenge)
+    return currentToken() ? undefined : "This tab has not begun to sign in at this address. Try again from here.";
   remember("challenge", "");
   if (!code)
     return sentence(`Signing in failed: the provider says ${answer.get("error_description") ?? answer.get("error")}`);

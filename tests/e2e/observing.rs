@@ -29,7 +29,7 @@ async fn plant(world: &World, node: &Api, receiver: &Receiver) -> Vec<String> {
         webhooks.push(node.webhook("acme", fields).await);
     }
     world.amqp().await.publish("acme", json!({"type": "a.b", "data": {MARKER: 1}}).to_string()).await;
-    let data = json!({"note": MARKER, "order_id": 7});
+    let data = json!({"note": MARKER, "order_id": 7, "code": 4711});
     node.publish("acme", json!({"type": "paid", "id": "one", "data": data, "attributes": {"a": MARKER}, "ordering_key": MARKER})).await;
 
     for webhook in &webhooks {
@@ -79,6 +79,14 @@ async fn no_route_shows_a_payload_a_response_or_a_url_to_observe_and_retry() {
     {
         support.get(search).await.refuses(403, "`ref`");
     }
+
+    for (api, found) in [(&support, 0), (&*node, 1)] {
+        assert_eq!(api.list("/v1/apps/acme/events?after=0&ref=4711", "events").await.len(), found);
+    }
+    let chat = node.webhook("acme", json!({"url": receiver.url, "events": ["other"]})).await;
+    let resend = format!("/api/v1/app/acme/msg/one/endpoint/{}/resend", chat.id);
+    support.post(&resend, json!({})).await.is(403);
+    node.delete(&chat.path).await.is(204);
 
     // The reading comes first, as the rest changes what there is to read.
     let (reading, changing): (Vec<_>, Vec<_>) =

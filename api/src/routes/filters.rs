@@ -63,6 +63,8 @@ pub async fn preview_filters(
     let is_tried = |entry: &Logged| {
         !entry.is_erased && pattern::any_matches(&subscription.events, entry.event.event_type())
     };
+    // With enough trials, a payload can be worked out.
+    api.node.audit.record_viewing(&access.actor, &access.app.id, None).await?;
     let history = api.history(&access.app.id).await?;
     let found = history.search(search, is_tried, visit.page_counter(&api.shares)).await?;
     let try_out = |Logged { event, logged_at, .. }: &Logged| TriedEvent {

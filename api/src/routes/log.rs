@@ -2,7 +2,8 @@
 
 use axum::{Extension, Json};
 use hookladder_history::search::{Findings, Search};
-use hookladder_history::{Direction, PageSize};
+use hookladder_history::{Direction, Logged, PageSize};
+use hookladder_model::references::fold;
 use hookladder_shared::time;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
@@ -61,12 +62,20 @@ pub async fn list_events(
     sight.permit_search(given(&search.q))?;
     let (criteria, cursor) = (search.criteria()?, page.position()?);
     let history = api.node.history.of_app(&app_id).await?.ok_or_else(|| Problem::not_found("app"))?;
+    let catalogue = api.node.registry.catalogue().await?;
+    // In the log, `ref` matches any value. Whoever may not see payloads could try out a short one, such as a code.
+    let may_be_found = |Logged { event, .. }: &Logged| {
+        let reference = criteria.reference.as_ref().filter(|_| !sight.sees_payloads());
+        reference.is_none_or(|it| *it == fold(event.key()) || catalogue.references(event).contains(it))
+    };
     let size = PageSize::of_entries(page.limit());
     let (mut findings, mut gap) = (Findings::new(size), false);
     if let Some(after) = poll.after {
         let (found, has_gap) = history.resume(cursor.unwrap_or(after), size).await?;
         gap = has_gap;
-        findings.look_through(found, Direction::After(after), |entry| criteria.are_met_by(entry));
+        findings.look_through(found, Direction::After(after), |entry| {
+            criteria.are_met_by(entry) && may_be_found(entry)
+        });
     } else {
         let count_page = visit.page_counter(&api.shares);
         // A plain list reads only what it answers with, and that is counted anyway.
@@ -76,7 +85,7 @@ pub async fn list_events(
             }
         };
         findings = history
-            .search(Search { before: cursor, criteria: &criteria, most: size }, |_| true, count_page)
+            .search(Search { before: cursor, criteria: &criteria, most: size }, may_be_found, count_page)
             .await?;
     }
     if let Some(caller) = caller.filter(|_| sight.sees_payloads() && !findings.entries.is_empty()) {

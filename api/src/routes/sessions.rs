@@ -94,7 +94,7 @@ pub struct NewSession {
 #[schema(as = Session)]
 pub struct SessionView {
     id: String,
-    /// The person's e-mail address, or else the provider's id of them.
+    /// The person's verified e-mail address. Otherwise it has the provider's id of them.
     name: String,
     scopes: Vec<KeyScope>,
     /// Only on creation.
@@ -133,6 +133,7 @@ pub async fn create_session(
     let challenge =
         challenge.ok_or_else(|| SignInError::Refused("this tab has not begun to sign in".into()))?;
     let person = provider.finish(challenge, new.code, &new.state).await?;
+    let groups = person.groups.clone();
     let (session, token) =
         Session::begin(person, &settings.oidc_roles, settings.session_lifetime, time::now())?;
 
@@ -146,6 +147,12 @@ pub async fn create_session(
     let key = session.clone().into_key(&settings.oidc_roles);
     if key.scopes.is_empty() {
         let name = key.name.unwrap_or_default();
+        tracing::info!(
+            name,
+            ?groups,
+            claim = settings.oidc_groups_claim,
+            "someone without a role has tried to sign in"
+        );
         return Err(SignInError::Refused(format!("{name} is in no group that has a role here")).into());
     }
     let fields =

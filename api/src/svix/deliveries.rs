@@ -2,9 +2,12 @@
 
 use axum::Json;
 use axum::http::StatusCode;
+use hookladder_apps::system;
 use hookladder_history::{Attempts, HistoryPage};
 use hookladder_model::Invalid;
 use hookladder_model::delivery::{DeliveryRecord, Status};
+use hookladder_model::token::Right;
+use hookladder_shared::event::index::IndexedEvent;
 use hookladder_shared::time;
 use hookladder_shared::time::Millis;
 use hookladder_store::Order;
@@ -213,11 +216,17 @@ pub async fn stats(api: State, it: InApp<Reading>, query: Query) -> Result<Json<
 
 /// Like Svix, it also sends a message to an endpoint that has not had it before.
 pub async fn resend(api: State, it: InApp<Retrying>) -> Result<(StatusCode, Json<Value>)> {
-    let (webhook_id, message) = (&it.webhook()?.id, messages::find(&api, &it).await?);
+    let (webhook, message) = (it.webhook()?, messages::find(&api, &it).await?);
     let Message::Logged(logged) = message else {
         return Err(Code::NotReplayable.because("the message is still queued for its first attempts"));
     };
-    deliveries::send_logged(&api, &it.access, webhook_id, logged).await?;
+    // Otherwise support could send any event to a webhook whose requests they can read, such as a chat's.
+    let hears_it = || system::hears(it.app_id(), &webhook.subscription, &IndexedEvent::new(&logged.event));
+    if !it.caller.has(Right::Write) && logged.went_to(&webhook.id) != Some(true) && !hears_it() {
+        return Err(Code::Forbidden
+            .because("the endpoint does not take this message; sending it there needs the `manage` scope"));
+    }
+    deliveries::send_logged(&api, &it.access, &webhook.id, logged).await?;
     Ok((StatusCode::ACCEPTED, Json(json!({}))))
 }
 

@@ -1,6 +1,6 @@
 // For operators: the dead letters of all apps.
 import { sentAgain } from "../activity.js";
-import { ApiError, path, queryOf, send } from "../api.js";
+import { ApiError, orNull, path, queryOf, send } from "../api.js";
 import { appLinks, findApp, resolveApp } from "../app_names.js";
 import { body, jsonBody } from "../body.js";
 import { ask } from "../dialogs.js";
@@ -123,6 +123,10 @@ export async function deadLetter(page, id) {
   const letter = await page.get("/dead-letters/{id}", { id });
   const { app_id, event_id, delivery_id, payload_erased } = letter;
   const [appLink, appExists] = [await appLinks(page, [app_id]), Boolean(await findApp(page, app_id))];
+  const webhookId = letter.webhook_id;
+  const target =
+    webhookId && (await page.get("/apps/{app}/webhooks/{id}", { app: app_id, id: webhookId }).catch(orNull));
+  const hasWhereToGo = target ? target.is_active : !webhookId && app_id !== "_unknown";
   const leave = (/** @type {string} */ text) => () => {
     go(recall("address of /dead-letters") ?? "/dead-letters");
     toast(text);
@@ -137,7 +141,7 @@ export async function deadLetter(page, id) {
       submit: () => send("delete", "/dead-letters/{id}", { id }).then(leave("Deleted.")),
     });
   const actions = [
-    page.mayRetry && !payload_erased && button("Replay", replay, "primary"),
+    page.mayRetry && !payload_erased && hasWhereToGo && button("Replay", replay, "primary"),
     page.mayWrite && !payload_erased && event_id && appExists && eraseButton(page, app_id, event_id),
     page.mayWrite && button("Delete", remove, "danger"),
   ];
@@ -151,6 +155,7 @@ export async function deadLetter(page, id) {
   return () => [
     heading(backLink("/dead-letters", "Dead letters"), letter.event_type ?? "Unreadable event", event_id, actions),
     card(null, null, facts(about), webhook, h("p.notice.bad", sentence(letter.error))),
+    target && !target.is_active && h("p.notice", "It can be replayed once someone has enabled its webhook."),
     content(letter),
   ];
 }

@@ -89,10 +89,21 @@ impl AuditTrail {
     }
 
     /// The action has been taken by now, so this does not fail. If Redis is away, only the log has it.
-    pub async fn record(&self, Action { actor, name, app_id, target, changes }: Action) {
+    pub async fn record(&self, action: Action) {
+        let name = action.name;
+        if let Err(error) = self.write(action).await {
+            tracing::warn!(%error, action = name, "an entry of the audit trail is missing from Redis");
+        }
+    }
+
+    /// Returns whether the entry is also on its way to the database, if there is one.
+    async fn write(
+        &self,
+        Action { actor, name, app_id, target, changes }: Action,
+    ) -> Result<bool, StoreError> {
         // A client may send the same settings over and over, which would push real changes out of the trail.
         if name.ends_with(".updated") && changes.is_empty() {
-            return;
+            return Ok(true);
         }
         let (logged_actor, logged_changes) = (json!(actor), json!(audit::for_log(&changes)));
         tracing::info!(target: "hookladder::audit", action = name, app_id, target, actor = %logged_actor, changes = %logged_changes, "audit");
@@ -100,15 +111,15 @@ impl AuditTrail {
         let changes = self.settings.encryption_key.seal(SEALED_FOR, &changes);
         let (id, at) = (ids::generate("aud"), time::now());
         let entry = Entry { v: V1, id, at, actor, action: name.into(), app_id, target, changes };
-        if let Err(error) = self.store.audit().write(&entry).await {
-            tracing::warn!(%error, action = name, "an entry of the audit trail is only in this log");
-        }
+        let written = self.store.audit().write(&entry).await;
         if let Err(error) = self.report_change(&entry, fields).await {
             tracing::warn!(%error, action = name, "a change of a webhook gets no operational event");
         }
-        if let Some(recorder) = &self.recorder {
-            let _ = recorder.record_within(&Record::Audit(entry), CHECK).await;
-        }
+        let is_queued = match &self.recorder {
+            Some(recorder) => recorder.record_within(&Record::Audit(entry), CHECK).await.is_ok(),
+            None => true,
+        };
+        written.map(|()| is_queued)
     }
 
     /// If the entry is about a webhook and anyone listens for that, it leaves the event for a retrier to publish.
@@ -148,8 +159,9 @@ impl AuditTrail {
         let is_recorded = |target: &str| viewed.iter().any(|it| it == target);
         // No event can have `*` for its id.
         let target = event_id.filter(|id| is_recorded(id) || viewed.len() < MOST_NAMED_VIEWS).unwrap_or("*");
-        if !is_recorded(target) {
-            self.record(Action::new(actor, "payload.viewed", Some(app_id), target)).await;
+        if !is_recorded(target)
+            && self.write(Action::new(actor, "payload.viewed", Some(app_id), target)).await?
+        {
             self.store.audit().note_viewed(actor_id, app_id, target).await?;
         }
         Ok(())
