@@ -17,6 +17,7 @@ mod isolation;
 mod journal;
 mod lanes;
 mod order;
+mod outbox;
 mod receivers;
 mod size;
 mod speed;
@@ -54,6 +55,7 @@ async fn main() {
     lanes::run().await;
     order::run().await;
     history::run().await;
+    outbox::run().await;
     journal::run().await;
     receivers::run().await;
     abuse::run().await;

@@ -6,7 +6,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{
     apps, audit, config, dead_letters, deliveries, dev, doctor, event_types, events, keys, listen, publish,
-    serve, stats, tail, transfer, usage, webhooks,
+    relay, serve, stats, tail, transfer, usage, webhooks,
 };
 
 /// Delivers webhooks, on RabbitMQ and Redis.
@@ -32,6 +32,8 @@ pub enum Command {
     Serve(serve::Arguments),
     /// Publish an event, or a file of them
     Publish(publish::Arguments),
+    /// Publish the rows of an outbox table in your own PostgreSQL, once they are committed
+    Relay(relay::Arguments),
     /// Receive webhooks on this machine, or relay an app's events to a local handler
     Listen(listen::Arguments),
     /// Follow an app's events as they are published
@@ -80,6 +82,7 @@ impl Command {
             Self::Dev(arguments) => dev::run(arguments).await,
             Self::Serve(arguments) => serve::run(arguments).await,
             Self::Publish(arguments) => publish::run(arguments).await,
+            Self::Relay(arguments) => relay::run(arguments).await,
             Self::Listen(arguments) => listen::run(arguments).await,
             Self::Tail(arguments) => tail::run(arguments).await,
             Self::Apps(arguments) => apps::run(arguments).await,

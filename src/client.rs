@@ -57,6 +57,14 @@ pub struct Refusal {
     pub detail: String,
     /// In a batch, the position of the event at fault.
     pub index: Option<usize>,
+    /// In a batch for many apps, every event at fault.
+    pub refused: Vec<RefusedEvent>,
+}
+
+#[derive(Debug, serde::Deserialize)]
+pub struct RefusedEvent {
+    pub index: usize,
+    pub detail: String,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -116,7 +124,8 @@ impl Client {
             problem["detail"].as_str().map_or_else(|| format!("the server answered {status}"), str::to_owned);
         let hint = if status == 401 { "; check HOOKLADDER_TOKEN" } else { "" };
         let index = problem["index"].as_u64().map(|index| index as usize);
-        Err(Refusal { status: status.as_u16(), detail: detail + hint, index }.into())
+        let refused = serde_json::from_value(problem["refused"].clone()).unwrap_or_default();
+        Err(Refusal { status: status.as_u16(), detail: detail + hint, index, refused }.into())
     }
 
     pub async fn get(&self, path: &str, query: &[(&str, &str)]) -> anyhow::Result<Value> {

@@ -4,12 +4,14 @@
 //! their confirms, and all that arrive meanwhile go out together. So under light traffic each event is a message of its
 //! own, and bundles grow with the load.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use hookladder_amqp::envelope::{Envelope, PublishedEvent};
 use hookladder_amqp::names::Namespace;
 use hookladder_amqp::publisher::{Outgoing, Publisher};
 use hookladder_amqp::{BrokerError, bundle, timed};
+use hookladder_apps::registry::AppView;
 use hookladder_node::Node;
 use hookladder_shared::{Event, time};
 use hookladder_telemetry::metrics::METRICS;
@@ -45,21 +47,9 @@ impl Bundler {
         events: Vec<Event>,
         traceparent: Option<String>,
     ) -> Result<Vec<String>, BrokerError> {
-        let (now, namespace) = (time::now(), &self.node.topology.namespace);
-        let complete = |mut event: Event| {
-            let envelope = Envelope {
-                accepted_at: Some(now),
-                generated_id: event.complete(now),
-                checked: true,
-                traceparent: traceparent.clone(),
-                ..Envelope::default()
-            };
-            (
-                event.key().to_owned(),
-                PublishedEvent { app_id: app_id.to_owned(), envelope, body: event.to_json() },
-            )
-        };
-        let (ids, mut events): (Vec<String>, Vec<PublishedEvent>) = events.into_iter().map(complete).unzip();
+        let namespace = &self.node.topology.namespace;
+        let (ids, mut events) =
+            complete(events.into_iter().map(|event| (app_id.to_owned(), event)), traceparent);
         let messages = if !self.may_bundle(app_id).await {
             as_plain_messages(namespace, events)
         } else if let Some(event) = take_lone_small_event(&mut events) {
@@ -67,6 +57,23 @@ impl Bundler {
         } else {
             pack(namespace, events)
         };
+        self.publisher.publish(messages).await.map(|()| ids)
+    }
+
+    /// The same for the events of several apps, each with its app as it is now.
+    pub async fn publish_for_apps(
+        &self,
+        events: Vec<(Arc<AppView>, Event)>,
+        traceparent: Option<String>,
+    ) -> Result<Vec<String>, BrokerError> {
+        let namespace = &self.node.topology.namespace;
+        let ordered_apps = events.iter().filter(|(view, _)| view.has_ordered_webhook);
+        let ordered_apps = HashSet::<String>::from_iter(ordered_apps.map(|(view, _)| view.app.id.clone()));
+        let (ids, events) =
+            complete(events.into_iter().map(|(view, event)| (view.app.id.clone(), event)), traceparent);
+        let (ordered, others) = events.into_iter().partition(|event| ordered_apps.contains(&event.app_id));
+        let mut messages = as_plain_messages(namespace, ordered);
+        messages.extend(pack_by_app(namespace, others));
         self.publisher.publish(messages).await.map(|()| ids)
     }
 
@@ -83,6 +90,25 @@ impl Bundler {
         })
         .await
     }
+}
+
+/// Gives each event its id and its time, unless it has them. Returns the ids too.
+fn complete(
+    events: impl Iterator<Item = (String, Event)>,
+    traceparent: Option<String>,
+) -> (Vec<String>, Vec<PublishedEvent>) {
+    let now = time::now();
+    let complete = |(app_id, mut event): (String, Event)| {
+        let envelope = Envelope {
+            accepted_at: Some(now),
+            generated_id: event.complete(now),
+            checked: true,
+            traceparent: traceparent.clone(),
+            ..Envelope::default()
+        };
+        (event.key().to_owned(), PublishedEvent { app_id, envelope, body: event.to_json() })
+    };
+    events.map(complete).unzip()
 }
 
 async fn gather(

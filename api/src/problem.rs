@@ -86,6 +86,7 @@ impl Code {
             code: self,
             detail: detail.to_string(),
             index: None,
+            refused: Vec::new(),
         }
     }
 }
@@ -102,6 +103,15 @@ pub struct Problem {
     /// In a batch, the position of the event at fault, from 0.
     #[serde(skip_serializing_if = "Option::is_none")]
     index: Option<usize>,
+    /// In a batch for many apps, every event at fault. The other fields are about the first.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    refused: Vec<RefusedEvent>,
+}
+
+#[derive(Clone, Debug, Serialize, ToSchema)]
+pub struct RefusedEvent {
+    index: usize,
+    detail: String,
 }
 
 impl Problem {
@@ -135,6 +145,16 @@ impl Problem {
 
     pub fn in_batch(self, index: usize) -> Self {
         Self { detail: format!("events[{index}]: {}", self.detail), index: Some(index), ..self }
+    }
+
+    /// One problem for those of a batch's events, by their positions. `None` if there are none.
+    pub fn of_batch(mut problems: Vec<(usize, Self)>) -> Option<Self> {
+        problems.sort_by_key(|(index, _)| *index);
+        let refused = problems
+            .iter()
+            .map(|(index, it)| RefusedEvent { index: *index, detail: it.detail.clone() })
+            .collect();
+        problems.into_iter().next().map(|(index, first)| Self { refused, ..first.in_batch(index) })
     }
 
     fn unreadable(cause: &dyn std::fmt::Display) -> Self {

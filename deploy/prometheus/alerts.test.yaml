@@ -228,3 +228,39 @@ tests:
             exp_annotations:
               summary: "The history queue is full, so history and usage are losing records."
               runbook: "docs/reference/monitoring.md#hookladderhistorygap"
+  - interval: 1m
+    input_series:
+      - {series: hookladder_relay_lag_seconds, values: 0x10 90x20}
+    alert_rule_test:
+      - {alertname: HookladderRelayBehind, eval_time: 12m, exp_alerts: []}
+      - alertname: HookladderRelayBehind
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: "Rows of the outbox table are not being published."
+              runbook: "docs/reference/monitoring.md#hookladderrelaybehind"
+  - interval: 1m
+    input_series:
+      - {series: hookladder_relay_up, values: 1x10 0x20}
+    alert_rule_test:
+      - {alertname: HookladderRelayBehind, eval_time: 12m, exp_alerts: []}
+      - alertname: HookladderRelayBehind
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: "Rows of the outbox table are not being published."
+              runbook: "docs/reference/monitoring.md#hookladderrelaybehind"
+  - interval: 1m
+    input_series:
+      - {series: hookladder_relay_refused_rows, values: 0x10 3x20}
+    alert_rule_test:
+      - {alertname: HookladderOutboxRowsRefused, eval_time: 12m, exp_alerts: []}
+      - alertname: HookladderOutboxRowsRefused
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "Hookladder has refused rows of the outbox table."
+              runbook: "docs/reference/monitoring.md#hookladderoutboxrowsrefused"

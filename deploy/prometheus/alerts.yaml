@@ -124,3 +124,17 @@ groups:
         annotations:
           summary: "The history queue is full, so history and usage are losing records."
           runbook: "docs/reference/monitoring.md#hookladderhistorygap"
+      - alert: HookladderRelayBehind
+        expr: max by (namespace) (hookladder_relay_lag_seconds) > 60 or max by (namespace) (hookladder_relay_up) == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Rows of the outbox table are not being published."
+          runbook: "docs/reference/monitoring.md#hookladderrelaybehind"
+      - alert: HookladderOutboxRowsRefused
+        expr: max by (namespace) (hookladder_relay_refused_rows) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Hookladder has refused rows of the outbox table."
+          runbook: "docs/reference/monitoring.md#hookladderoutboxrowsrefused"

@@ -17,6 +17,7 @@ pub mod keys;
 pub mod listen;
 pub mod publish;
 mod receiver_flags;
+pub mod relay;
 mod replay;
 pub mod serve;
 pub mod stats;

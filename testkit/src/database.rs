@@ -1,15 +1,22 @@
 //! Looks into PostgreSQL, as its operator would.
 
-use tokio_postgres::{NoTls, SimpleQueryMessage};
+use hookladder_local::Process;
+use tokio_postgres::{Client, NoTls, SimpleQueryMessage};
 
-use crate::services::SHARED_POSTGRES;
+use crate::services::{PASSWORD, SHARED_POSTGRES, free_port};
 use crate::{World, eventually};
 
-/// The first column of each row. It waits for the server to take connections.
-pub async fn sql(url: &str, statement: &str) -> Vec<String> {
+/// It waits for the server to take connections.
+pub async fn connect(url: &str) -> Client {
     let (client, connection) =
         eventually("PostgreSQL", async || tokio_postgres::connect(url, NoTls).await.ok()).await;
     tokio::spawn(connection);
+    client
+}
+
+/// The first column of each row.
+pub async fn sql(url: &str, statement: &str) -> Vec<String> {
+    let client = connect(url).await;
     let messages =
         client.simple_query(statement).await.unwrap_or_else(|error| panic!("{statement}: {error:?}"));
     let first_column = |message| match message {
@@ -29,6 +36,25 @@ impl World {
 
     pub async fn sql(&self, statement: &str) -> Vec<String> {
         sql(self.get("DATABASE_URL"), statement).await
+    }
+
+    /// In transaction mode, in front of the PostgreSQL at `url`. Returns it with the URL that leads through it.
+    pub fn pgbouncer(&self, url: &str) -> (Process, String) {
+        let (port, target) = (free_port().unwrap(), reqwest::Url::parse(url).unwrap().port().unwrap());
+        let users = self.write("users.txt", format!(r#""hookladder" "{PASSWORD}""#));
+        // It refuses to run as root.
+        let user = if rustix::process::getuid().is_root() { "user = nobody" } else { "" };
+        let config = format!(
+            "[databases]\n* = host=127.0.0.1 port={target}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n\
+         auth_type = scram-sha-256\nauth_file = {users}\npool_mode = transaction\ndefault_pool_size = 2\n{user}"
+        );
+        let mut command = Process::command("pgbouncer");
+        command
+            .arg(self.write("pgbouncer.ini", config))
+            .env("PATH", format!("{}:/usr/sbin", std::env::var("PATH").unwrap()));
+        let mut pgbouncer = Process::start("pgbouncer", &self.folder, &mut command).unwrap();
+        pgbouncer.wait_for_port(port).unwrap();
+        (pgbouncer, url.replace(&format!(":{target}"), &format!(":{port}")))
     }
 
     pub async fn rows_in(&self, table: &str) -> usize {

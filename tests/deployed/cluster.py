@@ -45,8 +45,6 @@ KUBELET = {
     "localStorageCapacityIsolation": False,
     "evictionHard": {"memory.available": "1Mi"},
     "imageGCHighThresholdPercent": 100,
-    # It then goes on although it may not change the machine's own settings.
-    "featureGates": {"KubeletInUserNamespace": True},
 }
 
 
@@ -68,7 +66,7 @@ def start_control_plane():
         "--service-account-issuer test --service-account-key-file accounts.key --service-account-signing-key-file accounts.key",
     )
     shell(f"""
-        kubectl config set-cluster test --server https://127.0.0.1:6443 --certificate-authority {WORK}/apiserver.crt
+        kubectl config set-cluster test --server https://{HOST}:6443 --certificate-authority {WORK}/apiserver.crt
         kubectl config set-credentials admin --token {token}
         kubectl config set-context test --cluster test --user admin
         kubectl config use-context test
@@ -81,6 +79,9 @@ def start_control_plane():
 def start_node():
     # Only /proc/sys/net belongs to the test, so the kubelet and kube-proxy may write to nothing else there.
     shell("for part in vm kernel fs; do mount --bind -o ro /proc/sys/$part /proc/sys/$part; done; mkdir cni")
+    # The kubelet insists on changing these, so it gets copies, and the machine keeps its own.
+    for setting in ["vm/overcommit_memory", "kernel/panic", "kernel/panic_on_oops"]:
+        shell(f"install -D /proc/sys/{setting} sys/{setting}; mount --bind sys/{setting} /proc/sys/{setting}")
     (WORK / "containerd.toml").write_text(CONTAINERD)
     (WORK / "cni/pods.conf").write_text(json.dumps(NETWORK))
     (WORK / "kubelet.json").write_text(json.dumps(KUBELET))

@@ -82,6 +82,7 @@ const ROUTES: &[(&str, &[&str], u16)] = &[
     ("GET /v1/failing-webhooks", OBSERVE_ALL, 403),
     ("GET /v1/stats", OBSERVE_ALL, 403),
     ("GET /v1/audit", OBSERVE_ALL, 403),
+    ("POST /v1/events/batch", &["key publish"], 403),
     ("GET /v1/events", OBSERVE_ALL, 403),
     ("GET /v1/deliveries", OBSERVE_ALL, 403),
     ("GET /v1/usage", OBSERVE_ALL, 403),

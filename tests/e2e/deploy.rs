@@ -46,6 +46,12 @@ async fn the_chart_renders_valid_objects_and_refuses_wrong_values() {
     ] {
         tools::failure(tools::python("tests/tools/render_chart.py"), wrong).await;
     }
+    let with_relay = render(&example("builtin")).await;
+    let relay = of_kind(&with_relay, "Deployment")
+        .find(|it| text(&it["metadata"]["name"]).ends_with("-relay"))
+        .unwrap();
+    let variables = relay["spec"]["template"]["spec"]["containers"][0]["env"].to_string();
+    assert!(variables.contains("outbox-url") && !variables.contains("encryption-key"), "{variables}");
     let without_tls = json!(render("ingress: {enabled: true, host: hooks.example.com}").await).to_string();
     assert!(without_tls.contains("https://hooks.example.com") && !without_tls.contains("http://hooks"));
 }

@@ -54,6 +54,7 @@ mod openapi;
 mod order;
 mod order_faults;
 mod other_origins;
+mod outbox;
 mod pages;
 mod past_limits;
 mod plans;

@@ -37,7 +37,17 @@ async fn every_alert_has_a_passing_test_a_runbook_entry_and_real_metrics() {
         assert!(read("deploy/prometheus/alerts.test.yaml").contains(alert), "{alert}");
         assert!(read("docs/reference/monitoring.md").contains(&format!("### {alert}\n")), "{alert}");
     }
-    let metrics = world.start_roles(&["retrier"]).await.metrics().await;
+    let relay = hookladder_testkit::Node::spawn(world.command(&[
+        "relay",
+        "--from",
+        "postgres://127.0.0.1:1/",
+        "--api-url",
+        "http://127.0.0.1:1",
+        "--token",
+        "none",
+    ]));
+    relay.printed("relaying").await;
+    let metrics = world.start_roles(&["retrier"]).await.metrics().await + &relay.metrics().await;
     let words = rules.split(|c: char| !c.is_alphanumeric() && c != '_');
     words
         .filter(|word| word.starts_with("hookladder_"))

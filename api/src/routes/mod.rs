@@ -18,6 +18,7 @@ mod log;
 mod pending;
 mod profiles;
 mod publish;
+mod publish_for_apps;
 mod queues;
 mod replays;
 mod search_params;
@@ -131,6 +132,7 @@ fn sending() -> Routes {
     Routes::new()
         .routes(routes!(publish::publish_event))
         .routes(routes!(publish::publish_batch))
+        .routes(routes!(publish_for_apps::publish_for_apps))
         .routes(routes!(test_sends::test_webhook))
         .merge(feeds.route_layer(cors::for_feeds()))
 }

@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::Request;
-use axum::http::StatusCode;
+use axum::http::{HeaderMap, HeaderValue, StatusCode};
 use hookladder_amqp::envelope;
 use hookladder_model::token::Right;
 use hookladder_runtime::shares;
-use hookladder_settings::MOST_BATCH_EVENTS;
+use hookladder_settings::{MOST_BATCH_EVENTS, Settings};
 use hookladder_shared::{Event, ids};
 use hookladder_telemetry::metrics::METRICS;
 use hookladder_telemetry::traces;
@@ -79,6 +79,50 @@ pub struct Batch {
     events: Vec<Box<RawValue>>,
 }
 
+impl Batch {
+    pub fn into_events(self, settings: &Settings) -> Result<Vec<Box<RawValue>>> {
+        match self.events.len() <= settings.max_batch_events {
+            true => Ok(self.events),
+            false => {
+                Err(Code::TooLarge.because(format!("a batch may hold {} events", settings.max_batch_events)))
+            }
+        }
+    }
+}
+
+/// What a request's headers say about its events.
+pub struct Origin {
+    idempotency_key: Option<HeaderValue>,
+    pub traceparent: Option<String>,
+}
+
+impl Origin {
+    pub fn of(headers: &HeaderMap) -> Self {
+        Self {
+            idempotency_key: headers.get("idempotency-key").filter(|key| !key.is_empty()).cloned(),
+            traceparent: headers.get("traceparent").and_then(|it| envelope::traceparent(it.to_str().ok()?)),
+        }
+    }
+
+    /// `position` is the event's in its batch, or empty.
+    pub fn read_event(&self, bytes: &[u8], position: &str, settings: &Settings) -> Result<Event> {
+        let event = Event::parse(bytes, settings.event_limits())?;
+        Ok(match &self.idempotency_key {
+            Some(key) if event.id().is_none() => {
+                event.with_id(ids::derive("evt", &[key.as_bytes(), position.as_bytes()]))
+            }
+            _ => event,
+        })
+    }
+}
+
+pub fn refuse_system_app(app_id: &str) -> Result<()> {
+    match app_id {
+        ids::SYSTEM_APP => Err(Code::Forbidden.because("only Hookladder publishes to the system app")),
+        _ => Ok(()),
+    }
+}
+
 /// Keeps one event more than any setting allows. That shows a batch to be too long, without the memory for all of it.
 fn first_events<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Box<RawValue>>, D::Error> {
     struct FirstEvents;
@@ -106,7 +150,7 @@ pub struct Published {
 
 #[derive(Serialize, ToSchema)]
 pub struct PublishedBatch {
-    ids: Vec<String>,
+    pub ids: Vec<String>,
 }
 
 /// Publish an event
@@ -143,34 +187,18 @@ async fn publish(api: &Arc<Api>, request: Request, batch: bool) -> Result<Vec<St
     let app_id = permitted_app(&mut parts, &caller, &[Right::Publish]).await?;
     let (app, catalogue) = tokio::try_join!(node.registry.current(&app_id), node.registry.catalogue())?;
     app.ok_or_else(|| Problem::not_found("app"))?;
-    if app_id == ids::SYSTEM_APP {
-        return Err(Code::Forbidden.because("only Hookladder publishes to the system app"));
-    }
-    let key = parts.headers.remove("idempotency-key").filter(|key| !key.is_empty());
-    let mut traceparent =
-        parts.headers.get("traceparent").and_then(|it| envelope::traceparent(it.to_str().ok()?));
-    let _span =
-        traces::follow(&mut traceparent, || tracing::trace_span!("publish", otel.kind = "producer", app_id));
+    refuse_system_app(&app_id)?;
+    let mut origin = Origin::of(&parts.headers);
+    let _span = traces::follow(&mut origin.traceparent, || {
+        tracing::trace_span!("publish", otel.kind = "producer", app_id)
+    });
     let limit = if batch { settings.max_batch_bytes } else { settings.max_event_bytes };
     let mut body = Bytes::read(api, Request::from_parts(parts, body), limit).await?;
 
-    let read = |bytes: &[u8], position: &[u8]| -> Result<Event> {
-        let event = Event::parse(bytes, settings.event_limits())?;
-        Ok(match &key {
-            Some(key) if event.id().is_none() => {
-                event.with_id(ids::derive("evt", &[key.as_bytes(), position]))
-            }
-            _ => event,
-        })
-    };
-    let read_batch = |Batch { events }| {
-        if events.len() > settings.max_batch_events {
-            return Err(
-                Code::TooLarge.because(format!("a batch may hold {} events", settings.max_batch_events))
-            );
-        }
-        let each = events.into_iter().enumerate().map(|(index, raw)| {
-            read(raw.get().as_bytes(), index.to_string().as_bytes())
+    let read_batch = |batch: Batch| {
+        let each = batch.into_events(settings)?.into_iter().enumerate().map(|(index, raw)| {
+            origin
+                .read_event(raw.get().as_bytes(), &index.to_string(), settings)
                 .map_err(|problem| problem.in_batch(index))
         });
         each.collect()
@@ -178,7 +206,7 @@ async fn publish(api: &Arc<Api>, request: Request, batch: bool) -> Result<Vec<St
     let size = body.bytes.len();
     let mut events: Vec<Event> = shares::compute(size, || match batch {
         true => read_batch(body.json()?),
-        false => Ok(vec![read(&body.bytes, b"")?]),
+        false => Ok(vec![origin.read_event(&body.bytes, "", settings)?]),
     })?;
     // The body's share of memory now stands for the events, until they are confirmed.
     body.bytes = Vec::new();
@@ -191,7 +219,7 @@ async fn publish(api: &Arc<Api>, request: Request, batch: bool) -> Result<Vec<St
             catalogue.redact(event);
         }
     });
-    let ids = api.bundler.publish(&app_id, events, traceparent).await?;
+    let ids = api.bundler.publish(&app_id, events, origin.traceparent).await?;
     METRICS.events_accepted.inc_by(ids.len() as u64);
     Ok(ids)
 }

@@ -57,6 +57,20 @@ roles:
       limits: {memory: 1Gi}
     hpa: {enabled: false, maxReplicas: 4, cpuPercent: 70}
 
+# Publishes the rows of an outbox table in your own database. See docs/guides/publish-from-a-transaction.md.
+relay:
+  enabled: false
+  replicas: 2
+  table: webhook_outbox
+  # The database's URL, and a key with the scope `publish`.
+  from: {key: outbox-url}
+  token: {key: relay-token}
+  # Hookladder's API. By default, this release's Service.
+  url: ""
+  resources:
+    requests: {cpu: 50m, memory: 64Mi}
+    limits: {memory: 256Mi}
+
 podAnnotations: {}
 nodeSelector: {}
 tolerations: []

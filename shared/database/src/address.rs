@@ -99,7 +99,7 @@ fn certificates(pem: &str) -> Vec<CertificateDer<'static>> {
 }
 
 impl DatabaseAddress {
-    pub(crate) fn pool(&self, size: usize, ca_pem: Option<&str>) -> Result<Pool, DatabaseError> {
+    pub fn pool(&self, size: usize, ca_pem: Option<&str>) -> Result<Pool, DatabaseError> {
         let setup = |error: &dyn std::error::Error| DatabaseError::Setup(error.to_string());
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(

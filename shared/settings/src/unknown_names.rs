@@ -9,7 +9,8 @@ use crate::sources::{SECRET_SETTINGS, Sources};
 use crate::table::SETTINGS;
 
 /// These name the config file, or are for client commands and the tutorial, which may share a shell with a node.
-const OTHER_VARIABLES: [&str; 6] = ["CONFIG", "URL", "TOKEN", "APP", "SECRET", "KEY"];
+const OTHER_VARIABLES: [&str; 8] =
+    ["CONFIG", "URL", "TOKEN", "APP", "SECRET", "KEY", "RELAY_FROM", "RELAY_TABLE"];
 
 fn all_names() -> impl Iterator<Item = String> {
     SETTINGS

@@ -68,7 +68,9 @@ impl Server {
             if tries == MOST_TRIES || !(status == StatusCode::TOO_MANY_REQUESTS || status.is_server_error()) {
                 let detail =
                     format!("{} answered {}: {}", self.name, status.as_u16(), reason(status, &answer));
-                return Err(Refusal { status: status.as_u16(), detail, index: None }.into());
+                return Err(
+                    Refusal { status: status.as_u16(), detail, index: None, refused: Vec::new() }.into()
+                );
             }
             let wait = asked_wait.map_or(Duration::from_millis(250) * 2u32.pow(tries), Duration::from_secs);
             tokio::time::sleep(wait.min(LONGEST_WAIT)).await;

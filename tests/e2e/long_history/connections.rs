@@ -1,7 +1,6 @@
 //! Reaching the database over TLS, and through PgBouncer.
 
-use hookladder_local::Process;
-use hookladder_testkit::services::{self, PASSWORD, SHARED_POSTGRES, free_port};
+use hookladder_testkit::services::{self, PASSWORD};
 use hookladder_testkit::tls::Authority;
 
 use super::*;
@@ -54,20 +53,7 @@ async fn sslmode_means_what_it_does_for_libpq() {
 
 #[tokio::test]
 async fn it_works_through_pgbouncer_in_transaction_mode() {
-    let (world, port, target) = (world().with_database().await, free_port().unwrap(), SHARED_POSTGRES.port);
-    let users = world.write("users.txt", format!(r#""hookladder" "{PASSWORD}""#));
-    // It refuses to run as root.
-    let user = if rustix::process::getuid().is_root() { "user = nobody" } else { "" };
-    let config = format!(
-        "[databases]\n* = host=127.0.0.1 port={target}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n\
-         auth_type = scram-sha-256\nauth_file = {users}\npool_mode = transaction\ndefault_pool_size = 2\n{user}"
-    );
-    let mut command = Process::command("pgbouncer");
-    command
-        .arg(world.write("pgbouncer.ini", config))
-        .env("PATH", format!("{}:/usr/sbin", std::env::var("PATH").unwrap()));
-    let mut pgbouncer = Process::start("pgbouncer", &world.folder, &mut command).unwrap();
-    pgbouncer.wait_for_port(port).unwrap();
-    let url = world.get("DATABASE_URL").replace(&format!(":{target}"), &format!(":{port}"));
+    let world = world().with_database().await;
+    let (_pgbouncer, url) = world.pgbouncer(world.get("DATABASE_URL"));
     keeps_history(&world.with("DATABASE_URL", url)).await;
 }

@@ -48,3 +48,4 @@ networkPolicy:
     - to: [{podSelector: {}}]
       ports: [{port: 5672}, {port: 6379}]
 grafanaDashboard: {enabled: true}
+relay: {enabled: true}

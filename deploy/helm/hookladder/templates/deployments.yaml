@@ -30,31 +30,10 @@ spec:
         {{- with $.Values.podAnnotations }}{{ toYaml . | nindent 8 }}{{ end }}
     spec:
       terminationGracePeriodSeconds: {{ add $.Values.drainSeconds 15 }}
-      automountServiceAccountToken: false
-      # A Service called hookladder would otherwise put HOOKLADDER_* variables in every pod.
-      enableServiceLinks: false
-      imagePullSecrets: {{ toJson $.Values.image.pullSecrets }}
-      nodeSelector: {{ toJson $.Values.nodeSelector }}
-      tolerations: {{ toJson $.Values.tolerations }}
-      affinity: {{ toJson $.Values.affinity }}
-      topologySpreadConstraints:
-        - maxSkew: 1
-          topologyKey: kubernetes.io/hostname
-          whenUnsatisfiable: ScheduleAnyway
-          labelSelector:
-            matchLabels:
-              {{- include "hookladder.selector" $ | nindent 14 }}
-              app.kubernetes.io/component: {{ $role }}
-      securityContext:
-        runAsNonRoot: true
-        runAsUser: 65532
-        runAsGroup: 65532
-        fsGroup: 65532
-        seccompProfile: {type: RuntimeDefault}
+      {{- include "hookladder.pod" (dict "root" $ "role" $role) | nindent 6 }}
       containers:
         - name: {{ $role }}
-          image: "{{ $.Values.image.repository }}:{{ $.Values.image.tag | default $.Chart.AppVersion }}"
-          imagePullPolicy: {{ $.Values.image.pullPolicy }}
+          {{- include "hookladder.container" $ | nindent 10 }}
           args: [serve, {{ $role }}]
           env:
             {{- with $.Values.env }}{{ toYaml . | nindent 12 }}{{ end }}
@@ -79,14 +58,6 @@ spec:
             {{- if eq $role "api" }}
             - {name: http, containerPort: 8470}
             {{- end }}
-          livenessProbe:
-            httpGet: {path: /healthz, port: metrics}
-            timeoutSeconds: 5
-            failureThreshold: 6
-          readinessProbe:
-            httpGet: {path: /readyz, port: metrics}
-            periodSeconds: 5
-            timeoutSeconds: 3
           {{- if eq $role "api" }}
           # Requests keep coming until every proxy has heard that the pod is going.
           lifecycle:
@@ -94,10 +65,6 @@ spec:
               sleep: {seconds: 5}
           {{- end }}
           resources: {{ toJson $values.resources }}
-          securityContext:
-            allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
-            capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: config, mountPath: /etc/hookladder, readOnly: true}
             {{- with $.Values.volumeMounts }}{{ toYaml . | nindent 12 }}{{ end }}

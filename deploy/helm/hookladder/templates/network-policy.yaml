@@ -12,7 +12,15 @@ spec:
   ingress:
     - {ports: [{port: 8470}], from: {{ toJson .apiFrom }}}
     - {ports: [{port: 9470}], from: {{ toJson .metricsFrom }}}
+    {{- if $.Values.relay.enabled }}
+    - ports: [{port: 8470}]
+      from: [{podSelector: {matchLabels: {{ include "hookladder.selector" $ | fromYaml | toJson }}}}]
+    {{- end }}
   egress:
+    {{- if $.Values.relay.enabled }}
+    - ports: [{port: 8470}]
+      to: [{podSelector: {matchLabels: {{ include "hookladder.selector" $ | fromYaml | toJson }}}}]
+    {{- end }}
     - ports: [{port: 53, protocol: UDP}, {port: 53, protocol: TCP}]
     - to:
         - ipBlock:

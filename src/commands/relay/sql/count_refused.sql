@@ -1,0 +1,1 @@
+SELECT count(*) FROM (SELECT FROM {table} WHERE error IS NOT NULL LIMIT 100000) AS refused
