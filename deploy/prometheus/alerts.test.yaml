@@ -254,6 +254,18 @@ tests:
               runbook: "docs/reference/monitoring.md#hookladderrelaybehind"
   - interval: 1m
     input_series:
+      - {series: hookladder_relay_up, values: 1x10 stale}
+    alert_rule_test:
+      - {alertname: HookladderRelayBehind, eval_time: 12m, exp_alerts: []}
+      - alertname: HookladderRelayBehind
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: "Rows of the outbox table are not being published."
+              runbook: "docs/reference/monitoring.md#hookladderrelaybehind"
+  - interval: 1m
+    input_series:
       - {series: hookladder_relay_refused_rows, values: 0x10 3x20}
     alert_rule_test:
       - {alertname: HookladderOutboxRowsRefused, eval_time: 12m, exp_alerts: []}

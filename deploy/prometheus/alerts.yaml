@@ -125,7 +125,9 @@ groups:
           summary: "The history queue is full, so history and usage are losing records."
           runbook: "docs/reference/monitoring.md#hookladderhistorygap"
       - alert: HookladderRelayBehind
-        expr: max by (namespace) (hookladder_relay_lag_seconds) > 60 or max by (namespace) (hookladder_relay_up) == 0
+        expr: >-
+          max by (namespace) (hookladder_relay_lag_seconds) > 60
+          or (count by (namespace) (last_over_time(hookladder_relay_up[1d])) unless max by (namespace) (hookladder_relay_up) == 1)
         for: 5m
         labels: {severity: critical}
         annotations:

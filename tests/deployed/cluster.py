@@ -86,7 +86,7 @@ def start_node():
     (WORK / "cni/pods.conf").write_text(json.dumps(NETWORK))
     (WORK / "kubelet.json").write_text(json.dumps(KUBELET))
     start("containerd", "containerd --config containerd.toml")
-    derive_image("runtime", "localhost/pause", """--user 65535 --entrypoint '["sleep", "infinity"]'""")
+    derive_image("runtime", "localhost/pause", """--user 65535 --entrypoint '["/bin/sleep", "infinity"]'""")
     until("containerd", lambda: "Server" in shell(f"{CTR} version", check=False))
     load_image("localhost/pause:latest")
     start(

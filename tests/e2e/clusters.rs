@@ -121,7 +121,7 @@ async fn a_failover_to_a_replica_that_lagged_undoes_no_change() {
 }
 
 /// Three primaries, and a world on them.
-async fn redis_cluster(node_timeout_ms: u32) -> (Vec<Redis>, World) {
+pub async fn redis_cluster(node_timeout_ms: u32) -> (Vec<Redis>, World) {
     let mut servers: Vec<(Redis, String)> = Vec::new();
     for slots in [["0", "5000"], ["5001", "11000"], ["11001", "16383"]] {
         let bus = free_port().unwrap().to_string();

@@ -189,7 +189,7 @@ async fn exactly_the_committed_rows_arrive_in_order_through_pgbouncer_whatever_i
     let (committed, ()) = tokio::join!(join_all((0..WRITERS).map(write)), kill);
     api.kill();
     slow.batch_execute("COMMIT").await.unwrap();
-    postgres.process.kill();
+    postgres.process.stop();
     postgres.restart().unwrap();
     api.restart().await;
 
@@ -208,4 +208,26 @@ async fn exactly_the_committed_rows_arrive_in_order_through_pgbouncer_whatever_i
             committed[writer as usize]
         );
     }
+}
+
+#[tokio::test]
+async fn rows_of_an_app_whose_redis_primary_is_down_wait_and_hold_up_no_other_app() {
+    let (mut servers, world) = crate::clusters::redis_cluster(2000).await;
+    let (node, postgres, receiver) = (world.start().await, outbox(&world).await, Receiver::answering(200));
+    // Their slots are 3300 and 15495, on the first primary and the third.
+    for app in ["b", "a"] {
+        node.webhook(app, json!({"url": receiver.url})).await;
+    }
+    servers[2].process.kill();
+    let rows =
+        "INSERT INTO webhook_outbox (app, type, data) SELECT 'a', 'waits', '1' FROM generate_series(1, 1100);
+        INSERT INTO webhook_outbox (app, type, data) VALUES ('b', 'passes', '1')";
+    sql(&postgres.url, rows).await;
+    let _relay = relay(&world, &node, &postgres.url);
+    assert_eq!(receiver.nth(1).await.json()["type"], "passes");
+    rows_left(&postgres.url, 1100).await;
+    assert_eq!(sql(&postgres.url, "SELECT count(error) FROM webhook_outbox").await, ["0"]);
+
+    servers[2].restart().unwrap();
+    until("the rows that waited", async || receiver.ids().len() == 1101).await;
 }

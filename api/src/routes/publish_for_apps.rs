@@ -98,12 +98,12 @@ async fn publish(api: &Api, request: Request) -> Result<Vec<String>> {
         };
         match checked.await {
             Ok(event) => events.push(event),
-            // An outage is not the event's fault.
-            Err(problem) if problem.code == Code::Unavailable => return Err(problem),
             Err(problem) => problems.push((index, problem)),
         }
     }
-    if let Some(problem) = Problem::of_batch(problems) {
+    // An outage is not the event's fault, so one answer never lists both kinds.
+    let (outages, faults) = problems.into_iter().partition(|(_, it)| it.code == Code::Unavailable);
+    if let Some(problem) = Problem::of_batch(outages).or(Problem::of_batch(faults)) {
         return Err(problem);
     }
     shares::compute(size, || {

@@ -19,7 +19,8 @@ use hookladder_database::DatabaseAddress;
 use hookladder_runtime::intervals::{CHECK, SURVEY};
 use hookladder_runtime::link::Link;
 use probes::Metrics;
-use table::{LONGEST_ROUND, Table, TableName};
+use publish::Outcome;
+use table::{BATCH_ROWS, LONGEST_ROUND, Table, TableName};
 use tokio_util::sync::CancellationToken;
 
 use crate::client::{Client, Connection};
@@ -62,6 +63,10 @@ struct Relay {
     table: TableName,
     client: Client,
     metrics: Metrics,
+    /// Halved after a round that fails, in case its rows were too much work, and doubled after one that does not.
+    batch_rows: i64,
+    /// Their rows are passed over until the next survey.
+    unavailable_apps: Vec<String>,
     /// When it last counted the refused rows and tried its key.
     surveyed_at: Option<Instant>,
 }
@@ -76,13 +81,15 @@ impl Relay {
             self.metrics.refused.set(table.count_refused().await.context("PostgreSQL")?);
             // An empty batch shows a wrong address or key before a row has to wait for that.
             publish::send(&self.client, &[]).await?;
+            self.unavailable_apps.clear();
             self.surveyed_at = Some(Instant::now());
         }
         let mut has_worked = false;
         if lag.is_some() {
-            let rows = table.take().await.context("PostgreSQL")?;
+            let rows = table.take(self.batch_rows, &self.unavailable_apps).await.context("PostgreSQL")?;
             has_worked = !rows.is_empty();
-            let outcome = publish::publish(&self.client, rows).await?;
+            let mut outcome = Outcome::default();
+            let result = publish::publish(&self.client, rows, &mut outcome).await;
             table.finish(&outcome.published, &outcome.refused).await.context("PostgreSQL")?;
             self.metrics.published.inc_by(outcome.published.len() as u64);
             if let Some((position, error)) = outcome.refused.first() {
@@ -93,8 +100,13 @@ impl Relay {
                     "rows were refused, and stay in the table"
                 );
             }
+            if let Some(app) = outcome.unavailable_apps.first() {
+                tracing::warn!(app, "Hookladder cannot take some apps' events just now, so their rows wait");
+            }
+            self.unavailable_apps.extend(outcome.unavailable_apps);
+            result?;
         }
-        table.close();
+        table.release();
         Ok(has_worked)
     }
 
@@ -104,6 +116,8 @@ impl Relay {
             let round = tokio::time::timeout(LONGEST_ROUND, self.round()).await;
             let result = round.context("the database or Hookladder does not answer").flatten();
             self.metrics.up.set(result.is_ok().into());
+            let wanted_rows = if result.is_ok() { self.batch_rows * 2 } else { self.batch_rows / 2 };
+            self.batch_rows = wanted_rows.clamp(1, BATCH_ROWS);
             match result {
                 Ok(true) => link.up(),
                 Ok(false) => {
@@ -135,9 +149,19 @@ pub async fn run(
         tokio::spawn(server::serve(listener, metrics.clone().router(), 256, CancellationToken::new()));
     }
     tracing::info!(version = env!("CARGO_PKG_VERSION"), "relaying");
+    let pool = address.pool(1, None)?;
+    let relay = Relay {
+        pool,
+        table,
+        client,
+        metrics,
+        batch_rows: BATCH_ROWS,
+        unavailable_apps: Vec::new(),
+        surveyed_at: None,
+    };
     // A round that is cut short is rolled back, so there is nothing to drain.
     tokio::select! {
-        () = Relay { pool: address.pool(1, None)?, table, client, metrics, surveyed_at: None }.run() => {}
+        () = relay.run() => {}
         () = signals.next() => {}
     }
     Ok(())

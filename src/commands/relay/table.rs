@@ -12,7 +12,7 @@ use tokio_postgres::SimpleQueryMessage;
 use tokio_postgres::types::Type;
 
 /// The default of `max_batch_events`, and a quarter of that of `max_batch_bytes`.
-const BATCH_ROWS: i64 = 1000;
+pub const BATCH_ROWS: i64 = 1000;
 const BATCH_BYTES: i64 = 4 << 20;
 /// More than any `max_event_bytes` allows, so such a row is refused without being read.
 pub const LARGEST_ROW: i64 = 4 << 20;
@@ -20,7 +20,8 @@ pub const LARGEST_ROW: i64 = 4 << 20;
 /// A relay that freezes keeps the lock for this long.
 pub const LONGEST_ROUND: Duration = Duration::from_secs(60);
 
-/// The table's statistics say that it is small, while its file may be full of deleted rows.
+/// The table's statistics say that it is small, so the planner would scan its file, which may be full of deleted rows.
+/// Forbidding scans inflates the plan's cost, which would in turn have every query compiled.
 const USE_INDEXES: &str =
     "SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL jit = off";
 
@@ -60,6 +61,7 @@ impl TableName {
 
 pub struct Row {
     pub position: i64,
+    pub app: String,
     /// As the API takes it. `None` if it is larger than [`LARGEST_ROW`].
     pub event: Option<String>,
 }
@@ -81,11 +83,12 @@ impl<'a> Table<'a> {
         Ok(Self { name, connection: Some(pool.get().await?) })
     }
 
-    /// Keeps the connection for the next round.
-    pub fn close(mut self) {
+    /// Gives the connection back to the pool, for the next round.
+    pub fn release(mut self) {
         self.connection = None;
     }
 
+    /// The connection is missing only while the table is being dropped.
     fn client(&self) -> Result<&Object, DatabaseError> {
         self.connection.as_ref().ok_or(DatabaseError::Timeout)
     }
@@ -116,19 +119,24 @@ impl<'a> Table<'a> {
     }
 
     /// Begins a transaction, and returns the oldest rows unless another relay is at work. [`Self::finish`] must follow.
-    pub async fn take(&self) -> Result<Vec<Row>, DatabaseError> {
+    pub async fn take(&self, most: i64, except_apps: &[String]) -> Result<Vec<Row>, DatabaseError> {
+        // Deleting nothing shows a missing right before anything is published.
         let lock = format!(
-            "BEGIN ISOLATION LEVEL READ COMMITTED; {USE_INDEXES}; SET LOCAL idle_in_transaction_session_timeout = {}; \
+            "BEGIN ISOLATION LEVEL READ COMMITTED; {USE_INDEXES}; SET LOCAL statement_timeout = {longest}; \
+             SET LOCAL idle_in_transaction_session_timeout = {longest}; DELETE FROM {{table}} WHERE false; \
              SELECT pg_try_advisory_xact_lock(hashtext('hookladder relay'), '{{table}}'::regclass::oid::integer)",
-            LONGEST_ROUND.as_millis()
+            longest = LONGEST_ROUND.as_millis()
         );
         if self.first_value(&lock).await?.as_deref() != Some("t") {
             return Ok(Vec::new());
         }
         let statement = self.name.fill(include_str!("sql/oldest_rows.sql"));
-        let limits = [&BATCH_ROWS, &BATCH_BYTES, &LARGEST_ROW].map(|limit| (limit as _, Type::INT8));
-        let rows = self.client()?.query_typed(&statement, &limits).await?;
-        rows.iter().map(|row| Ok(Row { position: row.try_get(0)?, event: row.try_get(1)? })).collect()
+        let mut values = [&most, &BATCH_BYTES, &LARGEST_ROW].map(|limit| (limit as _, Type::INT8)).to_vec();
+        values.push((&except_apps as _, Type::TEXT_ARRAY));
+        let rows = self.client()?.query_typed(&statement, &values).await?;
+        rows.iter()
+            .map(|row| Ok(Row { position: row.try_get(0)?, app: row.try_get(1)?, event: row.try_get(2)? }))
+            .collect()
     }
 
     /// Deletes the rows that have been published, gives the refused ones their errors, and commits.
