@@ -73,6 +73,17 @@ def upgrade(options=""):
     shell(f"helm upgrade hookladder deploy/helm/hookladder --values my-values.yaml {options}")
 
 
+def delivered_events():
+    """Their ids, as PostgreSQL has them."""
+    ids, cursor = [], ""
+    while True:
+        page = api(f"/deliveries?app=shop&status=succeeded&limit=250{cursor}")
+        ids += [delivery["event_id"] for delivery in page["deliveries"]]
+        if not page["next_cursor"]:
+            return ids
+        cursor = f"&cursor={page['next_cursor']}"
+
+
 def main(released):
     set_up()
     shell(f"mkdir released; tar --extract --file {released}/deploy.tar --directory released")
@@ -116,6 +127,8 @@ def main(released):
         json.dumps(VALUES | {"secrets": {"database_url": {"key": "database-url"}}})
     )
     survive("a rolling restart that adds the database", upgrade)
+    # Until now, some dispatchers had no database.
+    before_history = len(load.accepted)
     for count in [1, 3, 1]:
         survive(
             f"scaling to {count}", lambda count=count: upgrade(f"--set roles.dispatcher.replicas={count}")
@@ -127,9 +140,9 @@ def main(released):
     )
     assert load.stop() == 0 and load.refused == 0
     until(
-        "history to count every event",
-        lambda: (api("/usage?app=shop") or {}).get("usage", [{}])[0].get("succeeded") == len(load.accepted),
+        "history to list every event", lambda: set(load.accepted[before_history:]) <= set(delivered_events())
     )
+    assert api("/usage?app=shop")["usage"][0]["succeeded"] == len(delivered_events())
 
     shell("helm uninstall hookladder --wait --cascade foreground")
     shell(install)
