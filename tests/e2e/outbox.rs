@@ -70,12 +70,17 @@ async fn a_batch_for_many_apps_is_taken_whole_or_names_every_event_at_fault() {
 #[tokio::test]
 async fn the_guides_inserts_are_delivered_by_a_relay_with_the_least_rights() {
     let (world, receiver) = (world(), Receiver::answering(200));
-    let (node, postgres) = (world.start().await, outbox(&world).await);
+    let (node, mut postgres) = (world.start().await, outbox(&world).await);
     node.webhook("acme", json!({"url": receiver.url})).await;
+    // Only the superuser can create a user, and it may not connect at first.
+    postgres.process.stop();
+    std::fs::write(postgres.folder.join("data/pg_hba.conf"), "host all all 127.0.0.1/32 trust").unwrap();
+    postgres.restart().unwrap();
     let rights = format!(
         "CREATE USER relay PASSWORD '{PASSWORD}'; GRANT SELECT, UPDATE, DELETE ON webhook_outbox TO relay"
     );
-    sql(&postgres.url, &format!("CREATE TABLE orders (id int, paid bool); {rights}")).await;
+    sql(&postgres.url.replace("//hookladder:", "//postgres:"), &rights).await;
+    sql(&postgres.url, "CREATE TABLE orders (id int, paid bool)").await;
     let mut relay = relay(
         &world,
         &node.key("Relay", &["publish"]).await,

@@ -24,12 +24,12 @@ async fn webhooks_that_have_recovered_do_not_hide_those_that_are_down() {
     node.webhook("paused", json!({"url": down.url, "retry_schedule": [], "pause_on_failure": true})).await;
     node.emit("paused", "one").await;
 
-    for (app, [failing, disabled, paused]) in
-        [("down", [1, 0, 0]), ("gone", [0, 1, 0]), ("paused", [0, 0, 1]), ("mended", [0; 3])]
+    for (app, [webhooks, failing, disabled, paused]) in
+        [("down", [1, 1, 0, 0]), ("gone", [1, 0, 1, 0]), ("paused", [1, 0, 0, 1]), ("mended", [20, 0, 0, 0])]
     {
         let (path, expected) = (
             format!("/v1/apps/{app}/health"),
-            json!({"failing": failing, "disabled": disabled, "paused": paused}),
+            json!({"webhooks": webhooks, "failing": failing, "disabled": disabled, "paused": paused}),
         );
         until(app, async || node.get(&path).await.is(200) == expected).await;
     }

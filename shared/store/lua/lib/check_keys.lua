@@ -2,7 +2,7 @@
 
 local EVERY_ARGUMENT_IS_A_KEY = { DEL = true, EXISTS = true, MGET = true, UNLINK = true }
 
-call = function(command, ...)
+call = function(command, ...) -- luacheck: ignore 311 (a script need not call anything)
   local keys = EVERY_ARGUMENT_IS_A_KEY[command] and { ... } or { (select(command == 'XINFO' and 2 or 1, ...)) }
   for _, key in ipairs(keys) do
     if not is_declared(key) then

@@ -36,7 +36,9 @@ end
 return dump";
 
 async fn dump(it: &Fixture) -> BTreeMap<String, String> {
-    it.store.query(cmd("EVAL").arg((DUMP, 0, it.store.key(APP, "*")))).await.unwrap()
+    let keys: BTreeMap<String, Vec<u8>> =
+        it.store.query(cmd("EVAL").arg((DUMP, 0, it.store.key(APP, "*")))).await.unwrap();
+    keys.into_iter().map(|(key, contents)| (key, contents.escape_ascii().to_string())).collect()
 }
 
 fn claim<'a>(it: &Fixture, event: &'a Event, webhook_ids: &[&'a str]) -> ClaimEvent<'a> {
