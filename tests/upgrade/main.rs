@@ -239,11 +239,21 @@ async fn publish_batch_beside(node: &Node, app: &'static str) {
 async fn publish_batch_through_last_old_api(world: &mut World, old_binary: &str, new: &Node) {
     let customer = Customer::new(new, "bundled-last", Receiver::answering(200), json!({})).await;
     world.binary = old_binary.into();
-    let mut old = world.start_roles(&["api"]).await;
-    old.emit_many(customer.app, 0..500).await;
-    assert!(old.metric("bundled_events_total").await > 0.0);
+    // It makes bundles only while that queue has a consumer. This one finishes nothing, like a dispatcher that is then killed.
+    let reader = world.amqp().await;
+    let queue = reader.name("intake.bundles");
+    let _consumer =
+        reader.channel.basic_consume(queue, "".into(), Default::default(), Default::default()).await.unwrap();
+    let (mut old, mut published) = (world.start_roles(&["api"]).await, 0);
+    until("the released version to make bundles", async || {
+        old.emit_many(customer.app, published..published + 100).await;
+        published += 100;
+        old.metric("bundled_events_total").await > 0.0
+    })
+    .await;
     old.stop().await;
-    customer.assert_all_delivered(new, 500).await;
+    reader.connection.close(200, "".into()).await.unwrap();
+    customer.assert_all_delivered(new, published).await;
 }
 
 /// An ordered webhook whose backlog the released version has filled.
