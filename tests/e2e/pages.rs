@@ -58,6 +58,11 @@ async fn back_a_reload_and_a_new_tab_keep_the_place() {
 }
 
 #[tokio::test]
+async fn a_search_finds_the_oldest_of_ten_thousand_apps() {
+    browse("truth", "many_apps").await;
+}
+
+#[tokio::test]
 async fn a_slow_or_failing_api_leaves_no_wrong_rows() {
     browse("truth", "slow_api").await;
 }

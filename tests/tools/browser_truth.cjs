@@ -50,6 +50,24 @@ run({
     await signedOut.see("with the reason “Rejected”");
   },
 
+  async many_apps(open) {
+    const create = (number) => api("POST", "/apps", { id: `c${number}`, name: `Customer ${number} Ltd` });
+    await create(0);
+    for (let first = 1; first < 10_000; first += 500) {
+      await Promise.all(Array.from({ length: 500 }, (_, index) => create(first + index)));
+    }
+    const { page, press, see } = await open(`${given.origin}/ui/#token=${given.token}`);
+    await page.getByRole("link", { name: "Apps" }).click();
+    for (const [text, answer] of [
+      ["Customer 0 Ltd", "c0"],
+      ["Nobody", "No app found"],
+    ]) {
+      await page.getByLabel("Find an app").fill(text);
+      await press("Search");
+      await see(answer);
+    }
+  },
+
   async slow_api(open) {
     for (const [app, name] of Object.entries({ one: "Northwind", two: "Contoso" })) {
       await addWebhook(app, { url: failing, retry_schedule: [] });

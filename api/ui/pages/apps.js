@@ -33,22 +33,26 @@ function trouble(health) {
   return badges.length > 0 ? h(".row", badges) : h("span.muted", "None");
 }
 
+/** One request searches only so many apps, so this goes on until it has found one or seen all. @param {Page} page */
+async function findApps(page) {
+  const ask = (/** @type {string | undefined} */ cursor) =>
+    page.get("/apps", { q: page.query.q, ...paging(page), cursor });
+  let found = await ask(paging(page).cursor);
+  while (found.apps.length === 0 && found.next_cursor) found = await ask(found.next_cursor);
+  return found;
+}
+
 /** @param {Page} page @returns {Promise<View>} */
 export default async function (page) {
   const { q } = page.query;
   if (q) page.refreshEveryMs = Infinity;
-  const found = await page.get("/apps", { q, ...paging(page) }).catch(orRefusal);
+  const found = await findApps(page).catch(orRefusal);
   const ids = found instanceof ApiError ? [] : found.apps.map((app) => app.id);
   const healthOf = (/** @type {string} */ app) => page.get("/apps/{app}/health", { app }).catch(orNull);
   const healths = await Promise.all(ids.map((app) => page.keep(`health ${app}`, () => healthOf(app))));
-  const rows = (/** @type {Api["AppPage"]} */ { apps, next_cursor }) => {
+  const rows = (/** @type {Api["AppPage"]} */ { apps }) => {
     if (apps.length === 0 && !q) return empty("No apps yet", "An app holds one customer's webhooks and events.");
-    if (apps.length === 0) {
-      return empty(
-        "No app found",
-        next_cursor ? "Older apps have not been searched yet." : "None has that in its name or id.",
-      );
-    }
+    if (apps.length === 0) return empty("No app found", "None has that in its name or id.");
     return table(apps, (app) => app.id, {
       Name: (app) => link(path`/apps/${app.id}`, nameOf(app)),
       Id: (app) => h("code", app.id),
