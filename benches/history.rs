@@ -45,7 +45,7 @@ async fn delay() {
             let (started, list) = (Instant::now(), format!("{}/deliveries?limit=1", watched.path));
             load::post(&node, "watched").await;
             let is_listed = async || {
-                let id = node.get(&list).await.json["deliveries"][0]["id"].take();
+                let id = node.get(&list).await.json["deliveries"][0]["id"].clone();
                 std::mem::replace(&mut newest, id) != newest
             };
             wait("the row", is_listed).await;
