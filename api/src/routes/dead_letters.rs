@@ -174,6 +174,8 @@ pub async fn replay_dead_letter(
 ) -> Result<(StatusCode, Json<ReplayedLetter>)> {
     let open = find(&api, &caller, Right::Retry, &id).await?;
     refuse_input(&api, request).await?;
+    // A dispatcher that disables a webhook does not wait for the caches, and the caller may have seen that already.
+    api.node.registry.reload(&open.letter.summary.app_id).await?;
     replay(&api, &open).await?;
     audit(&api, &caller, "dead_letter.replayed", &open.letter.summary).await;
     let summary = caller.sight().dead_letter(open.letter.summary);
