@@ -1,4 +1,4 @@
-# Build from the project's root: docker build --file deploy/Dockerfile --tag hookladder:0.2.0 .
+# Build from the project's root: docker build --file deploy/Dockerfile --tag hookladder:0.3.0 .
 # To use other base images, pass --build-arg. The runtime's glibc must be at least as new as the builder's.
 ARG BUILDER_IMAGE=rust:1.95-trixie
 ARG RUNTIME_IMAGE=debian:13-slim

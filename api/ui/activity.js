@@ -37,7 +37,7 @@ export function whyWaiting(reason, webhook) {
     configuration: "the sender has to mend its configuration",
     order: "earlier ones with the same ordering key have not gone yet",
     retry_after: "the receiver has asked for a pause",
-    token_refused: "the OAuth server has refused to give a token",
+    token_refused: "the OAuth server or AWS has refused to give credentials",
   }[reason];
 }
 

@@ -17,8 +17,8 @@ function excerpt(source, profile) {
   return [imports, ...blocks.filter((block) => kept.has(block))].join("\n\n");
 }
 
-/** @param {Page} page @param {string} profile */
-export async function verification(page, profile) {
+/** @param {Page} page @param {string} profile @param {Content} [hint] */
+export async function verification(page, profile, hint) {
   const file = page.query.language === "python" ? "verify.py" : "verify.cjs";
   const source = await page.keep(file, async () => (await fetch(file, { signal: page.signal })).text());
   const example = excerpt(source, profile);
@@ -26,6 +26,7 @@ export async function verification(page, profile) {
     ".stack",
     tabs(page, "language", { "Node.js": "", Python: "python" }),
     h("p.muted", "Pass your secret, the headers with lower-case names, and the body's bytes before any JSON parsing."),
+    hint && h("p.notice", hint),
     example ? code(example) : h("p", `“${profile}” is the sender's own format. Ask them how to verify it.`),
   );
   return h("details.card", h("summary", "Verify the signature"), content);

@@ -1,5 +1,6 @@
 // Adds and edits webhooks.
 import { get, getCatalogue, path, send } from "./api.js";
+import { destinationSection } from "./destinations.js";
 import { ask, showOnce } from "./dialogs.js";
 import { h } from "./dom.js";
 import { checkbox, field, group } from "./fields.js";
@@ -10,7 +11,11 @@ import { templateSection } from "./template_editor.js";
 import { optionSection } from "./webhook_options.js";
 
 /** @type {Record<string, string>} */
-const CREDENTIALS = { oauth2: "OAuth 2", "tls.client_certificate": "the client certificate" };
+const CREDENTIALS = {
+  destination: "the AWS credentials",
+  oauth2: "OAuth 2",
+  "tls.client_certificate": "the client certificate",
+};
 
 /** @param {Api["ShownSecrets"]} secrets */
 export function showSecret({ secret, standard_secret }, note = "") {
@@ -30,14 +35,17 @@ const listLosses = (headerNames, credentials) =>
 const originOf = (/** @type {string | undefined} */ url) => (url && URL.canParse(url) ? new URL(url).origin : null);
 
 /** Only the admin may move a secret to a server that it was not entered for. @param {Form} form @param {Api["Webhook"]} webhook */
-function warnOfLosses(form, { url, oauth2, tls, header_names }) {
+function warnOfLosses(form, { url, destination, oauth2, tls, header_names }) {
   const [origin, tokenOrigin] = [originOf(form.text("url")), originOf(form.text("oauth2.token_url"))];
   const hasMoved = origin !== null && origin !== originOf(url);
   const hasNewTokenServer = ![null, originOf(url), originOf(oauth2?.token_url)].includes(tokenOrigin);
   const losesOAuth2 = hasMoved && oauth2 && tokenOrigin && !form.text("oauth2.client_secret");
+  const keepsKey = destination?.access_key_id && form.has("destination.access_key_id");
+  const losesKey = hasMoved && keepsKey && !form.text("destination.secret_access_key");
   const keepsCertificate = tls?.client_certificate && form.text("tls.client_certificate");
   const losesCertificate = (hasMoved || hasNewTokenServer) && keepsCertificate && !form.text("tls.client_key");
   const losses = listLosses(hasMoved && !form.hasChanged("headers") ? header_names : [], [
+    ...(losesKey ? ["destination"] : []),
     ...(losesOAuth2 ? ["oauth2"] : []),
     ...(losesCertificate ? ["tls.client_certificate"] : []),
   ]);
@@ -48,6 +56,7 @@ function warnOfLosses(form, { url, oauth2, tls, header_names }) {
 /** @param {Api["App"]} app @param {Api["EventType"][]} catalogue @param {Partial<Api["Webhook"]>} webhook */
 function webhookForm(app, catalogue, webhook) {
   const events = eventPicker(catalogue, webhook.events ?? ["*"]);
+  const destination = destinationSection(app.id, webhook.destination);
   const sections = [
     optionSection(app, webhook, events.read),
     templateSection(app.id, catalogue, webhook.template),
@@ -60,37 +69,49 @@ function webhookForm(app, catalogue, webhook) {
     value: webhook.url,
     placeholder: "https://example.com/webhooks",
   };
-  const order = group(
-    "Order",
-    "order",
-    null,
-    checkbox(
-      { name: "ordered", checked: webhook.ordered },
-      "Send events with the same ordering key one at a time, in order",
-    ),
-    checkbox(
-      { name: "pause_on_failure", checked: webhook.pause_on_failure },
-      "Pause when a delivery fails for good, instead of going on without it",
-    ),
-  );
+  const wasFifoQueue = webhook.destination?.kind === "sqs" && webhook.url?.endsWith(".fifo");
+  const becomesFifoQueue = (/** @type {Form} */ form) => !wasFifoQueue && destination.isFifoQueue(form);
+  const order = (/** @type {Form} */ form) =>
+    group(
+      "Order",
+      "order",
+      null,
+      checkbox(
+        { name: "ordered", checked: webhook.ordered || becomesFifoQueue(form) },
+        "Send events with the same ordering key one at a time, in order",
+      ),
+      checkbox(
+        { name: "pause_on_failure", checked: webhook.pause_on_failure },
+        "Pause when a delivery fails for good, instead of going on without it",
+      ),
+    );
   const fields = (/** @type {Form} */ form) => [
-    field("URL", url),
+    destination.fields(form, url),
     field("Description", { name: "description", maxlength: 1000, value: webhook.description }),
     events.fields(form),
-    order,
+    order(form),
     sections.map((section) => section.fields(form)),
   ];
   /** @param {Form} form @returns {Api["WebhookChange"]} */
   const changes = (form) =>
     form.changes({
       url: () => form.text("url"),
+      destination: () => destination.read(form),
       description: () => form.text("description"),
       events: () => events.read(form),
       ordered: () => form.has("ordered"),
       pause_on_failure: () => form.has("pause_on_failure"),
       ...Object.assign({}, ...sections.map((section) => section.readers(form))),
     });
-  return { fields, changes };
+  /** @param {Form} form @returns {Api["WebhookChange"]} */
+  const withConsequences = (form) => ({
+    // A new URL may be in another region, and takes a role along only if that is given again.
+    ...(form.hasChanged("url") && webhook.destination ? { destination: destination.read(form) } : {}),
+    // Left out, this would be switched on.
+    ...(becomesFifoQueue(form) ? { ordered: form.has("ordered") } : {}),
+    ...changes(form),
+  });
+  return { fields, changes: withConsequences };
 }
 
 /** @param {Api["App"]} record */

@@ -139,13 +139,11 @@ impl Permit {
     /// Tells the window how the request went.
     pub fn report(&self, result: &Result<Reply, Failure>, started: Instant, has_backlog: bool) {
         let signal = match result {
-            Ok(Reply { status: 200..300, .. }) => Signal::Healthy,
-            Ok(Reply { status: 429 | 502 | 503 | 504, .. }) => Signal::Overloaded,
+            Ok(reply) if reply.is_accepted() => Signal::Healthy,
+            Ok(reply) if reply.is_overloaded() => Signal::Overloaded,
             Err(Failure::Timeout(_)) => Signal::TimedOut,
             Err(Failure::Network(_)) if started.elapsed() >= MIN_TIME_OF_A_HANG => Signal::TimedOut,
-            Ok(_) | Err(Failure::Network(_) | Failure::Blocked(_) | Failure::TokenRefused(_)) => {
-                Signal::Neutral
-            }
+            Ok(_) | Err(_) => Signal::Neutral,
         };
         self.slot.report(signal, started, has_backlog);
     }

@@ -100,8 +100,11 @@ pub async fn prepare(
     };
     let (delivery_id, signed_at) = (&leased.lease.delivery_id, time::now());
     let mut request = rendered.map(|body| endpoint.request(&view.app, &event, body, delivery_id, signed_at));
-    if let (Ok(request), Some(number)) = (&mut request, delivery.order_number) {
-        request.headers_mut().insert(ORDER_HEADER, number.into());
+    if let Ok(request) = &mut request {
+        (request.sequence, request.generation) = (delivery.sequence, delivery.generation.clone());
+        if let Some(number) = delivery.order_number {
+            request.headers_mut().insert(ORDER_HEADER, number.into());
+        }
     }
     let own_bytes = request.as_ref().map_or(0, |request| request.own_bytes);
     let room = dispatcher.memory.room_for_request(&delivery.app_id, own_bytes);
@@ -232,6 +235,6 @@ fn metric_label(result: &Result<Reply, Failure>, delivered: bool) -> &'static st
         Ok(_) => "http_error",
         Err(Failure::Timeout(_)) => "timeout",
         Err(Failure::Network(_) | Failure::TokenRefused(_)) => "network_error",
-        Err(Failure::Blocked(_)) => "blocked",
+        Err(Failure::Blocked(_) | Failure::Unsendable(_)) => "blocked",
     }
 }

@@ -65,8 +65,8 @@ pub fn decide(
     chance: f64,
 ) -> Outcome {
     let (verdict, asked) = match result {
-        Ok(Reply { is_hook_removed: true, .. }) => (Verdict::Gone, None),
-        Ok(reply) => (policy.classify(reply.status), reply.retry_after),
+        Ok(reply) => (reply.verdict(policy), reply.retry_after),
+        Err(Failure::Unsendable(_)) => (Verdict::Rejected, None),
         Err(Failure::Blocked(_)) => return Outcome::GiveUp(Reason::BlockedAddress, describe(result)),
         Err(Failure::Timeout(_) | Failure::Network(_) | Failure::TokenRefused(_)) => (Verdict::Retry, None),
     };

@@ -13,6 +13,9 @@ use crate::flag_values;
 #[derive(clap::Args)]
 #[command(next_help_heading = "What the receiver demands")]
 pub struct ReceiverFlags {
+    /// For SQS, EventBridge or S3: a JSON object with kind, region and credentials; `null` removes it
+    #[arg(long, value_parser = flag_values::json, value_name = "JSON")]
+    destination: Option<Value>,
     /// Further signatures: standard, v2a or both, separated by commas; `none` removes them
     #[arg(long, value_delimiter = ',', value_name = "SCHEMES")]
     also_sign: Option<Vec<String>>,
@@ -59,6 +62,7 @@ impl ReceiverFlags {
                 self.also_sign.map(|names| names.into_iter().filter(|name| name != "none").collect()),
             ),
             ("template", self.template.map(|source| Some(source).filter(|source| source != "none").into())),
+            ("destination", self.destination),
             ("oauth2", self.oauth2),
             ("tls", (self.no_tls || tls != json!({})).then_some(tls)),
             ("require_verification", self.require_verification.map(Value::from)),

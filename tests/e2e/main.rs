@@ -21,6 +21,7 @@ mod dead_brokers;
 mod dead_letters;
 mod delivery_limits;
 mod deploy;
+mod destinations;
 mod dev;
 mod doctor;
 mod duplicates;

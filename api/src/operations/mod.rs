@@ -5,6 +5,7 @@ pub mod aliases;
 pub mod apps;
 pub mod dead_letters;
 pub mod deliveries;
+pub mod destinations;
 pub mod erasure;
 pub mod event_types;
 mod plans;

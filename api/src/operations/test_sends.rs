@@ -68,7 +68,7 @@ pub struct TestResult {
     success: bool,
     /// `null` if there was no response.
     status: Option<u16>,
-    /// Why there was no response, where a redirect points, or that a chat service has removed the hook.
+    /// Why there was no response, where a redirect points, or why a chat service or a destination has refused.
     error: Option<String>,
     /// The start of the response's body.
     response: Option<String>,
@@ -150,12 +150,12 @@ impl TestSend {
         let result = api.node.sender.send(request, endpoint.timeout).await;
         let status = result.as_ref().ok().map(|reply| reply.status);
         TestResult {
-            success: status
-                .is_some_and(|status| endpoint.profile.policy.classify(status) == Verdict::Delivered),
+            success: result
+                .as_ref()
+                .is_ok_and(|reply| reply.verdict(&endpoint.profile.policy) == Verdict::Delivered),
             status,
             error: match &result {
-                Ok(reply) => ((300..400).contains(&reply.status) || reply.is_hook_removed)
-                    .then(|| endpoint.mask_credentials(reply.describe())),
+                Ok(reply) => reply.explanation().map(|why| endpoint.mask_credentials(why)),
                 Err(failure) => Some(failure.to_string()),
             },
             request: RequestView::new(api, &app.id, sight, &sent, Some(&event), is_fixed),

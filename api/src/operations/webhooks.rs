@@ -13,7 +13,7 @@ use hookladder_model::{Invalid, Subscription};
 use hookladder_shared::{ids, time};
 use hookladder_store::apps::{Read, WebhookUpdate, Written};
 
-use super::plans;
+use super::{destinations, plans};
 use crate::auth::{Access, Writing};
 use crate::idempotency::NewId;
 use crate::problem::{Code, Problem, Result};
@@ -144,6 +144,7 @@ pub async fn create(api: &Api, access: &Access<Writing>, mut webhook: Webhook) -
     let (app_id, node) = (&access.app.id, &api.node);
     webhook.require_verification |= node.settings.require_verification;
     check_template(api, app_id, webhook.template.as_deref()).await?;
+    destinations::check_credentials(api, access, None, &webhook).await?;
     webhook.subscription.check_change(&Subscription::default())?;
     plans::check_rate(access, webhook.rate_limit, access.app.webhook_rate_limit)?;
     node.journal.require_broker()?;
@@ -224,7 +225,18 @@ pub async fn change(
         webhook.require_verification |= settings.require_verification && url(webhook)? != url(&before)?;
         Ok(webhook.drop_credentials_if_moved(&app.id, &before, &change, &settings.encryption_key)?)
     };
-    with_route(api, &app.id, change.ordered == Some(Some(true)), update(api, access, id, kind, apply)).await
+    let mut makes_ordered = change.ordered == Some(Some(true));
+    if change.sets_receiver() {
+        // What follows from a new receiver depends on the stored fields too, so the change is tried on a copy.
+        let before = find(api, &app.id, id).await?.value;
+        let mut after = before.clone();
+        if !before.fixed {
+            apply(&mut after)?;
+        }
+        destinations::check_credentials(api, access, Some(&before), &after).await?;
+        makes_ordered |= after.ordered && !before.ordered;
+    }
+    with_route(api, &app.id, makes_ordered, update(api, access, id, kind, apply)).await
 }
 
 /// Sets some of the webhook's headers and removes those given as `None`. The others stay.
@@ -302,12 +314,13 @@ pub async fn rotate_key_pair(
 
 /// Notes that the URL of `challenged` has passed the endpoint challenge.
 pub async fn mark_verified(api: &Api, access: &Access<Writing>, challenged: &Webhook) -> Result<()> {
-    let url = |webhook: &Webhook| {
-        api.node.settings.encryption_key.open(&access.app.id, &webhook.secrets).map(|it| it.url)
+    let receiver = |webhook: &Webhook| {
+        let secrets = api.node.settings.encryption_key.open(&access.app.id, &webhook.secrets);
+        secrets.map(|it| (it.url, it.destination.map(|destination| destination.kind)))
     };
     let apply = |webhook: &mut Webhook| {
         Invalid::unless(
-            url(webhook)? == url(challenged)?,
+            receiver(webhook)? == receiver(challenged)?,
             "url",
             "was changed during the challenge; verify it again",
         )?;

@@ -25,7 +25,7 @@ use crate::params::{Params, given, path_param};
 use crate::problem::{Code, Result};
 use crate::state::{Api, State};
 
-const READ_ONLY: [&str; 3] = ["fixed", "created_at", "updated_at"];
+const READ_ONLY: [&str; 4] = ["external_id", "fixed", "created_at", "updated_at"];
 
 /// A search reads this many apps at a time, and answers after so many such reads.
 const APPS_PER_READ: usize = 250;
@@ -47,6 +47,8 @@ pub struct AppView {
     limits: Limits,
     contact_emails: Vec<String>,
     portal_page_url: Option<String>,
+    /// What the trust policy of a destination's role must demand. Nobody can choose it.
+    external_id: String,
     client_id: String,
     /// Only on creation.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -63,6 +65,7 @@ pub struct AppView {
 impl From<App> for AppView {
     fn from(app: App) -> Self {
         Self {
+            external_id: app.external_id(),
             id: app.id,
             alias: app.alias,
             webhook_rate_limit: app.webhook_rate_limit,

@@ -91,6 +91,7 @@ impl WholeApp {
         if let Some(deleted_at) =
             api.node.store.tombstones().app_deleted_at(id).await?.filter(|at| *at >= app.created_at)
         {
+            app.first_created_at = Some(app.first_created_at());
             app.created_at = current.map_or(time::now().max(deleted_at + 1), |current| current.created_at);
         }
         let is_newer =
@@ -158,10 +159,13 @@ impl WholeApp {
                 writes.erasures(&erasures);
             }
             let app = match current_app.filter(|_| is_defined) {
-                Some(defined) => defined.clone(),
+                // The file cannot say which external id the app's customer trusts.
+                Some(defined) => {
+                    App { first_created_at: Some(self.app.first_created_at()), ..defined.clone() }
+                }
                 None => self.restored_app(api, current_app, &mut counts).await?,
             };
-            if !is_defined {
+            if !is_defined || current_app.is_some_and(|it| it.external_id() != app.external_id()) {
                 writes.app(&app);
             }
             if !node.store.aliases().enter(std::slice::from_ref(&app)).await? {

@@ -29,6 +29,7 @@ mod test_sends;
 mod tokens;
 mod transfer;
 mod trouble;
+mod trust_policy;
 mod usage;
 mod verification;
 mod webhooks;
@@ -94,6 +95,7 @@ fn managing() -> Routes {
         .routes(routes!(webhooks::list_webhooks))
         .routes(routes!(webhooks::get_webhook, webhooks::change_webhook, webhooks::delete_webhook))
         .routes(routes!(verification::verify_webhook))
+        .routes(routes!(trust_policy::get_trust_policy))
         .routes(routes!(templates::preview_template))
         .routes(routes!(filters::preview_filters))
         .routes(routes!(deliveries::list_deliveries))

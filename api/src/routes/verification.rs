@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use axum::{Extension, Json};
 use base64::prelude::*;
+use hookladder_egress::endpoint::Endpoint;
 use hookladder_egress::{Failure, Reply};
 use hookladder_shared::profile::challenge::{ANSWER_HEADER, HEADER};
 use hookladder_shared::secret::Secret;
@@ -43,10 +44,18 @@ enum Unverified {
     WrongAnswer,
 }
 
-fn judge(result: Result<Reply, Failure>, right_answers: &[Secret]) -> Result<(), Unverified> {
+fn judge(
+    result: Result<Reply, Failure>,
+    endpoint: &Endpoint,
+    right_answers: &[Secret],
+) -> Result<(), Unverified> {
     let reply = result?;
-    if !(200..300).contains(&reply.status) {
+    if !reply.is_accepted() {
         return Err(Unverified::Refused(reply.into()));
+    }
+    // A queue or a bucket cannot answer. That it has let the webhook's credentials write shows that its owner agrees.
+    if endpoint.is_destination() {
+        return Ok(());
     }
     match Vec::from_iter(reply.headers.get_all(ANSWER_HEADER))[..] {
         [] => Err(Unverified::NoAnswer),
@@ -75,12 +84,15 @@ pub async fn verify_webhook(
     event.complete(now);
     let delivery_id = ids::delivery(&app.id, event.key(), &id);
     let mut request = endpoint.request(app, &Arc::new(event), None, &delivery_id, now);
+    request.is_test = true;
     let challenge = BASE64_STANDARD.encode(rand::random::<[u8; 32]>());
     request
         .headers_mut()
         .extend(challenge.parse().map(|value| (axum::http::HeaderName::from_static(HEADER), value)));
     let result = api.node.sender.send(request, endpoint.timeout).await;
-    let error = judge(result, &endpoint.answers_to(challenge.as_bytes(), now)).err().map(|it| it.to_string());
+    let error = judge(result, &endpoint, &endpoint.answers_to(challenge.as_bytes(), now))
+        .err()
+        .map(|it| it.to_string());
     if error.is_none() {
         webhooks::mark_verified(&api, &access, &webhook).await?;
     }

@@ -3,6 +3,7 @@
 use hookladder_egress::endpoint::Endpoint;
 use hookladder_model::Metadata;
 use hookladder_model::app::App;
+use hookladder_model::destination::{Destination, DestinationFields};
 use hookladder_model::oauth2::OAuth2Fields;
 use hookladder_model::tls::TlsFields;
 use hookladder_model::webhook::{DisabledReason, Webhook};
@@ -26,6 +27,7 @@ pub struct WebhookView {
     alias: Option<String>,
     /// With any password masked. For whoever may not change the webhook, so are the query and the path beyond its plain words.
     url: String,
+    destination: Option<DestinationFields>,
     description: String,
     #[schema(value_type = std::collections::BTreeMap<String, String>)]
     metadata: Metadata,
@@ -58,7 +60,7 @@ pub struct WebhookView {
     /// did not send them again.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub dropped_header_names: Vec<String>,
-    /// Likewise for `oauth2` and `tls.client_certificate`.
+    /// Likewise for `oauth2`, `tls.client_certificate` and the credentials of `destination`.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub dropped_credentials: Vec<&'static str>,
     /// Seconds; `null` where the profile's applies.
@@ -126,6 +128,7 @@ pub fn view(api: &Api, sight: Sight, app_id: &str, webhook: Webhook) -> Result<W
         channels: webhook.subscription.channels,
         app_id: app_id.to_owned(),
         url: sight.url(secrets.shown_url(), webhook.fixed),
+        destination: secrets.destination.as_ref().map(Destination::fields),
         description: webhook.description,
         metadata: webhook.metadata,
         events: webhook.subscription.events,

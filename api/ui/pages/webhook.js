@@ -3,6 +3,7 @@ import { backlog, chart, health } from "../activity.js";
 import { path } from "../api.js";
 import { blockedKeys } from "../blocked_keys.js";
 import { explain, status } from "../deliveries.js";
+import { describeDestination, verificationHint } from "../destinations.js";
 import { h } from "../dom.js";
 import { count, subscription, time } from "../format.js";
 import { list, orRefusal, paging, tabs } from "../lists.js";
@@ -53,7 +54,10 @@ function summary(page, webhook, activity) {
     Format: webhook.profile,
     Changes: page.isOperator && link(path`/apps/${webhook.app_id}/audit?target=${webhook.id}`, "See who made them"),
   };
-  const options = facts({ ...describeOptions(webhook), ...describeReceiver(webhook) }, "wide");
+  const options = facts(
+    { ...describeDestination(webhook), ...describeOptions(webhook), ...describeReceiver(webhook) },
+    "wide",
+  );
   return card(null, null, facts(standing), options, backlog(webhook, activity), chart(activity.hours));
 }
 
@@ -88,7 +92,7 @@ export default async function (page, app, id) {
     page.keep("app", () => page.get("/apps/{app}", { app })),
   ]);
   const blocked = activity.blocked_keys > 0 && (await page.get("/apps/{app}/webhooks/{id}/blocked-keys", { app, id }));
-  const howToVerify = await verification(page, webhook.profile);
+  const howToVerify = await verification(page, webhook.profile, verificationHint(webhook));
   const ownReplays = replays.filter((job) => job.webhook_id === id);
   return () => [
     heading(

@@ -17,6 +17,8 @@ secrets:
   # smtp_url: {key: smtp-url}
   # For staff to sign in, with the other `oidc_` names in `settings`:
   # oidc_client_secret: {key: oidc-client-secret}
+  # To assume customers' AWS roles, with `aws_access_key_id` in `settings`:
+  # aws_secret_access_key: {key: aws-secret-access-key}
   encryption_key: {key: encryption-key}
   admin_token: {key: admin-token}
 
@@ -71,6 +73,8 @@ relay:
     requests: {cpu: 50m, memory: 64Mi}
     limits: {memory: 256Mi}
 
+# One that you have created, for a token with which the nodes assume customers' AWS roles. The relay does not get it.
+serviceAccountName: ""
 podAnnotations: {}
 nodeSelector: {}
 tolerations: []

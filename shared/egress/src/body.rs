@@ -13,6 +13,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use hookladder_shared::Event;
 use http_body::{Body, Frame, SizeHint};
+use sha2::{Digest, Sha256};
 use tokio::time::{Sleep, sleep};
 
 /// A receiver may answer 413 and close before it has read a large body. The client would then fail on
@@ -23,6 +24,7 @@ pub const PAUSE: Duration = Duration::from_millis(1);
 /// For a body that has been cut off once. On a busy machine, the usual pause can end before the answer is noticed.
 pub const LONG_PAUSE: Duration = Duration::from_millis(20);
 
+#[derive(Clone)]
 pub struct SharedBody(Vec<Bytes>);
 
 /// One sending of a [`SharedBody`].
@@ -63,12 +65,20 @@ impl SharedBody {
         Self(vec![text.into()])
     }
 
+    pub fn bytes(&self) -> usize {
+        self.0.iter().map(Bytes::len).sum()
+    }
+
+    pub fn sha256(&self) -> [u8; 32] {
+        self.0.iter().fold(Sha256::new(), Sha256::chain_update).finalize().into()
+    }
+
     pub fn pieces(&self) -> Vec<&[u8]> {
         self.0.iter().map(AsRef::as_ref).collect()
     }
 
     pub fn upload(&self, pause_length: Duration) -> (Upload, Unsent) {
-        let unsent = Unsent(Arc::new(self.0.iter().map(Bytes::len).sum::<usize>().into()));
+        let unsent = Unsent(Arc::new(self.bytes().into()));
         (Upload { pieces: self.0.clone().into(), unsent: unsent.clone(), pause_length, pause: None }, unsent)
     }
 }

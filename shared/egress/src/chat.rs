@@ -1,10 +1,9 @@
 //! What chat services need besides a body: Discord must be asked to confirm, and each has its own way of saying that a hook is gone.
 
-use hookladder_shared::text;
 use serde_json::Value;
 use url::Url;
 
-use crate::{Deadline, Failure, Post, Reply, Sender};
+use crate::{Deadline, Failure, Meaning, Post, Reply, Sender};
 
 /// Enough for any of their errors, however little of a response the history keeps.
 const ERROR_BYTES: usize = 1024;
@@ -74,12 +73,13 @@ impl Sender {
         service: ChatService,
         deadline: Deadline,
     ) -> Result<Reply, Failure> {
-        let reply = self.exchange(post, deadline, self.kept_bytes.max(ERROR_BYTES)).await?;
-        Ok(Reply {
-            is_hook_removed: (400..500).contains(&reply.status) && service.says_hook_is_removed(&reply.body),
-            is_cut: reply.is_cut || reply.body.len() > self.kept_bytes,
-            body: text::clip(&reply.body, self.kept_bytes).into(),
-            ..reply
-        })
+        let mut reply = self.exchange(post, deadline, self.kept_bytes.max(ERROR_BYTES)).await?;
+        let status = reply.status;
+        if (400..500).contains(&status) && service.says_hook_is_removed(&reply.body) {
+            reply.meaning = Some(Meaning::Gone(format!(
+                "the chat service answered {status}, as this hook has been removed; make a new one there, and put in its URL"
+            )));
+        }
+        Ok(reply.cut_to(self.kept_bytes))
     }
 }

@@ -55,7 +55,7 @@ impl Clients {
             for lower_case_headers in [false, true] {
                 for quick_connect in [false, true] {
                     let kind = Kind { https, lower_case_headers, quick_connect };
-                    shared.insert(kind, build(kind, &trust.usual, &resolver, proxy.as_ref())?);
+                    shared.insert(kind, build(kind, &trust.usual, Some(&resolver), proxy.as_ref())?);
                 }
             }
         }
@@ -63,11 +63,17 @@ impl Clients {
         Ok(Self { shared, own: own.eviction_policy(EvictionPolicy::lru()).build(), trust, resolver, proxy })
     }
 
+    /// For a server that the operator has named in the settings, which may well have a private address.
+    pub fn without_guard(&self) -> reqwest::Result<Client> {
+        let kind = Kind { https: true, lower_case_headers: true, quick_connect: true };
+        build(kind, &self.trust.usual, None, self.proxy.as_ref())
+    }
+
     pub fn get(&self, kind: Kind, tls: Option<&Own<Tls>>) -> Result<Client, Failure> {
         let Some(tls) = tls else { return Ok(self.shared[&kind].clone()) };
         let make = || {
             let config = self.trust.with_own(&tls.value)?;
-            build(kind, &config, &self.resolver, self.proxy.as_ref())
+            build(kind, &config, Some(&self.resolver), self.proxy.as_ref())
                 .map_err(|error| OwnTlsError::Client(error.without_url()))
         };
         let client = self.own.try_get_with((tls.cache_key, kind), make);
@@ -78,7 +84,7 @@ impl Clients {
 fn build(
     kind: Kind,
     tls: &ClientConfig,
-    resolver: &GuardedResolver,
+    resolver: Option<&GuardedResolver>,
     proxy: Option<&Url>,
 ) -> reqwest::Result<Client> {
     let mut builder = Client::builder()
@@ -101,9 +107,10 @@ fn build(
     if kind.quick_connect {
         builder = builder.connect_timeout(QUICK_CONNECT);
     }
-    match proxy {
+    match (proxy, resolver) {
         // The only name that the client resolves is then the proxy's, which the operator chose.
-        Some(proxy) => builder.proxy(Proxy::all(proxy.clone())?).build(),
-        None => builder.dns_resolver(resolver.with_encryption(kind.https)).build(),
+        (Some(proxy), _) => builder.proxy(Proxy::all(proxy.clone())?).build(),
+        (None, Some(resolver)) => builder.dns_resolver(resolver.with_encryption(kind.https)).build(),
+        (None, None) => builder.build(),
     }
 }

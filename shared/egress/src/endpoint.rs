@@ -8,7 +8,6 @@ use hookladder_model::app::App;
 use hookladder_model::guard::without_credentials;
 use hookladder_model::keyring::{KeyError, Sealed};
 use hookladder_model::notice::MAIL_URL;
-use hookladder_model::oauth2::OAuth2;
 use hookladder_model::rules::Rules;
 use hookladder_model::sent_request::{HeaderLines, MASK, SentRequest};
 use hookladder_model::tls::Tls;
@@ -21,13 +20,14 @@ use hookladder_shared::secret::Secret;
 use hookladder_shared::time::{Millis, Period};
 use hookladder_shared::{Event, Profile, ids};
 use http::header::{ACCEPT, AUTHORIZATION, CONTENT_LOCATION, CONTENT_TYPE, LOCATION, SET_COOKIE, USER_AGENT};
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use percent_encoding::percent_decode_str;
 use url::Url;
 
 use crate::body::SharedBody;
 use crate::chat::ChatService;
-use crate::{AGENT, Own, Post, Request, explain};
+use crate::destination::Target;
+use crate::{AGENT, Own, Post, Request, Transport, explain};
 
 /// Why this node cannot send to a webhook. Each message continues a sentence about the webhook.
 #[derive(Debug, thiserror::Error)]
@@ -58,9 +58,7 @@ pub struct Endpoint {
     endpoint_id: String,
     /// If it has one, the caller renders the body.
     pub template: Option<String>,
-    chat: Option<ChatService>,
-    is_mail: bool,
-    oauth2: Option<Arc<Own<OAuth2>>>,
+    transport: Transport,
     tls: Option<Arc<Own<Tls>>>,
     url: Arc<Url>,
     url_for_history: Arc<Sealed<String>>,
@@ -78,7 +76,8 @@ impl Endpoint {
         let profile = named(&webhook.profile)?;
         let mut secrets = keyring.open(&app.id, &webhook.secrets)?;
         let mut url = Url::parse(&secrets.url.reveal()).map_err(|_| Unusable::DamagedUrl)?;
-        let chat = ChatService::of(webhook.template.as_deref(), &url);
+        let chat =
+            ChatService::of(webhook.template.as_deref(), &url).filter(|_| secrets.destination.is_none());
         if let Some(service) = chat {
             service.ask_to_confirm(&mut url);
             secrets.url = Secret::new(url.as_str());
@@ -92,8 +91,10 @@ impl Endpoint {
 
         let mut headers = HeaderMap::new();
         headers.insert(CONTENT_TYPE, profile.content_type.clone());
-        headers.insert(ACCEPT, HeaderValue::from_static("*/*"));
-        headers.insert(USER_AGENT, HeaderValue::from_static(AGENT));
+        if secrets.destination.is_none() {
+            headers.insert(ACCEPT, HeaderValue::from_static("*/*"));
+            headers.insert(USER_AGENT, HeaderValue::from_static(AGENT));
+        }
         let basic = basic_auth(&url).map(|value| (AUTHORIZATION.as_str(), value.into_bytes()));
         let custom = secrets.headers.iter().map(|(name, value)| (name.as_str(), value.bytes().to_vec()));
         // This puts the header in the history. The token takes its place when the request is sent.
@@ -111,6 +112,15 @@ impl Endpoint {
             .signs_with_key_pair()
             .then(|| secrets.key_pairs.ok_or(Unusable::NoKeyPair))
             .transpose()?;
+        let transport = match (secrets.destination, secrets.oauth2, chat) {
+            _ if app.id == ids::SYSTEM_APP && url.as_str() == MAIL_URL => Transport::Mail,
+            (Some(destination), ..) => {
+                Transport::Destination(Arc::new(Target::new(app, webhook, destination)))
+            }
+            (None, Some(oauth2), _) => Transport::WithToken(own(app, webhook, oauth2)),
+            (None, None, Some(service)) => Transport::Chat(service),
+            (None, None, None) => Transport::Plain,
+        };
         let default_waits = profile.policy.schedule.waits(rules.ladder);
         Ok(Self {
             timeout: webhook.timeout.map_or(profile.policy.timeout, |timeout| timeout.0),
@@ -128,9 +138,7 @@ impl Endpoint {
             key_pairs: key_pairs.iter().flat_map(|pairs| pairs.all()).collect(),
             endpoint_id: key_pairs.map(|pairs| pairs.endpoint_id).unwrap_or_default(),
             template: webhook.template.clone(),
-            chat,
-            is_mail: app.id == ids::SYSTEM_APP && url.as_str() == MAIL_URL,
-            oauth2: secrets.oauth2.map(|oauth2| own(app, webhook, oauth2)),
+            transport,
             tls: secrets.tls.map(|tls| own(app, webhook, tls)),
             url: Arc::new(url),
             url_for_history,
@@ -138,6 +146,10 @@ impl Endpoint {
             credentials,
             profile,
         })
+    }
+
+    pub fn is_destination(&self) -> bool {
+        matches!(self.transport, Transport::Destination(_))
     }
 
     fn sends_text(&self, event: &Event) -> bool {
@@ -196,13 +208,23 @@ impl Endpoint {
         for pair in self.key_pairs(now) {
             pair.sign(&self.endpoint_id, event.key(), now, &body.pieces(), &mut headers);
         }
-        let own_bytes = text_bytes + headers.values().map(HeaderValue::len).sum::<usize>();
+        // A destination's request has a copy of the whole body, which takes the place of the texts.
+        let body_bytes = if self.is_destination() { body.bytes() } else { text_bytes };
+        let own_bytes = body_bytes + headers.values().map(HeaderValue::len).sum::<usize>();
         let lower_case_headers = self.profile.spells_headers_in_lower_case();
         Request {
-            post: Post { url: self.url.clone(), headers, lower_case_headers, body, tls: self.tls.clone() },
-            oauth2: self.oauth2.clone(),
-            chat: self.chat,
-            is_mail: self.is_mail,
+            post: Post {
+                method: Method::POST,
+                url: self.url.clone(),
+                headers,
+                lower_case_headers,
+                body,
+                tls: self.tls.clone(),
+                answer_matters: false,
+            },
+            transport: self.transport.clone(),
+            sequence: 0,
+            generation: String::new(),
             is_test: false,
             envelope,
             event: event.clone(),

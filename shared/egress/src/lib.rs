@@ -4,14 +4,17 @@
 mod body;
 mod chat;
 mod clients;
+pub mod destination;
 pub mod endpoint;
 mod explain;
 pub mod mail;
 mod oauth2;
+mod reply;
 mod resolver;
 mod retry_after;
 pub mod template;
 mod tls;
+mod tokens;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -20,85 +23,30 @@ use std::time::Duration;
 use body::SharedBody;
 use chat::ChatService;
 use clients::{Clients, Kind};
+use destination::{Identity, Sts, Target};
 pub use explain::describe;
-use hookladder_model::delivery::TOKEN_ERROR;
-use hookladder_model::guard::{Blocked, Guard};
+use hookladder_model::guard::Guard;
 use hookladder_model::oauth2::OAuth2;
 use hookladder_model::tls::Tls;
 use hookladder_shared::{Event, text, time};
 use http::header::{CONTENT_LENGTH, LOCATION, RETRY_AFTER};
-use http::{HeaderMap, Method};
+use http::{HeaderMap, HeaderValue, Method};
 use mail::{MailOptions, Mailer};
-pub use oauth2::TokenRefusal;
-use oauth2::Tokens;
+pub use reply::{Failure, Meaning, Reply};
 use reqwest::{Client, Response};
 use resolver::{GuardedResolver, LookupError};
+pub use tokens::TokenRefusal;
+use tokens::Tokens;
 use tokio::time::{Instant, timeout_at};
 use url::Url;
 
 const AGENT: &str = concat!("Hookladder/", env!("CARGO_PKG_VERSION"));
 
-/// The status decides the outcome, so a slow body gets only this much longer.
+/// Where the status decides the outcome, a slow body gets only this much longer.
 const BODY_TIME: Duration = Duration::from_secs(1);
 
 /// A body up to this size is read to its end, which lets the connection be used again.
 const DRAINED_BYTES: usize = 64 << 10;
-
-#[derive(Debug, Default)]
-pub struct Reply {
-    pub status: u16,
-    pub retry_after: Option<Duration>,
-    pub headers: HeaderMap,
-    /// The start of the body.
-    pub body: String,
-    /// Whether the body was longer than that.
-    pub is_cut: bool,
-    /// Where a redirect points, in a form that is safe to store.
-    pub redirect: Option<String>,
-    /// A chat service says that the URL will never work again.
-    pub is_hook_removed: bool,
-}
-
-impl Reply {
-    /// Why this is no success.
-    pub fn describe(&self) -> String {
-        let status = self.status;
-        match &self.redirect {
-            Some(target) => format!(
-                "the receiver answered {status} and points to {target}; redirects are not followed, so make that the webhook's URL"
-            ),
-            None if self.is_hook_removed => format!(
-                "the chat service answered {status}, as this hook has been removed; make a new one there, and put in its URL"
-            ),
-            None if (300..400).contains(&status) => {
-                format!("the receiver answered {status}; redirects are not followed")
-            }
-            None => format!("the receiver answered {status}"),
-        }
-    }
-}
-
-/// Why there was no response. No message holds the URL.
-#[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub enum Failure {
-    #[error("the URL {0}")]
-    Blocked(Blocked),
-    #[error("timed out after {}", time::Period(*.0))]
-    Timeout(Duration),
-    #[error("{0}")]
-    Network(String),
-    #[error("{TOKEN_ERROR}: {}", .0.cause)]
-    TokenRefused(TokenRefusal),
-}
-
-impl From<LookupError> for Failure {
-    fn from(error: LookupError) -> Self {
-        match error {
-            LookupError::Blocked(blocked) => Self::Blocked(blocked),
-            _ => Self::Network(error.to_string()),
-        }
-    }
-}
 
 /// Something of one webhook's own, with a key for what is cached of it. The key covers the webhook's app and id, so two
 /// webhooks never share a token or a connection that was made with credentials.
@@ -110,12 +58,17 @@ struct Own<T> {
 }
 
 /// What goes over the wire.
+#[derive(Clone)]
 struct Post {
+    /// `POST`, except for a bucket.
+    method: Method,
     url: Arc<Url>,
     headers: HeaderMap,
     lower_case_headers: bool,
     body: SharedBody,
     tls: Option<Arc<Own<Tls>>>,
+    /// The outcome depends on the response's body, so that is waited for until the deadline.
+    answer_matters: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -130,13 +83,33 @@ impl Deadline {
     }
 }
 
+fn sensitive(text: String) -> Result<HeaderValue, Failure> {
+    let mut value = HeaderValue::try_from(text)
+        .map_err(|_| Failure::Network("a credential is not printable text".into()))?;
+    value.set_sensitive(true);
+    Ok(value)
+}
+
+/// How a webhook's signed requests get to its receiver.
+#[derive(Clone)]
+enum Transport {
+    Plain,
+    WithToken(Arc<Own<OAuth2>>),
+    Chat(ChatService),
+    /// The event is an e-mail, which is sent in place of the request.
+    Mail,
+    /// Inside a request to a cloud service.
+    Destination(Arc<Target>),
+}
+
 /// One attempt, signed and ready to go.
 pub struct Request {
     post: Post,
-    oauth2: Option<Arc<Own<OAuth2>>>,
-    chat: Option<ChatService>,
-    /// Its event is an e-mail, which is sent in place of `post`.
-    is_mail: bool,
+    transport: Transport,
+    /// The event's place in its app's log, which tells it from other events that have had its id. A test event has 0.
+    pub sequence: u64,
+    /// The delivery's generation, which tells a replay from a repeat.
+    pub generation: String,
     /// Someone is waiting for the result, so a token is asked for even if that has just failed.
     pub is_test: bool,
     /// For the history: the body's text around the event's `data`, unless that is too large to keep.
@@ -154,7 +127,9 @@ impl Request {
 
 pub struct Sender {
     clients: Clients,
-    tokens: Tokens,
+    bearer_tokens: Tokens<String>,
+    /// Only if the node has an AWS identity.
+    pub sts: Option<Sts>,
     guard: Guard,
     resolver: GuardedResolver,
     proxy: Option<Url>,
@@ -172,6 +147,8 @@ pub struct SenderOptions {
     /// How much of a response's body is kept.
     pub max_response_bytes: usize,
     pub mail: Option<MailOptions>,
+    /// With this, the node assumes customers' AWS roles.
+    pub aws_identity: Option<Identity>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -189,15 +166,19 @@ pub enum SetupError {
 impl Sender {
     pub fn new(options: SenderOptions) -> Result<Self, SetupError> {
         hookladder_runtime::install_tls_provider();
-        let SenderOptions { guard, dns_servers, extra_roots, proxy, max_response_bytes, mail } = options;
+        let SenderOptions { guard, dns_servers, extra_roots, proxy, max_response_bytes, mail, aws_identity } =
+            options;
         let resolver = GuardedResolver::new(&dns_servers, guard.clone()).map_err(SetupError::Dns)?;
         let tls = tls::Trust::new(&extra_roots).map_err(SetupError::Tls)?;
         let clients = Clients::new(tls, resolver.clone(), proxy.clone());
         // The proxy's URL may hold a password.
         let clients = clients.map_err(|error| SetupError::Client(error.without_url()))?;
+        let sts =
+            aws_identity.map(|identity| clients.without_guard().map(|client| Sts::new(identity, client)));
         Ok(Self {
+            sts: sts.transpose().map_err(|error| SetupError::Client(error.without_url()))?,
             clients,
-            tokens: Tokens::default(),
+            bearer_tokens: Tokens::default(),
             guard,
             resolver,
             proxy,
@@ -209,13 +190,17 @@ impl Sender {
     /// `timeout` covers everything, including fetching a token.
     pub async fn send(&self, request: Request, timeout: Duration) -> Result<Reply, Failure> {
         let deadline = Deadline { at: Instant::now() + timeout, timeout };
-        match (&request.oauth2, request.chat) {
-            _ if request.is_mail => Box::pin(self.send_mail(&request.event, deadline)).await,
-            (Some(oauth2), _) => {
-                Box::pin(self.send_with_token(request.post, oauth2, request.is_test, deadline)).await
+        match &request.transport {
+            Transport::Plain => self.exchange(&request.post, deadline, self.kept_bytes).await,
+            Transport::WithToken(oauth2) => {
+                Box::pin(self.send_with_token(&request.post, oauth2, request.is_test, deadline)).await
             }
-            (None, Some(service)) => Box::pin(self.send_to_chat(&request.post, service, deadline)).await,
-            (None, None) => self.exchange(&request.post, deadline, self.kept_bytes).await,
+            Transport::Chat(service) => Box::pin(self.send_to_chat(&request.post, *service, deadline)).await,
+            Transport::Mail => Box::pin(self.send_mail(&request.event, deadline)).await,
+            Transport::Destination(target) => {
+                let target = target.clone();
+                Box::pin(self.send_to_destination(request, target, deadline)).await
+            }
         }
     }
 
@@ -232,35 +217,9 @@ impl Sender {
         deadline: Deadline,
         kept_bytes: usize,
     ) -> Result<Reply, Failure> {
-        let mut response =
+        let response =
             timeout_at(deadline.at, self.execute(request)).await.map_err(|_| deadline.failure())??;
-        let location = response.headers().get(LOCATION).filter(|_| response.status().is_redirection());
-        let redirect =
-            location.and_then(|value| explain::redirect_target(&request.url, value.to_str().ok()?));
-        let retry_after = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok());
-        let retry_after = retry_after.and_then(|value| retry_after::parse(value, time::now()));
-        let headers = std::mem::take(response.headers_mut());
-        let (mut kept, mut read) = (Vec::new(), 0);
-        let drain = async {
-            while read <= DRAINED_BYTES.max(kept_bytes)
-                && let Ok(Some(chunk)) = response.chunk().await
-            {
-                // Three more bytes complete a character that the limit would cut.
-                kept.extend(chunk.iter().take((kept_bytes + 3).saturating_sub(read)));
-                read += chunk.len();
-            }
-        };
-        let _ = timeout_at(deadline.at.min(Instant::now() + BODY_TIME), drain).await;
-        let body = text::readable(&kept, kept_bytes);
-        Ok(Reply {
-            status: response.status().as_u16(),
-            retry_after,
-            headers,
-            body,
-            is_cut: read > kept_bytes,
-            redirect,
-            is_hook_removed: false,
-        })
+        Ok(read_reply(response, request, deadline, kept_bytes).await)
     }
 
     /// Tries a second time only where the receiver cannot have got the whole request: if connecting
@@ -306,10 +265,42 @@ impl Sender {
     }
 }
 
+/// It keeps `kept_bytes` of the body.
+async fn read_reply(mut response: Response, request: &Post, deadline: Deadline, kept_bytes: usize) -> Reply {
+    let location = response.headers().get(LOCATION).filter(|_| response.status().is_redirection());
+    let redirect = location.and_then(|value| explain::redirect_target(&request.url, value.to_str().ok()?));
+    let retry_after = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok());
+    let retry_after = retry_after.and_then(|value| retry_after::parse(value, time::now()));
+    let headers = std::mem::take(response.headers_mut());
+    let (mut kept, mut read) = (Vec::new(), 0);
+    let drain = async {
+        while read <= DRAINED_BYTES.max(kept_bytes)
+            && let Ok(Some(chunk)) = response.chunk().await
+        {
+            // Three more bytes complete a character that the limit would cut.
+            kept.extend(chunk.iter().take((kept_bytes + 3).saturating_sub(read)));
+            read += chunk.len();
+        }
+    };
+    let until =
+        if request.answer_matters { deadline.at } else { deadline.at.min(Instant::now() + BODY_TIME) };
+    let _ = timeout_at(until, drain).await;
+    let body = text::readable(&kept, kept_bytes);
+    Reply {
+        status: response.status().as_u16(),
+        retry_after,
+        headers,
+        body,
+        is_cut: read > kept_bytes,
+        redirect,
+        meaning: None,
+    }
+}
+
 /// Also returns whether part of the body was never sent.
 async fn post(client: &Client, request: &Post, pause: Duration) -> (reqwest::Result<Response>, bool) {
     let (upload, unsent) = request.body.upload(pause);
-    let mut message = reqwest::Request::new(Method::POST, Url::clone(&request.url));
+    let mut message = reqwest::Request::new(request.method.clone(), Url::clone(&request.url));
     *message.headers_mut() = request.headers.clone();
     // The client would leave it out, and some servers answer 411 to that.
     if unsent.bytes() == 0 {

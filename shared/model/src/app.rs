@@ -47,6 +47,9 @@ pub struct App {
     /// Defined in the config file, and so not changed through the API.
     pub fixed: bool,
     pub created_at: Millis,
+    /// Only if an import has left it with another `created_at`: the one that it had at first.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub first_created_at: Option<Millis>,
     pub updated_at: Millis,
     /// Only where the id has belonged to another app: one for each intake queue that could hold that app's events,
     /// by the queue's name.
@@ -179,9 +182,20 @@ impl App {
             subscription: Subscription::default(),
             fixed: false,
             created_at: now,
+            first_created_at: None,
             updated_at: now,
             fences: BTreeMap::new(),
         }
+    }
+
+    pub fn first_created_at(&self) -> Millis {
+        self.first_created_at.unwrap_or(self.created_at)
+    }
+
+    /// What a customer's AWS role demands, so that no other app can have Hookladder assume it. It is no secret, but must be
+    /// unique. It is derived and not stored, so that even an edited export cannot give one app another's.
+    pub fn external_id(&self) -> String {
+        ids::derive("ext", &[self.id.as_bytes(), &self.first_created_at().to_be_bytes()])
     }
 
     /// Its history from before this time is not handed out.

@@ -11,6 +11,7 @@ use utoipa::ToSchema;
 
 use crate::V1;
 use crate::app::App;
+use crate::destination::Credentials;
 use crate::event_type::{Definition, EventType};
 use crate::keyring::{Keyring, Sealed};
 use crate::sent_request::MASK;
@@ -102,10 +103,11 @@ pub struct Fields {
 impl Fields {
     /// It takes every field but the bookkeeping, so that one which is added to a record later is audited too.
     pub fn of(record: &impl Serialize) -> Self {
-        const LEFT_OUT: [&str; 9] = [
+        const LEFT_OUT: [&str; 10] = [
             "v",
             "id",
             "created_at",
+            "first_created_at",
             "updated_at",
             "deactivated_at",
             "fences",
@@ -163,6 +165,12 @@ impl Fields {
         if let Some(oauth2) = &secrets.oauth2 {
             fields.add("oauth2", json!(oauth2.shown));
             fields.add_masked("oauth2.client_secret", MASK.into(), oauth2.client_secret.clone());
+        }
+        if let Some(destination) = &secrets.destination {
+            fields.add("destination", json!(destination.fields()));
+            if let Some(Credentials::AccessKey(key)) = &destination.credentials {
+                fields.add_masked("destination.secret_access_key", MASK.into(), key.secret.clone());
+            }
         }
         if let Some(tls) = &secrets.tls {
             fields.add("tls", json!(tls.shown));

@@ -48,7 +48,7 @@ pub enum WaitReason {
     Order,
     /// The receiver has asked for a pause, with `Retry-After`.
     RetryAfter,
-    /// The webhook's OAuth server has refused to give a token.
+    /// The webhook's OAuth server has refused to give a token, or AWS to let us assume its role.
     TokenRefused,
 }
 

@@ -8,6 +8,7 @@ pub mod audit;
 pub mod compression;
 pub mod cooldown;
 pub mod delivery;
+pub mod destination;
 pub mod erasures;
 pub mod event_type;
 pub mod guard;

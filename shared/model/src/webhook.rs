@@ -8,6 +8,7 @@ use hookladder_shared::time::{Millis, Period};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use crate::destination::{Destination, FIFO_SUFFIX, Kind};
 use crate::key_pairs::KeyPairs;
 use crate::keyring::Sealed;
 use crate::oauth2::OAuth2;
@@ -100,12 +101,19 @@ pub struct Secrets {
     pub oauth2: Option<OAuth2>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tls: Option<Tls>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub destination: Option<Destination>,
     /// They are made when `v2a` is first switched on, and kept when it is switched off.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub key_pairs: Option<KeyPairs>,
 }
 
 impl Secrets {
+    pub fn is_for_fifo_queue(&self) -> bool {
+        self.destination.as_ref().is_some_and(|it| it.kind == Kind::Sqs)
+            && self.url.reveal().ends_with(FIFO_SUFFIX)
+    }
+
     /// The URL, with its password masked.
     pub fn shown_url(&self) -> String {
         let text = self.url.reveal();

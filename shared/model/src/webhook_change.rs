@@ -14,6 +14,7 @@ use serde::Deserialize;
 use utoipa::ToSchema;
 
 use crate::app::App;
+use crate::destination::{Destination, DestinationFields};
 use crate::key_pairs::KeyPairs;
 use crate::keyring::KeyError;
 use crate::oauth2::{OAuth2, OAuth2Fields};
@@ -33,6 +34,10 @@ pub struct WebhookChange {
     /// Required on creation. Credentials in it are sent as HTTP Basic.
     #[schema(example = "https://example.com/hooks")]
     pub url: Option<String>,
+    /// Makes `url` the address of an SQS queue, of EventBridge or of an S3 bucket. It is replaced as a whole.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<DestinationFields>)]
+    pub destination: Option<Option<DestinationFields>>,
     /// A second name of your choice, unique in its app. The routes for Svix's SDKs call it `uid`.
     #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<String>, pattern = "^[A-Za-z0-9_.:-]{1,256}$")]
@@ -135,6 +140,11 @@ impl WebhookChange {
         self.template.as_ref()?.as_deref().filter(|source| !source.trim().is_empty())
     }
 
+    /// Whether it says which URL to call, or how.
+    pub fn sets_receiver(&self) -> bool {
+        self.url.is_some() || self.destination.is_some()
+    }
+
     /// Whether it sets a field that can be long. The others can be changed in an app of any size.
     pub fn sets_long_field(&self) -> bool {
         let Self { url, description, events, filters, headers, metadata, channels, .. } = self;
@@ -146,6 +156,7 @@ impl WebhookChange {
             || metadata.is_some()
             || channels.is_some()
             || matches!(self.oauth2, Some(Some(_)))
+            || matches!(self.destination, Some(Some(_)))
             || matches!(self.tls, Some(Some(_)))
             || self.new_template().is_some()
     }
@@ -201,6 +212,7 @@ impl Webhook {
             headers: BTreeMap::new(),
             oauth2: None,
             tls: None,
+            destination: None,
             key_pairs: None,
         };
         Ok(Self {
@@ -243,6 +255,7 @@ impl Webhook {
     ) -> Result<(), ChangeError> {
         let app_id = &app.id;
         let mut secrets = rules.keyring.open(app_id, &self.secrets)?;
+        let was_for_fifo_queue = secrets.is_for_fifo_queue();
         self.change_limits(&change)?;
         if change.template.is_some() {
             self.template = change.new_template().map(str::to_owned);
@@ -334,6 +347,15 @@ impl Webhook {
         if let Some(fields) = change.tls {
             secrets.tls = Tls::new(fields.unwrap_or_default(), secrets.tls.take())?;
         }
+        if let Some(fields) = change.destination {
+            let stored = secrets.destination.take();
+            // Each kind has its own way to pass the challenge.
+            self.verified_at
+                .take_if(|_| stored.as_ref().map(|it| it.kind) != fields.as_ref().map(|it| it.kind));
+            secrets.destination = fields.map(|fields| Destination::new(fields, stored)).transpose()?;
+        }
+        // A FIFO queue keeps the order in which messages reach it, so it is of use only if they are sent in order.
+        self.ordered |= change.ordered.is_none() && secrets.is_for_fifo_queue() && !was_for_fifo_queue;
         self.check_combination(&secrets, profile)?;
         self.secrets = rules.keyring.seal(app_id, &secrets);
         self.updated_at = now;
@@ -343,6 +365,11 @@ impl Webhook {
     /// Checks the fields that are each right, but cannot go together.
     fn check_combination(&self, secrets: &Secrets, profile: &Profile) -> Result<(), Invalid> {
         let url = url::Url::parse(&secrets.url.reveal()).ok();
+        if let Some((destination, url)) = secrets.destination.as_ref().zip(url.as_ref()) {
+            destination.check_url(url)?;
+            destination.check_headers(&secrets.headers)?;
+            Invalid::unless(secrets.oauth2.is_none(), "oauth2", "cannot go with a `destination`")?;
+        }
         let has_authorization = url.as_ref().is_some_and(|url| url.authority().contains('@'))
             || secrets.headers.keys().any(|name| name.eq_ignore_ascii_case("authorization"));
         Invalid::unless(

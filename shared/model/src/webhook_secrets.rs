@@ -12,7 +12,7 @@ use crate::webhook_change::WebhookChange;
 #[derive(Default)]
 pub struct Dropped {
     pub header_names: Vec<String>,
-    /// `oauth2` and `tls.client_certificate`.
+    /// `oauth2`, `destination` and `tls.client_certificate`.
     pub credentials: Vec<&'static str>,
 }
 
@@ -46,6 +46,13 @@ impl Webhook {
             let gives_secret = change.oauth2.iter().flatten().any(|fields| fields.client_secret.is_some());
             if secrets.oauth2.take_if(|_| !gives_secret).is_some() {
                 dropped.credentials.push("oauth2");
+            }
+            let gives_credentials = change.destination.iter().flatten().any(|it| it.gives_credentials());
+            // The rest of it stays, or the webhook would go on as a plain POST.
+            if let Some(destination) = secrets.destination.as_mut().filter(|_| !gives_credentials)
+                && destination.credentials.take().is_some()
+            {
+                dropped.credentials.push("destination");
             }
         } else if origins(&secrets).is_subset(&origins(&old_secrets)) {
             return Ok(dropped);

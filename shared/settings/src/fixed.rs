@@ -75,7 +75,7 @@ impl FixedApp {
         if let Some(stored) = stored {
             app.client_id.clone_from(&stored.client_id);
             app.client_secret = stored.client_secret.clone();
-            app.created_at = stored.created_at;
+            (app.created_at, app.first_created_at) = (stored.created_at, stored.first_created_at);
         }
         app.change(self.change.clone(), rules, time::now())?;
         Ok(app)
@@ -138,9 +138,14 @@ impl Reader<'_> {
             }
         }
         self.resolve_text(&mut entry, "template")?;
-        for (table, key) in
-            [("oauth2", "client_secret"), ("tls", "client_certificate"), ("tls", "client_key"), ("tls", "ca")]
-        {
+        for (table, key) in [
+            ("destination", "access_key_id"),
+            ("destination", "secret_access_key"),
+            ("oauth2", "client_secret"),
+            ("tls", "client_certificate"),
+            ("tls", "client_key"),
+            ("tls", "ca"),
+        ] {
             if let Some(Value::Table(table)) = entry.get_mut(table) {
                 self.resolve_text(table, key)?;
             }

@@ -101,6 +101,10 @@ impl<'a> Layers<'a> {
         value.map_err(|problem| self.problems.0.push(problem)).or_else(|()| parse(default)).ok()
     }
 
+    pub fn is_given(&self, name: &str) -> bool {
+        self.given.contains(&name)
+    }
+
     pub fn require(&mut self, names: &[&str]) {
         for name in names.iter().filter(|name| !self.given.contains(name)) {
             let (variable, flag) = (variable(name), name.replace('_', "-"));

@@ -30,6 +30,16 @@ impl Settings {
         if settings.as_ref().is_some_and(|settings| settings.oidc_issuer.is_some()) {
             layers.require(&["oidc_client_id", "oidc_roles"]);
         }
+        let names_aws_identity =
+            ["aws_access_key_id", "aws_secret_access_key", "aws_web_identity_token_file", "aws_role_arn"]
+                .into_iter()
+                .any(|name| layers.is_given(name));
+        if names_aws_identity && settings.as_ref().is_some_and(|settings| settings.aws_proof().is_none()) {
+            layers.problems.0.push(Mistake::Rule(
+                "an AWS identity is either `aws_access_key_id` with `aws_secret_access_key`, or \
+                 `aws_web_identity_token_file` with `aws_role_arn`",
+            ));
+        }
         let Layers { file, mut problems, .. } = layers;
         let Some(mut settings) = settings else { return Err(problems) };
         if sources.always_allow_loopback {

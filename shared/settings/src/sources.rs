@@ -8,7 +8,7 @@ use hookladder_shared::text;
 use crate::mistake::Mistake;
 
 /// These also have a `_file` form, and no error repeats their value.
-pub const SECRET_SETTINGS: [&str; 8] = [
+pub const SECRET_SETTINGS: [&str; 9] = [
     "amqp_url",
     "redis_url",
     "database_url",
@@ -17,6 +17,7 @@ pub const SECRET_SETTINGS: [&str; 8] = [
     "egress_proxy",
     "smtp_url",
     "oidc_client_secret",
+    "aws_secret_access_key",
 ];
 
 /// Where settings come from.

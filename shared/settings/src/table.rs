@@ -1,13 +1,16 @@
 //! Every setting: its type, its default, and how it is read.
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use hookladder_amqp::Broker;
 use hookladder_amqp::names::Namespace;
 use hookladder_database::{DatabaseAddress, DatabaseOptions};
 use hookladder_egress::SenderOptions;
+use hookladder_egress::destination::{Identity, Proof};
 use hookladder_egress::mail::{MailOptions, MailServer, Mailbox};
+use hookladder_model::destination::{AccessKey, RoleArn};
 use hookladder_model::keyring::Keyring;
 use hookladder_model::rules::Rules;
 use hookladder_model::staff::Roles;
@@ -126,6 +129,16 @@ settings! {
     egress_proxy: Option<Url> = "", optional(with_password(http_url));
     /// DNS servers for receivers' names, instead of the system's
     dns_servers: Vec<SocketAddr> = "", list(dns_server);
+    /// AWS access key with which the node assumes customers' roles
+    aws_access_key_id: Option<String> = "", optional(parsed);
+    /// That key's secret
+    aws_secret_access_key: Option<Secret> = "", optional(token);
+    /// In place of a key: a file with a token that `aws_role_arn` trusts
+    aws_web_identity_token_file: Option<PathBuf> = "", optional(parsed);
+    /// The node's own AWS role, from which it assumes customers' roles
+    aws_role_arn: Option<RoleArn> = "", optional(parsed);
+    /// Where roles are assumed
+    aws_sts_url: Url = "https://sts.us-east-1.amazonaws.com", secure_url;
     /// Waits between attempts, for profiles that use the ladder; each has a delay queue
     ladder: Vec<Period> = "1m,5m,30m,1h,6h,12h,24h", waits;
     /// More delay queues, from which other waits are made
@@ -255,6 +268,19 @@ impl Settings {
                 from,
                 extra_roots: self.service_ca_file.clone(),
             }),
+            aws_identity: self.aws_proof().map(|proof| Identity { proof, sts_url: self.aws_sts_url.clone() }),
+        }
+    }
+
+    /// `None` unless the settings give exactly one whole identity.
+    pub(crate) fn aws_proof(&self) -> Option<Proof> {
+        let role = self.aws_role_arn.clone();
+        match (&self.aws_access_key_id, &self.aws_secret_access_key, &self.aws_web_identity_token_file) {
+            (Some(id), Some(secret), None) => {
+                Some(Proof::AccessKey(AccessKey { id: id.clone(), secret: secret.clone() }, role))
+            }
+            (None, None, Some(file)) => Some(Proof::WebIdentity(file.clone(), role?)),
+            _ => None,
         }
     }
 

@@ -30,6 +30,9 @@ spec:
         {{- with $.Values.podAnnotations }}{{ toYaml . | nindent 8 }}{{ end }}
     spec:
       terminationGracePeriodSeconds: {{ add $.Values.drainSeconds 15 }}
+      {{- with $.Values.serviceAccountName }}
+      serviceAccountName: {{ quote . }}
+      {{- end }}
       {{- include "hookladder.pod" (dict "root" $ "role" $role) | nindent 6 }}
       containers:
         - name: {{ $role }}

@@ -4,12 +4,13 @@ use std::time::Duration;
 
 use hookladder_model::sent_request::MASK;
 use hookladder_shared::text;
-use hookladder_shared::time::{DAY, HOUR, MINUTE};
+use hookladder_shared::time::{DAY, HOUR};
 use serde_json::Value;
 use tokio::time::Instant;
 use url::form_urlencoded;
 
 use crate::Reply;
+use crate::tokens::Issued;
 
 const MAX_TOKEN_BYTES: usize = 8 << 10;
 const LIFETIME_IF_UNSTATED: Duration = HOUR;
@@ -21,12 +22,6 @@ const TYPES_THAT_NEED_PROOF: [&str; 3] = ["dpop", "mac", "pop"];
 /// A field that explains an error has one of these in its name, and does not end in one of the others.
 const ERROR_WORDS: [&str; 7] = ["description", "detail", "error", "fault", "message", "reason", "title"];
 const ERROR_REFERENCES: [&str; 4] = ["id", "link", "uri", "url"];
-
-pub struct Token {
-    pub text: String,
-    pub arrived_at: Instant,
-    pub use_until: Instant,
-}
 
 /// Each message is for the webhook's owner, and none repeats a secret.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -44,7 +39,7 @@ pub enum NoToken {
 }
 
 /// An error never repeats any of the `secrets`.
-pub fn read(reply: &Reply, asked_at: Instant, secrets: &[String]) -> Result<Token, NoToken> {
+pub fn read(reply: &Reply, asked_at: Instant, secrets: &[String]) -> Result<Issued<String>, NoToken> {
     let body = reply.body.trim_start_matches('\u{FEFF}').trim();
     let answer = parse(body);
     let is_success = (200..300).contains(&reply.status);
@@ -66,9 +61,7 @@ pub fn read(reply: &Reply, asked_at: Instant, secrets: &[String]) -> Result<Toke
     let stated =
         seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok()).filter(|it| !it.is_zero());
     let lifetime = stated.unwrap_or(LIFETIME_IF_UNSTATED).min(LONGEST_LIFETIME);
-    // No token may expire on its way to the receiver.
-    let margin = MINUTE.min(lifetime / 10);
-    Ok(Token { text: token.into(), arrived_at: Instant::now(), use_until: asked_at + lifetime - margin })
+    Ok(Issued::new(token.into(), asked_at, lifetime))
 }
 
 /// JSON or a form. Anything else is null.
@@ -139,7 +132,7 @@ mod tests {
         let (reply, now) = (Reply { status, body: body.into(), ..Reply::default() }, Instant::now());
         let token =
             read(&reply, now, &["hush".into(), "ab+cd/ef".into()]).map_err(|error| error.to_string())?;
-        Ok((token.text, (token.use_until - now).as_secs()))
+        Ok((token.token, (token.use_until - now).as_secs()))
     }
 
     #[test]

@@ -5,18 +5,11 @@ use std::sync::Arc;
 use base64::prelude::*;
 use hookladder_model::oauth2::{ClientAuth, OAuth2};
 use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE, USER_AGENT};
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderMap, HeaderValue, Method};
 use url::{Url, form_urlencoded};
 
 use crate::body::SharedBody;
-use crate::{AGENT, Failure, Post};
-
-pub fn sensitive(text: String) -> Result<HeaderValue, Failure> {
-    let mut value = HeaderValue::try_from(text)
-        .map_err(|_| Failure::Network("a credential is not printable text".into()))?;
-    value.set_sensitive(true);
-    Ok(value)
-}
+use crate::{AGENT, Failure, Post, sensitive};
 
 fn form_encoded(text: &str) -> String {
     form_urlencoded::byte_serialize(text.as_bytes()).collect()
@@ -58,10 +51,12 @@ pub fn build(oauth2: &OAuth2, delivery: &Post) -> Result<Post, Failure> {
         Url::parse(&fields.token_url).map_err(|_| Failure::Network("the token URL is damaged".into()))?,
     );
     Ok(Post {
+        method: Method::POST,
         url,
         headers,
         lower_case_headers: false,
         body: SharedBody::of_text(form.finish()),
         tls: delivery.tls.clone(),
+        answer_matters: true,
     })
 }
