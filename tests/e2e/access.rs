@@ -61,6 +61,7 @@ const ROUTES: &[(&str, &[&str], u16)] = &[
     ("POST /v1/apps/{app}/webhooks/{id}/secret/rotate", WRITE, 404),
     ("POST /v1/apps/{app}/webhooks/{id}/key-pair/rotate", WRITE, 404),
     ("POST /v1/apps/{app}/webhooks/{id}/verify", WRITE, 404),
+    ("GET /v1/apps/{app}/trust-policy", WRITE, 404),
     ("POST /v1/apps/{app}/templates/preview", WRITE, 404),
     ("GET /v1/apps/{app}/webhooks/{id}/deliveries", OBSERVE, 404),
     ("GET /api/apps/{app}/webhooks/{id}/deliveries", OBSERVE, 404),

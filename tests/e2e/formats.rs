@@ -2,11 +2,12 @@
 //! files never change, and a new format gets a folder of its own. `tests/fixtures/0.1.0` holds more of
 //! what that release wrote, for the same app, and its OpenAPI document. `tests/fixtures/journal-v1` holds
 //! the first format of the journal, with the same app and catalogue. `tests/fixtures/0.2.0` is one deployment of that release,
-//! whose paused webhook has deliveries in all ten parts of its backlog.
+//! whose paused webhook has deliveries in all ten parts of its backlog. `tests/fixtures/0.3.0` is a deployment with a database,
+//! whose paused webhook delivers to a bucket.
 
 use std::collections::BTreeMap;
 
-use hookladder_testkit::{Amqp, Api, Receiver, Webhook, until};
+use hookladder_testkit::{Amqp, Answer, Api, Receiver, Webhook, until};
 use lapin::options::QueueDeclareOptions;
 use lapin::types::{AMQPValue, FieldTable};
 use serde_json::json;
@@ -52,15 +53,20 @@ async fn declare_queues(world: &World, amqp: &Amqp, queues: &str) {
     }
 }
 
-/// `commands` is JSON: a list of commands, each a list of words. A log entry's field `w` has a character for each byte.
+/// In the fixtures before 0.3.0, only a log entry's field `w` has a character for each byte.
 async fn load_redis(world: &World, commands: &str) {
+    run_commands(world, commands, |command, previous_word| command == "XADD" && previous_word == "w").await;
+}
+
+/// `commands` is JSON: a list of commands, each a list of words. `is_bytes` says which words have a character for each byte.
+async fn run_commands(world: &World, commands: &str, is_bytes: fn(&str, &str) -> bool) {
     let client = redis::Client::open(world.redis_url.as_str()).unwrap();
     let mut connection = client.get_multiplexed_async_connection().await.unwrap();
     for words in serde_json::from_str::<Vec<Vec<String>>>(commands).unwrap() {
         let mut command = redis::cmd(&words[0]);
         command.arg(words[1].replacen("hookladder", &world.namespace, 1));
         for (previous, word) in words[1..].iter().zip(&words[2..]) {
-            match words[0] == "XADD" && previous == "w" {
+            match is_bytes(&words[0], previous) {
                 true => command.arg(Vec::from_iter(word.chars().map(|byte| byte as u8))),
                 false => command.arg(word),
             };
@@ -239,5 +245,75 @@ async fn the_journal_the_export_and_a_bundle_of_0_2_0_open() {
         amqp.send(amqp.name("routes.lanes"), "other".into(), bundle.as_bytes(), Default::default()).await;
         receiver.gets(3).await;
         assert!(receiver.ids().iter().eq(["e0", "e1", "e2"]));
+    }
+}
+
+/// The app `acme` of `tests/fixtures/0.3.0`. Its webhook is resumed, and now points at `bucket`.
+async fn assert_whole_0_3(api: &Api, bucket: &Receiver) -> Webhook {
+    let app = api.get("/v1/apps/acme").await.is(200);
+    assert_eq!(
+        json!([app["external_id"], app["limits"]]),
+        json!(["ext_2BTRE7QM7HHEHXSDG7E7TVRSZ4", {"webhooks": 5}])
+    );
+    let json = api.rows("/v1/apps/acme/webhooks", "webhooks", 1).await.remove(0);
+    assert_eq!(json["filters"], json!({"*": {"data.total": [{"gte": 10}]}}));
+    let id = text(&json["id"]).to_owned();
+    let path = format!("/v1/apps/acme/webhooks/{id}");
+    api.patch(&path, json!({"url": bucket.url, "paused": false})).await.is(200);
+    Webhook { id, path, secret: SECRET.into(), json }
+}
+
+fn bucket() -> Receiver {
+    Receiver::with(|request, _| match request.header("authorization").contains("Credential=AKIAFIXTURE/") {
+        true => Answer::from(200).header("etag", "\"1\""),
+        false => 403.into(),
+    })
+}
+
+#[tokio::test]
+async fn the_records_the_backlog_and_the_database_of_0_3_0_open() {
+    let (mut world, bucket) = (world().with("ENCRYPTION_KEY", KEY).with_database().await, bucket());
+    // A database belongs to one namespace.
+    world.namespace = "fixture".into();
+    world.set("NAMESPACE", "fixture");
+    for setting in ["MAX_PAUSE", "HISTORY_AGE", "RETENTION"] {
+        world.set(setting, "36500d");
+    }
+    let amqp = world.amqp().await;
+    declare_queues(&world, &amqp, &read("journal-v1", "queues.json")).await;
+    let backlog = json!({"backlog.0": {"x-queue-type": "quorum", "x-delivery-limit": 1_000_000_000}});
+    declare_queues(&world, &amqp, &backlog.to_string()).await;
+    for queue in ["journal", "backlog.0"] {
+        for message in read("0.3.0", &format!("{queue}.jsonl")).lines() {
+            amqp.put(queue, message).await;
+        }
+    }
+    run_commands(&world, &read("0.3.0", "redis.json"), |_, _| true).await;
+    world.sql(&read("0.3.0", "database.sql")).await;
+
+    let node = world.start().await;
+    let webhook = assert_whole_0_3(&node, &bucket).await;
+    node.deliveries(&webhook, "succeeded", 3).await;
+    let ids =
+        Vec::from_iter(bucket.requests().iter().map(|it| it.header("x-amz-meta-webhook-id").to_owned()));
+    assert_eq!(ids, ["waiting1", "waiting2"]);
+    assert_eq!(node.list("/v1/events?ref=delivered", "events").await.len(), 1);
+}
+
+#[tokio::test]
+async fn the_journal_and_the_export_of_0_3_0_open() {
+    for is_from_journal in [true, false] {
+        let (world, bucket) = (world().with("ENCRYPTION_KEY", KEY), bucket());
+        let amqp = world.amqp().await;
+        declare_queues(&world, &amqp, &read("journal-v1", "queues.json")).await;
+        for page in read("0.3.0", "journal.jsonl").lines().filter(|_| is_from_journal) {
+            amqp.put("journal", page).await;
+        }
+        let node = world.start().await;
+        if !is_from_journal {
+            node.post_raw("/v1/import", read("0.3.0", "export.json")).await.is(200);
+        }
+        let webhook = assert_whole_0_3(&node, &bucket).await;
+        assert_eq!(test_send(&node, &webhook).await["success"], true);
     }
 }
