@@ -76,3 +76,21 @@ async fn what_its_consumers_held_goes_on_be_it_large_events_or_the_journal() {
     let _dispatcher = world.start_roles(&["dispatcher"]).await;
     until("all to arrive", async || receiver.ids().len() == 400).await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn history_gets_no_gap_while_its_queue_elects_a_leader() {
+    let (mut cluster, receiver) = (Cluster::start(), Receiver::answering(200));
+    let world =
+        World::on(BINARY, &cluster.url(), &services::SHARED_REDIS.url).short_ladder().with_database().await;
+    let node = world.start().await;
+    let webhook = node.webhook("acme", json!({"url": receiver.url, "paused": true, "rate_limit": 200})).await;
+    node.emit_many("acme", 0..1000).await;
+    node.backlog(&webhook, 1000).await;
+    node.set_paused(&webhook, false).await;
+    receiver.gets(200).await;
+    cluster.brokers[0].process.kill();
+
+    until("usage to count all", async || node.get("/v1/usage").await.json["usage"][0]["succeeded"] == 1000)
+        .await;
+    assert!(!node.log().contains("history gets a gap"));
+}

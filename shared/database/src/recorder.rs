@@ -6,9 +6,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hookladder_amqp::BrokerError;
 use hookladder_amqp::lapin::types::ShortString;
+use hookladder_amqp::lazy::LazyConnection;
 use hookladder_amqp::publisher::{Outgoing, Publisher};
+use hookladder_amqp::{Broker, BrokerError, probe, timed};
 use hookladder_queues::receipt::Receipt;
 use hookladder_runtime::retry::retry_forever;
 use hookladder_shared::event::json;
@@ -53,9 +54,11 @@ pub struct Recorder {
 }
 
 impl Recorder {
-    pub fn start(publisher: Publisher, queue: ShortString, store: Store) -> Self {
+    pub fn start(broker: Broker, publisher: Publisher, name: ShortString, store: Store) -> Self {
+        let queue =
+            HistoryQueue { name, publisher, connection: LazyConnection::new(broker, "history watcher") };
         let (sender, items) = mpsc::unbounded_channel();
-        tokio::spawn(publish_all(publisher, queue, store, items));
+        tokio::spawn(publish_all(queue, store, items));
         Self { items: sender, places: Arc::new(Semaphore::new(MOST_ABANDONED)) }
     }
 
@@ -98,12 +101,7 @@ impl Recorder {
     }
 }
 
-async fn publish_all(
-    publisher: Publisher,
-    queue: ShortString,
-    store: Store,
-    mut items: mpsc::UnboundedReceiver<Item>,
-) {
+async fn publish_all(queue: HistoryQueue, store: Store, mut items: mpsc::UnboundedReceiver<Item>) {
     let mut gap = None;
     while let Some(first) = items.recv().await {
         let (mut bytes, mut batch) = (first.json.len(), vec![first]);
@@ -117,7 +115,7 @@ async fn publish_all(
         let body =
             [format!(r#"{{"v":1,"at":{},"records":["#, time::now()).as_bytes(), &records.join(&b','), b"]}"]
                 .concat();
-        let result = publish(&publisher, Outgoing::to_queue(queue.clone(), body)).await;
+        let result = queue.publish(body).await;
         if result == Recorded::Dropped && !records.is_empty() {
             note_dropped(&store, &mut gap, records.len()).await;
         }
@@ -145,13 +143,34 @@ async fn note_dropped(store: &Store, last: &mut Option<Gap>, count: usize) {
     retry_forever(|| store.gaps().note(&gap)).await;
 }
 
-async fn publish(publisher: &Publisher, message: Outgoing) -> Recorded {
-    let messages: Arc<[Outgoing]> = [message].into();
-    retry_forever(|| async {
-        match publisher.publish(messages.clone()).await {
+struct HistoryQueue {
+    name: ShortString,
+    publisher: Publisher,
+    /// It is opened only once a message has been refused.
+    connection: LazyConnection,
+}
+
+impl HistoryQueue {
+    async fn publish(&self, body: Vec<u8>) -> Recorded {
+        let messages: Arc<[Outgoing]> = [Outgoing::to_queue(self.name.clone(), body)].into();
+        retry_forever(|| self.try_to_publish(&messages)).await
+    }
+
+    /// A queue that is electing a leader refuses messages just as a full one does. But it also reports that it has none
+    /// waiting. So a refusal means "full" only if it comes after the queue has reported some.
+    async fn try_to_publish(&self, messages: &Arc<[Outgoing]>) -> Result<Recorded, BrokerError> {
+        match self.publisher.publish(messages.clone()).await {
+            Err(BrokerError::Refused) if self.has_messages().await? => {}
+            result => return result.map(|()| Recorded::Confirmed),
+        }
+        match self.publisher.publish(messages.clone()).await {
             Err(BrokerError::Refused) => Ok(Recorded::Dropped),
             result => result.map(|()| Recorded::Confirmed),
         }
-    })
-    .await
+    }
+
+    async fn has_messages(&self) -> Result<bool, BrokerError> {
+        let channel = self.connection.channel().await?;
+        Ok(timed(probe::depth(&channel, self.name.clone())).await?.is_some_and(|depth| depth > 0))
+    }
 }

@@ -102,6 +102,7 @@ impl Node {
                 let publisher =
                     Publisher::start(broker.clone(), health.link("rabbitmq", "history publisher"), None);
                 let recorder = Recorder::start(
+                    broker.clone(),
                     publisher,
                     settings.namespace.history(settings.history_queue_bytes),
                     store.clone(),
