@@ -22,7 +22,8 @@ async fn soak() {
     let plan = Plan {
         broker_nodes: 3,
         events_per_second: 200,
-        bulk_events_per_second: 700,
+        // Three brokers and a database share two cores with the nodes. With more, none is left to catch up after a fault.
+        bulk_events_per_second: 200,
         rounds: 11,
         longest: Duration::from_secs(3),
         finally,

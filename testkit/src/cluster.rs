@@ -37,6 +37,18 @@ impl Cluster {
         Vec::from_iter(self.brokers.iter().map(|broker| broker.url.as_str())).join(",")
     }
 
+    /// What the manual's page on reliability tells operators of a RabbitMQ before 3.13 to do while a node stays dead. On
+    /// later versions it does nothing.
+    pub fn restart_handovers(&self, dead_node: usize) {
+        let restart = "[exit(Pid, kill) || {_, Pid, _, _} <- supervisor:which_children(rabbit_fifo_dlx_sup)]";
+        let script =
+            format!(r#"rabbit_misc:version_compare(rabbit_misc:version(), "3.13.0", lt) andalso {restart}."#);
+        for (_, broker) in self.brokers.iter().enumerate().filter(|(index, _)| *index != dead_node) {
+            let output = broker.control(&["eval", &script]).unwrap();
+            assert!(output.status.success(), "{output:?}");
+        }
+    }
+
     pub fn kill_all(&mut self) {
         self.brokers.iter_mut().for_each(|broker| broker.process.kill());
     }

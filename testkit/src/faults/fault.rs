@@ -177,6 +177,7 @@ impl Rig {
     /// A node that comes back can free what was stranded on it, so all that was accepted before its death must arrive first.
     async fn revive_broker_node(&mut self) {
         let Some(DeadBroker { index, accepted }) = self.dead_broker.take() else { return };
+        block_in_place(|| self.cluster.restart_handovers(index));
         self.assert_all_arrive(&accepted).await;
         block_in_place(|| self.cluster.brokers[index].restart()).unwrap();
         // Its copies of the queues must have caught up before the cluster can do without another node.

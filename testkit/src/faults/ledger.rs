@@ -1,6 +1,6 @@
 //! Publishers that note what was accepted, receivers that note what arrived, and the reckoning.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::convert::Infallible;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -222,7 +222,7 @@ impl Ledger {
         let repeats = self.repeats();
         let (accepted, arrived) = (self.accepted.lock().unwrap(), self.arrived.lock().unwrap());
         let mut reckoning = Reckoning { accepted: accepted.len(), repeats, ..Reckoning::default() };
-        let mut reached = BTreeSet::new();
+        let mut reached = HashSet::with_capacity(arrived.len());
         for ((webhook, serial), ids) in arrived.iter() {
             assert!(ids.iter().all(|id| *id == ids[0]), "the repeats of event {serial} differ: {ids:?}");
             if self.answered.lock().unwrap().contains(&(webhook.clone(), *serial)) {

@@ -10,7 +10,7 @@ mod ledger;
 mod order;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 pub use fault::{ALL, Fault};
@@ -76,6 +76,8 @@ struct Rig {
     postgres: Postgres,
     managed_webhook: String,
     bulk_webhook: String,
+    /// By a dead letter's id. Each is read from the archive once, as a long run has thousands.
+    serials_of_letters: Mutex<BTreeMap<String, u64>>,
 }
 
 struct DeadBroker {
@@ -148,6 +150,7 @@ impl Rig {
             postgres,
             managed_webhook,
             bulk_webhook,
+            serials_of_letters: Mutex::default(),
         }
     }
 
@@ -162,15 +165,18 @@ impl Rig {
     }
 
     async fn serials_of(&self, letters: &[Value]) -> BTreeSet<u64> {
-        let mut serials = BTreeSet::new();
+        let id_of = |letter: &Value| letter["id"].as_str().unwrap().to_owned();
         for letter in letters {
             assert_eq!(letter["reason"], "retries_exhausted", "{letter}");
-            let whole =
-                self.nodes[0].get(&format!("/v1/dead-letters/{}", letter["id"].as_str().unwrap())).await;
-            // The archive can take a while to come back after the broker has. The caller asks again.
-            serials.extend(whole.json["event"]["data"].as_u64());
+            if !self.serials_of_letters.lock().unwrap().contains_key(&id_of(letter)) {
+                let whole = self.nodes[0].get(&format!("/v1/dead-letters/{}", id_of(letter))).await;
+                // The archive can take a while to come back after the broker has. The caller asks again.
+                let serial = whole.json["event"]["data"].as_u64();
+                self.serials_of_letters.lock().unwrap().extend(serial.map(|serial| (id_of(letter), serial)));
+            }
         }
-        serials
+        let known = self.serials_of_letters.lock().unwrap();
+        letters.iter().filter_map(|letter| known.get(&id_of(letter)).copied()).collect()
     }
 
     fn accepted_so_far(&self) -> Accepted {
@@ -190,7 +196,8 @@ impl Rig {
 
     /// Waits for those of the `accepted` that are still on their way, as long as they get fewer.
     async fn assert_all_arrive(&self, accepted: &Accepted) -> (Reckoning, OrderReckoning) {
-        let (mut fewest, mut progress_at) = (usize::MAX, Instant::now());
+        let began_at = Instant::now();
+        let (mut fewest, mut progress_at) = (usize::MAX, began_at);
         loop {
             let (mut reckoning, mut order) =
                 eventually("the dead letters", async || self.reckon().await).await;
@@ -198,6 +205,7 @@ impl Rig {
             order.lost.retain(|serial| accepted.1.contains(serial));
             let missing = reckoning.lost.len() + order.lost.len();
             if missing == 0 {
+                println!("  all had arrived after {:.1?}", began_at.elapsed());
                 return (reckoning, order);
             }
             if missing < fewest {
