@@ -37,12 +37,13 @@ impl Cluster {
         Vec::from_iter(self.brokers.iter().map(|broker| broker.url.as_str())).join(",")
     }
 
-    /// What the manual's page on reliability tells operators of a RabbitMQ before 3.13 to do while a node stays dead. On
-    /// later versions it does nothing.
+    /// Runs the manual's remedy for a RabbitMQ before 3.13. There, a rung that fails over just before the queue `due` does
+    /// keeps asking the dead node to take its messages. On later versions this does nothing.
     pub fn restart_handovers(&self, dead_node: usize) {
-        let restart = "[exit(Pid, kill) || {_, Pid, _, _} <- supervisor:which_children(rabbit_fifo_dlx_sup)]";
+        let manual = std::fs::read_to_string(crate::project().join("docs/reference/reliability.md")).unwrap();
+        let (remedy, _) = manual.split_once("rabbitmqctl eval '").unwrap().1.split_once('\'').unwrap();
         let script =
-            format!(r#"rabbit_misc:version_compare(rabbit_misc:version(), "3.13.0", lt) andalso {restart}."#);
+            format!(r#"rabbit_misc:version_compare(rabbit_misc:version(), "3.13.0", lt) andalso {remedy}"#);
         for (_, broker) in self.brokers.iter().enumerate().filter(|(index, _)| *index != dead_node) {
             let output = broker.control(&["eval", &script]).unwrap();
             assert!(output.status.success(), "{output:?}");
