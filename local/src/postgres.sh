@@ -8,6 +8,8 @@ folder=$PWD
 [ -e created ] || rm -rf data
 mkdir -p data
 chmod 700 data
+# The caller has made sure that no earlier server runs here. PostgreSQL would take whatever has its process id for it.
+rm -f data/postmaster.pid
 data=$folder/data
 as_user=
 if [ "$(id -u)" -eq 0 ]; then
