@@ -12,6 +12,9 @@ use crate::*;
 const BURST: usize = 600;
 const WEBHOOKS: usize = 10;
 
+/// Each of these tests keeps two cores busy. Side by side, they would starve the broker that moves their events to a lane.
+static ONE_AT_A_TIME: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
+
 /// With this prefetch, a burst is many times what a dispatcher holds.
 fn small_world() -> World {
     world().with("PREFETCH", 32)
@@ -62,6 +65,7 @@ async fn assert_quiet_app_passes(world: &World, bursting: &str) -> Node {
 
 #[tokio::test]
 async fn a_quiet_app_passes_a_burst_and_the_lane_is_taken_back_afterwards() {
+    let _turn = ONE_AT_A_TIME.lock().await;
     let world = small_world();
     let (mut dispatcher, amqp) = (assert_quiet_app_passes(&world, "busy").await, world.amqp().await);
     assert!(dispatcher.log().contains("gets a lane"));
@@ -73,11 +77,13 @@ async fn a_quiet_app_passes_a_burst_and_the_lane_is_taken_back_afterwards() {
 
 #[tokio::test]
 async fn system_events_get_a_lane_too() {
+    let _turn = ONE_AT_A_TIME.lock().await;
     assert_quiet_app_passes(&small_world(), "_system").await;
 }
 
 #[tokio::test]
 async fn lanes_and_order_work_with_shards() {
+    let _turn = ONE_AT_A_TIME.lock().await;
     let (world, receiver) = (small_world().with("SHARDS", 2), Receiver::answering(200));
     assert!(assert_quiet_app_passes(&world, "busy").await.log().contains("gets a lane"));
     let (node, _second) = (world.start().await, world.start_roles(&["dispatcher"]).await);
@@ -88,6 +94,7 @@ async fn lanes_and_order_work_with_shards() {
 
 #[tokio::test]
 async fn the_only_app_gets_no_lane() {
+    let _turn = ONE_AT_A_TIME.lock().await;
     let (world, receiver) = (small_world(), Receiver::answering(200));
     let (node, amqp) = (world.start().await, world.amqp().await);
     for _ in 0..WEBHOOKS {
@@ -100,6 +107,7 @@ async fn the_only_app_gets_no_lane() {
 
 #[tokio::test]
 async fn an_ordered_burst_moves_out_of_its_neighbours_way_and_keeps_its_order() {
+    let _turn = ONE_AT_A_TIME.lock().await;
     let (world, busy, quiet) = (small_world(), Receiver::answering(200), Receiver::answering(200));
     let (node, second) = (world.start().await, world.start_roles(&["dispatcher"]).await);
     let shares_queue = |app: &String| IntakeQueue::ordered_for(app) == IntakeQueue::ordered_for("acme");
@@ -138,6 +146,7 @@ async fn moved_events_keep_their_order_and_are_delivered_whatever_is_changed_whi
 
 #[tokio::test]
 async fn bursting_apps_take_turns_and_one_without_a_lane_loses_nothing() {
+    let _turn = ONE_AT_A_TIME.lock().await;
     let world = small_world().with("MAX_LANES", 2);
     let (api, amqp) = (world.start_roles(&["api", "retrier"]).await, world.amqp().await);
     let apps = ["one", "two", "three"];
@@ -157,6 +166,7 @@ async fn bursting_apps_take_turns_and_one_without_a_lane_loses_nothing() {
 
 #[tokio::test]
 async fn a_lane_that_redis_forgets_is_still_read_and_is_unbound() {
+    let _turn = ONE_AT_A_TIME.lock().await;
     let world = small_world();
     let (api, mut dispatcher) =
         (world.start_roles(&["api", "retrier"]).await, world.start_roles(&["dispatcher"]).await);
