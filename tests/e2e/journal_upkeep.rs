@@ -4,14 +4,14 @@ use futures_util::future::join_all;
 use hookladder_model::journal::{Contents, Entry};
 use hookladder_model::keyring::Keyring;
 use hookladder_testkit::proxy::{Mode, Proxy};
-use hookladder_testkit::{Api, Node, Receiver, services, until};
+use hookladder_testkit::{Amqp, Api, Node, Receiver, services, until};
 use lapin::options::BasicGetOptions;
 use serde_json::json;
 
 use crate::journal::{Changes, settled};
 use crate::*;
 
-/// The journal's messages. They go back when the connection closes.
+/// The journal's messages. It puts them back.
 async fn messages(world: &World) -> Vec<Vec<u8>> {
     let (amqp, mut messages) = (world.amqp().await, Vec::new());
     while let Some(message) =
@@ -19,6 +19,7 @@ async fn messages(world: &World) -> Vec<Vec<u8>> {
     {
         messages.push(message.delivery.data);
     }
+    amqp.channel.close(200, "done".into()).await.unwrap();
     messages
 }
 
@@ -46,8 +47,15 @@ fn random_text(length: usize) -> String {
     letters.take(length).map(char::from).collect()
 }
 
+async fn wait_until_nobody_inspects(world: &World) {
+    until("the turn at the journal to end", async || world.keys("{_all}:journal_turn").await.is_empty())
+        .await;
+}
+
 /// Has the hourly inspection begin now, and waits for its end.
 async fn let_an_hour_pass(world: &World) {
+    // One that is under way, such as a node's first, may have read the journal before the test's changes.
+    wait_until_nobody_inspects(world).await;
     let state = format!("{}:{{_all}}:journal_state", world.namespace);
     let long_ago = (jiff::Timestamp::now().as_millisecond() - 3_600_000).to_string();
     world.redis::<()>(&["HSET", &state, "inspected_at", &long_ago]).await;
@@ -55,6 +63,11 @@ async fn let_an_hour_pass(world: &World) {
         world.redis::<String>(&["HGET", &state, "inspected_at"]).await != long_ago
     })
     .await;
+}
+
+/// An inspection's reader also holds the page that it has written, and the broker takes a moment to put that back.
+async fn wait_for_one_message(amqp: &Amqp) {
+    until("the journal to have one message", async || amqp.depth("journal").await == 1).await;
 }
 
 #[tokio::test]
@@ -148,10 +161,12 @@ async fn compaction_bounds_the_journal_and_takes_deleted_apps_out_of_it() {
     let world = world();
     let (mut node, amqp) = (world.start_roles(&["api"]).await, world.amqp().await);
     node.webhook("deleted", json!({"url": "https://example.com/", "description": "plain-marker"})).await;
-    assert!(messages(&world).await.iter().all(|page| !String::from_utf8_lossy(page).contains("marker")));
+    wait_until_nobody_inspects(&world).await;
+    let pages = messages(&world).await;
+    assert!(!pages.is_empty() && pages.iter().all(|page| !String::from_utf8_lossy(page).contains("marker")));
     node.delete("/v1/apps/deleted").await.is(204);
     let_an_hour_pass(&world).await;
-    assert_eq!(amqp.depth("journal").await, 1);
+    wait_for_one_message(&amqp).await;
 
     // Random text does not compress, so these changes come to more than the 4 MB that a journal may gain.
     for _ in 0..12 {
@@ -234,7 +249,7 @@ async fn a_journal_with_more_messages_than_a_reader_can_hold_and_with_rubbish_is
     node.restart().await;
     node.get("/v1/apps/acme").await.is(200);
     let_an_hour_pass(&world).await;
-    assert_eq!(amqp.depth("journal").await, 1);
+    wait_for_one_message(&amqp).await;
 }
 
 #[tokio::test]
