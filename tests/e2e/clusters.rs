@@ -136,8 +136,12 @@ pub async fn redis_cluster(node_timeout_ms: u32) -> (Vec<Redis>, World) {
     }
     let servers: Vec<Redis> = servers.into_iter().map(|(server, _)| server).collect();
     for server in &servers {
-        until("the cluster", async || ask::<String>(server, &["CLUSTER", "INFO"]).await.contains("state:ok"))
-            .await;
+        // As full coverage is not required, a node is "ok" before it has heard of the others' slots.
+        until("the cluster", async || {
+            let info: String = ask(server, &["CLUSTER", "INFO"]).await;
+            info.contains("state:ok") && info.contains("slots_ok:16384")
+        })
+        .await;
     }
     let hosts: Vec<_> = servers.iter().map(|server| format!("127.0.0.1:{}", server.port)).collect();
     (servers, world().with("REDIS_URL", format!("redis+cluster://:{PASSWORD}@{}", hosts.join(","))))
