@@ -9,7 +9,8 @@ pub const SYSTEM_APP: &str = "_system";
 
 pub const APP_ID_RULE: &str = "1 to 64 of A-Z, a-z, 0-9, _ and -, not starting with _";
 
-fn fits(id: &str, longest: usize, punctuation: &[u8]) -> bool {
+/// Whether `id` is from one to `longest` ASCII letters, digits and marks of `punctuation`.
+pub fn fits(id: &str, longest: usize, punctuation: &[u8]) -> bool {
     (1..=longest).contains(&id.len())
         && id.bytes().all(|byte| byte.is_ascii_alphanumeric() || punctuation.contains(&byte))
 }

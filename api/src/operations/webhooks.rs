@@ -73,28 +73,31 @@ async fn update<T>(
         if webhook.value.fixed && !undoes_our_own_change && !is_beyond_the_file {
             return Err(Problem::fixed("webhook"));
         }
-        let (old_url, before) = (url(&webhook.value), audit.webhook_fields(app_id, &webhook.value));
-        let old_alias = webhook.value.alias.clone();
-        let old_rate = webhook.value.rate_limit;
+        let old = webhook.value.clone();
         let changed = change(&mut webhook.value)?;
-        plans::check_rate(access, webhook.value.rate_limit, old_rate)?;
-        let new_alias = webhook.value.alias.as_ref().filter(|alias| Some(*alias) != old_alias.as_ref());
+        let new = &webhook.value;
+        destinations::check_credentials(api, access, Some(&old), new).await?;
+        plans::check_rate(access, new.rate_limit, old.rate_limit)?;
+        let new_alias = new.alias.as_ref().filter(|_| new.alias != old.alias);
         let version = check_alias_is_free(api, app_id, id, new_alias).await?;
         let update = WebhookUpdate {
             at_version: version.as_deref(),
-            changes_url: url(&webhook.value) != old_url,
+            changes_url: url(new) != url(&old),
             limits_size: kind == Kind::Long,
         };
-        let action =
-            access.action(action, id).changing(&before, &audit.webhook_fields(app_id, &webhook.value));
-        match audit
-            .record_write(action, api.node.store.apps().update_webhook(app_id, &webhook, update))
-            .await?
-        {
-            Written::Ok => {
+        let action = access
+            .action(action, id)
+            .changing(&audit.webhook_fields(app_id, &old), &audit.webhook_fields(app_id, new));
+        let write = async {
+            let apps = api.node.store.apps();
+            let written = audit.record_write(action, apps.update_webhook(app_id, &webhook, update)).await?;
+            if matches!(written, Written::Ok) {
                 wait_for_caches().await;
-                return Ok((webhook.value, changed));
             }
+            Ok(written)
+        };
+        match with_route(api, app_id, new.ordered && !old.ordered, write).await? {
+            Written::Ok => return Ok((webhook.value, changed)),
             Written::TooManyBytes => return Err(too_many_bytes(api)),
             Written::Changed | Written::NoApp | Written::TooManyWebhooks => {}
         }
@@ -225,18 +228,7 @@ pub async fn change(
         webhook.require_verification |= settings.require_verification && url(webhook)? != url(&before)?;
         Ok(webhook.drop_credentials_if_moved(&app.id, &before, &change, &settings.encryption_key)?)
     };
-    let mut makes_ordered = change.ordered == Some(Some(true));
-    if change.sets_receiver() {
-        // What follows from a new receiver depends on the stored fields too, so the change is tried on a copy.
-        let before = find(api, &app.id, id).await?.value;
-        let mut after = before.clone();
-        if !before.fixed {
-            apply(&mut after)?;
-        }
-        destinations::check_credentials(api, access, Some(&before), &after).await?;
-        makes_ordered |= after.ordered && !before.ordered;
-    }
-    with_route(api, &app.id, makes_ordered, update(api, access, id, kind, apply)).await
+    update(api, access, id, kind, apply).await
 }
 
 /// Sets some of the webhook's headers and removes those given as `None`. The others stay.

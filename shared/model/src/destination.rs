@@ -1,8 +1,8 @@
 //! A customer's queue, event bus or bucket, to which a webhook delivers in place of an HTTP endpoint.
 
-use std::collections::BTreeMap;
 use std::str::FromStr;
 
+use hookladder_shared::ids;
 use hookladder_shared::secret::Secret;
 use serde::{Deserialize, Serialize};
 use url::Url;
@@ -86,7 +86,7 @@ impl FromStr for RoleArn {
             && account.bytes().all(|byte| byte.is_ascii_digit())
             && resource.starts_with("role/")
             && !resource.ends_with('/')
-            && consists_of(text, "+=,.@_-/:", 2048);
+            && ids::fits(text, 2048, b"+=,.@_-/:");
         is_valid.then(|| Self(text.to_owned())).ok_or(InvalidRoleArn)
     }
 }
@@ -106,12 +106,6 @@ impl RoleArn {
         let name = |arn: &Self| arn.0.rsplit('/').next().map(str::to_ascii_lowercase);
         self.is_in_account_of(&other.0) && name(self) == name(other)
     }
-}
-
-/// Whether `text` is from one to `longest` ASCII letters, digits and marks of `punctuation`.
-fn consists_of(text: &str, punctuation: &str, longest: usize) -> bool {
-    (1..=longest).contains(&text.len())
-        && text.chars().all(|it| it.is_ascii_alphanumeric() || punctuation.contains(it))
 }
 
 /// A field without the white space that came along when it was copied. An empty one counts as left out.
@@ -145,14 +139,14 @@ impl DestinationFields {
 fn is_bus(text: &str) -> bool {
     let of_arn = text.strip_prefix("arn:aws").and_then(|rest| rest.split_once(":event-bus/"));
     match of_arn {
-        Some((place, name)) => consists_of(place, "-:", 100) && consists_of(name, "._-", 256),
-        None => consists_of(text, "._-", 256),
+        Some((place, name)) => ids::fits(place, 100, b"-:") && ids::fits(name, 256, b"._-"),
+        None => ids::fits(text, 256, b"._-"),
     }
 }
 
 fn access_key(id: &str, secret: Option<&str>, stored: Option<Credentials>) -> Result<AccessKey, Invalid> {
     Invalid::unless(
-        consists_of(id, "_-.", 128),
+        ids::fits(id, 128, b"_-."),
         "destination.access_key_id",
         "must be an access key's id, which is up to 128 letters and digits",
     )?;
@@ -187,7 +181,7 @@ impl Destination {
         }
         let region = fields.region.trim();
         Invalid::unless(
-            consists_of(region, "-", 64) && region == region.to_ascii_lowercase(),
+            ids::fits(region, 64, b"-") && region == region.to_ascii_lowercase(),
             "destination.region",
             "must be a region's code, such as eu-west-1",
         )?;
@@ -225,9 +219,8 @@ impl Destination {
         }
     }
 
-    /// Checks the webhook's own `headers`.
-    pub fn check_headers(&self, headers: &BTreeMap<String, Secret>) -> Result<(), Invalid> {
-        let bytes: usize = headers.iter().map(|(name, value)| name.len() + value.bytes().len()).sum();
+    /// Checks the size of the webhook's own `headers`.
+    pub fn check_header_bytes(&self, bytes: usize) -> Result<(), Invalid> {
         Invalid::unless(
             self.kind != Kind::S3 || bytes <= MAX_S3_HEADER_BYTES,
             "headers",

@@ -140,11 +140,6 @@ impl WebhookChange {
         self.template.as_ref()?.as_deref().filter(|source| !source.trim().is_empty())
     }
 
-    /// Whether it says which URL to call, or how.
-    pub fn sets_receiver(&self) -> bool {
-        self.url.is_some() || self.destination.is_some()
-    }
-
     /// Whether it sets a field that can be long. The others can be changed in an app of any size.
     pub fn sets_long_field(&self) -> bool {
         let Self { url, description, events, filters, headers, metadata, channels, .. } = self;
@@ -249,7 +244,7 @@ impl Webhook {
     pub fn change(
         &mut self,
         app: &App,
-        change: WebhookChange,
+        mut change: WebhookChange,
         rules: Rules<'_>,
         now: Millis,
     ) -> Result<(), ChangeError> {
@@ -260,42 +255,9 @@ impl Webhook {
         if change.template.is_some() {
             self.template = change.new_template().map(str::to_owned);
         }
-        self.subscription.change(change.events, change.filters)?;
-        if let Some(alias) = change.alias {
-            check_alias(alias.as_deref())?;
-            self.alias = alias;
-        }
-        if let Some(channels) = change.channels.map(Option::unwrap_or_default) {
-            let valid =
-                channels.len() <= MAX_CHANNELS && channels.iter().all(|channel| ids::is_channel(channel));
-            Invalid::unless(
-                valid,
-                "channels",
-                &format!("may list {MAX_CHANNELS} names, each {}", ids::CHANNEL_RULE),
-            )?;
-            self.subscription.channels = channels;
-        }
-        if let Some(description) = change.description.map(Option::unwrap_or_default) {
-            check_text("description", &description, 1000)?;
-            self.description = description;
-        }
-        if let Some(metadata) = change.metadata.map(Option::unwrap_or_default) {
-            check_metadata(&metadata)?;
-            self.metadata = metadata;
-        }
-        for (flag, new) in [
-            (&mut self.paused, change.paused),
-            (&mut self.ordered, change.ordered),
-            (&mut self.require_verification, change.require_verification),
-            (&mut self.pause_on_failure, change.pause_on_failure),
-        ] {
-            *flag = new.map_or(*flag, |new| new.unwrap_or(false));
-        }
-        self.paused_by.take_if(|_| !self.paused);
-        if let Some(is_active) = change.is_active.map(|is_active| is_active.unwrap_or(true)) {
-            self.deactivated_at = (!is_active).then(|| self.inactive_since().unwrap_or(now));
-            (self.is_active, self.disabled) = (is_active, None);
-        }
+        self.subscription.change(change.events.take(), change.filters.take())?;
+        self.change_labels(&mut change)?;
+        self.change_switches(&change, now);
         if let Some(also_sign) = change.also_sign.map(Option::unwrap_or_default) {
             let known =
                 [STANDARD, V2A].into_iter().filter(|known| also_sign.iter().any(|name| name == known));
@@ -367,7 +329,7 @@ impl Webhook {
         let url = url::Url::parse(&secrets.url.reveal()).ok();
         if let Some((destination, url)) = secrets.destination.as_ref().zip(url.as_ref()) {
             destination.check_url(url)?;
-            destination.check_headers(&secrets.headers)?;
+            destination.check_header_bytes(header_bytes(&secrets.headers))?;
             Invalid::unless(secrets.oauth2.is_none(), "oauth2", "cannot go with a `destination`")?;
         }
         let has_authorization = url.as_ref().is_some_and(|url| url.authority().contains('@'))
@@ -388,6 +350,48 @@ impl Webhook {
             "template",
             "cannot go with a profile that can sign with the app's client secret",
         )
+    }
+
+    fn change_labels(&mut self, change: &mut WebhookChange) -> Result<(), Invalid> {
+        if let Some(alias) = change.alias.take() {
+            check_alias(alias.as_deref())?;
+            self.alias = alias;
+        }
+        if let Some(channels) = change.channels.take().map(Option::unwrap_or_default) {
+            let valid =
+                channels.len() <= MAX_CHANNELS && channels.iter().all(|channel| ids::is_channel(channel));
+            Invalid::unless(
+                valid,
+                "channels",
+                &format!("may list {MAX_CHANNELS} names, each {}", ids::CHANNEL_RULE),
+            )?;
+            self.subscription.channels = channels;
+        }
+        if let Some(description) = change.description.take().map(Option::unwrap_or_default) {
+            check_text("description", &description, 1000)?;
+            self.description = description;
+        }
+        if let Some(metadata) = change.metadata.take().map(Option::unwrap_or_default) {
+            check_metadata(&metadata)?;
+            self.metadata = metadata;
+        }
+        Ok(())
+    }
+
+    fn change_switches(&mut self, change: &WebhookChange, now: Millis) {
+        for (flag, new) in [
+            (&mut self.paused, change.paused),
+            (&mut self.ordered, change.ordered),
+            (&mut self.require_verification, change.require_verification),
+            (&mut self.pause_on_failure, change.pause_on_failure),
+        ] {
+            *flag = new.map_or(*flag, |new| new.unwrap_or(false));
+        }
+        self.paused_by.take_if(|_| !self.paused);
+        if let Some(is_active) = change.is_active.map(|is_active| is_active.unwrap_or(true)) {
+            self.deactivated_at = (!is_active).then(|| self.inactive_since().unwrap_or(now));
+            (self.is_active, self.disabled) = (is_active, None);
+        }
     }
 
     fn change_limits(&mut self, change: &WebhookChange) -> Result<(), Invalid> {
@@ -431,8 +435,12 @@ pub(crate) fn check_secret(secret: Option<&Secret>, profile: &Profile) -> Result
     checked.map_err(|problem| Invalid::new("secret", format!("{problem} in the {} profile", profile.name())))
 }
 
+fn header_bytes(headers: &BTreeMap<String, Secret>) -> usize {
+    headers.iter().map(|(name, value)| name.len() + value.bytes().len()).sum()
+}
+
 fn check_headers(headers: &BTreeMap<String, Secret>, profile: &Profile) -> Result<(), Invalid> {
-    let bytes: usize = headers.iter().map(|(name, value)| name.len() + value.bytes().len()).sum();
+    let bytes = header_bytes(headers);
     Invalid::unless(headers.len() <= 32 && bytes <= 8192, "headers", "may hold 32 headers and 8 KiB")?;
     let mut seen = Vec::new();
     for (given, value) in headers {
