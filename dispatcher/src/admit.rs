@@ -143,7 +143,10 @@ impl Permit {
             Ok(reply) if reply.is_overloaded() => Signal::Overloaded,
             Err(Failure::Timeout(_)) => Signal::TimedOut,
             Err(Failure::Network(_)) if started.elapsed() >= MIN_TIME_OF_A_HANG => Signal::TimedOut,
-            Ok(_) | Err(_) => Signal::Neutral,
+            Ok(_)
+            | Err(
+                Failure::Network(_) | Failure::Blocked(_) | Failure::TokenRefused(_) | Failure::Unsendable(_),
+            ) => Signal::Neutral,
         };
         self.slot.report(signal, started, has_backlog);
     }

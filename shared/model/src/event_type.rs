@@ -186,7 +186,7 @@ impl EventType {
         )?;
         let as_paths = redact.iter().map(|rule| as_path(rule)).filter(|path| !redact.contains(path));
         let redactions = redact.iter().cloned().chain(as_paths).collect();
-        let text = String::from_utf8(json::to_vec(&self, 1024)).unwrap_or_default();
+        let text = json::to_text(&self);
         let count = |json| json::count_values(json, usize::MAX);
         let size = Size {
             bytes: text.len(),

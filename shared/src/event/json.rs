@@ -11,6 +11,11 @@ pub fn to_vec(value: &impl Serialize, capacity: usize) -> Vec<u8> {
     bytes
 }
 
+/// Like [`to_vec`], as text.
+pub fn to_text(value: &impl Serialize) -> String {
+    serde_json::to_string(value).unwrap_or_default()
+}
+
 /// Like [`to_vec`], at the end of `bytes`.
 pub fn append(bytes: &mut Vec<u8>, value: &impl Serialize) {
     let written = serde_json::to_writer(bytes, value);

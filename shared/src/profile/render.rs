@@ -10,6 +10,7 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use super::key::Key;
 use super::template::{Clock, Part, TimeFormat, Variable};
 use super::{Encoding, Profile, Signature};
+use crate::event::json;
 use crate::time::Millis;
 use crate::{Event, ids, time};
 
@@ -62,7 +63,7 @@ impl Context<'_> {
             matches!(variable, Variable::Data | Variable::Time(_, TimeFormat::Seconds | TimeFormat::Millis));
         match self.value(variable) {
             Some(value) if is_json => out.push_str(&value),
-            value => out.push_str(&serde_json::to_string(&value).unwrap_or_default()),
+            value => out.push_str(&json::to_text(&value)),
         }
     }
 }

@@ -5,6 +5,7 @@
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 
+use hookladder_shared::event::json::to_text;
 use hookladder_shared::text;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -12,7 +13,8 @@ use serde_json::{Value, json};
 use super::Service;
 use super::answer::Advice::{self, Mend, Reject};
 use super::answer::{self, plain_code};
-use super::message::{Message, Unsendable, to_json};
+use super::message::{Message, Unsendable};
+use super::signature::Signing;
 use crate::{Post, Reply};
 
 const SOURCE: &str = "hookladder";
@@ -43,14 +45,14 @@ impl Service for EventBridge {
         "EventBridge"
     }
 
-    fn signing_name(&self) -> &'static str {
-        "events"
+    fn signing(&self) -> Signing {
+        Signing::named("events")
     }
 
     fn encode(&self, message: &Message<'_>) -> Result<Post, Unsendable> {
         let detail_type = text::clip(message.event().event_type(), MAX_DETAIL_TYPE_BYTES);
         let detail =
-            to_json(&Detail { headers: BTreeMap::from_iter(message.headers()), body: message.text() });
+            to_text(&Detail { headers: BTreeMap::from_iter(message.headers()), body: message.text() });
         let bytes = SOURCE.len() + detail_type.len() + detail.len();
         if bytes > MAX_BYTES {
             return Err(Unsendable::TooLarge { service: self.name(), bytes, most: MAX_BYTES });

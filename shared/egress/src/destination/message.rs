@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use hookladder_shared::event::json::to_text;
 use hookladder_shared::{Event, ids};
 use http::header::{CONTENT_TYPE, USER_AGENT};
 use http::{HeaderMap, HeaderValue, Method};
@@ -102,11 +103,6 @@ impl<'a> Message<'a> {
         let mut headers = HeaderMap::new();
         headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
         headers.insert("x-amz-target", HeaderValue::from_static(action));
-        self.request(Method::POST, url, headers, SharedBody::of_text(to_json(input)))
+        self.request(Method::POST, url, headers, SharedBody::of_text(to_text(input)))
     }
-}
-
-/// Values that are made of strings always serialize.
-pub fn to_json(value: &impl Serialize) -> String {
-    serde_json::to_string(value).unwrap_or_default()
 }

@@ -24,7 +24,7 @@ use hookladder_shared::ids;
 use hookladder_shared::time::{MINUTE, Millis};
 use message::Message;
 pub use message::Unsendable;
-use signature::Keys;
+use signature::{Keys, Signing};
 pub use sts::{Identity, Proof, Sts};
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout_at};
@@ -43,8 +43,7 @@ trait Service: Send + Sync {
     /// For errors, such as `SQS`.
     fn name(&self) -> &'static str;
 
-    /// For signatures, such as `sqs`.
-    fn signing_name(&self) -> &'static str;
+    fn signing(&self) -> Signing;
 
     /// The request that stores `message`, without AWS's signature.
     fn encode(&self, message: &Message<'_>) -> Result<Post, Unsendable>;
@@ -59,6 +58,11 @@ trait Service: Send + Sync {
 
     fn error_code(&self, reply: &Reply) -> Option<String> {
         answer::error_code(reply)
+    }
+
+    /// The part of a reply that may be kept and shown.
+    fn without_secrets(&self, reply: Reply) -> Reply {
+        reply
     }
 
     /// What an error code means. Those that all services share are in `answer.rs`.
@@ -112,31 +116,31 @@ impl Sender {
         let service = &*target.service;
         let attempt = Attempt { revision: target.revision, is_test: request.is_test, deadline };
         let message = Message::new(&request, target.webhook_digest);
-        let (post, check) = (service.encode(&message)?, service.existence_check(&message));
-        drop(request);
+        let post = service.encode(&message)?;
+        let with_meaning = |mut reply: Reply, meaning| {
+            reply.meaning = Some(meaning);
+            service.without_secrets(reply).cut_to(self.kept_bytes)
+        };
 
-        let failed_check = match check {
-            Some(check) => self.check_existence(&target, &check, attempt).await?,
-            None => None,
-        };
-        let is_sent = failed_check.is_none();
-        let mut reply = match failed_check {
-            Some(reply) => reply,
-            None => self.call(&target, &post, attempt).await?,
-        };
-        reply.meaning = Some(match answer::meaning(service, &reply) {
-            // The service has not seen the event, so that cannot be the cause.
-            Meaning::Rejected(why) if !is_sent => Meaning::Failed(why),
-            meaning => meaning,
-        });
-        Ok(answer::without_request_bytes(reply).cut_to(self.kept_bytes))
+        if let Some(reply) = self.check_existence(&target, &message, attempt).await? {
+            let meaning = match answer::meaning(service, &reply) {
+                // The service has not seen the event, so that cannot be the cause.
+                Meaning::Rejected(why) => Meaning::Failed(why),
+                meaning => meaning,
+            };
+            return Ok(with_meaning(reply, meaning));
+        }
+        drop(request);
+        let reply = self.call(&target, &post, attempt).await?;
+        let meaning = answer::meaning(service, &reply);
+        Ok(with_meaning(reply, meaning))
     }
 
     /// Returns the service's reply if the check has failed.
     async fn check_existence(
         &self,
         target: &Target,
-        check: &Post,
+        message: &Message<'_>,
         attempt: Attempt,
     ) -> Result<Option<Reply>, Failure> {
         let deadline = attempt.deadline;
@@ -145,7 +149,8 @@ impl Sender {
         if !attempt.is_test && seen_at.is_some_and(|at| at.elapsed() < EXISTENCE_LASTS) {
             return Ok(None);
         }
-        let reply = self.call(target, check, attempt).await?;
+        let Some(check) = target.service.existence_check(message) else { return Ok(None) };
+        let reply = self.call(target, &check, attempt).await?;
         *seen_at = reply.is_accepted().then(Instant::now);
         Ok((!reply.is_accepted()).then_some(reply))
     }
@@ -180,7 +185,7 @@ impl Sender {
         keys: Keys,
         deadline: Deadline,
     ) -> Result<Reply, Failure> {
-        signature::sign(&mut post, target.service.signing_name(), &target.region, &keys, SystemTime::now())?;
+        signature::sign(&mut post, target.service.signing(), &target.region, &keys, SystemTime::now())?;
         let kept_bytes = self.kept_bytes.max(ANSWER_BYTES);
         let Some(token) = keys.session_token() else {
             return self.exchange(&post, deadline, kept_bytes).await;

@@ -9,6 +9,7 @@ use url::Url;
 use super::Service;
 use super::answer::Advice::{self, Mend};
 use super::message::{Message, Unsendable};
+use super::signature::{BODY_HASH, Signing};
 use crate::{Post, Reply};
 
 /// For the names and the values together.
@@ -37,8 +38,9 @@ impl Service for S3 {
         "S3"
     }
 
-    fn signing_name(&self) -> &'static str {
-        "s3"
+    /// Its paths are the keys of objects.
+    fn signing(&self) -> Signing {
+        Signing { keeps_path: true, ..Signing::named("s3") }
     }
 
     fn encode(&self, message: &Message<'_>) -> Result<Post, Unsendable> {
@@ -59,8 +61,12 @@ impl Service for S3 {
         if bytes > MAX_METADATA_BYTES {
             return Err(Unsendable::HeadersTooLarge { bytes, most: MAX_METADATA_BYTES });
         }
-        // A bucket with Object Lock demands a checksum.
-        if let Ok(checksum) = BASE64_STANDARD.encode(message.body().sha256()).try_into() {
+        // S3 demands the first of these, and a bucket with Object Lock the others too.
+        let hash = message.body().sha256();
+        if let (Ok(hex), Ok(checksum)) =
+            (hex::encode(hash).try_into(), BASE64_STANDARD.encode(hash).try_into())
+        {
+            headers.insert(BODY_HASH, hex);
             headers.insert("x-amz-sdk-checksum-algorithm", HeaderValue::from_static("SHA256"));
             headers.insert("x-amz-checksum-sha256", checksum);
         }
@@ -72,6 +78,12 @@ impl Service for S3 {
     /// Web frameworks put a weak ETag on any answer, which S3 never does.
     fn confirms(&self, reply: &Reply) -> bool {
         reply.headers.get(ETAG).is_some_and(|tag| !tag.as_bytes().starts_with(b"W/"))
+    }
+
+    /// An error about a signature ends with the request's headers in hex, where no secret would be found and masked.
+    fn without_secrets(&self, reply: Reply) -> Reply {
+        let end = reply.body.find("<CanonicalRequestBytes>").unwrap_or(reply.body.len());
+        reply.cut_to(end)
     }
 
     fn advice(&self, code: &str) -> Option<Advice> {

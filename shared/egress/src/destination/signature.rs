@@ -5,13 +5,30 @@ use std::time::SystemTime;
 
 use aws_credential_types::Credentials;
 use aws_sigv4::http_request::{
-    PayloadChecksumKind, PercentEncodingMode, SignableBody, SignableRequest, SigningSettings,
-    UriPathNormalizationMode,
+    PercentEncodingMode, SignableBody, SignableRequest, SigningSettings, UriPathNormalizationMode,
 };
 use aws_sigv4::sign::v4::SigningParams;
 use hookladder_model::destination::AccessKey;
 
 use crate::{Failure, Post, sensitive};
+
+/// A request that has this header states its body's SHA-256 there, in hex.
+pub const BODY_HASH: &str = "x-amz-content-sha256";
+
+/// How a service has its requests signed.
+#[derive(Clone, Copy)]
+pub struct Signing {
+    /// Such as `sqs`.
+    pub service: &'static str,
+    /// Whether the path is signed as it is sent. Most services have it normalized and percent-encoded once more.
+    pub keeps_path: bool,
+}
+
+impl Signing {
+    pub fn named(service: &'static str) -> Self {
+        Self { service, keeps_path: false }
+    }
+}
 
 /// An access key, with the token of its session if it is a temporary one.
 #[derive(Clone, PartialEq)]
@@ -35,13 +52,13 @@ impl From<&AccessKey> for Keys {
 
 pub fn sign(
     post: &mut Post,
-    service: &str,
+    signing: Signing,
     region: &str,
     keys: &Keys,
     now: SystemTime,
 ) -> Result<(), Failure> {
     // The cause is left out, as it could repeat a header.
-    let headers = signing_headers(post, service, region, keys, now).map_err(|_| {
+    let headers = signing_headers(post, signing, region, keys, now).map_err(|_| {
         Failure::Network("the request cannot be signed; check the URL and the credentials".into())
     })?;
     for (name, value) in headers {
@@ -52,22 +69,20 @@ pub fn sign(
 
 fn signing_headers(
     post: &Post,
-    service: &str,
+    signing: Signing,
     region: &str,
     keys: &Keys,
     now: SystemTime,
 ) -> Result<Vec<(&'static str, String)>, Box<dyn Error>> {
     let mut settings = SigningSettings::default();
-    // Signature Version 4 has rules of its own for S3, whose paths are keys and must stay as they are.
-    if service == "s3" {
+    if signing.keeps_path {
         settings.percent_encoding_mode = PercentEncodingMode::Single;
         settings.uri_path_normalization_mode = UriPathNormalizationMode::Disabled;
-        settings.payload_checksum_kind = PayloadChecksumKind::XAmzSha256;
     }
     let identity = keys.0.clone().into();
     let parameters = SigningParams::builder()
         .identity(&identity)
-        .name(service)
+        .name(signing.service)
         .region(region)
         .time(now)
         .settings(settings)
@@ -75,7 +90,10 @@ fn signing_headers(
     let headers =
         post.headers.iter().map(|(name, value)| Ok((name.as_str(), str::from_utf8(value.as_bytes())?)));
     let headers = headers.collect::<Result<Vec<_>, Box<dyn Error>>>()?;
-    let body = SignableBody::Precomputed(hex::encode(post.body.sha256()));
+    let body = SignableBody::Precomputed(match post.headers.get(BODY_HASH) {
+        Some(hash) => hash.to_str()?.to_owned(),
+        None => hex::encode(post.body.sha256()),
+    });
     let request = SignableRequest::new(post.method.as_str(), post.url.as_str(), headers.into_iter(), body)?;
     let (instructions, _) = aws_sigv4::http_request::sign(request, &parameters.into())?.into_parts();
     Ok(Vec::from_iter(

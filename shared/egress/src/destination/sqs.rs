@@ -4,12 +4,14 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use hookladder_model::destination::FIFO_SUFFIX;
+use hookladder_shared::event::json::to_text;
 use hookladder_shared::ids;
 use serde_json::{Value, json};
 
 use super::Service;
 use super::answer::Advice::{self, Mend, Reject};
-use super::message::{Message, Unsendable, to_json};
+use super::message::{Message, Unsendable};
+use super::signature::Signing;
 use crate::{Post, Reply};
 
 /// For the body and the attributes' names, types and values together.
@@ -41,7 +43,7 @@ fn attributes<'a>(headers: Vec<(&'a str, Cow<'a, str>)>) -> Vec<(&'a str, Cow<'a
         headers.into_iter().partition(|(name, value)| can_be_attribute(name, value));
     if attributes.len() > MAX_ATTRIBUTES || !others.is_empty() {
         others.extend(attributes.split_off(attributes.len().min(MAX_ATTRIBUTES - 1)));
-        attributes.push((MORE_HEADERS, to_json(&BTreeMap::from_iter(others)).into()));
+        attributes.push((MORE_HEADERS, to_text(&BTreeMap::from_iter(others)).into()));
     }
     attributes
 }
@@ -62,8 +64,8 @@ impl Service for Sqs {
         "SQS"
     }
 
-    fn signing_name(&self) -> &'static str {
-        "sqs"
+    fn signing(&self) -> Signing {
+        Signing::named("sqs")
     }
 
     fn encode(&self, message: &Message<'_>) -> Result<Post, Unsendable> {

@@ -18,7 +18,7 @@ use tokio::time::{Instant, timeout_at};
 use url::{Url, form_urlencoded};
 
 use super::answer::{error_code, xml_text};
-use super::signature::{self, Keys};
+use super::signature::{self, Keys, Signing};
 use crate::body::{PAUSE, SharedBody};
 use crate::tokens::{Attempt, Issued, Issuer, NotIssued, Supply, Tokens};
 use crate::{Deadline, Failure, Post, Reply, describe, read_reply};
@@ -158,7 +158,7 @@ impl Sts {
             answer_matters: true,
         };
         if let Some(keys) = keys {
-            signature::sign(&mut post, "sts", region_of(&self.url), keys, SystemTime::now())?;
+            signature::sign(&mut post, Signing::named("sts"), region_of(&self.url), keys, SystemTime::now())?;
         }
         let (response, _) = timeout_at(deadline.at, crate::post(&self.client, &post, PAUSE))
             .await
