@@ -18,6 +18,7 @@ use hookladder_apps::ServiceError;
 use hookladder_database::record::{Gap, Message, Record};
 use hookladder_history::LongHistory;
 use hookladder_node::Node;
+use hookladder_queues::subscription::subscribe;
 use hookladder_runtime::chores::{self, Chore, RoundResult, Schedule};
 use hookladder_shared::time::{self, Millis};
 use hookladder_store::StoreError;
@@ -58,15 +59,11 @@ impl Reader {
         node.topology.declare(&connection).await?;
         let (channel, mut consumers, mut old_queues) =
             (timed(connection.create_channel()).await?, Vec::new(), Vec::new());
-        timed(channel.basic_qos(2 * MOST_MESSAGES, Default::default())).await?;
         for limit in limits {
             let queue = node.topology.namespace.history(limit);
             if node.routes.depth(queue.clone()).await?.is_some() {
                 old_queues.extend((limit != own_limit).then(|| queue.clone()));
-                consumers.push(
-                    timed(channel.basic_consume(queue, "".into(), Default::default(), Default::default()))
-                        .await?,
-                );
+                consumers.push(subscribe(&channel, queue, 2 * MOST_MESSAGES, Default::default()).await?);
             }
         }
         Ok(Self {

@@ -51,6 +51,24 @@ async fn another_dispatcher_takes_over_from_one_that_is_killed() {
 }
 
 #[tokio::test]
+async fn a_subscription_that_the_queue_grants_too_late_keeps_no_message() {
+    let (broker, receiver) = (services::rabbitmq(), Receiver::answering(200));
+    let world = world().with("AMQP_URL", &broker.url);
+    let node = world.start().await;
+    let webhook = forty_waiting(&node, &receiver).await;
+    // A queue without a majority answers nothing either, and then all that it was asked.
+    let tell_the_queue = |action: &str| {
+        let script = format!("sys:{action}('%2F_{}.backlog.0').", world.namespace);
+        assert!(broker.control(&["eval", &script]).unwrap().status.success());
+    };
+    tell_the_queue("suspend");
+    node.set_paused(&webhook, false).await;
+    node.printed(r#"backlog.0","error":"RabbitMQ did not answer in time"#).await;
+    tell_the_queue("resume");
+    node.deliveries(&webhook, "succeeded", 40).await;
+}
+
+#[tokio::test]
 async fn a_backlog_that_redis_forgets_is_found_again_and_stays_paused() {
     let (world, receiver) = (world(), Receiver::answering(200));
     let mut node = world.start().await;

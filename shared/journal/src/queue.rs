@@ -100,7 +100,8 @@ impl Reader<'_> {
     pub async fn read(&mut self) -> Result<Option<Vec<Vec<u8>>>, BrokerError> {
         let name = self.queue.topology.namespace.journal();
         let Some((first, length)) = self.take_first(&name).await? else { return Ok(None) };
-        let messages = self.messages.insert(subscribe(&self.channel, name, PREFETCH).await?);
+        let messages =
+            self.messages.insert(subscribe(&self.channel, name, PREFETCH, Default::default()).await?);
         let (mut pages, mut taken, mut is_worn) = (Vec::new(), first, false);
         for _ in 0..length.min(PREFETCH.into()) {
             let message = match taken.take() {

@@ -20,7 +20,7 @@ use hookladder_shared::time::{self, Millis};
 use lapin::message::Delivery;
 use lapin::types::{AMQPValue, FieldTable, ShortString};
 use lapin::{BasicProperties, Channel};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -97,14 +97,26 @@ pub struct Subscription {
 }
 
 /// The broker sends up to `prefetch` messages that have not been acknowledged.
+///
+/// If this fails or is dropped, it closes the channel. A queue that is slow to answer still grants the subscription in the
+/// end, and the AMQP client would then keep the channel open for it, with messages that nobody reads.
 pub async fn subscribe(
     channel: &Channel,
     queue: ShortString,
     prefetch: u16,
+    arguments: FieldTable,
 ) -> Result<lapin::Consumer, BrokerError> {
+    let ((has_subscribed, outcome), closer) = (oneshot::channel(), channel.clone());
+    tokio::spawn(async move {
+        if outcome.await.is_err() {
+            // This fails only if the channel is closed already.
+            let _ = closer.close(200, "not subscribed".into()).await;
+        }
+    });
     timed(channel.basic_qos(prefetch, Default::default())).await?;
-    timed(channel.basic_consume(queue, ShortString::default(), Default::default(), FieldTable::default()))
-        .await
+    let messages = timed(channel.basic_consume(queue, "".into(), Default::default(), arguments)).await?;
+    let _ = has_subscribed.send(());
+    Ok(messages)
 }
 
 /// How many times the message has gone back to its queue.
@@ -115,7 +127,7 @@ pub fn returns_of(message: &Delivery) -> u64 {
 
 impl Subscription {
     pub async fn begin(channel: Channel, queue: ShortString, terms: Terms) -> Result<Self, BrokerError> {
-        let messages = subscribe(&channel, queue, terms.prefetch).await?;
+        let messages = subscribe(&channel, queue, terms.prefetch, FieldTable::default()).await?;
         terms.unfinished.subscribed_with(terms.prefetch);
         Ok(Self { channel, messages, terms })
     }

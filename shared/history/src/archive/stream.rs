@@ -7,6 +7,7 @@ use hookladder_amqp::publisher::Outgoing;
 use hookladder_amqp::{BrokerError, timed};
 use hookladder_model::archive::{Entry, Item, Marker};
 use hookladder_queues::dead_letters;
+use hookladder_queues::subscription::subscribe;
 use hookladder_shared::event::json;
 use hookladder_shared::ids;
 use lapin::Connection;
@@ -51,7 +52,6 @@ impl Reader {
         expected: u64,
     ) -> Result<Self, BrokerError> {
         let channel = timed(connection.create_channel()).await?;
-        timed(channel.basic_qos(expected.clamp(1, PREFETCH) as u16, Default::default())).await?;
         let mut arguments = FieldTable::default();
         let start = match from {
             Start::Offset(offset) => AMQPValue::LongLongInt(offset as i64),
@@ -59,9 +59,8 @@ impl Reader {
             Start::End => AMQPValue::LongString("next".into()),
         };
         arguments.insert("x-stream-offset".into(), start);
-        let consume =
-            channel.basic_consume(namespace.archive(), ShortString::default(), Default::default(), arguments);
-        let messages = timed(consume).await?;
+        let prefetch = expected.clamp(1, PREFETCH) as u16;
+        let messages = subscribe(&channel, namespace.archive(), prefetch, arguments).await?;
         let (read_through, mut tags) = watch::channel(0);
         tokio::spawn(async move {
             // On a stream, an acknowledgement only asks for more.
