@@ -10,15 +10,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::stream::{SelectAll, StreamExt, select_all};
+use hookladder_amqp::lapin::Connection;
 use hookladder_amqp::lapin::message::Delivery as AmqpMessage;
 use hookladder_amqp::lapin::types::ShortString;
-use hookladder_amqp::lapin::{Connection, Consumer};
 use hookladder_amqp::timed;
 use hookladder_apps::ServiceError;
 use hookladder_database::record::{Gap, Message, Record};
 use hookladder_history::LongHistory;
 use hookladder_node::Node;
-use hookladder_queues::subscription::subscribe;
+use hookladder_queues::messages::Messages;
 use hookladder_runtime::chores::{self, Chore, RoundResult, Schedule};
 use hookladder_shared::time::{self, Millis};
 use hookladder_store::StoreError;
@@ -39,10 +39,10 @@ pub struct HistoryWriter {
     up_to_date_at: Millis,
 }
 
-/// Dropping it closes its connection, which gives the messages back.
+/// Dropping it gives the messages back.
 struct Reader {
     _connection: Connection,
-    messages: SelectAll<Consumer>,
+    messages: SelectAll<Messages>,
     /// Those of earlier limits.
     old_queues: Vec<ShortString>,
     batch: Vec<AmqpMessage>,
@@ -63,7 +63,8 @@ impl Reader {
             let queue = node.topology.namespace.history(limit);
             if node.routes.depth(queue.clone()).await?.is_some() {
                 old_queues.extend((limit != own_limit).then(|| queue.clone()));
-                consumers.push(subscribe(&channel, queue, 2 * MOST_MESSAGES, Default::default()).await?);
+                consumers
+                    .push(Messages::subscribe(&channel, queue, 2 * MOST_MESSAGES, Default::default()).await?);
             }
         }
         Ok(Self {

@@ -15,7 +15,8 @@ use hookladder_amqp::lazy::LazyConnection;
 use hookladder_amqp::probe::inspect;
 use hookladder_amqp::publisher::{Outgoing, Publisher};
 use hookladder_amqp::{Broker, BrokerError, timed};
-use hookladder_queues::subscription::{MAX_RETURNS, returns_of, subscribe};
+use hookladder_queues::messages::Messages;
+use hookladder_queues::subscription::{MAX_RETURNS, returns_of};
 use hookladder_queues::topology::Topology;
 use hookladder_runtime::link::Link;
 use lapin::message::Delivery;
@@ -82,13 +83,13 @@ fn length_if_unread(queue: &lapin::Queue) -> Option<u32> {
     (queue.message_count() > 0 || queue.consumer_count() == 0).then(|| queue.message_count())
 }
 
-/// Dropping it closes its connection, which puts back what it has not removed.
+/// Dropping it puts back what it has not removed.
 pub struct Reader<'a> {
     queue: &'a JournalQueue,
     connection: Connection,
     channel: Channel,
-    /// Kept, because dropping it would cancel the subscription under which the messages are held.
-    messages: Option<lapin::Consumer>,
+    /// Kept, because dropping it would put back the messages that were read.
+    messages: Option<Messages>,
     last_tag: Option<u64>,
 }
 
@@ -100,8 +101,9 @@ impl Reader<'_> {
     pub async fn read(&mut self) -> Result<Option<Vec<Vec<u8>>>, BrokerError> {
         let name = self.queue.topology.namespace.journal();
         let Some((first, length)) = self.take_first(&name).await? else { return Ok(None) };
-        let messages =
-            self.messages.insert(subscribe(&self.channel, name, PREFETCH, Default::default()).await?);
+        let messages = self
+            .messages
+            .insert(Messages::subscribe(&self.channel, name, PREFETCH, Default::default()).await?);
         let (mut pages, mut taken, mut is_worn) = (Vec::new(), first, false);
         for _ in 0..length.min(PREFETCH.into()) {
             let message = match taken.take() {

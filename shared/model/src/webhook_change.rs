@@ -256,7 +256,7 @@ impl Webhook {
             self.template = change.new_template().map(str::to_owned);
         }
         self.subscription.change(change.events.take(), change.filters.take())?;
-        self.change_labels(&mut change)?;
+        self.take_labels_from(&mut change)?;
         self.change_switches(&change, now);
         if let Some(also_sign) = change.also_sign.map(Option::unwrap_or_default) {
             let known =
@@ -352,7 +352,7 @@ impl Webhook {
         )
     }
 
-    fn change_labels(&mut self, change: &mut WebhookChange) -> Result<(), Invalid> {
+    fn take_labels_from(&mut self, change: &mut WebhookChange) -> Result<(), Invalid> {
         if let Some(alias) = change.alias.take() {
             check_alias(alias.as_deref())?;
             self.alias = alias;

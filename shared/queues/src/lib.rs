@@ -7,6 +7,7 @@ pub mod backlog;
 pub mod consumer;
 pub mod dead_letters;
 pub mod deliveries;
+pub mod messages;
 pub mod prefetch;
 pub mod raw;
 pub mod receipt;

@@ -20,12 +20,13 @@ use hookladder_shared::time::{self, Millis};
 use lapin::message::Delivery;
 use lapin::types::{AMQPValue, FieldTable, ShortString};
 use lapin::{BasicProperties, Channel};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::acks;
+use crate::messages::Messages;
 use crate::prefetch::{MESSAGE_OVERHEAD, Unfinished};
 use crate::receipt::{ChannelHandle, Receipt};
 
@@ -91,32 +92,8 @@ pub enum Ending {
 
 pub struct Subscription {
     channel: Channel,
-    /// Dropping this would cancel the subscription, so it is kept until the channel has closed.
-    messages: lapin::Consumer,
+    messages: Messages,
     terms: Terms,
-}
-
-/// The broker sends up to `prefetch` messages that have not been acknowledged.
-///
-/// If this fails or is dropped, it closes the channel. A queue that is slow to answer still grants the subscription in the
-/// end, and the AMQP client would then keep the channel open for it, with messages that nobody reads.
-pub async fn subscribe(
-    channel: &Channel,
-    queue: ShortString,
-    prefetch: u16,
-    arguments: FieldTable,
-) -> Result<lapin::Consumer, BrokerError> {
-    let ((has_subscribed, outcome), closer) = (oneshot::channel(), channel.clone());
-    tokio::spawn(async move {
-        if outcome.await.is_err() {
-            // This fails only if the channel is closed already.
-            let _ = closer.close(200, "not subscribed".into()).await;
-        }
-    });
-    timed(channel.basic_qos(prefetch, Default::default())).await?;
-    let messages = timed(channel.basic_consume(queue, "".into(), Default::default(), arguments)).await?;
-    let _ = has_subscribed.send(());
-    Ok(messages)
 }
 
 /// How many times the message has gone back to its queue.
@@ -127,7 +104,7 @@ pub fn returns_of(message: &Delivery) -> u64 {
 
 impl Subscription {
     pub async fn begin(channel: Channel, queue: ShortString, terms: Terms) -> Result<Self, BrokerError> {
-        let messages = subscribe(&channel, queue, terms.prefetch, FieldTable::default()).await?;
+        let messages = Messages::subscribe(&channel, queue, terms.prefetch, FieldTable::default()).await?;
         terms.unfinished.subscribed_with(terms.prefetch);
         Ok(Self { channel, messages, terms })
     }
@@ -161,7 +138,7 @@ impl Subscription {
 
 /// Hands messages over until the subscription has to end.
 async fn hand_out(
-    messages: &mut lapin::Consumer,
+    messages: &mut Messages,
     terms: &Terms,
     acks: mpsc::UnboundedSender<acks::Finished>,
     renewals: &TaskTracker,
@@ -203,7 +180,7 @@ fn size_in_memory(body: &[u8]) -> usize {
 }
 
 /// The broker's answer comes behind the messages that are still on their way, so the timeout counts from the last of those.
-async fn close(channel: &Channel, messages: &mut lapin::Consumer) -> Result<(), BrokerError> {
+async fn close(channel: &Channel, messages: &mut Messages) -> Result<(), BrokerError> {
     let mut closed = pin!(channel.close(200, "done".into()));
     loop {
         tokio::select! {

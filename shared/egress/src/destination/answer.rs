@@ -49,6 +49,13 @@ pub fn error_code(reply: &Reply) -> Option<String> {
     }
 }
 
+/// S3's error about a signature ends with the request's headers in hex, where no secret would be found and masked.
+/// A destination of any kind can be given a URL of S3.
+pub fn without_request_bytes(reply: Reply) -> Reply {
+    let end = reply.body.find("<CanonicalRequestBytes>").unwrap_or(reply.body.len());
+    reply.cut_to(end)
+}
+
 fn is_unknown_key(code: &str) -> bool {
     matches!(
         code,

@@ -60,11 +60,6 @@ trait Service: Send + Sync {
         answer::error_code(reply)
     }
 
-    /// The part of a reply that may be kept and shown.
-    fn without_secrets(&self, reply: Reply) -> Reply {
-        reply
-    }
-
     /// What an error code means. Those that all services share are in `answer.rs`.
     fn advice(&self, code: &str) -> Option<Advice>;
 }
@@ -119,7 +114,7 @@ impl Sender {
         let post = service.encode(&message)?;
         let with_meaning = |mut reply: Reply, meaning| {
             reply.meaning = Some(meaning);
-            service.without_secrets(reply).cut_to(self.kept_bytes)
+            answer::without_request_bytes(reply).cut_to(self.kept_bytes)
         };
 
         if let Some(reply) = self.check_existence(&target, &message, attempt).await? {

@@ -61,7 +61,7 @@ impl Service for S3 {
         if bytes > MAX_METADATA_BYTES {
             return Err(Unsendable::HeadersTooLarge { bytes, most: MAX_METADATA_BYTES });
         }
-        // S3 demands the first of these, and a bucket with Object Lock the others too.
+        // S3 demands the body's hash, and a bucket with Object Lock also demands it as a checksum.
         let hash = message.body().sha256();
         if let (Ok(hex), Ok(checksum)) =
             (hex::encode(hash).try_into(), BASE64_STANDARD.encode(hash).try_into())
@@ -78,12 +78,6 @@ impl Service for S3 {
     /// Web frameworks put a weak ETag on any answer, which S3 never does.
     fn confirms(&self, reply: &Reply) -> bool {
         reply.headers.get(ETAG).is_some_and(|tag| !tag.as_bytes().starts_with(b"W/"))
-    }
-
-    /// An error about a signature ends with the request's headers in hex, where no secret would be found and masked.
-    fn without_secrets(&self, reply: Reply) -> Reply {
-        let end = reply.body.find("<CanonicalRequestBytes>").unwrap_or(reply.body.len());
-        reply.cut_to(end)
     }
 
     fn advice(&self, code: &str) -> Option<Advice> {

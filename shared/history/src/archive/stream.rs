@@ -7,7 +7,7 @@ use hookladder_amqp::publisher::Outgoing;
 use hookladder_amqp::{BrokerError, timed};
 use hookladder_model::archive::{Entry, Item, Marker};
 use hookladder_queues::dead_letters;
-use hookladder_queues::subscription::subscribe;
+use hookladder_queues::messages::Messages;
 use hookladder_shared::event::json;
 use hookladder_shared::ids;
 use lapin::Connection;
@@ -40,7 +40,7 @@ pub enum Start {
 pub struct Reader {
     /// The tag of the last entry that was read.
     read_through: watch::Sender<u64>,
-    messages: lapin::Consumer,
+    messages: Messages,
 }
 
 impl Reader {
@@ -60,7 +60,7 @@ impl Reader {
         };
         arguments.insert("x-stream-offset".into(), start);
         let prefetch = expected.clamp(1, PREFETCH) as u16;
-        let messages = subscribe(&channel, namespace.archive(), prefetch, arguments).await?;
+        let messages = Messages::subscribe(&channel, namespace.archive(), prefetch, arguments).await?;
         let (read_through, mut tags) = watch::channel(0);
         tokio::spawn(async move {
             // On a stream, an acknowledgement only asks for more.
@@ -71,7 +71,6 @@ impl Reader {
                     let _ = channel.basic_ack(tag, BasicAckOptions { multiple: true }).await;
                 }
             }
-            timed(channel.close(200, "done".into())).await
         });
         Ok(Self { read_through, messages })
     }
