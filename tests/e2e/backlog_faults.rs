@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use hookladder_testkit::proxy::{Mode, Proxy};
-use hookladder_testkit::{Answer, Node, Receiver, Webhook, services, until};
+use hookladder_testkit::{Answer, Node, Receiver, Request, Webhook, services, until};
 use serde_json::json;
 
 use crate::backlogs::{arrivals, ids, queue_in_order};
@@ -66,6 +66,24 @@ async fn a_subscription_that_the_queue_grants_too_late_keeps_no_message() {
     node.printed(r#"backlog.0","error":"RabbitMQ did not answer in time"#).await;
     tell_the_queue("resume");
     node.deliveries(&webhook, "succeeded", 40).await;
+}
+
+#[tokio::test]
+async fn what_an_earlier_reader_has_returned_does_not_trickle_through_the_first_prefetch() {
+    const WORK: Duration = Duration::from_millis(400);
+    let (world, receiver) = (world(), Receiver::with(|_, _| Answer::from(200).after(WORK)));
+    let (node, amqp) = (world.start().await, world.amqp().await);
+    let webhook = node.webhook("acme", json!({"url": receiver.url, "paused": true})).await;
+    node.emit_many("acme", 0..200).await;
+    node.backlog(&webhook, 200).await;
+    while amqp.channel.basic_get(amqp.name("backlog.0"), Default::default()).await.unwrap().is_some() {}
+    amqp.channel.close(200, "done".into()).await.unwrap();
+    node.set_paused(&webhook, false).await;
+
+    let requests = receiver.gets(200).await;
+    let were_open_together = |run: &[Request]| run[run.len() - 1].at - run[0].at < WORK;
+    assert!(requests.windows(16).any(were_open_together));
+    assert_eq!(receiver.ids().len(), 200);
 }
 
 #[tokio::test]

@@ -26,8 +26,7 @@ pub struct Channel {
     pub prefetch: u16,
     /// It is more than `prefetch` if there was no room for it.
     wanted_prefetch: u16,
-    /// Whether the last message had never been delivered before. Closing the channel then keeps the queue's order,
-    /// as what it returns has no earlier returns to go behind.
+    /// See [`ChannelState::has_passed_redeliveries`].
     pub has_passed_redeliveries: bool,
     opened_at: Instant,
     active_at: Instant,
@@ -117,7 +116,8 @@ impl Channel {
             prefetch: self.prefetch.into(),
             pace: left.max(left_before),
             is_full: self.unfinished.is_prefetch_used_up(),
-            could_grow: self.has_passed_redeliveries && useful / MIN_GROWTH >= self.wanted_prefetch,
+            could_grow: useful / MIN_GROWTH >= self.wanted_prefetch,
+            has_passed_redeliveries: self.has_passed_redeliveries,
             others_wait_for_room: dispatcher.memory.backlogs.is_anyone_waiting(),
         }
     }

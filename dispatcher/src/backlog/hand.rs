@@ -58,6 +58,9 @@ pub struct ChannelState {
     pub is_full: bool,
     /// Whether a much larger prefetch could be had, and would be of use.
     pub could_grow: bool,
+    /// Whether the last message had never been delivered before. Closing the channel then keeps the queue's order,
+    /// as what it returns has no earlier returns to go behind.
+    pub has_passed_redeliveries: bool,
     pub others_wait_for_room: bool,
 }
 
@@ -112,7 +115,13 @@ impl<M> Hand<M> {
         if must_yield || channel.idle_for >= MAX_IDLE || channel.age >= MAX_AGE {
             return Step::Close;
         }
-        if channel.could_grow && channel.pace >= channel.prefetch {
+        // While a webhook with room waits for the prefetch alone, a few messages may lose their turn. Otherwise all that an
+        // earlier reader has returned would trickle through a first, small prefetch.
+        let is_starved = can_send && channel.is_full && self.ready.is_empty();
+        if channel.could_grow
+            && channel.pace >= channel.prefetch
+            && (channel.has_passed_redeliveries || is_starved)
+        {
             return Step::Grow;
         }
         if can_send && !self.ready.is_empty() {
@@ -122,7 +131,7 @@ impl<M> Hand<M> {
             return Step::Ask;
         }
         match can_send && channel.is_full && self.has_reason_to_search() {
-            true if channel.could_grow => Step::Grow,
+            true if channel.could_grow && channel.has_passed_redeliveries => Step::Grow,
             true if !self.choose_for_tail(channel).is_empty() => Step::MoveToTail,
             _ => Step::Wait,
         }

@@ -124,6 +124,7 @@ impl Model {
             pace: 0,
             is_full: self.queues[queue].held() >= prefetch,
             could_grow: false,
+            has_passed_redeliveries: false,
             others_wait_for_room: false,
         });
         let step = reader.hand.next_step(Situation {
