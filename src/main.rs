@@ -37,7 +37,9 @@ fn main() -> ExitCode {
     let command = cli::Cli::parse().command;
     let result = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
         let result = runtime.block_on(command.run());
-        runtime.shutdown_background();
+        // The tasks that are left end with the process. Shutting the runtime down would cancel them first, which makes
+        // the AMQP client's thread panic if it is just connecting.
+        std::mem::forget(runtime);
         result
     });
     let Err(error) = result else { return ExitCode::SUCCESS };
